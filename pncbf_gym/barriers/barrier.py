@@ -1,0 +1,76 @@
+"""What a filter needs of a barrier."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.systems.system import System
+
+
+class Barrier(ABC):
+    """Functions B_i(x) whose safe set is where all are <= -margin.
+
+    The filter keeps W = B + margin from rising too fast: dW/dt <= -alpha W. A subclass needs `evaluate` alone.
+
+    Attributes:
+        alpha: The default rate of the condition, per second.
+        margin: The default margin, in the units of B.
+        condition: The default form of the condition, "discrete" or "continuous".
+        disturbance: The disturbance allowed for, as a share of each control's half-range.
+        backup: The policy whose value B is. The shield needs one.
+    """
+
+    alpha: float = 1.0
+    margin: float = 0.0
+    condition: str = "discrete"
+    disturbance: float = 0.0
+    backup: BackupPolicy | None = None
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> Array:
+        """Every B_i for contiguous float64 states: (N, n_x) to (N, n_b)."""
+
+    def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
+        """The values (N, n_b) and their derivatives (N, k, n_b) along `directions` (N, k, n_x)."""
+        lengths = np.abs(directions / self.system.state_scale).max(axis=2, keepdims=True)
+        size = 1e-4 / np.maximum(lengths, 1e-12)
+        ahead, behind = (
+            self.evaluate((x[:, None] + sign * size * directions).reshape(-1, x.shape[1])) for sign in (1, -1)
+        )
+        return self.evaluate(x), (ahead - behind).reshape(*size.shape[:2], ahead.shape[1]) / (2 * size)
+
+    def worst(self, x: Array, values: Array) -> Array:
+        """One number per state, <= 0 inside the safe set, given `values = evaluate(x)`."""
+        return np.maximum.reduce(values, axis=1)
+
+    def bound_to(self, system: System) -> "Barrier":
+        """This barrier for use on `system`, or an error if it was made for another."""
+        if system is not self.system:
+            Identity.of(self.system).require_match(system)
+        return self
+
+    def values(self, x: Any) -> Array:
+        """Every B_i for one state or any batch, (..., n_b)."""
+        states = self.system.as_states(x)
+        values = self.evaluate(states.reshape(-1, self.system.n_x))
+        return values.reshape(*states.shape[:-1], values.shape[1])
+
+    def gradients(self, x: Any) -> Array:
+        """The gradient of every B_i, (..., n_b, n_x)."""
+        states, n_x = self.system.as_states(x), self.system.n_x
+        rows = states.reshape(-1, n_x)
+        slopes = self.differentiate(rows, np.tile(np.eye(n_x), (len(rows), 1, 1)))[1]
+        return slopes.transpose(0, 2, 1).reshape(*states.shape[:-1], slopes.shape[2], n_x)
+
+    def __call__(self, x: Any) -> Array:
+        """The barrier's value for one state or any batch, (...). Positive is unsafe."""
+        states = self.system.as_states(x)
+        rows = states.reshape(-1, self.system.n_x)
+        return self.worst(rows, self.evaluate(rows)).reshape(states.shape[:-1])

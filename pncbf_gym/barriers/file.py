@@ -1,0 +1,149 @@
+"""The barrier file: one safetensors file of float32 weights, with a JSON description. See docs/file-format.md."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from pncbf_gym.arrays import Array, require_count, require_number
+from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.barriers.network import Network
+from pncbf_gym.errors import BarrierError
+from pncbf_gym.files import PathLike, write_atomically
+
+FORMAT = "pncbf_gym.barrier"
+FORMAT_VERSION = 1
+MAX_WIDTH, MAX_LAYERS, MAX_HORIZON, _MAX_BYTES = 2048, 12, 100_000, 512 * 2**20
+
+
+@dataclass(frozen=True)
+class Record:
+    """All that a barrier file holds.
+
+    Attributes:
+        horizon: The most steps for which the shield follows the backup policy.
+        depth: The shield ends a rollout early once the barrier's value is below -depth.
+        visited: In a checkpoint, the states that hostile agents have reached so far.
+    """
+
+    identity: Identity
+    value: Network
+    backup: Network
+    h_scale: list[float]
+    alpha: float
+    margin: float
+    disturbance: float
+    horizon: int
+    depth: float
+    report: dict[str, Any] = field(default_factory=dict)
+    visited: Array | None = None
+
+
+def _checksum(description: str, tensors: dict[str, Array]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name in sorted(tensors):
+        digest.update(tensors[name].tobytes())
+    return digest.hexdigest()
+
+
+def write_record(record: Record, path: PathLike) -> None:
+    tensors = {} if record.visited is None else {"visited": record.visited.astype(np.float32)}
+    fields: dict[str, Any] = {"system": asdict(record.identity)}
+    for name, network in (("value", record.value), ("backup", record.backup)):
+        fields[name] = {"sizes": network.sizes, "activation": network.activation}
+        for index, (weight, bias) in enumerate(network.layers):
+            tensors[f"{name}.{index}.weight"], tensors[f"{name}.{index}.bias"] = np.ascontiguousarray(weight), bias
+    fields |= _filter_settings(vars(record)) | {"report": record.report}
+    description = json.dumps(fields, allow_nan=False)
+    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "description": description}
+    write_atomically(path, save(tensors, metadata | {"sha256": _checksum(description, tensors)}))
+
+
+def read_record(path: PathLike) -> Record:
+    """Read and check a barrier file. Nothing in it is executed."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise BarrierError(f"There is no barrier file at {file}. Check the path, or make one with pncbf-gym train.")
+    try:
+        if file.stat().st_size > _MAX_BYTES:
+            raise ValueError(f"it is larger than {_MAX_BYTES // 2**20} MB")
+        with safe_open(file, framework="numpy") as opened:
+            metadata = opened.metadata() or {}
+            _require_known_format(file, metadata)
+            tensors = {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
+        record = _decode(json.loads(metadata["description"]), tensors)
+        if metadata["sha256"] != _checksum(metadata["description"], tensors):
+            raise ValueError("it is corrupt, since its checksum does not match")
+    except _WrongFormat as error:
+        raise BarrierError(str(error)) from None
+    except SafetensorError as error:
+        raise _unusable(file, f"it is truncated, corrupt or not a safetensors file ({error})") from None
+    except KeyError as error:
+        raise _unusable(file, f"it lacks {error}") from None
+    except (ValueError, TypeError, AttributeError, OSError, OverflowError, RecursionError) as error:
+        raise _unusable(file, str(error).split(". ")[0]) from None
+    return record
+
+
+class _WrongFormat(Exception):
+    pass
+
+
+def _unusable(file: Path, reason: str) -> BarrierError:
+    return BarrierError(f"Cannot use the barrier file {file}: {reason}. Restore it from a copy, or train again.")
+
+
+def _require_known_format(file: Path, metadata: dict[str, str]) -> None:
+    if metadata.get("format") != FORMAT:
+        raise _WrongFormat(f"{file} is not a barrier file. Pass one written by pncbf-gym train or barrier.save.")
+    version = require_count("its format version", int(metadata["format_version"]))
+    if version > FORMAT_VERSION:
+        raise _WrongFormat(
+            f"{file} has format {version}, newer than the {FORMAT_VERSION} that this release reads. Upgrade pncbf_gym."
+        )
+
+
+def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
+    horizon = require_count("horizon", fields["horizon"])
+    require_number("horizon", horizon, below=MAX_HORIZON + 1)
+    return {
+        "h_scale": [require_number("h_scale", value, positive=True) for value in fields["h_scale"]],
+        "alpha": require_number("alpha", fields["alpha"], positive=True),
+        "margin": require_number("margin", fields["margin"]),
+        "disturbance": require_number("disturbance", fields["disturbance"], below=1),
+        "horizon": horizon,
+        "depth": require_number("depth", fields["depth"]),
+    }
+
+
+def _decode_network(name: str, declared: dict[str, Any], tensors: dict[str, Array]) -> Network:
+    sizes = declared["sizes"]
+    if not 2 <= len(sizes) <= MAX_LAYERS + 2 or not all(0 < size <= MAX_WIDTH for size in sizes):
+        raise ValueError(f"its {name} network declares absurd sizes, {str(sizes)[:80]}")
+    layers = [(tensors[f"{name}.{i}.weight"], tensors[f"{name}.{i}.bias"]) for i in range(len(sizes) - 1)]
+    for (weight, bias), inputs, outputs in zip(layers, sizes, sizes[1:], strict=False):
+        if (weight.shape, bias.shape) != ((outputs, inputs), (outputs,)):
+            raise ValueError(f"its {name} network's weights do not have the declared sizes, {sizes}")
+    return Network(layers, declared["activation"])
+
+
+def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
+    identity, settings = Identity(**fields["system"]), _filter_settings(fields)
+    value, backup = (_decode_network(name, fields[name], tensors) for name in ("value", "backup"))
+    states, controls = np.array(identity.states, float), np.array(identity.controls, float)
+    numbers = [states, controls, list(identity.constants.values()), *identity.responses.values()]
+    if not isinstance(identity.name, str) or states.ndim != 2 or controls.ndim != 2 or len(states) != len(controls):
+        raise ValueError("its description of the system is malformed")
+    if not all(np.isfinite(np.array(item, float)).all() for item in numbers):
+        raise ValueError("its description of the system holds NaN or inf")
+    # Kernels trust these sizes, and `Identity.require_match` ties the recorded responses to the real system.
+    n_features, n_h = (len(identity.responses[key]) / len(states) for key in ("features or state box", "limits (h)"))
+    found = (value.sizes[0], value.sizes[-1], backup.sizes[0], backup.sizes[-1], len(settings["h_scale"]))
+    if found != (n_features, n_h, n_features, controls.shape[1], n_h):
+        raise ValueError("its networks' sizes do not fit its system")
+    return Record(identity, value, backup, **settings, report=dict(fields["report"]), visited=tensors.get("visited"))

@@ -1,0 +1,47 @@
+"""Find a barrier: a file, a shipped one, or the default for a system."""
+
+import os
+from pathlib import Path
+
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.file import read_record
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.errors import BarrierError, InputError
+from pncbf_gym.files import PathLike
+from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in, training_command
+from pncbf_gym.systems.system import System
+
+SHIPPED = Path(__file__).parent / "shipped"
+
+
+def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrier:
+    """Load a barrier file, or a shipped barrier by name: "Segway", "pncbf_gym/Segway-v0", "TwoQuadcopters-robust".
+
+    The barrier is checked against `system`. Without one, it finds a built-in or registered system by name, or
+    takes that of the filter that it is given to.
+    """
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"The barrier is a {type(source).__name__}. Pass a Barrier or the path of a barrier file.")
+    shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
+    name = str(source).removeprefix("pncbf_gym/").removesuffix("-v0")
+    record = read_record(shipped[name] if name in shipped and not Path(source).is_file() else source)
+    barrier, identity = NeuralBarrier(record, None), record.identity
+    if system is None and identity.name in BUILT_IN and identity.constants:
+        system = built_in(identity.name, **identity.constants)
+    if system is None and identity.name in REGISTERED:
+        system = REGISTERED[identity.name]
+    return barrier if system is None else barrier.bound_to(system)
+
+
+def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barrier:
+    """The barrier to use on `system`: the one given, the one in a file, or the shipped one."""
+    if isinstance(barrier, Barrier):
+        return barrier.bound_to(system)
+    if barrier is not None:
+        return load_barrier(barrier, system)
+    if system.name not in BUILT_IN:
+        raise BarrierError(
+            f"No barrier ships for {system.name}. Pass the one that pncbf_gym.train(system) returns, or the file "
+            f"from:\n    {training_command(system)}"
+        )
+    return load_barrier(SHIPPED / f"{system.name}.safetensors", system)

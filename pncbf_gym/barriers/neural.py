@@ -1,0 +1,74 @@
+"""The policy neural control barrier function."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers import kernels
+from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.file import Record, write_record
+from pncbf_gym.errors import BarrierError
+from pncbf_gym.systems.system import System
+
+
+class NeuralBarrier(Barrier):
+    """V_i(x) = asinh(h_i(x) / h_scale_i) + softplus(network_i(features(x))), one for each limit.
+
+    V_i estimates the largest level that limit i will reach under the backup policy, and is never below its
+    level now. Get one from `train` or `load_barrier`.
+
+    Attributes:
+        report: The seed, settings and metrics of the training run.
+    """
+
+    backup: BackupPolicy
+
+    def __init__(self, record: Record, system: System | None) -> None:
+        self.record = record
+        self.alpha, self.margin, self.disturbance = record.alpha, record.margin, record.disturbance
+        self.report = record.report
+        self._h_scale = np.array(record.h_scale)
+        if system is not None:
+            self.system, self.backup = system, BackupPolicy(system, record.backup)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "system" and "record" in vars(self):
+            raise BarrierError(
+                f"This barrier's system, {self.record.identity.name}, is not registered in this process. "
+                "Pass it: load_barrier(path, system)."
+            )
+        raise AttributeError(name)
+
+    def bound_to(self, system: System) -> "NeuralBarrier":
+        if vars(self).get("system") is system:
+            return self
+        self.record.identity.require_match(system)
+        return NeuralBarrier(self._current_record(), system)
+
+    def _run(self, x: Array, directions: Array, group: int) -> Array:
+        system, network = self.system, self.record.value
+        out = np.empty((len(x), group, system.n_h))
+        shared = (system.model, *network.packed, system.state_scale, self._h_scale)
+        system.run(kernels.network_rows, shared, (x, directions, out), network.cost * group)
+        return out
+
+    def evaluate(self, x: Array) -> Array:
+        return self._run(x, np.empty((len(x), 0, 0)), 1)[:, 0]
+
+    def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
+        out = self._run(x, directions, 1 + directions.shape[1])
+        return out[:, 0], out[:, 1:]
+
+    def _current_record(self) -> Record:
+        return replace(self.record, alpha=self.alpha, margin=self.margin, disturbance=self.disturbance)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one safetensors file. A file that is already there is replaced whole or not at all."""
+        write_record(self._current_record(), path)
+
+    def __repr__(self) -> str:
+        return f"NeuralBarrier({self.record.identity.name}, alpha={self.alpha:.3g}, margin={self.margin:.3g})"

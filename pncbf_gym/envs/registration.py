@@ -1,0 +1,97 @@
+"""Gymnasium ids for systems, and the way back from an id or an env to its system."""
+
+import difflib
+import importlib
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from pncbf_gym.envs.tasks import Reward
+from pncbf_gym.errors import InputError
+from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, env_id_of
+from pncbf_gym.systems.checks import checked_outputs
+from pncbf_gym.systems.system import System
+
+# Building a system to ask for its episode length would slow every import. A test keeps these in step.
+_EPISODE_STEPS = {"DoubleIntegrator": 100, "Segway": 500, "TwoQuadcopters": 100, "F16": 250}
+
+
+def _register(env_id: str, steps: int, **kwargs: Any) -> None:
+    gym.registry.pop(env_id, None)
+    gym.register(
+        env_id,
+        entry_point="pncbf_gym.envs:SystemEnv",
+        vector_entry_point="pncbf_gym.envs:SystemVectorEnv",
+        max_episode_steps=steps,
+        kwargs=kwargs,
+    )
+
+
+def register_built_ins() -> None:
+    for name, steps in _EPISODE_STEPS.items():
+        _register(f"pncbf_gym/{name}-v0", steps, system=name)
+
+
+def register(system: System, reward: Reward | None = None) -> str:
+    """Make `system` available to `gym.make` and `gym.make_vec`, and return its id, "pncbf_gym/NAME-v0".
+
+    `reward(x, u)` scores the state that the action u led to. Without one, each step earns 1.
+    """
+    if system.name in BUILT_IN:
+        raise InputError(f"{system.name} is the name of a built-in system. Give yours another.")
+    if reward is not None:
+        checked_outputs(system.name, "reward", reward, (1,), *system.examples)
+    REGISTERED[system.name] = system
+    _register(env_id_of(system), system.episode_steps, system=system, reward=reward)
+    return env_id_of(system)
+
+
+def resolve_env_id(name: str) -> str:
+    """The registered id for "Segway", "pncbf_gym/Segway-v0", "module:ID", "file.py:ID" or "file.py"."""
+    source, _, wanted = (name, "", "") if name.endswith(".py") else name.rpartition(":")
+    before = dict(REGISTERED)
+    if source.endswith(".py"):
+        if not Path(source).is_file():
+            raise InputError(f"There is no file {source}. Give the file that registers your system.")
+        sys.path.append(str(Path(source).resolve().parent))
+        runpy.run_path(source, run_name=Path(source).stem)
+    elif source:
+        sys.path.append(str(Path.cwd()))
+        try:
+            importlib.import_module(source)
+        except ModuleNotFoundError as error:
+            raise InputError(f"Cannot import {source}: {error}. Give the module that registers your system.") from None
+    if not wanted:
+        added = [key for key, system in REGISTERED.items() if before.get(key) is not system]
+        if len(added) != 1:
+            raise InputError(f"{name} registers {len(added)} systems. Call register(system), and pass {name}:NAME.")
+        wanted = added[0]
+    known = [f"pncbf_gym/{key}-v0" for key in (*BUILT_IN, *REGISTERED)]
+    for env_id in (wanted, f"pncbf_gym/{wanted}", f"pncbf_gym/{wanted}-v0"):
+        if env_id in known:
+            return env_id
+    hint = "".join(f"Did you mean {match}? " for match in difflib.get_close_matches(f"pncbf_gym/{wanted}", known, 1, 0.8))
+    raise InputError(f"Unknown env id {wanted!r}. {hint}Use one of {', '.join(known)}, or FILE.py:ID for your own.")
+
+
+def find_system(env: Any) -> System | None:
+    """The system of an env, or of a native, sync or async vector env, if it has one."""
+    core = env.unwrapped
+    if hasattr(core, "get_attr") and all(core.call("has_wrapper_attr", "system")):
+        found = core.get_attr("system")[0]
+    else:
+        found = getattr(core, "system", None)
+    return found if isinstance(found, System) else None
+
+
+def resolve_system(source: Any) -> System:
+    """The system of a `System`, an env id, an env or a vector env."""
+    if isinstance(source, str):
+        source = gym.make(resolve_env_id(source))
+    found = find_system(source) if hasattr(source, "unwrapped") else source
+    if not isinstance(found, System):
+        raise InputError(f"{source!r} has no System. Pass a System, or the id or an env of a registered one.")
+    return found

@@ -1,0 +1,39 @@
+"""Start any vector env from chosen states."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from pncbf_gym.errors import InputError
+
+
+def reset_rows(envs: VectorEnv, seed: Any, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
+    """`envs.reset`, where `options["state"]` may have a row per env even if `envs` is sync or async.
+
+    Those pass the same options to every sub-env, so each is reset on its own. `options` is left unchanged.
+    """
+    options = None if options is None else dict(options)
+    if not options or np.ndim(options.get("state")) != 2 or not hasattr(envs.unwrapped, "get_attr"):
+        return envs.reset(seed=seed, options=options)
+    states = np.asarray(options.pop("state"))
+    if len(states) != envs.num_envs:
+        raise InputError(f"The state has {len(states)} rows. Pass one for each of the {envs.num_envs} envs.")
+    mask = options.get("reset_mask", np.ones(envs.num_envs, dtype=bool))
+    observations, info = envs.reset(seed=seed, options=dict(options))
+    for index in np.flatnonzero(mask):
+        only = np.arange(envs.num_envs) == index
+        observations, update = envs.reset(options=options | {"state": states[index], "reset_mask": only})
+        merge_rows(info, update, only)
+    return observations, info
+
+
+def merge_rows(info: dict[str, Any], update: dict[str, Any], mask: Any) -> None:
+    """Copy the rows `mask` of a partial reset's info into `info`."""
+    for key, value in update.items():
+        if isinstance(value, dict):
+            merge_rows(info.setdefault(key, {}), value, mask)
+        elif key in info:
+            info[key][mask] = value[mask]
+        else:
+            info[key] = value

@@ -1,0 +1,30 @@
+"""The package's exceptions and its warning class."""
+
+from collections.abc import Iterable
+
+
+class PncbfError(Exception):
+    """Root of every error that the package raises on purpose."""
+
+
+class InputError(PncbfError, ValueError):
+    """An argument, action or state cannot be used."""
+
+
+class ModelError(PncbfError, ValueError):
+    """A system's definition is wrong, or one of its functions failed."""
+
+
+class BarrierError(PncbfError, ValueError):
+    """A barrier is missing, damaged or made for another system."""
+
+
+class PncbfWarning(UserWarning):
+    """Work goes on, but more slowly or less safely than it could."""
+
+
+def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    """Raise an error that lists the valid names unless `value` is one of them."""
+    names = list(choices)
+    if value not in names:
+        raise InputError(f"Unknown {what} {value!r}. Use one of: {', '.join(names)}.")

@@ -1,0 +1,1 @@
+"""Agents, metrics, verification and plots."""

@@ -1,0 +1,61 @@
+"""Failures that verification found, as a JSON file that `evaluate` replays and `train` learns from."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array, as_floats, as_shaped
+from pncbf_gym.errors import InputError
+from pncbf_gym.files import PathLike, write_atomically
+from pncbf_gym.systems.system import System
+
+_FORMAT = "pncbf_gym.failures"
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An episode that broke a limit: the agent's actions (T, n_u) and the states (T + 1, n_x)."""
+
+    actions: Array
+    states: Array
+
+
+def save_failures(path: PathLike, system: System, failures: list[Failure], filter_options: dict[str, Any]) -> None:
+    episodes = [{"actions": failure.actions.tolist(), "states": failure.states.tolist()} for failure in failures]
+    content = {"format": _FORMAT, "system": system.name, "filter": filter_options, "failures": episodes}
+    write_atomically(path, json.dumps(content).encode())
+
+
+def load_failures(path: PathLike, system: System) -> tuple[list[Failure], dict[str, Any]]:
+    """The failures in a file, and the options of the filter that they broke."""
+    try:
+        content = json.loads(Path(path).read_bytes())
+        if content["format"] != _FORMAT:
+            raise ValueError("it has another format")
+        if content["system"] != system.name:
+            raise ValueError(f"they are for {content['system']}, not {system.name}")
+        failures = [
+            Failure(
+                as_shaped(item["actions"], (len(item["actions"]), system.n_u), "list of actions"),
+                as_shaped(item["states"], (len(item["actions"]) + 1, system.n_x), "list of states"),
+            )
+            for item in content["failures"]
+        ]
+        return failures, {key: content["filter"][key] for key in ("shield", "alpha", "margin", "condition")}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(". ")[0]
+        raise InputError(f"Cannot read failures from {path}: {reason}. Pass a file from pncbf-gym verify.") from None
+
+
+def failure_states(source: Any, system: System) -> Array:
+    """States to train on, (N, n_x): the last horizon of each failure in a file or list, or `source` itself."""
+    if isinstance(source, str | os.PathLike):
+        source = load_failures(source, system)[0]
+    if isinstance(source, list) and all(isinstance(item, Failure) for item in source):
+        return np.concatenate([np.empty((0, system.n_x))] + [item.states[-system.horizon - 1 : -1] for item in source])
+    states = np.atleast_2d(as_floats(source, "array of failures"))
+    return as_shaped(states, (len(states), system.n_x), "array of failures")

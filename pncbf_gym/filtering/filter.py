@@ -1,0 +1,188 @@
+"""The safety filter, with no environment."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array, all_finite, as_floats, as_shaped, require_number
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.loading import load_barrier, resolve_barrier
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.errors import InputError, require_choice
+from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, HasOwnCorrector
+from pncbf_gym.filtering.qp import BarrierQp, not_finite
+from pncbf_gym.filtering.shield import Shield
+from pncbf_gym.filtering.solvers import make_solver
+from pncbf_gym.systems.system import System
+
+_STATUS_NAMES = np.array(STATUS_NAMES, dtype=object)
+
+
+@kernel
+def _admit(low: Array, high: Array, actions: Array) -> None:
+    """Clip to the limits and round to float32, in place, so that what is checked is what is sent."""
+    for n in range(len(actions)):
+        for j in range(len(low)):
+            actions[n, j] = np.float32(min(max(actions[n, j], low[j]), high[j]))
+
+
+@kernel
+def _corrections(radius: Array, nominal: Array, action: Array, status: Array) -> Array:
+    """The distance of each action from the nominal one, in half-ranges. An unchanged one has passed."""
+    out = np.zeros(len(action))
+    for n in range(len(action)):
+        for j in range(len(radius)):
+            out[n] += ((action[n, j] - nominal[n, j]) / radius[j]) ** 2
+        out[n] = math.sqrt(out[n])
+        if out[n] == 0 and status[n] == CORRECTED:
+            status[n] = PASSED
+    return out
+
+
+@dataclass(slots=True)
+class Decision:
+    """The filter's answer for a batch. `value` and `vouched` describe `after`, the predicted next states."""
+
+    nominal: Array
+    action: Array
+    correction: Array
+    status: Array
+    after: Array
+    value: Array
+    vouched: Array
+
+    def single_info(self) -> dict[str, Any]:
+        correction = self.correction.item()
+        return {
+            "nominal_action": self.nominal[0].astype(np.float32),
+            "executed_action": self.action[0].astype(np.float32),
+            "intervened": correction > 0,
+            "correction": correction,
+            "filter_status": STATUS_NAMES[self.status.item()],
+            "barrier_value": self.value.item(),
+            "in_safe_set": self.vouched.item(),
+        }
+
+    def batch_info(self) -> dict[str, Any]:
+        return {
+            "nominal_action": self.nominal.astype(np.float32),
+            "executed_action": self.action.astype(np.float32),
+            "intervened": self.correction > 0,
+            "correction": self.correction,
+            "filter_status": _STATUS_NAMES[self.status],
+            "barrier_value": self.value,
+            "in_safe_set": self.vouched,
+        }
+
+
+class SafetyFilter:
+    """Changes actions as little as it can to keep a system within its limits.
+
+    >>> action, info = SafetyFilter("DoubleIntegrator")([0.0, 0.0], [0.25])
+    >>> float(action[0]), info["filter_status"]
+    (0.25, 'passed')
+
+    Args:
+        barrier: A barrier, the path of a barrier file, or the name of a shipped one.
+        system: The system to filter. The barrier's own if omitted; with no barrier, the shipped one is used.
+        shield: Check each action by rolling out the barrier's backup policy.
+        alpha: How fast the state may approach the edge of the safe set, per second. The barrier's if omitted.
+        margin: How far inside the barrier's zero level the QP holds the state. The barrier's if omitted.
+        solver: "compiled" or any qpsolvers name. If omitted, ProxQP for one state and "compiled" for batches.
+        condition: "discrete" constrains the next state. "continuous" is the paper's condition on dB/dt.
+    """
+
+    def __init__(
+        self,
+        barrier: Barrier | PathLike | None = None,
+        *,
+        system: System | None = None,
+        shield: bool = True,
+        alpha: float | None = None,
+        margin: float | None = None,
+        solver: str | None = None,
+        condition: str | None = None,
+    ) -> None:
+        if system is not None:
+            barrier = resolve_barrier(barrier, system)
+        elif barrier is None:
+            raise InputError('SafetyFilter needs a barrier or a system, as in SafetyFilter("Segway").')
+        self.barrier = barrier = barrier if isinstance(barrier, Barrier) else load_barrier(barrier)
+        self.system = barrier.system
+        self._alpha = require_number("alpha", barrier.alpha if alpha is None else alpha, positive=True)
+        self._margin = require_number("margin", barrier.margin if margin is None else margin)
+        self._condition = barrier.condition if condition is None else condition
+        require_choice("condition", self._condition, ("discrete", "continuous"))
+        if shield not in (True, False):
+            raise InputError(f"shield is {shield!r}. Pass True or False.")
+        self._shield = None
+        if shield and isinstance(barrier, NeuralBarrier):
+            self._shield = Shield(barrier)
+        elif shield:
+            raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
+        names = ("proxqp", "compiled") if solver is None else (solver, solver)
+        self._for_one, self._for_many = map(self._corrector, names)
+
+    @property
+    def alpha(self) -> float:
+        return self._alpha
+
+    @property
+    def margin(self) -> float:
+        return self._margin
+
+    def _corrector(self, solver: str) -> Corrector:
+        if isinstance(self.barrier, HasOwnCorrector):
+            return self.barrier.corrector(solver, self._alpha, self._margin)
+        return BarrierQp(self.barrier, make_solver(solver), self._alpha, self._margin, self._condition)
+
+    def __call__(self, state: Any, action: Any) -> tuple[Array, dict[str, Any]]:
+        """Filter one action (n_u,) at one state (n_x,), or a batch (N, n_u) at (N, n_x).
+
+        Returns the float32 action to execute, and diagnostics under the wrappers' keys. `barrier_value` and
+        `in_safe_set` describe the state that the action leads to.
+        """
+        x = self._states(state)
+        u = as_shaped(action, (*x.shape[:-1], self.system.n_u), "action")
+        if x.ndim == 1:
+            info = self._decide(x[None], u[None], self._for_one).single_info()
+        else:
+            info = self._decide(x, u, self._for_many).batch_info()
+        return info["executed_action"].copy(), info
+
+    def in_safe_set(self, state: Any) -> Array:
+        """Whether the filter, as configured, vouches for one state (n_x,) or each of a batch (N, n_x)."""
+        x = self._states(state)
+        return self._assess(x.reshape(-1, self.system.n_x))[1].reshape(x.shape[:-1])
+
+    def _states(self, state: Any) -> Array:
+        x, n_x = as_floats(state, "state"), self.system.n_x
+        if x.ndim == 1 and len(x) == n_x and all_finite(x):
+            return x
+        return as_shaped(x, (len(x), n_x) if x.ndim == 2 else (n_x,), "state")
+
+    def _assess(self, x: Array) -> tuple[Array, Array]:
+        """The barrier's value at checked states (N, n_x), and whether the filter vouches for each."""
+        value = self.barrier.worst(x, self.barrier.evaluate(x))
+        if not all_finite(value):
+            raise not_finite(self.barrier)
+        return value, value <= -self._margin if self._shield is None else self._shield.risk(x) <= 0
+
+    def _decide(self, x: Array, nominal: Array, corrector: Corrector) -> Decision:
+        """Filter checked float64 batches. `nominal` is clipped in place."""
+        system = self.system
+        _admit(system.control_low, system.control_high, nominal)
+        proposal = corrector.correct(x, nominal)
+        if self._shield is not None:
+            self._shield.guard(x, proposal)
+        action, status = proposal.action, proposal.status
+        value = self.barrier.worst(proposal.after, proposal.values)
+        correction = _corrections(system.control_radius, nominal, action, status)
+        if not all_finite(value + correction):
+            raise not_finite(self.barrier)
+        vouched = value <= -self._margin if self._shield is None else status != BEST_EFFORT
+        return Decision(nominal, action, correction, status, proposal.after, value, vouched)

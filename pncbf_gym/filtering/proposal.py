@@ -1,0 +1,32 @@
+"""What one stage of the filter hands to the next."""
+
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+from pncbf_gym.arrays import Array
+
+PASSED, CORRECTED, BACKUP, BEST_EFFORT = range(4)
+STATUS_NAMES = ("passed", "corrected", "backup", "best effort")
+
+
+@dataclass(slots=True)
+class Proposal:
+    """Actions (N, n_u) that float32 holds exactly, their status codes (N,), the states that they lead to
+    (N, n_x), and the barrier's values there (N, n_b)."""
+
+    action: Array
+    status: Array
+    after: Array
+    values: Array
+
+
+class Corrector(Protocol):
+    def correct(self, x: Array, nominal: Array) -> Proposal:
+        """Propose actions near `nominal` (N, n_u) for the states x (N, n_x)."""
+
+
+@runtime_checkable
+class HasOwnCorrector(Protocol):
+    """A barrier whose method replaces the CBF-QP with a rule of its own."""
+
+    def corrector(self, solver: str, alpha: float, margin: float) -> Corrector: ...

@@ -1,0 +1,116 @@
+"""The shield: let an action through only if the backup policy can still save the state that it leads to."""
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import LOST_LEVEL, sampled_pushes
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal
+
+# The barrier is consulted this many times along a full rollout.
+STAGES = 4
+# The agent's action must leave this much room, in levels, so that rounding in a real env costs no violation.
+_CLEARANCE = 1e-3
+# Constant disturbances are not always the worst ones, so a robust shield leaves more, per unit of disturbance.
+_ROBUST_CLEARANCE = 0.25
+_BISECTIONS = 3
+
+
+@kernel
+def _settle(h_scale: Array, stop: float, depth: float, last: bool, peaks: Array, values: Array, risk: Array) -> Array:
+    """Write each rollout's risk so far, and return the rows that must go on."""
+    going, count = np.empty(len(risk), np.int64), 0
+    for n in range(len(risk)):
+        peak = end = -np.inf
+        for i in range(len(h_scale)):
+            peak = max(peak, peaks[n, i] / h_scale[i])
+            end = max(end, np.inf if np.isnan(values[n, i]) else values[n, i])
+        peak = np.arcsinh(peak)
+        risk[n] = min(max(peak, end) if last else peak, LOST_LEVEL)
+        if not last and peak <= stop and end > -depth:
+            going[count] = n
+            count += 1
+    return going[:count]
+
+
+class Shield:
+    """Checks actions by rolling out the barrier's backup policy on the model.
+
+    A rollout passes if it is within the limits at every step and ends in one of two ways: at a quarter, half or
+    three quarters of the horizon with the barrier below -depth, or at the horizon with the barrier at most 0.
+    """
+
+    def __init__(self, barrier: NeuralBarrier) -> None:
+        self.barrier, self.system = barrier, barrier.system
+        self._steps = -(-barrier.record.horizon // STAGES)
+        self._pushes = sampled_pushes(self.system, barrier.disturbance)
+        self._clearance = _CLEARANCE + _ROBUST_CLEARANCE * barrier.disturbance
+        self._h_scale = np.array(barrier.record.h_scale)
+        self._ceilings = {stop: self._h_scale * np.sinh(stop) for stop in (0.0, LOST_LEVEL)}
+
+    def _roll_out(self, x: Array, pushes: Array, stop: float) -> Array:
+        """The risk of each state, advancing x in place. Risks above `stop` are only lower bounds."""
+        peaks, risk, index = np.full((len(x), self.system.n_h), -np.inf), np.empty(len(x)), None
+        found = risk
+        for stage in range(1, STAGES + 1):
+            self.barrier.backup.follow(x, pushes, peaks, self._steps, self._ceilings[stop])
+            values = self.barrier.evaluate(x)
+            going = _settle(self._h_scale, stop, self.barrier.record.depth, stage == STAGES, peaks, values, found)
+            if index is not None:
+                risk[index] = found
+            if not len(going):
+                break
+            if len(going) < len(x):
+                index = going if index is None else index[going]
+                x, pushes, peaks, found = x[going], pushes[going], peaks[going], found[going]
+        return risk
+
+    def risk(self, x: Array, u: Array | None = None, stop: float = 0.0) -> Array:
+        """The worst level that the backup policy meets from x, after the action u if one is given. (N,)."""
+        count, cases = len(x), len(self._pushes)
+        if cases == 1:
+            start = x.copy() if u is None else self.system.step_rows(x, u)
+            return self._roll_out(start, np.zeros((count, self.system.n_u)), stop)
+        start, pushes = np.repeat(x, cases, axis=0), np.tile(self._pushes, (count, 1))
+        if u is not None:
+            start = self.system.step_rows(start, np.repeat(u, cases, axis=0) + pushes)
+        return self._roll_out(start, pushes, stop).reshape(count, cases).max(axis=1)
+
+    def guard(self, x: Array, proposal: Proposal) -> None:
+        """Replace, in place, each proposed action that the backup policy could not follow up safely."""
+        (index,) = (self.risk(x, proposal.action) > -self._clearance).nonzero()
+        if not len(index):
+            return
+        start, wanted = x[index], proposal.action[index]
+        action = self.barrier.backup.act(start)
+        risk = self.risk(start, action)
+        roomy, lost = risk <= -self._clearance, risk > 0
+        if roomy.any():
+            action[roomy] = self._bisect(start[roomy], action[roomy], wanted[roomy])
+        if lost.any():
+            action[lost], risk[lost] = self._least_bad(start[lost], action[lost], wanted[lost])
+        after = self.system.step_rows(start, action)
+        proposal.action[index], proposal.after[index] = action, after
+        proposal.values[index] = self.barrier.evaluate(after)
+        proposal.status[index] = np.where(risk <= 0, BACKUP, BEST_EFFORT)
+
+    def _bisect(self, x: Array, safe: Array, unsafe: Array) -> Array:
+        """The checked action nearest to `unsafe` on the line from `safe`."""
+        for _ in range(_BISECTIONS):
+            middle = ((safe + unsafe) / 2).astype(np.float32).astype(np.float64)
+            passes = (self.risk(x, middle) <= -self._clearance)[:, None]
+            safe, unsafe = np.where(passes, middle, safe), np.where(passes, unsafe, middle)
+        return safe
+
+    def _least_bad(self, x: Array, backup: Array, wanted: Array) -> tuple[Array, Array]:
+        """The least risky of the backup's action, the wanted one, and the backup's with one control at a limit."""
+        n_u, rows = self.system.n_u, np.arange(len(x))
+        options = np.repeat(backup[:, None], 2 + 2 * n_u, axis=1)
+        options[:, 1] = wanted
+        for j in range(n_u):
+            options[:, 2 + 2 * j, j], options[:, 3 + 2 * j, j] = self.system.control_low[j], self.system.control_high[j]
+        risks = self.risk(np.repeat(x, options.shape[1], axis=0), options.reshape(-1, n_u), LOST_LEVEL)
+        risks = risks.reshape(len(x), -1)
+        best = risks.argmin(axis=1)
+        return options[rows, best], risks[rows, best]

@@ -1,0 +1,285 @@
+"""The description of a system, which envs, training and filters all share."""
+
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from pncbf_gym.arrays import Array, as_floats, as_shaped, require_count, require_number
+from pncbf_gym.compiled.pointers import FunctionPointer
+from pncbf_gym.compiled.threads import over_rows
+from pncbf_gym.errors import InputError, ModelError, PncbfWarning
+from pncbf_gym.systems import kernels
+from pncbf_gym.systems.checks import checked_box, checked_names, checked_outputs
+
+StateFunction = Callable[[Array], Any]
+Sampler = Callable[[np.random.Generator, int], Array]
+
+
+class System:
+    """dx/dt = f(x) + g(x) u with u in a box. A state is unsafe where any entry of h(x) is positive.
+
+    The functions take one state of shape (n_x,) and return arrays, tuples or lists. They are checked here and
+    compiled at first use. The methods of the same names take one state or any batch.
+
+    Args:
+        name: Letters, digits and underscores. It names the env and identifies barriers.
+        f: The drift, (n_x,).
+        g: The control matrix, (n_x, n_u).
+        h: One entry per limit, (n_h,). Give each side of a two-sided limit its own entry.
+        control_limits: (low, high), each (n_u,). Also the env's action space.
+        state_box: (low, high), each (n_x,): the states to train and evaluate on.
+        dt: Seconds for which an action is held.
+        episode_steps: The length of an episode.
+        horizon: Steps within which a good controller gets out of any danger. One episode if omitted.
+        step: `step(x, u)`, the next state, where one RK4 step is not what the real system does.
+        policy: The first policy of training, `policy(x)`. LQR about the box's centre if omitted.
+        test_policy: The agent that evaluation calls "paper". The centre of the control box if omitted.
+        features: Inputs of the networks and observations of the env, of order 1. If omitted, the state
+            scaled to its box.
+        h_scale: The change in each entry of h that counts as large. Estimated from the box if omitted.
+        sample: `sample(rng, count)`, states to train and evaluate on, in place of the uniform box.
+        sample_start: The same for an env's plain reset, in place of `sample`.
+        training: Defaults for the settings of `train`.
+        constants: Named numbers that the functions were built from, recorded in barrier files.
+        state_names: Labels for plots.
+        constraint_names: Labels for the entries of h.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        f: StateFunction,
+        g: StateFunction,
+        h: StateFunction,
+        *,
+        control_limits: tuple[Any, Any],
+        state_box: tuple[Any, Any],
+        dt: float,
+        episode_steps: int = 200,
+        horizon: int | None = None,
+        step: Callable[[Array, Array], Any] | None = None,
+        policy: StateFunction | None = None,
+        test_policy: StateFunction | None = None,
+        features: StateFunction | None = None,
+        h_scale: Any = None,
+        sample: Sampler | None = None,
+        sample_start: Sampler | None = None,
+        training: Mapping[str, Any] | None = None,
+        constants: Mapping[str, float] | None = None,
+        state_names: Sequence[str] | None = None,
+        constraint_names: Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(name, str) or not re.fullmatch(r"\w+", name):
+            raise ModelError(f"The system's name is {name!r}. Use letters, digits and underscores.")
+        self.name = name
+        self.dt = require_number("dt", dt, positive=True)
+        self.episode_steps = require_count("episode_steps", episode_steps)
+        self.horizon = require_count("horizon", episode_steps if horizon is None else horizon)
+        self.training = dict(training or {})
+        self.constants = {key: float(value) for key, value in (constants or {}).items()}
+        self._sample, self._sample_start = sample, sample_start or sample
+
+        low, high = checked_box(name, "control_limits", control_limits, strict=True)
+        self.control_low, self.control_high = _inward(low, high), _inward(high, low)
+        self.control_centre, self.control_radius = (low + high) / 2, (high - low) / 2
+        self.state_low, self.state_high = low, high = checked_box(name, "state_box", state_box, strict=False)
+        self.state_scale = np.where(high > low, (high - low) / 2, 1.0)
+        self.n_x, self.n_u = len(low), len(self.control_low)
+        self.state_names = checked_names(name, "state_names", state_names, "x", self.n_x)
+
+        features = features or _scaled_state((low + high) / 2, self.state_scale)
+        given = dict(f=f, g=g, h=h, features=features, step=step, policy=policy, test_policy=test_policy)
+        self._functions = {key: value for key, value in given.items() if value is not None or len(key) == 1}
+        self._pointers: dict[str, FunctionPointer] = {}
+        depths = self._check_functions()
+        self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)
+        scale = np.maximum(np.median(depths, axis=0) / 2, 1e-9) if h_scale is None else h_scale
+        scale = np.full(self.n_h, scale) if np.ndim(scale) == 0 else scale
+        self.h_scale = as_shaped(scale, (self.n_h,), "h_scale")
+        if (self.h_scale <= 0).any():
+            raise ModelError(f"{name}: h_scale is {self.h_scale}. Every entry must be positive.")
+
+    def _check_functions(self) -> Array:
+        """Check every function, learn n_h and n_features, and return -h at some safe states."""
+        rng = np.random.default_rng(0)
+        states = self._draw(self._sample, rng, 64)
+        controls = rng.uniform(self.control_low, self.control_high, (64, self.n_u))
+        self.examples = states[:8], controls[:8]
+        state, control = (self.n_x,), (self.n_u,)
+        shapes = {"f": state, "g": state + control, "step": state, "policy": control, "test_policy": control}
+        outputs = {}
+        for key, function in self._functions.items():
+            examples = (states, controls) if key == "step" else (states,)
+            outputs[key] = checked_outputs(self.name, key, function, shapes.get(key), *examples)
+        self.n_h, self.n_features = outputs["h"].shape[1], outputs["features"].shape[1]
+        if not outputs["g"].any():
+            raise ModelError(f"{self.name}: g is zero everywhere, so no action has any effect. Check g.")
+        h = outputs["h"]
+        if (h.max(axis=1) < 0).sum() < 8:
+            h = checked_outputs(self.name, "h", self._functions["h"], None, self._draw(self._sample, rng, 5000))
+        if not (h.max(axis=1) < 0).any():
+            raise ModelError(
+                f"{self.name}: h is nowhere safe in 5,000 states of state_box; its entries are at least "
+                f"{h.min(axis=0)}. Safe means h(x) <= 0 in every entry: check the signs, or narrow the box."
+            )
+        return -h[h.max(axis=1) < 0]
+
+    def _compile(self, *keys: str) -> None:
+        warned = any(pointer.failure for pointer in self._pointers.values())
+        for key in keys:
+            if key in self._functions and key not in self._pointers:
+                examples = self.examples if key == "step" else self.examples[:1]
+                self._pointers[key] = FunctionPointer(self._functions[key], *examples)
+        slow = [f"{key} ({pointer.failure})" for key, pointer in self._pointers.items() if pointer.failure]
+        if slow and not warned:
+            warnings.warn(
+                f"{self.name}: Numba cannot compile {', '.join(slow)}. It runs in Python instead, which makes "
+                "training and the shield some 10 to 100 times slower. To compile, use only numbers, arrays, "
+                "math, NumPy and other plain functions.",
+                PncbfWarning,
+                stacklevel=4,
+            )
+
+    @cached_property
+    def model(self) -> Array:
+        """Sizes and function addresses, in the layout of `kernels`."""
+        keys = ("f", "g", "h", "features", "step")
+        self._compile(*keys)
+        addresses = [self._pointers[key].address if key in self._pointers else 0 for key in keys]
+        return np.array([self.n_x, self.n_u, self.n_h, self.n_features, *addresses], dtype=np.int64)
+
+    def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
+        """Run a kernel that calls this system's functions, and raise again what they raised in Python."""
+        if not self._in_python:
+            over_rows(loop, shared, rows, cost)
+            return
+        loop(*shared, *rows)
+        for key, pointer in self._pointers.items():
+            error, pointer.raised = pointer.raised, None
+            # Arithmetic that fails far outside the limits gives NaN, as compiled code does. NaN is unsafe.
+            if error is None or isinstance(error, ArithmeticError | ValueError):
+                continue
+            if not isinstance(error, Exception):
+                raise error
+            raise ModelError(f"{self.name}: {key} raised {error!r}. Make it defined for every state.") from error
+
+    @cached_property
+    def _in_python(self) -> bool:
+        return self.model.size > 0 and any(pointer.failure for pointer in self._pointers.values())
+
+    def as_states(self, x: Any) -> Array:
+        """Copy one state or any batch into a float64 array (..., n_x)."""
+        states = as_floats(x, "state")
+        if states.shape[-1:] != (self.n_x,):
+            raise InputError(f"The state has shape {states.shape}. {self.name} takes shape (..., {self.n_x}).")
+        return states
+
+    def _apply(self, key: str, x: Any, *shape: int) -> Array:
+        states = self.as_states(x)
+        rows = states.reshape(-1, self.n_x)
+        if key not in self._pointers:
+            self._compile("f", "g", "h", "features", "step", key)
+        out = np.empty((len(rows), self._pointers[key].size))
+        self.run(kernels.apply_rows, (self._pointers[key].address,), (rows, out), 0.03)
+        return out.reshape(*states.shape[:-1], *shape)
+
+    def f(self, x: Any) -> Array:
+        """The drift, (..., n_x)."""
+        return self._apply("f", x, self.n_x)
+
+    def g(self, x: Any) -> Array:
+        """The control matrix, (..., n_x, n_u)."""
+        return self._apply("g", x, self.n_x, self.n_u)
+
+    def h(self, x: Any) -> Array:
+        """The constraint values, (..., n_h)."""
+        return self._apply("h", x, self.n_h)
+
+    def features(self, x: Any) -> Array:
+        """The networks' inputs, (..., n_features)."""
+        return self._apply("features", x, self.n_features)
+
+    def levels(self, x: Any) -> Array:
+        """h in the units of a learned barrier, asinh(h / h_scale), (..., n_h)."""
+        return np.arcsinh(self.h(x) / self.h_scale)
+
+    def declared_policy(self, key: str) -> Callable[[Array], Array] | None:
+        """The system's "policy" or "test_policy" for batches, clipped to the limits, if it has one."""
+        if key not in self._functions:
+            return None
+        return lambda x: self.clip(self._apply(key, x, self.n_u))
+
+    def clip(self, u: Array) -> Array:
+        """The nearest controls within the limits."""
+        return np.minimum(np.maximum(u, self.control_low), self.control_high)
+
+    def step(self, x: Any, u: Any) -> Array:
+        """The state after holding u for dt, (..., n_x). The control is not clipped."""
+        states = self.as_states(x)
+        controls = as_shaped(u, (*states.shape[:-1], self.n_u), "control")
+        return self.step_rows(states.reshape(-1, self.n_x), controls.reshape(-1, self.n_u)).reshape(states.shape)
+
+    def step_rows(self, x: Array, u: Array) -> Array:
+        """`step` with no checks, for contiguous float64 arrays (N, n_x) and (N, n_u)."""
+        out = np.empty(x.shape)
+        self.run(kernels.step_rows, (self.model, self.dt), (x, u, out), 0.04 * self.n_x)
+        return out
+
+    def sensitivity_rows(self, x: Array, u: Array, after: Array) -> Array:
+        """The derivative of `after = step_rows(x, u)` by each control, (N, n_u, n_x)."""
+        out = np.empty((len(x), self.n_u, self.n_x))
+        shared = (self.model, self.dt, self.control_radius)
+        self.run(kernels.sensitivity_rows, shared, (x, u, after, out), 0.04 * self.n_x * self.n_u)
+        return out
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """States within the limits, to train or evaluate on, (count, n_x). Not all can be saved."""
+        return self._draw_safe(self._sample, rng, count)
+
+    def sample_start(self, rng: np.random.Generator, count: int) -> Array:
+        """States within the limits for plain resets, (count, n_x)."""
+        return self._draw_safe(self._sample_start, rng, count)
+
+    def _draw(self, sampler: Sampler | None, rng: np.random.Generator, count: int) -> Array:
+        if sampler is None:
+            return rng.uniform(self.state_low, self.state_high, (count, self.n_x))
+        return as_shaped(sampler(rng, count), (count, self.n_x), f"output of {self.name}'s sampler")
+
+    def _draw_safe(self, sampler: Sampler | None, rng: np.random.Generator, count: int) -> Array:
+        kept = np.empty((0, self.n_x))
+        for attempt in range(10_000):
+            if len(kept) >= count:
+                return kept[:count]
+            states = self._draw(sampler, rng, count + attempt)
+            kept = np.concatenate([kept, states[self.h(states).max(axis=1) < 0]])
+        raise ModelError(f"{self.name}: almost no sampled state is within the limits. Narrow state_box.")
+
+    def __repr__(self) -> str:
+        return f"System({self.name!r}, n_x={self.n_x}, n_u={self.n_u}, n_h={self.n_h}, dt={self.dt})"
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "System":
+        return self
+
+    def __getstate__(self) -> bytes:
+        # Addresses mean nothing in another process, and plain pickle cannot carry closures.
+        kept = {key: value for key, value in vars(self).items() if key not in ("model", "_in_python")}
+        return bytes(cloudpickle.dumps(kept | {"_pointers": {}}))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+
+def _scaled_state(centre: Array, scale: Array) -> StateFunction:
+    return lambda x: (x - centre) / scale
+
+
+def _inward(limit: Array, toward: Array) -> Array:
+    """The nearest float32 values that do not pass `limit`, since actions travel as float32."""
+    rounded = limit.astype(np.float32)
+    outside = (rounded - limit) * (toward - limit) < 0
+    return np.where(outside, np.nextafter(rounded, toward.astype(np.float32)), rounded).astype(np.float64)

@@ -1,0 +1,1 @@
+"""Training of neural barriers, in torch."""

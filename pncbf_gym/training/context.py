@@ -1,0 +1,61 @@
+"""What every part of a training round shares."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gymnasium.vector import VectorEnv
+from threadpoolctl import threadpool_limits
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.errors import InputError
+from pncbf_gym.systems.system import System
+from pncbf_gym.training.settings import Settings
+
+
+@dataclass
+class Context:
+    """`rng` is the only source of randomness. `tick` reports a finished share of the current phase."""
+
+    system: System
+    envs: VectorEnv
+    settings: Settings
+    device: torch.device
+    rng: np.random.Generator
+    tick: Callable[[float], object] = float
+
+    def batch(self, count: int, first: int = 0) -> torch.Tensor:
+        """Random indices for one update."""
+        return torch.as_tensor(self.rng.integers(first, count, self.settings.batch_size), device=self.device)
+
+    def starts(self, count: int, visited: Array) -> Array:
+        """Shuffled states: half from the system's sampler, half from `visited` if it has any."""
+        reused = count // 2 if len(visited) else 0
+        again = visited[self.rng.integers(max(len(visited), 1), size=reused)].astype(np.float64)
+        # Filtered agents slide along the edge of the safe set. Scatter shows the network both of its sides.
+        spread = again.std(axis=0) if reused else 0.0
+        again += spread * self.rng.normal(size=again.shape) * self.rng.uniform(0, 0.35, (reused, 1)) ** 2
+        return self.rng.permutation(np.concatenate([self.system.sample(self.rng, count - reused), again]))
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise InputError(f'torch cannot use the device {device!r} ({reason}). Pass device="cpu".') from None
+    return torch.device(device)
+
+
+@contextmanager
+def single_threaded_algebra() -> Iterator[None]:
+    """Small networks gain little from threads, and one thread gives the same result on any number of cores."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"), torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)

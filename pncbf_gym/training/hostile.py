@@ -1,0 +1,113 @@
+"""Hostile agents behind the unshielded filter: the states that they reach, and the settings that hold them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import LOST_LEVEL
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.evaluation.agents import make_agent
+from pncbf_gym.evaluation.episodes import Outcome, run_episodes
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.shield import STAGES
+from pncbf_gym.systems.system import System
+from pncbf_gym.training.context import Context
+
+_AGENTS = ("erratic", "bang-bang", "gradient")
+_STATES_PER_EPISODE = 12
+# Candidates for alpha, per horizon, from the least intrusive; and for the margin.
+_RATES = (48, 24, 12, 6)
+_MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16)
+_ACCEPTED_LEAK = 0.002
+
+
+def default_alpha(system: System) -> float:
+    return _RATES[1] / (system.horizon * system.dt)
+
+
+def _attack(
+    barrier: NeuralBarrier, name: str, starts: Array, seed: int, alpha: float, margin: float, record: bool = False
+) -> Outcome:
+    safety = SafetyFilter(barrier, shield=False, alpha=alpha, margin=margin)
+    agent = make_agent(name, barrier.system, np.random.default_rng(seed), barrier)
+    return run_episodes(barrier.system, safety, agent, starts, seed=seed, record=record, disturbance=barrier.disturbance)
+
+
+def _likeliest(barrier: NeuralBarrier, x: Array, count: int) -> Array:
+    """The first `count` of x that the barrier calls safe, made up with the nearest misses."""
+    return x[np.argsort(np.maximum(barrier(x), 0), kind="stable")[:count]]
+
+
+def visit(context: Context, barrier: NeuralBarrier, visited: Array) -> tuple[Array, float]:
+    """States that hostile agents reach, most of all just before a violation, and the share that violated."""
+    rng, count = context.rng, max(1, context.settings.hostile_episodes // len(_AGENTS))
+    found, violated = [], []
+    for name in _AGENTS:
+        starts = _likeliest(barrier, context.starts(4 * count, visited), count)
+        outcome = _attack(barrier, name, starts, int(rng.integers(2**31)), barrier.alpha, 0.0, record=True)
+        lengths, shape = outcome.steps.astype(np.int64)[:, None], (count, _STATES_PER_EPISODE)
+        anywhere = (rng.random(shape) * lengths).astype(np.int64)
+        before_end = (lengths - 1 - rng.exponential(context.system.horizon / 6, shape)).clip(0).astype(np.int64)
+        rows = np.arange(count)[:, None]
+        found += [outcome.states[anywhere, rows], outcome.states[before_end, rows][outcome.violated]]
+        violated.append(outcome.violated)
+    return np.concatenate(found).reshape(-1, context.system.n_x).astype(np.float32), float(np.mean(violated))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One (alpha, margin): the share of savable starts that it vouches for, and its worst agent's leaks."""
+
+    alpha: float
+    margin: float
+    covered: float
+    leaked: float
+
+    @property
+    def score(self) -> float:
+        """A leak costs as much as twenty starts not covered, and halving alpha as much as 1.5% of them."""
+        return self.covered - 20 * self.leaked + 0.015 * float(np.log2(self.alpha))
+
+
+def tune(context: Context, barrier: NeuralBarrier) -> list[Trial]:
+    """Try margins and rates on fresh episodes, skipping those that cannot beat the best so far."""
+    system, count = context.system, context.settings.hostile_episodes
+    x = system.sample(context.rng, 8 * count)
+    values, seed = barrier(x), int(context.rng.integers(2**31))
+    savable = max(1, (barrier.backup.peak_levels(x, system.horizon, barrier.disturbance).max(axis=1) <= 0).sum())
+    trials: list[Trial] = []
+    for rate in _RATES:
+        alpha = rate / (system.horizon * system.dt)
+        for margin in _MARGINS:
+            inside = x[values <= -margin]
+            trial, best = Trial(alpha, margin, len(inside) / savable, 0.0), max((t.score for t in trials), default=-np.inf)
+            if not len(inside) or trial.score <= best:
+                break
+            for name in _AGENTS:
+                leaked = float(_attack(barrier, name, inside[:count], seed, alpha, margin).violated.mean())
+                trial = Trial(alpha, margin, trial.covered, max(leaked, trial.leaked))
+                if trial.score <= best:
+                    break
+            trials.append(trial)
+            if trial.leaked <= _ACCEPTED_LEAK:
+                break
+        context.tick(1 / len(_RATES))
+    return trials
+
+
+def trusted_depth(context: Context, barrier: NeuralBarrier, visited: Array) -> float:
+    """How far below zero the barrier must be for the shield to end a rollout early.
+
+    That is 0.1 deeper than the lowest value seen, at any of the shield's checks, on a rollout that later failed.
+    """
+    system = context.system
+    x = context.starts(context.settings.episodes, visited)
+    stage, pushes = -(-system.horizon // STAGES), np.zeros((len(x), system.n_u))
+    peaks, values, safe = np.full((len(x), system.n_h), -np.inf), [], []
+    for steps in [stage] * (STAGES - 1) + [system.horizon]:
+        barrier.backup.follow(x, pushes, peaks, steps, np.zeros(system.n_h))
+        values.append(np.nan_to_num(barrier(x), nan=LOST_LEVEL))
+        safe.append(peaks.max(axis=1) <= 0)
+    misleading = np.array(values[:-1])[np.array(safe[:-1]) & ~safe[-1]]
+    return 0.1 + max(0.1, -float(misleading.min(initial=0.0)))

@@ -1,0 +1,75 @@
+"""The settings of a training run."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from pncbf_gym.arrays import require_count, require_number
+from pncbf_gym.barriers.file import MAX_LAYERS, MAX_WIDTH
+from pncbf_gym.barriers.network import ACTIVATIONS
+from pncbf_gym.errors import InputError, require_choice
+from pncbf_gym.systems.system import System
+
+_MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/training.md explains each setting. Defaults grow with the system: see `for_system`."""
+
+    hidden: tuple[int, ...] = (64, 64, 64)
+    activation: str = "silu"
+    backup_hidden: tuple[int, ...] = (64, 64)
+    iteration_rounds: int = 2
+    polish_rounds: int = 2
+    refine_rounds: int = 1
+    episodes: int = 4096
+    updates: int = 500
+    final_updates: int = 1500
+    polish_steps: int = 100
+    hostile_episodes: int = 512
+    batch_size: int = 1024
+    learning_rate: float = 5e-3
+    disturbance: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_choice("activation", self.activation, ACTIVATIONS)
+        require_number("learning_rate", self.learning_rate, positive=True)
+        require_number("disturbance", self.disturbance, below=1)
+        for item in fields(self):
+            value = getattr(self, item.name)
+            if item.type is int:
+                object.__setattr__(self, item.name, require_count(item.name, value, item.name not in _MAY_BE_ZERO))
+            elif item.name.endswith("hidden"):
+                if not isinstance(value, list | tuple) or not 0 < len(value) <= MAX_LAYERS:
+                    raise InputError(f"{item.name} is {value!r}. Pass 1 to {MAX_LAYERS} widths, such as (64, 64).")
+                widths = tuple(require_count(f"A width in {item.name}", width) for width in value)
+                require_number(f"A width in {item.name}", max(widths), below=MAX_WIDTH + 1)
+                object.__setattr__(self, item.name, widths)
+
+    @classmethod
+    def for_system(cls, system: System, **overrides: Any) -> "Settings":
+        """Defaults for the system's size, then what it declares, then `overrides`."""
+        chosen = (_MEDIUM if system.n_x <= 6 else _LARGE) if system.n_x > 2 else {}
+        chosen = chosen | system.training | overrides
+        for key in chosen:
+            require_choice("training setting", key, [item.name for item in fields(cls)])
+        return cls(**chosen)
+
+
+_MEDIUM: dict[str, Any] = {
+    "episodes": 12_288,
+    "updates": 1000,
+    "final_updates": 5000,
+    "polish_steps": 400,
+    "hostile_episodes": 768,
+}
+_LARGE: dict[str, Any] = {
+    "hidden": (128, 128, 64),
+    "iteration_rounds": 3,
+    "polish_rounds": 3,
+    "episodes": 24_576,
+    "updates": 1500,
+    "final_updates": 8000,
+    "polish_steps": 500,
+    "hostile_episodes": 1024,
+}
