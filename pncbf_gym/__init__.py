@@ -1,2 +1,38 @@
-from pncbf_gym.envs.registration import register_built_ins
+"""Learned safety filters for Gymnasium. Importing the package registers its envs.
+
+The public interface is the names in `__all__` here, in `pncbf_gym.sb3` and in `pncbf_gym.baselines`.
+"""
+
+from pncbf_gym.barriers import Barrier, NeuralBarrier, load_barrier
+from pncbf_gym.envs.registration import register, register_built_ins
+from pncbf_gym.errors import BarrierError, InputError, ModelError, PncbfError, PncbfWarning
+from pncbf_gym.evaluation.evaluation import evaluate
+from pncbf_gym.evaluation.verification import verify
+from pncbf_gym.filtering import SafetyFilter
+from pncbf_gym.systems import System
+from pncbf_gym.training.trainer import train
+from pncbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper
+from pncbf_gym.wrappers.mismatch import compare_model
+
+__version__ = "0.1.0"
+__all__ = [
+    "Barrier",
+    "BarrierError",
+    "InputError",
+    "ModelError",
+    "NeuralBarrier",
+    "PncbfError",
+    "PncbfWarning",
+    "SafetyFilter",
+    "SafetyFilterWrapper",
+    "System",
+    "VectorSafetyFilterWrapper",
+    "compare_model",
+    "evaluate",
+    "load_barrier",
+    "register",
+    "train",
+    "verify",
+]
+
 register_built_ins()

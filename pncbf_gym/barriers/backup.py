@@ -12,7 +12,6 @@ from pncbf_gym.systems.system import System
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
-_RAW = np.empty(0)
 
 
 def control_corners(system: System, limit: int = 16) -> Array:
@@ -31,22 +30,14 @@ def sampled_pushes(system: System, disturbance: float) -> Array:
 
 
 class BackupPolicy:
-    """A network from the system's features to its controls, clipped to the limits."""
+    """A network from the system's features to its controls, where outputs of ±1 and beyond are the limits."""
 
     def __init__(self, system: System, network: Network) -> None:
         self.system, self.network = system, network
 
-    def outputs(self, x: Array, directions: Array) -> Array:
-        """The unclipped output, where ±1 are the limits, then its derivatives: (N, 1 + k, n_u)."""
-        system, group = self.system, 1 + directions.shape[1]
-        out = np.empty((len(x), group, system.n_u))
-        shared = (system.model, *self.network.packed, system.state_scale, _RAW)
-        system.run(kernels.network_rows, shared, (x, directions, out), self.network.cost * group)
-        return out
-
     def act(self, x: Array) -> Array:
         """The controls (N, n_u) for contiguous float64 states (N, n_x)."""
-        u = self.outputs(x, np.empty((len(x), 0, 0))).reshape(len(x), self.system.n_u)
+        u = self.network.run(self.system, x).reshape(len(x), self.system.n_u)
         kernels.control_rows(self.system.control_low, self.system.control_high, u)
         return u
 

@@ -1,6 +1,7 @@
 """What a filter needs of a barrier."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,14 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.systems.system import System
+
+
+def central_differences(function: Callable[[Array], Array], x: Array, directions: Array, scale: Array) -> Array:
+    """The derivatives (N, k, m) of a function from (N, n_x) to (N, m), along `directions` (N, k, n_x)."""
+    size = 1e-4 / np.maximum(np.abs(directions / scale).max(axis=2, keepdims=True), 1e-12)
+    points = np.concatenate([x[:, None] + size * directions, x[:, None] - size * directions])
+    ahead, behind = np.split(function(points.reshape(-1, x.shape[1])), 2)
+    return (ahead - behind).reshape(*size.shape[:2], ahead.shape[1]) / (2 * size)
 
 
 class Barrier(ABC):
@@ -22,6 +31,7 @@ class Barrier(ABC):
         condition: The default form of the condition, "discrete" or "continuous".
         disturbance: The disturbance allowed for, as a share of each control's half-range.
         backup: The policy whose value B is. The shield needs one.
+        differentiable: False where B is the result of a search, and has no useful derivatives.
     """
 
     alpha: float = 1.0
@@ -29,6 +39,7 @@ class Barrier(ABC):
     condition: str = "discrete"
     disturbance: float = 0.0
     backup: BackupPolicy | None = None
+    differentiable: bool = True
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -39,16 +50,15 @@ class Barrier(ABC):
 
     def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
         """The values (N, n_b) and their derivatives (N, k, n_b) along `directions` (N, k, n_x)."""
-        lengths = np.abs(directions / self.system.state_scale).max(axis=2, keepdims=True)
-        size = 1e-4 / np.maximum(lengths, 1e-12)
-        ahead, behind = (
-            self.evaluate((x[:, None] + sign * size * directions).reshape(-1, x.shape[1])) for sign in (1, -1)
-        )
-        return self.evaluate(x), (ahead - behind).reshape(*size.shape[:2], ahead.shape[1]) / (2 * size)
+        return self.evaluate(x), central_differences(self.evaluate, x, directions, self.system.state_scale)
 
     def worst(self, x: Array, values: Array) -> Array:
         """One number per state, <= 0 inside the safe set, given `values = evaluate(x)`."""
         return np.maximum.reduce(values, axis=1)
+
+    def constraint_levels(self, x: Array) -> Array:
+        """h in the units of this barrier, which should never be below it, (N, n_h)."""
+        return self.system.h(x)
 
     def bound_to(self, system: System) -> "Barrier":
         """This barrier for use on `system`, or an error if it was made for another."""

@@ -18,6 +18,7 @@ from pncbf_gym.files import PathLike, write_atomically
 
 FORMAT = "pncbf_gym.barrier"
 FORMAT_VERSION = 1
+NOTHING_VISITED = np.empty((0, 0), np.float32)
 MAX_WIDTH, MAX_LAYERS, MAX_HORIZON, _MAX_BYTES = 2048, 12, 100_000, 512 * 2**20
 
 
@@ -41,7 +42,7 @@ class Record:
     horizon: int
     depth: float
     report: dict[str, Any] = field(default_factory=dict)
-    visited: Array | None = None
+    visited: Array = field(default_factory=lambda: NOTHING_VISITED)
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -52,7 +53,7 @@ def _checksum(description: str, tensors: dict[str, Array]) -> str:
 
 
 def write_record(record: Record, path: PathLike) -> None:
-    tensors = {} if record.visited is None else {"visited": record.visited.astype(np.float32)}
+    tensors = {"visited": record.visited.astype(np.float32)} if len(record.visited) else {}
     fields: dict[str, Any] = {"system": asdict(record.identity)}
     for name, network in (("value", record.value), ("backup", record.backup)):
         fields[name] = {"sizes": network.sizes, "activation": network.activation}
@@ -146,4 +147,4 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
     found = (value.sizes[0], value.sizes[-1], backup.sizes[0], backup.sizes[-1], len(settings["h_scale"]))
     if found != (n_features, n_h, n_features, controls.shape[1], n_h):
         raise ValueError("its networks' sizes do not fit its system")
-    return Record(identity, value, backup, **settings, report=dict(fields["report"]), visited=tensors.get("visited"))
+    return Record(identity, value, backup, **settings, report=dict(fields["report"]), visited=tensors.get("visited", NOTHING_VISITED))

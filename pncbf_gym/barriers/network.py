@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.kernels import network_rows
 from pncbf_gym.compiled import dense
 from pncbf_gym.errors import BarrierError, require_choice
+from pncbf_gym.systems.system import System
 
+_RAW = np.empty(0)
 ACTIVATIONS = {"relu": dense.RELU, "tanh": dense.TANH, "silu": dense.SILU}
 
 
@@ -35,6 +38,18 @@ class Network:
             blocks.append(block.ravel())
         self.packed = _aligned(np.concatenate(blocks)), np.array(layout, dtype=np.int64)
         self.cost = 0.2 + len(self.packed[0]) / 30_000
+
+    def run(self, system: System, x: Array, directions: Array | None = None, h_scale: Array = _RAW) -> Array:
+        """The outputs on the features of x (N, n_x), then their derivatives along `directions` (N, k, n_x).
+
+        The result is (N, 1 + k, outputs). With `h_scale` it is the neural barrier's V, not the raw output.
+        """
+        directions = np.empty((len(x), 0, 0)) if directions is None else directions
+        group = 1 + directions.shape[1]
+        out = np.empty((len(x), group, self.sizes[-1]))
+        shared = (system.model, *self.packed, system.state_scale, h_scale)
+        system.run(network_rows, shared, (x, directions, out), self.cost * group)
+        return out
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Network, (self.layers, self.activation)

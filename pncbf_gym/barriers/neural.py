@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers import kernels
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import Record, write_record
@@ -49,19 +48,15 @@ class NeuralBarrier(Barrier):
         self.record.identity.require_match(system)
         return NeuralBarrier(self._current_record(), system)
 
-    def _run(self, x: Array, directions: Array, group: int) -> Array:
-        system, network = self.system, self.record.value
-        out = np.empty((len(x), group, system.n_h))
-        shared = (system.model, *network.packed, system.state_scale, self._h_scale)
-        system.run(kernels.network_rows, shared, (x, directions, out), network.cost * group)
-        return out
-
     def evaluate(self, x: Array) -> Array:
-        return self._run(x, np.empty((len(x), 0, 0)), 1)[:, 0]
+        return self.record.value.run(self.system, x, None, self._h_scale)[:, 0]
 
     def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
-        out = self._run(x, directions, 1 + directions.shape[1])
+        out = self.record.value.run(self.system, x, directions, self._h_scale)
         return out[:, 0], out[:, 1:]
+
+    def constraint_levels(self, x: Array) -> Array:
+        return np.arcsinh(self.system.h(x) / self._h_scale)
 
     def _current_record(self) -> Record:
         return replace(self.record, alpha=self.alpha, margin=self.margin, disturbance=self.disturbance)

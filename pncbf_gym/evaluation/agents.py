@@ -94,8 +94,8 @@ def gradient(barrier: Barrier, rng: np.random.Generator) -> Agent:
 def make_agent(name: str, system: System, rng: np.random.Generator, barrier: Barrier | None = None) -> Agent:
     require_choice("agent", name, AGENT_NAMES)
     if name == "gradient":
-        if barrier is None:
-            raise InputError("The gradient agent climbs a barrier. Pass one.")
+        if barrier is None or not barrier.differentiable:
+            raise InputError("The gradient agent needs a differentiable barrier. Use the adversarial agent.")
         return gradient(barrier, rng)
     if name in ("bang-bang", "jitter"):
         return bang_bang(system, rng, max(1, round(1 / system.dt)) if name == "bang-bang" else 1)

@@ -135,6 +135,12 @@ class SafetyFilter:
     def margin(self) -> float:
         return self._margin
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments that make this filter again from its barrier."""
+        shield = self._shield is not None
+        return {"shield": shield, "alpha": self._alpha, "margin": self._margin, "condition": self._condition}
+
     def _corrector(self, solver: str) -> Corrector:
         if isinstance(self.barrier, HasOwnCorrector):
             return self.barrier.corrector(solver, self._alpha, self._margin)

@@ -155,9 +155,7 @@ class BarrierQp:
         return proposal, np.sort(np.concatenate([index, *unmet])) if unmet else index
 
     def _continuous(self, x: Array, nominal: Array) -> tuple[Proposal, Array]:
-        system = self.system
-        directions = np.concatenate([system.f(x)[:, None], system.g(x).transpose(0, 2, 1)], axis=1)
-        values, rates = self.barrier.differentiate(x, np.ascontiguousarray(directions))
+        values, rates = self.barrier.differentiate(x, self.system.vector_fields(x))
         slopes = rates[:, 1:]
         rate = self._disturbed(rates[:, 0] + np.einsum("nj,nji->ni", nominal, slopes), slopes)
         return self.meet(x, nominal, rate + self.alpha * (values + self.margin), slopes)

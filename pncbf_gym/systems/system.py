@@ -83,6 +83,7 @@ class System:
         self.training = dict(training or {})
         self.constants = {key: float(value) for key, value in (constants or {}).items()}
         self._sample, self._sample_start = sample, sample_start or sample
+        self.has_own_starts = sample_start is not None
 
         low, high = checked_box(name, "control_limits", control_limits, strict=True)
         self.control_low, self.control_high = _inward(low, high), _inward(high, low)
@@ -207,6 +208,10 @@ class System:
     def levels(self, x: Any) -> Array:
         """h in the units of a learned barrier, asinh(h / h_scale), (..., n_h)."""
         return np.arcsinh(self.h(x) / self.h_scale)
+
+    def vector_fields(self, x: Array) -> Array:
+        """f, then each column of g, for states (N, n_x): (N, 1 + n_u, n_x)."""
+        return np.ascontiguousarray(np.concatenate([self.f(x)[:, None], self.g(x).transpose(0, 2, 1)], axis=1))
 
     def declared_policy(self, key: str) -> Callable[[Array], Array] | None:
         """The system's "policy" or "test_policy" for batches, clipped to the limits, if it has one."""

@@ -26,17 +26,19 @@ class Context:
     rng: np.random.Generator
     tick: Callable[[float], object] = float
 
-    def batch(self, count: int, first: int = 0) -> torch.Tensor:
+    def batch(self, count: int) -> torch.Tensor:
         """Random indices for one update."""
-        return torch.as_tensor(self.rng.integers(first, count, self.settings.batch_size), device=self.device)
+        return torch.as_tensor(self.rng.integers(count, size=self.settings.batch_size), device=self.device)
 
     def starts(self, count: int, visited: Array) -> Array:
-        """Shuffled states: half from the system's sampler, half from `visited` if it has any."""
-        reused = count // 2 if len(visited) else 0
-        again = visited[self.rng.integers(max(len(visited), 1), size=reused)].astype(np.float64)
+        """Shuffled states: from the system's sampler, and mostly from `visited` if it has any."""
+        reused = int(0.6 * count)
+        if not (len(visited) and reused):
+            return self.system.sample(self.rng, count)
+        # The newest states are drawn most, since they show what the last barrier got wrong.
+        again = visited[(len(visited) * np.sqrt(self.rng.random(reused))).astype(np.int64)].astype(np.float64)
         # Filtered agents slide along the edge of the safe set. Scatter shows the network both of its sides.
-        spread = again.std(axis=0) if reused else 0.0
-        again += spread * self.rng.normal(size=again.shape) * self.rng.uniform(0, 0.35, (reused, 1)) ** 2
+        again += again.std(axis=0) * self.rng.normal(size=again.shape) * self.rng.uniform(0, 0.35, (reused, 1)) ** 2
         return self.rng.permutation(np.concatenate([self.system.sample(self.rng, count - reused), again]))
 
 

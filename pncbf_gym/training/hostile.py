@@ -1,6 +1,6 @@
 """Hostile agents behind the unshielded filter: the states that they reach, and the settings that hold them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,15 +15,16 @@ from pncbf_gym.systems.system import System
 from pncbf_gym.training.context import Context
 
 _AGENTS = ("erratic", "bang-bang", "gradient")
-_STATES_PER_EPISODE = 12
+_STATES_PER_EPISODE = 24
+_VISIT_MARGIN = 0.05
+_MOST_VISITED = 400_000
 # Candidates for alpha, per horizon, from the least intrusive; and for the margin.
-_RATES = (48, 24, 12, 6)
-_MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16)
-_ACCEPTED_LEAK = 0.002
+_RATES = (48, 24, 12, 6, 3)
+_MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.32)
 
 
 def default_alpha(system: System) -> float:
-    return _RATES[1] / (system.horizon * system.dt)
+    return _RATES[2] / (system.horizon * system.dt)
 
 
 def _attack(
@@ -40,19 +41,21 @@ def _likeliest(barrier: NeuralBarrier, x: Array, count: int) -> Array:
 
 
 def visit(context: Context, barrier: NeuralBarrier, visited: Array) -> tuple[Array, float]:
-    """States that hostile agents reach, most of all just before a violation, and the share that violated."""
+    """`visited` with the states of new hostile episodes added, and the share of those that broke a limit."""
     rng, count = context.rng, max(1, context.settings.hostile_episodes // len(_AGENTS))
     found, violated = [], []
     for name in _AGENTS:
         starts = _likeliest(barrier, context.starts(4 * count, visited), count)
-        outcome = _attack(barrier, name, starts, int(rng.integers(2**31)), barrier.alpha, 0.0, record=True)
+        outcome = _attack(barrier, name, starts, int(rng.integers(2**31)), barrier.alpha, _VISIT_MARGIN, record=True)
         lengths, shape = outcome.steps.astype(np.int64)[:, None], (count, _STATES_PER_EPISODE)
         anywhere = (rng.random(shape) * lengths).astype(np.int64)
         before_end = (lengths - 1 - rng.exponential(context.system.horizon / 6, shape)).clip(0).astype(np.int64)
         rows = np.arange(count)[:, None]
         found += [outcome.states[anywhere, rows], outcome.states[before_end, rows][outcome.violated]]
         violated.append(outcome.violated)
-    return np.concatenate(found).reshape(-1, context.system.n_x).astype(np.float32), float(np.mean(violated))
+    n_x = context.system.n_x
+    reached = rng.permutation(np.concatenate(found).reshape(-1, n_x)).astype(np.float32)
+    return np.concatenate([visited.reshape(-1, n_x), reached])[-_MOST_VISITED:], float(np.mean(violated))
 
 
 @dataclass(frozen=True)
@@ -66,34 +69,44 @@ class Trial:
 
     @property
     def score(self) -> float:
-        """A leak costs as much as twenty starts not covered, and halving alpha as much as 1.5% of them."""
-        return self.covered - 20 * self.leaked + 0.015 * float(np.log2(self.alpha))
+        """Leaks cost twenty times as much as starts not covered. Halving alpha costs as much as 2% of those."""
+        return self.covered - 20 * self.leaked + 0.02 * float(np.log2(self.alpha))
 
 
 def tune(context: Context, barrier: NeuralBarrier) -> list[Trial]:
-    """Try margins and rates on fresh episodes, skipping those that cannot beat the best so far."""
+    """Walk the grid of rates and margins on fresh episodes, from the boldest corner toward safer ones.
+
+    Each step takes the better of a lower rate and a wider margin. Badly leaking settings are judged on a
+    small sample, and the walk ends when even no leak at all could not beat the best so far.
+    """
     system, count = context.system, context.settings.hostile_episodes
-    x = system.sample(context.rng, 8 * count)
+    x = system.sample(context.rng, 4 * count)
     values, seed = barrier(x), int(context.rng.integers(2**31))
     savable = max(1, (barrier.backup.peak_levels(x, system.horizon, barrier.disturbance).max(axis=1) <= 0).sum())
-    trials: list[Trial] = []
-    for rate in _RATES:
-        alpha = rate / (system.horizon * system.dt)
-        for margin in _MARGINS:
-            inside = x[values <= -margin]
-            trial, best = Trial(alpha, margin, len(inside) / savable, 0.0), max((t.score for t in trials), default=-np.inf)
-            if not len(inside) or trial.score <= best:
+    trials: dict[tuple[int, int], Trial] = {}
+
+    def attempt(rate: int, margin: int) -> None:
+        inside = x[values <= -_MARGINS[margin]]
+        trial = Trial(_RATES[rate] / (system.horizon * system.dt), _MARGINS[margin], len(inside) / savable, 0.0)
+        if not len(inside) or any(trial.score <= other.score for other in trials.values()):
+            return
+        for size in (max(1, count // 8), count):
+            outcomes = [_attack(barrier, name, inside[:size], seed, trial.alpha, trial.margin) for name in _AGENTS]
+            violations = max(int(outcome.violated.sum()) for outcome in outcomes)
+            if violations >= 5:
                 break
-            for name in _AGENTS:
-                leaked = float(_attack(barrier, name, inside[:count], seed, alpha, margin).violated.mean())
-                trial = Trial(alpha, margin, trial.covered, max(leaked, trial.leaked))
-                if trial.score <= best:
-                    break
-            trials.append(trial)
-            if trial.leaked <= _ACCEPTED_LEAK:
-                break
-        context.tick(1 / len(_RATES))
-    return trials
+        trials[rate, margin] = replace(trial, leaked=violations / len(inside[:size]))
+
+    options = [(0, 0)]
+    while options:
+        for option in options:
+            attempt(*option)
+        if not (tried := [option for option in options if option in trials]):
+            break
+        rate, margin = max(tried, key=lambda option: trials[option].score)
+        options = [(r, m) for r, m in ((rate + 1, margin), (rate, margin + 1)) if r < len(_RATES) and m < len(_MARGINS)]
+        context.tick(1 / (len(_RATES) + len(_MARGINS)))
+    return list(trials.values())
 
 
 def trusted_depth(context: Context, barrier: NeuralBarrier, visited: Array) -> float:
@@ -102,7 +115,7 @@ def trusted_depth(context: Context, barrier: NeuralBarrier, visited: Array) -> f
     That is 0.1 deeper than the lowest value seen, at any of the shield's checks, on a rollout that later failed.
     """
     system = context.system
-    x = context.starts(context.settings.episodes, visited)
+    x = context.starts(max(1, context.settings.labels // 2), visited)
     stage, pushes = -(-system.horizon // STAGES), np.zeros((len(x), system.n_u))
     peaks, values, safe = np.full((len(x), system.n_h), -np.inf), [], []
     for steps in [stage] * (STAGES - 1) + [system.horizon]:

@@ -31,31 +31,34 @@ class Learner:
     def __init__(self, network: Network, rate: float, updates: int, device: torch.device) -> None:
         self.activation, self.device = network.activation, device
         self._rate, self._updates, self._done = rate, updates, 0
-        # The bias is the last column, so that it shares its layer's basis.
-        self._layers = [self.tensor(np.column_stack(layer)).requires_grad_() for layer in network.layers]
+        # The bias is the last row, so that it shares its layer's basis.
+        self._layers = [self.tensor(np.vstack([w.T, b])).contiguous().requires_grad_() for w, b in network.layers]
         self._states = [_SoapState(layer) for layer in self._layers]
 
     def tensor(self, array: Array) -> torch.Tensor:
         return torch.as_tensor(array, dtype=torch.float32, device=self.device)
 
     def __call__(self, inputs: torch.Tensor) -> torch.Tensor:
-        for layer in self._layers[:-1]:
-            inputs = _ACTIVATIONS[self.activation](torch.addmm(layer[:, -1], inputs, layer[:, :-1].T))
-        return torch.addmm(self._layers[-1][:, -1], inputs, self._layers[-1][:, :-1].T)
+        for index, layer in enumerate(self._layers):
+            weight, bias = layer.split([len(layer) - 1, 1])
+            inputs = torch.addmm(bias, _ACTIVATIONS[self.activation](inputs) if index else inputs, weight)
+        return inputs
 
-    def descend(self, loss: torch.Tensor) -> None:
+    def descend(self, loss: torch.Tensor, elapsed: float | None = None) -> None:
+        """One update. A run that is limited by time passes the share of it that has `elapsed`."""
         if not torch.isfinite(loss):
             raise BarrierError("Training diverged: the loss is NaN or inf. Lower learning_rate, or scale the features.")
         gradients = torch.autograd.grad(loss, self._layers)
+        elapsed = self._done / self._updates if elapsed is None else elapsed
         self._done += 1
-        rate = self._rate * min(self._done / 20, 1.0) * max(1 - (self._done - 1) / self._updates, 0.0)
+        rate = self._rate * min(self._done / 20, 1.0) * max(1 - elapsed, 0.0)
         with torch.no_grad():
             for layer, state, gradient in zip(self._layers, self._states, gradients, strict=True):
                 layer.sub_(state.direction(gradient, self._done), alpha=rate)
 
     def network(self) -> Network:
         arrays = [layer.detach().cpu().numpy() for layer in self._layers]
-        return Network([(array[:, :-1], array[:, -1]) for array in arrays], self.activation)
+        return Network([(array[:-1].T, array[-1]) for array in arrays], self.activation)
 
 
 class _SoapState:

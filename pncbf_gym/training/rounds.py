@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.file import Record
+from pncbf_gym.barriers.file import NOTHING_VISITED, Record
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.evaluation.episodes import run_episodes
 from pncbf_gym.training.collect import Policy, collect
 from pncbf_gym.training.context import Context
-from pncbf_gym.training.fitting import fit_value
+from pncbf_gym.training.fitting import ANNEALING, ValueFit
 from pncbf_gym.training.hostile import default_alpha, trusted_depth, tune, visit
 from pncbf_gym.training.iteration import distil, filtered
 from pncbf_gym.training.optimiser import random_network
@@ -21,12 +20,14 @@ from pncbf_gym.training.settings import Settings
 
 # Until it is measured, the depth is one that no barrier reaches, so the shield rolls out its whole horizon.
 _UNTRUSTED_DEPTH = 1000.0
+# Few labels are spent on states whose value is above this.
+_HOPELESS = 0.7
 
 
 def plan(settings: Settings, *, from_nothing: bool) -> list[str]:
     """The kind of each round."""
     opening = ["first"] + ["iterate"] * settings.iteration_rounds if from_nothing else []
-    return opening + ["polish"] * settings.polish_rounds + ["refine"] * settings.refine_rounds
+    return opening + ["polish"] * settings.polish_rounds + ["refine"]
 
 
 def untrained(context: Context) -> Record:
@@ -44,66 +45,94 @@ def untrained(context: Context) -> Record:
     )
 
 
-def _unsafe_fraction(context: Context, policy: Policy, starts: Array) -> float:
-    outcome = run_episodes(
-        context.system, None, lambda x, step: policy(x), starts, disturbance=context.settings.disturbance
-    )
-    return float(outcome.violated.mean())
+def _peaks(context: Context, policy: Policy, starts: Array) -> Array:
+    """The worst level of an episode from each start, with no filter and no disturbance."""
+    system, x, peaks = context.system, starts.copy(), np.full(len(starts), -np.inf)
+    going = np.arange(len(starts))
+    for _ in range(system.episode_steps):
+        x = system.step_rows(x, policy(x))
+        peaks[going] = np.maximum(peaks[going], np.nan_to_num((system.h(x) / system.h_scale).max(axis=1), nan=np.inf))
+        x, going = x[peaks[going] < 1], going[peaks[going] < 1]
+    return np.arcsinh(peaks)
+
+
+def _learn_from_episodes(context: Context, record: Record, policy: Policy) -> Record:
+    """The value of a policy that may be far from the last one, with the discount annealed to zero."""
+    system, settings = context.system, context.settings
+    episodes = collect(context.envs, system, policy, system.sample(context.rng, settings.episodes), context.rng)
+    fit = ValueFit(context, record.value, settings.updates)
+    for rate, share in ANNEALING:
+        fit.run([fit.from_episodes(episodes, rate)], share)
+    return replace(record, value=fit.network())
+
+
+def _learn_under_attack(context: Context, record: Record, updates: int, passes: int) -> Record:
+    """The backup's value. Between passes, hostile agents attack the network, and what they reach is labelled.
+
+    Most labels come from one compiled rollout each: states of one episode are too alike to teach as much.
+    """
+    system, settings, rng = context.system, context.settings, context.rng
+    barrier, fit, parts = NeuralBarrier(record, system), ValueFit(context, record.value, updates), []
+    starts = context.starts(max(1, settings.episodes // 4), record.visited)
+    episodes = collect(context.envs, system, barrier.backup.act, starts, rng)
+    for index in range(passes):
+        if index:
+            barrier = NeuralBarrier(replace(record, value=fit.network()), system)
+            record = replace(record, visited=visit(context, barrier, record.visited)[0])
+        x = context.starts(settings.labels, record.visited)
+        x = x[(barrier(x) < _HOPELESS) | (rng.random(len(x)) < 0.2)]
+        if settings.disturbance and not index:  # One episode's future is not the worst, so its states are relabelled.
+            x = np.concatenate([x, episodes.states[:, 1]])
+        parts.append(fit.from_labels(x, barrier.backup.peak_levels(x, system.horizon, settings.disturbance)))
+        fit.run(parts if settings.disturbance else [*parts, fit.from_episodes(episodes)], 1 / passes)
+    return replace(record, value=fit.network())
 
 
 def run_round(
-    context: Context, kind: str, record: Record, first_policy: Policy | None, probes: Array, *, last: bool
+    context: Context, kind: str, record: Record, first_policy: Policy | None, probes: Array
 ) -> tuple[Record, dict[str, Any]]:
     """Advance `record` by one round, and return it with the round's metrics.
 
     `first_policy` is given while the record's value is still that of the first policy. `probes` are the starts
-    on which every round's policy is judged.
+    on which every round is judged. Nothing is trained on them.
     """
     system, settings = context.system, context.settings
-    barrier = NeuralBarrier(replace(record, depth=_UNTRUSTED_DEPTH), system)
-    backup, metrics = barrier.backup, dict[str, Any]()
-    visited = np.empty((0, system.n_x), np.float32) if record.visited is None else record.visited
-    if kind in ("polish", "refine"):
-        reached, metrics["hostile_violations"] = visit(context, barrier, visited)
-        visited = np.concatenate([visited, reached])
-
-    policy = first_policy or backup.act
+    barrier, metrics = NeuralBarrier(record, system), dict[str, Any]()
+    backup, policy = barrier.backup, first_policy or barrier.backup.act
     if kind == "first":
         backup = distil(context, policy, backup.network, settings.updates)
     elif kind == "iterate":
-        backup = distil(context, filtered(barrier, policy, barrier.alpha / 2), backup.network, settings.updates)
-    elif kind == "polish":
-        backup = polish(context, backup, visited, settings.polish_steps)
+        student = distil(context, filtered(barrier, policy, barrier.alpha), backup.network, settings.updates)
+        # Iteration improves on a policy whose exact value is known. With a learned one it can fail.
+        before, after = (_peaks(context, candidate.act, probes) > 0 for candidate in (backup, student))
+        metrics["improved"] = bool(after.sum() <= before.sum())
+        backup = student if metrics["improved"] else backup
     else:
-        context.tick(1)
-    policy = policy if kind == "first" else backup.act
-    metrics["unsafe_fraction"] = _unsafe_fraction(context, policy, probes)
-    if kind == "iterate" and (before := _unsafe_fraction(context, barrier.backup.act, probes)) < metrics["unsafe_fraction"]:
-        # Iteration improves an exact value's policy. With a learned value it can fail, and is then undone.
-        metrics["rejected_unsafe_fraction"], metrics["unsafe_fraction"] = metrics["unsafe_fraction"], before
-        backup, policy = barrier.backup, barrier.backup.act
+        visited, metrics["hostile_violations"] = visit(context, barrier, record.visited)
+        record = replace(record, visited=visited)
+        if kind == "polish":
+            backup = polish(context, backup, visited, settings.polish_steps)
+        else:
+            context.tick(1)
 
-    count = settings.episodes * (3 if last else 1)
-    robust = bool(settings.disturbance) and kind in ("polish", "refine")
-    episodes = collect(context.envs, system, policy, context.starts(count, visited), context.rng)
-    floor = None
-    if robust:
-        episodes = replace(episodes, times=episodes.times[:, :2].copy(), states=episodes.states[:, :2].copy())
-        floor = backup.peak_levels(episodes.states.reshape(-1, system.n_x), system.horizon, settings.disturbance)
-    updates = settings.final_updates if last else settings.updates
-    anneal = kind in ("first", "iterate")
-    value, metrics["fit_error"] = fit_value(context, record.value, episodes, updates, anneal=anneal, floor=floor)
-    record = replace(barrier.record, value=value, backup=backup.network, visited=visited)
-    metrics["safe_set"] = float((NeuralBarrier(record, system)(probes) <= 0).mean())
-    return record, metrics
+    record, policy = replace(record, backup=backup.network), policy if kind == "first" else backup.act
+    if kind == "refine":
+        record = _learn_under_attack(context, record, settings.final_updates, settings.final_passes)
+    elif kind == "polish":
+        record = _learn_under_attack(context, record, settings.updates, 1)
+    else:
+        record = _learn_from_episodes(context, record, policy)
+    peaks, values = _peaks(context, policy, probes), NeuralBarrier(record, system)(probes)
+    errors = np.abs(values - np.maximum(peaks, system.levels(probes).max(axis=1)))[np.abs(peaks) < 0.3]
+    metrics |= {"unsafe_fraction": float((peaks > 0).mean()), "safe_set": float((values <= 0).mean())}
+    return record, metrics | {"fit_error": float(errors.mean()) if len(errors) else 0.0}
 
 
 def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, float]]]:
     """Choose alpha, the margin and the shield's depth on fresh rollouts. Also return what was tried."""
     barrier = NeuralBarrier(record, context.system)
     trials = tune(context, barrier)
-    visited = np.empty((0, context.system.n_x)) if record.visited is None else record.visited
-    record = replace(record, depth=trusted_depth(context, barrier, visited), visited=None)
+    record = replace(record, depth=trusted_depth(context, barrier, record.visited), visited=NOTHING_VISITED)
     if trials:
         best = max(trials, key=lambda trial: trial.score)
         record = replace(record, alpha=best.alpha, margin=best.margin)

@@ -16,15 +16,16 @@ _MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
 class Settings:
     """docs/training.md explains each setting. Defaults grow with the system: see `for_system`."""
 
-    hidden: tuple[int, ...] = (64, 64, 64)
+    hidden: tuple[int, ...] = (64, 64)
     activation: str = "silu"
     backup_hidden: tuple[int, ...] = (64, 64)
     iteration_rounds: int = 2
     polish_rounds: int = 2
-    refine_rounds: int = 1
     episodes: int = 4096
-    updates: int = 500
+    labels: int = 20_000
+    updates: int = 400
     final_updates: int = 1500
+    final_passes: int = 2
     polish_steps: int = 100
     hostile_episodes: int = 512
     batch_size: int = 1024
@@ -57,19 +58,25 @@ class Settings:
 
 
 _MEDIUM: dict[str, Any] = {
-    "episodes": 12_288,
+    "hidden": (64, 64, 64, 64),
+    "iteration_rounds": 1,
+    "episodes": 8192,
+    "labels": 80_000,
     "updates": 1000,
-    "final_updates": 5000,
+    "final_updates": 6000,
+    "final_passes": 3,
     "polish_steps": 400,
     "hostile_episodes": 768,
 }
 _LARGE: dict[str, Any] = {
-    "hidden": (128, 128, 64),
+    "hidden": (64, 64, 64, 64, 64, 64),
     "iteration_rounds": 3,
     "polish_rounds": 3,
-    "episodes": 24_576,
+    "episodes": 16_384,
+    "labels": 120_000,
     "updates": 1500,
-    "final_updates": 8000,
-    "polish_steps": 500,
-    "hostile_episodes": 1024,
+    "final_updates": 18_000,
+    "final_passes": 6,
+    "polish_steps": 400,
+    "hostile_episodes": 1536,
 }

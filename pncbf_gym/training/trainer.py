@@ -10,25 +10,22 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium.vector import VectorEnv
 from tqdm.auto import tqdm
 
 from pncbf_gym.arrays import Array, require_count
-from pncbf_gym.barriers.file import Record
+from pncbf_gym.barriers.file import NOTHING_VISITED, Record
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.errors import PncbfWarning
+from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.evaluation.failures import failure_states
 from pncbf_gym.evaluation.policies import as_policy
 from pncbf_gym.files import PathLike
+from pncbf_gym.systems.system import System
 from pncbf_gym.training.checkpoint import Checkpoint
-from pncbf_gym.training.context import Context, checked_device, single_threaded_algebra
-from pncbf_gym.training.first_policy import regulator
-from pncbf_gym.training.rounds import calibrate, plan, run_round, untrained
 from pncbf_gym.training.settings import Settings
 
 
@@ -41,7 +38,7 @@ def train(
     initial: NeuralBarrier | PathLike | None = None,
     failures: Any = None,
     output: PathLike | None = None,
-    device: str | torch.device = "cpu",
+    device: Any = "cpu",
     progress: bool = True,
     on_round: Callable[[NeuralBarrier], object] | None = None,
     **settings: Any,
@@ -62,18 +59,22 @@ def train(
         on_round: Called with the barrier as it stands after each round.
         settings: Fields of `Settings`, such as `disturbance`, or `hidden=(256, 256, 256), activation="tanh"`.
     """
+    # These import torch and SciPy, which a program that only filters never needs.
+    from pncbf_gym.training.context import Context, checked_device, single_threaded_algebra
+    from pncbf_gym.training.first_policy import first_policy
+    from pncbf_gym.training.rounds import calibrate, plan, run_round, untrained
+
     system = resolve_system(env)
     chosen = Settings.for_system(system, **settings)
     seed, checkpoint = require_count("seed", seed, least=0), Checkpoint(output)
     envs = env if isinstance(env, VectorEnv) else SystemVectorEnv(system, min(chosen.episodes, 2048), -1)
     context = Context(system, envs, chosen, checked_device(device), np.random.default_rng([seed, 0]))
-    if policy is None and vec_normalize is None:
-        first_policy = system.declared_policy("policy") or regulator(system)
-    else:
-        first_policy = as_policy(policy, system, vec_normalize)
-    record = _starting_record(context, initial, failures)
+    if policy is not None and initial is not None:
+        raise InputError("Training starts from either policy or initial. Pass one of them.")
+    policy = first_policy(system) if policy is None and vec_normalize is None else as_policy(policy, system, vec_normalize)
+    record = _starting_record(untrained(context), system, chosen, initial, failures)
     probes = system.sample(context.rng, min(chosen.episodes, 4096))
-    inputs = _digest(first_policy(probes[:64]).round(4), record.value.packed[0], np.asarray(record.visited))
+    inputs = _digest(policy(probes[:64]).round(4), record.value.packed[0], record.visited)
     recipe = json.loads(json.dumps({"seed": seed, "settings": asdict(chosen), "inputs": inputs}))
     record = checkpoint.resume(system, recipe) or replace(record, report=recipe | {"rounds": []})
     report, kinds = dict(record.report), plan(chosen, from_nothing=initial is None)
@@ -97,14 +98,14 @@ def train(
         for index in range(done, len(kinds)):
             # Each round has its own generator, so that a resumed run ends exactly as an unbroken one.
             context.rng, began = np.random.default_rng([seed, index + 1]), time.perf_counter()
-            given = first_policy if initial is None and index < 2 else None
-            record, metrics = run_round(context, kinds[index], record, given, probes, last=index == len(kinds) - 1)
+            given = policy if initial is None and index < 2 else None
+            record, metrics = run_round(context, kinds[index], record, given, probes)
             metrics = {"kind": kinds[index], **metrics, "seconds": round(time.perf_counter() - began, 2)}
             report = report | {"rounds": [*report["rounds"], metrics]}
             checkpoint.save(record, report)
             say(f"Round {index + 1}/{len(kinds)}  {_describe(metrics)}")
             if on_round is not None:
-                on_round(NeuralBarrier(replace(record, report=report, visited=None), system))
+                on_round(NeuralBarrier(replace(record, report=report, visited=NOTHING_VISITED), system))
         context.rng, began = np.random.default_rng([seed, len(kinds) + 1]), time.perf_counter()
         record, trials = calibrate(context, record)
     seconds = sum(metrics["seconds"] for metrics in report["rounds"]) + time.perf_counter() - began
@@ -118,14 +119,15 @@ def train(
     return barrier
 
 
-def _starting_record(context: Context, initial: NeuralBarrier | PathLike | None, failures: Any) -> Record:
-    system, record = context.system, untrained(context)
+def _starting_record(
+    record: Record, system: System, settings: Settings, initial: NeuralBarrier | PathLike | None, failures: Any
+) -> Record:
     if initial is not None:
         old = (initial.bound_to(system) if isinstance(initial, NeuralBarrier) else load_barrier(initial, system)).record
         record = replace(record, value=old.value, backup=old.backup, alpha=old.alpha)
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
     # A few failures must not vanish among the thousands of states that hostile agents add each round.
-    share = max(len(states), 4 * context.settings.hostile_episodes) if len(states) else 0
+    share = max(len(states), 4 * settings.hostile_episodes) if len(states) else 0
     return replace(record, visited=np.resize(states, (share, system.n_x)).astype(np.float32))
 
 

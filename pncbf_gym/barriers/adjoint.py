@@ -134,7 +134,7 @@ def action_gradients(policy: BackupPolicy, rollouts: Rollouts, weights: Array, p
     jacobians = np.empty((len(x), n_x, n_x))
     arrays = (x, controls.reshape(-1, system.n_u), jacobians)
     system.run(jacobian_rows, (system.model, system.state_scale), arrays, 0.01 * n_x**2)
-    outputs = policy.outputs(x, np.tile(np.eye(n_x), (len(x), 1, 1)))
+    outputs = policy.network.run(system, x, np.tile(np.eye(n_x), (len(x), 1, 1)))
     gains = outputs[:, 1:] * ((np.abs(outputs[:, :1]) < 1) * system.control_radius)
     out = np.zeros(controls.shape)
     shared = (system.model, system.dt, system.state_scale, system.h_scale, spacing)

@@ -1,0 +1,61 @@
+"""The non-saturating CBF's critic: it looks on φ = 0 for states where no allowed control lowers φ."""
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.systems.kernels import jacobian_rows
+
+_POINTS, _CLIMBS, _STEP, _ON_BOUNDARY = 48, 20, 0.03, 0.02
+
+
+class Critic:
+    """Searches within the range of the states in `pool`, and reuses the worse half of its last points."""
+
+    def __init__(self, pool: Array, rng: np.random.Generator) -> None:
+        self._pool, self._rng, self._kept = pool, rng, pool[:0]
+        self._low, self._high = np.quantile(pool, [0.002, 0.998], axis=0)
+        self._scale = np.maximum((self._high - self._low) / 2, 1e-9)
+
+    def _bisect(self, barrier: Barrier, count: int) -> Array:
+        x = self._pool[self._rng.integers(len(self._pool), size=16 * _POINTS)]
+        within = barrier.evaluate(x)[:, 0] <= 0
+        if within.all() or not within.any():
+            return x[:0]
+        inside, outside = (part[self._rng.integers(len(part), size=count)] for part in (x[within], x[~within]))
+        for _ in range(8):
+            middle = (inside + outside) / 2
+            within = barrier.evaluate(middle) <= 0
+            inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
+        return inside
+
+    def _survey(self, barrier: Barrier, x: Array) -> tuple[Array, Array, Array, Array]:
+        """φ, its gradient, the risk R = min over u of dφ/dt, and the gradient of R."""
+        system = barrier.system
+        phi, gradient = barrier.differentiate(x, np.tile(np.eye(system.n_x), (len(x), 1, 1)))
+        gradient, fields = gradient[:, :, 0], system.vector_fields(x)
+        u = system.control_centre - system.control_radius * np.sign(np.einsum("nji,ni->nj", fields[:, 1:], gradient))
+        velocity = fields[:, 0] + np.einsum("nji,nj->ni", fields[:, 1:], u)
+        jacobians, time = np.empty((len(x), system.n_x, system.n_x)), system.dt / 50
+        system.run(jacobian_rows, (system.model, system.state_scale), (x, u, jacobians), 0.0)
+        # ∇R is the Hessian of φ times the velocity, plus the velocity's Jacobian, transposed, times ∇φ.
+        bend = (barrier.gradients(x + time * velocity)[:, 0] - gradient) / time
+        return phi[:, 0], gradient, (gradient * velocity).sum(axis=1), bend + np.einsum("nik,nk->ni", jacobians, gradient)
+
+    def worst_boundary_states(self, barrier: Barrier) -> Array:
+        """For each point, the riskiest state that it met on φ = 0 while it climbed the risk."""
+        x = np.concatenate([self._kept, self._bisect(barrier, _POINTS - len(self._kept))])
+        best, best_risk = x.copy(), np.full(len(x), -np.inf)
+        for climb in range(_CLIMBS):
+            phi, normal, risk, uphill = self._survey(barrier, x)
+            better = (np.abs(phi) < _ON_BOUNDARY) & (risk > best_risk)
+            best[better], best_risk[better] = x[better], risk[better]
+            normal, uphill = normal * self._scale, uphill * self._scale
+            square = (normal**2).sum(axis=1, keepdims=True) + 1e-12
+            uphill -= normal * (uphill * normal).sum(axis=1, keepdims=True) / square
+            uphill *= _STEP * (1 - climb / _CLIMBS) / (np.linalg.norm(uphill, axis=1, keepdims=True) + 1e-12)
+            back = np.clip(phi[:, None] * normal / square, -0.1, 0.1)
+            x = np.clip(x + self._scale * (uphill - back), self._low, self._high)
+        ranked = best[np.argsort(-best_risk)[: np.isfinite(best_risk).sum()]]
+        self._kept = ranked[: _POINTS // 2]
+        return ranked

@@ -1,0 +1,67 @@
+"""Arguments and results that several commands have in common."""
+
+import argparse
+from dataclasses import dataclass
+from typing import Any
+
+from pncbf_gym.envs.registration import resolve_env_id, resolve_system
+from pncbf_gym.errors import InputError
+from pncbf_gym.evaluation.agents import AGENT_NAMES
+from pncbf_gym.evaluation.tables import summary_cells, table
+from pncbf_gym.systems.catalogue import BUILT_IN, built_in
+from pncbf_gym.systems.system import System
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a command prints with and without --json, and its exit status."""
+
+    data: Any
+    text: str
+    status: int = 0
+
+
+def assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        return name, float(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER") from None
+
+
+def add_system(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("env", help="Segway, pncbf_gym/Segway-v0, or FILE.py[:ID] or MODULE:ID for your own system")
+    parser.add_argument(
+        "--set", type=assignment, action="append", default=[], metavar="NAME=NUMBER", help="change a built-in constant"
+    )
+
+
+def system_from(arguments: argparse.Namespace) -> System:
+    system = resolve_system(resolve_env_id(arguments.env))
+    if arguments.set and system.name not in BUILT_IN:
+        raise InputError(f"--set changes built-in systems. Change {system.name}'s constants in its own file.")
+    return built_in(system.name, **dict(arguments.set)) if arguments.set else system
+
+
+def add_filter(parser: argparse.ArgumentParser, agent: str) -> None:
+    parser.add_argument("--barrier", help="a barrier file or a shipped name (default: the system's shipped one)")
+    parser.add_argument("--shield", action=argparse.BooleanOptionalAction, help="check actions by rollout (default: on)")
+    parser.add_argument("--alpha", type=float, help="default: the barrier's")
+    parser.add_argument("--margin", type=float, help="default: the barrier's")
+    parser.add_argument("--solver", help="compiled (default) or a qpsolvers name")
+    parser.add_argument("--condition", choices=("discrete", "continuous"), help="default: discrete")
+    parser.add_argument("--agent", default=agent, help=f"{', '.join(AGENT_NAMES)}, or an SB3 file (default: {agent})")
+    parser.add_argument("--vec-normalize", metavar="FILE", help="the SB3 model's VecNormalize statistics")
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The named arguments that the user gave, so that defaults live in the library alone."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def filter_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return given(arguments, "shield", "alpha", "margin", "solver", "condition")
+
+
+def comparison_table(results: dict[str, dict[str, Any]]) -> str:
+    return table([{"": name, **summary_cells(row, filtered=name != "unfiltered")} for name, row in results.items()])

@@ -1,0 +1,52 @@
+"""Check a barrier's conditions, attack its filter, and bound its failure rate."""
+
+import argparse
+import textwrap
+from typing import Any
+
+from pncbf_gym.commands.shared import Result, add_filter, add_system, filter_options, given, system_from
+from pncbf_gym.evaluation.tables import table
+from pncbf_gym.evaluation.verification import verify
+
+_OPTIONS = ("agent", "vec_normalize", "max_failure_rate", "confidence", "episodes", "samples", "generations", "seed")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_system(parser)
+    add_filter(parser, "bang-bang")
+    parser.add_argument("--max-failure-rate", type=float, help="exit with 1 unless the bound is at most this")
+    parser.add_argument("--confidence", type=float, help="default: 0.999999")
+    parser.add_argument("--episodes", type=int, help="default: the fewest that can show the rate, or 0.001")
+    parser.add_argument("--samples", type=int, help="states in each region for the conditions (default: 10000)")
+    parser.add_argument("--generations", type=int, help="of the adversary's search (default: 10)")
+    parser.add_argument("--failures", metavar="FILE", help="where to save failures (default: NAME-failures.json)")
+
+
+def _conditions(conditions: dict[str, dict[str, Any]]) -> list[str]:
+    if not conditions:
+        return ["This method has no barrier function, so there are no conditions to check."]
+    rows = [{"region": name, **{k: v for k, v in row.items() if not k.endswith("_at")}} for name, row in conditions.items()]
+    lines = [table(rows)]
+    for name, row in conditions.items():
+        for key, label in (("below_h_at", "V < h"), ("no_descent_at", "No descent")):
+            lines += [f"{label}, worst in the {name}: x = [{', '.join(f'{v:.4g}' for v in x)}]" for x in row[key][:1]]
+    return lines
+
+
+def run(arguments: argparse.Namespace) -> Result:
+    system = system_from(arguments)
+    path = arguments.failures or f"{system.name}-failures.json"
+    report = verify(system, arguments.barrier, failures=path, **given(arguments, *_OPTIONS), **filter_options(arguments))
+    adversary, bound = report["adversary"], report["bound"]
+    lines = [
+        *_conditions(report["conditions"]),
+        f"\nAdversary: {adversary['failures']} failures in {adversary['episodes']} episodes. "
+        f"Highest level reached: {adversary['highest_level']:.3g} (a limit is at 0).",
+        f"Bound: {bound['failures']} failures in {bound['episodes']} episodes.",
+        textwrap.fill(bound["covers"], 100),
+    ]
+    if report["failures_file"]:
+        lines.append(f"\nSaved the failures. Use them with evaluate --replay {path} or train --failures {path}.")
+    if report["met"] is not None:
+        lines.append(f"\nThe requested bound of {arguments.max_failure_rate:g} is {'met' if report['met'] else 'MISSED'}.")
+    return Result(report, "\n".join(lines), status=int(report["met"] is False))

@@ -1,0 +1,40 @@
+"""From episodes to figures, with exact binomial bounds."""
+
+import math
+from typing import Any
+
+from pncbf_gym.evaluation.episodes import Outcome
+
+
+def upper_bound(failures: int, trials: int, risk: float) -> float:
+    """The failure rate ε at which BinomialCDF(failures; trials, ε) = risk: a bound at confidence 1 - risk."""
+    from scipy.special import betainccinv
+
+    return 1.0 if failures >= trials else float(betainccinv(failures + 1, trials - failures, risk))
+
+
+def interval(failures: int, trials: int) -> tuple[float, float]:
+    """The Clopper-Pearson 95% interval."""
+    return 1 - upper_bound(trials - failures, trials, 0.025), upper_bound(failures, trials, 0.025)
+
+
+def trials_needed(rate: float, risk: float) -> int:
+    """The fewest trials that, with no failure, bound the failure rate by `rate` at confidence 1 - risk."""
+    return math.ceil(math.log(risk) / math.log1p(-rate))
+
+
+def summarise(outcome: Outcome) -> dict[str, Any]:
+    """The figures of docs/command-line.md. Rates are per step, over all episodes."""
+    count, failures, steps = len(outcome.peak), int(outcome.violated.sum()), float(outcome.steps.sum())
+    low, high = interval(failures, count)
+    return {
+        "episodes": count,
+        "unsafe_fraction": failures / count,
+        "unsafe_low": low,
+        "unsafe_high": high,
+        "safe_set": float(outcome.vouched.mean()),
+        "leaks": int((outcome.vouched & outcome.violated).sum()),
+        "intervention_rate": float(outcome.interventions.sum()) / steps,
+        "mean_correction": float(outcome.correction.sum()) / steps,
+        "step_microseconds": 1e6 * outcome.seconds / steps,
+    }

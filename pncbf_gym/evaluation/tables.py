@@ -1,0 +1,35 @@
+"""Tables that read well in a terminal and are valid Markdown."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def table(rows: Sequence[Mapping[str, Any]]) -> str:
+    """One line for each row, under the keys of the first."""
+    if not rows:
+        return "(nothing)"
+    lines = [[key.replace("_", " ") for key in rows[0]]]
+    lines += [[_cell(row.get(key, "")) for key in rows[0]] for row in rows]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def summary_cells(summary: Mapping[str, Any], *, filtered: bool = True) -> dict[str, str]:
+    """The result of `summarise`, as text. What describes a filter is left blank without one."""
+    of_filter = {
+        "safe set": f"{summary['safe_set']:.1%}",
+        "leaks": str(summary["leaks"]),
+        "intervened": f"{summary['intervention_rate']:.1%}",
+        "mean correction": f"{summary['mean_correction']:.3f}",
+        "µs a step": f"{summary['step_microseconds']:.0f}",
+    }
+    unsafe = f"{summary['unsafe_fraction']:.1%} ({summary['unsafe_low']:.1%} to {summary['unsafe_high']:.1%})"
+    cells = {"episodes": str(summary["episodes"]), "unsafe (95% interval)": unsafe}
+    return cells | (of_filter if filtered else dict.fromkeys(of_filter, ""))

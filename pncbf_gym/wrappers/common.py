@@ -1,0 +1,50 @@
+"""What the single and the vector wrapper share."""
+
+import warnings
+from typing import Any
+
+from pncbf_gym.arrays import require_number
+from pncbf_gym.errors import PncbfWarning
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.wrappers.inspection import StateReader, require_system
+from pncbf_gym.wrappers.mismatch import MismatchWatch
+
+# Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
+TOTALS = ("episode_steps", "episode_interventions", "episode_correction", "episode_violations")
+RESET_ATTEMPTS = 1000
+
+
+class FilterShell:
+    """A filter attached to an env.
+
+    Attributes:
+        filter: The `SafetyFilter` that does the work.
+    """
+
+    def _attach(
+        self,
+        env: Any,
+        *,
+        system: Any,
+        read_state: Any,
+        correction_penalty: float,
+        safe_starts: bool,
+        **filter_options: Any,
+    ) -> None:
+        system = require_system(env, system)
+        self.filter = SafetyFilter(system=system, **filter_options)
+        self._read = StateReader(env, system, read_state)
+        self._watch = MismatchWatch(self.filter.barrier)
+        self._penalty = require_number("correction_penalty", correction_penalty)
+        self._safe_starts = safe_starts
+        self._draws = env.unwrapped.render_mode is not None and hasattr(env.unwrapped, "show_filter_status")
+        self._started = False
+
+    def _give_up_on_safe_starts(self) -> None:
+        self._safe_starts = False
+        warnings.warn(
+            f"None of {RESET_ATTEMPTS} resets of {self.filter.system.name} began inside the filter's safe set, so "
+            'starts are now taken as they come. Watch info["in_safe_set"], or narrow the env\'s starts.',
+            PncbfWarning,
+            stacklevel=4,
+        )
