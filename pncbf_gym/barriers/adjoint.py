@@ -118,7 +118,9 @@ def _backward(
                         costate[i] += gains[n, k, i, j] * pulled[j]
 
 
-def action_gradients(policy: BackupPolicy, rollouts: Rollouts, weights: Array, phase: int) -> tuple[Array, Array, Array]:
+def action_gradients(
+    policy: BackupPolicy, rollouts: Rollouts, weights: Array, phase: int
+) -> tuple[Array, Array, Array]:
     """The gradient of the sum of weights × levels, by a change of the action held over each knot's steps.
 
     Later steps react through the policy. Returns the knots' states (N, K, n_x), the policy's raw outputs there

@@ -56,6 +56,10 @@ class Barrier(ABC):
         """One number per state, <= 0 inside the safe set, given `values = evaluate(x)`."""
         return np.maximum.reduce(values, axis=1)
 
+    def tuning(self, shield: bool) -> tuple[float, float]:
+        """The default alpha and margin of a filter with or without the shield."""
+        return self.alpha, self.margin
+
     def constraint_levels(self, x: Array) -> Array:
         """h in the units of this barrier, which should never be below it, (N, n_h)."""
         return self.system.h(x)

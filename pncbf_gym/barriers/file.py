@@ -27,6 +27,8 @@ class Record:
     """All that a barrier file holds.
 
     Attributes:
+        shielded_alpha, shielded_margin: The defaults with the shield on. It catches the QP's errors, so they can
+            be bolder than `alpha` and `margin`.
         horizon: The most steps for which the shield follows the backup policy.
         depth: The shield ends a rollout early once the barrier's value is below -depth.
         visited: In a checkpoint, the states that hostile agents have reached so far.
@@ -38,6 +40,8 @@ class Record:
     h_scale: list[float]
     alpha: float
     margin: float
+    shielded_alpha: float
+    shielded_margin: float
     disturbance: float
     horizon: int
     depth: float
@@ -114,8 +118,8 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
     require_number("horizon", horizon, below=MAX_HORIZON + 1)
     return {
         "h_scale": [require_number("h_scale", value, positive=True) for value in fields["h_scale"]],
-        "alpha": require_number("alpha", fields["alpha"], positive=True),
-        "margin": require_number("margin", fields["margin"]),
+        **{key: require_number(key, fields[key], positive=True) for key in ("alpha", "shielded_alpha")},
+        **{key: require_number(key, fields[key]) for key in ("margin", "shielded_margin")},
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": horizon,
         "depth": require_number("depth", fields["depth"]),
@@ -147,4 +151,11 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
     found = (value.sizes[0], value.sizes[-1], backup.sizes[0], backup.sizes[-1], len(settings["h_scale"]))
     if found != (n_features, n_h, n_features, controls.shape[1], n_h):
         raise ValueError("its networks' sizes do not fit its system")
-    return Record(identity, value, backup, **settings, report=dict(fields["report"]), visited=tensors.get("visited", NOTHING_VISITED))
+    return Record(
+        identity,
+        value,
+        backup,
+        **settings,
+        report=dict(fields["report"]),
+        visited=tensors.get("visited", NOTHING_VISITED),
+    )

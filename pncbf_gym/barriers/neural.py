@@ -55,6 +55,9 @@ class NeuralBarrier(Barrier):
         out = self.record.value.run(self.system, x, directions, self._h_scale)
         return out[:, 0], out[:, 1:]
 
+    def tuning(self, shield: bool) -> tuple[float, float]:
+        return (self.record.shielded_alpha, self.record.shielded_margin) if shield else (self.alpha, self.margin)
+
     def constraint_levels(self, x: Array) -> Array:
         return np.arcsinh(self.system.h(x) / self._h_scale)
 

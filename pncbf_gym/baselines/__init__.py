@@ -8,5 +8,6 @@ from pncbf_gym.baselines.neural_cbf import NeuralCBF
 from pncbf_gym.baselines.non_saturating import NonSaturatingCBF
 from pncbf_gym.baselines.predictive import PredictiveFilter
 from pncbf_gym.baselines.sum_of_squares import SumOfSquaresCBF
+from pncbf_gym.baselines.tuning import tune
 
-__all__ = ["HigherOrderCBF", "NeuralCBF", "NonSaturatingCBF", "PredictiveFilter", "SumOfSquaresCBF"]
+__all__ = ["HigherOrderCBF", "NeuralCBF", "NonSaturatingCBF", "PredictiveFilter", "SumOfSquaresCBF", "tune"]

@@ -40,7 +40,12 @@ class Critic:
         system.run(jacobian_rows, (system.model, system.state_scale), (x, u, jacobians), 0.0)
         # ∇R is the Hessian of φ times the velocity, plus the velocity's Jacobian, transposed, times ∇φ.
         bend = (barrier.gradients(x + time * velocity)[:, 0] - gradient) / time
-        return phi[:, 0], gradient, (gradient * velocity).sum(axis=1), bend + np.einsum("nik,nk->ni", jacobians, gradient)
+        return (
+            phi[:, 0],
+            gradient,
+            (gradient * velocity).sum(axis=1),
+            bend + np.einsum("nik,nk->ni", jacobians, gradient),
+        )
 
     def worst_boundary_states(self, barrier: Barrier) -> Array:
         """For each point, the riskiest state that it met on φ = 0 while it climbed the risk."""

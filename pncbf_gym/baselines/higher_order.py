@@ -56,7 +56,9 @@ class HigherOrderCBF(Barrier):
         reached = effect > 1e-3
         if not reached.any(axis=0).all():
             name = system.constraint_names[reached.any(axis=0).argmin()]
-            raise ModelError(f"No control reaches the limit {name} in {_MAX_ORDER + 1} derivatives. Use another method.")
+            raise ModelError(
+                f"No control reaches the limit {name} in {_MAX_ORDER + 1} derivatives. Use another method."
+            )
         return np.asarray(reached.argmax(axis=0))
 
     def _stacked(self, x: Array) -> Array:

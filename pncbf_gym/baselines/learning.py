@@ -33,7 +33,9 @@ def resting_states(system: System, rng: np.random.Generator) -> Array:
     policy = first_policy(system)
     outcome = run_episodes(system, None, lambda x, step: policy(x), system.sample(rng, 4000), record=True)
     ends = outcome.states[-1, ~outcome.violated]
-    return ends[np.argsort(system.levels(ends).max(axis=1))][: -(-len(ends) // 2)] if len(ends) else home(system)[0][None]
+    return (
+        ends[np.argsort(system.levels(ends).max(axis=1))][: -(-len(ends) // 2)] if len(ends) else home(system)[0][None]
+    )
 
 
 def new_learner(system: System, rng: np.random.Generator, hidden: Sequence[int] | None, rate: float) -> Learner:
@@ -48,7 +50,9 @@ def feature_rates(system: System, x: Array) -> Array:
     return central_differences(system.features, x, system.vector_fields(x), system.state_scale)
 
 
-def output_and_rates(learner: Learner, features: torch.Tensor, rates: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+def output_and_rates(
+    learner: Learner, features: torch.Tensor, rates: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
     """The network's output (N,), and its derivatives (N, 1 + n_u) given `feature_rates`."""
     features = features.detach().requires_grad_()
     output = learner(features)[:, 0]

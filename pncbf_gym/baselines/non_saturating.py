@@ -95,7 +95,10 @@ class NonSaturatingCBF(Barrier):
 
         with single_threaded_algebra():
             for elapsed in learning.budget(seconds, updates):
-                at_rest, batch = learner(tensor(system.features(rest[None])))[0, 0], rng.integers(len(allowed), size=_BATCH)
+                at_rest, batch = (
+                    learner(tensor(system.features(rest[None])))[0, 0],
+                    rng.integers(len(allowed), size=_BATCH),
+                )
                 rho = allowed_rho[batch]
                 phi = rho @ gains + (learner(allowed_features[batch])[:, 0] - at_rest) ** 2
                 level = torch.maximum(torch.maximum(rho[:, 0], rho[:, 0] + gains[1] * rho[:, 1]), phi)

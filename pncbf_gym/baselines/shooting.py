@@ -70,15 +70,24 @@ class ShootingPlanner:
         if wanted is not None:
             weights[:n_u], linear[:n_u] = 1.0, (plan[0] - wanted) / system.control_radius
         matrix = np.vstack([np.column_stack([slopes, -np.ones(len(rows))]), np.eye(count + 1)])
-        lower, upper = np.r_[np.full(len(rows), -np.inf), low.ravel(), 0.0], np.r_[-self._tightening - values, high.ravel(), np.inf]
-        result = proxqp.dense.solve(np.diag(weights), linear, None, None, matrix, lower, upper, eps_abs=1e-4, max_iter=30)
+        lower, upper = (
+            np.r_[np.full(len(rows), -np.inf), low.ravel(), 0.0],
+            np.r_[-self._tightening - values, high.ravel(), np.inf],
+        )
+        result = proxqp.dense.solve(
+            np.diag(weights), linear, None, None, matrix, lower, upper, eps_abs=1e-4, max_iter=30
+        )
         change = np.nan_to_num(result.x[:count], posinf=0, neginf=0)
         return np.tensordot(change, self._basis, 1)
 
     def _merit(self, plans: Array, peaks: Array, wanted: Array | None) -> Array:
         """What the line search lowers. Any plan within the limits beats any plan that is not."""
-        distance = 0.0 if wanted is None else (((plans[..., 0, :] - wanted) / self._system.control_radius) ** 2).sum(axis=-1)
-        return 0.5 * distance + 10 * np.maximum(peaks + self._tightening / 2, 0) + _SLACK_PRICE * (peaks > 0) * (1 + peaks)
+        distance = (
+            0.0 if wanted is None else (((plans[..., 0, :] - wanted) / self._system.control_radius) ** 2).sum(axis=-1)
+        )
+        return (
+            0.5 * distance + 10 * np.maximum(peaks + self._tightening / 2, 0) + _SLACK_PRICE * (peaks > 0) * (1 + peaks)
+        )
 
     def improve(self, x: Array, plans: Array, wanted: Array | None, iterations: int) -> tuple[Array, Array]:
         """Better plans and their peaks (N,), with first actions near `wanted` (N, n_u) if that is given."""

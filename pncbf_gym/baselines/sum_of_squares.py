@@ -92,7 +92,9 @@ class _Synthesis:
         self.f, self.g, self.h = (model[name] @ basis.pad(_MAX_DEGREE).T for name in "fgh")
         derivatives = [basis.derivative(i) for i in range(system.n_x)]
         self.along_f = sum(basis.times(self.f[i]) @ derivatives[i] for i in range(system.n_x))
-        self.along_g = [sum(basis.times(self.g[i, j]) @ d for i, d in enumerate(derivatives)) for j in range(system.n_u)]
+        self.along_g = [
+            sum(basis.times(self.g[i, j]) @ d for i, d in enumerate(derivatives)) for j in range(system.n_u)
+        ]
         self.one = basis.pad(0)[:, 0]
 
     def _solve(self, objective: Any, constraints: list[Any]) -> bool:
@@ -123,11 +125,16 @@ class _Synthesis:
         if not self._solve(cvxpy.log_det(shape), constraints):
             return None
         linear = self.basis.pad(1)[:, 1:]
-        return np.asarray(sum(self.basis.times(linear[:, i]) @ linear @ row for i, row in enumerate(np.linalg.inv(shape.value))))
+        return np.asarray(
+            sum(self.basis.times(linear[:, i]) @ linear @ row for i, row in enumerate(np.linalg.inv(shape.value)))
+        )
 
     def _within_limits(self, b: Any) -> list[Any]:
         spare = max(0, self.degree - self.h_degree + 1)
-        return [-b - self.basis.times(h) @ self._squares(min(spare, self.top - self.h_degree)) == self._squares(self.top) for h in self.h]
+        return [
+            -b - self.basis.times(h) @ self._squares(min(spare, self.top - self.h_degree)) == self._squares(self.top)
+            for h in self.h
+        ]
 
     def _controller(self, b: Array) -> tuple[list[Array], list[Array]] | None:
         """With b fixed: a control and multipliers that meet every condition with the most room, ε."""
@@ -135,7 +142,9 @@ class _Synthesis:
         room = cvxpy.Variable()
         u = [basis.pad(_CONTROL_DEGREE) @ cvxpy.Variable(basis.count(_CONTROL_DEGREE)) for _ in self.along_g]
         multipliers = [self._squares(self.top - self.degree) for _ in range(1 + 2 * len(u))]
-        rate = self.along_f @ b + sum(basis.times(along @ b) @ control for along, control in zip(self.along_g, u, strict=True))
+        rate = self.along_f @ b + sum(
+            basis.times(along @ b) @ control for along, control in zip(self.along_g, u, strict=True)
+        )
         slacks = [rate + self.alpha * b, *(self.one - sign * control for control in u for sign in (1, -1))]
         constraints = [
             slack - by_b @ multiplier - room * self.one == self._squares(self.top)
@@ -155,7 +164,9 @@ class _Synthesis:
             slack - basis.times(multiplier) @ b == self._squares(self.top)
             for slack, multiplier in zip(slacks, multipliers, strict=True)
         ]
-        contains = b - gain * self.one - basis.times(old) @ self._squares(self.top - self.degree) == self._squares(self.top)
+        contains = b - gain * self.one - basis.times(old) @ self._squares(self.top - self.degree) == self._squares(
+            self.top
+        )
         if not self._solve(gain, [*constraints, contains, b[0] == 1, *self._within_limits(b)]):
             return None
         return b.value, float(gain.value)

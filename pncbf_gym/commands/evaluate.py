@@ -2,11 +2,29 @@
 
 import argparse
 
-from pncbf_gym.commands.shared import Result, add_filter, add_system, comparison_table, filter_options, given, system_from
+from pncbf_gym.commands.shared import (
+    Result,
+    add_filter,
+    add_system,
+    comparison_table,
+    filter_options,
+    given,
+    system_from,
+)
 from pncbf_gym.evaluation.evaluation import STARTS, evaluate, replay
 from pncbf_gym.evaluation.tables import table
 
-_OPTIONS = ("agent", "vec_normalize", "episodes", "steps", "starts", "seed", "disturbance", "sensor_noise", "action_delay")
+_OPTIONS = (
+    "agent",
+    "vec_normalize",
+    "episodes",
+    "steps",
+    "starts",
+    "seed",
+    "disturbance",
+    "sensor_noise",
+    "action_delay",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_filter(parser, "bang-bang")
     parser.add_argument("--episodes", type=int, help="default: 500")
     parser.add_argument("--steps", type=int, help="the length of an episode (default: the system's)")
-    parser.add_argument("--starts", choices=STARTS, help="the whole box, plain resets (default), or the box's safe part")
+    parser.add_argument(
+        "--starts", choices=STARTS, help="the whole box, plain resets (default), or the box's safe part"
+    )
     parser.add_argument("--disturbance", type=float, help="as a share of each control's half-range")
     parser.add_argument("--sensor-noise", type=float, help="as a share of each state's half-range")
     parser.add_argument("--action-delay", type=int, help="in steps")

@@ -35,5 +35,7 @@ def run(arguments: argparse.Namespace) -> Result:
     else:
         require_picture_path(output)
         plane = Slice.of(system, arguments.axes, dict(arguments.at))
-        summary = plot_barrier(safety, plane, new_agent, require_count("--episodes", arguments.episodes, 0), seed, output)
+        summary = plot_barrier(
+            safety, plane, new_agent, require_count("--episodes", arguments.episodes, 0), seed, output
+        )
     return Result(summary, table([summary]))

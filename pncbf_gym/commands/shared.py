@@ -45,7 +45,9 @@ def system_from(arguments: argparse.Namespace) -> System:
 
 def add_filter(parser: argparse.ArgumentParser, agent: str) -> None:
     parser.add_argument("--barrier", help="a barrier file or a shipped name (default: the system's shipped one)")
-    parser.add_argument("--shield", action=argparse.BooleanOptionalAction, help="check actions by rollout (default: on)")
+    parser.add_argument(
+        "--shield", action=argparse.BooleanOptionalAction, help="check actions by rollout (default: on)"
+    )
     parser.add_argument("--alpha", type=float, help="default: the barrier's")
     parser.add_argument("--margin", type=float, help="default: the barrier's")
     parser.add_argument("--solver", help="compiled (default) or a qpsolvers name")

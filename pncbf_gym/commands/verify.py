@@ -25,7 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _conditions(conditions: dict[str, dict[str, Any]]) -> list[str]:
     if not conditions:
         return ["This method has no barrier function, so there are no conditions to check."]
-    rows = [{"region": name, **{k: v for k, v in row.items() if not k.endswith("_at")}} for name, row in conditions.items()]
+    rows = [
+        {"region": name, **{k: v for k, v in row.items() if not k.endswith("_at")}} for name, row in conditions.items()
+    ]
     lines = [table(rows)]
     for name, row in conditions.items():
         for key, label in (("below_h_at", "V < h"), ("no_descent_at", "No descent")):
@@ -36,7 +38,9 @@ def _conditions(conditions: dict[str, dict[str, Any]]) -> list[str]:
 def run(arguments: argparse.Namespace) -> Result:
     system = system_from(arguments)
     path = arguments.failures or f"{system.name}-failures.json"
-    report = verify(system, arguments.barrier, failures=path, **given(arguments, *_OPTIONS), **filter_options(arguments))
+    report = verify(
+        system, arguments.barrier, failures=path, **given(arguments, *_OPTIONS), **filter_options(arguments)
+    )
     adversary, bound = report["adversary"], report["bound"]
     lines = [
         *_conditions(report["conditions"]),
@@ -48,5 +52,7 @@ def run(arguments: argparse.Namespace) -> Result:
     if report["failures_file"]:
         lines.append(f"\nSaved the failures. Use them with evaluate --replay {path} or train --failures {path}.")
     if report["met"] is not None:
-        lines.append(f"\nThe requested bound of {arguments.max_failure_rate:g} is {'met' if report['met'] else 'MISSED'}.")
+        lines.append(
+            f"\nThe requested bound of {arguments.max_failure_rate:g} is {'met' if report['met'] else 'MISSED'}."
+        )
     return Result(report, "\n".join(lines), status=int(report["met"] is False))

@@ -81,8 +81,7 @@ def _multiply(x: Array, weights: Array, out: Array, rows: int, depth: int, width
 
 # The Padé approximant of exp(2z) of order 13 has an odd part and an even part, whose ratio is tanh(z).
 _PADE = [
-    factorial(26 - k) * factorial(13) * 2**k / (factorial(26) * factorial(k) * factorial(13 - k))
-    for k in range(14)
+    factorial(26 - k) * factorial(13) * 2**k / (factorial(26) * factorial(k) * factorial(13 - k)) for k in range(14)
 ]
 _ODD, _EVEN = (tuple(np.float32(c) for c in _PADE[start::-2]) for start in (13, 12))
 _ZERO, _HALF, _ONE, _FLAT = (np.float32(value) for value in (0, 0.5, 1, 8))

@@ -15,4 +15,6 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """Compile a helper of kernels. It may not allocate, so its array views need no reference counts."""
-    return cast(Function, numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)(function))
+    return cast(
+        Function, numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)(function)
+    )

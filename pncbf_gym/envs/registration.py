@@ -73,7 +73,9 @@ def resolve_env_id(name: str) -> str:
     for env_id in (wanted, f"pncbf_gym/{wanted}", f"pncbf_gym/{wanted}-v0"):
         if env_id in known:
             return env_id
-    hint = "".join(f"Did you mean {match}? " for match in difflib.get_close_matches(f"pncbf_gym/{wanted}", known, 1, 0.8))
+    hint = "".join(
+        f"Did you mean {match}? " for match in difflib.get_close_matches(f"pncbf_gym/{wanted}", known, 1, 0.8)
+    )
     raise InputError(f"Unknown env id {wanted!r}. {hint}Use one of {', '.join(known)}, or FILE.py:ID for your own.")
 
 

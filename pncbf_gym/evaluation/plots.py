@@ -25,7 +25,9 @@ from pncbf_gym.systems.system import System
 
 
 def require_picture_path(path: PathLike) -> None:
-    require_choice("picture format", require_writable(path).suffix[1:].lower(), FigureCanvasAgg.get_supported_filetypes())
+    require_choice(
+        "picture format", require_writable(path).suffix[1:].lower(), FigureCanvasAgg.get_supported_filetypes()
+    )
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
@@ -104,7 +106,9 @@ def animate(safety: SafetyFilter, new_agent: Callable[[], Agent], seed: int, pat
     palette = Image.fromarray(np.vstack(frames[:: max(1, len(frames) // 25)])).quantize(64, Image.Quantize.FASTOCTREE)
     images = [Image.fromarray(frame).quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames]
     buffer = io.BytesIO()
-    images[0].save(buffer, "GIF", save_all=True, append_images=images[1:], duration=round(1000 * stride * system.dt), loop=0)
+    images[0].save(
+        buffer, "GIF", save_all=True, append_images=images[1:], duration=round(1000 * stride * system.dt), loop=0
+    )
     write_atomically(path, buffer.getvalue())
     violations = {"unfiltered_violations": int(bare.violated[0]), "filtered_violations": int(filtered.violated[0])}
     return {"picture": str(path), "frames": len(frames), **violations}

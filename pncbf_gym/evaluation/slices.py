@@ -9,7 +9,11 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.systems.system import System
 
-_DEFAULT_AXES = {"Segway": ("theta", "omega"), "F16": ("altitude", "pitch"), "TwoQuadcopters": ("x_obstacle", "y_obstacle")}
+_DEFAULT_AXES = {
+    "Segway": ("theta", "omega"),
+    "F16": ("altitude", "pitch"),
+    "TwoQuadcopters": ("x_obstacle", "y_obstacle"),
+}
 # The centre of the quadcopters' box has every body in one place.
 _DEFAULT_VALUES = {"TwoQuadcopters": {"y1": -0.46, "y2": 0.47, "vx_obstacle": 1.0}}
 _DEFAULT_RANGES = {("F16", "pitch"): (-1.0, 0.75), ("Segway", "omega"): (-12.0, 12.0)}
@@ -42,7 +46,9 @@ class Slice:
         base, reach = centre.copy(), 1.15 * system.state_scale
         for name, value in {**_DEFAULT_VALUES.get(system.name, {}), **(at or {})}.items():
             base[index(name)] = value
-        ranges = [_DEFAULT_RANGES.get((system.name, names[i]), (centre[i] - reach[i], centre[i] + reach[i])) for i in chosen]
+        ranges = [
+            _DEFAULT_RANGES.get((system.name, names[i]), (centre[i] - reach[i], centre[i] + reach[i])) for i in chosen
+        ]
         return cls((chosen[0], chosen[1]), (names[chosen[0]], names[chosen[1]]), tuple(ranges), base)
 
     def grid(self, size: int) -> tuple[Array, Array, Array]:

@@ -66,7 +66,9 @@ def verify(
 
     conditions = check_conditions(safety, rng, require_count("samples", samples))
     total = count + generations * POPULATION
-    with tqdm(desc=f"Verifying {system.name}", total=total, unit=" episodes", disable=None if progress else True) as bar:
+    with tqdm(
+        desc=f"Verifying {system.name}", total=total, unit=" episodes", disable=None if progress else True
+    ) as bar:
         attacks, closest = search(safety, rng, generations, bar.update)
         drawn = []
         for first in range(0, count, _BATCH):

@@ -113,8 +113,9 @@ class SafetyFilter:
             raise InputError('SafetyFilter needs a barrier or a system, as in SafetyFilter("Segway").')
         self.barrier = barrier = barrier if isinstance(barrier, Barrier) else load_barrier(barrier)
         self.system = barrier.system
-        self._alpha = require_number("alpha", barrier.alpha if alpha is None else alpha, positive=True)
-        self._margin = require_number("margin", barrier.margin if margin is None else margin)
+        tuned_alpha, tuned_margin = barrier.tuning(shield)
+        self._alpha = require_number("alpha", tuned_alpha if alpha is None else alpha, positive=True)
+        self._margin = require_number("margin", tuned_margin if margin is None else margin)
         self._condition = barrier.condition if condition is None else condition
         require_choice("condition", self._condition, ("discrete", "continuous"))
         if shield not in (True, False):

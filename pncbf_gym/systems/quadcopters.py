@@ -119,7 +119,7 @@ def two_quadcopters(
         sample=sample,
         sample_start=sample_start,
         # Episodes are short and cheap here, and the value has many kinks.
-        training={"labels": 200_000, "hostile_episodes": 3072},
+        training={"iteration_rounds": 4, "polish_steps": 900, "labels": 200_000, "hostile_episodes": 3072},
         constants=constants,
         state_names=[name + body for body in ("1", "2", "_obstacle") for name in ("x", "y", "vx", "vy")],
         constraint_names=("collision", "radio", "obstacle 1", "obstacle 2", "east", "west", "north", "south"),

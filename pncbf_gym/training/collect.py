@@ -59,7 +59,9 @@ def _last_step(info: dict[str, Any], key: str) -> Array:
     return np.where(info["_final_info"][:, None], info["final_info"][key], info[key])
 
 
-def _collect_batch(envs: VectorEnv, system: System, policy: Policy, starts: Array, rng: np.random.Generator) -> Episodes:
+def _collect_batch(
+    envs: VectorEnv, system: System, policy: Policy, starts: Array, rng: np.random.Generator
+) -> Episodes:
     count, horizon = len(starts), system.horizon
     states = np.zeros((horizon + 1, count, system.n_x))
     scaled = np.zeros((horizon + 1, count, system.n_h), np.float32)

@@ -32,7 +32,9 @@ def _attack(
 ) -> Outcome:
     safety = SafetyFilter(barrier, shield=False, alpha=alpha, margin=margin)
     agent = make_agent(name, barrier.system, np.random.default_rng(seed), barrier)
-    return run_episodes(barrier.system, safety, agent, starts, seed=seed, record=record, disturbance=barrier.disturbance)
+    return run_episodes(
+        barrier.system, safety, agent, starts, seed=seed, record=record, disturbance=barrier.disturbance
+    )
 
 
 def _likeliest(barrier: NeuralBarrier, x: Array, count: int) -> Array:

@@ -3,14 +3,14 @@
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, sampled_pushes
 from pncbf_gym.barriers.adjoint import Rollouts, action_gradients, peak_weights, roll_out
+from pncbf_gym.barriers.backup import BackupPolicy, sampled_pushes
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.optimiser import Learner
 
 _ROLLOUTS = 128
 _RESAMPLE_EVERY = 25
-_RATE = 2e-3
+_RATE = 5e-3
 _TEMPERATURE = 0.05
 # The weight of a running cost that draws rollouts to the middle of the limits, where they can stay for ever.
 _SETTLING = 0.3
@@ -19,7 +19,11 @@ _SETTLING = 0.3
 def _weights(rollouts: Rollouts) -> Array:
     """The derivative of the objective by every level."""
     levels, peaks = rollouts.levels, rollouts.peaks
-    running = np.exp(2 * np.minimum(levels, 0)) * np.where(peaks < -0.05, 1.0, 0.2 * (peaks < 1))[:, None] * (4 * _SETTLING / len(levels))
+    running = (
+        np.exp(2 * np.minimum(levels, 0))
+        * np.where(peaks < -0.05, 1.0, 0.2 * (peaks < 1))[:, None]
+        * (4 * _SETTLING / len(levels))
+    )
     return peak_weights(levels, _TEMPERATURE) * (1 / (1 + (peaks / 0.5) ** 2))[:, None] + running
 
 

@@ -22,6 +22,8 @@ from pncbf_gym.training.settings import Settings
 _UNTRUSTED_DEPTH = 1000.0
 # Few labels are spent on states whose value is above this.
 _HOPELESS = 0.7
+# With the shield on, the QP may be so bold that this share of hostile episodes needs the shield.
+_LEFT_TO_SHIELD = 0.2
 
 
 def plan(settings: Settings, *, from_nothing: bool) -> list[str]:
@@ -39,6 +41,8 @@ def untrained(context: Context) -> Record:
         h_scale=system.h_scale.tolist(),
         alpha=default_alpha(system),
         margin=0.05,
+        shielded_alpha=default_alpha(system),
+        shielded_margin=0.05,
         disturbance=settings.disturbance,
         horizon=system.horizon,
         depth=_UNTRUSTED_DEPTH,
@@ -135,5 +139,10 @@ def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, 
     record = replace(record, depth=trusted_depth(context, barrier, record.visited), visited=NOTHING_VISITED)
     if trials:
         best = max(trials, key=lambda trial: trial.score)
-        record = replace(record, alpha=best.alpha, margin=best.margin)
+        # A robust shield only samples its disturbances, so it is given no extra work.
+        light = [trial for trial in trials if trial.leaked <= _LEFT_TO_SHIELD and not record.disturbance]
+        bold = max([best, *light], key=lambda trial: np.log2(trial.alpha) - 20 * trial.margin)
+        record = replace(
+            record, alpha=best.alpha, margin=best.margin, shielded_alpha=bold.alpha, shielded_margin=bold.margin
+        )
     return record, [vars(trial) for trial in trials]

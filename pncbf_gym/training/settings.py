@@ -70,6 +70,7 @@ _MEDIUM: dict[str, Any] = {
 }
 _LARGE: dict[str, Any] = {
     "hidden": (64, 64, 64, 64, 64, 64),
+    "backup_hidden": (64, 64, 64),
     "iteration_rounds": 3,
     "polish_rounds": 3,
     "episodes": 16_384,

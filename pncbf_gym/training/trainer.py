@@ -71,7 +71,9 @@ def train(
     context = Context(system, envs, chosen, checked_device(device), np.random.default_rng([seed, 0]))
     if policy is not None and initial is not None:
         raise InputError("Training starts from either policy or initial. Pass one of them.")
-    policy = first_policy(system) if policy is None and vec_normalize is None else as_policy(policy, system, vec_normalize)
+    policy = (
+        first_policy(system) if policy is None and vec_normalize is None else as_policy(policy, system, vec_normalize)
+    )
     record = _starting_record(untrained(context), system, chosen, initial, failures)
     probes = system.sample(context.rng, min(chosen.episodes, 4096))
     inputs = _digest(policy(probes[:64]).round(4), record.value.packed[0], record.visited)
@@ -111,7 +113,8 @@ def train(
     seconds = sum(metrics["seconds"] for metrics in report["rounds"]) + time.perf_counter() - began
     report |= {"tuning": trials, "seconds": round(seconds, 1), "cores": available_cores()}
     barrier = NeuralBarrier(replace(record, report=report), system)
-    say(f"Chose alpha {barrier.alpha:.3g} and margin {barrier.margin:.3g}; {seconds:.0f} s in all")
+    on, off = ("alpha {:.3g}, margin {:.3g}".format(*barrier.tuning(shield)) for shield in (True, False))
+    say(f"Chose {on} with the shield, and {off} without. {seconds:.0f} s in all.")
     if output is not None:
         barrier.save(output)
     checkpoint.remove()

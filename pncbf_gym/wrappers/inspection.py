@@ -86,7 +86,9 @@ class StateReader:
         elif self._has(source):
             state = core.get_attr(source) if self._remote else getattr(core, source)
         else:
-            raise InputError(f"The env has no attribute {source!r}. Pass read_state=: a name, or a function of the env.")
+            raise InputError(
+                f"The env has no attribute {source!r}. Pass read_state=: a name, or a function of the env."
+            )
         if self._count is None:
             return as_shaped(state, (self._n_x,), "env's state")[None]
         return as_shaped(np.asarray(state), (self._count, self._n_x), "env's state")

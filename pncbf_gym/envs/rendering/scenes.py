@@ -98,7 +98,9 @@ def state_plane(canvas: Canvas, system: System, x: Array, colour: str) -> None:
     grid[..., shown[1]] = centre[1] + reach[1] * ticks[None, :]
     grid[..., shown[0]] = centre[0] + reach[0] * ticks[:, None]
     for i, j in np.argwhere(system.h(grid).max(axis=-1) > 0):
-        canvas.box((ticks[i] - 1 / cells, ticks[j] - 1 / cells), (ticks[i] + 1 / cells, ticks[j] + 1 / cells), FORBIDDEN)
+        canvas.box(
+            (ticks[i] - 1 / cells, ticks[j] - 1 / cells), (ticks[i] + 1 / cells, ticks[j] + 1 / cells), FORBIDDEN
+        )
     canvas.line([(-1, 0), (1, 0)], FAINT, 1)
     canvas.line([(0, -1), (0, 1)], FAINT, 1)
     canvas.disc((x[shown] - centre) / reach, 0.04, colour)

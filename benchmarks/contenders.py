@@ -1,0 +1,71 @@
+"""The methods under comparison, as jobs that the table and the figures share."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from jobs import Job
+
+from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System, load_barrier
+from pncbf_gym.barriers.loading import resolve_barrier
+from pncbf_gym.baselines.tuning import METHODS, Tuned, tune
+from pncbf_gym.envs.registration import resolve_system
+
+NO_FILTER, OURS, SHIELDED = "no filter", "PNCBF", "PNCBF + shield"
+ALL_METHODS = (NO_FILTER, *METHODS, OURS, SHIELDED)
+
+
+def file_digest(path: str | None) -> str:
+    """Part of a job's key, so that a file that has changed is not served from the cache."""
+    files = [file for file in (Path(str(path)), Path(f"{path}.zip")) if file.is_file()]
+    return hashlib.sha256(files[0].read_bytes()).hexdigest()[:12] if files else ""
+
+
+@dataclass(frozen=True)
+class Subject:
+    """An env id and the file of its barrier, or None for the shipped one."""
+
+    env: str
+    barrier_file: str | None = None
+
+    def system(self) -> System:
+        return resolve_system(self.env)
+
+    def barrier(self) -> NeuralBarrier:
+        system = self.system()
+        if self.barrier_file is None:
+            resolve_barrier(None, system)  # This explains what to do if none ships.
+        return load_barrier(self.barrier_file or system.name, system)
+
+    def fingerprint(self) -> str:
+        record = self.barrier().record
+        return hashlib.sha256(record.value.packed[0].tobytes() + record.backup.packed[0].tobytes()).hexdigest()[:12]
+
+
+def _tune(env: str, method: str, seconds: float, starts: int, seed: int) -> Tuned | str:
+    """The tuned baseline, or why the method does not apply."""
+    try:
+        return tune(method, resolve_system(env), seconds=seconds, starts=starts, seed=seed)
+    except ModelError as error:
+        return str(error)
+
+
+def tuning_jobs(subject: Subject, methods: list[str], seed: int, quick: bool) -> dict[str, Job]:
+    """A job for each baseline. Learned ones get the time that our barrier took, on as many cores."""
+    report, name = subject.barrier().report, subject.system().name
+    seconds = 2.0 if quick else report.get("seconds", 60.0) * report.get("cores", 1)
+    return {
+        method: Job(
+            f"tune {name} {method}",
+            _tune,
+            (subject.env, method, seconds * method.startswith("N"), 8 if quick else 100, seed),
+        )
+        for method in methods
+        if method in METHODS
+    }
+
+
+def make_filter(subject: Subject, method: str, tuned: Tuned | None = None) -> SafetyFilter | None:
+    if tuned is not None:
+        return SafetyFilter(tuned.barrier, shield=False)
+    return None if method == NO_FILTER else SafetyFilter(subject.barrier(), shield=method == SHIELDED)

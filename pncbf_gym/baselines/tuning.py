@@ -1,0 +1,128 @@
+"""A small, recorded search over each baseline's gains, on starts of its own."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.baselines.higher_order import HigherOrderCBF
+from pncbf_gym.baselines.neural_cbf import NeuralCBF
+from pncbf_gym.baselines.non_saturating import NonSaturatingCBF
+from pncbf_gym.baselines.predictive import PredictiveFilter
+from pncbf_gym.baselines.sum_of_squares import SumOfSquaresCBF
+from pncbf_gym.errors import require_choice
+from pncbf_gym.evaluation.agents import make_agent
+from pncbf_gym.evaluation.episodes import run_episodes
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.systems.system import System
+
+METHODS = ("HOCBF", "NCBF", "NSCBF", "MPC", "SOS")
+AGENTS = ("paper", "bang-bang", "adversarial")
+# Each trial of a training setting gets this share of the training time, on top of the final run.
+_PILOT = 0.05
+# The paper's authors' (gains, alpha), in seconds. They gave the quadcopters' gain for squared distances.
+_PUBLISHED: dict[str, tuple[Any, float]] = {
+    "Segway": ([[0.5], [0.5], [10.0], [10.0]], 30.0),
+    "TwoQuadcopters": (2.0, 5.0),
+    "F16": ([2.0, 10.0], 5.0),
+}
+
+
+@dataclass
+class Tuned:
+    """The best barrier of a search, with its filter settings as its defaults, and every trial."""
+
+    barrier: Barrier
+    chosen: dict[str, Any]
+    trials: list[dict[str, Any]] = field(default_factory=list)
+
+
+def _grid(**axes: Any) -> Iterator[dict[str, Any]]:
+    return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
+
+
+class _Search:
+    def __init__(self, system: System, starts: int, seed: int) -> None:
+        self.system, self.seed = system, seed
+        self.starts = system.sample(np.random.default_rng([seed, 0x7E57]), starts)
+        self.trials: list[dict[str, Any]] = []
+        self.best: tuple[float, Barrier, dict[str, Any], dict[str, Any]] | None = None
+
+    def attempt(self, barrier: Barrier, built_with: dict[str, Any], options: dict[str, Any]) -> None:
+        """The lowest mean unsafe fraction wins. Fewer leaks, then smaller corrections, break near ties."""
+        outcomes = [
+            run_episodes(
+                self.system,
+                SafetyFilter(barrier, shield=False, **options),
+                make_agent(name, self.system, np.random.default_rng(self.seed)),
+                self.starts,
+            )
+            for name in AGENTS
+        ]
+        unsafe = float(np.mean([outcome.violated for outcome in outcomes]))
+        leaked = float(np.mean([outcome.violated & outcome.vouched for outcome in outcomes]))
+        correction = float(np.mean([outcome.correction.sum() / outcome.steps.sum() for outcome in outcomes]))
+        self.trials.append({**built_with, **options, "unsafe": unsafe, "leaked": leaked, "correction": correction})
+        # Where every start is lost, lasting longer is the only sign of a better setting.
+        lasted = float(np.mean([outcome.steps for outcome in outcomes])) / self.system.episode_steps
+        score = unsafe + 0.1 * leaked + 0.01 * correction - 0.02 * lasted
+        if self.best is None or score < self.best[0]:
+            self.best = score, barrier, built_with, options
+
+    def result(self) -> Tuned:
+        assert self.best is not None
+        _, barrier, built_with, options = self.best
+        vars(barrier).update(options)
+        return Tuned(barrier, built_with | options, self.trials)
+
+
+def _learned(
+    search: _Search, train: Callable[..., Barrier], pilots: list[dict[str, Any]], seconds: float, **axes: Any
+) -> None:
+    """Short runs choose the training settings. A full run follows, and then a search of its filter's settings."""
+    middle = {key: values[len(values) // 2] for key, values in axes.items()}
+    for settings in pilots:
+        pilot = train(search.system, seconds=_PILOT * seconds, seed=search.seed, **settings)
+        search.attempt(pilot, settings | {"seconds": round(_PILOT * seconds, 1)}, middle)
+    assert search.best is not None
+    _, pilot, piloted, _ = search.best
+    settings = piloted | {"seconds": seconds}
+    final = train(search.system, seed=search.seed, **settings)
+    # The pilot stays in the running: longer training does not always help these losses.
+    for (barrier, built_with), options in itertools.product(((final, settings), (pilot, piloted)), list(_grid(**axes))):
+        search.attempt(barrier, {f"training_{key}": value for key, value in built_with.items()}, options)
+
+
+def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 100, seed: int = 0) -> Tuned:
+    """Build one of METHODS for `system`. Learned ones train for `seconds`; MPC is tried on a quarter of `starts`."""
+    require_choice("baseline", method, METHODS)
+    search = _Search(system, max(2, starts // 4) if method == "MPC" else starts, seed)
+    rate, conditions = 1 / (system.horizon * system.dt), ("discrete", "continuous")
+    if method == "HOCBF":
+        pairs = [(round(gain * rate, 3), round(alpha * rate, 3)) for gain in (1.5, 3, 6, 12, 24) for alpha in (6, 24)]
+        for gains, alpha in pairs + [_PUBLISHED[name] for name in _PUBLISHED if name == system.name]:
+            search.attempt(HigherOrderCBF(system, gains), {"gains": gains}, {"alpha": alpha, "margin": 0.05})
+        assert search.best is not None
+        _, barrier, built_with, options = search.best
+        for finer in _grid(margin=(0.0, 0.05, 0.2), condition=conditions):
+            search.attempt(barrier, built_with, options | finer)
+    elif method == "NCBF":
+        pilots = list(_grid(alpha=[round(factor * rate, 3) for factor in (1.5, 6, 24)]))
+        alphas = [round(factor * rate, 3) for factor in (3, 12)]
+        _learned(search, NeuralCBF.train, pilots, seconds, alpha=alphas, margin=(0, 0.004, 0.01), condition=conditions)
+    elif method == "NSCBF":
+        pilots = [{"smoothing": s, "volume_weight": w} for s, w in ((0.01, 150), (0.01, 1), (0.4, 10), (0.4, 1))]
+        _learned(search, NonSaturatingCBF.train, pilots, seconds, alpha=(0.3, 1, 5), margin=(0, 0.05, 0.2))
+    elif method == "MPC":
+        for steps, tightening in ((system.horizon // 4, 0.1), (system.horizon // 2, 0.03), (system.horizon // 2, 0.15)):
+            settings = {"steps": max(2, steps), "tightening": tightening}
+            search.attempt(PredictiveFilter(system, max(2, steps), tightening), settings, {})
+    else:
+        for settings in _grid(degree=(4, 6) if system.n_x <= 2 else (2,), alpha=[round(f * rate, 3) for f in (6, 30)]):
+            barrier = SumOfSquaresCBF(system, **settings)
+            for options in _grid(margin=(0.0, 0.05), condition=conditions):
+                search.attempt(barrier, settings, options)
+    return search.result()

@@ -1,0 +1,47 @@
+import os
+
+os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from pncbf_gym.systems.catalogue import BUILT_IN, built_in
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=list(BUILT_IN))
+def system(request):
+    return built_in(request.param)
+
+
+@pytest.fixture
+def env_id(system):
+    return f"pncbf_gym/{system.name}-v0"
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """Settings that run every part of training in a second or two, to a poor barrier."""
+    return {
+        "hidden": (16,),
+        "backup_hidden": (16,),
+        "iteration_rounds": 1,
+        "polish_rounds": 1,
+        "episodes": 48,
+        "labels": 500,
+        "updates": 30,
+        "final_updates": 60,
+        "polish_steps": 5,
+        "hostile_episodes": 12,
+        "batch_size": 64,
+        "progress": False,
+    }

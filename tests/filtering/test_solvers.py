@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import qpsolvers
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pncbf_gym import InputError
+from pncbf_gym.filtering.solvers import make_solver
+
+SOLVERS = pytest.mark.parametrize("name", ["compiled", "proxqp"])
+problems = st.tuples(st.integers(1, 5), st.integers(1, 9), st.integers(0, 10**6))
+
+
+def feasible(n, m, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(1, m, n))
+    return rows, rows @ rng.uniform(-0.9, 0.9, n) + rng.uniform(0.02, 0.5, (1, m)), rng.uniform(-1, 1, (1, n))
+
+
+@pytest.mark.parametrize("name", ["compiled", "proxqp", "clarabel"])
+@given(problems)
+def test_solutions_agree_with_proxqp_on_the_plain_problem(name, size):
+    rows, bounds, targets = feasible(*size)
+    box = np.ones(size[0])
+    expected = qpsolvers.solve_qp(
+        np.diag(box), -targets[0], rows[0], bounds[0], lb=-box, ub=box, solver="proxqp", eps_abs=1e-9
+    )
+    found, met = make_solver(name)(rows, bounds, targets)
+    assert met[0]
+    np.testing.assert_allclose(found[0], expected, atol=1e-3 if name == "clarabel" else 5e-5)
+
+
+@SOLVERS
+@given(problems, st.floats(-6, 6))
+def test_scaling_a_row_changes_nothing(name, size, exponent):
+    rows, bounds, targets = feasible(*size)
+    expected = make_solver(name)(rows, bounds, targets)[0]
+    rows[0, 0] *= 10**exponent
+    bounds[0, 0] *= 10**exponent
+    np.testing.assert_allclose(make_solver(name)(rows, bounds, targets)[0], expected, atol=1e-5)
+
+
+@SOLVERS
+@pytest.mark.parametrize(
+    ("rows", "bounds", "nearest", "met"),
+    [
+        ([[1, 0]], [-3], [-1, 0.5], False),
+        ([[1, 0], [-1, 0]], [-0.2, -0.4], [0.1, 0.5], False),
+        ([[0, 0]], [-1e-3], [0.5, 0.5], False),
+        ([[0, 0]], [0], [0.5, 0.5], True),
+        ([[1, 0], [1, 0]], [0, 0], [0, 0.5], True),
+    ],
+)
+def test_impossible_and_degenerate_rows(name, rows, bounds, nearest, met):
+    found = make_solver(name)(np.array([rows], float), np.array([bounds], float), np.full((1, 2), 0.5))
+    np.testing.assert_allclose(found[0][0], nearest, atol=1e-5)
+    assert found[1][0] == met
+
+
+def test_an_unknown_solver_lists_the_known():
+    with pytest.raises(InputError, match=r"compiled.*proxqp"):
+        make_solver("simplex")

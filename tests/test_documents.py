@@ -1,0 +1,65 @@
+"""The README's code, the docstrings' and the examples run as a user would run them."""
+
+import doctest
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from pncbf_gym.filtering import filter as filter_module
+from pncbf_gym.wrappers import single
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def output_of(name, capsys):
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    return capsys.readouterr().out
+
+
+def test_the_readmes_code_runs(tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    (tmp_path / "readme.py").write_text("\n".join(blocks))
+    names = runpy.run_path(str(tmp_path / "readme.py"))
+    assert names["info"]["episode_violations"] == 0
+    assert names["env"].reset(seed=0)[1]["in_safe_set"]
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize("module", [filter_module, single])
+def test_docstring_examples(module):
+    result = doctest.testmod(module)
+    assert result.failed == 0 < result.attempted
+
+
+def test_sb3_example(capsys):
+    output = output_of("sb3_ppo.py", capsys)
+    assert "Violations in training: 0\n" in output
+    assert "agent, filtered: 0%" in output
+
+
+def test_own_system_example(capsys):
+    assert len((ROOT / "examples" / "own_system.py").read_text().splitlines()) <= 30
+    assert 5 <= float(output_of("own_system.py", capsys).split()[-2]) < 7
+
+
+def test_pendulum_example(capsys):
+    output = output_of("pendulum.py", capsys)
+    assert "The model matches" in output
+    assert output.endswith("full torque: 0\n")
+
+
+def test_control_loop_example(capsys):
+    unfiltered, filtered = (float(line.split()[-2]) for line in output_of("control_loop.py", capsys).splitlines())
+    assert unfiltered < 0 < filtered

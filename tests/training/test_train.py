@@ -1,0 +1,111 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from pncbf_gym import InputError, load_barrier, train
+from pncbf_gym.training import rounds
+
+DI = "pncbf_gym/DoubleIntegrator-v0"
+pytestmark = pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
+
+
+def weights(barrier):
+    return barrier.record.value.packed[0].tobytes() + barrier.record.backup.packed[0].tobytes()
+
+
+def test_a_seed_reproduces_the_barrier(tiny):
+    assert (
+        weights(train(DI, seed=1, **tiny)) == weights(train(DI, seed=1, **tiny)) != weights(train(DI, seed=2, **tiny))
+    )
+
+
+def test_policy_iteration_alone_reaches_the_true_safe_set():
+    barrier = train(DI, progress=False, polish_rounds=0, final_updates=300, hostile_episodes=30)
+    unsafe = [metrics["unsafe_fraction"] for metrics in barrier.report["rounds"]]
+    assert unsafe[0] > 0.45
+    assert unsafe[2] < 1 / 3 + 0.02  # A third of the box lies outside the largest invariant set.
+
+
+def test_the_value_of_a_given_policy_is_learned():
+    def damp(x):
+        return -x[1]  # From (p, v) it comes to rest near p + v.
+
+    seen = []
+    train(
+        DI,
+        policy=damp,
+        progress=False,
+        iteration_rounds=0,
+        polish_rounds=0,
+        final_updates=20,
+        hostile_episodes=6,
+        on_round=seen.append,
+    )
+    x = np.array([[0.2, 0.5], [0.6, 0.8], [-0.5, -0.3]])
+    expected = np.arcsinh(2 * (abs(x[:, 0] + 0.95 * x[:, 1]) - 1))
+    np.testing.assert_allclose(seen[0](x), expected, atol=0.1)
+
+
+def test_an_interrupted_run_resumes_to_the_same_barrier(tiny, tmp_path, capsys):
+    def interrupt(barrier):
+        if len(barrier.report["rounds"]) == 3:
+            raise KeyboardInterrupt
+
+    output, checkpoint = tmp_path / "b", tmp_path / "b.checkpoint"
+    with pytest.raises(KeyboardInterrupt):
+        train(DI, output=output, on_round=interrupt, **tiny)
+    assert len(load_barrier(checkpoint).report["rounds"]) == 3
+    with pytest.raises(InputError, match="differs in its seed"):
+        train(DI, output=output, seed=1, **tiny)
+    train(DI, output=output, **tiny | {"progress": True})
+    assert [line.split()[:2] for line in capsys.readouterr().err.splitlines()[:2]] == [
+        ["Resuming", "after"],
+        ["Round", "4/4"],
+    ]
+    assert weights(load_barrier(output)) == weights(train(DI, **tiny))
+    assert not checkpoint.exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"output": "no/such/folder/b"}, "does not exist"),
+        ({"output": "."}, "is a folder"),
+        ({"device": "abacus"}, 'device="cpu"'),
+        ({"epochs": 3}, "Unknown training setting 'epochs'.*updates"),
+        ({"hidden": 64}, "widths"),
+        ({"disturbance": 1.5}, "below 1"),
+        ({"policy": 3}, "function of the state"),
+        ({"env": "pncbf_gym/Segwya-v0"}, "Did you mean pncbf_gym/Segway-v0"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_round(monkeypatch, arguments, message):
+    monkeypatch.setattr(rounds, "run_round", lambda *args: pytest.fail("training started"))
+    with pytest.raises(InputError, match=message):
+        train(**{"env": DI} | arguments)
+
+
+def test_it_collects_through_the_vector_env_that_it_is_given(tiny):
+    envs = gym.wrappers.vector.RecordEpisodeStatistics(gym.make_vec(DI, 16, "sync", max_episode_steps=30))
+    train(envs, **tiny)
+    assert len(envs.length_queue) > 0
+
+
+def test_the_papers_network_is_an_option(tiny):
+    value = train(DI, **tiny | {"hidden": (256, 256, 256), "activation": "tanh"}).record.value
+    assert (value.sizes, value.activation) == ([2, 256, 256, 256, 2], "tanh")
+
+
+def test_failures_become_data(tiny, monkeypatch):
+    labelled, real = [], rounds.ValueFit.from_labels
+    monkeypatch.setattr(rounds.ValueFit, "from_labels", lambda self, x, y: labelled.append(x) or real(self, x, y))
+    train(DI, initial="DoubleIntegrator", failures=[[-0.9, 7.0]], **tiny)
+    assert (np.linalg.norm(np.concatenate(labelled) - [-0.9, 7.0], axis=1) < 0.1).any()
+
+
+def test_a_robust_value_allows_for_the_disturbance():
+    barrier = train(
+        DI, initial="DoubleIntegrator", disturbance=0.4, polish_rounds=0, hostile_episodes=30, progress=False
+    )
+    # Braking from 1 m/s takes 0.5 m, and 0.83 m against the disturbance.
+    assert barrier([0.3, 1.0]) == pytest.approx(np.arcsinh(2 * 0.133), abs=0.05)
