@@ -85,6 +85,9 @@ class _RecedingHorizon:
         system, method = self._system, self._method
         last, safe_steps = self._recall(x)
         plans, peaks = method.planner.improve(x, last, nominal, _WARM_ITERATIONS)
+        if (failed := (peaks > 0) & (safe_steps >= method.steps - 1)).any():
+            # A first failure gets a second try, from a new guess and with no regard for the agent.
+            plans[failed], peaks[failed] = method.fresh_plans(x[failed])
         solved = peaks <= 0
         # When a solve fails, the last good plan goes on for as long as it lasts. The failed plan's progress is
         # kept only after that.

@@ -97,9 +97,9 @@ def _learned(
 
 
 def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 100, seed: int = 0) -> Tuned:
-    """Build one of METHODS for `system`. Learned ones train for `seconds`; MPC is tried on a quarter of `starts`."""
+    """Build one of METHODS for `system`. Learned ones train for `seconds`; MPC is tried on a fifth of `starts`."""
     require_choice("baseline", method, METHODS)
-    search = _Search(system, max(2, starts // 4) if method == "MPC" else starts, seed)
+    search = _Search(system, max(2, starts // 5) if method == "MPC" else starts, seed)
     rate, conditions = 1 / (system.horizon * system.dt), ("discrete", "continuous")
     if method == "HOCBF":
         pairs = [(round(gain * rate, 3), round(alpha * rate, 3)) for gain in (1.5, 3, 6, 12, 24) for alpha in (6, 24)]
@@ -117,9 +117,9 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
         pilots = [{"smoothing": s, "volume_weight": w} for s, w in ((0.01, 150), (0.01, 1), (0.4, 10), (0.4, 1))]
         _learned(search, NonSaturatingCBF.train, pilots, seconds, alpha=(0.3, 1, 5), margin=(0, 0.05, 0.2))
     elif method == "MPC":
-        for steps, tightening in ((system.horizon // 4, 0.1), (system.horizon // 2, 0.03), (system.horizon // 2, 0.15)):
-            settings = {"steps": max(2, steps), "tightening": tightening}
-            search.attempt(PredictiveFilter(system, max(2, steps), tightening), settings, {})
+        for share, tightening in ((0.5, 0.04), (0.75, 0.15), (1.0, 0.04), (1.0, 0.15)):
+            steps = max(2, round(share * system.horizon))
+            search.attempt(PredictiveFilter(system, steps, tightening), {"steps": steps, "tightening": tightening}, {})
     else:
         for settings in _grid(degree=(4, 6) if system.n_x <= 2 else (2,), alpha=[round(f * rate, 3) for f in (6, 30)]):
             barrier = SumOfSquaresCBF(system, **settings)

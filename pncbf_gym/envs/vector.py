@@ -131,7 +131,8 @@ class SystemVectorEnv(ExposesSystem, VectorEnv):
     def render(self) -> Any:
         """A frame per env in "rgb_array" mode. The window of "human" mode shows the first env."""
         frames = []
-        for state, self._display.status in zip(self.state, self._statuses, strict=True):
+        for state, status in zip(self.state, self._statuses, strict=True):
+            self._display.status = status
             frames.append(self._display.render(state))
             if self.render_mode != "rgb_array":
                 return None

@@ -126,7 +126,11 @@ def run_round(
         record = _learn_under_attack(context, record, settings.updates, 1)
     else:
         record = _learn_from_episodes(context, record, policy)
-    peaks, values = _peaks(context, policy, probes), NeuralBarrier(record, system)(probes)
+    values = NeuralBarrier(record, system)(probes)
+    if settings.disturbance and kind in ("polish", "refine"):
+        peaks = backup.peak_levels(probes, system.episode_steps, settings.disturbance).max(axis=1)
+    else:
+        peaks = _peaks(context, policy, probes)
     errors = np.abs(values - np.maximum(peaks, system.levels(probes).max(axis=1)))[np.abs(peaks) < 0.3]
     metrics |= {"unsafe_fraction": float((peaks > 0).mean()), "safe_set": float((values <= 0).mean())}
     return record, metrics | {"fit_error": float(errors.mean()) if len(errors) else 0.0}
