@@ -8,7 +8,8 @@ from pncbf_gym import load_barrier
 from pncbf_gym.cli import main
 
 ROOT = Path(__file__).parents[1]
-TINY = "--iteration-rounds 0 --polish-rounds 0 --episodes 48 --labels 500 --updates 30 --final-updates 60 --hostile-episodes 9"
+TINY = "--iteration-rounds 0 --polish-rounds 0 --episodes 48"
+TINY += " --labels 500 --updates 30 --final-updates 60 --hostile-episodes 9"
 pytestmark = pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
 
 

@@ -9,7 +9,18 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.systems.system import System
+
+
+@kernel
+def _row_maxima(values: Array) -> Array:
+    """`values.max(axis=1)`, which NumPy is slow at for short rows. NaN carries through."""
+    out = np.full(len(values), -np.inf)
+    for n in range(len(values)):
+        for value in values[n]:
+            out[n] = value if value > out[n] or np.isnan(value) else out[n]
+    return out
 
 
 def central_differences(function: Callable[[Array], Array], x: Array, directions: Array, scale: Array) -> Array:
@@ -54,7 +65,7 @@ class Barrier(ABC):
 
     def worst(self, x: Array, values: Array) -> Array:
         """One number per state, <= 0 inside the safe set, given `values = evaluate(x)`."""
-        return np.maximum.reduce(values, axis=1)
+        return _row_maxima(values)
 
     def tuning(self, shield: bool) -> tuple[float, float]:
         """The default alpha and margin of a filter with or without the shield."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import read_record
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.errors import BarrierError, InputError
+from pncbf_gym.errors import BarrierError, InputError, PncbfError
 from pncbf_gym.files import PathLike
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in, training_command
 from pncbf_gym.systems.system import System
@@ -27,7 +27,10 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
     record = read_record(shipped[name] if name in shipped and not Path(source).is_file() else source)
     barrier, identity = NeuralBarrier(record, None), record.identity
     if system is None and identity.name in BUILT_IN and identity.constants:
-        system = built_in(identity.name, **identity.constants)
+        try:
+            system = built_in(identity.name, **identity.constants)
+        except (PncbfError, TypeError) as error:
+            raise BarrierError(f"{source} describes a system that cannot be built. {error}") from None
     if system is None and identity.name in REGISTERED:
         system = REGISTERED[identity.name]
     return barrier if system is None else barrier.bound_to(system)

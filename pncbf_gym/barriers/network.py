@@ -28,7 +28,8 @@ class Network:
         self.activation = activation
         self.layers = [(np.array(weight, np.float32), np.array(bias, np.float32)) for weight, bias in layers]
         self.sizes = [self.layers[0][0].shape[1], *(len(bias) for _, bias in self.layers)]
-        blocks, layout = [], []
+        blocks: list[Array] = []
+        layout = []
         for index, (weight, bias) in enumerate(self.layers):
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
                 raise BarrierError(f"The weights of layer {index} hold NaN or inf. Train the barrier again.")

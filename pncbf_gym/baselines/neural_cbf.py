@@ -26,7 +26,7 @@ class NeuralCBF(Barrier):
     """One network B, trained to be negative on a small safe set, positive beyond the limits, and to descend.
 
     The loss is 100 mean [0.01 + B]₊ on safe states, plus 100 mean [0.01 - B]₊ on unsafe ones, plus
-    mean [min over u of dB/dt + alpha B]₊ on all. Make one with `NeuralCBF.train`.
+    descent_weight × mean [min over u of dB/dt + alpha B]₊ on all. Make one with `NeuralCBF.train`.
     """
 
     condition = "continuous"
@@ -54,15 +54,19 @@ class NeuralCBF(Barrier):
         seconds: float = 60.0,
         updates: int | None = None,
         alpha: float = 1.0,
+        descent_weight: float = 1.0,
         hidden: Sequence[int] | None = None,
         seed: int = 0,
     ) -> "NeuralCBF":
         """Train for `seconds` on one core, or for exactly `updates` updates, which is reproducible."""
         rng = np.random.default_rng(seed)
-        x = learning.training_states(system, rng, _POOL)
+        x, safe_states = learning.training_states(system, rng, _POOL), _safe_states(system, rng, _POOL // 10)
+        # Descent matters most around the safe set, where uniform samples are few, so half are drawn toward it.
+        anchors = safe_states[rng.integers(len(safe_states), size=_POOL // 2)]
+        x[::2] = anchors + rng.random((_POOL // 2, 1)) * (x[::2] - anchors)
         learner = learning.new_learner(system, rng, hidden, 1e-3)
         features, rates = learner.tensor(system.features(x)), learner.tensor(learning.feature_rates(system, x))
-        safe = learner.tensor(system.features(_safe_states(system, rng, _POOL // 10)))
+        safe = learner.tensor(system.features(safe_states))
         unsafe = learner.tensor(system.h(x).max(axis=1) > 0)
         with single_threaded_algebra():
             for elapsed in learning.budget(seconds, updates):
@@ -71,6 +75,6 @@ class NeuralCBF(Barrier):
                 loss = 100 * (_GAP + learner(safe[rng.integers(len(safe), size=_BATCH // 4)])).relu().mean()
                 loss += 100 * ((_GAP - value).relu() * unsafe[batch]).sum() / unsafe[batch].sum().clamp(min=1)
                 if elapsed > _WARM_UP:
-                    loss += (learning.least_rate(system, value_rates) + alpha * value).relu().mean()
+                    loss += descent_weight * (learning.least_rate(system, value_rates) + alpha * value).relu().mean()
                 learner.descend(loss, elapsed)
         return cls(system, learner.network(), alpha)

@@ -12,6 +12,7 @@ from pncbf_gym.systems.system import System
 # A step of SQP changes the first action, and the others in this many blocks.
 _BLOCKS = 8
 _MOST_ROWS, _NEARLY_ACTIVE, _SLACK_PRICE, _DAMPING, _NUDGE = 24, 0.7, 100.0, 0.03, 1e-5
+_OPTIONS = {"eps_abs": 1e-4, "mu_in": 1e-3, "initial_guess": proxqp.InitialGuess.NO_INITIAL_GUESS, "max_iter": 30}
 _STEP_SIZES = np.array([1.0, 0.5, 0.2])
 
 
@@ -74,9 +75,7 @@ class ShootingPlanner:
             np.r_[np.full(len(rows), -np.inf), low.ravel(), 0.0],
             np.r_[-self._tightening - values, high.ravel(), np.inf],
         )
-        result = proxqp.dense.solve(
-            np.diag(weights), linear, None, None, matrix, lower, upper, eps_abs=1e-4, max_iter=30
-        )
+        result = proxqp.dense.solve(np.diag(weights), linear, None, None, matrix, lower, upper, **_OPTIONS)
         change = np.nan_to_num(result.x[:count], posinf=0, neginf=0)
         return np.tensordot(change, self._basis, 1)
 

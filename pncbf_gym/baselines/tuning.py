@@ -68,7 +68,7 @@ class _Search:
         self.trials.append({**built_with, **options, "unsafe": unsafe, "leaked": leaked, "correction": correction})
         # Where every start is lost, lasting longer is the only sign of a better setting.
         lasted = float(np.mean([outcome.steps for outcome in outcomes])) / self.system.episode_steps
-        score = unsafe + 0.1 * leaked + 0.01 * correction - 0.02 * lasted
+        score = unsafe + 0.03 * leaked + 0.01 * correction - 0.02 * lasted
         if self.best is None or score < self.best[0]:
             self.best = score, barrier, built_with, options
 
@@ -86,14 +86,16 @@ def _learned(
     middle = {key: values[len(values) // 2] for key, values in axes.items()}
     for settings in pilots:
         pilot = train(search.system, seconds=_PILOT * seconds, seed=search.seed, **settings)
-        search.attempt(pilot, settings | {"seconds": round(_PILOT * seconds, 1)}, middle)
+        search.attempt(pilot, {"training": settings | {"seconds": round(_PILOT * seconds, 1)}}, middle)
     assert search.best is not None
     _, pilot, piloted, _ = search.best
-    settings = piloted | {"seconds": seconds}
+    settings = piloted["training"] | {"seconds": seconds}
     final = train(search.system, seed=search.seed, **settings)
     # The pilot stays in the running: longer training does not always help these losses.
-    for (barrier, built_with), options in itertools.product(((final, settings), (pilot, piloted)), list(_grid(**axes))):
-        search.attempt(barrier, {f"training_{key}": value for key, value in built_with.items()}, options)
+    for (barrier, built_with), options in itertools.product(
+        ((final, {"training": settings}), (pilot, piloted)), list(_grid(**axes))
+    ):
+        search.attempt(barrier, built_with, options)
 
 
 def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 100, seed: int = 0) -> Tuned:
@@ -110,7 +112,7 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
         for finer in _grid(margin=(0.0, 0.05, 0.2), condition=conditions):
             search.attempt(barrier, built_with, options | finer)
     elif method == "NCBF":
-        pilots = list(_grid(alpha=[round(factor * rate, 3) for factor in (1.5, 6, 24)]))
+        pilots = [{"alpha": round(a * rate, 3), "descent_weight": w} for a, w in ((3, 1), (24, 1), (6, 30))]
         alphas = [round(factor * rate, 3) for factor in (3, 12)]
         _learned(search, NeuralCBF.train, pilots, seconds, alpha=alphas, margin=(0, 0.004, 0.01), condition=conditions)
     elif method == "NSCBF":

@@ -11,6 +11,16 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import overload
+
+
+@overload(np.clip, strict=False)
+def _clip_a_number(a: Any, a_min: Any, a_max: Any) -> Any:
+    """Numba's own np.clip takes arrays alone."""
+    if all(isinstance(item, numba.types.Number) for item in (a, a_min, a_max)):
+        return lambda a, a_min, a_max: min(max(a, a_min), a_max)
+    return None
+
 
 _PLAIN_DATA = (int, float, complex, str, bytes, tuple, np.ndarray, np.generic, type(None))
 

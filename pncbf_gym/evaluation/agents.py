@@ -76,7 +76,7 @@ def adversarial(system: System) -> Agent:
 
 def gradient(barrier: Barrier, rng: np.random.Generator) -> Agent:
     """The corner that raises the barrier fastest. Half of the envs climb its worst entry, half a fixed one."""
-    system, picks = barrier.system, np.empty(0)
+    system, picks = barrier.system, np.empty(0, np.int64)
 
     def agent(x: Array, step: int) -> Array:
         nonlocal picks

@@ -130,9 +130,21 @@ def solve_rows(rows: Array, bounds: Array, targets: Array, out: Array, met: Arra
 
 @kernel
 def standard_form(rows: Array, bounds: Array, matrix: Array, limits: Array) -> tuple[int, bool]:
-    """One problem for another solver: its binding rows at unit length, then the box's rows."""
-    count, attainable = standardise(rows, bounds, matrix, limits)
-    append_box(matrix, limits, count)
+    """One problem for another solver: its binding rows at unit length, then the box's. Return their count too.
+
+    The target lies in the box, so a side of it can bind only if some row pushes toward that side.
+    """
+    binding, attainable = standardise(rows, bounds, matrix, limits)
+    count = binding
+    for j in range(rows.shape[1]):
+        for side in (1.0, -1.0):
+            pushed = False
+            for i in range(binding):
+                pushed |= side * matrix[i, j] <= 0
+            if pushed:
+                matrix[count] = 0.0
+                matrix[count, j], limits[count] = side, 1.0
+                count += 1
     return count, attainable
 
 

@@ -13,9 +13,18 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
-from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, HasOwnCorrector
+from pncbf_gym.filtering.proposal import (
+    BEST_EFFORT,
+    CORRECTED,
+    PASSED,
+    STATUS_NAMES,
+    Corrector,
+    HasOwnCorrector,
+    Proposal,
+)
 from pncbf_gym.filtering.qp import BarrierQp, not_finite
 from pncbf_gym.filtering.shield import Shield
+from pncbf_gym.filtering.single_state import SingleStateQp
 from pncbf_gym.filtering.solvers import make_solver
 from pncbf_gym.systems.system import System
 
@@ -31,16 +40,18 @@ def _admit(low: Array, high: Array, actions: Array) -> None:
 
 
 @kernel
-def _corrections(radius: Array, nominal: Array, action: Array, status: Array) -> Array:
-    """The distance of each action from the nominal one, in half-ranges. An unchanged one has passed."""
-    out = np.zeros(len(action))
+def _conclude(radius: Array, nominal: Array, action: Array, value: Array, status: Array, correction: Array) -> bool:
+    """Write each action's distance from the nominal one, in half-ranges, and return whether all is finite."""
+    finite = True
     for n in range(len(action)):
+        square = 0.0
         for j in range(len(radius)):
-            out[n] += ((action[n, j] - nominal[n, j]) / radius[j]) ** 2
-        out[n] = math.sqrt(out[n])
-        if out[n] == 0 and status[n] == CORRECTED:
+            square += ((action[n, j] - nominal[n, j]) / radius[j]) ** 2
+        correction[n] = math.sqrt(square)
+        finite &= math.isfinite(square + value[n])
+        if square == 0 and status[n] == CORRECTED:
             status[n] = PASSED
-    return out
+    return finite
 
 
 @dataclass(slots=True)
@@ -55,19 +66,7 @@ class Decision:
     value: Array
     vouched: Array
 
-    def single_info(self) -> dict[str, Any]:
-        correction = self.correction.item()
-        return {
-            "nominal_action": self.nominal[0].astype(np.float32),
-            "executed_action": self.action[0].astype(np.float32),
-            "intervened": correction > 0,
-            "correction": correction,
-            "filter_status": STATUS_NAMES[self.status.item()],
-            "barrier_value": self.value.item(),
-            "in_safe_set": self.vouched.item(),
-        }
-
-    def batch_info(self) -> dict[str, Any]:
+    def info(self) -> dict[str, Any]:
         return {
             "nominal_action": self.nominal.astype(np.float32),
             "executed_action": self.action.astype(np.float32),
@@ -125,8 +124,8 @@ class SafetyFilter:
             self._shield = Shield(barrier)
         elif shield:
             raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
-        names = ("proxqp", "compiled") if solver is None else (solver, solver)
-        self._for_one, self._for_many = map(self._corrector, names)
+        self._for_one = self._corrector("proxqp" if solver is None else solver, single=True)
+        self._for_many = self._corrector("compiled" if solver is None else solver, single=False)
 
     @property
     def alpha(self) -> float:
@@ -142,10 +141,13 @@ class SafetyFilter:
         shield = self._shield is not None
         return {"shield": shield, "alpha": self._alpha, "margin": self._margin, "condition": self._condition}
 
-    def _corrector(self, solver: str) -> Corrector:
-        if isinstance(self.barrier, HasOwnCorrector):
-            return self.barrier.corrector(solver, self._alpha, self._margin)
-        return BarrierQp(self.barrier, make_solver(solver), self._alpha, self._margin, self._condition)
+    def _corrector(self, name: str, *, single: bool) -> Corrector:
+        barrier, solver = self.barrier, make_solver(name)
+        if isinstance(barrier, HasOwnCorrector):
+            return barrier.corrector(name, self._alpha, self._margin)
+        if single and type(barrier) is NeuralBarrier and self._condition == "discrete" and not barrier.disturbance:
+            return SingleStateQp(barrier, solver, self._alpha, self._margin)
+        return BarrierQp(barrier, solver, self._alpha, self._margin, self._condition)
 
     def __call__(self, state: Any, action: Any) -> tuple[Array, dict[str, Any]]:
         """Filter one action (n_u,) at one state (n_x,), or a batch (N, n_u) at (N, n_x).
@@ -155,10 +157,7 @@ class SafetyFilter:
         """
         x = self._states(state)
         u = as_shaped(action, (*x.shape[:-1], self.system.n_u), "action")
-        if x.ndim == 1:
-            info = self._decide(x[None], u[None], self._for_one).single_info()
-        else:
-            info = self._decide(x, u, self._for_many).batch_info()
+        info = self._decide_one(x[None], u[None])[1] if x.ndim == 1 else self._decide(x, u).info()
         return info["executed_action"].copy(), info
 
     def in_safe_set(self, state: Any) -> Array:
@@ -179,17 +178,36 @@ class SafetyFilter:
             raise not_finite(self.barrier)
         return value, value <= -self._margin if self._shield is None else self._shield.risk(x) <= 0
 
-    def _decide(self, x: Array, nominal: Array, corrector: Corrector) -> Decision:
-        """Filter checked float64 batches. `nominal` is clipped in place."""
+    def _propose(self, x: Array, nominal: Array, corrector: Corrector) -> tuple[Proposal, Array, Array]:
+        """The final proposal for checked float64 batches, its corrections, and the barrier's value after it.
+
+        `nominal` is clipped in place.
+        """
         system = self.system
         _admit(system.control_low, system.control_high, nominal)
         proposal = corrector.correct(x, nominal)
         if self._shield is not None:
             self._shield.guard(x, proposal)
-        action, status = proposal.action, proposal.status
-        value = self.barrier.worst(proposal.after, proposal.values)
-        correction = _corrections(system.control_radius, nominal, action, status)
-        if not all_finite(value + correction):
+        value, correction = self.barrier.worst(proposal.after, proposal.values), np.empty(len(x))
+        if not _conclude(system.control_radius, nominal, proposal.action, value, proposal.status, correction):
             raise not_finite(self.barrier)
-        vouched = value <= -self._margin if self._shield is None else status != BEST_EFFORT
-        return Decision(nominal, action, correction, status, proposal.after, value, vouched)
+        return proposal, correction, value
+
+    def _decide(self, x: Array, nominal: Array) -> Decision:
+        proposal, correction, value = self._propose(x, nominal, self._for_many)
+        vouched = value <= -self._margin if self._shield is None else proposal.status != BEST_EFFORT
+        return Decision(nominal, proposal.action, correction, proposal.status, proposal.after, value, vouched)
+
+    def _decide_one(self, x: Array, nominal: Array) -> tuple[Proposal, dict[str, Any]]:
+        """`_decide` for a batch of one, with the diagnostics as Python's own numbers."""
+        proposal, corrections, values = self._propose(x, nominal, self._for_one)
+        correction, value, status = corrections.item(), values.item(), proposal.status.item()
+        return proposal, {
+            "nominal_action": nominal[0].astype(np.float32),
+            "executed_action": proposal.action[0].astype(np.float32),
+            "intervened": correction > 0,
+            "correction": correction,
+            "filter_status": STATUS_NAMES[status],
+            "barrier_value": value,
+            "in_safe_set": value <= -self._margin if self._shield is None else status != BEST_EFFORT,
+        }

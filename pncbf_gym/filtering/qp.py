@@ -9,16 +9,22 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
-from pncbf_gym.filtering.solvers import Solver
+from pncbf_gym.filtering.solvers import Solver, solve_compiled
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
-# The most QPs that one step solves, each linearised about the last one's answer.
-_PASSES = 3
+# The most QPs that one step solves, each linearised about the last one's answer. The chosen solver takes the
+# first. The later ones only refine it, and go to the compiled solver, which is thirty times faster.
+PASSES = 3
+
+
+def decays(alpha: float, dt: float) -> tuple[float, float]:
+    """The factors on B + margin that one step must meet, inside and outside the safe set."""
+    return math.exp(-alpha * dt), math.exp(-_RETURN_FACTOR * alpha * dt)
 
 
 @kernel
-def _ceilings(values: Array, margin: float, inside: float, outside: float) -> Array:
+def ceilings_of(values: Array, margin: float, inside: float, outside: float) -> Array:
     """For each value: the highest next value allowed, then the highest accepted from a linearised solve."""
     out = np.empty((len(values), 2, values.shape[1]))
     for n in range(len(values)):
@@ -87,7 +93,7 @@ class BarrierQp:
         self.barrier, self.system, self.solver = barrier, barrier.system, solver
         self.alpha, self.margin, self.condition = alpha, margin, condition
         self._backup = barrier.backup if use_backup else None
-        self._decays = math.exp(-alpha * self.system.dt), math.exp(-_RETURN_FACTOR * alpha * self.system.dt)
+        self._decays = decays(alpha, self.system.dt)
         self._push = barrier.disturbance * self.system.control_radius if barrier.disturbance else None
 
     def correct(self, x: Array, nominal: Array) -> Proposal:
@@ -103,11 +109,11 @@ class BarrierQp:
             proposal.status[unmet] = BACKUP
         return proposal
 
-    def solve(self, nominal: Array, u: Array, excess: Array, slopes: Array) -> tuple[Array, Array]:
+    def _solve(self, solver: Solver, nominal: Array, u: Array, excess: Array, slopes: Array) -> tuple[Array, Array]:
         """The actions nearest to `nominal` with excess + slopes · (action - u) <= 0, and which meet that."""
         system = self.system
         scaling = (system.control_centre, system.control_radius)
-        scaled, met = self.solver(*linear_problem(*scaling, nominal, u, excess, slopes))
+        scaled, met = solver(*linear_problem(*scaling, nominal, u, excess, slopes))
         return to_actions(*scaling, system.control_low, system.control_high, scaled), met
 
     def _commit(self, proposal: Proposal, index: Array, start: Array, action: Array) -> tuple[Array, Array]:
@@ -130,22 +136,24 @@ class BarrierQp:
         count = len(x)
         after = self.system.step_rows(x, nominal)
         both = self.barrier.evaluate(np.concatenate((x, after)))
-        ceilings, values = _ceilings(both[:count], self.margin, *self._decays), both[count:]
+        ceilings, values = ceilings_of(both[:count], self.margin, *self._decays), both[count:]
         proposal = Proposal(nominal.copy(), np.empty(count, np.int8), after, values)
         index, start, u, unmet = np.arange(count), x, nominal, []
-        for attempt in range(_PASSES + 1):
+        for attempt in range(PASSES + 1):
             if self._push is not None:
                 values = self._disturbed(values, self._slopes(start, u, after))
             index, finite = _judge(values, ceilings, index, CORRECTED if attempt else PASSED, proposal.status)
             if not finite:
                 raise not_finite(self.barrier)
-            if not len(index) or attempt == _PASSES:
+            if not len(index) or attempt == PASSES:
                 break
             # Taking rows is a large share of the time for one state, so it is skipped when all are pending.
             arrays = (x, nominal, proposal.action, proposal.after, proposal.values, ceilings[:, 0])
             start, wanted, u, after, values, ceiling = arrays if len(index) == count else (a[index] for a in arrays)
             slopes = self._slopes(start, u, after)
-            u, met = self.solve(wanted, u, self._disturbed(values, slopes) - ceiling, slopes)
+            u, met = self._solve(
+                solve_compiled if attempt else self.solver, wanted, u, self._disturbed(values, slopes) - ceiling, slopes
+            )
             if self._backup is not None and not met.all():
                 unmet.append(index[~met])
                 index, start, u = index[met], start[met], u[met]
@@ -166,7 +174,7 @@ class BarrierQp:
             raise not_finite(self.barrier)
         action, status = nominal.copy(), np.full(len(x), PASSED, np.int8)
         index = np.flatnonzero((excess > 0).any(axis=1))
-        action[index], met = self.solve(nominal[index], nominal[index], excess[index], slopes[index])
+        action[index], met = self._solve(self.solver, nominal[index], nominal[index], excess[index], slopes[index])
         status[index] = CORRECTED
         after = self.system.step_rows(x, action)
         return Proposal(action, status, after, self.barrier.evaluate(after)), index[~met]

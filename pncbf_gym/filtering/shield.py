@@ -4,6 +4,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import LOST_LEVEL, sampled_pushes
+from pncbf_gym.barriers.kernels import follow_rows, network_rows
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal
@@ -18,20 +19,44 @@ _BISECTIONS = 3
 
 
 @kernel
-def _settle(h_scale: Array, stop: float, depth: float, last: bool, peaks: Array, values: Array, risk: Array) -> Array:
-    """Write each rollout's risk so far, and return the rows that must go on."""
-    going, count = np.empty(len(risk), np.int64), 0
-    for n in range(len(risk)):
-        peak = end = -np.inf
-        for i in range(len(h_scale)):
-            peak = max(peak, peaks[n, i] / h_scale[i])
-            end = max(end, np.inf if np.isnan(values[n, i]) else values[n, i])
-        peak = np.arcsinh(peak)
-        risk[n] = min(max(peak, end) if last else peak, LOST_LEVEL)
-        if not last and peak <= stop and end > -depth:
-            going[count] = n
-            count += 1
-    return going[:count]
+def _risk_rows(
+    model: Array,
+    weights: Array,
+    layout: Array,
+    backup_weights: Array,
+    backup_layout: Array,
+    dt: float,
+    low: Array,
+    high: Array,
+    scale: Array,
+    h_scale: Array,
+    steps: int,
+    depth: float,
+    stop: float,
+    x: Array,
+    pushes: Array,
+    risk: Array,
+) -> None:
+    """The worst level of the backup's rollout from each x. Risks above `stop` are only lower bounds."""
+    ceiling, going = h_scale * np.sinh(stop), np.arange(len(x))
+    x, pushes, peaks = x.copy(), pushes.copy(), np.full((len(x), len(h_scale)), -np.inf)
+    values, none = np.empty((len(x), 1, len(h_scale))), np.empty((len(x), 0, 0))
+    for stage in range(1, STAGES + 1):
+        follow_rows(model, backup_weights, backup_layout, dt, low, high, ceiling, steps, x, pushes, peaks)
+        network_rows(model, weights, layout, scale, h_scale, x, none, values)
+        kept = 0
+        for n in range(len(x)):
+            peak, end, within = -np.inf, -np.inf, True
+            for i in range(len(h_scale)):
+                peak, within = max(peak, peaks[n, i] / h_scale[i]), within and peaks[n, i] <= ceiling[i]
+                end = max(end, np.inf if np.isnan(values[n, 0, i]) else values[n, 0, i])
+            risk[going[n]] = min(max(np.arcsinh(peak), end if stage == STAGES else -np.inf), LOST_LEVEL)
+            if within and end > -depth:
+                going[kept], x[kept], pushes[kept], peaks[kept] = going[n], x[n], pushes[n], peaks[n]
+                kept += 1
+        if not kept:
+            break
+        x = x[:kept]
 
 
 class Shield:
@@ -47,30 +72,20 @@ class Shield:
         self._pushes = sampled_pushes(self.system, barrier.disturbance)
         self._clearance = _CLEARANCE + _ROBUST_CLEARANCE * barrier.disturbance
         self._h_scale = np.array(barrier.record.h_scale)
-        self._ceilings = {stop: self._h_scale * np.sinh(stop) for stop in (0.0, LOST_LEVEL)}
 
     def _roll_out(self, x: Array, pushes: Array, stop: float) -> Array:
-        """The risk of each state, advancing x in place. Risks above `stop` are only lower bounds."""
-        peaks, risk, index = np.full((len(x), self.system.n_h), -np.inf), np.empty(len(x)), None
-        found = risk
-        for stage in range(1, STAGES + 1):
-            self.barrier.backup.follow(x, pushes, peaks, self._steps, self._ceilings[stop])
-            values = self.barrier.evaluate(x)
-            going = _settle(self._h_scale, stop, self.barrier.record.depth, stage == STAGES, peaks, values, found)
-            if index is not None:
-                risk[index] = found
-            if not len(going):
-                break
-            if len(going) < len(x):
-                index = going if index is None else index[going]
-                x, pushes, peaks, found = x[going], pushes[going], peaks[going], found[going]
+        system, record, risk = self.system, self.barrier.record, np.empty(len(x))
+        networks = (system.model, *record.value.packed, *record.backup.packed)
+        scales = (system.dt, system.control_low, system.control_high, system.state_scale, self._h_scale)
+        shared = (*networks, *scales, self._steps, record.depth, stop)
+        system.run(_risk_rows, shared, (x, pushes, risk), self._steps * record.backup.cost)
         return risk
 
     def risk(self, x: Array, u: Array | None = None, stop: float = 0.0) -> Array:
         """The worst level that the backup policy meets from x, after the action u if one is given. (N,)."""
         count, cases = len(x), len(self._pushes)
         if cases == 1:
-            start = x.copy() if u is None else self.system.step_rows(x, u)
+            start = x if u is None else self.system.step_rows(x, u)
             return self._roll_out(start, np.zeros((count, self.system.n_u)), stop)
         start, pushes = np.repeat(x, cases, axis=0), np.tile(self._pushes, (count, 1))
         if u is not None:
@@ -79,7 +94,8 @@ class Shield:
 
     def guard(self, x: Array, proposal: Proposal) -> None:
         """Replace, in place, each proposed action that the backup policy could not follow up safely."""
-        (index,) = (self.risk(x, proposal.action) > -self._clearance).nonzero()
+        risk = self.risk(x, proposal.action) if self.barrier.disturbance else self.risk(proposal.after)
+        (index,) = (risk > -self._clearance).nonzero()
         if not len(index):
             return
         start, wanted = x[index], proposal.action[index]

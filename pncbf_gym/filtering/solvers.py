@@ -1,6 +1,6 @@
 """Solvers of: minimise |v - target|² subject to rows · v <= bounds and |v_j| <= 1."""
 
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,9 +9,6 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.threads import over_rows
 from pncbf_gym.errors import require_choice
 from pncbf_gym.filtering import active_set
-
-# Rows arrive at unit length, so ProxQP needs no preconditioner. Both of its loops are capped.
-_PROXQP_OPTIONS = {"eps_abs": 1e-6, "mu_in": 1e-7, "compute_preconditioner": False, "max_iter": 25}
 
 
 class Solver(Protocol):
@@ -37,38 +34,51 @@ class QpSolversSolver:
             require_choice("solver", name, ["compiled", *_qpsolvers().available_solvers])
         self.name = name
 
+    @cached_property
+    def _sparse(self) -> bool:
+        return self.name not in _qpsolvers().dense_solvers
+
     def __call__(self, rows: Array, bounds: Array, targets: Array) -> tuple[Array, Array]:
         count, m, n = rows.shape
         out, met = np.empty((count, n)), np.empty(count, np.bool_)
         matrix, limits = np.empty((m + 2 * n, n)), np.empty(m + 2 * n)
         for i in range(count):
-            binding, attainable = active_set.standard_form(rows[i], bounds[i], matrix, limits)
-            used = binding + 2 * n
-            v = self._solve(matrix[:used], limits[:used], targets[i]) if attainable else None
-            met[i] = v is not None
-            if v is None:  # Infeasible problems are slow for general solvers, even with slack.
-                v = solve_compiled(rows[i : i + 1], bounds[i : i + 1], targets[i : i + 1])[0][0]
-            out[i] = v
+            used, attainable = active_set.standard_form(rows[i], bounds[i], matrix, limits)
+            v = targets[i] if attainable else None
+            if attainable and used:
+                v = self.solve_one(matrix[:used], limits[:used], -targets[i])
+            if v is not None and active_set.largest_excess(matrix[:used], limits[:used], v) <= active_set.TOLERANCE:
+                out[i], met[i] = v, True
+            else:  # Infeasible problems are slow for general solvers, even with slack.
+                out[i], met[i] = solve_compiled(rows[i : i + 1], bounds[i : i + 1], targets[i : i + 1])[0][0], False
         return out, met
 
-    def _solve(self, matrix: Array, limits: Array, target: Array) -> Array | None:
-        qpsolvers, cost, rows = _qpsolvers(), _identity(len(target)), matrix
-        if self.name not in qpsolvers.dense_solvers:
+    def solve_one(self, matrix: Array, limits: Array, linear: Array) -> Array | None:
+        """The unchecked minimiser of |v|² / 2 + linear · v under matrix · v <= limits, if one is found."""
+        qpsolvers, cost = _qpsolvers(), _identity(len(linear))
+        if self._sparse:
             from scipy.sparse import csc_matrix
 
-            cost, rows = csc_matrix(cost), csc_matrix(matrix)
-        options = _PROXQP_OPTIONS if self.name == "proxqp" else _ACCURACY.get(self.name, {})
+            cost, matrix = csc_matrix(cost), csc_matrix(matrix)
+        problem = qpsolvers.Problem(cost, linear, matrix, limits)
         try:
-            solution = qpsolvers.solve_problem(qpsolvers.Problem(cost, -target, rows, limits), self.name, **options)
+            solution = qpsolvers.solve_problem(problem, self.name, **_options(self.name))
         except (qpsolvers.QPError, ArithmeticError, RuntimeError, ValueError):
             return None
-        if solution.found and active_set.largest_excess(matrix, limits, solution.x) <= active_set.TOLERANCE:
-            return np.asarray(solution.x)
-        return None
+        return solution.x if solution.found else None
 
 
-# These solvers' default tolerances are looser than the check of their answers.
-_ACCURACY: dict[str, dict[str, Any]] = {name: {"eps_abs": 1e-6, "eps_rel": 1e-6} for name in ("osqp", "scs")}
+@cache
+def _options(name: str) -> dict[str, Any]:
+    if name == "proxqp":
+        from proxsuite import proxqp
+
+        # Rows have unit length, so no preconditioner is needed. From its default first guess, ProxQP stops at a
+        # feasible point short of the optimum in one problem in ten. Stiffer penalties than these do the same.
+        guess = proxqp.InitialGuess.NO_INITIAL_GUESS
+        return {"eps_abs": 1e-5, "mu_in": 1e-3, "initial_guess": guess, "compute_preconditioner": False, "max_iter": 25}
+    # These two have default tolerances that are looser than the check of their answers.
+    return {"eps_abs": 1e-6, "eps_rel": 1e-6} if name in ("osqp", "scs") else {}
 
 
 @cache

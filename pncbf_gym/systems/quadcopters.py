@@ -26,6 +26,23 @@ def _obstacle_features(x: Array, a: int) -> tuple[float, float, float, float, fl
     return 2.5 - 5 * math.exp(-distance / 3), east, north, opening, crossing
 
 
+def _path_features(x: Array) -> tuple[float, float, float, float, float]:
+    """Where the pair's centre is against the obstacle's line of travel, and which way is off that line.
+
+    Without these, a policy learns to flee ahead of a slow obstacle, which then drives it into a corner.
+    """
+    speed = math.sqrt(x[10] ** 2 + x[11] ** 2 + 0.01)
+    along_x, along_y = x[10] / speed, x[11] / speed
+    dx, dy = (x[0] + x[4]) / 2 - x[8], (x[1] + x[5]) / 2 - x[9]
+    ahead, left = dx * along_x + dy * along_y, dy * along_x - dx * along_y
+    drift = ((x[3] + x[7]) * along_x - (x[2] + x[6]) * along_y) / 2
+    approaching = 0.5 + 0.5 * ahead / math.sqrt(ahead**2 + 1)
+    miss = left + 1.5 * drift
+    threat = 3 * approaching / (1 + (miss / 2) ** 4)
+    dodge = threat * miss / math.sqrt(miss**2 + 0.04)
+    return -dodge * along_y, dodge * along_x, threat - 1, 3 * approaching / (1 + left**2) - 1, 2 * approaching - 1
+
+
 def _circle(x: Array) -> tuple[float, ...]:
     first, second = 0.2 * (4 - x[0] ** 2 - x[1] ** 2), 0.2 * (4 - x[4] ** 2 - x[5] ** 2)
     return (
@@ -85,7 +102,7 @@ def two_quadcopters(
         pair = (math.asinh(3 * (gap - middle_gap) / gap_range), east, north, 2 * opening, 1.5 * crossing)
         k = 2 / arena_limit
         absolute = (k * x[0], k * x[1], x[2], x[3], k * x[4], k * x[5], x[6], x[7], x[10], x[11])
-        return absolute + pair + _obstacle_features(x, 0) + _obstacle_features(x, 4)
+        return absolute + pair + _obstacle_features(x, 0) + _obstacle_features(x, 4) + _path_features(x)
 
     def sample(rng: np.random.Generator, count: int) -> Array:
         x = rng.uniform(-box, box, (count, 12))
@@ -118,8 +135,17 @@ def two_quadcopters(
         h_scale=[0.3, 0.3] + [0.5] * 6,
         sample=sample,
         sample_start=sample_start,
-        # Episodes are short and cheap here, and the value has many kinks.
-        training={"iteration_rounds": 4, "polish_steps": 900, "labels": 200_000, "hostile_episodes": 3072},
+        # Episodes are cheap here, the value has many kinks, and a slow obstacle stays a threat for long.
+        training={
+            "iteration_rounds": 4,
+            "episodes": 24_576,
+            "updates": 2200,
+            "polish_steps": 900,
+            "polish_horizons": 3,
+            "reset_share": 0.15,
+            "labels": 200_000,
+            "hostile_episodes": 3072,
+        },
         constants=constants,
         state_names=[name + body for body in ("1", "2", "_obstacle") for name in ("x", "y", "vx", "vy")],
         constraint_names=("collision", "radio", "obstacle 1", "obstacle 2", "east", "west", "north", "south"),

@@ -1,7 +1,6 @@
 """The description of a system, which envs, training and filters all share."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,11 +9,10 @@ import cloudpickle
 import numpy as np
 
 from pncbf_gym.arrays import Array, as_floats, as_shaped, require_count, require_number
-from pncbf_gym.compiled.pointers import FunctionPointer
-from pncbf_gym.compiled.threads import over_rows
-from pncbf_gym.errors import InputError, ModelError, PncbfWarning
+from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.systems import kernels
 from pncbf_gym.systems.checks import checked_box, checked_names, checked_outputs
+from pncbf_gym.systems.functions import CORE, FunctionTable
 
 StateFunction = Callable[[Array], Any]
 Sampler = Callable[[np.random.Generator, int], Array]
@@ -94,10 +92,12 @@ class System:
         self.state_names = checked_names(name, "state_names", state_names, "x", self.n_x)
 
         features = features or _scaled_state((low + high) / 2, self.state_scale)
-        given = dict(f=f, g=g, h=h, features=features, step=step, policy=policy, test_policy=test_policy)
-        self._functions = {key: value for key, value in given.items() if value is not None or len(key) == 1}
-        self._pointers: dict[str, FunctionPointer] = {}
-        depths = self._check_functions()
+        given: dict[str, Any] = dict(
+            f=f, g=g, h=h, features=features, step=step, policy=policy, test_policy=test_policy
+        )
+        functions = {key: value for key, value in given.items() if value is not None or key in ("f", "g", "h")}
+        depths = self._check_functions(functions)
+        self.table = FunctionTable(name, functions, self.examples)
         self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)
         scale = np.maximum(np.median(depths, axis=0) / 2, 1e-9) if h_scale is None else h_scale
         scale = np.full(self.n_h, scale) if np.ndim(scale) == 0 else scale
@@ -105,7 +105,7 @@ class System:
         if (self.h_scale <= 0).any():
             raise ModelError(f"{name}: h_scale is {self.h_scale}. Every entry must be positive.")
 
-    def _check_functions(self) -> Array:
+    def _check_functions(self, functions: dict[str, Callable[..., Any]]) -> Array:
         """Check every function, learn n_h and n_features, and return -h at some safe states."""
         rng = np.random.default_rng(0)
         states = self._draw(self._sample, rng, 64)
@@ -114,7 +114,7 @@ class System:
         state, control = (self.n_x,), (self.n_u,)
         shapes = {"f": state, "g": state + control, "step": state, "policy": control, "test_policy": control}
         outputs = {}
-        for key, function in self._functions.items():
+        for key, function in functions.items():
             examples = (states, controls) if key == "step" else (states,)
             outputs[key] = checked_outputs(self.name, key, function, shapes.get(key), *examples)
         self.n_h, self.n_features = outputs["h"].shape[1], outputs["features"].shape[1]
@@ -122,7 +122,7 @@ class System:
             raise ModelError(f"{self.name}: g is zero everywhere, so no action has any effect. Check g.")
         h = outputs["h"]
         if (h.max(axis=1) < 0).sum() < 8:
-            h = checked_outputs(self.name, "h", self._functions["h"], None, self._draw(self._sample, rng, 5000))
+            h = checked_outputs(self.name, "h", functions["h"], None, self._draw(self._sample, rng, 5000))
         if not (h.max(axis=1) < 0).any():
             raise ModelError(
                 f"{self.name}: h is nowhere safe in 5,000 states of state_box; its entries are at least "
@@ -130,48 +130,15 @@ class System:
             )
         return -h[h.max(axis=1) < 0]
 
-    def _compile(self, *keys: str) -> None:
-        warned = any(pointer.failure for pointer in self._pointers.values())
-        for key in keys:
-            if key in self._functions and key not in self._pointers:
-                examples = self.examples if key == "step" else self.examples[:1]
-                self._pointers[key] = FunctionPointer(self._functions[key], *examples)
-        slow = [f"{key} ({pointer.failure})" for key, pointer in self._pointers.items() if pointer.failure]
-        if slow and not warned:
-            warnings.warn(
-                f"{self.name}: Numba cannot compile {', '.join(slow)}. It runs in Python instead, which makes "
-                "training and the shield some 10 to 100 times slower. To compile, use only numbers, arrays, "
-                "math, NumPy and other plain functions.",
-                PncbfWarning,
-                stacklevel=4,
-            )
-
     @cached_property
     def model(self) -> Array:
         """Sizes and function addresses, in the layout of `kernels`."""
-        keys = ("f", "g", "h", "features", "step")
-        self._compile(*keys)
-        addresses = [self._pointers[key].address if key in self._pointers else 0 for key in keys]
+        addresses = [self.table.pointer(key).address if key in self.table.functions else 0 for key in CORE]
         return np.array([self.n_x, self.n_u, self.n_h, self.n_features, *addresses], dtype=np.int64)
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
-        """Run a kernel that calls this system's functions, and raise again what they raised in Python."""
-        if not self._in_python:
-            over_rows(loop, shared, rows, cost)
-            return
-        loop(*shared, *rows)
-        for key, pointer in self._pointers.items():
-            error, pointer.raised = pointer.raised, None
-            # Arithmetic that fails far outside the limits gives NaN, as compiled code does. NaN is unsafe.
-            if error is None or isinstance(error, ArithmeticError | ValueError):
-                continue
-            if not isinstance(error, Exception):
-                raise error
-            raise ModelError(f"{self.name}: {key} raised {error!r}. Make it defined for every state.") from error
-
-    @cached_property
-    def _in_python(self) -> bool:
-        return self.model.size > 0 and any(pointer.failure for pointer in self._pointers.values())
+        """Run a kernel that calls this system's functions, over the rows of a batch."""
+        self.table.run(loop, shared, rows, cost)
 
     def as_states(self, x: Any) -> Array:
         """Copy one state or any batch into a float64 array (..., n_x)."""
@@ -183,10 +150,9 @@ class System:
     def _apply(self, key: str, x: Any, *shape: int) -> Array:
         states = self.as_states(x)
         rows = states.reshape(-1, self.n_x)
-        if key not in self._pointers:
-            self._compile("f", "g", "h", "features", "step", key)
-        out = np.empty((len(rows), self._pointers[key].size))
-        self.run(kernels.apply_rows, (self._pointers[key].address,), (rows, out), 0.03)
+        pointer = self.table.pointer(key)
+        out = np.empty((len(rows), pointer.size))
+        self.run(kernels.apply_rows, (pointer.address,), (rows, out), 0.03)
         return out.reshape(*states.shape[:-1], *shape)
 
     def f(self, x: Any) -> Array:
@@ -215,7 +181,7 @@ class System:
 
     def declared_policy(self, key: str) -> Callable[[Array], Array] | None:
         """The system's "policy" or "test_policy" for batches, clipped to the limits, if it has one."""
-        if key not in self._functions:
+        if key not in self.table.functions:
             return None
         return lambda x: self.clip(self._apply(key, x, self.n_u))
 
@@ -272,8 +238,7 @@ class System:
 
     def __getstate__(self) -> bytes:
         # Addresses mean nothing in another process, and plain pickle cannot carry closures.
-        kept = {key: value for key, value in vars(self).items() if key not in ("model", "_in_python")}
-        return bytes(cloudpickle.dumps(kept | {"_pointers": {}}))
+        return bytes(cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "model"}))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))

@@ -30,16 +30,21 @@ class Context:
         """Random indices for one update."""
         return torch.as_tensor(self.rng.integers(count, size=self.settings.batch_size), device=self.device)
 
+    def _fresh(self, count: int) -> Array:
+        resets = int(self.settings.reset_share * count)
+        x = self.system.sample(self.rng, count - resets)
+        return self.rng.permutation(np.concatenate([x, self.system.sample_start(self.rng, resets)])) if resets else x
+
     def starts(self, count: int, visited: Array) -> Array:
         """Shuffled states: from the system's sampler, and mostly from `visited` if it has any."""
         reused = int(0.6 * count)
         if not (len(visited) and reused):
-            return self.system.sample(self.rng, count)
+            return self._fresh(count)
         # The newest states are drawn most, since they show what the last barrier got wrong.
         again = visited[(len(visited) * np.sqrt(self.rng.random(reused))).astype(np.int64)].astype(np.float64)
         # Filtered agents slide along the edge of the safe set. Scatter shows the network both of its sides.
         again += again.std(axis=0) * self.rng.normal(size=again.shape) * self.rng.uniform(0, 0.35, (reused, 1)) ** 2
-        return self.rng.permutation(np.concatenate([self.system.sample(self.rng, count - reused), again]))
+        return self.rng.permutation(np.concatenate([self._fresh(count - reused), again]))
 
 
 def checked_device(device: str | torch.device) -> torch.device:

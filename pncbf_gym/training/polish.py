@@ -31,7 +31,7 @@ def _hard_starts(context: Context, policy: BackupPolicy, visited: Array) -> Arra
     """Starts for the next steps, drawn mostly from those that the policy only just saves or loses."""
     count = _ROLLOUTS * _RESAMPLE_EVERY
     x = context.starts(count, visited)
-    peaks = policy.peak_levels(x, context.system.horizon).max(axis=1)
+    peaks = policy.peak_levels(x, context.settings.polish_horizons * context.system.horizon).max(axis=1)
     gain = peaks - context.system.levels(x).max(axis=1)
     odds = 0.1 + (gain > 0.01) / (1 + ((peaks - 0.1) / 0.4) ** 2)
     return x[context.rng.choice(count, count, p=odds / odds.sum())]
@@ -48,7 +48,8 @@ def polish(context: Context, policy: BackupPolicy, visited: Array, steps: int) -
         starts = batches[step % _RESAMPLE_EVERY]
         # Some rollouts go on from where others ended, so that the policy stays safe past the horizon.
         starts[: len(settled)] = settled
-        rollouts = roll_out(policy, starts, system.horizon, pushes[rng.integers(len(pushes), size=_ROLLOUTS)])
+        length = system.horizon * (1 + step % context.settings.polish_horizons)
+        rollouts = roll_out(policy, starts, length, pushes[rng.integers(len(pushes), size=_ROLLOUTS)])
         settled = rng.permutation(rollouts.states[-1, rollouts.peaks < 0])[: _ROLLOUTS // 16]
         knots, outputs, gradients = action_gradients(policy, rollouts, _weights(rollouts), int(rng.integers(2**16)))
         gradients *= system.control_radius

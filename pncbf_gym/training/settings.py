@@ -27,6 +27,8 @@ class Settings:
     final_updates: int = 1500
     final_passes: int = 2
     polish_steps: int = 100
+    polish_horizons: int = 1
+    reset_share: float = 0.0
     hostile_episodes: int = 512
     batch_size: int = 1024
     learning_rate: float = 5e-3
@@ -36,6 +38,7 @@ class Settings:
         require_choice("activation", self.activation, ACTIVATIONS)
         require_number("learning_rate", self.learning_rate, positive=True)
         require_number("disturbance", self.disturbance, below=1)
+        require_number("reset_share", self.reset_share, below=1)
         for item in fields(self):
             value = getattr(self, item.name)
             if item.type is int:

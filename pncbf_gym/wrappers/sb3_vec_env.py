@@ -71,7 +71,8 @@ class SB3VecEnv(VecEnv):
         self.vector_env.close()
 
     def get_images(self) -> Sequence[Array | None]:
-        return list(self.vector_env.render() or [None] * self.num_envs)
+        frames: Any = self.vector_env.render()
+        return list(frames or [None] * self.num_envs)
 
     def _owner(self, name: str) -> Any:
         layer: Any = self.vector_env

@@ -91,8 +91,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         if not self._started:
             raise gym.error.ResetNeeded("The filter has no state to work from yet. Call reset() before step().")
         safety, before = self.filter, self._read()
-        decision = safety._decide(before, as_shaped(action, (safety.system.n_u,), "action")[None], safety._for_one)
-        report = decision.single_info()
+        decision, report = safety._decide_one(before, as_shaped(action, (safety.system.n_u,), "action")[None])
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
         observation, reward, terminated, truncated, info = self.env.step(decision.action[0].astype(self._dtype))

@@ -93,7 +93,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             return np.where(mask.reshape(-1, *[1] * (old.ndim - 1)), new, old)
         rows = zip(mask, iterate(self.observation_space, old), iterate(self.observation_space, new), strict=True)
         space = self.single_observation_space
-        return concatenate(space, [b if m else a for m, a, b in rows], create_empty_array(space, self.num_envs))
+        out: Any = create_empty_array(space, self.num_envs)
+        return concatenate(space, [b if m else a for m, a, b in rows], out)
 
     def _running_totals(self) -> dict[str, Array]:
         return {
@@ -107,10 +108,10 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         safety, before = self.filter, self._read()
         idle = self._ended if self._mode == AutoresetMode.NEXT_STEP and self._ended.any() else None
         nominal = checked_actions(actions, safety.system, self.num_envs, idle)
-        decision = safety._decide(before, nominal, safety._for_many)
+        decision = safety._decide(before, nominal)
         if idle is not None:
             decision.action[idle], decision.correction[idle], decision.status[idle] = nominal[idle], 0.0, PASSED
-        report = decision.batch_info()
+        report = decision.info()
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
         sent = decision.action.astype(self.single_action_space.dtype)
@@ -121,15 +122,21 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         restarted = self._ended if same_step else idle
         info = dict(info)
         after = self._follow_up(before, decision, restarted, report)
-        costs = self._costs(after, info, same_step)
+        last_info = info.setdefault("final_info", {}) if same_step else {}
+        own = {} if "constraint_values" in info else self._constraints(after)
+        costs = info.get("cost", own.get("cost", np.zeros(self.num_envs)))
+        if same_step:
+            costs = np.where(self._ended, last_info.get("cost", costs), costs)
         self._totals += [self._everyone, report["intervened"], decision.correction, costs > 0]
         if self._penalty:
             rewards = rewards - self._penalty * decision.correction
         if same_step:
             last = {key: value.copy() for key, value in report.items()} | self._running_totals()
-            info["final_info"] = info.get("final_info", {}) | with_masks(last, self._ended)
+            info["final_info"] = with_masks(own, self._ended) | last_info | with_masks(last, self._ended)
         if restarted is not None:
             observations = self._begin(restarted, observations, info, report, {})
+            own = own and self._constraints(self._read())
+        info = with_masks(own, self._everyone) | info
         of_state = {key: report.pop(key) for key in ("barrier_value", "in_safe_set")} | self._running_totals()
         info |= with_masks(report, self._everyone if restarted is None else ~restarted)
         return observations, rewards, terminated, truncated, info | with_masks(of_state, self._everyone)
@@ -143,13 +150,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             report["barrier_value"], report["in_safe_set"] = self.filter._assess(after)
         return after
 
-    def _costs(self, after: Array, info: dict[str, Any], same_step: bool) -> Array:
-        """The step's costs. For an env that reports none, they are computed and added to `info`."""
-        for target in (info, info.setdefault("final_info", {})) if same_step else (info,):
-            if "constraint_values" not in target:
-                h = self.filter.system.h(after)
-                own = {"constraint_values": h, "cost": (h.max(axis=1) > 0).astype(float)}
-                masked = with_masks(own, self._everyone if target is info else self._ended)
-                target.update({key: value for key, value in masked.items() if key not in target})
-        costs = info.get("cost", np.zeros(self.num_envs))
-        return np.where(self._ended, info["final_info"].get("cost", 0.0), costs) if same_step else costs
+    def _constraints(self, x: Array) -> dict[str, Array]:
+        """The keys that this package's envs report, for an env that does not."""
+        h = self.filter.system.h(x)
+        return {"constraint_values": h, "cost": (h.max(axis=1) > 0).astype(float)}

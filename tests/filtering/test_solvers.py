@@ -23,7 +23,16 @@ def test_solutions_agree_with_proxqp_on_the_plain_problem(name, size):
     rows, bounds, targets = feasible(*size)
     box = np.ones(size[0])
     expected = qpsolvers.solve_qp(
-        np.diag(box), -targets[0], rows[0], bounds[0], lb=-box, ub=box, solver="proxqp", eps_abs=1e-9
+        np.diag(box),
+        -targets[0],
+        rows[0],
+        bounds[0],
+        lb=-box,
+        ub=box,
+        solver="proxqp",
+        eps_abs=1e-9,
+        check_duality_gap=True,
+        eps_duality_gap_abs=1e-10,
     )
     found, met = make_solver(name)(rows, bounds, targets)
     assert met[0]
