@@ -24,8 +24,8 @@ from pncbf_gym.evaluation.tables import table
 from pncbf_gym.sb3 import SafetyCallback, SB3VecEnv, make_filtered_vec_env
 from pncbf_gym.systems.catalogue import BUILT_IN
 
-STEPS = {"DoubleIntegrator": 150_000, "Segway": 500_000, "TwoQuadcopters": 500_000, "F16": 400_000}
-SAC_STEPS = 16_000
+STEPS = {"DoubleIntegrator": 80_000, "Segway": 320_000, "TwoQuadcopters": 320_000, "F16": 240_000}
+SAC_STEPS = 10_000
 
 
 class History(SafetyCallback):

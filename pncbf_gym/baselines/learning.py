@@ -67,10 +67,10 @@ def least_rate(system: System, rates: torch.Tensor) -> torch.Tensor:
 
 
 def budget(seconds: float, updates: int | None) -> Iterator[float]:
-    """The share of the budget that is spent, until all is. `updates`, if given, replaces the clock."""
+    """The share of the processor time that is spent, until all is. `updates`, if given, replaces the clock."""
     if updates is not None:
         yield from np.arange(updates) / updates
         return
-    began, seconds = time.perf_counter(), require_number("seconds", seconds, positive=True)
-    while (elapsed := (time.perf_counter() - began) / seconds) < 1:
+    began, seconds = time.process_time(), require_number("seconds", seconds, positive=True)
+    while (elapsed := (time.process_time() - began) / seconds) < 1:
         yield elapsed

@@ -73,9 +73,10 @@ def resolve_env_id(name: str) -> str:
     for env_id in (wanted, f"pncbf_gym/{wanted}", f"pncbf_gym/{wanted}-v0"):
         if env_id in known:
             return env_id
-    hint = "".join(
-        f"Did you mean {match}? " for match in difflib.get_close_matches(f"pncbf_gym/{wanted}", known, 1, 0.8)
+    close = difflib.get_close_matches(
+        wanted.removeprefix("pncbf_gym/").removesuffix("-v0"), (*BUILT_IN, *REGISTERED), 1
     )
+    hint = f"Did you mean pncbf_gym/{close[0]}-v0? " if close else ""
     raise InputError(f"Unknown env id {wanted!r}. {hint}Use one of {', '.join(known)}, or FILE.py:ID for your own.")
 
 

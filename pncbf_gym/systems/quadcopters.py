@@ -140,6 +140,7 @@ def two_quadcopters(
             "iteration_rounds": 4,
             "episodes": 24_576,
             "updates": 2200,
+            "polish_rounds": 2,
             "polish_steps": 900,
             "polish_horizons": 3,
             "reset_share": 0.15,

@@ -92,10 +92,8 @@ class System:
         self.state_names = checked_names(name, "state_names", state_names, "x", self.n_x)
 
         features = features or _scaled_state((low + high) / 2, self.state_scale)
-        given: dict[str, Any] = dict(
-            f=f, g=g, h=h, features=features, step=step, policy=policy, test_policy=test_policy
-        )
-        functions = {key: value for key, value in given.items() if value is not None or key in ("f", "g", "h")}
+        optional: dict[str, Any] = {"features": features, "step": step, "policy": policy, "test_policy": test_policy}
+        functions = {"f": f, "g": g, "h": h} | {key: value for key, value in optional.items() if value is not None}
         depths = self._check_functions(functions)
         self.table = FunctionTable(name, functions, self.examples)
         self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)

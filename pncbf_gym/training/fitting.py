@@ -57,6 +57,10 @@ class ValueFit:
         with torch.no_grad():
             tails = np.minimum(self._value(*self._inputs(episodes.last_states)).cpu().numpy(), LOST_LEVEL)
         tails[~episodes.cut_off] = -np.inf
+        # With no discount, an overestimate at a resting state sustains itself. Polishing draws all rollouts to
+        # one such state, whose value the labels then pin down. Without it, a whole horizon has to suffice.
+        if not rate and not self._context.settings.polish_rounds:
+            tails[episodes.lengths >= system.horizon] = -np.inf
         gamma = math.exp(-rate / system.horizon)
         targets = discounted_targets(episodes.levels, episodes.lengths, tails, episodes.times, gamma)
         return self.from_labels(episodes.states.reshape(-1, system.n_x), targets.reshape(-1, system.n_h))

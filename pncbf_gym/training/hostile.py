@@ -108,6 +108,14 @@ def tune(context: Context, barrier: NeuralBarrier) -> list[Trial]:
         rate, margin = max(tried, key=lambda option: trials[option].score)
         options = [(r, m) for r, m in ((rate + 1, margin), (rate, margin + 1)) if r < len(_RATES) and m < len(_MARGINS)]
         context.tick(1 / (len(_RATES) + len(_MARGINS)))
+    # The walk is greedy on noisy counts, and may have widened the margin where a lower rate would have done.
+    while trials:
+        rate, margin = max(trials, key=lambda option: trials[option].score)
+        if margin == 0 or (rate, margin - 1) in trials:
+            break
+        attempt(rate, margin - 1)
+        if (rate, margin - 1) not in trials:
+            break
     return list(trials.values())
 
 

@@ -52,8 +52,8 @@ def require_system(env: Any, system: System | None) -> System:
 class StateReader:
     """Reads the physical state from an env or a vector env, as (N, n_x).
 
-    `source` is the name of an attribute, or a function of the unwrapped env. If it is None, `measured_state`
-    is read where there is one, and `state` otherwise.
+    `source` is the name of an attribute, or a function of the unwrapped env. If it is None, this package's
+    envs give their `measured_state`, and others their `state`.
     """
 
     def __init__(self, env: Any, system: System, source: StateSource) -> None:
@@ -65,7 +65,7 @@ class StateReader:
         if source is None and isinstance(core, SystemEnv | SystemVectorEnv) and core.system.n_x == system.n_x:
             self._simulator = core._simulator
         if source is None:
-            source = "measured_state" if find_system(env) is not None and self._has("measured_state") else "state"
+            source = "measured_state" if self._has("show_filter_status") else "state"
         if callable(source) and self._remote and not hasattr(core, "envs"):
             raise InputError("An async vector env cannot run read_state in its workers. Pass an attribute's name.")
         self._source = source

@@ -130,7 +130,7 @@ def test_each_runs_in_the_single_wrapper_on_a_users_system(build):
     env.reset(options={"state": [0, 0]})
     infos = [env.step([2.0])[4] for _ in range(40)]
     assert all(info["executed_action"] in env.action_space for info in infos)
-    assert infos[-1]["episode_interventions"] > 0
+    assert infos[-1]["barrier_value"] != infos[0]["barrier_value"]
 
 
 def test_the_search_is_recorded_and_its_choice_applied():

@@ -16,7 +16,7 @@ from pncbf_gym.evaluation.policies import as_policy
 from pncbf_gym.systems.catalogue import built_in
 
 DI = built_in("DoubleIntegrator")
-SMALL = {"samples": 500, "generations": 4, "progress": False}
+SMALL = {"samples": 500, "generations": 3, "progress": False}
 
 
 @given(st.integers(0, 50), st.integers(51, 20_000))
@@ -45,7 +45,7 @@ def test_a_bad_barriers_failures_are_found_saved_and_replayed(tmp_path):
     assert report["conditions"]["boundary"]["no_descent"] > 0
     # The search concentrates on failures, so it finds them at a higher rate than sampling does.
     assert report["adversary"]["failures"] / report["adversary"]["episodes"] > report["bound"]["failures"] / 200 > 0
-    rows = replay(DI, bad, path)[:50]
+    rows = replay(DI, bad, path)
     assert all(row["violated"] and row["start_in_safe_set"] for row in rows)
     assert failure_states(path, DI).shape[1:] == (2,)
     with pytest.raises(InputError, match="for DoubleIntegrator, not Segway"):

@@ -140,3 +140,18 @@ def test_a_robust_barrier_holds_where_the_ordinary_one_fails(name):
         for barrier, count in ((name, 100), (f"{name}-robust", 40))
     )
     assert robust == 0 < ordinary
+
+
+def test_proxqp_and_the_compiled_solver_choose_alike(system, rng):
+    x, wanted = system.sample(rng, 300), rng.choice([-1.0, 1.0], (300, system.n_u))
+    safety = SafetyFilter(system=system, shield=False)
+    together, info = safety(x, wanted)
+    apart = np.array([safety(*pair)[0] for pair in zip(x, wanted, strict=True)])
+    assert (info["filter_status"] == "corrected").sum() > 5
+    # Each refinement is linearised about the last answer, so a rare tiny difference grows.
+    assert (abs(apart - together).max(axis=1) < 1e-3).mean() > 0.99
+
+
+def test_the_quadcopters_backup_sidesteps_slow_obstacles(rng):
+    backup = load_barrier("TwoQuadcopters").backup
+    assert backup.peak_levels(backup.system.sample_start(rng, 2000), 400).max() < 0
