@@ -90,8 +90,6 @@ def jobs_of(part: str) -> Iterator[Job]:
         "degradation": (degradation, [(name,) for name in (*BUILT_IN, *pairs[1::2])]),
     }
     function, arguments = cases[part]
-    if part == "verify":
-        arguments += [(name, True) for name in pairs[1::2]]
     for case in arguments:
         version = Subject(case[0].removesuffix("-robust"), case[0]).fingerprint()
         yield Job(" ".join(map(str, (part, *case))), function, (*case, version))

@@ -47,9 +47,11 @@ def test_the_higher_order_barrier_holds_only_while_the_input_suffices():
 
 
 def test_the_neural_cbf_learns_a_set_that_it_can_hold():
-    barrier = NeuralCBF.train(DI, updates=1500, alpha=1)
+    barrier = NeuralCBF.train(DI, updates=1000, alpha=0.5, descent_weight=30)
     assert barrier([0, 0]) < 0 < barrier([1.2, 0])
-    assert attacked(barrier, "reset", condition="discrete", margin=0.004)["unsafe_fraction"] < 0.1
+    result = attacked(barrier, "box", margin=0.01)
+    assert result["safe_set"] > 0.15
+    assert result["leaks"] == 0
 
 
 def test_the_non_saturating_cbf_learns_a_set_that_it_can_hold():

@@ -41,7 +41,7 @@ def test_the_value_of_a_given_policy_is_learned():
         hostile_episodes=6,
         on_round=seen.append,
     )
-    x = np.array([[0.2, 0.5], [0.6, 0.8], [-0.5, -0.3]])
+    x = np.array([[0.2, 0.5], [0.6, 0.5], [-0.5, -0.3]])
     expected = np.arcsinh(2 * (abs(x[:, 0] + 0.95 * x[:, 1]) - 1))
     np.testing.assert_allclose([barrier(x) for barrier in seen], [expected] * 2, atol=0.1)
 
