@@ -189,11 +189,11 @@ def main() -> None:
         for method in COLUMNS if name in SLICED else (NO_FILTER, "HOCBF", "NCBF", "NSCBF", "MPC", OURS):
             needs = (tuned[method],) if method in tuned else ()
             size = (
-                (7 if options.quick else 15 if method == "MPC" else 41)
+                (7 if options.quick else 13 if method == "MPC" else 41)
                 if name in SLICED
                 else 20
                 if options.quick
-                else 300
+                else 150
             )
             arguments = (subject, method, size, "" if needs else subject.fingerprint())
             cells[name, method] = Job(

@@ -29,8 +29,8 @@ class Record:
     Attributes:
         shielded_alpha, shielded_margin: The defaults with the shield on. It catches the QP's errors, so they can
             be bolder than `alpha` and `margin`.
-        horizon: The most steps for which the shield follows the backup policy.
-        depth: The shield ends a rollout early once the barrier's value is below -depth.
+        horizon: The steps for which the shield follows the backup policy, unless the barrier says otherwise.
+        depth: The shield ends a rollout early once the barrier's value stays below -depth.
         visited: In a checkpoint, the states that hostile agents have reached so far.
     """
 

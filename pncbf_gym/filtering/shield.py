@@ -9,8 +9,10 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal
 
-# The barrier is consulted this many times along a full rollout.
+# The barrier is consulted this many times in a horizon.
 STAGES = 4
+# From the horizon on, a rollout ends once the barrier is this far below zero, or at the last stage.
+_SETTLED, _LAST_STAGE = 0.25, 3 * STAGES
 # The agent's action must leave this much room, in levels, so that rounding in a real env costs no violation.
 _CLEARANCE = 1e-3
 # Constant disturbances are not always the worst ones, so a robust shield leaves more, per unit of disturbance.
@@ -41,7 +43,8 @@ def _risk_rows(
     ceiling, going = h_scale * np.sinh(stop), np.arange(len(x))
     x, pushes, peaks = x.copy(), pushes.copy(), np.full((len(x), len(h_scale)), -np.inf)
     values, none = np.empty((len(x), 1, len(h_scale))), np.empty((len(x), 0, 0))
-    for stage in range(1, STAGES + 1):
+    previous = np.full(len(x), np.inf)
+    for stage in range(1, _LAST_STAGE + 1):
         follow_rows(model, backup_weights, backup_layout, dt, low, high, ceiling, steps, x, pushes, peaks)
         network_rows(model, weights, layout, scale, h_scale, x, none, values)
         kept = 0
@@ -50,8 +53,11 @@ def _risk_rows(
             for i in range(len(h_scale)):
                 peak, within = max(peak, peaks[n, i] / h_scale[i]), within and peaks[n, i] <= ceiling[i]
                 end = max(end, np.inf if np.isnan(values[n, 0, i]) else values[n, 0, i])
-            risk[going[n]] = min(max(np.arcsinh(peak), end if stage == STAGES else -np.inf), LOST_LEVEL)
-            if within and end > -depth:
+            risk[going[n]] = min(max(np.arcsinh(peak), end if stage == _LAST_STAGE else -np.inf), LOST_LEVEL)
+            # One low value can be the network's error, in a state unlike any that it was trained on.
+            finished = end <= -_SETTLED if stage >= STAGES else max(end, previous[going[n]]) <= -depth
+            previous[going[n]] = end
+            if within and not finished:
                 going[kept], x[kept], pushes[kept], peaks[kept] = going[n], x[n], pushes[n], peaks[n]
                 kept += 1
         if not kept:
@@ -62,8 +68,9 @@ def _risk_rows(
 class Shield:
     """Checks actions by rolling out the barrier's backup policy on the model.
 
-    A rollout passes if it is within the limits at every step and ends in one of two ways: at a quarter, half or
-    three quarters of the horizon with the barrier below -depth, or at the horizon with the barrier at most 0.
+    A rollout passes if it is within the limits at every step, and the barrier, consulted at each quarter of the
+    horizon, lets it end: below -depth twice in a row before the horizon, below -0.25 from the horizon on, or at
+    most 0 at three horizons.
     """
 
     def __init__(self, barrier: NeuralBarrier) -> None:
