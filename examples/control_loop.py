@@ -36,6 +36,7 @@ def circle(state: np.ndarray) -> np.ndarray:
 
 
 safety = SafetyFilter("TwoQuadcopters-robust", solver="compiled")
+safety(Simulator().measure(), np.zeros(4))  # The first call loads compiled code, so make it before the clock runs.
 model = safety.system
 for filtered in (False, True):
     simulator, sent, worst = Simulator(), np.zeros(4), -np.inf

@@ -16,7 +16,7 @@ _DEFAULT_AXES = {
 }
 # The centre of the quadcopters' box has every body in one place.
 _DEFAULT_VALUES = {"TwoQuadcopters": {"y1": -0.46, "y2": 0.47, "vx_obstacle": 1.0}}
-_DEFAULT_RANGES = {("F16", "pitch"): (-1.0, 0.75), ("Segway", "omega"): (-12.0, 12.0)}
+_DEFAULT_RANGES = {("F16", "pitch"): (-1.0, 0.75), ("Segway", "omega"): (-7.0, 7.0)}
 
 
 @dataclass(frozen=True)
