@@ -69,7 +69,7 @@ def run_jobs(jobs: Sequence[Job], folder: Path, workers: int) -> Mapping[str, An
         print(f"Interrupted. Finished jobs are kept in {folder}; run the same command to resume.", file=sys.stderr)
         sys.exit(130)
     finally:
-        for child in multiprocessing.active_children():
+        for child in multiprocessing.active_children() if running else ():
             child.terminate()
         pool.shutdown(cancel_futures=True)
     return {job.key: pickle.loads((folder / job.key).read_bytes()) for job in jobs}

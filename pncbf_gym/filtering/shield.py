@@ -18,6 +18,8 @@ _CLEARANCE = 1e-3
 # Constant disturbances are not always the worst ones, so a robust shield leaves more, per unit of disturbance.
 _ROBUST_CLEARANCE = 0.25
 _BISECTIONS = 3
+# A barrier that training found misleading below this depth never ends a rollout before the horizon.
+_MOST_TRUSTED_DEPTH = 0.5
 
 
 @kernel
@@ -76,6 +78,7 @@ class Shield:
     def __init__(self, barrier: NeuralBarrier) -> None:
         self.barrier, self.system = barrier, barrier.system
         self._steps = -(-barrier.record.horizon // STAGES)
+        self._depth = barrier.record.depth if barrier.record.depth <= _MOST_TRUSTED_DEPTH else np.inf
         self._pushes = sampled_pushes(self.system, barrier.disturbance)
         self._clearance = _CLEARANCE + _ROBUST_CLEARANCE * barrier.disturbance
         self._h_scale = np.array(barrier.record.h_scale)
@@ -84,7 +87,7 @@ class Shield:
         system, record, risk = self.system, self.barrier.record, np.empty(len(x))
         networks = (system.model, *record.value.packed, *record.backup.packed)
         scales = (system.dt, system.control_low, system.control_high, system.state_scale, self._h_scale)
-        shared = (*networks, *scales, self._steps, record.depth, stop)
+        shared = (*networks, *scales, self._steps, self._depth, stop)
         system.run(_risk_rows, shared, (x, pushes, risk), self._steps * record.backup.cost)
         return risk
 
