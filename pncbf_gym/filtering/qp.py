@@ -14,7 +14,7 @@ from pncbf_gym.filtering.solvers import Solver, solve_compiled
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
 # The most QPs that one step solves, each linearised about the last one's answer. The chosen solver takes the
-# first. The later ones only refine it, and go to the compiled solver, which is thirty times faster.
+# first. The later ones only refine it, and go to the compiled solver, which is far faster.
 PASSES = 3
 
 
