@@ -7,6 +7,7 @@ The comparison with cbfpy needs the extra `pncbf_gym[benchmarks]`. Exits 1 if a 
 
 import argparse
 import importlib.util
+import os
 import subprocess
 import sys
 import time
@@ -134,9 +135,8 @@ def measure(name: str) -> Iterator[Row]:
 
 def against_cbfpy() -> Row:
     """One call of each filter on the same states and actions of the double integrator, NumPy in and out."""
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
+    # The settings that cbfpy recommends for a CPU.
+    os.environ.update(JAX_ENABLE_X64="1", XLA_FLAGS="--xla_cpu_multi_thread_eigen=false", OPENBLAS_NUM_THREADS="1")
     import jax.numpy as jnp
     from cbfpy import CBF, CBFConfig
 

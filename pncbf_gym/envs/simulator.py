@@ -65,7 +65,7 @@ def observe(system: System, x: Array) -> Array:
 
 
 class Simulator:
-    """`count` copies of a system. Every step and reset makes new arrays, so none is shared between calls.
+    """`count` copies of a system. Each step makes new arrays, and a reset writes into the present ones.
 
     Attributes:
         state: (count, n_x), or None before the first reset.
@@ -132,8 +132,10 @@ class Simulator:
         readings = self.imperfections.measured(rng, starts)
         if self.state is None:
             self.state = self.measured = np.zeros((self.count, self.system.n_x))
-        self.state, self.measured = self.state.copy(), self.measured.copy()
-        self.state[mask], self.measured[mask] = starts, readings
+        if self.imperfections.alters_readings and self.measured is self.state:
+            self.measured = self.state.copy()
+        rows = np.flatnonzero(mask)
+        self.state[rows], self.measured[rows] = starts, readings
         self.imperfections.reset(rng, mask)
         return observe(self.system, readings), self.system.h(starts)
 

@@ -105,8 +105,9 @@ class SystemVectorEnv(ExposesSystem, VectorEnv):
         rewards, costs = scores[:, 0].copy(), scores[:, 1].copy()
         self._steps += 1
         if waiting is not None:
-            observations[waiting], h[waiting] = self._restart(waiting)
-            rewards[waiting] = costs[waiting] = 0.0
+            rows = np.flatnonzero(waiting)  # Indices are several times faster than a mask on whole rows.
+            observations[rows], h[rows] = self._restart(waiting)
+            rewards[rows] = costs[rows] = 0.0
         terminated = (costs > 0) & bool(self.terminate_on_violation)
         truncated = self._steps >= self.max_episode_steps
         ended = self._ended = terminated | truncated
@@ -147,5 +148,5 @@ def checked_actions(actions: Any, system: System, count: int, ignored: Array | N
     if ignored is not None:
         actions = as_floats(actions, "action")
         if actions.shape[:1] == (count,):
-            actions[ignored] = 0.0
+            actions[np.flatnonzero(ignored)] = 0.0
     return as_shaped(actions, (count, system.n_u), "action")
