@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.threads import over_rows
 from pncbf_gym.errors import require_choice
 from pncbf_gym.filtering import active_set
@@ -61,24 +62,41 @@ class QpSolversSolver:
 
             cost, matrix = csc_matrix(cost), csc_matrix(matrix)
         problem = qpsolvers.Problem(cost, linear, matrix, limits)
-        try:
-            solution = qpsolvers.solve_problem(problem, self.name, **_options(self.name))
-        except (qpsolvers.QPError, ArithmeticError, RuntimeError, ValueError):
-            return None
-        return solution.x if solution.found else None
+        attempts = _attempts(self.name)
+        for options in attempts:
+            try:
+                solution = qpsolvers.solve_problem(problem, self.name, **options)
+            except (qpsolvers.QPError, ArithmeticError, RuntimeError, ValueError):
+                continue
+            if solution.found and (options is attempts[-1] or _is_optimal(matrix, limits, solution.x, solution.z)):
+                return solution.x
+        return None
+
+
+@kernel
+def _is_optimal(matrix: Array, limits: Array, v: Array, multipliers: Array) -> bool:
+    """Whether only the rows that v touches push on it, and none pulls. ProxQP can say "solved" without that."""
+    for i in range(len(limits)):
+        slack = limits[i]
+        for j in range(len(v)):
+            slack -= matrix[i, j] * v[j]
+        if multipliers[i] < -1e-5 or min(multipliers[i], slack) > 2e-5:
+            return False
+    return True
 
 
 @cache
-def _options(name: str) -> dict[str, Any]:
+def _attempts(name: str) -> list[dict[str, Any]]:
+    """The solver's options, for each try at a problem."""
     if name == "proxqp":
         from proxsuite import proxqp
 
-        # Rows have unit length, so no preconditioner is needed. From its default first guess, ProxQP stops at a
-        # feasible point short of the optimum in one problem in ten. Stiffer penalties than these do the same.
-        guess = proxqp.InitialGuess.NO_INITIAL_GUESS
-        return {"eps_abs": 1e-5, "mu_in": 1e-3, "initial_guess": guess, "compute_preconditioner": False, "max_iter": 25}
+        # Rows have unit length, so a stiff penalty with no preconditioner nearly always works, in half the time.
+        hasty = {"eps_abs": 1e-5, "mu_in": 1e-3, "compute_preconditioner": False, "max_iter": 25}
+        careful = {"eps_abs": 1e-7, "check_duality_gap": True, "eps_duality_gap_abs": 1e-7, "max_iter": 100}
+        return [hasty | {"initial_guess": proxqp.InitialGuess.NO_INITIAL_GUESS}, careful | {"eps_duality_gap_rel": 0.0}]
     # These two have default tolerances that are looser than the check of their answers.
-    return {"eps_abs": 1e-6, "eps_rel": 1e-6} if name in ("osqp", "scs") else {}
+    return [{"eps_abs": 1e-6, "eps_rel": 1e-6} if name in ("osqp", "scs") else {}]
 
 
 @cache

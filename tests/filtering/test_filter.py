@@ -94,7 +94,7 @@ def test_bad_options_are_refused(options):
 def test_a_failed_solve_gives_the_backups_action(monkeypatch, shield, answer):
     safety = SafetyFilter("DoubleIntegrator", shield=shield)
     assert safety(BRAKING, 1.0)[1]["filter_status"] == "corrected"
-    solution = SimpleNamespace(found=answer[0], x=np.array(answer[1]))
+    solution = SimpleNamespace(found=answer[0], x=np.array(answer[1]), z=np.zeros(8))
     monkeypatch.setattr(qpsolvers, "solve_problem", lambda *args, **kwargs: solution)
     action, info = safety(BRAKING, 1.0)
     assert (action[0], info["filter_status"]) == (safety.barrier.backup(BRAKING)[0], "backup")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import qpsolvers
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from pncbf_gym import InputError
@@ -22,18 +22,10 @@ def feasible(n, m, seed):
 def test_solutions_agree_with_proxqp_on_the_plain_problem(name, size):
     rows, bounds, targets = feasible(*size)
     box = np.ones(size[0])
-    expected = qpsolvers.solve_qp(
-        np.diag(box),
-        -targets[0],
-        rows[0],
-        bounds[0],
-        lb=-box,
-        ub=box,
-        solver="proxqp",
-        eps_abs=1e-9,
-        check_duality_gap=True,
-        eps_duality_gap_abs=1e-10,
-    )
+    # Without the duality gap ProxQP can stop short of the optimum, and it calls a few feasible problems infeasible.
+    options = {"eps_abs": 1e-8, "check_duality_gap": True, "eps_duality_gap_abs": 1e-8, "solver": "proxqp"}
+    expected = qpsolvers.solve_qp(np.diag(box), -targets[0], rows[0], bounds[0], lb=-box, ub=box, **options)
+    assume(expected is not None)
     found, met = make_solver(name)(rows, bounds, targets)
     assert met[0]
     np.testing.assert_allclose(found[0], expected, atol=1e-3 if name == "clarabel" else 5e-5)
