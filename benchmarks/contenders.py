@@ -3,10 +3,11 @@
 import hashlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 from jobs import Job
 
-from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System, load_barrier
+from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System
 from pncbf_gym.barriers.loading import resolve_barrier
 from pncbf_gym.baselines.tuning import METHODS, Tuned, tune
 from pncbf_gym.envs.registration import resolve_system
@@ -32,10 +33,7 @@ class Subject:
         return resolve_system(self.env)
 
     def barrier(self) -> NeuralBarrier:
-        system = self.system()
-        if self.barrier_file is None:
-            resolve_barrier(None, system)  # This explains what to do if none ships.
-        return load_barrier(self.barrier_file or system.name, system)
+        return cast(NeuralBarrier, resolve_barrier(self.barrier_file, self.system()))
 
     def fingerprint(self) -> str:
         record = self.barrier().record

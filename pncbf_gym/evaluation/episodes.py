@@ -32,7 +32,6 @@ class Outcome:
     steps: Array
     interventions: Array
     correction: Array
-    returns: Array
     seconds: float
     states: Array
     actions: Array
@@ -59,7 +58,7 @@ def run_episodes(
     envs = SystemVectorEnv(system, count, -1, terminate_on_violation=False, **env_options)
     envs.reset(seed=seed, options={"state": starts})
     vouched = np.zeros(count, bool) if safety is None else safety.in_safe_set(starts)
-    peak, (lengths, interventions, correction, returns) = np.full(count, -np.inf), np.zeros((4, count))
+    peak, (lengths, interventions, correction) = np.full(count, -np.inf), np.zeros((3, count))
     states, actions, statuses, seconds = [envs.state], [], [], 0.0
     running = np.ones(count, bool)
     for step in range(system.episode_steps if steps is None else steps):
@@ -73,12 +72,11 @@ def run_episodes(
             status[running] = info["filter_status"]
             interventions[running] += info["intervened"]
             correction[running] += info["correction"]
-        _, rewards, _, _, info = envs.step(u)
+        info = envs.step(u)[4]
         if not running.all():  # A stopped episode is held where it stopped, so that it cannot run away.
             envs.reset(options={"state": before, "reset_mask": ~running})
         peak[running] = np.maximum(peak, (info["constraint_values"] / system.h_scale).max(axis=1))[running]
         lengths += running
-        returns += rewards * running
         if record:
             states.append(envs.state)
             actions.append(wanted)
@@ -87,4 +85,4 @@ def run_episodes(
         if not running.any():
             break
     recorded = (np.array(states), np.array(actions), np.array(statuses))
-    return Outcome(vouched, np.arcsinh(peak), lengths, interventions, correction, returns, seconds, *recorded)
+    return Outcome(vouched, np.arcsinh(peak), lengths, interventions, correction, seconds, *recorded)
