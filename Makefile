@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test test-slow test-lowest
 
 demo: .venv/.demo
 	$(BIN)/pncbf-gym demo
@@ -10,10 +10,18 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 -m "not slow"
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# Training runs at full size.
+test-slow: .venv/.test
+	$(BIN)/pytest -m slow
+
+# The tests on the lowest versions that the package allows.
+test-lowest: .venv-lowest/.test
+	.venv-lowest/bin/pytest -n 2 -m "not slow"
+
+.venv/bin/python .venv-lowest/bin/python:
+	$(PYTHON) -m venv $(@:/bin/python=)
 
 .venv/.demo: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
@@ -21,4 +29,8 @@ $(BIN)/python:
 
 .venv/.test: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[test]"
+	touch $@
+
+.venv-lowest/.test: pyproject.toml constraints-lowest.txt | .venv-lowest/bin/python
+	.venv-lowest/bin/python -m pip install --quiet -c constraints-lowest.txt -e ".[test]"
 	touch $@

@@ -37,7 +37,7 @@ class Subject:
 
     def fingerprint(self) -> str:
         record = self.barrier().record
-        return hashlib.sha256(record.value.packed[0].tobytes() + record.backup.packed[0].tobytes()).hexdigest()[:12]
+        return hashlib.sha256(record.value.packed.tobytes() + record.backup.packed.tobytes()).hexdigest()[:12]
 
 
 def _tune(env: str, method: str, seconds: float, starts: int, seed: int) -> Tuned | str:

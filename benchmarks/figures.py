@@ -21,11 +21,11 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.baselines import HigherOrderCBF
 from pncbf_gym.baselines.tuning import METHODS
 from pncbf_gym.compiled.threads import available_cores
-from pncbf_gym.evaluation.agents import paper
-from pncbf_gym.evaluation.episodes import Outcome, run_episodes
-from pncbf_gym.evaluation.plots import draw_episodes, draw_limits, save_figure
-from pncbf_gym.evaluation.slices import Slice
-from pncbf_gym.evaluation.tables import table
+from pncbf_gym.episodes.agents import paper
+from pncbf_gym.episodes.running import Outcome, run_episodes
+from pncbf_gym.reporting.plots import draw_episodes, draw_limits, save_figure
+from pncbf_gym.reporting.slices import Slice
+from pncbf_gym.reporting.tables import table
 from pncbf_gym.systems.catalogue import built_in
 
 SLICED, QUADCOPTERS = ("DoubleIntegrator", "Segway", "F16"), "TwoQuadcopters"

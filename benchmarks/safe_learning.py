@@ -19,8 +19,8 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from pncbf_gym import VectorSafetyFilterWrapper
 from pncbf_gym.compiled.threads import available_cores
-from pncbf_gym.evaluation.plots import save_figure
-from pncbf_gym.evaluation.tables import table
+from pncbf_gym.reporting.plots import save_figure
+from pncbf_gym.reporting.tables import table
 from pncbf_gym.sb3 import SafetyCallback, SB3VecEnv, make_filtered_vec_env
 from pncbf_gym.systems.catalogue import BUILT_IN
 

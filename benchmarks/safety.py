@@ -17,10 +17,9 @@ from jobs import Job, run_jobs
 
 from pncbf_gym import SafetyFilter, evaluate, verify
 from pncbf_gym.compiled.threads import available_cores
-from pncbf_gym.evaluation.agents import AGENT_NAMES, make_agent
-from pncbf_gym.evaluation.episodes import run_episodes
-from pncbf_gym.evaluation.evaluation import vouched_starts
-from pncbf_gym.evaluation.tables import table
+from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
+from pncbf_gym.episodes.running import run_episodes, vouched_starts
+from pncbf_gym.reporting.tables import table
 from pncbf_gym.systems.catalogue import BUILT_IN
 
 ROBUST = ("DoubleIntegrator", "TwoQuadcopters")

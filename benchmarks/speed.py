@@ -7,22 +7,26 @@ The comparison with cbfpy needs the extra `pncbf_gym[benchmarks]`. Exits 1 if a 
 
 import argparse
 import importlib.util
+import math
 import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from pncbf_gym import SafetyFilter, SafetyFilterWrapper, VectorSafetyFilterWrapper
+from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, VectorSafetyFilterWrapper
 from pncbf_gym.arrays import Array
-from pncbf_gym.evaluation.tables import table
+from pncbf_gym.reporting.tables import table
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 
+ROOT = Path(__file__).parents[1]
 # A source of times: each call does a little work and returns the microseconds of each operation in it.
 Timer = Callable[[], list[float]]
 # (what, our microseconds or other amount, the reference's, comparison, target of the ratio)
@@ -70,6 +74,55 @@ def predicting(env_id: str) -> Timer:
     return lambda: [timed(model.predict, observation)[0] for _ in range(200)]
 
 
+def learning(env_id: str, filtered: bool) -> Timer:
+    """One round of PPO, in microseconds a step. The unfiltered learner gets the same fast envs."""
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecMonitor
+
+    from pncbf_gym.sb3 import SB3VecEnv, make_filtered_vec_env
+
+    bare = VecMonitor(SB3VecEnv(gym.make_vec(env_id, 16, autoreset_mode="SameStep")))
+    env = make_filtered_vec_env(env_id, 16, seed=0) if filtered else bare
+    model = PPO("MlpPolicy", env, n_steps=256, batch_size=256, seed=0, device="cpu")
+    return lambda: [timed(lambda: model.learn(4096, reset_num_timesteps=False))[0] / 4096]
+
+
+def cold_seconds(checkout: Path) -> float:
+    """The README's first example on the package in `checkout`, from an empty cache."""
+    program = (ROOT / "README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0]
+    with tempfile.TemporaryDirectory() as folder:
+        variables = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(checkout.resolve())}
+        return (
+            timed(lambda: subprocess.run([sys.executable, "-c", program], cwd=folder, env=variables, check=True))[0]
+            / 1e6
+        )
+
+
+def array_style() -> Row:
+    """A step of a three-state system whose f and g build arrays, against the same with tuples."""
+    a = np.array([[0, 1, 0], [0, 0, 1], [0, 0, -1]])
+
+    def g(x: Array) -> Array:
+        column = np.zeros((3, 1))
+        column[2, 0] = 2 + np.cos(x[0])
+        return column
+
+    styles: dict[str, Any] = {
+        "arrays": (lambda x: a @ x + np.concatenate([np.zeros(2), np.array([np.sin(x[0])])]), g),
+        "tuples": (lambda x: (x[1], x[2], math.sin(x[0]) - x[2]), lambda x: (0.0, 0.0, 2 + math.cos(x[0]))),
+    }
+    x, u = np.random.default_rng(0).normal(size=(1000, 3)), np.zeros((1000, 1))
+
+    def stepper(f: Any, g: Any) -> Timer:
+        system = System(
+            "Styled", f, g, lambda x: x[0] - 9, control_limits=(-1, 1), state_box=([-1] * 3, [1] * 3), dt=0.1
+        )
+        return lambda: [timed(system.step_rows, x, u)[0] for _ in range(20)]
+
+    times = interleaved({key: stepper(*pair) for key, pair in styles.items()}, 50)
+    return "1,000 steps, NumPy style / tuples", float(times["arrays"].mean()), float(times["tuples"].mean()), "<=", 1.5
+
+
 def peak_memory(env_id: str, count: int) -> float:
     tracemalloc.start()
     stepping(VectorSafetyFilterWrapper(gym.make_vec(env_id, count), shield=False), 5, 30)()
@@ -103,11 +156,14 @@ def measure(name: str) -> Iterator[Row]:
     single = interleaved(timers, 20)
     mean = {key: float(times.mean()) for key, times in single.items()}
     yield "env step / Pendulum-v1 step", mean["env"], mean["pendulum"], "<=", 1.5
-    yield "filtered step, no shield / PPO.predict", mean["unshielded"], mean["predict"], "<=", 0.5
+    yield "filtered step, no shield / PPO.predict", mean["unshielded"], mean["predict"], "<=", 0.3
     yield "  99th percentile", float(np.quantile(single["unshielded"], 0.99)), mean["predict"], "", None
     yield "  with the compiled solver", mean["compiled"], mean["predict"], "", None
-    yield "filtered step, shield / PPO.predict", mean["shielded"], mean["predict"], "<=", 1.5
+    yield "filtered step, shield / PPO.predict", mean["shielded"], mean["predict"], "<=", 0.6
     yield "  99th percentile", float(np.quantile(single["shielded"], 0.99)), mean["predict"], "", None
+
+    seconds = interleaved({str(key): learning(env_id, key) for key in (True, False)}, 6)
+    yield "PPO's training on 16 envs, shield / no filter", seconds["True"].mean(), seconds["False"].mean(), "<=", 1.3
 
     def filtered(count: int) -> Timer:
         return stepping(VectorSafetyFilterWrapper(gym.make_vec(env_id, count), shield=False), hold, 20)
@@ -169,9 +225,17 @@ def against_cbfpy() -> Row:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("systems", nargs="*", default=list(BUILT_IN))
-    missed = False
-    for name in parser.parse_args().systems:
+    parser.add_argument(
+        "--against", type=Path, metavar="CHECKOUT", help="a checkout of a53521b, to compare cold starts"
+    )
+    options, missed = parser.parse_args(), False
+    for name in options.systems:
         found, rows = list(measure(name)), []
+        if name == "DoubleIntegrator":
+            found.append(array_style())
+        if name == "Segway" and options.against:
+            what = "seconds for the README's example from an empty cache, now / then"
+            found.append((what, cold_seconds(ROOT), cold_seconds(options.against), "<=", 0.5))
         if name == "DoubleIntegrator" and importlib.util.find_spec("cbfpy"):
             found.append(against_cbfpy())
         elif name == "DoubleIntegrator":

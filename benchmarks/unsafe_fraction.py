@@ -20,11 +20,11 @@ from pncbf_gym import InputError, PncbfError
 from pncbf_gym.arrays import Array, require_count
 from pncbf_gym.baselines.tuning import AGENTS, METHODS, Tuned
 from pncbf_gym.compiled.threads import available_cores
-from pncbf_gym.evaluation.episodes import Outcome, run_episodes
-from pncbf_gym.evaluation.evaluation import resolve_agent
+from pncbf_gym.episodes.policies import resolve_agent
+from pncbf_gym.episodes.running import Outcome, run_episodes
 from pncbf_gym.evaluation.metrics import interval, summarise
-from pncbf_gym.evaluation.planner import plan_peaks
-from pncbf_gym.evaluation.tables import summary_cells, table
+from pncbf_gym.planning.planner import plan_peaks
+from pncbf_gym.reporting.tables import summary_cells, table
 from pncbf_gym.systems.catalogue import BUILT_IN
 
 # The predictive filter solves a nonlinear program at most steps, so it runs on the first fifth of the starts.

@@ -22,6 +22,23 @@ def all_finite(values: Array) -> bool:
     return total == 0.0
 
 
+@kernel
+def row_maxima(values: Array) -> Array:
+    """`values.max(axis=1)`, which NumPy is slow at for short rows. NaN carries through."""
+    out = np.empty(len(values))
+    for n in range(len(values)):
+        out[n] = -np.inf
+        for i in range(values.shape[1]):
+            value = values[n, i]
+            out[n] = value if value > out[n] or np.isnan(value) else out[n]
+    return out
+
+
+def contiguous(values: Array) -> Array:
+    """`values` as programs and hot kernels read them. It is a copy only if it must be."""
+    return np.ascontiguousarray(values, np.float64)
+
+
 def as_floats(value: Any, what: str) -> Array:
     """Copy a number, sequence, array or torch tensor into a new float64 array."""
     if hasattr(value, "detach"):

@@ -45,3 +45,16 @@ def tiny():
         "batch_size": 64,
         "progress": False,
     }
+
+
+@pytest.fixture(scope="session")
+def quick():
+    """Settings that give a small system a fair barrier in a few seconds."""
+    settings = {"iteration_rounds": 0, "polish_rounds": 1, "polish_steps": 64, "episodes": 300, "labels": 3000}
+    return settings | {
+        "updates": 100,
+        "final_updates": 400,
+        "hostile_episodes": 48,
+        "batch_size": 256,
+        "progress": False,
+    }

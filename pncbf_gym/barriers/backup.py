@@ -1,17 +1,25 @@
 """The small policy whose value a neural barrier is."""
 
 import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
-from pncbf_gym.barriers import kernels
+from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.rollouts import NEVER, STAGES, CompiledBackup, Detours, Ending, Rollouts, follow_rows
+from pncbf_gym.compiled.elementary import clip
+from pncbf_gym.compiled.graph import Value, apply
+from pncbf_gym.compiled.program import Program
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.systems.system import System
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
+LOST = math.sinh(LOST_LEVEL)
 
 
 def control_corners(system: System, limit: int = 16) -> Array:
@@ -29,34 +37,85 @@ def sampled_pushes(system: System, disturbance: float) -> Array:
     return disturbance * system.control_radius * control_corners(system)
 
 
-class BackupPolicy:
+def after_steps(system: System, steps: int, ceiling: float = LOST) -> Ending:
+    """End after exactly `steps`, unless h / h_scale passes `ceiling` first."""
+    return Ending(ceiling * system.h_scale, system.h_scale, NEVER, steps, 1, 0.0)
+
+
+def when_settled(system: System, ceiling: float = LOST) -> Ending:
+    """End once the peak seems to be past, after one to eight horizons. It is quicker than the shield's rule."""
+    stage = -(-system.horizon // 3)
+    return Ending(ceiling * system.h_scale, system.h_scale, stage, 24 * stage, 1, 30.0)
+
+
+def levels_of(system: System, h: Array) -> Array:
+    """asinh(h / h_scale), capped at LOST_LEVEL. NaN is lost."""
+    with np.errstate(over="ignore"):
+        return np.fmin(np.arcsinh(h / system.h_scale), LOST_LEVEL)
+
+
+class BackupPolicy(Transient):
     """A network from the system's features to its controls, where outputs of ±1 and beyond are the limits."""
 
     def __init__(self, system: System, network: Network) -> None:
         self.system, self.network = system, network
 
+    def formula(self, x: Sequence[Value]) -> list[Value]:
+        """The controls, as an env would receive them: in float32, and within the limits."""
+        outputs = self.network.formula(self.system.model, x)[0]
+        limits = zip(outputs, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
+        return [clip(apply("single", (low + high) / 2 + (high - low) / 2 * y), low, high) for y, low, high in limits]
+
+    @cached_property
+    def _program(self) -> Program:
+        return self.network.program(self.system.model, "backup", self.formula)
+
+    @cached_property
+    def compiled(self) -> CompiledBackup:
+        system = self.system
+        return CompiledBackup(self._program.address, self.network.parameters, system.control_low, system.control_high)
+
+    @cached_property
+    def cost(self) -> float:
+        """A rough time for one step of a rollout, in microseconds."""
+        return self._program.cost + self.system.model.stepper.cost
+
     def act(self, x: Array) -> Array:
         """The controls (N, n_u) for contiguous float64 states (N, n_x)."""
-        u = self.network.run(self.system, x).reshape(len(x), self.system.n_u)
-        kernels.control_rows(self.system.control_low, self.system.control_high, u)
-        return u
+        return self.system.model.apply(self._program, x, None, self.network.parameters)
 
     def __call__(self, x: Any) -> Array:
         """The controls for one state or any batch, (..., n_u)."""
         states = self.system.as_states(x)
         return self.act(states.reshape(-1, self.system.n_x)).reshape(*states.shape[:-1], self.system.n_u)
 
-    def follow(self, x: Array, pushes: Array, peaks: Array, steps: int, ceiling: Array) -> None:
-        """Advance x in place for `steps`, raising `peaks` to the largest h. A row stops past `ceiling`."""
-        system = self.system
-        limits = (system.control_low, system.control_high, ceiling)
-        shared = (system.model, *self.network.packed, system.dt, *limits, steps)
-        system.run(kernels.follow_rows, shared, (x, pushes, peaks), steps * (self.network.cost + 0.1))
+    def roll_out(
+        self, x: Array, ending: Ending, pushes: Array | None = None, manoeuvre: tuple[Array, Array] | None = None
+    ) -> Rollouts:
+        """Follow the policy from each state. `manoeuvre` is the (nudges, holds) of `Detours`."""
+        count, model = len(x), self.system.model
+        nothing, violation, steps = np.empty((count, 0)), np.empty(count, np.int64), np.empty(count, np.int64)
+        nudges, holds = (
+            (nothing, steps) if manoeuvre is None else (contiguous(manoeuvre[0]), manoeuvre[1].astype(np.int64))
+        )
+        detours = Detours(nudges, holds, nothing if pushes is None else contiguous(pushes))
+        peaks = np.empty((count, self.system.n_h))
+        out = Rollouts(np.empty(x.shape), peaks, np.empty(count), violation, steps, np.empty((count, 2)))
+        cost = self.cost * min(STAGES // 2 * ending.stage, ending.most_steps)
+        model.run(follow_rows, (model.compiled, self.compiled, ending), (contiguous(x), detours, out), cost)
+        return out
+
+    def future_levels(self, x: Array, ending: Ending, disturbance: float = 0.0) -> Array:
+        """The largest level of each limit in a rollout, under the worst sampled disturbance, (N, n_h)."""
+        pushes = sampled_pushes(self.system, disturbance)
+        peaks = [self.roll_out(x, ending, np.tile(push, (len(x), 1))).peaks for push in pushes]
+        return levels_of(self.system, np.max(peaks, axis=0))
 
     def peak_levels(self, x: Array, steps: int, disturbance: float = 0.0) -> Array:
         """The largest level of each limit within `steps`, under the worst sampled disturbance, (N, n_h)."""
-        scale = self.system.h_scale
-        peaks = np.full((len(x), self.system.n_h), -np.inf)
-        for push in sampled_pushes(self.system, disturbance):
-            self.follow(x.copy(), np.tile(push, (len(x), 1)), peaks, steps, scale * np.sinh(LOST_LEVEL))
-        return np.minimum(np.arcsinh(peaks / scale), LOST_LEVEL)
+        return self.future_levels(x, after_steps(self.system, steps), disturbance)
+
+    def follow(self, x: Array, pushes: Array, peaks: Array, steps: int, ceiling: Array) -> None:
+        """Advance x in place for `steps`, raising `peaks` to the largest h. A row stops past `ceiling`."""
+        rollouts = self.roll_out(x, after_steps(self.system, steps)._replace(ceiling=contiguous(ceiling)), pushes)
+        x[:], peaks[:] = rollouts.last, np.maximum(peaks, rollouts.peaks)

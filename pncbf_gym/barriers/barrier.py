@@ -6,21 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, row_maxima
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.identity import Identity
-from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.systems.system import System
 
-
-@kernel
-def _row_maxima(values: Array) -> Array:
-    """`values.max(axis=1)`, which NumPy is slow at for short rows. NaN carries through."""
-    out = np.full(len(values), -np.inf)
-    for n in range(len(values)):
-        for value in values[n]:
-            out[n] = value if value > out[n] or np.isnan(value) else out[n]
-    return out
+# Slopes by a control are differences over this many of its half-ranges. A smaller step would drown in float32's noise.
+NUDGE = 0.2
 
 
 def central_differences(function: Callable[[Array], Array], x: Array, directions: Array, scale: Array) -> Array:
@@ -65,7 +57,7 @@ class Barrier(ABC):
 
     def worst(self, x: Array, values: Array) -> Array:
         """One number per state, <= 0 inside the safe set, given `values = evaluate(x)`."""
-        return _row_maxima(values)
+        return row_maxima(values)
 
     def tuning(self, shield: bool) -> tuple[float, float]:
         """The default alpha and margin of a filter with or without the shield."""
@@ -99,3 +91,14 @@ class Barrier(ABC):
         states = self.system.as_states(x)
         rows = states.reshape(-1, self.system.n_x)
         return self.worst(rows, self.evaluate(rows)).reshape(states.shape[:-1])
+
+
+def control_slopes(barrier: Barrier, x: Array, u: Array) -> tuple[Array, Array]:
+    """The values (N, n_b) after the actions u, and their slopes (N, n_u, n_b) by each control, per half-range."""
+    system = barrier.system
+    shares = np.where(u > system.control_centre, -NUDGE, NUDGE)
+    tried = u[:, None] + np.eye(1 + system.n_u, system.n_u, -1) * (shares * system.control_radius)[:, None]
+    values = barrier.evaluate(system.step_rows(np.repeat(x, 1 + system.n_u, axis=0), tried.reshape(-1, system.n_u)))
+    values = values.reshape(*tried.shape[:2], values.shape[1])
+    with np.errstate(invalid="ignore"):
+        return values[:, 0], np.nan_to_num((values[:, 1:] - values[:, :1]) / shares[:, :, None])

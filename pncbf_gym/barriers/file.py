@@ -17,7 +17,9 @@ from pncbf_gym.errors import BarrierError
 from pncbf_gym.files import PathLike, write_atomically
 
 FORMAT = "pncbf_gym.barrier"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A depth that no barrier reaches, so that it ends no rollout.
+UNTRUSTED = 1000.0
 NOTHING_VISITED = np.empty((0, 0), np.float32)
 MAX_WIDTH, MAX_LAYERS, MAX_HORIZON, _MAX_BYTES = 2048, 12, 100_000, 512 * 2**20
 
@@ -29,8 +31,9 @@ class Record:
     Attributes:
         shielded_alpha, shielded_margin: The defaults with the shield on. It catches the QP's errors, so they can
             be bolder than `alpha` and `margin`.
-        horizon: The steps for which the shield follows the backup policy, unless the barrier says otherwise.
-        depth: The shield ends a rollout early once the barrier's value stays below -depth.
+        horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
+        depth, late_depth: The shield may end a rollout where the barrier stays below minus these, before the
+            horizon and from it on.
         visited: In a checkpoint, the states that hostile agents have reached so far.
     """
 
@@ -45,6 +48,7 @@ class Record:
     disturbance: float
     horizon: int
     depth: float
+    late_depth: float
     report: dict[str, Any] = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
 
@@ -61,6 +65,7 @@ def write_record(record: Record, path: PathLike) -> None:
     fields: dict[str, Any] = {"system": asdict(record.identity)}
     for name, network in (("value", record.value), ("backup", record.backup)):
         fields[name] = {"sizes": network.sizes, "activation": network.activation}
+        tensors[f"{name}.bounds"] = network.bounds
         for index, (weight, bias) in enumerate(network.layers):
             tensors[f"{name}.{index}.weight"], tensors[f"{name}.{index}.bias"] = np.ascontiguousarray(weight), bias
     fields |= _filter_settings(vars(record)) | {"report": record.report}
@@ -79,9 +84,10 @@ def read_record(path: PathLike) -> Record:
             raise ValueError(f"it is larger than {_MAX_BYTES // 2**20} MB")
         with safe_open(file, framework="numpy") as opened:
             metadata = opened.metadata() or {}
-            _require_known_format(file, metadata)
+            version = _known_version(file, metadata)
             tensors = {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
-        record = _decode(json.loads(metadata["description"]), tensors)
+        fields = json.loads(metadata["description"])
+        record = _decode(_from_format_1(fields) if version == 1 else fields, tensors)
         if metadata["sha256"] != _checksum(metadata["description"], tensors):
             raise ValueError("it is corrupt, since its checksum does not match")
     except _WrongFormat as error:
@@ -103,7 +109,7 @@ def _unusable(file: Path, reason: str) -> BarrierError:
     return BarrierError(f"Cannot use the barrier file {file}: {reason}. Restore it from a copy, or train again.")
 
 
-def _require_known_format(file: Path, metadata: dict[str, str]) -> None:
+def _known_version(file: Path, metadata: dict[str, str]) -> int:
     if metadata.get("format") != FORMAT:
         raise _WrongFormat(f"{file} is not a barrier file. Pass one written by pncbf-gym train or barrier.save.")
     version = require_count("its format version", int(metadata["format_version"]))
@@ -111,6 +117,13 @@ def _require_known_format(file: Path, metadata: dict[str, str]) -> None:
         raise _WrongFormat(
             f"{file} has format {version}, newer than the {FORMAT_VERSION} that this release reads. Upgrade pncbf_gym."
         )
+    return version
+
+
+def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has one depth, which was not used if it was over 0.5, and a fixed one from the horizon on."""
+    depth = require_number("depth", fields["depth"])
+    return fields | {"depth": depth if depth <= 0.5 else UNTRUSTED, "late_depth": 0.25}
 
 
 def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
@@ -122,7 +135,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
         **{key: require_number(key, fields[key]) for key in ("margin", "shielded_margin")},
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": horizon,
-        "depth": require_number("depth", fields["depth"]),
+        **{key: require_number(key, fields[key]) for key in ("depth", "late_depth")},
     }
 
 
@@ -134,7 +147,10 @@ def _decode_network(name: str, declared: dict[str, Any], tensors: dict[str, Arra
     for (weight, bias), inputs, outputs in zip(layers, sizes, sizes[1:], strict=False):
         if (weight.shape, bias.shape) != ((outputs, inputs), (outputs,)):
             raise ValueError(f"its {name} network's weights do not have the declared sizes, {sizes}")
-    return Network(layers, declared["activation"])
+    bounds = tensors.get(f"{name}.bounds")
+    if bounds is not None and (bounds.shape != (2, sizes[0]) or not (bounds[0] <= bounds[1]).all()):
+        raise ValueError(f"the bounds of its {name} network's inputs are malformed")
+    return Network(layers, declared["activation"], bounds)
 
 
 def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:

@@ -7,22 +7,34 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.systems.catalogue import training_command
+from pncbf_gym.systems.equations import Equations
 from pncbf_gym.systems.system import System
+
+_STATES = 32
 
 
 def _responses(system: System, states: Array, controls: Array) -> dict[str, Array]:
+    """Tables with a column for each quantity. The dynamics are one RK4 step, however many the system takes."""
+    model = Equations(system.model.functions, system.dt, 1) if system.model.substeps > 1 else system.model
+    after = model.apply(model.stepper, states, controls)
     return {
         "control limits": np.array([system.control_low, system.control_high]),
-        "time step": np.array([system.dt]),
-        "dynamics": (system.step(states, controls) - states) / system.dt,
+        "time step": np.array([[system.dt]]),
+        "dynamics": np.nan_to_num((after - states) / system.dt, posinf=0, neginf=0),
         "limits (h)": system.h(states),
         "features or state box": system.features(states),
     }
 
 
+def _agree(found: Array, recorded: Array, rounding: Array | float) -> bool:
+    """Equal to a millionth of each column's own spread, so that neither units nor a large offset hide a change."""
+    size, spread = np.abs(recorded).max(axis=0), np.ptp(recorded, axis=0)
+    return bool((np.abs(found - recorded) <= 1e-6 * np.where(spread > 0, spread, size) + 1e-12 * size + rounding).all())
+
+
 @dataclass(frozen=True)
 class Identity:
-    """A system's name and constants, and what its functions return at a few states.
+    """A system's name and constants, and what its functions return at some states.
 
     Comparing results, not source text, survives a rewrite of the same equations and catches an edited number.
     """
@@ -35,7 +47,7 @@ class Identity:
 
     @classmethod
     def of(cls, system: System) -> "Identity":
-        states, controls = system.examples
+        states, controls = (rows[:_STATES] for rows in system.model.functions.examples)
         responses = {key: value.ravel().tolist() for key, value in _responses(system, states, controls).items()}
         return cls(system.name, dict(system.constants), states.tolist(), controls.tolist(), responses)
 
@@ -59,8 +71,9 @@ class Identity:
         states, controls = np.array(self.states), np.array(self.controls)
         if (states.shape[1], controls.shape[1]) != (system.n_x, system.n_u):
             return f"a {self.name} with {states.shape[1]} states and {controls.shape[1]} controls"
-        for key, value in _responses(system, states, controls).items():
-            recorded = self.responses.get(key, [])
-            if value.size != len(recorded) or not np.allclose(value.ravel(), recorded, rtol=1e-6, atol=1e-8):
+        for key, found in _responses(system, states, controls).items():
+            recorded = np.array(self.responses.get(key, []))
+            rounding = 1e-13 * np.abs(states).max(axis=0) / system.dt if key == "dynamics" else 0.0
+            if found.size != recorded.size or not _agree(found, recorded.reshape(found.shape), rounding):
                 return f"a {self.name} with other {key}"
         return None

@@ -1,65 +1,84 @@
-"""A multilayer perceptron held in plain arrays."""
+"""A multilayer perceptron on a system's features, held in plain arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.kernels import network_rows
-from pncbf_gym.compiled import dense
+from pncbf_gym.compiled.dense import ACTIVATIONS, Perceptron, pack
+from pncbf_gym.compiled.derivatives import pull_back
+from pncbf_gym.compiled.elementary import clip
+from pncbf_gym.compiled.graph import Value
+from pncbf_gym.compiled.program import Program
 from pncbf_gym.errors import BarrierError, require_choice
+from pncbf_gym.systems.model import Model
 from pncbf_gym.systems.system import System
-
-_RAW = np.empty(0)
-ACTIVATIONS = {"relu": dense.RELU, "tanh": dense.TANH, "silu": dense.SILU}
 
 
 class Network:
     """Layers of (weight (outputs, inputs), bias (outputs,)), with `activation` between them.
 
+    Args:
+        bounds: The lowest and highest value of each input in training, (2, inputs). Inputs are clipped to these,
+            since a network's output is noise beyond them. No bounds if omitted.
+
     Attributes:
-        packed: The weights and layout that `dense.forward` reads.
-        cost: A rough time for one input in microseconds, which decides when threads pay.
+        packed: The weights as programs read them, at the address `parameters`.
     """
 
-    def __init__(self, layers: Sequence[tuple[Array, Array]], activation: str) -> None:
+    def __init__(self, layers: Sequence[tuple[Array, Array]], activation: str, bounds: Array | None = None) -> None:
         require_choice("activation", activation, ACTIVATIONS)
         self.activation = activation
         self.layers = [(np.array(weight, np.float32), np.array(bias, np.float32)) for weight, bias in layers]
         self.sizes = [self.layers[0][0].shape[1], *(len(bias) for _, bias in self.layers)]
-        blocks: list[Array] = []
-        layout = []
+        self.bounds = np.array(
+            np.outer([-np.inf, np.inf], np.ones(self.sizes[0])) if bounds is None else bounds, np.float32
+        )
         for index, (weight, bias) in enumerate(self.layers):
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
                 raise BarrierError(f"The weights of layer {index} hold NaN or inf. Train the barrier again.")
             weight.flags.writeable = bias.flags.writeable = False
-            block = np.pad(np.vstack([weight.T, bias]), ((0, 0), (0, -len(bias) % dense.LANES)))
-            layout.append((weight.shape[1], block.shape[1], sum(map(len, blocks)), ACTIVATIONS[activation]))
-            blocks.append(block.ravel())
-        self.packed = _aligned(np.concatenate(blocks)), np.array(layout, dtype=np.int64)
-        self.cost = 0.2 + len(self.packed[0]) / 30_000
+        self.shape = Perceptron(tuple(self.sizes), activation)
+        self.packed = pack(self.layers, self.bounds.ravel())
+        self.parameters: int = self.packed.ctypes.data
 
-    def run(self, system: System, x: Array, directions: Array | None = None, h_scale: Array = _RAW) -> Array:
-        """The outputs on the features of x (N, n_x), then their derivatives along `directions` (N, k, n_x).
+    def formula(self, model: Model, x: Sequence[Value]) -> tuple[list[Value], Value]:
+        """The outputs at the state x, and how many of its features are out of bounds.
 
-        The result is (N, 1 + k, outputs). With `h_scale` it is the neural barrier's V, not the raw output.
+        The weights and bounds are left to the program's parameters, so one program serves all networks of a shape.
         """
-        directions = np.empty((len(x), 0, 0)) if directions is None else directions
-        group = 1 + directions.shape[1]
-        out = np.empty((len(x), group, self.sizes[-1]))
-        shared = (system.model, *self.packed, system.state_scale, h_scale)
-        system.run(network_rows, shared, (x, directions, out), self.cost * group)
-        return out
+        features, graph, start = model.features(x), x[0].graph, self.shape.offsets[-1]
+        bounds = [graph.node("parameter", (), start + i) for i in range(2 * len(features))]
+        inputs = [clip(*triple) for triple in zip(features, bounds, bounds[len(features) :], strict=False)]
+        return self.shape(inputs, graph), sum(a != b for a, b in zip(features, inputs, strict=True))
+
+    def run(self, system: System, x: Array, directions: Array | None = None) -> Array:
+        """The outputs at x (N, n_x), then their derivatives along `directions` (N, k, n_x): (N, 1 + k, outputs)."""
+        model = system.model
+
+        def outputs(x: Sequence[Value]) -> list[Value]:
+            return self.formula(model, x)[0]
+
+        values = model.apply(self.program(model, "outputs", outputs), x, None, self.parameters)[:, None]
+        if directions is None:
+            return values
+        return np.concatenate([values, self.derivatives(model, "outputs", outputs, x, directions)], axis=1)
+
+    def program(self, model: Model, key: Hashable, formula: Callable[[Sequence[Value]], Sequence[Value]]) -> Program:
+        """A `formula` of the state that uses this network, compiled. `key` names all else that it depends on."""
+        return model.program((key, self.shape), lambda x, _: formula(x))
+
+    def derivatives(
+        self, model: Model, key: Hashable, formula: Callable[[Sequence[Value]], Any], x: Array, directions: Array
+    ) -> Array:
+        """The derivatives (N, k, outputs) along `directions` of a `formula` with an entry for each output."""
+        count = self.sizes[-1]
+        program = model.program((key, self.shape, "slopes"), lambda x, slopes: pull_back(formula(x), slopes, x), count)
+        gradients = model.apply(
+            program, np.repeat(x, count, axis=0), np.tile(np.eye(count), (len(x), 1)), self.parameters
+        )
+        return directions @ gradients.reshape(len(x), count, x.shape[1]).transpose(0, 2, 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Network, (self.layers, self.activation)
-
-
-def _aligned(values: Array) -> Array:
-    """A copy that starts on a cache line, so that no vector load straddles two."""
-    room = np.empty(len(values) + 16, np.float32)
-    start = -room.ctypes.data % 64 // 4
-    copy = room[start : start + len(values)]
-    copy[:] = values
-    return copy
+        return Network, (self.layers, self.activation, self.bounds)

@@ -1,7 +1,9 @@
 """The policy neural control barrier function."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,15 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import Record, write_record
+from pncbf_gym.compiled.elementary import asinh, softplus
+from pncbf_gym.compiled.graph import Value
+from pncbf_gym.compiled.program import Program
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.systems.system import System
 
 
-class NeuralBarrier(Barrier):
+class NeuralBarrier(Transient, Barrier):
     """V_i(x) = asinh(h_i(x) / h_scale_i) + softplus(network_i(features(x))), one for each limit.
 
     V_i estimates the largest level that limit i will reach under the backup policy, and is never below its
@@ -35,7 +41,7 @@ class NeuralBarrier(Barrier):
             self.system, self.backup = system, BackupPolicy(system, record.backup)
 
     def __getattr__(self, name: str) -> Any:
-        if name == "system" and "record" in vars(self):
+        if name in ("system", "program") and "record" in vars(self):
             raise BarrierError(
                 f"This barrier's system, {self.record.identity.name}, is not registered in this process. "
                 "Pass it: load_barrier(path, system)."
@@ -48,12 +54,26 @@ class NeuralBarrier(Barrier):
         self.record.identity.require_match(system)
         return NeuralBarrier(self._current_record(), system)
 
+    def _formula(self, x: Sequence[Value]) -> list[Value]:
+        """Each V_i, then how many features are outside the range of the training data."""
+        outputs, unfamiliar = self.record.value.formula(self.system.model, x)
+        terms = zip(self.system.model.h(x), self.record.h_scale, outputs, strict=True)
+        return [*(asinh(h / scale) + softplus(y) for h, scale, y in terms), unfamiliar]
+
+    @cached_property
+    def program(self) -> Program:
+        return self.record.value.program(self.system.model, ("value", *self.record.h_scale), self._formula)
+
     def evaluate(self, x: Array) -> Array:
-        return self.record.value.run(self.system, x, None, self._h_scale)[:, 0]
+        return np.ascontiguousarray(
+            self.system.model.apply(self.program, x, None, self.record.value.parameters)[:, :-1]
+        )
 
     def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
-        out = self.record.value.run(self.system, x, directions, self._h_scale)
-        return out[:, 0], out[:, 1:]
+        key, network = ("value", *self.record.h_scale), self.record.value
+        return self.evaluate(x), network.derivatives(
+            self.system.model, key, lambda x: self._formula(x)[:-1], x, directions
+        )
 
     def tuning(self, shield: bool) -> tuple[float, float]:
         return (self.record.shielded_alpha, self.record.shielded_margin) if shield else (self.alpha, self.margin)

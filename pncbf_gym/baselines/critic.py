@@ -3,8 +3,7 @@
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.systems.kernels import jacobian_rows
+from pncbf_gym.barriers.barrier import Barrier, central_differences
 
 _POINTS, _CLIMBS, _STEP, _ON_BOUNDARY = 48, 20, 0.03, 0.02
 
@@ -36,8 +35,10 @@ class Critic:
         gradient, fields = gradient[:, :, 0], system.vector_fields(x)
         u = system.control_centre - system.control_radius * np.sign(np.einsum("nji,ni->nj", fields[:, 1:], gradient))
         velocity = fields[:, 0] + np.einsum("nji,nj->ni", fields[:, 1:], u)
-        jacobians, time = np.empty((len(x), system.n_x, system.n_x)), system.dt / 50
-        system.run(jacobian_rows, (system.model, system.state_scale), (x, u, jacobians), 0.0)
+        axes, time = np.tile(np.eye(system.n_x), (len(x), 1, 1)), system.dt / 50
+        slopes = central_differences(lambda y: system.vector_fields(y).reshape(len(y), -1), x, axes, system.state_scale)
+        slopes = slopes.reshape(len(x), system.n_x, 1 + system.n_u, system.n_x)
+        jacobians = slopes[:, :, 0] + np.einsum("nijk,nj->nik", slopes[:, :, 1:], u)
         # ∇R is the Hessian of φ times the velocity, plus the velocity's Jacobian, transposed, times ∇φ.
         bend = (barrier.gradients(x + time * velocity)[:, 0] - gradient) / time
         return (

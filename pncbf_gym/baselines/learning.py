@@ -2,15 +2,18 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import torch
+from threadpoolctl import threadpool_limits
 
 from pncbf_gym.arrays import Array, require_number
 from pncbf_gym.barriers.barrier import central_differences
-from pncbf_gym.evaluation.agents import erratic
-from pncbf_gym.evaluation.episodes import run_episodes
+from pncbf_gym.episodes.agents import erratic
+from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.systems.system import System
+from pncbf_gym.training.autograd import TorchNetwork
 from pncbf_gym.training.first_policy import first_policy, home
 from pncbf_gym.training.optimiser import Learner, random_network
 from pncbf_gym.training.settings import Settings
@@ -38,11 +41,11 @@ def resting_states(system: System, rng: np.random.Generator) -> Array:
     )
 
 
-def new_learner(system: System, rng: np.random.Generator, hidden: Sequence[int] | None, rate: float) -> Learner:
+def new_learner(system: System, rng: np.random.Generator, hidden: Sequence[int] | None, rate: float) -> TorchNetwork:
     """A network with one output, of the size and with the optimiser that `train` uses on this system."""
     settings = Settings.for_system(system, **({} if hidden is None else {"hidden": hidden}))
     network = random_network(rng, (system.n_features, *settings.hidden, 1), settings.activation)
-    return Learner(network, rate, 1, torch.device("cpu"))
+    return TorchNetwork(Learner(network, rate, 1))
 
 
 def feature_rates(system: System, x: Array) -> Array:
@@ -51,7 +54,7 @@ def feature_rates(system: System, x: Array) -> Array:
 
 
 def output_and_rates(
-    learner: Learner, features: torch.Tensor, rates: torch.Tensor
+    learner: TorchNetwork, features: torch.Tensor, rates: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The network's output (N,), and its derivatives (N, 1 + n_u) given `feature_rates`."""
     features = features.detach().requires_grad_()
@@ -64,6 +67,18 @@ def least_rate(system: System, rates: torch.Tensor) -> torch.Tensor:
     """The minimum over the control box of rates[:, 0] + rates[:, 1:] · u."""
     centre, radius = (rates.new_tensor(array) for array in (system.control_centre, system.control_radius))
     return rates[:, 0] + rates[:, 1:] @ centre - rates[:, 1:].abs() @ radius
+
+
+@contextmanager
+def single_threaded_algebra() -> Iterator[None]:
+    """Small networks gain little from threads, and one thread gives the same result on any number of cores."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"), torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def budget(seconds: float, updates: int | None) -> Iterator[float]:

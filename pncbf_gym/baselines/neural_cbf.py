@@ -9,7 +9,6 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import learning
 from pncbf_gym.systems.system import System
-from pncbf_gym.training.context import single_threaded_algebra
 
 _POOL, _BATCH, _WARM_UP, _GAP = 200_000, 1024, 0.05, 0.01
 
@@ -68,7 +67,7 @@ class NeuralCBF(Barrier):
         features, rates = learner.tensor(system.features(x)), learner.tensor(learning.feature_rates(system, x))
         safe = learner.tensor(system.features(safe_states))
         unsafe = learner.tensor(system.h(x).max(axis=1) > 0)
-        with single_threaded_algebra():
+        with learning.single_threaded_algebra():
             for elapsed in learning.budget(seconds, updates):
                 batch = rng.integers(_POOL, size=_BATCH)
                 value, value_rates = learning.output_and_rates(learner, features[batch], rates[batch])

@@ -13,11 +13,9 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import learning
 from pncbf_gym.baselines.calculus import along_drift
 from pncbf_gym.baselines.critic import Critic
-from pncbf_gym.filtering.proposal import BEST_EFFORT, Corrector, Proposal
-from pncbf_gym.filtering.qp import BarrierQp
-from pncbf_gym.filtering.solvers import make_solver
+from pncbf_gym.filtering.continuous import ContinuousQp
+from pncbf_gym.filtering.proposal import Corrector
 from pncbf_gym.systems.system import System
-from pncbf_gym.training.context import single_threaded_algebra
 
 _LEAST_GAIN, _POOL, _BATCH = 0.01, 100_000, 512
 
@@ -62,7 +60,7 @@ class NonSaturatingCBF(Barrier):
         return self.system.h(x) / self.system.h_scale
 
     def corrector(self, solver: str, alpha: float, margin: float) -> Corrector:
-        return _BoundaryRule(self, make_solver(solver), alpha, margin, "continuous")
+        return _BoundaryRule(self, solver, alpha, margin)
 
     @classmethod
     def train(
@@ -86,14 +84,14 @@ class NonSaturatingCBF(Barrier):
         learner, critic = learning.new_learner(system, rng, hidden, 2e-3), Critic(pool, rng)
         tensor = learner.tensor
         allowed_features, allowed_rho = tensor(system.features(allowed)), tensor(limit(allowed))
-        gains = torch.tensor([1.0, 0.05 * system.horizon * system.dt], requires_grad=True)  # k, c
+        gains = torch.tensor([1.0, 0.05 * system.horizon * system.dt], dtype=torch.float32, requires_grad=True)  # k, c
         adam = torch.optim.Adam([gains])
 
         def current() -> NonSaturatingCBF:
             k, c = gains.tolist()
             return cls(system, learner.network(), rest, c, k, smoothing)
 
-        with single_threaded_algebra():
+        with learning.single_threaded_algebra():
             for elapsed in learning.budget(seconds, updates):
                 at_rest, batch = (
                     learner(tensor(system.features(rest[None])))[0, 0],
@@ -119,13 +117,7 @@ class NonSaturatingCBF(Barrier):
         return current()
 
 
-class _BoundaryRule(BarrierQp):
-    def correct(self, x: Array, nominal: Array) -> Proposal:
-        phi, rates = self.barrier.differentiate(x, self.system.vector_fields(x))
-        outside = phi + self.margin >= 0
+class _BoundaryRule(ContinuousQp):
+    def excess(self, x: Array, nominal: Array, values: Array, rates: Array) -> Array:
         crossing = self.barrier.evaluate(self.system.step_rows(x, nominal)) + self.margin >= 0
-        rate = rates[:, 0] + np.einsum("nj,nji->ni", nominal, rates[:, 1:])
-        excess = np.where(outside, rate + 5 * self.alpha, np.where(crossing, rate + self.alpha, 0.0))
-        proposal, unmet = self.meet(x, nominal, excess, rates[:, 1:])
-        proposal.status[unmet] = BEST_EFFORT
-        return proposal
+        return np.where(values + self.margin >= 0, rates + 5 * self.alpha, np.where(crossing, rates + self.alpha, 0.0))

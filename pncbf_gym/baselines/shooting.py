@@ -4,9 +4,8 @@ import numpy as np
 from proxsuite import proxqp
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.compiled.pointers import call
-from pncbf_gym.systems.kernels import H, advance, workspace
+from pncbf_gym.compiled.jit import call, kernel
+from pncbf_gym.systems.model import CompiledModel
 from pncbf_gym.systems.system import System
 
 # A step of SQP changes the first action, and the others in this many blocks.
@@ -17,18 +16,19 @@ _STEP_SIZES = np.array([1.0, 0.5, 0.2])
 
 
 @kernel
-def _shoot(model: Array, dt: float, h_scale: Array, x: Array, plans: Array, out: Array) -> None:
+def _shoot(model: CompiledModel, h_scale: Array, x: Array, plans: Array, out: Array) -> None:
     """out[n, t] = h / h_scale after step t of plans[n], from x[n]. A plan that diverges gets 1,000."""
-    work, state, after = workspace(model), np.empty(x.shape[1]), np.empty(x.shape[1])
-    for n in range(len(x)):
-        state[:] = x[n]
-        for t in range(plans.shape[1]):
-            advance(model, dt, state, plans[n, t], after, work)
-            for i in range(len(state)):
-                state[i] = after[i]
-            call(model[H], state, state, out[n, t])
-            for i in range(len(h_scale)):
-                out[n, t, i] = out[n, t, i] / h_scale[i] if abs(out[n, t, i]) < 1e3 * h_scale[i] else 1e3
+    state, after, u, h = x.copy(), np.empty(x.shape), np.empty((len(x), model.n_u)), np.empty((len(x), model.n_h))
+    for t in range(plans.shape[1]):
+        for n in range(len(x)):
+            for j in range(model.n_u):
+                u[n, j] = plans[n, t, j]
+        call(model.step, len(x), state, u, 0, after)
+        state, after = after, state
+        call(model.h, len(x), state, state, 0, h)
+        for n in range(len(x)):
+            for i in range(model.n_h):
+                out[n, t, i] = h[n, i] / h_scale[i] if abs(h[n, i]) < 1e3 * h_scale[i] else 1e3
 
 
 class ShootingPlanner:
@@ -49,7 +49,7 @@ class ShootingPlanner:
         flat = np.ascontiguousarray(plans).reshape(-1, *plans.shape[-2:])
         out = np.empty((*flat.shape[:2], system.n_h))
         starts = np.repeat(x, len(flat) // max(len(x), 1), axis=0)
-        system.run(_shoot, (system.model, system.dt, system.h_scale), (starts, flat, out), 0.2 * flat.shape[1])
+        system.run(_shoot, (system.model.compiled, system.h_scale), (starts, flat, out), 0.2 * flat.shape[1])
         return out.reshape(*plans.shape[:-1], system.n_h)
 
     def _step(self, x: Array, plan: Array, levels: Array, wanted: Array | None) -> Array:

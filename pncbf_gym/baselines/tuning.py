@@ -13,9 +13,9 @@ from pncbf_gym.baselines.neural_cbf import NeuralCBF
 from pncbf_gym.baselines.non_saturating import NonSaturatingCBF
 from pncbf_gym.baselines.predictive import PredictiveFilter
 from pncbf_gym.baselines.sum_of_squares import SumOfSquaresCBF
+from pncbf_gym.episodes.agents import make_agent
+from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.errors import require_choice
-from pncbf_gym.evaluation.agents import make_agent
-from pncbf_gym.evaluation.episodes import run_episodes
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.systems.system import System
 

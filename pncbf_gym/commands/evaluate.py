@@ -12,7 +12,7 @@ from pncbf_gym.commands.shared import (
     system_from,
 )
 from pncbf_gym.evaluation.evaluation import STARTS, evaluate, replay
-from pncbf_gym.evaluation.tables import table
+from pncbf_gym.reporting.tables import table
 
 _OPTIONS = (
     "agent",

@@ -5,8 +5,8 @@ import textwrap
 from typing import Any
 
 from pncbf_gym.commands.shared import Result, add_filter, add_system, filter_options, given, system_from
-from pncbf_gym.evaluation.tables import table
-from pncbf_gym.evaluation.verification import verify
+from pncbf_gym.reporting.tables import table
+from pncbf_gym.verification.verification import verify
 
 _OPTIONS = ("agent", "vec_normalize", "max_failure_rate", "confidence", "episodes", "samples", "generations", "seed")
 

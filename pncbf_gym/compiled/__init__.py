@@ -1,1 +1,1 @@
-"""Numba plumbing: users' functions as C pointers, a small matrix product, and threads."""
+"""Machine code: formulas turned into vector instructions, and the Numba loops that call them by address."""

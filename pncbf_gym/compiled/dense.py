@@ -1,147 +1,235 @@
-"""Forward passes of small networks inside kernels.
+"""A multilayer perceptron as a routine that graphs can call, with its weights in the program's parameters.
 
-BLAS rounds differently for different batch sizes. The shield relies on the backup policy doing later, for one
-state, exactly what it did in a batched rollout, so each row here is summed in one fixed order.
+BLAS rounds differently for different batch sizes. Here each sum is taken in one fixed order, whatever the batch.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import factorial
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import inner
+from pncbf_gym.compiled.codegen import Writer, literal
+from pncbf_gym.compiled.graph import Value
+from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
 
-LANES = 16
-RELU, TANH, SILU = range(3)
-
-
-def _tile(rows: int, vectors: int) -> Any:
-    """An intrinsic for a block of out = x @ weights, `rows` high and `vectors` × LANES wide, in registers."""
-
-    @intrinsic
-    def tile(_: Any, x: Any, weights: Any, out: Any, row: Any, column: Any, depth: Any, width: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            x, weights, out = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in range(3))
-            row, column, depth, width = arguments[3:]
-            stride = builder.extract_value(x.shape, 1)
-            vector = ir.VectorType(ir.FloatType(), LANES)
-            multiply_add = cgutils.get_or_insert_function(
-                builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{LANES}f32"
-            )
-            first_lane = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-
-            def element(array: Any, line: Any, length: Any, place: Any) -> Any:
-                return builder.gep(array.data, [builder.add(builder.mul(line, length), place)])
-
-            def lanes(array: Any, line: Any, length: Any, index: int) -> Any:
-                place = builder.add(column, column.type(index * LANES))
-                return builder.bitcast(element(array, line, length, place), vector.as_pointer())
-
-            lines = [builder.add(row, row.type(r)) for r in range(rows)]
-            sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(vectors)] for _ in lines]
-            with cgutils.for_range(builder, depth) as loop:
-                loaded = [builder.load(lanes(weights, loop.index, width, v), align=4) for v in range(vectors)]
-                for line, totals in zip(lines, sums, strict=True):
-                    scalar = builder.load(element(x, line, stride, loop.index))
-                    spread = builder.insert_element(vector(None), scalar, ir.IntType(32)(0))
-                    spread = builder.shuffle_vector(spread, spread, first_lane)
-                    for weight, total in zip(loaded, totals, strict=True):
-                        builder.store(builder.call(multiply_add, [spread, weight, builder.load(total)]), total)
-            for line, totals in zip(lines, sums, strict=True):
-                for v, total in enumerate(totals):
-                    builder.store(builder.load(total), lanes(out, line, stride, v), align=4)
-
-        return types.void(x, weights, out, *[types.intp] * 4), generate
-
-    return tile
-
-
-_tall_wide, _tall_narrow, _flat_wide, _flat_narrow = _tile(4, 4), _tile(4, 1), _tile(1, 4), _tile(1, 1)
-
-
-@inner
-def _multiply(x: Array, weights: Array, out: Array, rows: int, depth: int, width: int) -> None:
-    tall, wide = rows - rows % 4, width - width % (4 * LANES)
-    for column in range(0, wide, 4 * LANES):
-        for row in range(0, tall, 4):
-            _tall_wide(x, weights, out, row, column, depth, width)
-        for row in range(tall, rows):
-            _flat_wide(x, weights, out, row, column, depth, width)
-    for column in range(wide, width, LANES):
-        for row in range(0, tall, 4):
-            _tall_narrow(x, weights, out, row, column, depth, width)
-        for row in range(tall, rows):
-            _flat_narrow(x, weights, out, row, column, depth, width)
-
-
-# The Padé approximant of exp(2z) of order 13 has an odd part and an even part, whose ratio is tanh(z).
-_PADE = [
+ACTIVATIONS = ("relu", "tanh", "silu")
+# A layer's outputs are summed in tiles of this many numbers, over one row or LANES rows, which fit in registers.
+_TILE, _NARROW = 64, 8
+# The Padé approximant of exp(2z) of order 13 has an odd part and an even part, whose ratio is tanh(z) to 5e-7.
+PADE = [
     factorial(26 - k) * factorial(13) * 2**k / (factorial(26) * factorial(k) * factorial(13 - k)) for k in range(14)
 ]
-_ODD, _EVEN = (tuple(np.float32(c) for c in _PADE[start::-2]) for start in (13, 12))
-_ZERO, _HALF, _ONE, _FLAT = (np.float32(value) for value in (0, 0.5, 1, 8))
 
 
-@inner
-def _tanh(z: Any) -> Any:
-    """tanh to 5e-7, in a form that vectorises, unlike the C library's."""
-    z = _FLAT if z > _FLAT else z
-    z = -_FLAT if z < -_FLAT else z
-    s, a, b = z * z, _ODD, _EVEN
-    odd = (((((a[0] * s + a[1]) * s + a[2]) * s + a[3]) * s + a[4]) * s + a[5]) * s + a[6]
-    even = (((((b[0] * s + b[1]) * s + b[2]) * s + b[3]) * s + b[4]) * s + b[5]) * s + b[6]
-    return z * odd / even
+def _padded(width: int) -> int:
+    return _NARROW if width <= _NARROW else -(-width // 16) * 16
 
 
-@inner
-def _activate(activation: int, row: Array, bias: Array, slope: Array) -> None:
-    """Add the bias and activate `row` in place. `slope` receives the activation's derivative."""
-    if activation == RELU:
-        for j in range(len(bias)):
-            z = row[j] + bias[j]
-            row[j] = _ZERO if z < _ZERO else z
-            slope[j] = _ZERO if z < _ZERO else _ONE
-    elif activation == TANH:
-        for j in range(len(bias)):
-            t = _tanh(row[j] + bias[j])
-            row[j] = t
-            slope[j] = _ONE - t * t
-    else:
-        for j in range(len(bias)):
-            z = row[j] + bias[j]
-            gate = _HALF + _HALF * _tanh(_HALF * z)
-            row[j] = z * gate
-            slope[j] = gate * (_ONE + z - z * gate)
+def _room(inputs: int, outputs: int) -> int:
+    return -(-(inputs + 1) * _padded(outputs) // 16) * 16
 
 
-@inner
-def forward(weights: Array, layout: Array, scratch: Array, count: int, group: int) -> int:
-    """Run `count` inputs through a packed network, and return which plane of `scratch` holds the outputs.
+def pack(layers: Sequence[tuple[Array, Array]], extra: Array) -> Array:
+    """Each layer's transposed weights and bias, then its weights for the backward pass, and at last `extra`."""
+    matrices = [(weight.T, bias) for weight, bias in layers] + [(weight, 0.0) for weight, _ in layers]
+    size = sum(_room(*matrix.shape) for matrix, _ in matrices) + len(extra)
+    spare = np.zeros(size + 16, np.float32)
+    packed = rest = spare[-spare.ctypes.data % 64 // 4 :][:size]  # No vector load may straddle two cache lines.
+    for matrix, bias in matrices:
+        inputs, outputs = matrix.shape
+        block = rest[: (inputs + 1) * _padded(outputs)].reshape(inputs + 1, -1)
+        block[:-1, :outputs], block[-1, :outputs], rest = matrix, bias, rest[_room(inputs, outputs) :]
+    rest[:] = extra
+    return packed
 
-    `scratch` is float32 (2, rows + 1, widest layer), with the inputs in plane 0. Each input takes `group`
-    rows: the point, then directions whose derivatives are carried forward. `layout` has a row per layer:
-    inputs, padded outputs, offset into `weights`, activation.
-    """
-    slope = scratch[0, scratch.shape[1] - 1]
-    for layer in range(len(layout)):
-        depth, width, start = layout[layer, 0], layout[layer, 1], layout[layer, 2]
-        out = scratch[1 - layer % 2]
-        _multiply(scratch[layer % 2], weights[start:], out, count * group, depth, width)
-        bias = weights[start + depth * width : start + (depth + 1) * width]
-        for point in range(0, count * group, group):
-            row = out[point]
-            if layer == len(layout) - 1:
-                for j in range(width):
-                    row[j] += bias[j]
-                continue
-            _activate(layout[layer, 3], row, bias, slope)
-            for direction in range(point + 1, point + group):
-                tangent = out[direction]
-                for j in range(width):
-                    tangent[j] *= slope[j]
-    return len(layout) % 2
+
+@dataclass(frozen=True)
+class Perceptron(Routine):
+    """Layers of the given `sizes`. With `backward`, it maps (inputs, the outputs' slopes) to the inputs' slopes."""
+
+    sizes: tuple[int, ...]
+    activation: str
+    backward: bool = False
+
+    @property
+    def n_outputs(self) -> int:  # type: ignore[override]
+        return self.sizes[0 if self.backward else -1]
+
+    @property
+    def operations(self) -> int:  # type: ignore[override]
+        return (1 + self.backward) * sum(m * n for m, n in pairwise(self.sizes)) // 2
+
+    @property
+    def offsets(self) -> list[int]:
+        """Where each of `pack`'s matrices starts, and then its `extra`."""
+        shapes = list(pairwise(self.sizes))
+        return [0, *np.cumsum([_room(*shape) for shape in shapes + [shape[::-1] for shape in shapes]]).tolist()]
+
+    def pull_back(self, inputs: Sequence[Value], outputs: Sequence[Value], slopes: Sequence[Value]) -> list[Value]:
+        return replace(self, backward=True)([*inputs, *slopes])
+
+    def definition(self, name: str) -> tuple[str, set[str]]:
+        return _PerceptronWriter(self).function(name)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """float32 numbers in memory, with entry k of row r at r × across + k × along."""
+
+    pointer: str
+    across: int
+    along: int = 1
+
+
+class _PerceptronWriter(Writer):
+    def __init__(self, network: Perceptron) -> None:
+        super().__init__()
+        self._network, self._block = network, "start"
+        self._weights = self.emit("bitcast i8* %parameters to float*")
+        self._buffers: dict[tuple[str, int], _Rows] = {}
+
+    def function(self, name: str) -> tuple[str, set[str]]:
+        network = self._network
+        count = network.sizes[0] + network.backward * network.sizes[-1]
+        inputs = self.allocate("float", LANES * count)
+        for at in range(0, LANES * count, LANES):
+            doubles = self.load("double", "%in", at, LANES)
+            rounded = self.emit(f"fptrunc <{LANES} x double> {doubles} to <{LANES} x float>")
+            self.store("float", rounded, inputs, at, LANES)
+        self.lines.append(f"br i1 {self.emit('icmp eq i64 %active, 1')}, label %rows1, label %rows{LANES}")
+        for rows in (1, LANES):
+            self._begin(f"rows{rows}")
+            result = self._passes(inputs, rows)
+            for j in range(network.n_outputs):
+                singles = [self.load("float", result.pointer, r % rows * result.across + j) for r in range(LANES)]
+                doubles = self.emit(f"fpext <{LANES} x float> {self.gather('float', singles)} to <{LANES} x double>")
+                self.store("double", doubles, "%out", LANES * j, LANES)
+            self.lines.append("ret void")
+        lines = [f"define internal void {name}{SIGNATURE} noinline {{", "start:", *self.entry, *self.lines, "}"]
+        return "\n".join(lines), self.declarations
+
+    def _buffer(self, kind: str, layer: int) -> _Rows:
+        if (kind, layer) not in self._buffers:
+            width = _padded(self._network.sizes[layer])
+            self._buffers[kind, layer] = _Rows(self.allocate("float", LANES * width), width)
+        return self._buffers[kind, layer]
+
+    def _passes(self, inputs: str, rows: int) -> _Rows:
+        network, source = self._network, _Rows(inputs, 1, LANES)
+        sizes, offsets, last = network.sizes, network.offsets, len(network.sizes) - 1
+        for layer in range(1, last + 1 - network.backward):
+            finish = self._activate if layer < last else None
+            self._multiply(source, offsets[layer - 1], sizes[layer - 1], layer, rows, finish)
+            source = self._buffer("values", layer)
+        if network.backward:
+            source = _Rows(self.offset("float", inputs, LANES * sizes[0]), 1, LANES)
+            for layer in range(last - 1, -1, -1):
+                self._multiply(
+                    source, offsets[last + layer], sizes[layer + 1], layer, rows, self._scale if layer else None
+                )
+                source = self._buffer("values", layer)
+        return source
+
+    def _begin(self, block: str) -> None:
+        self.lines.append(f"{block}:")
+        self._block = block
+
+    def _loop(self, end: int, stride: int, body: Any, kind: str = "", carried: Sequence[str] = ()) -> list[str]:
+        """for index in range(0, end, stride): carried = body(index, *carried). It runs at least once."""
+        label, before = f"loop{len(self.lines)}", self._block
+        self.lines.append(f"br label %{label}")
+        self._begin(label)
+        self.lines.append("")
+        head, names = len(self.lines) - 1, [f"%{label}.{i}" for i in range(1 + len(carried))]
+        results = [self.emit(f"add i64 {names[0]}, {stride}"), *(body(*names) or ())]
+        self.lines[head] = "\n".join(
+            f"{name} = phi {kind if i else 'i64'} [{first}, %{before}], [{result}, %{self._block}]"
+            for i, (name, first, result) in enumerate(zip(names, ["0", *carried], results, strict=True))
+        )
+        self.lines.append(f"br i1 {self.emit(f'icmp slt i64 {results[0]}, {end}')}, label %{label}, label %{label}.end")
+        self._begin(f"{label}.end")
+        return results[1:]
+
+    def _multiply(self, source: _Rows, start: int, depth: int, layer: int, rows: int, finish: Any) -> None:
+        """The layer's values = finish(source @ weights + bias, where the layer's slopes are kept)."""
+        target, slopes = self._buffer("values", layer), self._buffer("slopes", layer)
+        width = target.across
+        # A narrow layer has too few sums to keep the processor busy, so each is split into interleaved parts.
+        parts = 2 if width == _NARROW and depth % 2 == 0 else 1
+        self._width = tile = next(size for size in (64, 32, 16, 8) if size * rows <= _TILE and width % size == 0)
+        vector = f"<{tile} x float>"
+
+        def column(first: str) -> None:
+            weights = self.offset("float", self.offset("float", self._weights, start), first)
+
+            def step(k: str, *sums: str) -> list[str]:
+                line = self.offset("float", weights, self.emit(f"mul i64 {k}, {width}"))
+                entries = self.offset("float", source.pointer, self.emit(f"mul i64 {k}, {source.along}"))
+                results = []
+                for part in range(parts):
+                    weight = self.load("float", line, part * width, tile)
+                    for r in range(rows):
+                        entry = self.spread(
+                            "float", self.load("float", entries, r * source.across + part * source.along), tile
+                        )
+                        results.append(self.intrinsic("fmuladd", "float", tile, entry, weight, sums[part * rows + r]))
+                return results
+
+            bias = self.load("float", weights, depth * width, tile)
+            sums = self._loop(depth, parts, step, vector, [bias] * rows + ["zeroinitializer"] * (rows * (parts - 1)))
+            for r in range(rows):
+                total = sums[r] if parts == 1 else self.emit(f"fadd {vector} {sums[r]}, {sums[rows + r]}")
+                if finish is not None:
+                    total = finish(total, self.offset("float", self.offset("float", slopes.pointer, first), r * width))
+                self.store("float", total, self.offset("float", target.pointer, first), r * width, tile)
+
+        self._loop(width, tile, column)
+
+    def _operand(self, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return f"<{', '.join([f'float {literal(float(np.float32(value)))}'] * self._width)}>"
+
+    def _do(self, instruction: str, a: Any, b: Any) -> str:
+        return self.emit(f"{instruction} <{self._width} x float> {self._operand(a)}, {self._operand(b)}")
+
+    def _multiply_add(self, *args: Any) -> str:
+        return self.intrinsic("fmuladd", "float", self._width, *map(self._operand, args))
+
+    def _choose(self, mask: str, a: Any, b: Any) -> str:
+        vector = f"<{self._width} x float>"
+        return self.emit(
+            f"select <{self._width} x i1> {mask}, {vector} {self._operand(a)}, {vector} {self._operand(b)}"
+        )
+
+    def _tanh(self, z: str) -> str:
+        z = self._choose(self._do("fcmp ogt", z, 8), 8, z)
+        z = self._choose(self._do("fcmp olt", z, -8), -8, z)
+        square = self._do("fmul", z, z)
+        odd: Any = PADE[13]
+        even: Any = PADE[12]
+        for k in range(10, -1, -2):
+            odd, even = self._multiply_add(odd, square, PADE[k + 1]), self._multiply_add(even, square, PADE[k])
+        return self._do("fdiv", self._do("fmul", z, odd), even)
+
+    def _activate(self, z: str, slopes: str) -> str:
+        if self._network.activation == "relu":
+            below = self._do("fcmp olt", z, 0)
+            value, slope = self._choose(below, 0, z), self._choose(below, 0, 1)
+        elif self._network.activation == "tanh":
+            value = self._tanh(z)
+            slope = self._do("fsub", 1, self._do("fmul", value, value))
+        else:
+            gate = self._multiply_add(0.5, self._tanh(self._do("fmul", 0.5, z)), 0.5)
+            value = self._do("fmul", z, gate)
+            slope = self._multiply_add(gate, self._do("fsub", z, value), gate)
+        if self._network.backward:
+            self.store("float", slope, slopes, 0, self._width)
+        return value
+
+    def _scale(self, value: str, slopes: str) -> str:
+        return self._do("fmul", value, self.load("float", slopes, 0, self._width))

@@ -1,20 +1,88 @@
-"""The two ways in which the package compiles its own loops."""
+"""The package's own loops, compiled by Numba. They hold no system's equations, so each is compiled once for all."""
 
+import sys
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
+from numba.core import event
+from numba.extending import intrinsic
+
+from pncbf_gym.compiled.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
     """Compile a loop that Python calls. It is cached on disk and releases the GIL."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    folder, users = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)  # Numba reads this once for each function, as it is declared.
+    try:
+        options = {"cache": folder is not None, "nogil": True, "no_cfunc_wrapper": True}
+        return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    finally:
+        numba.config.CACHE_DIR = users
+
+
+def hot_kernel(function: Function) -> Function:
+    """A `kernel` that is compiled for the types of its first call, and does not look at those of later ones.
+
+    Looking takes about as long as the work for one state. The caller must pass contiguous arrays of the same dtypes.
+    """
+    dispatcher: Any = kernel(function)
+    entry = None
+
+    @wraps(function)
+    def enter(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(Function, enter)
 
 
 def inner(function: Function) -> Function:
     """Compile a helper of kernels. It may not allocate, so its array views need no reference counts."""
-    return cast(
-        Function, numba.njit(error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)(function)
-    )
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+
+
+@intrinsic
+def call(_context: Any, address: Any, count: Any, first: Any, second: Any, parameters: Any, out: Any) -> Any:
+    """In a kernel, run the `Program` at `address` on `count` rows of contiguous float64 arrays.
+
+    `parameters` is the address of the program's weights, or 0.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        values = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, numba.types.Array)
+            else context.cast(builder, value, kind, numba.types.int64)
+            for kind, value in zip(signature.args, arguments, strict=True)
+        ]
+        function = ir.FunctionType(ir.VoidType(), [value.type for value in values[1:]])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), values[1:])
+
+    return numba.types.void(address, count, first, second, parameters, out), generate
+
+
+class _Notice(event.Listener):
+    """Says once that the wait is for the compiler."""
+
+    given = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.given and happening.data["dispatcher"].py_func.__module__.startswith("pncbf_gym."):
+            self.given = True
+            kept = " The result is kept for later runs." if cache_folder() else ""
+            print(f"pncbf_gym is compiling its kernels, which takes some seconds.{kept}", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())

@@ -2,9 +2,12 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from itertools import pairwise
 from typing import Any
+
+from pncbf_gym.compiled.routines import LANES
 
 # Handing work to a thread takes about 50 µs, so smaller shares run on the caller's thread.
 _SMALLEST_SHARE_MICROSECONDS = 250
@@ -26,18 +29,38 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of `tasks`, which run at the same time if there are cores for it."""
+    if available_cores() < 2:
+        return [task() for task in tasks]
+    futures = [_pool().submit(task) for task in tasks[1:]]
+    try:
+        first = tasks[0]()
+    finally:
+        wait(futures)
+    return [first, *(future.result() for future in futures)]
+
+
+def _part(rows: Any, start: int, end: int) -> Any:
+    return rows._make(array[start:end] for array in rows) if isinstance(rows, tuple) else rows[start:end]  # type: ignore[attr-defined]
+
+
 def over_rows(loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
-    """Call `loop(*shared, *rows)`, splitting each array of `rows` along its first axis.
+    """Call `loop(*shared, *rows)`, splitting each array or named tuple of arrays in `rows` along its first axis.
 
     `cost` estimates the microseconds per row. Rows are independent, so no result depends on the split.
     """
     count = len(rows[0])
     shares = int(count * cost) // _SMALLEST_SHARE_MICROSECONDS
-    if shares < 2 or (shares := min(shares, count, available_cores())) < 2:
+    if shares < 2 or (cores := min(shares, count // LANES, available_cores())) < 2:
         loop(*shared, *rows)
         return
-    parts = [[array[count * i // shares : count * (i + 1) // shares] for array in rows] for i in range(shares)]
-    futures = [_pool().submit(loop, *shared, *part) for part in parts[1:]]
-    loop(*shared, *parts[0])
-    for future in futures:
-        future.result()
+    # Rows differ in cost, so a long job is cut into more shares than cores, and each core takes the next one.
+    shares = max(cores, min(shares // 4, count // LANES, 8 * cores))
+    waiting = iter(list(pairwise([*(count * i // shares // LANES * LANES for i in range(shares)), count])))
+
+    def work() -> None:
+        for start, end in waiting:
+            loop(*shared, *(_part(item, start, end) for item in rows))
+
+    together(*[work] * cores)

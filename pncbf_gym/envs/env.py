@@ -6,14 +6,15 @@ import gymnasium as gym
 import numpy as np
 
 from pncbf_gym.arrays import Array, as_shaped
+from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
-from pncbf_gym.envs.simulator import ExposesSystem, Simulator
+from pncbf_gym.envs.simulator import Simulator
 from pncbf_gym.systems.system import System
 
 _ONLY_ROW = np.ones(1, dtype=bool)
 
 
-class SystemEnv(ExposesSystem, gym.Env[Array, Array]):
+class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
     """Any `System` as an env.
 
     Actions: the controls, held for one step. They are clipped to the limits.
@@ -63,6 +64,7 @@ class SystemEnv(ExposesSystem, gym.Env[Array, Array]):
         states = self._simulator.requested_states(options, ("state",))
         super().reset(seed=seed)
         observations, h = self._simulator.reset(self.np_random, _ONLY_ROW, states)
+        self.system.model.functions.warn_of_changes()
         self._display.status = None
         if self.render_mode == "human":
             self.render()

@@ -8,29 +8,56 @@ from pncbf_gym.arrays import Array, as_shaped, require_count, require_number
 from pncbf_gym.errors import InputError
 from pncbf_gym.systems.system import System
 
+ERRORS = ("disturbance", "sensor_noise", "action_delay")
 # The disturbance jumps to a new corner of its box after this many seconds, on average. White noise would
 # mostly cancel itself out.
 _MEAN_HOLD = 1.0
 
 
-class Imperfections:
-    """The state of these errors for `count` envs. docs/model-error.md defines the three options."""
+def checked_error(name: str, value: Any, n_x: int) -> Any:
+    """One of `ERRORS` as a number, or for sensor noise as a tuple with a number for each state."""
+    if name == "action_delay":
+        return require_count(name, value, least=0)
+    if name == "disturbance" or np.ndim(value) == 0:
+        return require_number(name, value.item() if isinstance(value, np.ndarray) and not value.ndim else value)
+    if ((shares := as_shaped(value, (n_x,), name)) < 0).any():
+        raise InputError(f"sensor_noise is {value!r}. Pass a number of at least 0, or one per state.")
+    return tuple(shares.tolist())
 
-    def __init__(self, system: System, count: int, disturbance: float, sensor_noise: Any, action_delay: int) -> None:
+
+class Imperfections:
+    """The state of these errors for `count` envs. docs/model-error.md defines the three options.
+
+    Attributes:
+        settings: For each option, its value in each env.
+    """
+
+    def __init__(self, system: System, count: int, **errors: Any) -> None:
         self._system = system
-        self._bound = require_number("disturbance", disturbance) * system.control_radius
-        self._delay = require_count("action_delay", action_delay, least=0)
-        shares = np.full(system.n_x, sensor_noise) if np.ndim(sensor_noise) == 0 else sensor_noise
-        self._noise = as_shaped(shares, (system.n_x,), "sensor_noise") * system.state_scale
-        if (self._noise < 0).any():
-            raise InputError(f"sensor_noise is {sensor_noise!r}. Pass a number of at least 0, or one per state.")
-        self.alters_actions = bool(disturbance or action_delay)
+        self.settings = {name: [checked_error(name, errors[name], system.n_x)] * count for name in ERRORS}
+        self._signs = np.zeros((count, system.n_u))
+        self._queue = np.zeros((0, count, system.n_u))
+        self._apply_settings()
+
+    def change(self, name: str, value: Any, rows: Any) -> None:
+        """Set one option for the envs `rows`, from the next step on."""
+        value = checked_error(name, value, self._system.n_x)
+        for row in rows:
+            self.settings[name][row] = value
+        self._apply_settings()
+
+    def _apply_settings(self) -> None:
+        system, (disturbances, noises, delays) = self._system, self.settings.values()
+        self._bounds, self._delays = np.outer(disturbances, system.control_radius), np.array(delays)
+        shares = {noise: np.broadcast_to(noise, system.n_x) for noise in set(noises)}
+        self._noise = np.array([shares[noise] for noise in noises]) * system.state_scale
+        waiting = np.tile(system.control_centre, (max(delays), len(delays), 1))
+        self._queue = np.concatenate([self._queue, waiting])[: max(delays)]  # The newest action comes first.
+        self.alters_actions = bool(self._bounds.any() or self._delays.any())
         self.alters_readings = bool(self._noise.any())
-        self._pushes = np.zeros((count, system.n_u))
-        self._queue = np.zeros((self._delay, count, system.n_u))
 
     def _redraw(self, rng: np.random.Generator, mask: Array) -> None:
-        self._pushes[mask] = self._bound * rng.choice([-1.0, 1.0], (mask.sum(), self._system.n_u))
+        self._signs[mask] = rng.choice([-1.0, 1.0], (mask.sum(), self._system.n_u))
 
     def reset(self, rng: np.random.Generator, mask: Array) -> None:
         if self.alters_actions:
@@ -39,10 +66,12 @@ class Imperfections:
 
     def applied(self, rng: np.random.Generator, u: Array) -> Array:
         """The controls that reach the dynamics when `u` is commanded."""
-        if self._delay:
-            u, self._queue = self._queue[0], np.concatenate([self._queue[1:], u[None]])
-        self._redraw(rng, rng.random(len(u)) < self._system.dt / _MEAN_HOLD)
-        return u + self._pushes
+        if len(self._queue):
+            queue = np.concatenate([u[None], self._queue])
+            u, self._queue = queue[self._delays, np.arange(len(u))], queue[:-1]
+        self._redraw(rng, (rng.random(len(u)) < self._system.dt / _MEAN_HOLD) | (self._signs[:, 0] == 0))
+        return u + self._bounds * self._signs
 
-    def measured(self, rng: np.random.Generator, x: Array) -> Array:
-        return x + rng.uniform(-self._noise, self._noise, x.shape) if self.alters_readings else x
+    def measured(self, rng: np.random.Generator, x: Array, rows: Any = slice(None)) -> Array:
+        """The readings of the states x of the envs `rows`."""
+        return x + rng.uniform(-self._noise[rows], self._noise[rows]) if self.alters_readings else x

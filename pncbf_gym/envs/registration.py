@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 
+from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, env_id_of
@@ -35,6 +37,25 @@ def register_built_ins() -> None:
         _register(f"pncbf_gym/{name}-v0", steps, system=name)
 
 
+class _RegisteringId(str):
+    """An env id that registers its system in any process that unpickles it, such as a worker of SubprocVecEnv."""
+
+    _arguments: tuple[System, Reward | None]
+
+    def __new__(cls, system: System, reward: Reward | None) -> "_RegisteringId":
+        env_id = super().__new__(cls, env_id_of(system))
+        env_id._arguments = system, reward
+        return env_id
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _register_if_new, (str(self), cloudpickle.dumps(self._arguments))
+
+
+def _register_if_new(env_id: str, arguments: bytes) -> str:
+    system, reward = cloudpickle.loads(arguments)
+    return _RegisteringId(system, reward) if env_id in gym.registry else register(system, reward)
+
+
 def register(system: System, reward: Reward | None = None) -> str:
     """Make `system` available to `gym.make` and `gym.make_vec`, and return its id, "pncbf_gym/NAME-v0".
 
@@ -46,7 +67,7 @@ def register(system: System, reward: Reward | None = None) -> str:
         checked_outputs(system.name, "reward", reward, (1,), *system.examples)
     REGISTERED[system.name] = system
     _register(env_id_of(system), system.episode_steps, system=system, reward=reward)
-    return env_id_of(system)
+    return _RegisteringId(system, reward)
 
 
 def resolve_env_id(name: str) -> str:
@@ -82,11 +103,11 @@ def resolve_env_id(name: str) -> str:
 
 def find_system(env: Any) -> System | None:
     """The system of an env, or of a native, sync or async vector env, if it has one."""
-    core = env.unwrapped
-    if hasattr(core, "get_attr") and all(core.call("has_wrapper_attr", "system")):
-        found = core.get_attr("system")[0]
+    if isinstance(env, gym.vector.VectorEnv):
+        subs = sub_envs(env)
+        found = subs.get("system", [0])[0] if subs.has("system") else None
     else:
-        found = getattr(core, "system", None)
+        found = getattr(env.unwrapped, "system", None)
     return found if isinstance(found, System) else None
 
 

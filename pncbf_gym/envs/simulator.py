@@ -3,60 +3,62 @@
 import math
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from pncbf_gym.arrays import Array, all_finite, as_floats, as_shaped
-from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.compiled.pointers import FunctionPointer, call
+from pncbf_gym.arrays import Array, all_finite, as_floats, as_shaped, contiguous
+from pncbf_gym.compiled.jit import call, hot_kernel
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.envs.imperfections import Imperfections
 from pncbf_gym.envs.tasks import BUILT_IN_TASKS, Reward, stay_alive
 from pncbf_gym.errors import InputError, ModelError, PncbfWarning
 from pncbf_gym.systems.catalogue import built_in
-from pncbf_gym.systems.kernels import FEATURES, N_FEATURES, N_U, H, advance, workspace
+from pncbf_gym.systems.model import CompiledModel
 from pncbf_gym.systems.system import System
+from pncbf_gym.tracing import UserFunction
 
 OBSERVATION_LIMIT = 10.0
+_BLOCK = 64
 
 
-@kernel
-def _step_rows(
-    model: Array,
-    dt: float,
-    reward: int,
-    low: Array,
-    high: Array,
-    x: Array,
-    u: Array,
-    after: Array,
-    h: Array,
-    observations: Array,
-    scores: Array,
-) -> None:
-    """scores[row] is (reward, cost). The reward is NaN if anything about the step is not finite."""
-    work, features, control = workspace(model), np.empty(model[N_FEATURES]), np.empty(model[N_U])
-    for row in range(len(x)):
-        for j in range(len(control)):
-            control[j] = min(max(u[row, j], low[j]), high[j])
-        advance(model, dt, x[row], control, after[row], work)
-        call(model[H], after[row], control, h[row])
-        call(model[FEATURES], after[row], control, features)
-        call(reward, after[row], control, scores[row])
-        check = cost = 0.0
-        for j in range(len(features)):
-            observations[row, j] = min(max(features[j], -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
-            check += features[j]
-        for j in range(h.shape[1]):
-            cost = 1.0 if h[row, j] > 0 else cost
-            check += h[row, j]
-        for j in range(after.shape[1]):
-            check += after[row, j]
-        scores[row, 1] = cost
-        if not math.isfinite(check):
-            scores[row, 0] = np.nan
+class Step(NamedTuple):
+    """The next states, h and the observations there, and scores (N, 2): the reward and the cost."""
+
+    after: Array
+    h: Array
+    observations: Array
+    scores: Array
+
+
+@hot_kernel
+def _step_rows(model: CompiledModel, reward: int, low: Array, high: Array, x: Array, u: Array, out: Step) -> None:
+    """The reward is NaN if anything about the step is not finite."""
+    size = min(_BLOCK, len(x))
+    controls, features, rewards = np.empty((size, model.n_u)), np.empty((size, model.n_features)), np.empty(size)
+    after, h, observations, scores = out
+    for first in range(0, len(x), _BLOCK):
+        count = min(_BLOCK, len(x) - first)
+        for k in range(count):
+            for j in range(model.n_u):
+                controls[k, j] = min(max(u[first + k, j], low[j]), high[j])
+        call(model.step, count, x[first], controls, 0, after[first])
+        call(model.h, count, after[first], controls, 0, h[first])
+        call(model.features, count, after[first], controls, 0, features)
+        call(reward, count, after[first], controls, 0, rewards)
+        for k in range(count):
+            row, check, cost = first + k, 0.0, 0.0
+            for j in range(model.n_features):
+                observations[row, j] = min(max(features[k, j], -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+                check += features[k, j]
+            for j in range(model.n_h):
+                cost = 1.0 if h[row, j] > 0 else cost
+                check += h[row, j]
+            for j in range(model.n_x):
+                check += after[row, j]
+            scores[row, 0], scores[row, 1] = rewards[k] if math.isfinite(check) else np.nan, cost
 
 
 def observe(system: System, x: Array) -> Array:
@@ -64,7 +66,7 @@ def observe(system: System, x: Array) -> Array:
     return np.clip(system.features(x), -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)
 
 
-class Simulator:
+class Simulator(Transient):
     """`count` copies of a system. Each step makes new arrays, and a reset writes into the present ones.
 
     Attributes:
@@ -91,7 +93,10 @@ class Simulator:
                 "terminate_on_violation, disturbance, sensor_noise or action_delay."
             )
         self.system, self.count, self.reward = system, count, reward or stay_alive
-        self.imperfections = Imperfections(system, count, disturbance, sensor_noise, action_delay)
+        self.imperfections = Imperfections(
+            system, count, disturbance=disturbance, sensor_noise=sensor_noise, action_delay=action_delay
+        )
+        self.survives_overflow = False
         self.state: Any = None
         self.measured: Any = None
         self._unlimited = np.full(system.n_u, -np.inf), np.full(system.n_u, np.inf)
@@ -103,12 +108,13 @@ class Simulator:
         return observations, gym.spaces.Box(low, high)
 
     @cached_property
-    def _reward_pointer(self) -> FunctionPointer:
-        pointer = FunctionPointer(self.reward, *self.system.examples)
-        if pointer.failure:
-            message = f"Numba cannot compile the reward ({pointer.failure}). It runs in Python, some 5 µs a step."
+    def _reward(self) -> UserFunction:
+        functions = self.system.model.functions
+        reward = UserFunction(self.reward, self.system.examples, functions.scales)
+        if reward.obstacle:
+            message = f"pncbf_gym cannot compile the reward: {reward.obstacle}. It runs in Python, some 10 µs a step."
             warnings.warn(f"{self.system.name}: {message}", PncbfWarning, stacklevel=2)
-        return pointer
+        return reward
 
     def require_reset(self) -> None:
         if self.state is None:
@@ -129,7 +135,7 @@ class Simulator:
     def reset(self, rng: np.random.Generator, mask: Array, states: Array | None) -> tuple[Array, Array]:
         """Restart the rows of `mask`, from `states` or at random. Return their observations and h."""
         starts = self.system.sample_start(rng, int(mask.sum())) if states is None else states[mask]
-        readings = self.imperfections.measured(rng, starts)
+        readings = self.imperfections.measured(rng, starts, mask)
         if self.state is None:
             self.state = self.measured = np.zeros((self.count, self.system.n_x))
         if self.imperfections.alters_readings and self.measured is self.state:
@@ -144,45 +150,31 @@ class Simulator:
         system, count, limits = self.system, self.count, (self.system.control_low, self.system.control_high)
         if self.imperfections.alters_actions:
             u, limits = self.imperfections.applied(rng, system.clip(u)), self._unlimited
-        after, h = np.empty((count, system.n_x)), np.empty((count, system.n_h))
-        observations, scores = np.empty((count, system.n_features), np.float32), np.empty((count, 2))
-        shared = (system.model, system.dt, self._reward_pointer.address, *limits)
-        system.run(_step_rows, shared, (self.state, u, after, h, observations, scores), 0.05 * system.n_x)
-        if not all_finite(scores):
-            raise self._failure(int(np.argmin(np.isfinite(scores[:, 0]))))
-        self.state = self.measured = after
+        model, observations = system.model, np.empty((count, system.n_features), np.float32)
+        step = Step(np.empty((count, system.n_x)), np.empty((count, system.n_h)), observations, np.empty((count, 2)))
+        shared = (model.compiled, self._reward.program.address, *limits)
+        model.run(_step_rows, shared, (contiguous(self.state), contiguous(u), step), 0.03 + model.stepper.cost)
+        if not all_finite(step.scores):
+            self._handle_overflow(step)
+        self.state = self.measured = step.after
         if self.imperfections.alters_readings:
-            self.measured = self.imperfections.measured(rng, after)
+            self.measured = self.imperfections.measured(rng, step.after)
             observations = observe(system, self.measured)
-        return observations, h, scores
+        return observations, step.h, step.scores
 
-    def _failure(self, row: int) -> BaseException:
-        raised, self._reward_pointer.raised = self._reward_pointer.raised, None
-        return raised or ModelError(
-            f"{self.system.name}: the step from x = {self.state[row]} gave NaN or inf in the state, h, features "
-            "or reward. Keep them finite there, or use a smaller dt."
-        )
+    def _handle_overflow(self, step: Step) -> None:
+        if self._reward.callback is not None:
+            self._reward.callback.raise_pending()
+        rows = np.flatnonzero(~np.isfinite(step.scores[:, 0]))
+        if not self.survives_overflow:
+            raise ModelError(
+                f"{self.system.name}: the step from x = {self.state[rows[0]]} gave NaN or inf in the state, h, "
+                "features or reward. Keep them finite there and within any table that they index, or use a smaller dt."
+            )
+        step.after[rows], step.h[rows], step.observations[rows], step.scores[rows] = self.state[rows], np.inf, 0, (0, 1)
 
     def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "_reward_pointer"}))
+        return bytes(cloudpickle.dumps(super().__getstate__()))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
-
-
-class ExposesSystem:
-    """f, g and h as methods of an env."""
-
-    system: System
-
-    def f(self, x: Any) -> Array:
-        """The drift for one state or a batch, (..., n_x)."""
-        return self.system.f(x)
-
-    def g(self, x: Any) -> Array:
-        """The control matrix, (..., n_x, n_u)."""
-        return self.system.g(x)
-
-    def h(self, x: Any) -> Array:
-        """The constraint values, (..., n_h). Positive is unsafe."""
-        return self.system.h(x)

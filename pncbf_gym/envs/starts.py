@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.errors import InputError
 
 
@@ -14,7 +15,7 @@ def reset_rows(envs: VectorEnv, seed: Any, options: dict[str, Any] | None) -> tu
     Those pass the same options to every sub-env, so each is reset on its own. `options` is left unchanged.
     """
     options = None if options is None else dict(options)
-    if not options or np.ndim(options.get("state", 0)) != 2 or not hasattr(envs.unwrapped, "get_attr"):
+    if not options or np.ndim(options.get("state", 0)) != 2 or not sub_envs(envs).separate:
         return envs.reset(seed=seed, options=options)
     states = np.asarray(options.pop("state"))
     if len(states) != envs.num_envs:

@@ -8,8 +8,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from pncbf_gym.arrays import Array, as_floats, as_shaped, require_count
+from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
-from pncbf_gym.envs.simulator import ExposesSystem, Simulator, observe
+from pncbf_gym.envs.simulator import Simulator, observe
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.systems.system import System
 
@@ -19,7 +20,7 @@ def with_masks(info: dict[str, Any], mask: Array) -> dict[str, Any]:
     return info | {f"_{key}": mask.copy() for key in info}
 
 
-class SystemVectorEnv(ExposesSystem, VectorEnv):
+class SystemVectorEnv(SystemEnvBase, VectorEnv):
     """`num_envs` copies of `SystemEnv`, stepped by one compiled loop. It supports every autoreset mode."""
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -79,13 +80,23 @@ class SystemVectorEnv(ExposesSystem, VectorEnv):
         if not mask.all():
             self._simulator.require_reset()
         if np.ndim(seed):  # One generator serves all envs, so a seed per env is folded into one.
-            seed = int(np.random.SeedSequence([item or 0 for item in seed]).generate_state(1)[0])
+            seed = self._folded(seed)
         super().reset(seed=None if seed is None else int(seed))
         self._restart(mask, states)
         self._statuses = [None] * self.num_envs
         h = self.system.h(self._simulator.state)
         info = {"cost": (h.max(axis=1) > 0).astype(float), "constraint_values": h, "state": self.state}
         return observe(self.system, self._simulator.measured), with_masks(info, mask)
+
+    def _folded(self, seeds: Any) -> int | None:
+        if len(seeds) != self.num_envs:
+            raise InputError(
+                f"There are {len(seeds)} seeds. Pass one number, or one for each of the {self.num_envs} envs."
+            )
+        if all(seed is None for seed in seeds):
+            return None
+        fresh = [int(self.np_random.integers(2**32)) if seed is None else seed for seed in seeds]
+        return int(np.random.SeedSequence(fresh).generate_state(1)[0])
 
     def _restart(self, mask: Array, states: Array | None = None) -> tuple[Array, Array]:
         self._steps[mask] = 0

@@ -1,1 +1,1 @@
-"""Agents, metrics, verification and plots."""
+"""`evaluate`, and the figures that it reports."""

@@ -1,7 +1,5 @@
 """`evaluate`: how safe an agent is with a filter, and without one."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,41 +7,16 @@ import numpy as np
 from pncbf_gym.arrays import Array, require_count
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.registration import resolve_system
-from pncbf_gym.errors import BarrierError, InputError, require_choice
-from pncbf_gym.evaluation.agents import AGENT_NAMES, Agent, make_agent
-from pncbf_gym.evaluation.episodes import run_episodes
-from pncbf_gym.evaluation.failures import load_failures
+from pncbf_gym.episodes.agents import Agent
+from pncbf_gym.episodes.failures import load_failures
+from pncbf_gym.episodes.policies import resolve_agent
+from pncbf_gym.episodes.running import run_episodes, vouched_starts
+from pncbf_gym.errors import require_choice
 from pncbf_gym.evaluation.metrics import summarise
-from pncbf_gym.evaluation.policies import as_policy
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.systems.system import Sampler, System
 
 STARTS = ("box", "reset", "safe")
-
-
-def vouched_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generator, count: int) -> Array:
-    """`count` independent draws from `sample`, given that the filter vouches for them."""
-    found, tried = np.empty((0, safety.system.n_x)), 0
-    while len(found) < count:
-        x = sample(rng, max(2 * (count - len(found)), 512))
-        found, tried = np.concatenate([found, x[safety.in_safe_set(x)]]), tried + len(x)
-        if tried > 20_000 and len(found) < tried / 2000:
-            raise BarrierError(
-                f"The filter vouches for only {len(found)} of {tried} sampled states. Lower the margin, or train "
-                "a better barrier."
-            )
-    return found[:count]
-
-
-def resolve_agent(agent: Any, system: System, barrier: Barrier | None, seed: int, vec_normalize: Any = None) -> Agent:
-    """A fresh agent from a name, a function of the state, an SB3 model or its file."""
-    if isinstance(agent, str) and agent in AGENT_NAMES:
-        return make_agent(agent, system, np.random.default_rng([seed, 1]), barrier)
-    if isinstance(agent, str | os.PathLike) and not (Path(agent).is_file() or Path(f"{agent}.zip").is_file()):
-        raise InputError(f"Unknown agent {agent!r}. Use one of {', '.join(AGENT_NAMES)}, or an SB3 model's file.")
-    policy = as_policy(agent, system, vec_normalize)
-    return lambda x, step: policy(x)
 
 
 def evaluate(
@@ -66,8 +39,8 @@ def evaluate(
     Args:
         env: An env id, an env or a `System`. Only its system is used.
         barrier: A barrier or its file. The shipped one if omitted.
-        agent: "paper", "bang-bang", "jitter", "erratic", "adversarial" or "gradient"; a function of the state;
-            or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics.
+        agent: "paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial" or "gradient"; a function of
+            the state; or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics.
         steps: The length of an episode. The system's if omitted.
         starts: "reset" as the wrapped env draws them, "box" from all states within the limits, savable or not,
             or "safe" from those of the box that the filter vouches for.

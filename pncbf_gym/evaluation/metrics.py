@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pncbf_gym.evaluation.episodes import Outcome
+from pncbf_gym.episodes.running import Outcome
 
 
 def upper_bound(failures: int, trials: int, risk: float) -> float:

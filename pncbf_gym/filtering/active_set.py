@@ -1,10 +1,11 @@
-"""A compiled solver for batches of the filter's small QPs.
+"""A compiled solver for the filter's small QPs.
 
 The problem is: minimise |v - target|² subject to rows · v <= bounds and |v_j| <= 1. Each row has a slack at a
 high price. The dual is a non-negative least-squares problem, which an active-set method solves exactly.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,27 @@ _SOFTNESS = 1e-8
 TOLERANCE = 1e-4
 
 
+class Work(NamedTuple):
+    """Scratch memory for `solve`."""
+
+    matrix: Array
+    limits: Array
+    active: Array
+    multipliers: Array
+    trial: Array
+    factor: Array
+
+
+@kernel
+def workspace(m: int, n: int) -> Work:
+    size = m + 2 * n
+    matrix, factor = np.empty((size, n)), np.empty((size, size))
+    return Work(matrix, np.empty(size), np.empty(size, np.int64), np.empty(size), np.empty(size), factor)
+
+
 @inner
-def standardise(rows: Array, bounds: Array, matrix: Array, limits: Array) -> tuple[int, bool]:
-    """Copy the rows that can bind within the box to (matrix, limits), at unit length.
+def standard_form(rows: Array, bounds: Array, matrix: Array, limits: Array) -> tuple[int, bool]:
+    """Copy the rows that can bind within the box to (matrix, limits), at unit length, and then the box's own.
 
     Return their count, and whether each can be met on its own. One that cannot is eased to the best that the
     box allows, and one with no gradient is left out.
@@ -39,6 +58,11 @@ def standardise(rows: Array, bounds: Array, matrix: Array, limits: Array) -> tup
                 matrix[count, j] = rows[i, j] / length
             limits[count] = max(bounds[i], -reach) / length
             count += 1
+    for side in range(2 * rows.shape[1]):
+        for j in range(rows.shape[1]):
+            matrix[count, j] = 0.0
+        matrix[count, side // 2], limits[count] = 1 - 2 * (side % 2), 1.0
+        count += 1
     return count, attainable
 
 
@@ -68,9 +92,9 @@ def _solve_active(
 
 
 @inner
-def _project(matrix: Array, limits: Array, soft: int, target: Array, v: Array, active: Array, work: Array) -> bool:
+def _project(matrix: Array, limits: Array, soft: int, target: Array, v: Array, work: Work) -> bool:
     """Solve for v under `soft` rows and the box's rows after them. Return whether no slack was needed."""
-    multipliers, trial, factor = work[0], work[1], work[2:]
+    active, multipliers, trial, factor = work.active, work.multipliers, work.trial, work.factor
     total, size = soft + 2 * len(v), 0
     for _ in range(8 * total):
         for j in range(len(v)):
@@ -108,53 +132,7 @@ def _project(matrix: Array, limits: Array, soft: int, target: Array, v: Array, a
 
 
 @inner
-def append_box(matrix: Array, limits: Array, count: int) -> None:
-    """Write the rows of |v_j| <= 1 after the first `count`."""
-    for side in range(2 * matrix.shape[1]):
-        for j in range(matrix.shape[1]):
-            matrix[count + side, j] = 0.0
-        matrix[count + side, side // 2], limits[count + side] = 1 - 2 * (side % 2), 1.0
-
-
-@kernel
-def solve_rows(rows: Array, bounds: Array, targets: Array, out: Array, met: Array) -> None:
-    """Solve each problem of a batch: rows (N, m, n), bounds (N, m), targets and out (N, n), met (N,)."""
-    total = rows.shape[1] + 2 * rows.shape[2]
-    matrix, limits = np.empty((total, rows.shape[2])), np.empty(total)
-    active, work = np.empty(total, np.int64), np.empty((total + 2, total))
-    for n in range(len(rows)):
-        count, attainable = standardise(rows[n], bounds[n], matrix, limits)
-        append_box(matrix, limits, count)
-        met[n] = _project(matrix, limits, count, targets[n], out[n], active, work) & attainable
-
-
-@kernel
-def standard_form(rows: Array, bounds: Array, matrix: Array, limits: Array) -> tuple[int, bool]:
-    """One problem for another solver: its binding rows at unit length, then the box's. Return their count too.
-
-    The target lies in the box, so a side of it can bind only if some row pushes toward that side.
-    """
-    binding, attainable = standardise(rows, bounds, matrix, limits)
-    count = binding
-    for j in range(rows.shape[1]):
-        for side in (1.0, -1.0):
-            pushed = False
-            for i in range(binding):
-                pushed |= side * matrix[i, j] <= 0
-            if pushed:
-                matrix[count] = 0.0
-                matrix[count, j], limits[count] = side, 1.0
-                count += 1
-    return count, attainable
-
-
-@kernel
-def largest_excess(matrix: Array, limits: Array, v: Array) -> float:
-    """How far v is from meeting every row. Infinite if v is not finite."""
-    most = -np.inf
-    for i in range(len(limits)):
-        excess = -limits[i]
-        for j in range(len(v)):
-            excess += matrix[i, j] * v[j]
-        most = max(most, excess) if math.isfinite(excess) else np.inf
-    return most
+def solve(rows: Array, bounds: Array, target: Array, out: Array, work: Work) -> bool:
+    """Solve one problem: rows (m, n), bounds (m,), target and out (n,). Return whether the rows are met."""
+    total, attainable = standard_form(rows, bounds, work.matrix, work.limits)
+    return _project(work.matrix, work.limits, total - 2 * len(target), target, out, work) & attainable

@@ -1,7 +1,6 @@
 """What one stage of the filter hands to the next."""
 
-from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from pncbf_gym.arrays import Array
 
@@ -9,9 +8,8 @@ PASSED, CORRECTED, BACKUP, BEST_EFFORT = range(4)
 STATUS_NAMES = ("passed", "corrected", "backup", "best effort")
 
 
-@dataclass(slots=True)
-class Proposal:
-    """Actions (N, n_u) that float32 holds exactly, their status codes (N,), the states that they lead to
+class Proposal(NamedTuple):
+    """Actions (N, n_u) that float32 holds exactly, their int8 status codes (N,), the states that they lead to
     (N, n_x), and the barrier's values there (N, n_b)."""
 
     action: Array

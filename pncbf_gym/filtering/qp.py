@@ -1,187 +1,226 @@
 """The CBF-QP: the action nearest to the agent's that keeps the barrier from rising too fast."""
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.arrays import Array, contiguous
+from pncbf_gym.barriers.barrier import NUDGE, Barrier
+from pncbf_gym.barriers.evaluator import CompiledBarrier, Evaluator
+from pncbf_gym.barriers.rollouts import CompiledBackup
+from pncbf_gym.compiled.jit import call, hot_kernel, inner
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
+from pncbf_gym.filtering import active_set
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
-from pncbf_gym.filtering.solvers import Solver, solve_compiled
+from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
+from pncbf_gym.systems.model import CompiledModel
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
 # The most QPs that one step solves, each linearised about the last one's answer. The chosen solver takes the
 # first. The later ones only refine it, and go to the compiled solver, which is far faster.
-PASSES = 3
+_PASSES = 3
+NOT_FINITE = -1
 
 
-def decays(alpha: float, dt: float) -> tuple[float, float]:
-    """The factors on B + margin that one step must meet, inside and outside the safe set."""
-    return math.exp(-alpha * dt), math.exp(-_RETURN_FACTOR * alpha * dt)
+class Condition(NamedTuple):
+    """With W = B + margin, a step must keep W(next) <= factor × W(now), under any disturbance.
+
+    Attributes:
+        inside, outside: The factor where W <= 0, and where not.
+        disturbance: In half-ranges of each control. It is allowed for to first order.
+        abstains: Let any action pass where the barrier has had no training data.
+    """
+
+    margin: float
+    inside: float
+    outside: float
+    disturbance: float
+    abstains: bool
 
 
-@kernel
-def ceilings_of(values: Array, margin: float, inside: float, outside: float) -> Array:
-    """For each value: the highest next value allowed, then the highest accepted from a linearised solve."""
-    out = np.empty((len(values), 2, values.shape[1]))
-    for n in range(len(values)):
-        for i in range(values.shape[1]):
-            shifted = values[n, i] + margin
-            allowed = shifted * (inside if shifted <= 0 else outside)
-            room = min(allowed - shifted, -allowed) if shifted <= 0 else 0.0
-            out[n, 0, i] = allowed - margin
-            out[n, 1, i] = allowed - margin + 0.5 * room + 1e-3
-    return out
+class _Trials(NamedTuple):
+    """Rows of states and actions to try, the states that they lead to, and the barrier's program there."""
+
+    x: Array
+    u: Array
+    after: Array
+    values: Array
 
 
-@kernel
-def _judge(values: Array, ceilings: Array, index: Array, good: int, status: Array) -> tuple[Array, bool]:
-    """Mark the rows `index` as `good`, and return those whose values are too high, and whether all are finite."""
-    failed, count, finite = np.empty(len(index), np.int64), 0, True
-    for k, n in enumerate(index):
-        status[n], over = good, False
-        for i in range(values.shape[1]):
-            over |= values[k, i] > ceilings[n, 0 if good == PASSED else 1, i]
-            finite &= math.isfinite(values[k, i]) and math.isfinite(ceilings[n, 0, i])
-        if over:
-            failed[count] = n
-            count += 1
-    return failed[:count], finite
+@inner
+def _try(
+    model: CompiledModel, barrier: CompiledBarrier, x: Array, u: Array, rows: Array, nudges: Array, trials: _Trials
+) -> None:
+    """Fill `trials` for the states `rows`, with each action as it is or, given `nudges`, with each control nudged."""
+    each = max(1, nudges.shape[1])
+    for k in range(len(rows) * each):
+        row, nudged = rows[k // each], k % each
+        for i in range(model.n_x):
+            trials.x[k, i] = x[row, i]
+        for j in range(model.n_u):
+            trials.u[k, j] = u[row, j]
+        if nudges.shape[1]:
+            trials.u[k, nudged] += nudges[row, nudged]
+    call(model.step, len(rows) * each, trials.x, trials.u, 0, trials.after)
+    call(barrier.values, len(rows) * each, trials.after, trials.after, barrier.parameters, trials.values)
 
 
-@kernel
-def linear_problem(
-    centre: Array, radius: Array, nominal: Array, u: Array, excess: Array, slopes: Array
-) -> tuple[Array, Array, Array]:
-    """The QP for excess + slopes · (new u - u) <= 0, in controls scaled to [-1, 1]: rows, bounds, targets."""
-    count, n_u, m = slopes.shape
-    rows, bounds, targets = np.empty((count, m, n_u)), np.empty((count, m)), np.empty((count, n_u))
-    for n in range(count):
-        for i in range(m):
-            bounds[n, i] = -excess[n, i]
-            for j in range(n_u):
-                rows[n, i, j] = slopes[n, j, i] * radius[j]
-                bounds[n, i] += slopes[n, j, i] * (u[n, j] - centre[j])
+@inner
+def _predict(
+    model: CompiledModel, barrier: CompiledBarrier, x: Array, rows: Array, none: Array, trials: _Trials, out: Proposal
+) -> None:
+    """Bring the next states and values of `rows` up to date with their actions."""
+    _try(model, barrier, x, out.action, rows, none, trials)
+    for k, row in enumerate(rows):
+        for i in range(model.n_x):
+            out.after[row, i] = trials.after[k, i]
+        for i in range(barrier.size):
+            out.values[row, i] = trials.values[k, i] if trials.values[k, i] < np.inf else np.inf
+
+
+@inner
+def _ceiling(condition: Condition, now: float, lenient: bool) -> float:
+    """The highest next value allowed. A linearised solve may use up half of the room that this leaves."""
+    shifted = now + condition.margin
+    allowed = shifted * (condition.inside if shifted <= 0 else condition.outside)
+    room = min(allowed - shifted, -allowed) if shifted <= 0 else 0.0
+    return allowed - condition.margin + (0.5 * room + 1e-3 if lenient else 0.0)
+
+
+@hot_kernel
+def _correct_rows(
+    solver: CompiledSolver,
+    model: CompiledModel,
+    barrier: CompiledBarrier,
+    backup: CompiledBackup,
+    condition: Condition,
+    x: Array,
+    nominal: Array,
+    out: Proposal,
+) -> None:
+    count, n_u, n_b, low, high = len(x), model.n_u, barrier.size, backup.low, backup.high
+    states, size = np.empty((2, count * n_u, model.n_x)), (count * n_u, n_b + 1)
+    trials = _Trials(states[0], np.empty((count * n_u, n_u)), states[1], np.empty(size))
+    now, nudges, none = np.empty((count, n_b + 1)), np.empty((count, n_u)), np.empty((0, 0))
+    slopes, bounds, target, answer = np.empty((n_b, n_u)), np.empty(n_b), np.empty(n_u), np.empty(n_u)
+    work, pending, unmet, n_unmet = (
+        active_set.workspace(n_b, n_u),
+        np.empty(count, np.int64),
+        np.empty(count, np.int64),
+        0,
+    )
+
+    call(barrier.values, count, x, x, barrier.parameters, now)
+    for row in range(count):
+        pending[row] = row
         for j in range(n_u):
-            targets[n, j] = (nominal[n, j] - centre[j]) / radius[j]
-    return rows, bounds, targets
+            out.action[row, j] = nominal[row, j]
+    for attempt in range(_PASSES + 1):
+        # Rows leave `pending` once their action meets the condition, or none can.
+        _predict(model, barrier, x, pending[:count], none, trials, out)
+        kept = 0
+        for k in range(count):
+            row, meets, total = pending[k], not condition.disturbance, 0.0
+            for i in range(n_b):
+                meets &= out.values[row, i] <= _ceiling(condition, now[row, i], attempt > 0)
+                total += now[row, i]
+            meets |= condition.abstains and now[row, n_b] > 0
+            out.status[row] = NOT_FINITE if not math.isfinite(total) else CORRECTED if attempt else PASSED
+            if not meets and math.isfinite(total):
+                pending[kept] = row
+                kept += 1
+                for j in range(n_u):
+                    nudges[row, j] = (
+                        (high[j] - low[j]) / 2 * (-NUDGE if 2 * out.action[row, j] > low[j] + high[j] else NUDGE)
+                    )
+        count, kept = kept, 0
+        _try(model, barrier, x, out.action, pending[:count], nudges, trials)
+        for k in range(count):
+            # The QP is in controls scaled to [-1, 1], and linearised about the present action.
+            row, meets, total = pending[k], True, 0.0
+            for i in range(n_b):
+                value, bounds[i] = out.values[row, i], 0.0
+                for j in range(n_u):
+                    centre, radius = (low[j] + high[j]) / 2, (high[j] - low[j]) / 2
+                    slopes[i, j] = (trials.values[k * n_u + j, i] - out.values[row, i]) * radius / nudges[row, j]
+                    value += condition.disturbance * abs(slopes[i, j])
+                    bounds[i] += slopes[i, j] * (out.action[row, j] - centre) / radius
+                    target[j] = (nominal[row, j] - centre) / radius
+                meets &= value <= _ceiling(condition, now[row, i], attempt > 0)
+                bounds[i] += _ceiling(condition, now[row, i], False) - value
+                total += bounds[i]
+            if meets:
+                continue
+            solvable = attempt < _PASSES and math.isfinite(total)
+            met = solvable and solve(solver, attempt == 0, slopes, bounds, target, answer, work)
+            if met or (solvable and not backup.act):  # With no backup, the nearest miss is the best there is.
+                for j in range(n_u):
+                    control = np.float64(np.float32((low[j] + high[j]) / 2 + (high[j] - low[j]) / 2 * answer[j]))
+                    out.action[row, j] = min(max(control, low[j]), high[j])
+                pending[kept] = row
+                kept += 1
+            else:
+                out.status[row] = BACKUP if backup.act else BEST_EFFORT if math.isfinite(total) else NOT_FINITE
+                unmet[n_unmet] = row
+                n_unmet += 1
+        count = kept
+        if not count:
+            break
+    if backup.act:
+        for k in range(n_unmet):
+            call(backup.act, 1, x[unmet[k]], x[unmet[k]], backup.parameters, out.action[unmet[k]])
+        _predict(model, barrier, x, unmet[:n_unmet], none, trials, out)
 
 
-@kernel
-def to_actions(centre: Array, radius: Array, low: Array, high: Array, scaled: Array) -> Array:
-    """Undo the scaling, round to float32 and clip: the action that an env would really receive."""
-    out = np.empty(scaled.shape)
-    for n in range(len(scaled)):
-        for j in range(len(centre)):
-            out[n, j] = min(max(np.float64(np.float32(centre[j] + radius[j] * scaled[n, j])), low[j]), high[j])
-    return out
-
-
-class BarrierQp:
-    """Keeps W = B + margin within W(next) <= exp(-alpha dt) W(now), or within dW/dt <= -alpha W.
+class BarrierQp(Transient):
+    """Keeps W = B + margin within W(next) <= exp(-alpha dt) W(now).
 
     Where no action meets the condition, the barrier's backup policy acts: for an exact value function it is
-    the one that would. Without a backup, or with `use_backup` off, the QP's nearest miss acts.
+    the one that would. Without a backup, or with `use_backup` off, the QP's nearest miss acts. A row at which the
+    barrier is not finite gets the status NOT_FINITE.
     """
 
     def __init__(
-        self, barrier: Barrier, solver: Solver, alpha: float, margin: float, condition: str, use_backup: bool = True
+        self,
+        barrier: Barrier,
+        solver: str,
+        alpha: float,
+        margin: float,
+        *,
+        use_backup: bool = True,
+        abstains: bool = False,
     ) -> None:
-        self.barrier, self.system, self.solver = barrier, barrier.system, solver
-        self.alpha, self.margin, self.condition = alpha, margin, condition
+        self._barrier, self._system, self._solver_name = barrier, barrier.system, solver
         self._backup = barrier.backup if use_backup else None
-        self._decays = decays(alpha, self.system.dt)
-        self._push = barrier.disturbance * self.system.control_radius if barrier.disturbance else None
+        inside, outside = (math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
+        self._condition = Condition(float(margin), inside, outside, float(barrier.disturbance), abstains)
+
+    @cached_property
+    def _parts(self) -> tuple[Evaluator, Solver, tuple[object, ...]]:
+        system, evaluator = self._system, Evaluator(self._barrier)
+        backup = (
+            self._backup.compiled if self._backup else CompiledBackup(0, 0, system.control_low, system.control_high)
+        )
+        solver = Solver(self._solver_name, evaluator.compiled.size, system.n_u)
+        return evaluator, solver, (_correct_rows, system.model.compiled, evaluator.compiled, backup, self._condition)
 
     def correct(self, x: Array, nominal: Array) -> Proposal:
-        if self.condition == "discrete":
-            proposal, unmet = self._discrete(x, nominal)
-        else:
-            proposal, unmet = self._continuous(x, nominal)
-        if len(unmet) and self._backup is None:
-            proposal.status[unmet] = BEST_EFFORT
-        elif len(unmet) and self._backup is not None:
-            start = x.take(unmet, 0)
-            self._commit(proposal, unmet, start, self._backup.act(start))
-            proposal.status[unmet] = BACKUP
-        return proposal
-
-    def _solve(self, solver: Solver, nominal: Array, u: Array, excess: Array, slopes: Array) -> tuple[Array, Array]:
-        """The actions nearest to `nominal` with excess + slopes · (action - u) <= 0, and which meet that."""
-        system = self.system
-        scaling = (system.control_centre, system.control_radius)
-        scaled, met = solver(*linear_problem(*scaling, nominal, u, excess, slopes))
-        return to_actions(*scaling, system.control_low, system.control_high, scaled), met
-
-    def _commit(self, proposal: Proposal, index: Array, start: Array, action: Array) -> tuple[Array, Array]:
-        after = self.system.step_rows(start, action)
-        values = self.barrier.evaluate(after)
-        if len(index) == len(proposal.action):
-            proposal.action, proposal.after, proposal.values = action, after, values
-        else:
-            proposal.action[index], proposal.after[index], proposal.values[index] = action, after, values
-        return after, values
-
-    def _slopes(self, x: Array, u: Array, after: Array) -> Array:
-        return self.barrier.differentiate(after, self.system.sensitivity_rows(x, u, after))[1]
-
-    def _disturbed(self, values: Array, slopes: Array) -> Array:
-        """`values` under the worst disturbance, to first order."""
-        return values if self._push is None else values + self._push @ np.abs(slopes)
-
-    def _discrete(self, x: Array, nominal: Array) -> tuple[Proposal, Array]:
-        count = len(x)
-        after = self.system.step_rows(x, nominal)
-        both = self.barrier.evaluate(np.concatenate((x, after)))
-        ceilings, values = ceilings_of(both[:count], self.margin, *self._decays), both[count:]
-        proposal = Proposal(nominal.copy(), np.empty(count, np.int8), after, values)
-        index, start, u, unmet = np.arange(count), x, nominal, []
-        for attempt in range(PASSES + 1):
-            if self._push is not None:
-                values = self._disturbed(values, self._slopes(start, u, after))
-            index, finite = _judge(values, ceilings, index, CORRECTED if attempt else PASSED, proposal.status)
-            if not finite:
-                raise not_finite(self.barrier)
-            if not len(index) or attempt == PASSES:
-                break
-            # Taking rows is a large share of the time for one state, so it is skipped when all are pending.
-            arrays = (x, nominal, proposal.action, proposal.after, proposal.values, ceilings[:, 0])
-            start, wanted, u, after, values, ceiling = arrays if len(index) == count else (a[index] for a in arrays)
-            slopes = self._slopes(start, u, after)
-            u, met = self._solve(
-                solve_compiled if attempt else self.solver, wanted, u, self._disturbed(values, slopes) - ceiling, slopes
-            )
-            if self._backup is not None and not met.all():
-                unmet.append(index[~met])
-                index, start, u = index[met], start[met], u[met]
-                if not len(index):
-                    break
-            after, values = self._commit(proposal, index, start, u)
-        return proposal, np.sort(np.concatenate([index, *unmet])) if unmet else index
-
-    def _continuous(self, x: Array, nominal: Array) -> tuple[Proposal, Array]:
-        values, rates = self.barrier.differentiate(x, self.system.vector_fields(x))
-        slopes = rates[:, 1:]
-        rate = self._disturbed(rates[:, 0] + np.einsum("nj,nji->ni", nominal, slopes), slopes)
-        return self.meet(x, nominal, rate + self.alpha * (values + self.margin), slopes)
-
-    def meet(self, x: Array, nominal: Array, excess: Array, slopes: Array) -> tuple[Proposal, Array]:
-        """Propose actions under excess + slopes · (action - nominal) <= 0. Also return the rows that miss it."""
-        if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
-            raise not_finite(self.barrier)
-        action, status = nominal.copy(), np.full(len(x), PASSED, np.int8)
-        index = np.flatnonzero((excess > 0).any(axis=1))
-        action[index], met = self._solve(self.solver, nominal[index], nominal[index], excess[index], slopes[index])
-        status[index] = CORRECTED
-        after = self.system.step_rows(x, action)
-        return Proposal(action, status, after, self.barrier.evaluate(after)), index[~met]
+        count, (evaluator, solver, shared) = len(x), self._parts
+        values = np.empty((count, evaluator.compiled.size))
+        out = Proposal(np.empty(nominal.shape), np.empty(count, np.int8), np.empty(x.shape), values)
+        cost = 0.0 if solver.is_external else 3 * evaluator.cost + 0.3  # Code in Python gains nothing from threads.
+        self._system.model.run(solver.run, shared, (contiguous(x), contiguous(nominal), out), cost)
+        if evaluator.callback is not None:
+            evaluator.callback.raise_pending()
+        return out
 
 
 def not_finite(barrier: Barrier) -> BarrierError:
     return BarrierError(
         f"The barrier is NaN or inf at this state or the next. Check that {barrier.system.name}'s f, g, h and "
-        "features are finite there, and that the barrier's weights are."
+        "features are finite there and index no table beyond its end, and that the barrier's weights are finite."
     )

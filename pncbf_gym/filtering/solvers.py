@@ -1,115 +1,142 @@
 """Solvers of: minimise |v - target|² subject to rows · v <= bounds and |v_j| <= 1."""
 
-from functools import cache, cached_property
-from typing import Any, Protocol
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.compiled.threads import over_rows
-from pncbf_gym.errors import require_choice
+from pncbf_gym.compiled.callbacks import Callback
+from pncbf_gym.compiled.jit import call, inner, kernel
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.filtering import active_set
+from pncbf_gym.filtering.external import EXCHANGE_ROWS, LIMITS, LINEAR, MULTIPLIERS, SOLUTION, external_solver
 
 
-class Solver(Protocol):
-    def __call__(self, rows: Array, bounds: Array, targets: Array) -> tuple[Array, Array]:
-        """Solve a batch: rows (N, m, n), bounds (N, m), targets (N, n), all finite.
+class CompiledSolver(NamedTuple):
+    """The address of a callback to another library's solver, or 0, and the arrays through which it gets a problem.
 
-        Return the solutions (N, n) and whether each meets its rows (N,). Where the rows cannot be met, the
-        solution is the nearest miss.
-        """
+    `tries` is how many settings it has to offer. `exchange` has the rows that `external` names.
+    """
 
-
-def solve_compiled(rows: Array, bounds: Array, targets: Array) -> tuple[Array, Array]:
-    out, met = np.empty(targets.shape), np.empty(len(targets), np.bool_)
-    over_rows(active_set.solve_rows, (), (rows, bounds, targets, out, met), 0.3)
-    return out, met
+    address: int
+    tries: int
+    matrix: Array
+    exchange: Array
 
 
-class QpSolversSolver:
-    """One problem at a time through qpsolvers. Its answer is checked before it counts as met."""
+@inner
+def _slack(solver: CompiledSolver, row: int, v: Array) -> float:
+    slack = solver.exchange[LIMITS, row]
+    for j in range(len(v)):
+        slack -= solver.matrix[row, j] * v[j]
+    return slack
 
-    def __init__(self, name: str) -> None:
-        if name != "proxqp":
-            require_choice("solver", name, ["compiled", *_qpsolvers().available_solvers])
-        self.name = name
 
-    @cached_property
-    def _sparse(self) -> bool:
-        return self.name not in _qpsolvers().dense_solvers
+@inner
+def _admit_broken(solver: CompiledSolver, used: int, total: int, v: Array) -> int:
+    """Move the rows that v breaks up behind the first `used`, and return how many are then in front."""
+    matrix, limits = solver.matrix, solver.exchange[LIMITS]
+    for row in range(used, total):
+        if _slack(solver, row, v) < -1e-6:
+            limits[used], limits[row] = limits[row], limits[used]
+            for j in range(len(v)):
+                matrix[used, j], matrix[row, j] = matrix[row, j], matrix[used, j]
+            used += 1
+    return used
 
-    def __call__(self, rows: Array, bounds: Array, targets: Array) -> tuple[Array, Array]:
-        count, m, n = rows.shape
-        out, met = np.empty((count, n)), np.empty(count, np.bool_)
-        matrix, limits = np.empty((m + 2 * n, n)), np.empty(m + 2 * n)
-        for i in range(count):
-            used, attainable = active_set.standard_form(rows[i], bounds[i], matrix, limits)
-            v = targets[i] if attainable else None
-            if attainable and used:
-                v = self.solve_one(matrix[:used], limits[:used], -targets[i])
-            if v is not None and active_set.largest_excess(matrix[:used], limits[:used], v) <= active_set.TOLERANCE:
-                out[i], met[i] = v, True
-            else:  # Infeasible problems are slow for general solvers, even with slack.
-                out[i], met[i] = solve_compiled(rows[i : i + 1], bounds[i : i + 1], targets[i : i + 1])[0][0], False
-        return out, met
 
-    def solve_one(self, matrix: Array, limits: Array, linear: Array) -> Array | None:
-        """The unchecked minimiser of |v|² / 2 + linear · v under matrix · v <= limits, if one is found."""
-        qpsolvers, cost = _qpsolvers(), _identity(len(linear))
-        if self._sparse:
-            from scipy.sparse import csc_matrix
+@inner
+def _ask(solver: CompiledSolver, total: int, target: Array, out: Array) -> bool:
+    """Have the other library solve the first `total` rows. Its answer is checked before it counts.
 
-            cost, matrix = csc_matrix(cost), csc_matrix(matrix)
-        problem = qpsolvers.Problem(cost, linear, matrix, limits)
-        attempts = _attempts(self.name)
-        for options in attempts:
-            try:
-                solution = qpsolvers.solve_problem(problem, self.name, **options)
-            except (qpsolvers.QPError, ArithmeticError, RuntimeError, ValueError):
-                continue
-            if solution.found and (options is attempts[-1] or _is_optimal(matrix, limits, solution.x, solution.z)):
-                return solution.x
-        return None
+    Its time grows with the rows, and few of them bind. So it gets those that the target breaks, or that a step
+    straight onto one of those does, and is asked again with any others that its answer breaks.
+    """
+    exchange, used, attempt = solver.exchange, _admit_broken(solver, 0, total, target), 0
+    for row in range(used):
+        for j in range(len(target)):
+            out[j] = target[j] + _slack(solver, row, target) * solver.matrix[row, j]
+        used = _admit_broken(solver, used, total, out)
+    for j in range(len(target)):
+        exchange[LINEAR, j], out[j] = -target[j], target[j]
+    while used and attempt < solver.tries:
+        exchange[SOLUTION, 0] = np.nan
+        call(solver.address, used, solver.matrix, solver.matrix, attempt, exchange)
+        for j in range(len(out)):
+            out[j] = exchange[SOLUTION, j]
+        feasible = optimal = True
+        for row in range(used):
+            slack, multiplier = _slack(solver, row, out), exchange[MULTIPLIERS, row]
+            feasible &= -active_set.TOLERANCE <= slack < np.inf
+            # Only the rows that the answer touches may push on it, and none pull. ProxQP can say "solved" without that.
+            optimal &= multiplier >= -1e-5 and min(multiplier, slack) <= 2e-5
+        if not (feasible and (optimal or attempt == solver.tries - 1)):
+            attempt += 1
+            continue
+        before, used = used, _admit_broken(solver, used, total, out)
+        if used == before:
+            break
+    return attempt < solver.tries
+
+
+@inner
+def solve(
+    solver: CompiledSolver, external: bool, rows: Array, bounds: Array, target: Array, out: Array, work: active_set.Work
+) -> bool:
+    """Solve one problem, by the other library if there is one and `external` is set. Return whether `out` meets it.
+
+    If not, `out` is the compiled solver's nearest miss, since infeasible problems are slow for general solvers.
+    """
+    failed = False
+    if external and solver.address:
+        total, attainable = active_set.standard_form(rows, bounds, solver.matrix, solver.exchange[LIMITS])
+        if attainable and _ask(solver, total, target, out):
+            return True
+        failed = True
+    return active_set.solve(rows, bounds, target, out, work) and not failed
 
 
 @kernel
-def _is_optimal(matrix: Array, limits: Array, v: Array, multipliers: Array) -> bool:
-    """Whether only the rows that v touches push on it, and none pulls. ProxQP can say "solved" without that."""
-    for i in range(len(limits)):
-        slack = limits[i]
-        for j in range(len(v)):
-            slack -= matrix[i, j] * v[j]
-        if multipliers[i] < -1e-5 or min(multipliers[i], slack) > 2e-5:
-            return False
-    return True
+def _solve_rows(solver: CompiledSolver, rows: Array, bounds: Array, targets: Array, out: Array, met: Array) -> None:
+    work = active_set.workspace(rows.shape[1], rows.shape[2])
+    for n in range(len(rows)):
+        met[n] = solve(solver, True, rows[n], bounds[n], targets[n], out[n], work)
 
 
-@cache
-def _attempts(name: str) -> list[dict[str, Any]]:
-    """The solver's options, for each try at a problem."""
-    if name == "proxqp":
-        from proxsuite import proxqp
+class Solver(Transient):
+    """ "compiled", or any qpsolvers name, for problems of `m` rows and `n` unknowns."""
 
-        # Rows have unit length, so a stiff penalty with no preconditioner nearly always works, in half the time.
-        hasty = {"eps_abs": 1e-5, "mu_in": 1e-3, "compute_preconditioner": False, "max_iter": 25}
-        careful = {"eps_abs": 1e-7, "check_duality_gap": True, "eps_duality_gap_abs": 1e-7, "max_iter": 100}
-        return [hasty | {"initial_guess": proxqp.InitialGuess.NO_INITIAL_GUESS}, careful | {"eps_duality_gap_rel": 0.0}]
-    # These two have default tolerances that are looser than the check of their answers.
-    return [{"eps_abs": 1e-6, "eps_rel": 1e-6} if name in ("osqp", "scs") else {}]
+    def __init__(self, name: str, m: int, n: int) -> None:
+        self._name, self._size = name, (m + 2 * n, n)
+        self.is_external = name != "compiled"
 
+    @cached_property
+    def _parts(self) -> tuple[CompiledSolver, Callback | None, threading.Lock]:
+        matrix, exchange = np.zeros(self._size), np.zeros((EXCHANGE_ROWS, self._size[0]))
+        if not self.is_external:
+            return CompiledSolver(0, 0, matrix, exchange), None, threading.Lock()
+        other = external_solver(self._name, matrix, exchange)
+        callback = Callback(lambda used, first, second, attempt, out: other.solve(used, attempt))
+        return CompiledSolver(callback.address, other.tries, matrix, exchange), callback, threading.Lock()
 
-@cache
-def _identity(size: int) -> Array:
-    return np.eye(size)
+    def run(self, loop: Callable[..., Any], *arguments: Any) -> None:
+        """Call `loop(compiled solver, *arguments)`."""
+        compiled, callback, lock = self._parts
+        if callback is None:
+            loop(compiled, *arguments)
+            return
+        with lock:  # There is one set of arrays.
+            loop(compiled, *arguments)
+            callback.raise_pending()
 
+    def __call__(self, rows: Array, bounds: Array, targets: Array) -> tuple[Array, Array]:
+        """Solve a batch: rows (N, m, n), bounds (N, m), targets (N, n), all finite.
 
-@cache
-def _qpsolvers() -> Any:
-    import qpsolvers  # It imports every solver that is installed, which can take seconds.
-
-    return qpsolvers
-
-
-def make_solver(name: str) -> Solver:
-    return solve_compiled if name == "compiled" else QpSolversSolver(name)
+        Return the solutions (N, n) and whether each meets its rows (N,).
+        """
+        out, met = np.empty(targets.shape), np.empty(len(targets), np.bool_)
+        self.run(_solve_rows, *map(np.ascontiguousarray, (rows, bounds, targets)), out, met)
+        return out, met

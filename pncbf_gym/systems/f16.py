@@ -194,7 +194,7 @@ def f16(
         h_scale=[1, 1, 1, 2, 2, 2, 1.5, 4, 4],
         sample_start=lambda rng, count: centre + start_spread * rng.uniform(-1, 1, (count, 16)),
         # Policy iteration made this policy worse in every round, so all of the time goes to polishing.
-        training={"iteration_rounds": 0, "polish_rounds": 4, "labels": 80_000},
+        training={"iteration_rounds": 0},
         constants=constants,
         state_names=_NAMES.split(),
         constraint_names=(

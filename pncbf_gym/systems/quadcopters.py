@@ -138,11 +138,9 @@ def two_quadcopters(
         # Episodes are cheap here, the value has many kinks, and a slow obstacle stays a threat for long.
         training={
             "iteration_rounds": 4,
-            "episodes": 24_576,
-            "updates": 2200,
-            "polish_rounds": 2,
-            "polish_steps": 900,
-            "polish_horizons": 3,
+            "episodes": 16_384,
+            "updates": 2000,
+            "polish_steps": 1200,
             "reset_share": 0.15,
             "labels": 200_000,
             "hostile_episodes": 3072,

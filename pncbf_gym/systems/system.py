@@ -9,16 +9,18 @@ import cloudpickle
 import numpy as np
 
 from pncbf_gym.arrays import Array, as_floats, as_shaped, require_count, require_number
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError, ModelError
-from pncbf_gym.systems import kernels
-from pncbf_gym.systems.checks import checked_box, checked_names, checked_outputs
-from pncbf_gym.systems.functions import CORE, FunctionTable
+from pncbf_gym.systems.checks import checked_box, checked_names, checked_outputs, safe_depths
+from pncbf_gym.systems.equations import Equations, needed_substeps
+from pncbf_gym.systems.functions import FunctionTable
+from pncbf_gym.systems.model import Model
 
 StateFunction = Callable[[Array], Any]
 Sampler = Callable[[np.random.Generator, int], Array]
 
 
-class System:
+class System(Transient):
     """dx/dt = f(x) + g(x) u with u in a box. A state is unsafe where any entry of h(x) is positive.
 
     The functions take one state of shape (n_x,) and return arrays, tuples or lists. They are checked here and
@@ -29,13 +31,13 @@ class System:
         f: The drift, (n_x,).
         g: The control matrix, (n_x, n_u).
         h: One entry per limit, (n_h,). Give each side of a two-sided limit its own entry.
-        control_limits: (low, high), each (n_u,). Also the env's action space.
+        control_limits: (low, high), each (n_u,), as in ([-1, 0], [1, 2]). Also the env's action space.
         state_box: (low, high), each (n_x,): the states to train and evaluate on.
-        dt: Seconds for which an action is held.
+        dt: Seconds for which an action is held. It is cut into parts if one RK4 step cannot resolve it.
         episode_steps: The length of an episode.
         horizon: Steps within which a good controller gets out of any danger. One episode if omitted.
-        step: `step(x, u)`, the next state, where one RK4 step is not what the real system does.
-        policy: The first policy of training, `policy(x)`. LQR about the box's centre if omitted.
+        step: `step(x, u)`, the next state, where RK4 is not what the real system does.
+        policy: The first policy of training, `policy(x)`. If omitted, the safest of some LQRs and constants.
         test_policy: The agent that evaluation calls "paper". The centre of the control box if omitted.
         features: Inputs of the networks and observations of the env, of order 1. If omitted, the state
             scaled to its box.
@@ -95,9 +97,9 @@ class System:
         optional: dict[str, Any] = {"features": features, "step": step, "policy": policy, "test_policy": test_policy}
         functions = {"f": f, "g": g, "h": h} | {key: value for key, value in optional.items() if value is not None}
         depths = self._check_functions(functions)
-        self.table = FunctionTable(name, functions, self.examples)
+        self._functions = FunctionTable(name, functions, self._examples, (self.state_scale, self.control_radius))
         self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)
-        scale = np.maximum(np.median(depths, axis=0) / 2, 1e-9) if h_scale is None else h_scale
+        scale = np.median(depths, axis=0) / 2 if h_scale is None else h_scale
         scale = np.full(self.n_h, scale) if np.ndim(scale) == 0 else scale
         self.h_scale = as_shaped(scale, (self.n_h,), "h_scale")
         if (self.h_scale <= 0).any():
@@ -108,7 +110,7 @@ class System:
         rng = np.random.default_rng(0)
         states = self._draw(self._sample, rng, 64)
         controls = rng.uniform(self.control_low, self.control_high, (64, self.n_u))
-        self.examples = states[:8], controls[:8]
+        self._examples, self.examples = (states, controls), (states[:8], controls[:8])
         state, control = (self.n_x,), (self.n_u,)
         shapes = {"f": state, "g": state + control, "step": state, "policy": control, "test_policy": control}
         outputs = {}
@@ -118,25 +120,22 @@ class System:
         self.n_h, self.n_features = outputs["h"].shape[1], outputs["features"].shape[1]
         if not outputs["g"].any():
             raise ModelError(f"{self.name}: g is zero everywhere, so no action has any effect. Check g.")
-        h = outputs["h"]
-        if (h.max(axis=1) < 0).sum() < 8:
-            h = checked_outputs(self.name, "h", functions["h"], None, self._draw(self._sample, rng, 5000))
-        if not (h.max(axis=1) < 0).any():
-            raise ModelError(
-                f"{self.name}: h is nowhere safe in 5,000 states of state_box; its entries are at least "
-                f"{h.min(axis=0)}. Safe means h(x) <= 0 in every entry: check the signs, or narrow the box."
-            )
-        return -h[h.max(axis=1) < 0]
+        return safe_depths(self.name, functions["h"], outputs["h"], lambda count: self._draw(self._sample, rng, count))
 
     @cached_property
-    def model(self) -> Array:
-        """Sizes and function addresses, in the layout of `kernels`."""
-        addresses = [self.table.pointer(key).address if key in self.table.functions else 0 for key in CORE]
-        return np.array([self.n_x, self.n_u, self.n_h, self.n_features, *addresses], dtype=np.int64)
+    def model(self) -> Model:
+        """The system as machine code, for this package's kernels."""
+        if "step" in self._functions:
+            return Equations(self._functions, self.dt, 1)
+        rng = np.random.default_rng(0)
+        x = self._draw(self._sample, rng, 512)
+        x = x[self._functions["h"].program(x).max(axis=1) <= 0]
+        u = rng.uniform(self.control_low, self.control_high, (len(x), self.n_u))
+        return Equations(self._functions, self.dt, needed_substeps(self._functions, self.dt, x, u) if len(x) else 1)
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """Run a kernel that calls this system's functions, over the rows of a batch."""
-        self.table.run(loop, shared, rows, cost)
+        self.model.run(loop, shared, rows, cost)
 
     def as_states(self, x: Any) -> Array:
         """Copy one state or any batch into a float64 array (..., n_x)."""
@@ -147,10 +146,7 @@ class System:
 
     def _apply(self, key: str, x: Any, *shape: int) -> Array:
         states = self.as_states(x)
-        rows = states.reshape(-1, self.n_x)
-        pointer = self.table.pointer(key)
-        out = np.empty((len(rows), pointer.size))
-        self.run(kernels.apply_rows, (pointer.address,), (rows, out), 0.03)
+        out = self.model.apply(self._functions[key].program, states.reshape(-1, self.n_x))
         return out.reshape(*states.shape[:-1], *shape)
 
     def f(self, x: Any) -> Array:
@@ -179,7 +175,7 @@ class System:
 
     def declared_policy(self, key: str) -> Callable[[Array], Array] | None:
         """The system's "policy" or "test_policy" for batches, clipped to the limits, if it has one."""
-        if key not in self.table.functions:
+        if key not in self._functions:
             return None
         return lambda x: self.clip(self._apply(key, x, self.n_u))
 
@@ -195,16 +191,15 @@ class System:
 
     def step_rows(self, x: Array, u: Array) -> Array:
         """`step` with no checks, for contiguous float64 arrays (N, n_x) and (N, n_u)."""
-        out = np.empty(x.shape)
-        self.run(kernels.step_rows, (self.model, self.dt), (x, u, out), 0.04 * self.n_x)
-        return out
+        return self.model.apply(self.model.stepper, x, u)
 
     def sensitivity_rows(self, x: Array, u: Array, after: Array) -> Array:
         """The derivative of `after = step_rows(x, u)` by each control, (N, n_u, n_x)."""
-        out = np.empty((len(x), self.n_u, self.n_x))
-        shared = (self.model, self.dt, self.control_radius)
-        self.run(kernels.sensitivity_rows, shared, (x, u, after, out), 0.04 * self.n_x * self.n_u)
-        return out
+        # The difference is taken toward the middle, since a system's own step may clip the control.
+        sizes = np.where(u > self.control_centre, -1e-5, 1e-5) * self.control_radius
+        nudged = (u[:, None] + sizes[:, None] * np.eye(self.n_u)).reshape(-1, self.n_u)
+        moved = self.step_rows(np.repeat(x, self.n_u, axis=0), nudged).reshape(len(x), self.n_u, self.n_x)
+        return (moved - after[:, None]) / sizes[:, :, None]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """States within the limits, to train or evaluate on, (count, n_x). Not all can be saved."""
@@ -235,8 +230,8 @@ class System:
         return self
 
     def __getstate__(self) -> bytes:
-        # Addresses mean nothing in another process, and plain pickle cannot carry closures.
-        return bytes(cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "model"}))
+        # Plain pickle cannot carry closures.
+        return bytes(cloudpickle.dumps(super().__getstate__()))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))

@@ -1,6 +1,6 @@
 """Episodes of a policy, collected through the Gymnasium vector API."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +9,12 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST_LEVEL
+from pncbf_gym.barriers.backup import LOST, LOST_LEVEL
 from pncbf_gym.envs.starts import reset_rows
+from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.systems.system import System
+from pncbf_gym.training.first_policy import Policy
 
-Policy = Callable[[Array], Array]
 _SAMPLES_PER_EPISODE = 8
 
 
@@ -40,16 +41,19 @@ class Episodes:
 
 @contextmanager
 def running_past_violations(envs: VectorEnv) -> Iterator[None]:
-    """Let episodes go on after a violation: the value outside the limits is what points back inside."""
-    core: Any = envs.unwrapped
-    nested = hasattr(core, "set_attr")
-    before = list(core.get_attr("terminate_on_violation")) if nested else core.terminate_on_violation
-    assign = core.set_attr if nested else lambda name, value: setattr(core, name, value)
-    assign("terminate_on_violation", False)
+    """Let episodes go on after a violation: the value outside the limits is what points back inside.
+
+    An episode that overflows is then merely lost.
+    """
+    subs, wanted = sub_envs(envs), {"terminate_on_violation": False, "survives_overflow": True}
+    before = {name: subs.get(name, [0])[0] for name in wanted}
     try:
+        for name, value in wanted.items():
+            subs.set(name, value)
         yield
     finally:
-        assign("terminate_on_violation", before)
+        for name, value in before.items():
+            subs.set(name, value)
 
 
 def _last_step(info: dict[str, Any], key: str) -> Array:
@@ -68,12 +72,13 @@ def _collect_batch(
     _, info = reset_rows(envs, int(rng.integers(2**31)), {"state": starts})
     states[0], scaled[0] = starts, info["constraint_values"] / system.h_scale
     lengths, lost, running = np.zeros(count, np.int64), np.zeros(count, bool), np.ones(count, bool)
-    ceiling, manual = np.sinh(LOST_LEVEL), envs.metadata["autoreset_mode"] == AutoresetMode.DISABLED
+    manual = autoreset_mode(envs) == AutoresetMode.DISABLED
     for step in range(1, horizon + 1):
         _, _, terminated, truncated, info = envs.step(policy(states[step - 1]).astype(np.float32))
-        states[step], scaled[step] = _last_step(info, "state"), _last_step(info, "constraint_values") / system.h_scale
+        states[step] = _last_step(info, "state")
+        scaled[step] = np.clip(_last_step(info, "constraint_values") / system.h_scale, -1e30, 1e30)
         ended, astray = terminated | truncated, np.zeros(count, bool)
-        astray[np.flatnonzero(scaled[step] >= ceiling) // system.n_h] = True
+        astray[np.flatnonzero(scaled[step] >= LOST) // system.n_h] = True
         lengths += running
         lost |= running & astray
         running &= ~(ended | astray)
@@ -81,7 +86,7 @@ def _collect_batch(
             break
         # What an env does after its first episode is not used. One that is far gone restarts, lest it overflow.
         astray[:] = False
-        astray[np.flatnonzero(scaled[step] >= 4 * ceiling) // system.n_h] = True
+        astray[np.flatnonzero(scaled[step] >= 4 * LOST) // system.n_h] = True
         if (restart := (ended | astray) if manual else (astray & ~ended)).any():
             reset_rows(envs, None, {"reset_mask": restart, "state": starts})
     # Episodes settle, so early states tell more than late ones.

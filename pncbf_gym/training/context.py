@@ -1,18 +1,22 @@
 """What every part of a training round shares."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-import torch
 from gymnasium.vector import VectorEnv
-from threadpoolctl import threadpool_limits
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.errors import InputError
+from pncbf_gym.barriers.network import Network
 from pncbf_gym.systems.system import System
+from pncbf_gym.training.backprop import Examples
+from pncbf_gym.training.optimiser import Learner, Loss
 from pncbf_gym.training.settings import Settings
+
+# Features are of order 1. A network's inputs are clipped no nearer to zero than this.
+_LEAST_BOUND = 4.0
 
 
 @dataclass
@@ -22,15 +26,27 @@ class Context:
     system: System
     envs: VectorEnv
     settings: Settings
-    device: torch.device
+    device: Any
     rng: np.random.Generator
     tick: Callable[[float], object] = float
 
-    def batch(self, count: int) -> torch.Tensor:
-        """Random indices for one update."""
-        return torch.as_tensor(self.rng.integers(count, size=self.settings.batch_size), device=self.device)
+    @cached_property
+    def bounds(self) -> Array:
+        """The widest range of the networks' inputs, (2, n_features): well beyond that of the sampled states."""
+        features = self.system.features(self.system.sample(np.random.default_rng(0), 1000))
+        low, high = features.min(axis=0), features.max(axis=0)
+        return np.array([np.minimum(2 * low - high, -_LEAST_BOUND), np.maximum(2 * high - low, _LEAST_BOUND)])
 
-    def _fresh(self, count: int) -> Array:
+    def learner(self, network: Network, updates: int, rate: float | None = None) -> Learner:
+        network = Network(network.layers, network.activation, self.bounds)
+        return Learner(network, self.settings.learning_rate if rate is None else rate, updates, self.device)
+
+    def update(self, learner: Learner, loss: Loss, examples: Examples) -> None:
+        """One update on a random batch."""
+        batch = self.rng.integers(len(examples.inputs), size=self.settings.batch_size)
+        learner.descend(learner.gradients(loss, examples, batch))
+
+    def fresh(self, count: int) -> Array:
         resets = int(self.settings.reset_share * count)
         x = self.system.sample(self.rng, count - resets)
         return self.rng.permutation(np.concatenate([x, self.system.sample_start(self.rng, resets)])) if resets else x
@@ -39,30 +55,15 @@ class Context:
         """Shuffled states: from the system's sampler, and mostly from `visited` if it has any."""
         reused = int(0.6 * count)
         if not (len(visited) and reused):
-            return self._fresh(count)
+            return self.fresh(count)
         # The newest states are drawn most, since they show what the last barrier got wrong.
         again = visited[(len(visited) * np.sqrt(self.rng.random(reused))).astype(np.int64)].astype(np.float64)
         # Filtered agents slide along the edge of the safe set. Scatter shows the network both of its sides.
-        again += again.std(axis=0) * self.rng.normal(size=again.shape) * self.rng.uniform(0, 0.35, (reused, 1)) ** 2
-        return self.rng.permutation(np.concatenate([self._fresh(count - reused), again]))
+        low, high = np.quantile(again[:2000], [0.16, 0.84], axis=0)
+        again += (high - low) / 2 * self.rng.normal(size=again.shape) * self.rng.uniform(0, 0.35, (reused, 1)) ** 2
+        again = again[np.isfinite(self.system.h(again)).all(axis=1)]
+        return self.rng.permutation(np.concatenate([self.fresh(count - len(again)), again]))
 
 
-def checked_device(device: str | torch.device) -> torch.device:
-    try:
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0][:120]
-        raise InputError(f'torch cannot use the device {device!r} ({reason}). Pass device="cpu".') from None
-    return torch.device(device)
-
-
-@contextmanager
-def single_threaded_algebra() -> Iterator[None]:
-    """Small networks gain little from threads, and one thread gives the same result on any number of cores."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"), torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(before)
+def joined(parts: list[Examples]) -> Examples:
+    return Examples(*map(np.concatenate, zip(*parts, strict=True)))

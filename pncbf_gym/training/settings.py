@@ -5,7 +5,7 @@ from typing import Any
 
 from pncbf_gym.arrays import require_count, require_number
 from pncbf_gym.barriers.file import MAX_LAYERS, MAX_WIDTH
-from pncbf_gym.barriers.network import ACTIVATIONS
+from pncbf_gym.compiled.dense import ACTIVATIONS
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.systems.system import System
 
@@ -18,18 +18,18 @@ class Settings:
 
     hidden: tuple[int, ...] = (64, 64)
     activation: str = "silu"
-    backup_hidden: tuple[int, ...] = (64, 64)
+    backup_hidden: tuple[int, ...] = (32, 32)
     iteration_rounds: int = 2
-    polish_rounds: int = 2
-    episodes: int = 4096
-    labels: int = 20_000
+    polish_rounds: int = 3
+    episodes: int = 3072
+    labels: int = 16_000
     updates: int = 400
     final_updates: int = 1500
     final_passes: int = 2
-    polish_steps: int = 100
+    polish_steps: int = 200
     polish_horizons: int = 1
     reset_share: float = 0.0
-    hostile_episodes: int = 512
+    hostile_episodes: int = 384
     batch_size: int = 1024
     learning_rate: float = 5e-3
     disturbance: float = 0.0
@@ -62,25 +62,27 @@ class Settings:
 
 _MEDIUM: dict[str, Any] = {
     "hidden": (64, 64, 64, 64),
+    "backup_hidden": (32, 32, 32),
     "iteration_rounds": 1,
-    "episodes": 8192,
-    "labels": 80_000,
-    "updates": 1000,
+    "polish_rounds": 4,
+    "episodes": 4096,
+    "labels": 60_000,
+    "updates": 800,
     "final_updates": 6000,
     "final_passes": 3,
-    "polish_steps": 400,
-    "hostile_episodes": 768,
+    "polish_steps": 600,
+    "hostile_episodes": 576,
 }
 _LARGE: dict[str, Any] = {
     "hidden": (64, 64, 64, 64, 64, 64),
-    "backup_hidden": (64, 64, 64),
-    "iteration_rounds": 3,
-    "polish_rounds": 3,
-    "episodes": 16_384,
-    "labels": 120_000,
-    "updates": 1500,
-    "final_updates": 18_000,
-    "final_passes": 6,
-    "polish_steps": 400,
-    "hostile_episodes": 1536,
+    "backup_hidden": (32, 32, 32),
+    "iteration_rounds": 2,
+    "polish_rounds": 4,
+    "episodes": 8192,
+    "labels": 100_000,
+    "updates": 1200,
+    "final_updates": 15_000,
+    "final_passes": 5,
+    "polish_steps": 700,
+    "hostile_episodes": 1152,
 }

@@ -3,9 +3,14 @@
 import warnings
 from typing import Any
 
+import gymnasium as gym
+
 from pncbf_gym.arrays import require_number
+from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.envs.registration import find_system
 from pncbf_gym.errors import PncbfWarning
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import StateReader, require_system
 from pncbf_gym.wrappers.mismatch import MismatchWatch
 
@@ -31,14 +36,28 @@ class FilterShell:
         safe_starts: bool,
         **filter_options: Any,
     ) -> None:
-        system = require_system(env, system)
+        own = find_system(env)
+        system = require_system(env, own if system is None else system)
         self.filter = SafetyFilter(system=system, **filter_options)
-        self._read = StateReader(env, system, read_state)
+        self._core, self._read = self.filter.core, StateReader(env, system, read_state)
+        # This package's envs report h at the true state, where the filter may have only a noisy one.
+        self._reports_h = (
+            self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))
+        )
         self._watch = MismatchWatch(self.filter.barrier)
         self._penalty = require_number("correction_penalty", correction_penalty)
         self._safe_starts = safe_starts
-        self._draws = env.unwrapped.render_mode is not None and hasattr(env.unwrapped, "show_filter_status")
+        self._draws = env.unwrapped.render_mode is not None and self._read.ours
         self._started = False
+
+    def _after_reset(self) -> None:
+        allow_text_in_conversions()
+        self.filter.system.model.functions.warn_of_changes()
+        self._started = True
+
+    def _require_reset(self) -> None:
+        if not self._started:
+            raise gym.error.ResetNeeded("The filter has no state to work from yet. Call reset() before step().")
 
     def _give_up_on_safe_starts(self) -> None:
         self._safe_starts = False

@@ -1,6 +1,6 @@
 """What a wrapper must find out about the env that it is given."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -8,37 +8,47 @@ import numpy as np
 from gymnasium.vector import VectorActionWrapper, VectorEnv
 
 from pncbf_gym.arrays import Array, as_shaped
-from pncbf_gym.envs import SystemEnv, SystemVectorEnv
+from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.registration import find_system
+from pncbf_gym.envs.sub_envs import layers, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.systems.system import System
 
 StateSource = str | Callable[[Any], Any] | None
 
+_CHANGES_ACTIONS = "would change actions after the filter has checked them"
+# By class name, since some are missing from older releases of Gymnasium and others need packages of their own.
+_NOT_INSIDE = {
+    **dict.fromkeys((gym.ActionWrapper.__name__, VectorActionWrapper.__name__), _CHANGES_ACTIONS),
+    **dict.fromkeys(
+        ("RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv", "AtariPreprocessing"),
+        "would take several steps on an action that the filter has checked for one",
+    ),
+    **dict.fromkeys(
+        ("ArrayConversion", "NumpyToTorch", "JaxToTorch", "JaxToNumpy"),
+        "takes other arrays than the filter's, which are NumPy's",
+    ),
+    "DictInfoToList": "turns the info, to which the filter adds its keys, into a list",
+}
 
-def _layers(env: Any) -> Iterator[Any]:
-    while env is not env.unwrapped:
-        yield env
-        env = env.env
+
+def _require_plain_steps(env: Any) -> None:
+    kinds = [type(layer) for layer in layers(env)] + (sub_envs(env).wrapper_types if isinstance(env, VectorEnv) else [])
+    for kind in kinds:
+        for base in kind.__mro__:
+            if base.__name__ in _NOT_INSIDE:
+                fault = f"{kind.__name__} {_NOT_INSIDE[base.__name__]}"
+                raise InputError(f"{fault}. Put the filter on first, and that wrapper outside it.")
 
 
 def require_system(env: Any, system: System | None) -> System:
-    """`system`, or the env's own, once it is known that actions reach the env as the system's controls."""
+    """`system`, or the env's own, once it is known that each action reaches the env as one step of its controls."""
     if system is None:
         system = find_system(env)
     if not isinstance(system, System):
         raise InputError(f"{env.unwrapped} has no System. Describe it with pncbf_gym.System, and pass system=.")
-    vector = isinstance(env, VectorEnv)
-    altering = (gym.ActionWrapper, VectorActionWrapper)
-    inside = [type(layer).__name__ for layer in _layers(env) if isinstance(layer, altering)]
-    if vector and hasattr(env.unwrapped, "call") and any(env.unwrapped.call("has_wrapper_attr", "action")):
-        inside.append("An action wrapper of the sub-envs")
-    if inside:
-        raise InputError(
-            f"{inside[0]} would change actions after the filter has checked them. "
-            "Put the filter on first, and the action wrapper outside it."
-        )
-    space = env.single_action_space if vector else env.action_space
+    _require_plain_steps(env)
+    space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
     if not isinstance(space, gym.spaces.Box) or space.shape != (system.n_u,) or space.dtype.kind != "f":
         raise InputError(f"The action space is {space}. {system.name} needs a float Box of shape ({system.n_u},).")
     if (space.low > system.control_low).any() or (space.high < system.control_high).any():
@@ -54,41 +64,35 @@ class StateReader:
 
     `source` is the name of an attribute, or a function of the unwrapped env. If it is None, this package's
     envs give their `measured_state`, and others their `state`.
+
+    Attributes:
+        ours: Whether the env is one of this package's.
     """
 
     def __init__(self, env: Any, system: System, source: StateSource) -> None:
         self._core = core = env.unwrapped
-        self._count = env.num_envs if isinstance(env, VectorEnv) else None
-        self._n_x = system.n_x
-        self._simulator = None
-        self._remote = self._count is not None and hasattr(core, "get_attr")
-        if source is None and isinstance(core, SystemEnv | SystemVectorEnv) and core.system.n_x == system.n_x:
-            self._simulator = core._simulator
-        if source is None:
-            source = "measured_state" if self._has("show_filter_status") else "state"
-        if callable(source) and self._remote and not hasattr(core, "envs"):
+        self._subs = subs = sub_envs(env) if isinstance(env, VectorEnv) else None
+        self._shape = (system.n_x,) if subs is None else (env.num_envs, system.n_x)
+        self.ours = isinstance(core, SystemEnvBase) if subs is None else subs.has(SystemEnvBase.readings.__name__)
+        self._direct = source is None and isinstance(core, SystemEnvBase) and core.system.n_x == system.n_x
+        if callable(source) and subs is not None and subs.separate and not hasattr(core, "envs"):
             raise InputError("An async vector env cannot run read_state in its workers. Pass an attribute's name.")
-        self._source = source
-
-    def _has(self, name: str) -> bool:
-        if self._remote:
-            return all(self._core.call("has_wrapper_attr", name))
-        return hasattr(type(self._core), name) or hasattr(self._core, name)
+        self._source = ("measured_state" if self.ours else "state") if source is None else source
+        self._found = self.ours and source is None
 
     def __call__(self) -> Array:
-        if self._simulator is not None:
-            return self._simulator.measured
-        core, source = self._core, self._source
+        if self._direct:
+            return self._core.readings()
+        core, source, subs = self._core, self._source, self._subs
+        separate = subs if subs is not None and subs.separate else None
         if callable(source):
-            state = [source(env.unwrapped) for env in core.envs] if self._remote else source(core)
-        elif self._remote and source == "measured_state":
-            state = core.get_attr(source)
-        elif self._has(source):
-            state = core.get_attr(source) if self._remote else getattr(core, source)
+            state = source(core) if separate is None else [source(env.unwrapped) for env in core.envs]
+        elif self._found or (hasattr(core, source) if separate is None else separate.has(source)):
+            state, self._found = getattr(core, source) if separate is None else separate.get(source), True
         else:
             raise InputError(
                 f"The env has no attribute {source!r}. Pass read_state=: a name, or a function of the env."
             )
-        if self._count is None:
-            return as_shaped(state, (self._n_x,), "env's state")[None]
-        return as_shaped(np.asarray(state), (self._count, self._n_x), "env's state")
+        return as_shaped(state if subs is None else np.asarray(state), self._shape, "env's state").reshape(
+            -1, self._shape[-1]
+        )

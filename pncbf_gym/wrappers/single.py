@@ -1,12 +1,15 @@
 """The safety filter around one env."""
 
 import os
+from dataclasses import replace
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from pncbf_gym.arrays import as_shaped
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.envs.sub_envs import layers
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
 from pncbf_gym.systems.system import System
@@ -71,43 +74,62 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         gym.Wrapper.__init__(self, env)
         self._attach(env, **options)
         self._dtype = env.action_space.dtype
-        self._steps, self._interventions, self._correction, self._violations = 0, 0, 0.0, 0
+        self._restarts = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
+        self._ended, self._totals = False, (0, 0, 0.0, 0)
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        # The native vector env cannot take this wrapper, so `gym.make_vec(spec)` must make sync envs.
+        spec = super().spec
+        return spec and replace(spec, vector_entry_point=None)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = bool(options) and (options or {}).get("state") is not None
         for attempt in range(RESET_ATTEMPTS):
             observation, info = self.env.reset(seed=None if attempt else seed, options=options)
-            value, vouched = self.filter._assess(self._read())
+            value, vouched = self._core.assess(self._read())
             if vouched[0] or chosen or not self._safe_starts:
                 break
         else:
             self._give_up_on_safe_starts()
-        self._started = True
-        self._steps, self._interventions, self._correction, self._violations = zeros = 0, 0, 0.0, 0
-        totals = dict(zip(TOTALS, zeros, strict=True))
+        self._after_reset()
+        self._ended, self._totals = False, (0, 0, 0.0, 0)
+        totals = dict(zip(TOTALS, self._totals, strict=True))
         return observation, info | {"in_safe_set": vouched.item(), "barrier_value": value.item()} | totals
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        if not self._started:
-            raise gym.error.ResetNeeded("The filter has no state to work from yet. Call reset() before step().")
-        safety, before = self.filter, self._read()
-        decision, report = safety._decide_one(before, as_shaped(action, (safety.system.n_u,), "action")[None])
+        self._require_reset()
+        if self._ended and self._restarts:  # This is what the Autoreset inside would do, but from a safe start.
+            observation, info = self.reset()
+            return observation, 0.0, False, False, info
+        core, before = self._core, self._read()
+        decision = core.decide(before, as_shaped(action, (core.system.n_u,), "action")[None], single=True)
+        report = decision.info_of_one()
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
-        observation, reward, terminated, truncated, info = self.env.step(decision.action[0].astype(self._dtype))
+        # Safety-Gymnasium's envs put a cost after the reward.
+        result: tuple[Any, ...] = self.env.step(decision.action[0].astype(self._dtype))
+        observation, reward, *cost, terminated, truncated, info = result
 
         after = self._read()
-        if self._watch.departs(before, decision.action, decision.after, after):
-            value, vouched = safety._assess(after)
+        if self._watch.departs(before, decision.action, decision.after, after, self._ended):
+            value, vouched = core.assess(after)
             report["barrier_value"], report["in_safe_set"] = value.item(), vouched.item()
-        info = info | report
-        if "constraint_values" not in info:
-            info["constraint_values"] = safety.system.h(after[0])
-            info.setdefault("cost", float(info["constraint_values"].max() > 0))
-        info["episode_steps"] = self._steps = self._steps + 1
-        info["episode_interventions"] = self._interventions = self._interventions + report["intervened"]
-        info["episode_correction"] = self._correction = self._correction + report["correction"]
-        info["episode_violations"] = self._violations = self._violations + bool(info.get("cost"))
+        self._ended, info = terminated or truncated, info | report
+        if self._reports_h and "constraint_values" in info:
+            violated = max(info["constraint_values"].tolist()) > 0
+        else:
+            h = core.system.h(after[0])
+            violated = not h.max() <= 0
+            info = {"constraint_values": h, "cost": float(cost[0] if cost else violated)} | info
+        steps, interventions, correction, violations = self._totals
+        self._totals = (
+            steps + 1,
+            interventions + report["intervened"],
+            correction + report["correction"],
+            violations + violated,
+        )
+        info.update(zip(TOTALS, self._totals, strict=True))
         if self._penalty:
             reward = float(reward) - self._penalty * report["correction"]
-        return observation, reward, terminated, truncated, info
+        return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]

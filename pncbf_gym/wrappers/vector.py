@@ -2,22 +2,23 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
-from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.envs.starts import merge_rows, reset_rows
+from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.envs.vector import checked_actions, with_masks
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
-from pncbf_gym.filtering.filter import Decision
+from pncbf_gym.filtering.core import Decision
 from pncbf_gym.filtering.proposal import PASSED
 from pncbf_gym.systems.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, FilterShell
 from pncbf_gym.wrappers.inspection import StateSource
+from pncbf_gym.wrappers.safe_starts import SafeStarts
+from pncbf_gym.wrappers.specs import filtered_spec
 
 
 class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
@@ -48,53 +49,67 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
                 "on one env, or pncbf_gym.sb3.make_filtered_vec_env for Stable-Baselines3."
             )
         VectorWrapper.__init__(self, env)
-        self._attach(
-            env,
+        self._options: dict[str, Any] = dict(
+            barrier=barrier,
+            shield=shield,
+            alpha=alpha,
+            margin=margin,
+            solver=solver,
+            condition=condition,
             system=system,
             read_state=read_state,
             correction_penalty=correction_penalty,
             safe_starts=safe_starts,
-            **dict(barrier=barrier, shield=shield, alpha=alpha, margin=margin, solver=solver, condition=condition),
         )
-        # Sync envs share one metadata dict among all instances of a class, so their own attribute comes first.
-        mode = getattr(env.unwrapped, "autoreset_mode", env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
-        self._mode = AutoresetMode(mode)
-        self._everyone = np.ones(self.num_envs, dtype=bool)
+        self._attach(env, **self._options)
+        self._mode, self._everyone = autoreset_mode(env), np.ones(self.num_envs, dtype=bool)
+        self._starts = SafeStarts(env, self._rejected, self._restarted)
         self._ended = ~self._everyone
         self._totals = np.zeros((len(TOTALS), self.num_envs))
+        # The last starts that were assessed, their values and whether each is vouched for.
+        self._assessed = (
+            np.full((self.num_envs, self._core.system.n_x), np.nan),
+            np.zeros(self.num_envs),
+            ~self._everyone,
+        )
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        return filtered_spec(self.env.spec, type(self), self._options)
+
+    def _assess(self, mask: Array) -> tuple[Array, Array]:
+        """Arrays whose rows `mask` hold the barrier's value at the present state, and whether it is vouched for."""
+        x, (known, values, vouched) = self._read(), self._assessed
+        if (new := mask & (x != known).any(axis=1)).any():
+            known[new] = x[new]
+            values[new], vouched[new] = self._core.assess(x[new])
+        return values, vouched
+
+    def _rejected(self, mask: Array, attempts: int) -> Array:
+        rejected = mask & ~self._assess(mask)[1] & self._safe_starts
+        if attempts >= RESET_ATTEMPTS and rejected.any():
+            self._give_up_on_safe_starts()
+        return rejected & self._safe_starts
+
+    def _restarted(self, ended: Array) -> Array | None:
+        """The envs that begin a new episode in the step that is under way, given those that end in it."""
+        mask = ended if self._mode == AutoresetMode.SAME_STEP else self._ended
+        return mask if self._mode != AutoresetMode.DISABLED and mask.any() else None
+
+    def _begin(self, mask: Array, report: dict[str, Any]) -> None:
+        """Describe the new episodes of `mask` in `report`."""
+        self._totals[:, mask] = 0
+        for key, column in zip(("barrier_value", "in_safe_set"), self._assess(mask), strict=True):
+            report[key] = np.where(mask, column, report.get(key, np.zeros_like(column)))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        observations, info = reset_rows(self.env, seed, options)
-        options = dict(options or {})
-        mask = np.asarray(options.pop("reset_mask", self._everyone))
-        report = {"barrier_value": np.zeros(self.num_envs), "in_safe_set": ~self._everyone}
-        observations = self._begin(mask, observations, info, report, options)
-        self._started, self._ended = True, self._ended & ~mask
+        mask, report = np.asarray((options or {}).get("reset_mask", self._everyone)), dict[str, Any]()
+        with self._starts.in_place() as env:
+            observations, info = env.reset(seed=seed, options=options and dict(options))
+        self._begin(mask, report)
+        self._after_reset()
+        self._ended = self._ended & ~mask
         return observations, info | with_masks(report | self._running_totals(), mask)
-
-    def _begin(
-        self, mask: Array, observations: Any, info: dict[str, Any], report: dict[str, Any], options: dict[str, Any]
-    ) -> Any:
-        """Assess the new episodes of `mask` into `report`, and draw again the starts that are not safe."""
-        self._totals[:, mask] = 0
-        for _ in range(RESET_ATTEMPTS):
-            report["barrier_value"][mask], report["in_safe_set"][mask] = self.filter._assess(self._read()[mask])
-            mask = mask & ~report["in_safe_set"]
-            if not (self._safe_starts and mask.any()) or options.get("state") is not None:
-                return observations
-            fresh, update = self.env.reset(options=options | {"reset_mask": mask.copy()})
-            observations = self._merge_observations(observations, fresh, mask)
-            merge_rows(info, update, mask)
-        self._give_up_on_safe_starts()
-        return self._begin(mask, observations, info, report, options)
-
-    def _merge_observations(self, old: Any, new: Any, mask: Array) -> Any:
-        if isinstance(old, np.ndarray):
-            return np.where(mask.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-        rows = zip(mask, iterate(self.observation_space, old), iterate(self.observation_space, new), strict=True)
-        space = self.single_observation_space
-        out: Any = create_empty_array(space, self.num_envs)
-        return concatenate(space, [b if m else a for m, a, b in rows], out)
 
     def _running_totals(self) -> dict[str, Array]:
         return {
@@ -103,43 +118,56 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         }
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        if not self._started:
-            raise gym.error.ResetNeeded("The filter has no state to work from yet. Call reset() before step().")
-        safety, before = self.filter, self._read()
+        self._require_reset()
+        before = self._read()
         idle = self._ended if self._mode == AutoresetMode.NEXT_STEP and self._ended.any() else None
-        nominal = checked_actions(actions, safety.system, self.num_envs, idle)
-        decision = safety._decide(before, nominal)
-        if idle is not None:
-            decision.action[idle], decision.correction[idle], decision.status[idle] = nominal[idle], 0.0, PASSED
+        decision = self._decide(before, checked_actions(actions, self._core.system, self.num_envs, idle), idle)
         report = decision.info()
         if self._draws:
-            self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
-        sent = decision.action.astype(self.single_action_space.dtype)
-        observations, rewards, terminated, truncated, info = self.env.step(sent)
+            self._show(report["filter_status"])
+        with self._starts.in_place() as env:
+            observations, rewards, terminated, truncated, info = env.step(
+                decision.action.astype(self.single_action_space.dtype)
+            )
 
-        self._ended = terminated | truncated
-        same_step = self._mode == AutoresetMode.SAME_STEP and self._ended.any()
-        restarted = self._ended if same_step else idle
-        info = dict(info)
-        after = self._follow_up(before, decision, restarted, report)
-        last_info = info.setdefault("final_info", {}) if same_step else {}
-        own = {} if "constraint_values" in info else self._constraints(after)
-        costs = info.get("cost", own.get("cost", np.zeros(self.num_envs)))
-        if same_step:
-            costs = np.where(self._ended, last_info.get("cost", costs), costs)
-        self._totals += [self._everyone, report["intervened"], decision.correction, costs > 0]
+        restarted, self._ended = self._restarted(terminated | truncated), terminated | truncated
+        ended_now = restarted if self._mode == AutoresetMode.SAME_STEP else None
+        h = self._limits(self._follow_up(before, decision, restarted, report), info, ended_now)
+        self._totals += [self._everyone, report["intervened"], decision.correction, ~(h.max(axis=1) <= 0)]
         if self._penalty:
             rewards = rewards - self._penalty * decision.correction
-        if same_step:
-            last = {key: value.copy() for key, value in report.items()} | self._running_totals()
-            info["final_info"] = with_masks(own, self._ended) | last_info | with_masks(last, self._ended)
+        if ended_now is not None:
+            last = with_masks({key: value.copy() for key, value in report.items()} | self._running_totals(), ended_now)
+            info = info | {"final_info": self._with_limits(info.get("final_info", {}), h, ended_now) | last}
         if restarted is not None:
-            observations = self._begin(restarted, observations, info, report, {})
-            own = own and self._constraints(self._read())
-        info = with_masks(own, self._everyone) | info
+            self._begin(restarted, report)
+            h = h if self._reports_h else self._core.system.h(self._read())
         of_state = {key: report.pop(key) for key in ("barrier_value", "in_safe_set")} | self._running_totals()
-        info |= with_masks(report, self._everyone if restarted is None else ~restarted)
-        return observations, rewards, terminated, truncated, info | with_masks(of_state, self._everyone)
+        info = self._with_limits(info, h, self._everyone) | with_masks(of_state, self._everyone)
+        return (
+            observations,
+            rewards,
+            terminated,
+            truncated,
+            info | with_masks(report, self._everyone if restarted is None else ~restarted),
+        )
+
+    def _show(self, statuses: Array) -> None:
+        if (subs := sub_envs(self.env)).separate:
+            for row, status in enumerate(statuses):
+                subs.call("show_filter_status", [row], status)
+        else:
+            subs.core.show_filter_status(statuses)
+
+    def _decide(self, x: Array, nominal: Array, idle: Array | None) -> Decision:
+        """The filter's decision, but for the `idle` envs. They are about to restart, from states that may be lost."""
+        if idle is None:
+            return self._core.decide(x, nominal)
+        zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
+        decision = Decision(nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone)
+        for whole, part in zip(decision, self._core.decide(x[~idle], nominal[~idle]), strict=True):
+            whole[~idle] = part
+        return decision
 
     def _follow_up(self, before: Array, decision: Decision, restarted: Array | None, report: dict[str, Any]) -> Array:
         """The states that the step reached, with `report` brought up to date where the model missed them."""
@@ -147,10 +175,18 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         if restarted is not None:  # The last state of an episode that has restarted cannot be read any more.
             after = np.where(restarted[:, None], decision.after, after)
         if self._watch.departs(before, decision.action, decision.after, after):
-            report["barrier_value"], report["in_safe_set"] = self.filter._assess(after)
+            report["barrier_value"], report["in_safe_set"] = self._core.assess(after)
         return after
 
-    def _constraints(self, x: Array) -> dict[str, Array]:
-        """The keys that this package's envs report, for an env that does not."""
-        h = self.filter.system.h(x)
-        return {"constraint_values": h, "cost": (h.max(axis=1) > 0).astype(float)}
+    def _limits(self, after: Array, info: dict[str, Any], ended_now: Array | None) -> Array:
+        """h at the states that the step reached."""
+        if not (self._reports_h and "constraint_values" in info):
+            return self._core.system.h(after)
+        h = info["constraint_values"]
+        return h if ended_now is None else np.where(ended_now[:, None], info["final_info"]["constraint_values"], h)
+
+    def _with_limits(self, info: dict[str, Any], h: Array, mask: Array) -> dict[str, Any]:
+        """`info` with the keys that this package's envs report, if it lacks them."""
+        if self._reports_h:
+            return info
+        return with_masks({"constraint_values": h, "cost": (~(h.max(axis=1) <= 0)).astype(float)}, mask) | info

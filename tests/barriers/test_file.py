@@ -18,8 +18,10 @@ from pncbf_gym.training.settings import Settings
 FIXTURE = Path(__file__).parents[1] / "data" / "format_1.safetensors"
 
 
-def test_format_1_opens_whole():
-    barrier, expected = load_barrier(FIXTURE), json.loads(FIXTURE.with_suffix(".json").read_text())
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens_whole(version):
+    path = FIXTURE.with_stem(f"format_{version}")
+    barrier, expected = load_barrier(path), json.loads(path.with_suffix(".json").read_text())
     np.testing.assert_allclose(barrier.values(expected["states"]), expected["values"], atol=1e-5)
     np.testing.assert_allclose(barrier.backup(expected["states"]), expected["backup"], atol=1e-5)
     assert [list(barrier.tuning(shield)) for shield in (True, False)] == expected["tuning"]
@@ -61,7 +63,7 @@ def test_any_cut_or_flipped_bit_is_refused(tmp_path_factory, share, cut):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda meta, fields, tensors: meta.update(format_version="2"), "newer.*Upgrade"),
+        (lambda meta, fields, tensors: meta.update(format_version="3"), "newer.*Upgrade"),
         (lambda meta, fields, tensors: meta.pop("format"), "not a barrier file"),
         (lambda meta, fields, tensors: tensors["value.0.weight"].fill(np.nan), "NaN"),
         (lambda meta, fields, tensors: fields.update(margin=float("nan")), "margin is nan"),
@@ -71,6 +73,7 @@ def test_any_cut_or_flipped_bit_is_refused(tmp_path_factory, share, cut):
         (lambda meta, fields, tensors: fields.update(h_scale=[1.0]), "do not fit"),
         (lambda meta, fields, tensors: fields["backup"].update(activation="exec"), "activation"),
         (lambda meta, fields, tensors: fields["system"]["constants"].update(position_limit=-1), "position_limit"),
+        (lambda meta, fields, tensors: tensors.update({"value.bounds": np.zeros(3, "f")}), "bounds"),
         (lambda meta, fields, tensors: tensors.pop("backup.0.bias"), "lacks"),
     ],
 )

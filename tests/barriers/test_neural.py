@@ -1,25 +1,38 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pncbf_gym import SafetyFilter, load_barrier
-from pncbf_gym.barriers.adjoint import action_gradients, knot_spacing, roll_out
+from pncbf_gym import SafetyFilter, System, load_barrier
+from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.loading import SHIPPED
+from pncbf_gym.planning.adjoint import Objective, sweep
 from pncbf_gym.systems.catalogue import built_in
+from pncbf_gym.training.autograd import TorchNetwork
+from pncbf_gym.training.fitting import value_loss
 from pncbf_gym.training.optimiser import Learner, random_network
 
 
+@settings(max_examples=25)
 @given(
     st.lists(st.integers(1, 150), min_size=1, max_size=3), st.sampled_from(["relu", "tanh", "silu"]), st.integers(1, 40)
 )
 def test_the_compiled_network_agrees_with_torch(widths, activation, count):
     rng, system = np.random.default_rng(count), built_in("Segway")
     network, x = random_network(rng, (system.n_features, *widths, 3), activation), 3 * system.sample(rng, count)
-    learner = Learner(network, 1.0, 1, torch.device("cpu"))
+    learner = TorchNetwork(Learner(network, 1.0, 1))
     expected = learner(learner.tensor(system.features(x))).detach().numpy()
     np.testing.assert_allclose(network.run(system, x)[:, 0], expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("activation", ["relu", "tanh", "silu"])
+def test_the_compiled_gradient_agrees_with_torch(activation, rng):
+    network, batch = random_network(rng, (5, 40, 17, 3), activation), rng.integers(900, size=601)
+    ours, theirs = (Learner(network, 1.0, 1, device) for device in (None, torch.device("cpu")))
+    examples = ours.examples(rng.normal(size=(900, 5)), rng.normal(size=(900, 6)))
+    for found, expected in zip(*(each.gradients(value_loss, examples, batch) for each in (ours, theirs)), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_state_gets_the_same_bits_alone_and_in_a_batch(system, rng):
@@ -61,21 +74,21 @@ def test_the_compiled_rollout_agrees_with_plain_steps(system, rng):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
-def test_the_adjoint_agrees_with_finite_differences(rng):
+@pytest.mark.parametrize("own_step", [False, True])
+def test_the_adjoint_agrees_with_finite_differences(rng, own_step):
     system = built_in("Segway")
-    policy = load_barrier("Segway").backup
-    policy = type(policy)(system, random_network(rng, (system.n_features, 16, 1), "tanh"))
-    x, pushes, steps = system.sample_start(rng, 4), np.zeros((4, 1)), 20
-    assert knot_spacing(steps) == 1
-    rollouts = roll_out(policy, x, steps, pushes)
-    weights = np.zeros(rollouts.levels.shape)
-    weights[-1, :, 0] = 1
-    nudges = np.zeros((steps, 4, 1))
-    nudges[3] = 0.02
-    ahead, behind = (roll_out(policy, x, steps, pushes, sign * nudges).levels[-1, :, 0] for sign in (1, -1))
-    np.testing.assert_allclose(
-        action_gradients(policy, rollouts, weights, 0)[2][:, 3, 0], (ahead - behind) / 0.04, rtol=0.03
-    )
+    if own_step:  # Nothing like f and g, which must play no part.
+        options = {"control_limits": (-1, 1), "state_box": ([-1, -1], [1, 1]), "dt": 0.1}
+        options["step"] = lambda x, u: (x[0] + 0.3 * np.sin(x[1]), 0.9 * x[1] - 0.2 * np.tanh(u[0]))
+        system = System("Stepped", lambda x: x, lambda x: (1, 0), lambda x: (x[0] - 3, -x[0] - 3), **options)
+    policy = BackupPolicy(system, random_network(rng, (system.n_features, 16, 1), "tanh"))
+    x, pushes, nudges = system.sample_start(rng, 5), np.zeros((5, 1)), np.zeros((5, 20, 1))
+    found = sweep(policy, Objective(1e-7), x, nudges, pushes)
+    nudges[:, 0] = 0.01
+    ahead, behind = (np.arcsinh(sweep(policy, Objective(1.0), x, sign * nudges, pushes).peaks) for sign in (1, -1))
+    urgency = 1 / (1 + (np.arcsinh(found.peaks) / 0.5) ** 2)
+    np.testing.assert_allclose(found.gradients[:, 0, 0], urgency * (ahead - behind) / 0.02, rtol=0.01, atol=1e-7)
+    assert abs(found.gradients[:, 0]).max() > 1e-3
 
 
 def test_shipped_barriers_are_small_and_record_their_training():

@@ -8,11 +8,11 @@ from pncbf_gym import Barrier, InputError, load_barrier, verify
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import HigherOrderCBF
+from pncbf_gym.episodes.failures import failure_states
+from pncbf_gym.episodes.policies import as_policy
 from pncbf_gym.evaluation.evaluation import replay
-from pncbf_gym.evaluation.failures import failure_states
 from pncbf_gym.evaluation.metrics import interval, trials_needed, upper_bound
-from pncbf_gym.evaluation.planner import plan_peaks
-from pncbf_gym.evaluation.policies import as_policy
+from pncbf_gym.planning.planner import plan_peaks
 from pncbf_gym.systems.catalogue import built_in
 
 DI = built_in("DoubleIntegrator")

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -7,10 +8,11 @@ import qpsolvers
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from proxsuite import proxqp
 
 from pncbf_gym import Barrier, BarrierError, InputError, NeuralBarrier, SafetyFilter, evaluate, load_barrier
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.evaluation.agents import AGENT_NAMES
+from pncbf_gym.episodes.agents import AGENT_NAMES
 from pncbf_gym.systems.catalogue import built_in
 
 BRAKING = [0.3, 1.1]
@@ -90,13 +92,18 @@ def test_bad_options_are_refused(options):
 
 
 @pytest.mark.parametrize("shield", [True, False])
+@pytest.mark.parametrize("solver", ["proxqp", "clarabel"])
 @pytest.mark.parametrize("answer", [(False, [0.0]), (True, [np.nan]), (True, [1.0])])
-def test_a_failed_solve_gives_the_backups_action(monkeypatch, shield, answer):
-    safety = SafetyFilter("DoubleIntegrator", shield=shield)
-    assert safety(BRAKING, 1.0)[1]["filter_status"] == "corrected"
-    solution = SimpleNamespace(found=answer[0], x=np.array(answer[1]), z=np.zeros(8))
+def test_a_failed_solve_gives_the_backups_action(monkeypatch, shield, solver, answer):
+    def make():
+        return SafetyFilter("DoubleIntegrator", shield=shield, solver=solver)
+
+    assert make()(BRAKING, 1.0)[1]["filter_status"] == "corrected"
+    status = proxqp.QPSolverOutput.PROXQP_SOLVED if answer[0] else proxqp.QPSolverOutput.PROXQP_MAX_ITER_REACHED
+    solution = SimpleNamespace(found=answer[0], x=np.array(answer[1]), z=0.0, info=SimpleNamespace(status=status))
     monkeypatch.setattr(qpsolvers, "solve_problem", lambda *args, **kwargs: solution)
-    action, info = safety(BRAKING, 1.0)
+    monkeypatch.setattr(proxqp.dense, "QP", lambda *sizes: Mock(results=solution))
+    action, info = (safety := make())(BRAKING, 1.0)
     assert (action[0], info["filter_status"]) == (safety.barrier.backup(BRAKING)[0], "backup")
 
 
@@ -108,7 +115,7 @@ def test_a_lost_state_gets_best_effort_and_says_so():
 def test_the_shield_alone_holds_when_the_barrier_is_blind():
     good = load_barrier("DoubleIntegrator")
     blind = Network([(np.zeros((2, 2)), np.full(2, -20.0))], "relu")
-    barrier = NeuralBarrier(replace(good.record, value=blind, depth=10.0), good.system)
+    barrier = NeuralBarrier(replace(good.record, value=blind, depth=10.0, late_depth=10.0), good.system)
     unsafe = {
         shield: evaluate(good.system, barrier, episodes=100, shield=shield, alpha=50)["filtered"]["unsafe_fraction"]
         for shield in (True, False)

@@ -4,11 +4,15 @@ import qpsolvers
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from pncbf_gym import InputError
-from pncbf_gym.filtering.solvers import make_solver
+from pncbf_gym import InputError, SafetyFilter
+from pncbf_gym.filtering.solvers import Solver
 
 SOLVERS = pytest.mark.parametrize("name", ["compiled", "proxqp"])
 problems = st.tuples(st.integers(1, 5), st.integers(1, 9), st.integers(0, 10**6))
+
+
+def make_solver(name):
+    return lambda rows, bounds, targets: Solver(name, *rows.shape[1:])(rows, bounds, targets)
 
 
 def feasible(n, m, seed):
@@ -60,4 +64,10 @@ def test_impossible_and_degenerate_rows(name, rows, bounds, nearest, met):
 
 def test_an_unknown_solver_lists_the_known():
     with pytest.raises(InputError, match=r"compiled.*proxqp"):
-        make_solver("simplex")
+        SafetyFilter("DoubleIntegrator", solver="simplex")
+
+
+def test_a_kept_problem_remembers_nothing():
+    problems, kept = [feasible(3, 5, seed) for seed in range(200)], Solver("proxqp", 5, 3)
+    for problem in problems:
+        np.testing.assert_array_equal(kept(*problem)[0], Solver("proxqp", 5, 3)(*problem)[0])

@@ -76,10 +76,14 @@ def test_a_changed_global_is_not_served_from_the_cache(monkeypatch):
 
 def test_uncompilable_functions_work_with_one_warning(tiny):
     table = {"drag": DRAG, "limit": 1}
+
+    def f(x):
+        return np.array([float(str(x[1])), -table["drag"] * x[1]])
+
     with pytest.warns(PncbfWarning, match="times slower") as caught:
-        slow = cart(f=lambda x: np.array([x[1], -table["drag"] * x[1]]), h=lambda x: [x[0] - table["limit"]], horizon=8)
+        slow = cart(f=f, h=lambda x: [float(str(x[0])) - table["limit"]], horizon=4, episode_steps=8)
         np.testing.assert_allclose(slow.step([0.1, 1], [1]), cart().step([0.1, 1], [1]))
-        barrier = train(slow, **tiny | {"polish_steps": 1})
+        barrier = train(slow, **tiny | {"polish_rounds": 0, "labels": 100})
     assert sum("cannot compile" in str(warning.message) for warning in caught) == 1
     assert barrier([2.0, 0.0]) > 0
 

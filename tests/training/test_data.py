@@ -1,17 +1,17 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-import torch
 from gymnasium.vector import AutoresetMode
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pncbf_gym.barriers.backup import LOST_LEVEL
+from pncbf_gym.barriers.backup import LOST_LEVEL, BackupPolicy
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.collect import collect
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.fitting import ValueFit
+from pncbf_gym.training.rounds import episodes_with_tails
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.targets import discounted_targets
 
@@ -60,11 +60,12 @@ def test_episodes_end_where_they_should(mode, kind, rng):
         np.testing.assert_allclose(episodes.last_states[n], path[-1])
 
 
-def test_only_cut_off_episodes_bootstrap(rng):
+def test_a_cut_off_episode_ends_in_a_real_rollout_and_not_in_the_networks_word(rng):
     envs, system = gym.make_vec(DI, 3, max_episode_steps=20), built_in("DoubleIntegrator")
-    episodes = collect(envs, system, coast, STARTS, rng)
-    network = Network([(np.zeros((2, 2)), np.full(2, np.log(np.expm1(1.0))))], "relu")  # V = level + 1
-    fit = ValueFit(Context(system, envs, Settings(), torch.device("cpu"), rng), network, 1)
-    targets = fit.from_episodes(episodes)[2].reshape(3, -1, 2)[:, 0].numpy()
+    context = Context(system, envs, Settings(), None, rng)
+    brake = BackupPolicy(system, Network([(np.array([[0.0, -10.0]]), np.zeros(1))], "relu"))  # It stops in one step.
+    gloomy = Network([(np.zeros((2, 2)), np.full(2, 5.0))], "relu")
+    examples = ValueFit(context, gloomy, 1).from_episodes(*episodes_with_tails(context, coast, brake, STARTS))
+    targets = examples.facts[:, 2:].reshape(3, -1, 2)[:, 0]
     np.testing.assert_allclose(targets[0], [LOST_LEVEL, np.arcsinh(-2)], atol=1e-6)
-    np.testing.assert_allclose(targets[2], system.levels([-0.2, -0.1]) + 1, atol=1e-6)
+    np.testing.assert_allclose(targets[2], [system.levels([0, 0])[0], system.levels([-0.205, 0])[1]], atol=1e-6)

@@ -1,16 +1,21 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 
 from pncbf_gym import InputError, load_barrier, train
+from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.baselines import NeuralCBF, NonSaturatingCBF
+from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training import rounds
+from pncbf_gym.training.optimiser import random_network
 
 DI = "pncbf_gym/DoubleIntegrator-v0"
 pytestmark = pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
 
 
 def weights(barrier):
-    return barrier.record.value.packed[0].tobytes() + barrier.record.backup.packed[0].tobytes()
+    return barrier.record.value.packed.tobytes() + barrier.record.backup.packed.tobytes()
 
 
 def test_a_seed_reproduces_the_barrier(tiny):
@@ -109,3 +114,33 @@ def test_a_robust_value_allows_for_the_disturbance():
     )
     # Braking from 1 m/s takes 0.5 m, and 0.83 m against the disturbance.
     assert barrier([0.3, 1.0]) == pytest.approx(np.arcsinh(2 * 0.133), abs=0.05)
+
+
+def test_the_result_does_not_depend_on_the_cores(tiny, monkeypatch):
+    barriers = []
+    for cores in "12":
+        monkeypatch.setenv("PNCBF_GYM_THREADS", cores)
+        barriers.append(weights(train(DI, **tiny | {"labels": 3000})))
+    assert barriers[0] == barriers[1]
+
+
+def test_a_round_that_makes_things_worse_is_undone_and_is_the_last_of_its_kind(tiny, monkeypatch):
+    def spoil(context, policy, *args):
+        return BackupPolicy(policy.system, random_network(context.rng, policy.network.sizes, "relu", 2.0))
+
+    monkeypatch.setattr(rounds, "polish", spoil)
+    barrier = train(DI, initial="DoubleIntegrator", **tiny | {"polish_rounds": 5})
+    assert [(r["kind"], r.get("improved")) for r in barrier.report["rounds"]] == [("polish", False), ("refine", None)]
+    np.testing.assert_array_equal(barrier.backup([0.1, 0.2]), load_barrier("DoubleIntegrator").backup([0.1, 0.2]))
+
+
+def test_torchs_default_dtype_does_not_matter(tiny):
+    expected = weights(train(DI, **tiny))
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert weights(train(DI, **tiny)) == expected
+        assert train(DI, device="cpu:0", **tiny)([0, 0]) < 0
+        for baseline in (NeuralCBF, NonSaturatingCBF):
+            assert np.isfinite(baseline.train(built_in("DoubleIntegrator"), updates=3)([0, 0]))
+    finally:
+        torch.set_default_dtype(torch.float32)

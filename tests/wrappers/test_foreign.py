@@ -15,8 +15,8 @@ def pendulum():
 
 
 @pytest.fixture(scope="module")
-def barrier(pendulum):
-    return train(pendulum, progress=False, iteration_rounds=0, polish_rounds=1, final_updates=600)
+def barrier(pendulum, quick):
+    return train(pendulum, **quick)
 
 
 def test_a_wrong_model_is_measured_and_warned_of(pendulum, barrier):

@@ -1,0 +1,60 @@
+"""Where machine code is kept between runs.
+
+The folder is named after a hash of all the package's sources. Numba's own key covers only the file of each
+kernel, so after an upgrade it would serve code built from the old version of a function in another file.
+"""
+
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+from pncbf_gym.errors import PncbfWarning
+
+_PACKAGE = Path(__file__).parents[1]
+_BESIDE_SOURCES = _PACKAGE / "__pycache__"
+
+
+def _version() -> str:
+    digest = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return f"pncbf_gym-{digest.hexdigest()[:16]}"
+
+
+def _roots() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen)
+    yield _BESIDE_SOURCES
+    users = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    if (root := Path(users or os.path.expanduser("~/.cache"))).is_absolute():
+        yield root / "pncbf_gym"
+
+
+@cache
+def cache_folder() -> Path | None:
+    """A writable folder for this version's machine code, or None if there is none."""
+    version = _version()
+    for root in _roots():
+        folder = root / version
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        if root == _BESIDE_SOURCES:  # The other roots may serve several installations.
+            for stale in set(root.glob("pncbf_gym-*")) - {folder}:
+                shutil.rmtree(stale, ignore_errors=True)
+        return folder
+    warnings.warn(
+        "pncbf_gym found no writable folder for its compiled code, so every process will compile it again. "
+        "Set NUMBA_CACHE_DIR to a folder that you can write to.",
+        PncbfWarning,
+        stacklevel=2,
+    )
+    return None

@@ -1,0 +1,145 @@
+"""The envs inside a native, sync or async vector env, reached one by one."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
+
+from pncbf_gym.envs.base import SystemEnvBase
+from pncbf_gym.envs.imperfections import ERRORS
+from pncbf_gym.errors import InputError
+
+_ROW_FOR_EACH = ("state", "measured_state")
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers of an env or a vector env, from the outside in."""
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield env
+        env = env.env
+
+
+def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
+    # Sync envs share one metadata dict among all instances of a class, so their own attribute comes first.
+    declared = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+    return AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", declared))
+
+
+class SubEnvs:
+    """Envs that share one object, as in a native vector env. `rows` are all of them if omitted."""
+
+    separate = False
+
+    def __init__(self, core: Any) -> None:
+        self.core = core
+        self._own: dict[str, dict[int, Any]] = {}
+
+    def _rows(self, rows: Sequence[int] | None) -> Sequence[int]:
+        everyone = range(self.core.num_envs)
+        return everyone if rows is None else [everyone[row] for row in rows]
+
+    @property
+    def wrapper_types(self) -> list[type]:
+        """The classes of the wrappers around each env."""
+        return []
+
+    def has(self, name: str) -> bool:
+        return (
+            hasattr(type(self.core), name)
+            or hasattr(self.core, name)
+            or len(self._own.get(name, ())) == self.core.num_envs
+        )
+
+    def get(self, name: str, rows: Sequence[int] | None = None) -> list[Any]:
+        core, own = self.core, self._own.get(name, {})
+        if name in _ROW_FOR_EACH or (name in ERRORS and isinstance(core, SystemEnvBase)):
+            values = getattr(core, name) if name in _ROW_FOR_EACH else core.errors_of_each(name)
+            return [values[row] for row in self._rows(rows)]
+        return [own[row] if row in own else getattr(core, name) for row in self._rows(rows)]
+
+    def set(self, name: str, value: Any, rows: Sequence[int] | None = None) -> None:
+        core, rows = self.core, self._rows(rows)
+        if name in ERRORS and isinstance(core, SystemEnvBase):
+            core.change_error(name, value, rows)
+        elif name == "state":
+            states = core.state
+            states[list(rows)] = value
+            core.state = states
+        elif hasattr(core, name):
+            self._require_all(name, rows)
+            setattr(core, name, value)
+        elif name in getattr(getattr(core, "system", None), "constants", ()):
+            raise InputError(f"{name} is compiled into the env and its barrier. Pass it to gym.make_vec instead.")
+        else:
+            self._own.setdefault(name, {}).update(dict.fromkeys(rows, value))
+
+    def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+        if name == "get_wrapper_attr":
+            return self.get(args[0], rows)
+        if name == "has_wrapper_attr":
+            return [self.has(args[0])] * len(self._rows(rows))
+        if name == "set_wrapper_attr":
+            self.set(args[0], args[1], rows)
+            return [True] * len(self._rows(rows))
+        method = getattr(self.core, name)
+        if name not in ("f", "g", "h"):
+            self._require_all(name, self._rows(rows))
+        return [method(*args, **options)] * len(self._rows(rows))
+
+    def _require_all(self, name: str, rows: Sequence[int]) -> None:
+        if len({*rows}) != self.core.num_envs:
+            raise InputError(
+                f"These envs share one {name}, so it cannot apply to some alone. Leave indices out, or make the "
+                'envs with vectorization_mode="sync".'
+            )
+
+
+class _SyncSubEnvs(SubEnvs):
+    separate = True
+
+    @property
+    def wrapper_types(self) -> list[type]:
+        return list(dict.fromkeys(type(layer) for env in self.core.envs for layer in layers(env)))
+
+    def has(self, name: str) -> bool:
+        return all(self.call("has_wrapper_attr", None, name))
+
+    def get(self, name: str, rows: Sequence[int] | None = None) -> list[Any]:
+        return self.call("get_wrapper_attr", rows, name)
+
+    def set(self, name: str, value: Any, rows: Sequence[int] | None = None) -> None:
+        self.call("set_wrapper_attr", rows, name, value)
+
+    def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+        return [self.core.envs[row].get_wrapper_attr(name)(*args, **options) for row in self._rows(rows)]
+
+
+class _AsyncSubEnvs(_SyncSubEnvs):
+    @cached_property
+    def wrapper_types(self) -> list[type]:  # type: ignore[override]
+        env = self.core.env_fns[0]()
+        env.close()
+        return [type(layer) for layer in layers(env)]
+
+    def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+        # A worker dies of any exception, so it is asked first whether it has the name.
+        wanted = args[0] if name == "get_wrapper_attr" else name
+        if wanted not in (*_ROW_FOR_EACH, "has_wrapper_attr") and not all(self.call("has_wrapper_attr", rows, wanted)):
+            raise AttributeError(f"The env has no attribute {wanted!r}.")
+        if rows is None:
+            return list(self.core.call(name, *args, **options))
+        pipes = [self.core.parent_pipes[row] for row in rows]  # The public `call` goes to every worker.
+        for pipe in pipes:
+            pipe.send(("_call", (name, args, options)))
+        answers = dict(zip(self._rows(rows), (pipe.recv() for pipe in pipes), strict=True))
+        self.core._raise_if_errors([answers.get(row, (None, True))[1] for row in range(self.core.num_envs)])
+        return [result for result, _ in answers.values()]
+
+
+def sub_envs(envs: VectorEnv) -> SubEnvs:
+    core = envs.unwrapped
+    return (_AsyncSubEnvs if isinstance(core, AsyncVectorEnv) else _SyncSubEnvs if hasattr(core, "envs") else SubEnvs)(
+        core
+    )

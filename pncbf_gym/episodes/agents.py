@@ -1,0 +1,132 @@
+"""Agents that test a filter. Each maps the states (N, n_x) and the step number to actions (N, n_u)."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import control_corners
+from pncbf_gym.barriers.barrier import Barrier, control_slopes
+from pncbf_gym.errors import InputError, require_choice
+from pncbf_gym.systems.system import System
+
+Agent = Callable[[Array, int], Array]
+AGENT_NAMES = ("paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial", "gradient")
+
+
+def _scaled(system: System, unit: Array) -> Array:
+    return system.clip(system.control_centre + system.control_radius * unit)
+
+
+def _held(decide: Callable[[Array], Array], steps: int) -> Agent:
+    """Decide at every `steps`-th step, and hold the action in between."""
+    action = np.empty(0)
+
+    def agent(x: Array, step: int) -> Array:
+        nonlocal action
+        if step % steps == 0:
+            action = decide(x)
+        return action
+
+    return agent
+
+
+def paper(system: System) -> Agent:
+    """The system's test policy, or the centre of the control box."""
+    policy = system.declared_policy("test_policy")
+    return lambda x, step: np.tile(system.control_centre, (len(x), 1)) if policy is None else policy(x)
+
+
+def bang_bang(system: System, rng: np.random.Generator, steps: int) -> Agent:
+    """A random corner of the control box, redrawn every `steps`."""
+    return _held(lambda x: _scaled(system, rng.choice([-1.0, 1.0], (len(x), system.n_u))), steps)
+
+
+def erratic(system: System, rng: np.random.Generator) -> Agent:
+    """Each control at a limit, the centre or anywhere, held from one step to whole episodes, varying by env."""
+    unit, rates = np.empty(0), np.empty(0)
+
+    def agent(x: Array, step: int) -> Array:
+        nonlocal unit, rates
+        if step == 0:
+            unit, rates = np.zeros((len(x), system.n_u)), (2.0 * system.episode_steps) ** -np.sqrt(rng.random(len(x)))
+        redraw = (rng.random(len(x)) < rates) | (step == 0)
+        shape = (redraw.sum(), system.n_u)
+        sizes = np.choose(rng.choice(3, shape, p=[0.55, 0.3, 0.15]), [1.0, 0.0, rng.random(shape)])
+        unit[redraw] = rng.choice([-1.0, 1.0], shape) * sizes
+        return _scaled(system, unit)
+
+    return agent
+
+
+def sweep(system: System, rng: np.random.Generator) -> Agent:
+    """Each control held for good, or swept as a sine with a period of a fifth of an episode to twenty episodes."""
+    waves = np.empty(0)
+
+    def agent(x: Array, step: int) -> Array:
+        nonlocal waves
+        if step == 0:
+            shape = (len(x), system.n_u)
+            middles = rng.uniform(-1.3, 1.3, shape) * (rng.random(shape) < 0.75)
+            sizes = rng.uniform(0, 2, shape) * (rng.random((len(x), 1)) < 0.6)
+            rates = 2 * np.pi / system.episode_steps * 10 ** rng.uniform(-1.3, 0.7, shape)
+            waves = np.array([middles, sizes, rates, rng.uniform(0, 2 * np.pi, shape)])
+        return _scaled(system, waves[0] + waves[1] * np.sin(waves[2] * step + waves[3]))
+
+    return agent
+
+
+def adversarial(system: System) -> Agent:
+    """The corner of the control box that, if held, comes closest to breaking a limit. It knows no barrier."""
+    corners = _scaled(system, control_corners(system))
+    lookahead = max(2, system.horizon // 6)
+
+    def decide(x: Array) -> Array:
+        states, u = np.repeat(x, len(corners), axis=0), np.tile(corners, (len(x), 1))
+        for _ in range(lookahead):
+            states = system.step_rows(states, u)
+        harm = np.nan_to_num((system.h(states) / system.h_scale).max(axis=1), nan=np.inf)
+        return corners[harm.reshape(len(x), -1).argmax(axis=1)]
+
+    return _held(decide, max(1, lookahead // 3))
+
+
+def gradient(barrier: Barrier, rng: np.random.Generator) -> Agent:
+    """The corner that raises the barrier fastest. Half of the envs climb its worst entry, half a fixed one."""
+    system, picks = barrier.system, np.empty(0, np.int64)
+
+    def agent(x: Array, step: int) -> Array:
+        nonlocal picks
+        values, slopes = control_slopes(barrier, x, np.tile(system.control_centre, (len(x), 1)))
+        if step == 0:
+            picks = rng.integers(-values.shape[1], values.shape[1], len(x))
+        entry = np.where(picks < 0, values.argmax(axis=1), picks)
+        return _scaled(system, np.where(slopes[np.arange(len(x)), :, entry] > 0, 1.0, -1.0))
+
+    return agent
+
+
+def make_agent(name: str, system: System, rng: np.random.Generator, barrier: Barrier | None = None) -> Agent:
+    require_choice("agent", name, AGENT_NAMES)
+    if name == "gradient":
+        if barrier is None or not barrier.differentiable:
+            raise InputError("The gradient agent needs a differentiable barrier. Use the adversarial agent.")
+        return gradient(barrier, rng)
+    if name in ("bang-bang", "jitter"):
+        return bang_bang(system, rng, max(1, round(1 / system.dt)) if name == "bang-bang" else 1)
+    if name in ("erratic", "sweep"):
+        return (erratic if name == "erratic" else sweep)(system, rng)
+    return paper(system) if name == "paper" else adversarial(system)
+
+
+def mixed(names: Sequence[str], system: System, rng: np.random.Generator, barrier: Barrier | None = None) -> Agent:
+    """The named agents, which take the envs in turn."""
+    agents = [make_agent(name, system, rng, barrier) for name in names]
+
+    def agent(x: Array, step: int) -> Array:
+        u = np.empty((len(x), system.n_u))
+        for first, own in enumerate(agents[: len(x)]):
+            u[first :: len(agents)] = own(np.ascontiguousarray(x[first :: len(agents)]), step)
+        return u
+
+    return agent

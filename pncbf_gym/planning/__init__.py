@@ -1,0 +1,1 @@
+"""Search for better actions than the backup policy takes: by gradients, and by trying manoeuvres."""

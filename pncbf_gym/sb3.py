@@ -1,6 +1,0 @@
-"""Stable-Baselines3 through the filter. Importing this module imports torch."""
-
-from pncbf_gym.wrappers.sb3_learning import ExecutedActionReplayBuffer, SafetyCallback
-from pncbf_gym.wrappers.sb3_vec_env import SB3VecEnv, make_filtered_vec_env
-
-__all__ = ["ExecutedActionReplayBuffer", "SB3VecEnv", "SafetyCallback", "make_filtered_vec_env"]

@@ -1,0 +1,77 @@
+"""What a Stable-Baselines3 learner can take from the filter: metrics, and the actions that were executed."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.callbacks import BaseCallback
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.errors import InputError
+
+
+def _violated(info: dict[str, Any]) -> bool:
+    """An env of another's may have a cost of its own, which need not be about these limits."""
+    return bool(max(info["constraint_values"].tolist()) > 0 if "constraint_values" in info else info["cost"] > 0)
+
+
+class SafetyCallback(BaseCallback):
+    """Logs `safety/violations` in total, and `safety/intervention_rate` and `safety/mean_correction` as means
+    over the steps since the last log. On an unfiltered env it logs the violations alone.
+
+    Attributes:
+        violations: The steps that broke a limit so far.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.violations = 0
+
+    def _on_step(self) -> bool:
+        infos = self.locals["infos"]
+        if "cost" not in infos[0]:
+            raise InputError('SafetyCallback found no "cost" in the info. Wrap the env in SafetyFilterWrapper.')
+        self.violations += sum(map(_violated, infos))
+        self.logger.record("safety/violations", self.violations)
+        if "intervened" in infos[0]:
+            for name, key in (("intervention_rate", "intervened"), ("mean_correction", "correction")):
+                self.logger.record_mean(f"safety/{name}", sum(info[key] for info in infos) / len(infos))
+        return True
+
+
+class ExecutedActionReplayBuffer(ReplayBuffer):
+    """Stores the action that the filter executed in place of the agent's. Pass it as `replay_buffer_class`.
+
+    The critic then learns the real dynamics, but never sees the actions that the filter replaces, so it cannot
+    learn a `correction_penalty` on them.
+    """
+
+    _limits: Array | None = None
+
+    def _differ_by_clipping(self, sent: Array, seen: Array) -> bool:
+        """Whether the filter saw what was sent, or that clipped to limits which are the same every time."""
+        limits = self._limits = np.full((2, sent.shape[1]), np.nan) if self._limits is None else self._limits
+        for row, j in np.argwhere(np.abs(sent - seen) > 1e-3):
+            side = int(sent[row, j] > seen[row, j])
+            if np.isnan(limits[side, j]):
+                limits[side, j] = seen[row, j]
+            if abs(seen[row, j] - limits[side, j]) > 1e-6 or abs(seen[row, j]) > 1 + 1e-3:
+                return False
+        return True
+
+    def add(
+        self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[dict[str, Any]]
+    ) -> None:
+        if "executed_action" not in infos[0]:
+            raise InputError("ExecutedActionReplayBuffer needs a filtered env. Wrap it in SafetyFilterWrapper.")
+        space: Any = self.action_space
+        nominal, executed = (
+            2 * (np.array([info[key] for info in infos]) - space.low) / (space.high - space.low) - 1
+            for key in ("nominal_action", "executed_action")
+        )
+        if not self._differ_by_clipping(np.reshape(action, nominal.shape), nominal):
+            raise InputError(
+                "The filter saw other actions than the agent sent, so the executed ones are in other units. Remove "
+                "the action wrapper outside the filter: off-policy methods rescale actions by themselves."
+            )
+        super().add(obs, next_obs, executed, reward, done, infos)

@@ -1,0 +1,184 @@
+"""A Stable-Baselines3 VecEnv over a Gymnasium vector env, so that the filter runs batched."""
+
+import warnings
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import iterate
+from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvObs, VecEnvStepReturn
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.envs.registration import resolve_env_id
+from pncbf_gym.envs.sub_envs import autoreset_mode, layers, sub_envs
+from pncbf_gym.errors import InputError
+from pncbf_gym.files import PathLike
+from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
+
+
+def _split(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """A dict per env, from Gymnasium's dict of masked arrays. A key with no mask is every env's."""
+    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    for key, column in info.items():
+        if key[:1] == "_" and key[1:] in info:
+            continue
+        values = _split(column, count) if isinstance(column, dict) else column.tolist() if column.ndim == 1 else column
+        mask = info.get(f"_{key}")
+        for row, value, present in zip(rows, values, [True] * count if mask is None else mask.tolist(), strict=True):
+            if present:
+                row[key] = value
+    return rows
+
+
+def _is_statistics(value: Any) -> bool:
+    """RecordEpisodeStatistics reports an ended episode among the keys of the next one's start."""
+    return isinstance(value, dict) and {"r", "l"} <= value.keys()
+
+
+def _equal(a: dict[str, Any], b: dict[str, Any]) -> bool:
+    return a.keys() == b.keys() and all(np.array_equal(a[key], b[key]) for key in a)
+
+
+class SB3VecEnv(VecEnv):
+    """Presents a Gymnasium vector env in SAME_STEP mode, filtered or not, as an SB3 `VecEnv`.
+
+    It behaves as `DummyVecEnv` does. An attribute is looked for on the vector wrappers, and then on each env.
+    """
+
+    def __init__(self, envs: VectorEnv) -> None:
+        if not isinstance(envs, VectorEnv) or autoreset_mode(envs) != AutoresetMode.SAME_STEP:
+            raise InputError(
+                "SB3VecEnv needs a Gymnasium vector env that resets within the step. "
+                'Make it with gym.make_vec(..., autoreset_mode="SameStep").'
+            )
+        self.vector_env, self._subs = envs, sub_envs(envs)
+        self._actions: Any = None
+        self._shares_memory = not getattr(envs.unwrapped, "copy", True)
+        super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        self.metadata = dict(envs.metadata)
+
+    def _own(self, observations: Any) -> VecEnvObs:
+        return deepcopy(observations) if self._shares_memory else observations
+
+    def _reset_one(self, row: int, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        """Every env's observation, and the info of the one that is reset."""
+        seeds = None if seed is None else [seed] * self.num_envs
+        options = {**(options or {}), "reset_mask": np.arange(self.num_envs) == row}
+        observations, info = self.vector_env.reset(seed=seeds, options=options)  # type: ignore[arg-type]
+        return observations, _split(info, self.num_envs)[row]
+
+    def reset(self) -> VecEnvObs:
+        shared = all(_equal(own, self._options[0]) for own in self._options)
+        observations, info = self.vector_env.reset(
+            seed=self._seeds[0], options=(shared and dict(self._options[0])) or None
+        )
+        self.reset_infos = _split(info, self.num_envs)
+        for row, options in enumerate(self._options):
+            if options and not shared:
+                observations, self.reset_infos[row] = self._reset_one(row, self._seeds[row], options)
+        self._reset_seeds()
+        self._reset_options()
+        return self._own(observations)
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
+        infos, dones = _split(info, self.num_envs), terminated | truncated
+        for index in np.flatnonzero(dones):
+            fresh = self.reset_infos[index] = infos[index]
+            last = infos[index] = fresh.pop("final_info", {}) | {"terminal_observation": fresh.pop("final_obs")}
+            last |= {key: fresh.pop(key) for key in list(fresh) if _is_statistics(fresh[key])}
+        for row, timed_out in zip(infos, (truncated & ~terminated).tolist(), strict=True):
+            row["TimeLimit.truncated"] = timed_out
+        return self._own(observations), rewards.astype(np.float32), dones, infos
+
+    def close(self) -> None:
+        self.vector_env.close()
+
+    def get_images(self) -> Sequence[Array | None]:
+        if self.render_mode != "rgb_array":
+            warnings.warn(f'The render mode is {self.render_mode}. Images need render_mode="rgb_array".', stacklevel=2)
+            return [None] * self.num_envs
+        frames: Any = self.vector_env.render()
+        return list(frames)
+
+    def _wrapper_with(self, name: str) -> Any:
+        """The outermost vector wrapper that has the attribute, unless all vector envs have it."""
+        own = (layer for layer in layers(self.vector_env) if hasattr(layer, name) and not hasattr(VectorWrapper, name))
+        return next(own, None) if name != "env" else None
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        rows = list(self._get_indices(indices))
+        if attr_name in ("observation_space", "action_space"):
+            return [getattr(self.vector_env, f"single_{attr_name}")] * len(rows)
+        if (wrapper := self._wrapper_with(attr_name)) is not None:
+            return [getattr(wrapper, attr_name)] * len(rows)
+        return self._subs.get(attr_name, rows)
+
+    def _require_all(self, name: str, rows: list[int]) -> None:
+        if len(set(rows)) != self.num_envs:
+            raise InputError(f"{name} belongs to a wrapper that all of these envs share. Leave indices out.")
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        rows = list(self._get_indices(indices))
+        if (wrapper := self._wrapper_with(attr_name)) is None:
+            self._subs.set(attr_name, value, rows)
+        else:
+            self._require_all(attr_name, rows)
+            setattr(wrapper, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        """Call a method of each env. One that they share is called once, and its result is given for each."""
+        rows = list(self._get_indices(indices))
+        if method_name == "reset":  # It goes through the wrappers, so that the filter sees the new episode.
+            results = [self._reset_one(row % self.num_envs, *args, **kwargs) for row in rows]
+            space = self.vector_env.observation_space
+            return [
+                (list(iterate(space, self._own(seen)))[row], info)
+                for row, (seen, info) in zip(rows, results, strict=True)
+            ]
+        if method_name == "step":
+            raise InputError(
+                "A step of one env would bypass the vector wrappers, and any filter. Call step on them all."
+            )
+        if method_name == "render" and self.render_mode == "rgb_array":
+            frames = self.get_images()
+            return [frames[row] for row in rows]
+        if (wrapper := self._wrapper_with(method_name)) is not None:
+            self._require_all(method_name, rows)
+            return [getattr(wrapper, method_name)(*args, **kwargs)] * len(rows)
+        return self._subs.call(method_name, rows, *args, **kwargs)
+
+    def env_is_wrapped(self, wrapper_class: type[gym.Wrapper[Any, Any, Any, Any]], indices: Any = None) -> list[bool]:
+        kinds = [*self._subs.wrapper_types, *map(type, layers(self.vector_env))]
+        return [any(issubclass(kind, wrapper_class) for kind in kinds) for _ in self._get_indices(indices)]
+
+
+def make_filtered_vec_env(
+    env_id: str,
+    n_envs: int = 16,
+    barrier: Barrier | PathLike | None = None,
+    *,
+    seed: int | None = None,
+    env_kwargs: dict[str, Any] | None = None,
+    **filter_options: Any,
+) -> VecMonitor:
+    """A monitored `VecEnv` of `n_envs` envs behind one batched filter. This package's are native, and others sync.
+
+    `filter_options` go to `VectorSafetyFilterWrapper`, and `env_kwargs` to `gym.make_vec`.
+    """
+    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
+    if env_id in gym.registry and not env_id.startswith("pncbf_gym/"):
+        envs = gym.make_vec(env_id, n_envs, "sync", mode, **(env_kwargs or {}))
+    else:
+        envs = gym.make_vec(resolve_env_id(env_id), n_envs, **mode, **(env_kwargs or {}))
+    vec_env = SB3VecEnv(VectorSafetyFilterWrapper(envs, barrier, **filter_options))
+    vec_env.seed(seed)
+    return VecMonitor(vec_env)

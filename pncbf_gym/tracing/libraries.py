@@ -1,0 +1,188 @@
+"""What `numpy`, `math` and the built-ins mean during a trace, wherever they would insist on plain numbers."""
+
+import builtins
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.compiled.elementary import clip, log, sqrt, where
+from pncbf_gym.compiled.graph import Symbol, Untraceable, Value
+from pncbf_gym.compiled.symbol_arrays import FUNCTIONS, converted, elementwise, has_symbols, lifted, numeric, objects
+
+_MOST_UNKNOWNS, _MOST_KNOTS = 12, 256
+
+
+def _triangular(matrix: Any, right: Any) -> tuple[Any, Value]:
+    """[matrix | right] after Gaussian elimination with partial pivoting, and the sign of the rows' permutation."""
+    n, parity = len(matrix), 1.0
+    if np.shape(matrix) != (n, n) or n > _MOST_UNKNOWNS:
+        raise Untraceable(f"linear algebra on a matrix of shape {np.shape(matrix)}")
+    rows = np.column_stack([objects(matrix), objects(right)])
+    for k in range(n):
+        for i in range(k + 1, n):
+            swap = abs(rows[i, k]) > abs(rows[k, k])
+            rows[k], rows[i] = elementwise(where, swap, rows[i], rows[k]), elementwise(where, swap, rows[k], rows[i])
+            parity = where(swap, -parity, parity)
+        for i in range(k + 1, n):
+            factor = where(rows[k, k] == 0, 0.0, FUNCTIONS["divide"](rows[i, k], rows[k, k]))
+            rows[i] = [a - factor * b for a, b in zip(rows[i], rows[k], strict=True)]
+    return rows, parity
+
+
+def _solve(a: Any, b: Any) -> Any:
+    rows, n = _triangular(a, b)[0], len(a)
+    solution = rows[:, n:]
+    for k in range(n - 1, -1, -1):
+        known = rows[k, k + 1 : n].dot(solution[k + 1 :]) if k < n - 1 else 0.0
+        solution[k] = elementwise(FUNCTIONS["divide"], solution[k] - known, rows[k, k])
+    return solution.reshape(np.shape(b))
+
+
+def _inverse(a: Any) -> Any:
+    inverse = _solve(a, np.eye(len(a)))
+    return np.asmatrix(inverse) if isinstance(a, np.matrix) else inverse
+
+
+def _determinant(a: Any) -> Value:
+    rows, parity = _triangular(a, np.zeros(len(a)))
+    return math.prod(rows.diagonal(), start=parity)
+
+
+def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    sizes, options = abs(lifted(objects(x))), {"axis": axis, "keepdims": keepdims}
+    if ord is not None and np.ndim(x) > 1 and not isinstance(axis, int):
+        raise Untraceable("the norm of a matrix")
+    if ord == np.inf:
+        return np.maximum.reduce(sizes, **options)
+    terms = lifted(objects(x)) ** 2 if ord in (None, 2) else sizes**ord
+    return np.add.reduce(terms, **options) ** (1 / (ord or 2))
+
+
+def _interpolate(x: Any, xp: Any, fp: Any) -> Any:
+    if has_symbols(xp) or len(xp) > _MOST_KNOTS or (np.diff(numeric(xp)) <= 0).any():
+        raise Untraceable("np.interp on this table")
+
+    def at(point: Value) -> Value:
+        slopes = [(fp[i + 1] - fp[i]) / (xp[i + 1] - xp[i]) for i in range(len(xp) - 1)]
+        return fp[0] + sum(slope * (clip(point, xp[i], xp[i + 1]) - xp[i]) for i, slope in enumerate(slopes))
+
+    return elementwise(at, x)
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: Any = None) -> Any:
+    low, high = (
+        next(limit for limit in side if limit is not None) for side in ((a_min, min, -np.inf), (a_max, max, np.inf))
+    )
+    return elementwise(clip, a, low, high)
+
+
+def _filled(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+    return np.broadcast_to(objects(converted(fill_value, dtype)), shape).copy()
+
+
+def _as_array(a: Any, dtype: Any = None, ndmin: int = 0, **options: Any) -> Any:
+    return np.array(converted(a, dtype), dtype=object, ndmin=ndmin)
+
+
+# By name, for calls that involve a symbol. NumPy's other functions work on arrays of objects as they are.
+_NUMPY: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("array", "asarray", "asanyarray", "ascontiguousarray"), _as_array),
+    **dict.fromkeys(("zeros_like", "empty_like"), lambda a, dtype=None: _filled(np.shape(a), 0.0, dtype)),
+    **dict.fromkeys(("round", "around"), lambda a, decimals=0: elementwise(round, a, decimals)),
+    "ones_like": lambda a, dtype=None: _filled(np.shape(a), 1.0, dtype),
+    "full": _filled,
+    "where": lambda condition, a, b: elementwise(where, condition, a, b),
+    "searchsorted": lambda a, v, side="left": elementwise(
+        lambda x: sum(k < x if side == "left" else k <= x for k in a), v
+    ),
+    "clip": _clip,
+    "interp": _interpolate,
+    "solve": _solve,
+    "inv": _inverse,
+    "det": _determinant,
+    "norm": _norm,
+}
+
+
+class NumpyFunction:
+    """A function of NumPy's whose arguments may hold symbols, and whose result can take them."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._function, name)
+        return NumpyFunction(member) if callable(member) else member
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        function = self._function
+        args = tuple(getattr(arg, "stands_for", arg) for arg in args)
+        options = {key: getattr(value, "stands_for", value) for key, value in options.items()}
+        if not has_symbols([*args, *options.values()]):
+            return lifted(function(*numeric(args), **{key: numeric(value) for key, value in options.items()}))
+        if function.__name__ in _NUMPY:
+            return lifted(_NUMPY[function.__name__](*args, **options))
+        options.pop("dtype", None)
+        flat = [isinstance(arg, list | tuple) and all(np.ndim(item) == 0 for item in arg) for arg in args]
+        args = tuple(
+            lifted(objects(arg)) if wrap and has_symbols(arg) else arg for arg, wrap in zip(args, flat, strict=True)
+        )
+        return lifted(function(*args, **options))
+
+
+def _either(plain: Callable[..., Any], symbolic: Callable[..., Any] | None) -> Callable[..., Any]:
+    def function(*args: Any, **options: Any) -> Any:
+        return symbolic(*args, **options) if symbolic and has_symbols(args) else plain(*args, **options)
+
+    return function
+
+
+_MATH: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    **{name.replace("arc", "a"): function for name, function in FUNCTIONS.items() if name.startswith("arc")},
+    "pow": FUNCTIONS["power"],
+    "log": lambda x, base=None: log(x) if base is None else log(x) / log(base),
+    "hypot": lambda *sides: sqrt(sum(side * side for side in sides)),
+    "dist": lambda p, q: sqrt(sum((a - b) ** 2 for a, b in zip(p, q, strict=True))),
+    "remainder": lambda a, b: a - b * FUNCTIONS["rint"](a / b),
+    "fsum": sum,
+}
+
+
+def math_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    return _either(function, _MATH.get(function.__name__))
+
+
+class _NumberType(type):
+    """Stands for float, int or one of NumPy's scalar types, as a conversion, a dtype and in `isinstance`."""
+
+    stands_for: Any
+
+    def __call__(cls, value: Any = 0, *args: Any) -> Any:
+        return converted(value, cls.stands_for) if has_symbols(value) else cls.stands_for(value, *args)
+
+    def __instancecheck__(cls, value: Any) -> bool:
+        return isinstance(0.0 if isinstance(value, Symbol) else value, cls.stands_for)
+
+
+def number_type(kind: type) -> type:
+    return _NumberType(kind.__name__, (), {"stands_for": kind})
+
+
+def _extreme(plain: Callable[..., Any], choose: Callable[[Value, Value], Value]) -> Callable[..., Any]:
+    def function(*args: Any, **options: Any) -> Any:
+        items = list(args[0]) if len(args) == 1 else args
+        return reduce(choose, items) if has_symbols(items) and not options else plain(items, **options)
+
+    return function
+
+
+BUILT_INS = vars(builtins) | {
+    "float": number_type(float),
+    "int": number_type(int),
+    "max": _extreme(max, lambda a, b: where(a < b, b, a)),
+    "min": _extreme(min, lambda a, b: where(b < a, b, a)),
+}

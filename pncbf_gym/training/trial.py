@@ -1,0 +1,135 @@
+"""The last step of training: try the filter as its users will get it, and say what is wrong if it is poor."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.file import UNTRUSTED, Record
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.rollouts import NEVER
+from pncbf_gym.episodes.agents import mixed
+from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.shield import shield_ending
+from pncbf_gym.planning.planner import plan_peaks
+from pncbf_gym.training.context import Context
+
+_LENGTH = 5  # Of the trial's episodes, in usual ones.
+_POOR_COVERAGE, _SMALL_SET, _POOR_WITHOUT_SHIELD, _POOR_QP = 0.8, 0.02, 0.05, 0.5
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How the shielded filter did.
+
+    Attributes:
+        safe_set: The share of sampled states that it vouches for.
+        coverage: That, as a share of those which it or a short run of the offline planner can save.
+        leaks: How many of the hostile `episodes`, of `steps` each and from vouched starts, broke a limit.
+        problems: What is poor about it, each with its likely cause and remedy.
+    """
+
+    safe_set: float
+    coverage: float
+    episodes: int
+    steps: int
+    leaks: int
+    problems: list[str]
+
+    def __str__(self) -> str:
+        return (
+            f"With the shield it vouches for {self.safe_set:.1%} of the sampled states, {self.coverage:.1%} of those "
+            f"found savable, and {self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
+        )
+
+
+def _leaks(context: Context, barrier: NeuralBarrier, starts: Array, steps: int) -> int:
+    if not len(starts):
+        return 0
+    agent = mixed(("sweep", "erratic", "gradient", "bang-bang"), context.system, context.rng, barrier)
+    seed, safety = int(context.rng.integers(2**31)), SafetyFilter(barrier)
+    outcome = run_episodes(
+        context.system, safety, agent, starts, steps=steps, seed=seed, disturbance=barrier.disturbance
+    )
+    return int(outcome.violated.sum())
+
+
+def _why_lost(barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
+    """The likely cause of the backup policy's losing these states, and its remedy."""
+    system = barrier.system
+    rollouts = barrier.backup.roll_out(lost, shield_ending(barrier, 0.0))
+    failed = rollouts.violation < NEVER
+    if not failed.any():
+        return f"The disturbance of {barrier.disturbance:g} leaves it too little control. Train for a smaller one."
+    if np.isinf(rollouts.worst[failed]).mean() > 0.5:
+        return "Most rollouts reach NaN or inf while within the limits. Keep f, g and h finite there, or lower dt."
+    limit = system.constraint_names[np.bincount((rollouts.peaks[failed] / system.h_scale).argmax(axis=1)).argmax()]
+    if (when := int(np.median(rollouts.violation[failed]))) > system.horizon:
+        return (
+            f"Its backup policy drifts into the limit {limit} after some {when} steps, beyond the horizon of "
+            f"{system.horizon}. Give the system a longer horizon, or drop that limit if nothing can hold it for good."
+        )
+    if savable:
+        return (
+            f"Its backup policy breaks the limit {limit} where a planner does not. Raise polish_steps, pass a first "
+            "policy that is safe from some states, or give features, such as the sine and cosine of each angle."
+        )
+    return (
+        f"No control was found that holds the limit {limit}. Check the sign of that entry of h and control_limits, "
+        "narrow state_box to where the controls suffice, or pass a first policy that is safe from some states."
+    )
+
+
+def _problems_without_shield(record: Record, tuning: list[dict[str, float]]) -> list[str]:
+    chosen = [trial for trial in tuning if (trial["alpha"], trial["margin"]) == (record.alpha, record.margin)]
+    remedy = "Its value network fits poorly: raise labels and final_updates, or check that h_scale suits h."
+    if not chosen or chosen[0]["covered"] < _POOR_QP:
+        return [f"calls few states safe by its barrier alone, so it will change more actions than it must. {remedy}"]
+    if (leaked := chosen[0]["leaked"]) > _POOR_WITHOUT_SHIELD:
+        return [f"needs its shield: without it, hostile agents broke a limit in {leaked:.0%} of episodes. {remedy}"]
+    return []
+
+
+def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]) -> tuple[Record, Trial]:
+    """Try the filter. If it leaks, the shield stops trusting the network to end rollouts, and it is tried again."""
+    system, count = context.system, context.settings.hostile_episodes
+    barrier, x = NeuralBarrier(record, system), system.sample(context.rng, 2 * count)
+    vouched = SafetyFilter(barrier).in_safe_set(x)
+    lost = x[~vouched][: max(1, count // 4)]
+    # The planner knows no disturbance, so under one, a state counts as savable only with room for it.
+    savable = (
+        plan_peaks(barrier.backup, lost, goal=-record.disturbance, restarts=2, iterations=12) <= -record.disturbance
+    )
+    share = float(vouched.mean())
+    coverage = share / (share + (1 - share) * savable.mean()) if share and len(lost) else share
+
+    starts, steps = x[vouched][: max(4, count // 8)], _LENGTH * system.episode_steps
+    if leaks := _leaks(context, barrier, starts, steps):
+        record = replace(
+            record, depth=UNTRUSTED, late_depth=UNTRUSTED, shielded_alpha=record.alpha, shielded_margin=record.margin
+        )
+        leaks = _leaks(context, NeuralBarrier(record, system), starts, steps)
+
+    problems = []
+    if share < _SMALL_SET or coverage < _POOR_COVERAGE:
+        found = (
+            f"only {share:.1%} of the sampled states, {coverage:.0%} of those found savable"
+            if share
+            else "no sampled state"
+        )
+        missed = lost[savable] if coverage < _POOR_COVERAGE and savable.any() else lost
+        problems.append(f"vouches for {found}. {_why_lost(barrier, missed, bool(savable.any()))}")
+    if leaks:
+        cause = (
+            "The shield tries only some disturbances. Train with a larger disturbance than the one that you expect."
+            if record.disturbance
+            else "Some danger builds up for longer than the shield looks ahead. Give the system a longer horizon."
+        )
+        problems.append(
+            f"let hostile agents break a limit in {leaks} of {len(starts)} episodes, with the shield on. {cause}"
+        )
+    trial = Trial(
+        share, float(coverage), len(starts), steps, leaks, problems or _problems_without_shield(record, tuning)
+    )
+    return record, trial

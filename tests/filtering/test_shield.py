@@ -1,0 +1,66 @@
+"""The shield with networks that are wrong on purpose."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pncbf_gym import NeuralBarrier, SafetyFilter, System, load_barrier
+from pncbf_gym.barriers.backup import after_steps
+from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.barriers.network import Network
+from pncbf_gym.filtering.shield import shield_ending
+
+
+def constant(inputs, outputs, value, bounds=None):
+    return Network([(np.zeros((outputs, inputs)), np.full(outputs, value))], "relu", bounds)
+
+
+def barrier_for(system, value, backup):
+    record = replace(load_barrier("DoubleIntegrator").record, identity=Identity.of(system), value=value, backup=backup)
+    return NeuralBarrier(replace(record, h_scale=system.h_scale.tolist()), system)
+
+
+def circling():
+    def f(x):
+        return np.cos(x[2]), np.sin(x[2]), 0
+
+    box = np.array([3, 3, np.pi])
+    options = {"control_limits": (-1.2, 1.2), "state_box": (-box, box), "dt": 0.1}
+    return System("Circling", f, lambda x: (0, 0, 1), lambda x: [*(x[:2] - 3), *(-x[:2] - 3)], **options)
+
+
+def test_a_gloomy_network_cannot_reject_a_safe_loop(rng):
+    system = circling()
+    safety, x = SafetyFilter(barrier_for(system, constant(3, 4, 9.0), constant(3, 1, 1.0))), system.sample(rng, 500)
+    centres = x[:, :2] + np.column_stack([-np.sin(x[:, 2]), np.cos(x[:, 2])]) / 1.2
+    room = 3 - 1 / 1.2 - abs(centres).max(axis=1)
+    assert (safety.barrier(x) > 0).all()
+    np.testing.assert_array_equal(safety.in_safe_set(x)[abs(room) > 0.01], room[abs(room) > 0.01] > 0)
+
+
+def test_a_state_of_rest_needs_no_network_and_half_a_horizon():
+    good = load_barrier("DoubleIntegrator")
+    barrier = barrier_for(good.system, constant(2, 2, 9.0), constant(2, 1, 0.0))
+    rollout = barrier.backup.roll_out(np.array([[0.9, 0.0]]), shield_ending(barrier, 0.0))
+    assert (rollout.steps[0], rollout.worst[0]) == (30, pytest.approx(-0.2))
+
+
+@pytest.mark.parametrize(("bounds", "vouched"), [([[-2, -2], [2, 2]], True), ([[-2, -0.01], [2, 0.01]], False)])
+def test_a_rosy_network_ends_a_rollout_only_where_it_has_had_data(bounds, vouched):
+    barrier = barrier_for(load_barrier("DoubleIntegrator").system, constant(2, 2, -20.0, bounds), constant(2, 1, 0.0))
+    assert SafetyFilter(barrier).in_safe_set([0, 0.02]) == vouched  # Coasting, it meets the wall after 500 steps.
+
+
+def test_a_last_resort_breaks_a_limit_no_sooner_than_the_agents_action_or_the_backups(system, rng):
+    safety = SafetyFilter(system=system)
+    x, backup = system.sample(rng, 600), safety.barrier.backup
+    x = x[~safety.in_safe_set(x)]
+    wanted = rng.uniform(-1, 1, (len(x), system.n_u)).astype(np.float32)
+    action, info = safety(x, wanted)
+
+    def violation(u):
+        return backup.roll_out(system.step(x, u), after_steps(system, system.horizon // 2, 0.0)).violation
+
+    assert (info["filter_status"] == "best effort").sum() > 50
+    assert (violation(action) >= np.maximum(violation(wanted), violation(backup(x)))).all()
