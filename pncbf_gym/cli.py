@@ -7,10 +7,10 @@ import sys
 from collections.abc import Sequence
 
 from pncbf_gym import __version__
-from pncbf_gym.commands import demo, evaluate, plot, train, verify
+from pncbf_gym.commands import demo, evaluate, fly, plot, train, verify
 from pncbf_gym.errors import PncbfError
 
-_COMMANDS = {"demo": demo, "train": train, "evaluate": evaluate, "plot": plot, "verify": verify}
+_COMMANDS = {"demo": demo, "train": train, "evaluate": evaluate, "plot": plot, "verify": verify, "fly": fly}
 
 
 def _parser() -> argparse.ArgumentParser:

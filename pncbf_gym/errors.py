@@ -19,6 +19,10 @@ class BarrierError(PncbfError, ValueError):
     """A barrier is missing, damaged or made for another system."""
 
 
+class ErrorsTooLarge(BarrierError):
+    """A barrier cannot allow for the declared disturbance, noise and delay."""
+
+
 class PncbfWarning(UserWarning):
     """Work goes on, but more slowly or less safely than it could."""
 

@@ -10,7 +10,17 @@ import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.rollouts import NEVER, STAGES, CompiledBackup, Detours, Ending, Rollouts, follow_rows
+from pncbf_gym.barriers.rollouts import (
+    NEVER,
+    NO_ADVERSARY,
+    STAGES,
+    Adversary,
+    CompiledBackup,
+    Detours,
+    Ending,
+    Rollouts,
+    follow_rows,
+)
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
@@ -30,11 +40,19 @@ def control_corners(system: System, limit: int = 16) -> Array:
     return np.concatenate([half, -half])
 
 
-def sampled_pushes(system: System, disturbance: float) -> Array:
-    """The constant disturbances that robust training and the shield try, in control units, (K, n_u)."""
-    if not disturbance:
-        return np.zeros((1, system.n_u))
-    return disturbance * system.control_radius * control_corners(system)
+def sampled_pushes(system: System, disturbance: float, drift: Any = 0.0) -> Array:
+    """The constant errors of the controls and of each step's state that robust training tries, (K, n_u + n_x)."""
+    drifts = np.zeros((1, system.n_x))
+    if not (disturbance or np.any(drift)):
+        return np.hstack([np.zeros((1, system.n_u)), drifts])
+    corners = control_corners(system)
+    if np.any(drift):  # The joint box has too many corners, so a few random ones stand for them, in opposite pairs.
+        corners = np.resize(corners, (max(8, len(corners)), system.n_u))
+        half = np.random.default_rng(0).choice([-1.0, 1.0], (len(corners) // 2, system.n_x))
+        drifts = np.concatenate([half, -half[::-1]]) * drift
+    return np.hstack(
+        [disturbance * system.control_radius * corners, np.broadcast_to(drifts, (len(corners), system.n_x))]
+    )
 
 
 def after_steps(system: System, steps: int, ceiling: float = LOST) -> Ending:
@@ -90,32 +108,43 @@ class BackupPolicy(Transient):
         return self.act(states.reshape(-1, self.system.n_x)).reshape(*states.shape[:-1], self.system.n_u)
 
     def roll_out(
-        self, x: Array, ending: Ending, pushes: Array | None = None, manoeuvre: tuple[Array, Array] | None = None
+        self,
+        x: Array,
+        ending: Ending,
+        pushes: Array | None = None,
+        manoeuvre: tuple[Array, Array] | None = None,
+        plans: Array | None = None,
+        attack: tuple[Adversary, Array] | None = None,
     ) -> Rollouts:
-        """Follow the policy from each state. `manoeuvre` is the (nudges, holds) of `Detours`."""
+        # The options are those of `Detours`: `manoeuvre` is (nudges, holds), and `attack` (adversary, targets).
         count, model = len(x), self.system.model
         nothing, violation, steps = np.empty((count, 0)), np.empty(count, np.int64), np.empty(count, np.int64)
         nudges, holds = (
             (nothing, steps) if manoeuvre is None else (contiguous(manoeuvre[0]), manoeuvre[1].astype(np.int64))
         )
-        detours = Detours(nudges, holds, nothing if pushes is None else contiguous(pushes))
+        adversary, targets = (NO_ADVERSARY, steps) if attack is None else (attack[0], attack[1].astype(np.int64))
+        plans, pushes = (
+            nothing if plans is None else contiguous(plans),
+            nothing if pushes is None else contiguous(pushes),
+        )
         peaks = np.empty((count, self.system.n_h))
         out = Rollouts(np.empty(x.shape), peaks, np.empty(count), violation, steps, np.empty((count, 2)))
         cost = self.cost * min(STAGES // 2 * ending.stage, ending.most_steps)
-        model.run(follow_rows, (model.compiled, self.compiled, ending), (contiguous(x), detours, out), cost)
+        rows = contiguous(x), Detours(plans, nudges, holds, pushes, targets), out
+        model.run(follow_rows, (model.compiled, self.compiled, ending, adversary), rows, cost)
         return out
 
-    def future_levels(self, x: Array, ending: Ending, disturbance: float = 0.0) -> Array:
-        """The largest level of each limit in a rollout, under the worst sampled disturbance, (N, n_h)."""
-        pushes = sampled_pushes(self.system, disturbance)
-        peaks = [self.roll_out(x, ending, np.tile(push, (len(x), 1))).peaks for push in pushes]
+    def future_levels(self, x: Array, ending: Ending, pushes: Array) -> Array:
+        # The largest level of each limit in a rollout, under the worst of `pushes`, (N, n_h).
+        peaks = [self.roll_out(x, ending, np.tile(push, (len(x), 1)) if push.any() else None).peaks for push in pushes]
         return levels_of(self.system, np.max(peaks, axis=0))
 
     def peak_levels(self, x: Array, steps: int, disturbance: float = 0.0) -> Array:
         """The largest level of each limit within `steps`, under the worst sampled disturbance, (N, n_h)."""
-        return self.future_levels(x, after_steps(self.system, steps), disturbance)
+        return self.future_levels(x, after_steps(self.system, steps), sampled_pushes(self.system, disturbance))
 
     def follow(self, x: Array, pushes: Array, peaks: Array, steps: int, ceiling: Array) -> None:
         """Advance x in place for `steps`, raising `peaks` to the largest h. A row stops past `ceiling`."""
+        pushes = np.hstack([pushes, np.zeros(x.shape)])
         rollouts = self.roll_out(x, after_steps(self.system, steps)._replace(ceiling=contiguous(ceiling)), pushes)
         x[:], peaks[:] = rollouts.last, np.maximum(peaks, rollouts.peaks)

@@ -11,6 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from pncbf_gym.arrays import Array, require_count, require_number
+from pncbf_gym.barriers.correction import Correction
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.errors import BarrierError
@@ -34,6 +35,7 @@ class Record:
         horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
         depth, late_depth: The shield may end a rollout where the barrier stays below minus these, before the
             horizon and from it on.
+        correction: What training on an env learned about the model's error, if it was trained on one.
         visited: In a checkpoint, the states that hostile agents have reached so far.
     """
 
@@ -51,6 +53,7 @@ class Record:
     late_depth: float
     report: dict[str, Any] = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
+    correction: Correction | None = None
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -63,7 +66,11 @@ def _checksum(description: str, tensors: dict[str, Array]) -> str:
 def write_record(record: Record, path: PathLike) -> None:
     tensors = {"visited": record.visited.astype(np.float32)} if len(record.visited) else {}
     fields: dict[str, Any] = {"system": asdict(record.identity)}
-    for name, network in (("value", record.value), ("backup", record.backup)):
+    networks = {"value": record.value, "backup": record.backup}
+    if (correction := record.correction) is not None:
+        networks |= {f"correction{index}": network for index, network in enumerate(correction.networks)}
+        fields["correction"] = vars(correction) | {"networks": len(correction.networks)}
+    for name, network in networks.items():
         fields[name] = {"sizes": network.sizes, "activation": network.activation}
         tensors[f"{name}.bounds"] = network.bounds
         for index, (weight, bias) in enumerate(network.layers):
@@ -153,6 +160,19 @@ def _decode_network(name: str, declared: dict[str, Any], tensors: dict[str, Arra
     return Network(layers, declared["activation"], bounds)
 
 
+def _decode_correction(fields: dict[str, Any], tensors: dict[str, Array], n_known: int, n_x: int) -> Correction | None:
+    if (declared := fields.get("correction")) is None:
+        return None
+    names = (f"correction{index}" for index in range(require_count("networks", declared["networks"], least=0)))
+    networks = tuple(_decode_network(name, fields[name], tensors) for name in names)
+    drift, noise = ([require_number(key, value) for value in declared[key]] for key in ("drift", "noise"))
+    if {(network.sizes[0] - n_known, network.sizes[-1]) for network in networks} | {(len(drift), len(noise))} != {
+        (n_x, n_x)
+    }:
+        raise ValueError("its correction's sizes do not fit its system")
+    return Correction(networks, drift, noise, require_number("room", declared["room"]))
+
+
 def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
     identity, settings = Identity(**fields["system"]), _filter_settings(fields)
     value, backup = (_decode_network(name, fields[name], tensors) for name in ("value", "backup"))
@@ -174,4 +194,5 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
         **settings,
         report=dict(fields["report"]),
         visited=tensors.get("visited", NOTHING_VISITED),
+        correction=_decode_correction(fields, tensors, value.sizes[0] + controls.shape[1], states.shape[1]),
     )

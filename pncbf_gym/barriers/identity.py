@@ -14,7 +14,8 @@ _STATES = 32
 
 
 def _responses(system: System, states: Array, controls: Array) -> dict[str, Array]:
-    """Tables with a column for each quantity. The dynamics are one RK4 step, however many the system takes."""
+    """Tables with a column for each quantity. The dynamics are one uncorrected RK4 step."""
+    system = system.uncorrected
     model = Equations(system.model.functions, system.dt, 1) if system.model.substeps > 1 else system.model
     after = model.apply(model.stepper, states, controls)
     return {

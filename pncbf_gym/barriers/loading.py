@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import read_record
@@ -34,6 +35,15 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
     if system is None and identity.name in REGISTERED:
         system = REGISTERED[identity.name]
     return barrier if system is None else barrier.bound_to(system)
+
+
+def shipped_for_errors(barrier: Any, system: System | None) -> Any:
+    """The name of a robust barrier, where `barrier` leaves the choice to the package. Otherwise `barrier`."""
+    name = system.name if barrier is None and system is not None else barrier
+    if isinstance(name, str) and not Path(name).is_file():
+        name = name.removeprefix("pncbf_gym/").removesuffix("-v0")
+        return f"{name}-robust" if name in BUILT_IN else barrier
+    return barrier
 
 
 def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barrier:

@@ -9,7 +9,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.dense import ACTIVATIONS, Perceptron, pack
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import clip
-from pncbf_gym.compiled.graph import Value
+from pncbf_gym.compiled.graph import Value, graph_of
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.errors import BarrierError, require_choice
 from pncbf_gym.systems.model import Model
@@ -48,7 +48,7 @@ class Network:
 
         The weights and bounds are left to the program's parameters, so one program serves all networks of a shape.
         """
-        features, graph, start = model.features(x), x[0].graph, self.shape.offsets[-1]
+        features, graph, start = model.features(x), graph_of(x), self.shape.offsets[-1]
         bounds = [graph.node("parameter", (), start + i) for i in range(2 * len(features))]
         inputs = [clip(*triple) for triple in zip(features, bounds, bounds[len(features) :], strict=False)]
         return self.shape(inputs, graph), sum(a != b for a, b in zip(features, inputs, strict=True))

@@ -12,6 +12,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import Record, write_record
+from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import asinh, softplus
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Program
@@ -27,6 +28,7 @@ class NeuralBarrier(Transient, Barrier):
     level now. Get one from `train` or `load_barrier`.
 
     Attributes:
+        system: The system. After training on an env, its `step` includes the learned correction.
         report: The seed, settings and metrics of the training run.
     """
 
@@ -37,7 +39,11 @@ class NeuralBarrier(Transient, Barrier):
         self.alpha, self.margin, self.disturbance = record.alpha, record.margin, record.disturbance
         self.report = record.report
         self._h_scale = np.array(record.h_scale)
+        self.correction = record.correction
+        self.rooms: dict[Any, Any] = {}  # What filters have worked out for each set of declared errors.
         if system is not None:
+            if record.correction is not None and system is system.uncorrected:
+                system = record.correction.applied_to(system)
             self.system, self.backup = system, BackupPolicy(system, record.backup)
 
     def __getattr__(self, name: str) -> Any:
@@ -49,10 +55,10 @@ class NeuralBarrier(Transient, Barrier):
         raise AttributeError(name)
 
     def bound_to(self, system: System) -> "NeuralBarrier":
-        if vars(self).get("system") is system:
+        if "system" in vars(self) and self.system.uncorrected is system.uncorrected:
             return self
         self.record.identity.require_match(system)
-        return NeuralBarrier(self._current_record(), system)
+        return NeuralBarrier(self._current_record(), system.uncorrected)
 
     def _formula(self, x: Sequence[Value]) -> list[Value]:
         """Each V_i, then how many features are outside the range of the training data."""
@@ -63,6 +69,18 @@ class NeuralBarrier(Transient, Barrier):
     @cached_property
     def program(self) -> Program:
         return self.record.value.program(self.system.model, ("value", *self.record.h_scale), self._formula)
+
+    @cached_property
+    def adversary(self) -> Program:
+        """From x, and u followed by a weight for each limit, to the slopes by x and u of the weighted V one step on."""
+        model, n_u = self.system.model, self.system.n_u
+
+        def formula(x: list[Value], row: list[Value]) -> list[Value]:
+            return pull_back(self._formula(model.step(x, row[:n_u]))[:-1], row[n_u:], [*x, *row[:n_u]])
+
+        return model.program(
+            ("adversary", self.record.value.shape, *self.record.h_scale), formula, n_u + self.system.n_h
+        )
 
     def evaluate(self, x: Array) -> Array:
         return np.ascontiguousarray(

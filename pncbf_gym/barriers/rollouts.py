@@ -59,17 +59,39 @@ class Ending(NamedTuple):
     late_depth: float = math.inf
 
 
-class Detours(NamedTuple):
-    """What is added to each rollout's controls. An array with no columns adds nothing.
+class Adversary(NamedTuple):
+    """Errors that always take the sign that raises one limit's value, by the barrier's slopes.
 
     Attributes:
-        nudges: Added before clipping, for the first `holds` (N,) steps: a manoeuvre. (N, n_u).
-        pushes: Added after clipping, at every step: a disturbance. (N, n_u).
+        slopes, parameters: The program that gives those, and its weights. Or 0 for no adversary.
+        every: The steps between two choices of the signs.
+        sizes: Of the errors of each control and each state in a step, then of each state at the start, (n_u + 2 n_x,).
     """
 
+    slopes: int
+    parameters: int
+    every: int
+    sizes: Array
+
+
+NO_ADVERSARY = Adversary(0, 0, 1, np.empty(0))
+
+
+class Detours(NamedTuple):
+    """How each rollout differs from the plain policy on the exact model. An array with no columns makes no difference.
+
+    Attributes:
+        plans: The first actions, in place of the policy's, (N, steps × n_u).
+        nudges: Added to the controls before clipping, for the first `holds` (N,) steps: a manoeuvre. (N, n_u).
+        pushes: Added to the controls after clipping, and then to the state, in every step, (N, n_u + n_x).
+        targets: The limit that the adversary attacks, (N,).
+    """
+
+    plans: Array
     nudges: Array
     holds: Array
     pushes: Array
+    targets: Array
 
 
 class Rollouts(NamedTuple):
@@ -131,9 +153,27 @@ def _is_over(
     return stage >= 2 and (resting or calm or deep)
 
 
+@inner
+def _attack(adversary: Adversary, at_start: bool, slopes: Array, x: Array, pushes: Array) -> None:
+    """Turn one rollout's errors to where they do most harm, given the slopes by the state and then by the controls."""
+    n_x, n_u = len(x), len(pushes) - len(x)
+    for j in range(n_u):
+        pushes[j] = math.copysign(adversary.sizes[j], slopes[n_x + j])
+    for i in range(n_x):
+        sign = 0.0 if slopes[i] == 0 else math.copysign(1.0, slopes[i])
+        pushes[n_u + i] = sign * adversary.sizes[n_u + i]
+        x[i] += sign * adversary.sizes[n_u + n_x + i] if at_start else 0.0
+
+
 @hot_kernel
 def follow_rows(
-    model: CompiledModel, backup: CompiledBackup, ending: Ending, starts: Array, detours: Detours, out: Rollouts
+    model: CompiledModel,
+    backup: CompiledBackup,
+    ending: Ending,
+    adversary: Adversary,
+    starts: Array,
+    detours: Detours,
+    out: Rollouts,
 ) -> None:
     size, n_x, n_h = min(_BLOCK, len(starts)), model.n_x, model.n_h
     x, after, u = np.empty((size, n_x)), np.empty((size, n_x)), np.empty((size, model.n_u))
@@ -141,6 +181,12 @@ def follow_rows(
     window, slots, peaks, ceiling = np.empty((size, n_h)), np.empty(size, np.int64), out.peaks, ending.ceiling
     memory = np.zeros((size, n_h)), np.zeros((size, n_h)), np.zeros((size, model.n_features))
     seen = _Progress(window, memory[0], memory[1], memory[2], np.empty(size), np.empty(size))
+    n_u, planned, disturbed = (
+        model.n_u,
+        detours.plans.shape[1] // model.n_u,
+        adversary.slopes or detours.pushes.shape[1],
+    )
+    pushes, asked, slopes = np.empty((size, n_u + n_x)), np.empty((size, n_u + n_h)), np.empty((size, n_x + n_u))
     for first in range(0, len(starts), _BLOCK):
         count = min(_BLOCK, len(starts) - first)
         for slot in range(count):
@@ -151,6 +197,8 @@ def follow_rows(
                 after[slot, i] = starts[row, i]
             for i in range(n_h):
                 window[slot, i] = peaks[row, i] = -np.inf
+            for i in range(detours.pushes.shape[1]):
+                pushes[slot, i] = detours.pushes[row, i]
         stage, stage_end = 1, ending.stage
         for step in range(ending.most_steps + 1):
             call(model.h, count, after, after, 0, h)
@@ -192,7 +240,20 @@ def follow_rows(
                 for k in range(count):
                     if step < detours.holds[first + slots[k]]:
                         u[k, j] = min(max(u[k, j] + detours.nudges[first + slots[k], j], backup.low[j]), backup.high[j])
-            for j in range(detours.pushes.shape[1]):
+            for k in range(count if step < planned else 0):
+                for j in range(n_u):
+                    u[k, j] = detours.plans[first + slots[k], step * n_u + j]
+            if adversary.slopes and step % adversary.every == 0:
                 for k in range(count):
-                    u[k, j] += detours.pushes[first + slots[k], j]
+                    for j in range(n_u + n_h):
+                        asked[k, j] = u[k, j] if j < n_u else 1.0 * (j - n_u == detours.targets[first + slots[k]])
+                call(adversary.slopes, count, x, asked, adversary.parameters, slopes)
+                for k in range(count):
+                    _attack(adversary, step == 0, slopes[k], x[k], pushes[slots[k]])
+            for k in range(count if disturbed else 0):
+                for j in range(n_u):
+                    u[k, j] += pushes[slots[k], j]
             call(model.step, count, x, u, 0, after)
+            for k in range(count if disturbed else 0):
+                for i in range(n_x):
+                    after[k, i] += pushes[slots[k], n_u + i]

@@ -4,11 +4,13 @@ import argparse
 
 from pncbf_gym.commands.shared import (
     Result,
+    add_errors,
     add_filter,
     add_system,
     comparison_table,
     filter_options,
     given,
+    subject,
     system_from,
 )
 from pncbf_gym.evaluation.evaluation import STARTS, evaluate, replay
@@ -28,16 +30,14 @@ _OPTIONS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_system(parser)
+    add_system(parser, real_env=True)
     add_filter(parser, "bang-bang")
     parser.add_argument("--episodes", type=int, help="default: 500")
     parser.add_argument("--steps", type=int, help="the length of an episode (default: the system's)")
     parser.add_argument(
         "--starts", choices=STARTS, help="the whole box, plain resets (default), or the box's safe part"
     )
-    parser.add_argument("--disturbance", type=float, help="as a share of each control's half-range")
-    parser.add_argument("--sensor-noise", type=float, help="as a share of each state's half-range")
-    parser.add_argument("--action-delay", type=int, help="in steps")
+    add_errors(parser)
     parser.add_argument("--replay", metavar="FILE", help="replay the failures that verify saved")
 
 
@@ -48,5 +48,7 @@ def run(arguments: argparse.Namespace) -> Result:
         count = sum(row["violated"] for row in rows)
         more = f"\n... and {len(rows) - 20} more" if len(rows) > 20 else ""
         return Result({"replayed": rows}, f"{table(rows[:20])}{more}\n{count} of {len(rows)} broke a limit again.")
-    results = evaluate(system, arguments.barrier, **given(arguments, *_OPTIONS), **options)
+    results = evaluate(
+        **subject(arguments, system), barrier=arguments.barrier, **given(arguments, *_OPTIONS), **options
+    )
     return Result(results, comparison_table(results))

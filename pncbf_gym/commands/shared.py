@@ -29,18 +29,38 @@ def assignment(text: str) -> tuple[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER") from None
 
 
-def add_system(parser: argparse.ArgumentParser) -> None:
+def add_system(parser: argparse.ArgumentParser, *, real_env: bool = False) -> None:
     parser.add_argument("env", help="Segway, pncbf_gym/Segway-v0, or FILE.py[:ID] or MODULE:ID for your own system")
     parser.add_argument(
         "--set", type=assignment, action="append", default=[], metavar="NAME=NUMBER", help="change a built-in constant"
     )
+    if real_env:
+        parser.add_argument(
+            "--system", help="a rough model, named as above; ENV is then any Gymnasium id, and the truth"
+        )
+        parser.add_argument(
+            "--read-state", metavar="NAME", help="the attribute or method of that env that gives its state"
+        )
 
 
 def system_from(arguments: argparse.Namespace) -> System:
-    system = resolve_system(resolve_env_id(arguments.env))
+    system = resolve_system(resolve_env_id(getattr(arguments, "system", None) or arguments.env))
     if arguments.set and system.name not in BUILT_IN:
         raise InputError(f"--set changes built-in systems. Change {system.name}'s constants in its own file.")
     return built_in(system.name, **dict(arguments.set)) if arguments.set else system
+
+
+def subject(arguments: argparse.Namespace, system: System) -> dict[str, Any]:
+    """The arguments `env`, `system` and `read_state` of `train`, `evaluate` and `verify`."""
+    return given(arguments, "read_state") | (
+        {"env": arguments.env, "system": system} if arguments.system else {"env": system}
+    )
+
+
+def add_errors(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--disturbance", type=float, help="as a share of each control's half-range")
+    parser.add_argument("--sensor-noise", type=float, help="as a share of each state's half-range")
+    parser.add_argument("--action-delay", type=int, help="in steps")
 
 
 def add_filter(parser: argparse.ArgumentParser, agent: str) -> None:

@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import fields
 
-from pncbf_gym.commands.shared import Result, add_system, given, system_from
+from pncbf_gym.commands.shared import Result, add_system, given, subject, system_from
 from pncbf_gym.reporting.tables import table
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trainer import train
@@ -12,7 +12,7 @@ _OPTIONS = ("policy", "vec_normalize", "initial", "failures", "device")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_system(parser)
+    add_system(parser, real_env=True)
     parser.add_argument("--output", "-o", help="the barrier file (default: NAME.safetensors)")
     parser.add_argument("--policy", metavar="FILE", help="an SB3 model, to use as the first policy")
     parser.add_argument("--vec-normalize", metavar="FILE", help="its VecNormalize statistics")
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> Result:
     system = system_from(arguments)
     output = arguments.output or f"{system.name}.safetensors"
     options = given(arguments, *_OPTIONS, *(item.name for item in fields(Settings)))
-    barrier = train(system, seed=arguments.seed, output=output, **options)
+    barrier = train(**subject(arguments, system), seed=arguments.seed, output=output, **options)
     rows = [
         {
             "round": index + 1,

@@ -4,7 +4,17 @@ import argparse
 import textwrap
 from typing import Any
 
-from pncbf_gym.commands.shared import Result, add_filter, add_system, filter_options, given, system_from
+from pncbf_gym.commands.shared import (
+    Result,
+    add_errors,
+    add_filter,
+    add_system,
+    filter_options,
+    given,
+    subject,
+    system_from,
+)
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.reporting.tables import table
 from pncbf_gym.verification.verification import verify
 
@@ -12,7 +22,8 @@ _OPTIONS = ("agent", "vec_normalize", "max_failure_rate", "confidence", "episode
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_system(parser)
+    add_system(parser, real_env=True)
+    add_errors(parser)
     add_filter(parser, "bang-bang")
     parser.add_argument("--max-failure-rate", type=float, help="exit with 1 unless the bound is at most this")
     parser.add_argument("--confidence", type=float, help="default: 0.999999")
@@ -39,7 +50,11 @@ def run(arguments: argparse.Namespace) -> Result:
     system = system_from(arguments)
     path = arguments.failures or f"{system.name}-failures.json"
     report = verify(
-        system, arguments.barrier, failures=path, **given(arguments, *_OPTIONS), **filter_options(arguments)
+        **subject(arguments, system),
+        barrier=arguments.barrier,
+        failures=path,
+        **given(arguments, *_OPTIONS, *ERRORS),
+        **filter_options(arguments),
     )
     adversary, bound = report["adversary"], report["bound"]
     lines = [

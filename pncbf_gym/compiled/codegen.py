@@ -45,6 +45,12 @@ class Writer:
         self.entry.append(f"%s{len(self.entry)} = alloca {kind}, i64 {count}, align 64")
         return f"%s{len(self.entry) - 1}"
 
+    def constant(self, name: str, content: bytes) -> str:
+        """Declare data, and return a pointer to it with its type."""
+        kind, text = f"[{len(content)} x i8]", "\\" + content.hex("\\")
+        self.declarations.add(f'{name} = private constant {kind} c"{text}", align 64')
+        return f"{kind}* {name}"
+
     def offset(self, kind: str, pointer: str, index: Any) -> str:
         return self.emit(f"getelementptr {kind}, {kind}* {pointer}, i64 {index}")
 
@@ -157,11 +163,8 @@ class _GraphWriter(Writer):
     def _write_lookup(self, node: Symbol, index: str) -> str:
         """table[index + offset], where 0 <= index <= highest is enforced here, so that no stray memory is read."""
         table, offset, highest = node.data
-        kind = f"[{len(table)} x i8]"
         if table not in self._tables:
-            self._tables[table] = f"{self._prefix}.table{len(self._tables)}"
-            content = "\\" + table.hex("\\")
-            self.declarations.add(f'{self._tables[table]} = private constant {kind} c"{content}", align 8')
+            self._tables[table] = self.constant(f"{self._prefix}.table{len(self._tables)}", table)
         if (index, highest) not in self._positions:
             within, top = index, self.name(float(highest))
             within = self._select(self.emit(f"fcmp ogt {_VECTOR} {within}, zeroinitializer"), within, self.name(0.0))
@@ -169,7 +172,7 @@ class _GraphWriter(Writer):
             whole = self.emit(f"fptosi {_VECTOR} {within} to <{LANES} x i32>")
             lanes = [self.emit(f"extractelement <{LANES} x i32> {whole}, i32 {lane}") for lane in range(LANES)]
             self._positions[index, highest] = [self.emit(f"zext i32 {lane} to i64") for lane in lanes]
-        start = self.offset("double", self.emit(f"bitcast {kind}* {self._tables[table]} to double*"), offset)
+        start = self.offset("double", self.emit(f"bitcast {self._tables[table]} to double*"), offset)
         return self.gather("double", [self.load("double", start, at) for at in self._positions[index, highest]])
 
     def _write_call(self, node: Symbol, *args: str) -> str:

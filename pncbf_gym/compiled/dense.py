@@ -54,6 +54,7 @@ class Perceptron(Routine):
     sizes: tuple[int, ...]
     activation: str
     backward: bool = False
+    weights: bytes | None = None  # As `pack` gives them, to be compiled in. The program's parameters if omitted.
 
     @property
     def n_outputs(self) -> int:  # type: ignore[override]
@@ -89,11 +90,12 @@ class _PerceptronWriter(Writer):
     def __init__(self, network: Perceptron) -> None:
         super().__init__()
         self._network, self._block = network, "start"
-        self._weights = self.emit("bitcast i8* %parameters to float*")
         self._buffers: dict[tuple[str, int], _Rows] = {}
 
     def function(self, name: str) -> tuple[str, set[str]]:
         network = self._network
+        source = "i8* %parameters" if network.weights is None else self.constant(f"{name}.weights", network.weights)
+        self._weights = self.emit(f"bitcast {source} to float*")
         count = network.sizes[0] + network.backward * network.sizes[-1]
         inputs = self.allocate("float", LANES * count)
         for at in range(0, LANES * count, LANES):

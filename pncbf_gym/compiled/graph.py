@@ -192,6 +192,10 @@ def apply(op: str, *values: Value) -> Value:
     return graph.node(op, args) if result is None else result
 
 
+def graph_of(values: Iterable[Value]) -> Graph:
+    return next(value.graph for value in values if isinstance(value, Symbol))
+
+
 def ordered(outputs: Iterable[Value]) -> list[Symbol]:
     """The nodes that `outputs` depend on, each after its arguments."""
     found: dict[int, Symbol] = {}

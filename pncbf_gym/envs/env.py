@@ -28,6 +28,7 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
     """
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 30}  # noqa: RUF012
+    _simulator_class: type[Simulator] = Simulator
 
     def __init__(
         self,
@@ -36,7 +37,7 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
         terminate_on_violation: bool = True,
         **options: Any,
     ) -> None:
-        self._simulator = Simulator(system, 1, **options)
+        self._simulator = self._simulator_class(system, 1, **options)
         self.system = self._simulator.system
         self.observation_space, self.action_space = self._simulator.spaces()
         self.terminate_on_violation = terminate_on_violation

@@ -35,7 +35,7 @@ class Imperfections:
     def __init__(self, system: System, count: int, **errors: Any) -> None:
         self._system = system
         self.settings = {name: [checked_error(name, errors[name], system.n_x)] * count for name in ERRORS}
-        self._signs = np.zeros((count, system.n_u))
+        self._signs, self._everyone = np.zeros((count, system.n_u)), np.arange(count)
         self._queue = np.zeros((0, count, system.n_u))
         self._apply_settings()
 
@@ -57,7 +57,8 @@ class Imperfections:
         self.alters_readings = bool(self._noise.any())
 
     def _redraw(self, rng: np.random.Generator, mask: Array) -> None:
-        self._signs[mask] = rng.choice([-1.0, 1.0], (mask.sum(), self._system.n_u))
+        if count := np.count_nonzero(mask):
+            self._signs[mask] = rng.choice([-1.0, 1.0], (count, self._system.n_u))
 
     def reset(self, rng: np.random.Generator, mask: Array) -> None:
         if self.alters_actions:
@@ -68,10 +69,10 @@ class Imperfections:
         """The controls that reach the dynamics when `u` is commanded."""
         if len(self._queue):
             queue = np.concatenate([u[None], self._queue])
-            u, self._queue = queue[self._delays, np.arange(len(u))], queue[:-1]
+            u, self._queue = queue[self._delays, self._everyone], queue[:-1]
         self._redraw(rng, (rng.random(len(u)) < self._system.dt / _MEAN_HOLD) | (self._signs[:, 0] == 0))
         return u + self._bounds * self._signs
 
     def measured(self, rng: np.random.Generator, x: Array, rows: Any = slice(None)) -> Array:
         """The readings of the states x of the envs `rows`."""
-        return x + rng.uniform(-self._noise[rows], self._noise[rows]) if self.alters_readings else x
+        return x + self._noise[rows] * (2 * rng.random(x.shape) - 1) if self.alters_readings else x

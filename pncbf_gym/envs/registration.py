@@ -19,6 +19,7 @@ from pncbf_gym.systems.system import System
 
 # Building a system to ask for its episode length would slow every import. A test keeps these in step.
 _EPISODE_STEPS = {"DoubleIntegrator": 100, "Segway": 500, "TwoQuadcopters": 100, "F16": 250}
+ROTORPY_ID = "pncbf_gym/RotorPyQuadcopters-v0"
 
 
 def _register(env_id: str, steps: int, **kwargs: Any) -> None:
@@ -35,6 +36,8 @@ def _register(env_id: str, steps: int, **kwargs: Any) -> None:
 def register_built_ins() -> None:
     for name, steps in _EPISODE_STEPS.items():
         _register(f"pncbf_gym/{name}-v0", steps, system=name)
+    options = {"system": "TwoQuadcopters", "sensor_noise": 0.002, "action_delay": 1}
+    gym.register(ROTORPY_ID, entry_point="pncbf_gym.envs.rotorpy:RotorPyEnv", max_episode_steps=200, kwargs=options)
 
 
 class _RegisteringId(str):

@@ -62,8 +62,9 @@ def _step_rows(model: CompiledModel, reward: int, low: Array, high: Array, x: Ar
 
 
 def observe(system: System, x: Array) -> Array:
-    """What the envs show an agent: the system's features, bounded, in float32."""
-    return np.clip(system.features(x), -OBSERVATION_LIMIT, OBSERVATION_LIMIT).astype(np.float32)
+    """What the envs show an agent of the states (N, n_x): the system's features, bounded, in float32."""
+    features = system.model.apply(system.model.functions["features"].program, x)
+    return np.minimum(np.maximum(features, -OBSERVATION_LIMIT), OBSERVATION_LIMIT).astype(np.float32)
 
 
 class Simulator(Transient):
@@ -147,13 +148,11 @@ class Simulator(Transient):
 
     def step(self, rng: np.random.Generator, u: Array) -> tuple[Array, Array, Array]:
         """Apply checked actions (count, n_u), clipped to the limits. Return observations, h, (reward, cost)."""
-        system, count, limits = self.system, self.count, (self.system.control_low, self.system.control_high)
+        system, limits = self.system, (self.system.control_low, self.system.control_high)
         if self.imperfections.alters_actions:
             u, limits = self.imperfections.applied(rng, system.clip(u)), self._unlimited
-        model, observations = system.model, np.empty((count, system.n_features), np.float32)
-        step = Step(np.empty((count, system.n_x)), np.empty((count, system.n_h)), observations, np.empty((count, 2)))
-        shared = (model.compiled, self._reward.program.address, *limits)
-        model.run(_step_rows, shared, (contiguous(self.state), contiguous(u), step), 0.03 + model.stepper.cost)
+        step = self.advance(rng, u, limits)
+        observations = step.observations
         if not all_finite(step.scores):
             self._handle_overflow(step)
         self.state = self.measured = step.after
@@ -161,6 +160,15 @@ class Simulator(Transient):
             self.measured = self.imperfections.measured(rng, step.after)
             observations = observe(system, self.measured)
         return observations, step.h, step.scores
+
+    def advance(self, rng: np.random.Generator, u: Array, limits: tuple[Array, Array]) -> Step:
+        """The physics: one step from `state`, under the controls u clipped to `limits`."""
+        system, count, model = self.system, self.count, self.system.model
+        observations = np.empty((count, system.n_features), np.float32)
+        step = Step(np.empty((count, system.n_x)), np.empty((count, system.n_h)), observations, np.empty((count, 2)))
+        shared = (model.compiled, self._reward.program.address, *limits)
+        model.run(_step_rows, shared, (contiguous(self.state), contiguous(u), step), 0.03 + model.stepper.cost)
+        return step
 
     def _handle_overflow(self, step: Step) -> None:
         if self._reward.callback is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array, as_floats, as_shaped
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, write_atomically
 from pncbf_gym.systems.system import System
@@ -45,7 +46,8 @@ def load_failures(path: PathLike, system: System) -> tuple[list[Failure], dict[s
             )
             for item in content["failures"]
         ]
-        return failures, {key: content["filter"][key] for key in ("shield", "alpha", "margin", "condition")}
+        keys = ("shield", "alpha", "margin", "condition", *(key for key in ERRORS if key in content["filter"]))
+        return failures, {key: content["filter"][key] for key in keys}
     except (OSError, ValueError, KeyError, TypeError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(". ")[0]
         raise InputError(f"Cannot read failures from {path}: {reason}. Pass a file from pncbf-gym verify.") from None

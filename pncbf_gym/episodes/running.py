@@ -11,6 +11,7 @@ from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.episodes.agents import Agent
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.session import Session
 from pncbf_gym.systems.system import Sampler, System
 
 
@@ -62,15 +63,16 @@ def run_episodes(
     vouched = np.zeros(count, bool) if safety is None else safety.in_safe_set(starts)
     peak, (lengths, interventions, correction) = np.full(count, -np.inf), np.zeros((3, count))
     states, actions, statuses, seconds = [envs.state], [], [], 0.0
+    session = None if safety is None else Session(safety.core, count)
     running, last = np.arange(count), envs.state
     for step in range(system.episode_steps if steps is None else steps):
         x = last.copy()  # The envs of stopped episodes run on, but their agents see where they stopped.
         x[running] = envs.readings()[running]
         wanted = system.clip(agent(x, step))
         u, status = wanted.copy(), np.full(count, None, object)
-        if safety is not None:
+        if session is not None:
             began = time.perf_counter()
-            decision = safety.core.decide(x[running], u[running])
+            decision = session.decide(x[running], u[running], running)
             seconds += time.perf_counter() - began
             u[running], status[running] = decision.action, decision.status_names()
             interventions[running] += decision.correction > 0

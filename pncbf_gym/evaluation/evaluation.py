@@ -1,20 +1,24 @@
 """`evaluate`: how safe an agent is with a filter, and without one."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array, require_count
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.agents import Agent
 from pncbf_gym.episodes.failures import load_failures
+from pncbf_gym.episodes.on_env import outcome_of, real_env
 from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.episodes.running import run_episodes, vouched_starts
-from pncbf_gym.errors import require_choice
+from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice
 from pncbf_gym.evaluation.metrics import summarise
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.wrappers.inspection import StateSource
 
 STARTS = ("box", "reset", "safe")
 
@@ -32,34 +36,55 @@ def evaluate(
     disturbance: float = 0.0,
     sensor_noise: Any = 0.0,
     action_delay: int = 0,
+    system: Any = None,
+    read_state: StateSource = None,
     **filter_options: Any,
 ) -> dict[str, dict[str, Any]]:
     """Run an agent from the same starts without and with a filter. Returns {"unfiltered": ..., "filtered": ...}.
 
     Args:
-        env: An env id, an env or a `System`. Only its system is used.
+        env: An env id, an env or a `System`. Only its system is used, unless `system` is given.
         barrier: A barrier or its file. The shipped one if omitted.
         agent: "paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial" or "gradient"; a function of
             the state; or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics.
         steps: The length of an episode. The system's if omitted.
         starts: "reset" as the wrapped env draws them, "box" from all states within the limits, savable or not,
             or "safe" from those of the box that the filter vouches for.
+        disturbance, sensor_noise, action_delay: Errors of the simulation, of which the filter is told.
+        system, read_state: The model of `env`, and how to read its state. The episodes then run on `env` itself,
+            which has its own errors.
         filter_options: Arguments of `SafetyFilter`, such as `shield`.
     """
     require_choice("kind of starts", starts, STARTS)
-    system, count = resolve_system(env), require_count("episodes", episodes)
-    steps = system.episode_steps if steps is None else require_count("steps", steps)
-    safety = SafetyFilter(barrier, system=system, **filter_options)
-    rng = np.random.default_rng(require_count("seed", seed, least=0))
+    count, seed = require_count("episodes", episodes), require_count("seed", seed, least=0)
+    steps = None if steps is None else require_count("steps", steps)
+    errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
+    told, results = {key: value for key, value in errors.items() if np.any(value)}, {}
+    if (real := real_env(env, system, read_state)) is not None:
+        if starts != "reset":
+            raise InputError('An env of its own can only start from its resets. Pass starts="reset".')
+        wrapper = real.filtered(barrier, **told, **filter_options)
+        for name in ("unfiltered", "filtered"):
+            acting = real.agent(agent, wrapper.filter.barrier, seed, vec_normalize)
+            flown = real.run(acting, seed, wrapper, bypass=name == "unfiltered", episodes=count, steps=steps)
+            results[name] = summarise(outcome_of(flown, real.seconds))
+        return results
+
+    system, rng = resolve_system(env), np.random.default_rng(seed)
+    try:
+        safety = SafetyFilter(barrier, system=system, **told, **filter_options)
+    except ErrorsTooLarge as refusal:  # How the barrier fares is still worth knowing.
+        warnings.warn(
+            f"{refusal}\nThe filter is evaluated without being told of the errors.", PncbfWarning, stacklevel=2
+        )
+        safety = SafetyFilter(barrier, system=system, **filter_options)
     if starts == "box":
         x = system.sample(rng, count)
     else:
         x = vouched_starts(safety, system.sample_start if starts == "reset" else system.sample, rng, count)
-    errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
-    results = {}
     for name, used in (("unfiltered", None), ("filtered", safety)):
         acting = resolve_agent(agent, system, safety.barrier, seed, vec_normalize)
-        results[name] = summarise(run_episodes(system, used, acting, x, steps=steps, seed=seed, **errors))
+        results[name] = summarise(run_episodes(safety.system, used, acting, x, steps=steps, seed=seed, **errors))
     return results
 
 
@@ -68,8 +93,11 @@ def replay(env: Any, barrier: Barrier | PathLike | None, path: PathLike, **overr
     system = resolve_system(env)
     failures, options = load_failures(path, system)
     safety, rows = SafetyFilter(barrier, system=system, **(options | overrides)), []
+    errors = {key: options[key] for key in ERRORS if key in options}
     for index, failure in enumerate(failures):
-        outcome = run_episodes(system, safety, _script(failure.actions), failure.states[:1], steps=len(failure.actions))
+        outcome = run_episodes(
+            safety.system, safety, _script(failure.actions), failure.states[:1], steps=len(failure.actions), **errors
+        )
         rows.append(
             {
                 "failure": index,

@@ -15,6 +15,10 @@ class ContinuousQp:
     def __init__(self, barrier: Barrier, solver: str, alpha: float, margin: float) -> None:
         self.barrier, self.system, self.alpha, self.margin = barrier, barrier.system, alpha, margin
         self._solver = Solver(solver, barrier.evaluate(self.system.examples[0][:1]).shape[1], self.system.n_u)
+        self._disturbance = barrier.disturbance
+
+    def retune(self, margin: float, disturbance: float) -> None:
+        self.margin, self._disturbance = margin, disturbance
 
     def excess(self, x: Array, nominal: Array, values: Array, rates: Array) -> Array:
         """By how much the `rates` (N, n_b) of the agent's actions are too high."""
@@ -25,7 +29,7 @@ class ContinuousQp:
         values, rates = barrier.differentiate(x, system.vector_fields(x))
         slopes = rates[:, 1:].transpose(0, 2, 1) * system.control_radius
         rates = rates[:, 0] + np.einsum("nij,nj->ni", slopes, nominal / system.control_radius)
-        excess = self.excess(x, nominal, values, rates + barrier.disturbance * np.abs(slopes).sum(axis=2))
+        excess = self.excess(x, nominal, values, rates + self._disturbance * np.abs(slopes).sum(axis=2))
         if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
             raise not_finite(barrier)
 

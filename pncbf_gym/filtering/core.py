@@ -8,9 +8,11 @@ import numpy as np
 from pncbf_gym.arrays import Array, all_finite
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector
-from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
+from pncbf_gym.filtering.qp import NOT_FINITE, BarrierQp, not_finite
 from pncbf_gym.filtering.shield import Shield
+from pncbf_gym.filtering.uncertainty import Uncertainty
 
 _STATUS_NAMES = np.array(STATUS_NAMES, dtype=object)
 # The calls between two looks at whether the system's functions still read what they were compiled with.
@@ -80,31 +82,46 @@ def _conclude(radius: Array, nominal: Array, action: Array, status: Array, value
 
 
 class FilterCore:
-    """A barrier with its QP and its shield, on checked float64 batches."""
+    """A barrier with its QP and its shield, on checked float64 batches. It remembers nothing of earlier steps.
+
+    `correctors` are the QP for batches, then that for one state.
+    """
 
     def __init__(
-        self, barrier: Barrier, margin: float, for_one: Corrector, for_many: Corrector, shield: Shield | None
+        self, barrier: Barrier, margin: float, correctors: list[Corrector], shield: Shield | None, errors: Uncertainty
     ) -> None:
-        self.barrier, self.system, self.shield = barrier, barrier.system, shield
-        self._margin, self._correctors, self._calls = margin, (for_many, for_one), 0
+        self.barrier, self.system, self.shield, self.declared = barrier, barrier.system, shield, errors
+        self._own_margin, self._correctors, self._calls = margin, correctors, 0
+        self.allow_for(errors)
 
-    def decide(self, x: Array, nominal: Array, *, single: bool = False) -> Decision:
+    def allow_for(self, errors: Uncertainty) -> None:
+        self.room, self._margin = errors.room, self._own_margin + errors.extra_margin
+        for corrector in self._correctors:
+            if isinstance(corrector, BarrierQp | ContinuousQp):
+                corrector.retune(self._margin, errors.disturbance)
+        if self.shield is not None:
+            self.shield.allow_for(errors)
+
+    def decide(self, x: Array, nominal: Array, queue: Array | None = None, *, single: bool = False) -> Decision:
         """Filter the agent's actions `nominal` (N, n_u), which are clipped in place, at the states x (N, n_x).
 
+        `queue` (N, delay, n_u) are the earlier actions that have yet to take effect. It is None for an exact model.
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
         """
-        system = self.system
+        system, ahead = self.system, x
         self._calls += 1
         if self._calls % _CALLS_BETWEEN_LOOKS == 1:
             system.model.functions.warn_of_changes()
 
-        # 1. Clip and round the action.
+        # 1. Clip and round the action, and predict the state at which it will take effect.
         _admit(system.control_low, system.control_high, nominal)
+        for step in range(0 if queue is None else queue.shape[1]):
+            ahead = system.step_rows(ahead, queue[:, step])  # type: ignore[index]
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
-        action, status, after, values = proposal = self._correctors[single].correct(x, nominal)
+        action, status, after, values = proposal = self._correctors[single].correct(ahead, nominal)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else move toward the backup's.
         if self.shield is not None:
-            self.shield.guard(x, nominal, proposal)
+            self.shield.guard(x, queue, ahead, nominal, proposal)
 
         value, correction = self.barrier.worst(after, values), np.empty(len(x))
         if not _conclude(system.control_radius, nominal, action, status, value, correction):

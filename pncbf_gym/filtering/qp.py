@@ -199,6 +199,9 @@ class BarrierQp(Transient):
         inside, outside = (math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
         self._condition = Condition(float(margin), inside, outside, float(barrier.disturbance), abstains)
 
+    def retune(self, margin: float, disturbance: float) -> None:
+        self._condition = self._condition._replace(margin=float(margin), disturbance=float(disturbance))
+
     @cached_property
     def _parts(self) -> tuple[Evaluator, Solver, tuple[object, ...]]:
         system, evaluator = self._system, Evaluator(self._barrier)
@@ -206,14 +209,14 @@ class BarrierQp(Transient):
             self._backup.compiled if self._backup else CompiledBackup(0, 0, system.control_low, system.control_high)
         )
         solver = Solver(self._solver_name, evaluator.compiled.size, system.n_u)
-        return evaluator, solver, (_correct_rows, system.model.compiled, evaluator.compiled, backup, self._condition)
+        return evaluator, solver, (_correct_rows, system.model.compiled, evaluator.compiled, backup)
 
     def correct(self, x: Array, nominal: Array) -> Proposal:
         count, (evaluator, solver, shared) = len(x), self._parts
         values = np.empty((count, evaluator.compiled.size))
         out = Proposal(np.empty(nominal.shape), np.empty(count, np.int8), np.empty(x.shape), values)
         cost = 0.0 if solver.is_external else 3 * evaluator.cost + 0.3  # Code in Python gains nothing from threads.
-        self._system.model.run(solver.run, shared, (contiguous(x), contiguous(nominal), out), cost)
+        self._system.model.run(solver.run, (*shared, self._condition), (contiguous(x), contiguous(nominal), out), cost)
         if evaluator.callback is not None:
             evaluator.callback.raise_pending()
         return out

@@ -1,26 +1,29 @@
 """The shield: let an action through only if the backup policy can still save the state that it leads to."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST, sampled_pushes
+from pncbf_gym.arrays import Array, row_maxima
+from pncbf_gym.barriers.backup import LOST
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.rollouts import NEVER, STAGES, Ending
+from pncbf_gym.barriers.rollouts import NEVER, STAGES, Adversary, Ending
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal
+from pncbf_gym.filtering.uncertainty import Uncertainty
 
 # The agent's action must leave this much room, in h_scale, so that rounding in a real env costs no violation.
 _CLEARANCE = 1e-3
-# Constant disturbances are not always the worst ones, so a robust shield leaves more, per unit of disturbance.
-_ROBUST_CLEARANCE = 0.25
+# Under errors: how many limits are attacked, and how often in a horizon the adversary may change its signs.
+_TARGETS, _SWITCHES = 3, 12
 # In horizons: the longest rollout, and how far off a limit may be for an approach to it to keep a rollout going.
 _LONGEST, _REACH = 32, 1000.0
 # The shares of the way from the backup's action to a refused one that are tried in its place.
 _SHARES = np.array([0.0, 0.3, 0.6, 0.85])[:, None]
+_SHARES_UNDER_ERRORS = np.array([0.0])[:, None]
 
 
 def shield_ending(barrier: NeuralBarrier, ceiling: float) -> Ending:
@@ -33,7 +36,7 @@ def shield_ending(barrier: NeuralBarrier, ceiling: float) -> Ending:
 
 
 class Forecast(NamedTuple):
-    """The worst of a state's rollouts, one for each sampled disturbance. The fields are those of `Rollouts`."""
+    """The worst of a state's rollouts, one for each limit that is attacked. The fields are those of `Rollouts`."""
 
     worst: Array
     violation: Array
@@ -41,7 +44,7 @@ class Forecast(NamedTuple):
 
 
 @kernel
-def _unclear(worst: Array, steps: Array, highest: float, most_steps: int) -> Array:
+def _over_either(worst: Array, steps: Array, highest: float, most_steps: int) -> Array:
     """The rows that are over either bar."""
     rows, count = np.empty(len(worst), np.int64), 0
     for row in range(len(worst)):
@@ -51,15 +54,26 @@ def _unclear(worst: Array, steps: Array, highest: float, most_steps: int) -> Arr
 
 
 class Shield(Transient):
-    """Checks actions by rolling out the barrier's backup policy on the model.
+    """Checks actions by rolling out the barrier's backup policy on the model, against the worst errors that it finds.
 
     The barrier's network can end a rollout early. It never fails one: only a simulated violation does that.
+    A `queue` (N, delay, n_u) holds the actions that take effect before the one in question.
+
+    Args:
+        margin: The least room to leave, in levels.
     """
 
-    def __init__(self, barrier: NeuralBarrier) -> None:
-        self._barrier, self._system = barrier, barrier.system
-        self._pushes = sampled_pushes(self._system, barrier.disturbance)
-        self._clearance = _CLEARANCE + _ROBUST_CLEARANCE * barrier.disturbance
+    def __init__(self, barrier: NeuralBarrier, errors: Uncertainty, margin: float = 0.0) -> None:
+        self._barrier, self._system, self._margin = barrier, barrier.system, margin
+        self.allow_for(errors)
+
+    def allow_for(self, errors: Uncertainty) -> None:
+        self._room, self._delay = math.sinh(max(errors.room, self._margin)), errors.delay
+        self._highest = -max(self._room, _CLEARANCE)
+        sizes = errors.inflation * np.concatenate(
+            [errors.disturbance * self._system.control_radius, errors.drift, errors.noise]
+        )
+        self._sizes = sizes if errors.is_bounded_error else None
 
     @cached_property
     def _until_violation(self) -> Ending:
@@ -69,59 +83,78 @@ class Shield(Transient):
     def _until_lost(self) -> Ending:
         return shield_ending(self._barrier, LOST)
 
-    @cached_property
-    def _bar(self) -> tuple[float, int]:
-        """An action must leave some room, and settle so soon that the backup's own rollouts from there will settle."""
-        return -self._clearance, self._until_violation.most_steps // 2
+    def _unclear(self, forecast: Forecast) -> Array:
+        """An action must leave the room, and settle so soon that the backup's own rollouts from there will settle."""
+        return _over_either(forecast.worst, forecast.steps, self._highest, self._until_violation.most_steps // 2)
 
-    def _forecast(self, x: Array, u: Array | None, ending: Ending) -> Forecast:
-        """Follow the backup policy from x, after the action u if one is given."""
-        cases, pushes = len(self._pushes), None
-        if cases > 1:
-            x, pushes = np.repeat(x, cases, axis=0), np.tile(self._pushes, (len(x), 1))
-            u = None if u is None else np.repeat(u, cases, axis=0) + pushes
-        rollouts = self._barrier.backup.roll_out(x if u is None else self._system.step_rows(x, u), ending, pushes)
-        if cases == 1:
+    def _forecast(self, x: Array, plans: Array | None, ending: Ending, values: Array | None = None) -> Forecast:
+        """Follow the backup policy from x, after the actions `plans` (N, steps, n_u) if they are given.
+
+        Given the barrier's `values` (N, n_h), an adversary attacks each of the limits that those put nearest.
+        """
+        plans = None if plans is None else plans.reshape(len(x), plans.shape[1] * plans.shape[2])
+        if values is None or self._sizes is None:
+            rollouts = self._barrier.backup.roll_out(x, ending, plans=plans)
             return Forecast(rollouts.worst, rollouts.violation, rollouts.steps)
+        targets = (-values).argsort(axis=1)[:, :_TARGETS]
+        cases, every = targets.shape[1], -(-self._barrier.record.horizon // _SWITCHES)
+        adversary = Adversary(self._barrier.adversary.address, ending.parameters, every, self._sizes)
+        x, plans = x.repeat(cases, 0), None if plans is None else plans.repeat(cases, 0)
+        rollouts = self._barrier.backup.roll_out(x, ending, plans=plans, attack=(adversary, targets.ravel()))
         worst, violation, steps = (array.reshape(-1, cases) for array in rollouts[2:5])
-        return Forecast(worst.max(axis=1), violation.min(axis=1), steps.max(axis=1))
+        return Forecast(row_maxima(worst), np.minimum.reduce(violation, 1), np.maximum.reduce(steps, 1))
 
-    def _compare(self, x: Array, options: Array, ending: Ending) -> Forecast:
-        """The forecasts (N, K) of K actions at each state, (N, K, n_u)."""
-        flat = self._forecast(np.repeat(x, options.shape[1], axis=0), options.reshape(-1, options.shape[2]), ending)
-        return Forecast(*(array.reshape(options.shape[:2]) for array in flat))
+    def _compare(self, x: Array, queue: Array, options: Array, ending: Ending, values: Array | None = None) -> Forecast:
+        """The forecasts (N × K) of K actions at each state, (N, K, n_u)."""
+        count = options.shape[1]
+        plans = np.concatenate([queue.repeat(count, 0), options.reshape(-1, 1, options.shape[2])], axis=1)
+        return self._forecast(x.repeat(count, 0), plans, ending, None if values is None else values.repeat(count, 0))
 
     def vouches(self, x: Array) -> Array:
-        """Whether the backup policy keeps each state within the limits."""
-        return self._forecast(x, None, self._until_violation).violation == NEVER
+        """Whether the backup policy keeps each state within the limits, with the room, from the start of an episode."""
+        queue = np.tile(self._system.control_centre, (len(x), self._delay, 1))
+        values = None if self._sizes is None else self._barrier.evaluate(x)
+        return self._forecast(x, queue, self._until_violation, values).worst <= -self._room
 
-    def guard(self, x: Array, nominal: Array, proposal: Proposal) -> None:
-        """Replace, in place, each proposed action that the backup policy could not follow up safely."""
-        start, action = (x, proposal.action) if len(self._pushes) > 1 else (proposal.after, None)
-        proposed = self._forecast(start, action, self._until_violation)
-        if not len(index := _unclear(proposed.worst, proposed.steps, *self._bar)):
+    def guard(self, x: Array, queue: Array | None, ahead: Array, nominal: Array, proposal: Proposal) -> None:
+        """Replace, in place, each proposed action that the backup policy could not follow up safely.
+
+        `ahead` is where the model puts x once the queue has taken effect.
+        """
+        if queue is None:
+            proposed = self._forecast(proposal.after, None, self._until_violation)
+        else:
+            plans = np.concatenate([queue, proposal.action[:, None]], axis=1)
+            proposed = self._forecast(x, plans, self._until_violation, proposal.values)
+        if not len(index := self._unclear(proposed)):
             return
-        x, refused, backup = x[index], proposal.action[index], self._barrier.backup.act(x[index])
+        queue = np.empty((len(index), 0, self._system.n_u)) if queue is None else queue[index]
+        x, ahead, refused, rows = x[index], ahead[index], proposal.action[index], np.arange(len(index))
+        backup = self._barrier.backup.act(ahead)
         backup = np.where(np.isfinite(backup), backup, refused)
-        options = (backup[:, None] + _SHARES * (refused - backup)[:, None]).astype(np.float32).astype(np.float64)
-        forecast = self._compare(x, options, self._until_violation)
+        shares = _SHARES if self._sizes is None else _SHARES_UNDER_ERRORS
+        options = (backup[:, None] + shares * (refused - backup)[:, None]).astype(np.float32).astype(np.float64)
+        forecast = self._compare(x, queue, options, self._until_violation, proposal.values[index])
         usable = np.ones(options.shape[:2], bool)
-        usable.flat[_unclear(forecast.worst.ravel(), forecast.steps.ravel(), *self._bar)] = False
-        usable[:, 0] = forecast.violation[:, 0] == NEVER
-        action = options[np.arange(len(x)), (usable * np.arange(len(_SHARES))).max(axis=1)]
-        status = np.full(len(x), BACKUP, np.int8)
+        usable.flat[self._unclear(forecast)] = False
+        usable[:, 0] = forecast.violation[:: len(shares)] == NEVER
+        if self._sizes is not None and (doubted := ~usable.any(axis=1)).any():
+            # The room is there for the backup to use up, so it acts for as long as the plain model says that it can.
+            usable[doubted, 0] = self._forecast(ahead[doubted], None, self._until_violation).violation == NEVER
+        action, status = options[rows, (usable * np.arange(len(shares))).max(axis=1)], np.full(len(x), BACKUP, np.int8)
         # Where not even the backup settles, as under a drift that nothing stops, the agent may do as well as it.
-        level = (forecast.steps[:, 0] == self._until_violation.most_steps) & (proposed.worst[index] <= -self._clearance)
+        endless = forecast.steps[:: len(shares)] == self._until_violation.most_steps
+        level = endless & (proposed.worst[index] <= self._highest)
         action[level], status[level] = refused[level], proposal.status[index[level]]
         if (lost := ~(usable.any(axis=1) | level)).any():
-            action[lost], saved = self._last_resort(x[lost], backup[lost], nominal[index[lost]], refused[lost])
+            action[lost], saved = self._last_resort(ahead[lost], backup[lost], nominal[index[lost]], refused[lost])
             status[lost] = np.where(saved, BACKUP, BEST_EFFORT)
-        after = self._system.step_rows(x, action)
+        after = self._system.step_rows(ahead, action)
         proposal.action[index], proposal.status[index], proposal.after[index] = action, status, after
         proposal.values[index] = np.fmin(self._barrier.evaluate(after), np.inf)
 
     def _last_resort(self, x: Array, backup: Array, nominal: Array, refused: Array) -> tuple[Array, Array]:
-        """The action whose rollout breaks a limit last, and whether it breaks none.
+        """The action whose rollout on the plain model breaks a limit last, and whether it breaks none.
 
         The choice is among the three given, and the backup's with one control at a limit. Ties go to the one that
         is lost last, and then to the lowest peak.
@@ -130,6 +163,7 @@ class Shield(Transient):
         options = np.stack([backup, nominal, refused, *[backup] * (2 * system.n_u)], axis=1)
         for j in range(system.n_u):
             options[:, 3 + 2 * j, j], options[:, 4 + 2 * j, j] = system.control_low[j], system.control_high[j]
-        worst, violation, steps = self._compare(x, options, self._until_lost)
+        after = system.step_rows(x.repeat(options.shape[1], 0), options.reshape(-1, system.n_u))
+        worst, violation, steps = (array.reshape(len(x), -1) for array in self._forecast(after, None, self._until_lost))
         best = np.lexsort((worst, -np.where(worst > LOST, steps, NEVER), -violation))[:, 0]
         return options[rows, best], violation[rows, best] == NEVER

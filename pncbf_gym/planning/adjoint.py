@@ -116,6 +116,9 @@ def _advance(
             for j in range(model.n_u):
                 u[k, j] = min(max(u[k, j] + nudges[k, t, j], backup.low[j]), backup.high[j]) + pushes[k, j]
         call(model.step, count, path[t], u, 0, path[t + 1])
+        for k in range(count):
+            for i in range(pushes.shape[1] - model.n_u):
+                path[t + 1, k, i] += pushes[k, model.n_u + i]
         call(model.h, count, path[t + 1], u, 0, h)
         for k in range(count):
             if lengths[k] == steps:
@@ -189,7 +192,7 @@ def _sweep_rows(
 
 
 def sweep(policy: BackupPolicy, objective: Objective, starts: Array, nudges: Array, pushes: Array) -> Sweep:
-    """Follow `policy` plus `nudges` (N, T, n_u), clipped, plus the disturbances `pushes` (N, n_u), and go back."""
+    """Follow `policy` plus `nudges` (N, T, n_u), clipped, under the `pushes` of `Detours`, and go back."""
     system, (count, steps, _) = policy.system, nudges.shape
     model, width = system.model, system.n_x + 2 * system.n_u + system.n_h
     retreat = model.program(("retreat", policy.network.shape), lambda x, row: _retreat(policy, x, row), width)

@@ -28,7 +28,7 @@ def plan_peaks(
     for restart in range(restarts):
         index = np.flatnonzero(best > goal)
         nudges, mean, square = np.zeros((3, len(index), len(knots), system.n_u))
-        pushes = np.zeros((len(index), system.n_u))
+        pushes = np.zeros((len(index), system.n_u + system.n_x))
         if restart:
             opening = best_manoeuvres(policy, starts[index], after_steps(system, steps), pushes, rng, 8)[0]
             nudges += opening.over(steps)[:, knots] / system.control_radius

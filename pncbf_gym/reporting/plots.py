@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from PIL import Image
 
+from pncbf_gym.arrays import Array
 from pncbf_gym.envs.rendering import draw_frame
 from pncbf_gym.episodes.agents import Agent
 from pncbf_gym.episodes.running import Outcome, run_episodes, vouched_starts
@@ -88,18 +89,17 @@ def plot_barrier(
     return summary
 
 
-def animate(safety: SafetyFilter, new_agent: Callable[[], Agent], seed: int, path: PathLike) -> dict[str, Any]:
-    """A GIF of one episode from a plain reset, unfiltered on the left and filtered on the right."""
+def require_animation_path(path: PathLike) -> None:
     if require_writable(path).suffix.lower() != ".gif":
         raise InputError(f"An animation is a GIF, and {path} is not. Give a name that ends in .gif.")
-    system = safety.system
-    start = vouched_starts(safety, system.sample_start, np.random.default_rng(seed), 1)
-    bare, filtered = (run_episodes(system, used, new_agent(), start, record=True) for used in (None, safety))
+
+
+def save_animation(system: System, bare: Array, filtered: Array, statuses: Any, steps: int, path: PathLike) -> int:
+    """A GIF of two episodes' states, unfiltered on the left and filtered on the right. Returns its frames' count."""
     stride, frames = max(1, round(0.1 / system.dt)), []
-    for step in range(0, system.episode_steps + 1, stride):
-        left = draw_frame(system, bare.states[min(step, len(bare.states) - 1), 0], "off")
-        at = min(step, len(filtered.states) - 1)
-        right = draw_frame(system, filtered.states[at, 0], filtered.statuses[max(at - 1, 0), 0])
+    for step in range(0, steps + 1, stride):
+        left, at = draw_frame(system, bare[min(step, len(bare) - 1)], "off"), min(step, len(filtered) - 1)
+        right = draw_frame(system, filtered[at], statuses[max(at - 1, 0)])
         frames.append(np.hstack([left, np.full((len(left), 12, 3), 255, np.uint8), right]))
     # With one palette for all frames, a GIF stores only what changes.
     palette = Image.fromarray(np.vstack(frames[:: max(1, len(frames) // 25)])).quantize(64, Image.Quantize.FASTOCTREE)
@@ -109,5 +109,17 @@ def animate(safety: SafetyFilter, new_agent: Callable[[], Agent], seed: int, pat
         buffer, "GIF", save_all=True, append_images=images[1:], duration=round(1000 * stride * system.dt), loop=0
     )
     write_atomically(path, buffer.getvalue())
+    return len(frames)
+
+
+def animate(safety: SafetyFilter, new_agent: Callable[[], Agent], seed: int, path: PathLike) -> dict[str, Any]:
+    """`save_animation` of one episode from a plain reset."""
+    require_animation_path(path)
+    system = safety.system
+    start = vouched_starts(safety, system.sample_start, np.random.default_rng(seed), 1)
+    bare, filtered = (run_episodes(system, used, new_agent(), start, record=True) for used in (None, safety))
+    frames = save_animation(
+        system, bare.states[:, 0], filtered.states[:, 0], filtered.statuses[:, 0], system.episode_steps, path
+    )
     violations = {"unfiltered_violations": int(bare.violated[0]), "filtered_violations": int(filtered.violated[0])}
-    return {"picture": str(path), "frames": len(frames), **violations}
+    return {"picture": str(path), "frames": frames, **violations}

@@ -4,6 +4,7 @@ import json
 import os
 import pickle
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,19 @@ def _load_statistics(source: Any) -> VecNormalize | None:
     return source
 
 
+def _model_and_statistics(model: Any, vec_normalize: Any) -> tuple[Any, VecNormalize | None]:
+    model = _load_model(model) if isinstance(model, str | os.PathLike) else model
+    if vec_normalize is None and hasattr(model, "get_vec_normalize_env"):
+        vec_normalize = model.get_vec_normalize_env()
+    return model, _load_statistics(vec_normalize)
+
+
+def observing_policy(model: Any, vec_normalize: Any) -> Callable[[Any], Array]:
+    """The model's deterministic actions for a batch of an env's own observations."""
+    model, statistics = _model_and_statistics(model, vec_normalize)
+    return lambda seen: model.predict(statistics.normalize_obs(seen) if statistics else seen, deterministic=True)[0]
+
+
 class SB3Policy:
     """The model's deterministic action for the observation that this package's envs give of a state.
 
@@ -54,10 +68,8 @@ class SB3Policy:
 
     def __init__(self, model: Any, system: System, vec_normalize: Any = None) -> None:
         self._system = system
-        self._model = model = _load_model(model) if isinstance(model, str | os.PathLike) else model
-        if vec_normalize is None and hasattr(model, "get_vec_normalize_env"):
-            vec_normalize = model.get_vec_normalize_env()
-        self._statistics = _load_statistics(vec_normalize)
+        model, self._statistics = _model_and_statistics(model, vec_normalize)
+        self._model = model
         shapes = (model.observation_space.shape, model.action_space.shape)
         if shapes != ((system.n_features,), (system.n_u,)):
             raise InputError(

@@ -50,6 +50,9 @@ class System(Transient):
         constraint_names: Labels for the entries of h.
     """
 
+    _original: "System | None" = None
+    _revision: Callable[[Model], Model] | None = None
+
     def __init__(
         self,
         name: str,
@@ -125,6 +128,8 @@ class System(Transient):
     @cached_property
     def model(self) -> Model:
         """The system as machine code, for this package's kernels."""
+        if self._revision is not None:
+            return self._revision(self.uncorrected.model)
         if "step" in self._functions:
             return Equations(self._functions, self.dt, 1)
         rng = np.random.default_rng(0)
@@ -132,6 +137,17 @@ class System(Transient):
         x = x[self._functions["h"].program(x).max(axis=1) <= 0]
         u = rng.uniform(self.control_low, self.control_high, (len(x), self.n_u))
         return Equations(self._functions, self.dt, needed_substeps(self._functions, self.dt, x, u) if len(x) else 1)
+
+    @property
+    def uncorrected(self) -> "System":
+        # The system as its user wrote it.
+        return self._original or self
+
+    def with_model(self, revision: Callable[[Model], Model]) -> "System":
+        # A copy that steps by `revision(the original's model)`.
+        copy = object.__new__(type(self))
+        vars(copy).update(Transient.__getstate__(self), _original=self.uncorrected, _revision=revision)
+        return copy
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """Run a kernel that calls this system's functions, over the rows of a batch."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import Callback
-from pncbf_gym.compiled.graph import Graph, Symbol, Untraceable, Value, replay
+from pncbf_gym.compiled.graph import Graph, Untraceable, Value, graph_of, replay
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.tracing.opaque import OpaqueFunction, through_numba, through_python
 from pncbf_gym.tracing.paths import trace
@@ -52,8 +52,7 @@ class UserFunction:
             self._adopt(self._hide(lambda: self.callback))
 
     def __call__(self, *arguments: Sequence[Value]) -> list[Value]:
-        symbols = (value for argument in arguments for value in argument if isinstance(value, Symbol))
-        return replay(self._outputs, next(symbols).graph, arguments)
+        return replay(self._outputs, graph_of(value for argument in arguments for value in argument), arguments)
 
     def _in_python(self) -> Array:
         with np.errstate(all="ignore"):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pncbf_gym.barriers.backup import sampled_pushes, when_settled
+from pncbf_gym.barriers.backup import when_settled
 from pncbf_gym.barriers.file import NOTHING_VISITED, UNTRUSTED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.agents import mixed
@@ -51,7 +51,7 @@ def _tune(context: Context, barrier: NeuralBarrier) -> list[Trial]:
     x = system.sample(context.rng, 4 * count)
     values, seed = barrier(x), int(context.rng.integers(2**31))
     savable = max(
-        1, (barrier.backup.future_levels(x, when_settled(system, 0.0), barrier.disturbance).max(axis=1) <= 0).sum()
+        1, (barrier.backup.future_levels(x, when_settled(system, 0.0), context.pushes).max(axis=1) <= 0).sum()
     )
     trials: dict[tuple[int, int], Trial] = {}
 
@@ -98,7 +98,7 @@ def _trusted_depths(context: Context, record: Record) -> tuple[float, float]:
     """
     system, x = context.system, context.starts(max(1, context.settings.labels // 3), record.visited)
     barrier = NeuralBarrier(replace(record, depth=UNTRUSTED, late_depth=UNTRUSTED), system)
-    pushes = context.rng.choice(sampled_pushes(system, record.disturbance), len(x))
+    pushes = context.rng.choice(context.pushes, len(x))
     rollouts = barrier.backup.roll_out(x, shield_ending(barrier, 0.0), pushes)
     lowest = rollouts.lowest[rollouts.worst > 0].min(axis=0, initial=0.0)
     late = max(_LEAST_DEPTH, 0.1 - float(lowest[1]))
@@ -115,7 +115,7 @@ def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, 
     if trials:
         best = max(trials, key=lambda trial: trial.score)
         # A robust shield only samples its disturbances, so it is given no extra work.
-        light = [trial for trial in trials if trial.leaked <= _LEFT_TO_SHIELD and not record.disturbance]
+        light = [trial for trial in trials if trial.leaked <= _LEFT_TO_SHIELD and not context.pushes.any()]
         bold = max([best, *light], key=lambda trial: np.log2(trial.alpha) - 20 * trial.margin)
         record = replace(
             record, alpha=best.alpha, margin=best.margin, shielded_alpha=bold.alpha, shielded_margin=bold.margin

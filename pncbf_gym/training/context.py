@@ -9,6 +9,8 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import sampled_pushes
+from pncbf_gym.barriers.correction import Correction
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.systems.system import System
 from pncbf_gym.training.backprop import Examples
@@ -29,6 +31,12 @@ class Context:
     device: Any
     rng: np.random.Generator
     tick: Callable[[float], object] = float
+    correction: Correction | None = None
+
+    @cached_property
+    def pushes(self) -> Array:
+        """The constant errors under which the barrier is to hold."""
+        return sampled_pushes(self.system, self.settings.disturbance, self.correction.drift if self.correction else 0.0)
 
     @cached_property
     def bounds(self) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, after_steps, levels_of, sampled_pushes, when_settled
+from pncbf_gym.barriers.backup import BackupPolicy, after_steps, levels_of, when_settled
 from pncbf_gym.barriers.rollouts import NEVER
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
@@ -42,7 +42,7 @@ def _nearer_to_failure(policy: BackupPolicy, x: Array, pushes: Array, violation:
 def _hard_cases(context: Context, policy: BackupPolicy, visited: Array, length: int) -> list[_Cases]:
     """Cases for the next updates, drawn mostly from the starts that the policy only just saves or loses."""
     system, rng, count = context.system, context.rng, (_ROLLOUTS - _CONTINUED) * _RESAMPLE_EVERY
-    x, pushes = context.starts(count, visited), rng.choice(sampled_pushes(system, context.settings.disturbance), count)
+    x, pushes = context.starts(count, visited), rng.choice(context.pushes, count)
     now = levels_of(system, system.h(x)).max(axis=1)
     rollouts = policy.roll_out(x, when_settled(system), pushes)
     peaks = levels_of(system, rollouts.peaks).max(axis=1)
@@ -50,7 +50,7 @@ def _hard_cases(context: Context, policy: BackupPolicy, visited: Array, length: 
     durations = np.where(peaks < 1.5, rollouts.steps + length, rollouts.steps)
     _nearer_to_failure(policy, x, pushes, rollouts.violation, length)
 
-    cases = _Cases(x, pushes, np.zeros(pushes.shape), np.zeros(count, np.int64))
+    cases = _Cases(x, pushes, np.zeros((count, system.n_u)), np.zeros(count, np.int64))
     lost = np.flatnonzero((peaks > 0) & (now < 0))[: count // 4]
     found, worst = best_manoeuvres(policy, x[lost], when_settled(system, 0.0), pushes[lost], rng, _TRIES)
     saved = (worst <= 0) & (worst < peaks[lost] - 0.05)

@@ -54,12 +54,13 @@ def untrained(context: Context) -> Record:
         horizon=system.horizon,
         depth=UNTRUSTED,
         late_depth=UNTRUSTED,
+        correction=context.correction,
     )
 
 
 def _future(context: Context, backup: BackupPolicy, x: Array) -> Array:
     """The labels (N, n_h): the largest levels in real rollouts, followed until they settle."""
-    return backup.future_levels(x, when_settled(context.system), context.settings.disturbance)
+    return backup.future_levels(x, when_settled(context.system), context.pushes)
 
 
 def _risk(context: Context, backup: BackupPolicy, x: Array) -> float:
@@ -105,7 +106,7 @@ def _learn_under_attack(context: Context, record: Record, updates: int, passes: 
     barrier, fit = NeuralBarrier(record, system), ValueFit(context, record.value, updates)
     starts = context.starts(max(1, settings.episodes // 6), record.visited)
     episodes, tails = episodes_with_tails(context, barrier.backup.act, barrier.backup, starts)
-    if settings.disturbance:  # One episode's future is not the worst, so its states are relabelled.
+    if context.pushes.any():  # One episode's future is not the worst, so its states are relabelled.
         parts = [fit.from_labels(episodes.states[:, 1], _future(context, barrier.backup, episodes.states[:, 1].copy()))]
     else:
         parts = [fit.from_episodes(episodes, tails)]
@@ -113,7 +114,9 @@ def _learn_under_attack(context: Context, record: Record, updates: int, passes: 
         if index:
             barrier = NeuralBarrier(replace(record, value=fit.network()), system)
             record = replace(record, visited=visit(context, barrier, record.visited, long=False)[0])
-        x = context.starts(settings.labels if passes > 1 else -(-settings.labels // 2), record.visited)
+        # A robust label takes a rollout for each sampled error.
+        count = settings.labels / (1 if passes > 1 else 2) / np.sqrt(len(context.pushes))
+        x = context.starts(int(np.ceil(count)), record.visited)
         x = x[(barrier(x) < _HOPELESS) | (rng.random(len(x)) < 0.2)]
         parts.append(fit.from_labels(x, _future(context, barrier.backup, x)))
         fit.run(parts, 1 / passes)

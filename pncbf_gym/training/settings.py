@@ -33,6 +33,7 @@ class Settings:
     batch_size: int = 1024
     learning_rate: float = 5e-3
     disturbance: float = 0.0
+    env_steps: int = 20_000
 
     def __post_init__(self) -> None:
         require_choice("activation", self.activation, ACTIVATIONS)

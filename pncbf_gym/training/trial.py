@@ -10,6 +10,7 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.rollouts import NEVER
 from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.shield import shield_ending
 from pncbf_gym.planning.planner import plan_peaks
@@ -61,7 +62,7 @@ def _why_lost(barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
     rollouts = barrier.backup.roll_out(lost, shield_ending(barrier, 0.0))
     failed = rollouts.violation < NEVER
     if not failed.any():
-        return f"The disturbance of {barrier.disturbance:g} leaves it too little control. Train for a smaller one."
+        return "The errors that it must allow for leave it too little control. Train for smaller ones."
     if np.isinf(rollouts.worst[failed]).mean() > 0.5:
         return "Most rollouts reach NaN or inf while within the limits. Keep f, g and h finite there, or lower dt."
     limit = system.constraint_names[np.bincount((rollouts.peaks[failed] / system.h_scale).argmax(axis=1)).argmax()]
@@ -95,12 +96,15 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
     """Try the filter. If it leaks, the shield stops trusting the network to end rollouts, and it is tried again."""
     system, count = context.system, context.settings.hostile_episodes
     barrier, x = NeuralBarrier(record, system), system.sample(context.rng, 2 * count)
-    vouched = SafetyFilter(barrier).in_safe_set(x)
+    try:
+        vouched = SafetyFilter(barrier).in_safe_set(x)
+    except ErrorsTooLarge as error:
+        reason = str(error).split(". Train")[0]
+        return record, Trial(
+            0.0, 0.0, 0, 0, 0, [f"is of no use. {reason}. Train for smaller errors, or widen the limits."]
+        )
     lost = x[~vouched][: max(1, count // 4)]
-    # The planner knows no disturbance, so under one, a state counts as savable only with room for it.
-    savable = (
-        plan_peaks(barrier.backup, lost, goal=-record.disturbance, restarts=2, iterations=12) <= -record.disturbance
-    )
+    savable = plan_peaks(barrier.backup, lost, restarts=2, iterations=12) <= 0
     share = float(vouched.mean())
     coverage = share / (share + (1 - share) * savable.mean()) if share and len(lost) else share
 
@@ -112,13 +116,15 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
         leaks = _leaks(context, NeuralBarrier(record, system), starts, steps)
 
     problems = []
-    if share < _SMALL_SET or coverage < _POOR_COVERAGE:
+    # The planner knows no errors, so a robust filter is bound to cover less of what it saves.
+    poor = coverage < _POOR_COVERAGE / (2 if context.pushes.any() else 1)
+    if share < _SMALL_SET or poor:
         found = (
             f"only {share:.1%} of the sampled states, {coverage:.0%} of those found savable"
             if share
             else "no sampled state"
         )
-        missed = lost[savable] if coverage < _POOR_COVERAGE and savable.any() else lost
+        missed = lost[savable] if poor and savable.any() else lost
         problems.append(f"vouches for {found}. {_why_lost(barrier, missed, bool(savable.any()))}")
     if leaks:
         cause = (

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.episodes.failures import Failure
 from pncbf_gym.episodes.running import Outcome, run_episodes, vouched_starts
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -27,7 +28,8 @@ def _play(safety: SafetyFilter, starts: Array, plans: Array) -> Outcome:
     def agent(x: Array, step: int) -> Array:
         return system.control_centre + system.control_radius * plans[:, step * _KNOTS // system.episode_steps]
 
-    return run_episodes(system, safety, agent, starts, record=True)
+    errors = {key: value for key, value in safety.options.items() if key in ERRORS}
+    return run_episodes(system, safety, agent, starts, record=True, **errors)
 
 
 def _fitness(safety: SafetyFilter, outcome: Outcome) -> Array:

@@ -5,18 +5,22 @@ from typing import Any
 
 import gymnasium as gym
 
-from pncbf_gym.arrays import require_number
+from pncbf_gym.arrays import Array, require_number
 from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system
 from pncbf_gym.errors import PncbfWarning
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.session import Session
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
-from pncbf_gym.wrappers.inspection import StateReader, require_system
-from pncbf_gym.wrappers.mismatch import MismatchWatch
+from pncbf_gym.wrappers.inspection import StateReader, declared_errors, require_system
+from pncbf_gym.wrappers.mismatch import report_departure
 
 # Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
 TOTALS = ("episode_steps", "episode_interventions", "episode_correction", "episode_violations")
 RESET_ATTEMPTS = 1000
+# After so many, the room that was left for undeclared errors is given up, and learned again in the episode.
+WIDENED_ATTEMPTS = 200
 
 
 class FilterShell:
@@ -38,13 +42,14 @@ class FilterShell:
     ) -> None:
         own = find_system(env)
         system = require_system(env, own if system is None else system)
-        self.filter = SafetyFilter(system=system, **filter_options)
+        told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
+        self.filter = SafetyFilter(system=system, **filter_options, **declared_errors(env) | told)
         self._core, self._read = self.filter.core, StateReader(env, system, read_state)
         # This package's envs report h at the true state, where the filter may have only a noisy one.
         self._reports_h = (
             self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))
         )
-        self._watch = MismatchWatch(self.filter.barrier)
+        self._session, self._warned = Session(self._core, getattr(env, "num_envs", 1)), False
         self._penalty = require_number("correction_penalty", correction_penalty)
         self._safe_starts = safe_starts
         self._draws = env.unwrapped.render_mode is not None and self._read.ours
@@ -54,6 +59,15 @@ class FilterShell:
         allow_text_in_conversions()
         self.filter.system.model.functions.warn_of_changes()
         self._started = True
+
+    def _follow(self, reading: Array, readable: Array | None = None, after_end: bool = False) -> bool:
+        """`Session.follow`, with a warning at the first departure from the model."""
+        outdated = self._session.follow(reading, readable)
+        if self._session.departure is not None and not self._warned:
+            departure, self._session.departure = self._session.departure, None
+            report_departure(self._core.system, departure, after_end)
+            self._warned = True
+        return outdated
 
     def _require_reset(self) -> None:
         if not self._started:

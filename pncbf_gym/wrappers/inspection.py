@@ -1,6 +1,8 @@
 """What a wrapper must find out about the env that it is given."""
 
 from collections.abc import Callable
+from functools import reduce
+from numbers import Real
 from typing import Any
 
 import gymnasium as gym
@@ -9,6 +11,7 @@ from gymnasium.vector import VectorActionWrapper, VectorEnv
 
 from pncbf_gym.arrays import Array, as_shaped
 from pncbf_gym.envs.base import SystemEnvBase
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system
 from pncbf_gym.envs.sub_envs import layers, sub_envs
 from pncbf_gym.errors import InputError
@@ -59,11 +62,25 @@ def require_system(env: Any, system: System | None) -> System:
     return system
 
 
+def declared_errors(env: Any) -> dict[str, Any]:
+    """The errors that an env has as attributes. Of a vector env's bounds, the largest count."""
+    subs, found = sub_envs(env) if isinstance(env, VectorEnv) else None, {}
+    for name in ERRORS:
+        if env.has_wrapper_attr(name) if subs is None else subs.has(name):
+            values = [env.get_wrapper_attr(name)] if subs is None else subs.get(name)
+            if name == "action_delay" and len(set(values)) > 1:
+                raise InputError("These envs differ in their action_delay. Give each its own SafetyFilterWrapper.")
+            # An env of another's may use the name for something else than a bound.
+            if all(isinstance(value, Real | tuple) for value in values) and any(map(np.any, values)):
+                found[name] = reduce(np.maximum, values).tolist() if len(values) > 1 else values[0]
+    return found
+
+
 class StateReader:
     """Reads the physical state from an env or a vector env, as (N, n_x).
 
-    `source` is the name of an attribute, or a function of the unwrapped env. If it is None, this package's
-    envs give their `measured_state`, and others their `state`.
+    `source` is the name of an attribute or a method, or a function of the unwrapped env. If it is None, this package's
+    envs give their `measured_state`, MuJoCo's their `state_vector()`, and others their `state`.
 
     Attributes:
         ours: Whether the env is one of this package's.
@@ -79,6 +96,11 @@ class StateReader:
             raise InputError("An async vector env cannot run read_state in its workers. Pass an attribute's name.")
         self._source = ("measured_state" if self.ours else "state") if source is None else source
         self._found = self.ours and source is None
+        if source is None and not self.ours and self._has("state_vector"):
+            self._source = "state_vector"
+
+    def _has(self, name: str) -> bool:
+        return self._subs.has(name) if self._subs is not None and self._subs.separate else hasattr(self._core, name)
 
     def __call__(self) -> Array:
         if self._direct:
@@ -87,8 +109,9 @@ class StateReader:
         separate = subs if subs is not None and subs.separate else None
         if callable(source):
             state = source(core) if separate is None else [source(env.unwrapped) for env in core.envs]
-        elif self._found or (hasattr(core, source) if separate is None else separate.has(source)):
-            state, self._found = getattr(core, source) if separate is None else separate.get(source), True
+        elif self._found or self._has(source):
+            state, self._found = getattr(core, source) if separate is None else core.call(source), True
+            state = state() if callable(state) else state
         else:
             raise InputError(
                 f"The env has no attribute {source!r}. Pass read_state=: a name, or a function of the env."

@@ -1,4 +1,4 @@
-"""Compare a model with the env that it describes: in one call, and at every filtered step."""
+"""Compare a model with the env that it describes: in one call, or when a filtered step departs from it."""
 
 import warnings
 from dataclasses import dataclass
@@ -7,79 +7,41 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array, require_count
-from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.filtering.session import SAME, TOLERANCE, Departure
+from pncbf_gym.systems.angles import model_errors
 from pncbf_gym.systems.system import System
 from pncbf_gym.wrappers.inspection import StateReader, StateSource, require_system
 
-# In shares of each state's scale. Below the first, a state counts as the predicted one: float32 envs differ
-# by about 1e-7. Above the second, the model is wrong.
-SAME, TOLERANCE = 1e-6, 1e-4
-_TURNS, _MOST_REPEATS = (2 * np.pi, 360.0), 64
+_MOST_REPEATS = 64
 
 
-@kernel
-def largest_gap(scale: Array, predicted: Array, actual: Array) -> float:
-    gap = 0.0
-    for n in range(len(actual)):
-        for i in range(len(scale)):
-            gap = max(gap, abs(actual[n, i] - predicted[n, i]) / scale[i])
-    return gap
+def _refuse_other_steps(system: System, departure: Departure, after_end: bool) -> None:
+    """Name the cause if the model is right, and a wrapper inside the filter has changed what a step is."""
+    predicted, remedy = departure.predicted, "Put the filter on first, and the wrapper that does this outside it"
+    if after_end:
+        raise InputError(f"The env restarted by itself, from a state that the filter has not checked. {remedy}.")
+    for steps in range(2, _MOST_REPEATS + 1):
+        predicted = system.step_rows(predicted[None], departure.action[None])[0]
+        if (np.abs(departure.actual - predicted) <= SAME * system.state_scale).all():
+            raise InputError(
+                f"The env took {steps} steps on an action that the filter had checked for one. {remedy}, or give "
+                f"the system a dt of {steps * system.dt:g}."
+            )
 
 
-def model_errors(system: System, before: Array, action: Array, predicted: Array, actual: Array) -> Array:
-    """actual - predicted, less any whole turns by which the env has wrapped an angle that the dynamics repeat in."""
-    errors = actual - predicted
-    for turn in _TURNS:
-        turns = np.rint(errors / turn) * (np.abs(errors - turn * np.rint(errors / turn)) < turn / 8)
-        if len(rows := np.flatnonzero(turns.any(axis=1))):
-            shift = turn * turns[rows]
-            change = system.step_rows(before[rows] + shift, action[rows]) - shift - predicted[rows]
-            errors[rows] -= shift * (np.abs(change) <= SAME * system.state_scale).all(axis=1, keepdims=True)
-    return errors
-
-
-class MismatchWatch:
-    """Warns once when the env departs from the model by more than the barrier allows for."""
-
-    def __init__(self, barrier: Barrier) -> None:
-        self._system, self._disturbance, self._warned = barrier.system, barrier.disturbance, False
-
-    def departs(self, before: Array, action: Array, predicted: Array, actual: Array, after_end: bool = False) -> bool:
-        """Whether any row of `actual` differs from the prediction at all. `after_end`: the episode had ended."""
-        system = self._system
-        gap = largest_gap(system.state_scale, predicted, actual)
-        if gap > TOLERANCE and not self._warned:
-            reach = system.control_radius @ np.abs(system.sensitivity_rows(before, action, predicted))
-            errors = np.abs(model_errors(system, before, action, predicted, actual))
-            excess = (errors - 1.1 * self._disturbance * reach) / system.state_scale
-            row, index = np.unravel_index(excess.argmax(), excess.shape)
-            if excess[row, index] > TOLERANCE:
-                self._refuse_other_steps(action[row], predicted[row], actual[row], after_end)
-                self._warned = True
-                warnings.warn(
-                    f"The env departs from {system.name}'s model: {system.state_names[index]} became "
-                    f"{actual[row, index]:.6g} where the model gave {predicted[row, index]:.6g}, so the filter may "
-                    "fail. Measure it with pncbf_gym.compare_model; then mend f, g or step, or train with "
-                    "disturbance=. This warning is given once.",
-                    PncbfWarning,
-                    stacklevel=3,
-                )
-        return gap > SAME
-
-    def _refuse_other_steps(self, action: Array, predicted: Array, actual: Array, after_end: bool) -> None:
-        """Name the cause if the model is right, and a wrapper inside the filter has changed what a step is."""
-        system, remedy = self._system, "Put the filter on first, and the wrapper that does this outside it"
-        if after_end:
-            raise InputError(f"The env restarted by itself, from a state that the filter has not checked. {remedy}.")
-        for steps in range(2, _MOST_REPEATS + 1):
-            predicted = system.step_rows(predicted[None], action[None])[0]
-            if (np.abs(actual - predicted) <= SAME * system.state_scale).all():
-                raise InputError(
-                    f"The env took {steps} steps on an action that the filter had checked for one. {remedy}, or give "
-                    f"the system a dt of {steps * system.dt:g}."
-                )
+def report_departure(system: System, departure: Departure, after_end: bool) -> None:
+    """Warn of a step that the declared errors do not explain. `after_end`: the episode had ended before it."""
+    _refuse_other_steps(system, departure, after_end)
+    index = departure.state
+    warnings.warn(
+        f"The env departs from {system.name}'s model: {system.state_names[index]} became "
+        f"{departure.actual[index]:.6g} where the model gave {departure.predicted[index]:.6g}. The filter leaves more "
+        'room while that lasts, as info["room"] shows, but it may fail. Declare the error as disturbance=, '
+        "sensor_noise= or action_delay=, or learn it with train(env, system=...). This warning is given once.",
+        PncbfWarning,
+        stacklevel=4,
+    )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from pncbf_gym.envs.sub_envs import layers
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
 from pncbf_gym.systems.system import System
-from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, FilterShell
+from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
 from pncbf_gym.wrappers.inspection import StateSource
 
 
@@ -25,7 +25,8 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
     >>> info["in_safe_set"]
     True
 
-    `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. docs/filter.md lists the info keys.
+    `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. So are `disturbance`, `sensor_noise`
+    and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.
 
     Args:
         env: An env of this package, or any env with `system`.
@@ -50,6 +51,9 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         read_state: StateSource = None,
         correction_penalty: float = 0.0,
         safe_starts: bool = True,
+        disturbance: float | None = None,
+        sensor_noise: Any = None,
+        action_delay: int | None = None,
     ) -> None:
         if hasattr(env, "num_envs"):
             raise InputError(
@@ -69,6 +73,9 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
             read_state=read_state,
             correction_penalty=correction_penalty,
             safe_starts=safe_starts,
+            disturbance=disturbance,
+            sensor_noise=sensor_noise,
+            action_delay=action_delay,
         )
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
         gym.Wrapper.__init__(self, env)
@@ -85,11 +92,16 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = bool(options) and (options or {}).get("state") is not None
+        if seed is not None:  # A seed must give the same episode every time.
+            self._session.forget()
+        self._session.restart()
         for attempt in range(RESET_ATTEMPTS):
             observation, info = self.env.reset(seed=None if attempt else seed, options=options)
             value, vouched = self._core.assess(self._read())
             if vouched[0] or chosen or not self._safe_starts:
                 break
+            if attempt == WIDENED_ATTEMPTS:
+                self._session.forget()
         else:
             self._give_up_on_safe_starts()
         self._after_reset()
@@ -103,7 +115,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
             observation, info = self.reset()
             return observation, 0.0, False, False, info
         core, before = self._core, self._read()
-        decision = core.decide(before, as_shaped(action, (core.system.n_u,), "action")[None], single=True)
+        decision = self._session.decide(before, as_shaped(action, (core.system.n_u,), "action")[None], single=True)
         report = decision.info_of_one()
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
@@ -112,9 +124,10 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         observation, reward, *cost, terminated, truncated, info = result
 
         after = self._read()
-        if self._watch.departs(before, decision.action, decision.after, after, self._ended):
+        if self._follow(after, None, self._ended):
             value, vouched = core.assess(after)
             report["barrier_value"], report["in_safe_set"] = value.item(), vouched.item()
+        report["room"], report["model_error"] = core.room, self._session.model_error
         self._ended, info = terminated or truncated, info | report
         if self._reports_h and "constraint_values" in info:
             violated = max(info["constraint_values"].tolist()) > 0

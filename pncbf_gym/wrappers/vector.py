@@ -14,8 +14,9 @@ from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.core import Decision
 from pncbf_gym.filtering.proposal import PASSED
+from pncbf_gym.filtering.session import ALL
 from pncbf_gym.systems.system import System
-from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, FilterShell
+from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
 from pncbf_gym.wrappers.inspection import StateSource
 from pncbf_gym.wrappers.safe_starts import SafeStarts
 from pncbf_gym.wrappers.specs import filtered_spec
@@ -42,6 +43,9 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         read_state: StateSource = None,
         correction_penalty: float = 0.0,
         safe_starts: bool = True,
+        disturbance: float | None = None,
+        sensor_noise: Any = None,
+        action_delay: int | None = None,
     ) -> None:
         if not isinstance(env, VectorEnv):
             raise InputError(
@@ -60,6 +64,9 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             read_state=read_state,
             correction_penalty=correction_penalty,
             safe_starts=safe_starts,
+            disturbance=disturbance,
+            sensor_noise=sensor_noise,
+            action_delay=action_delay,
         )
         self._attach(env, **self._options)
         self._mode, self._everyone = autoreset_mode(env), np.ones(self.num_envs, dtype=bool)
@@ -85,7 +92,13 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             values[new], vouched[new] = self._core.assess(x[new])
         return values, vouched
 
+    def _forget(self) -> None:
+        self._session.forget()
+        self._assessed[0][:] = np.nan
+
     def _rejected(self, mask: Array, attempts: int) -> Array:
+        if attempts == WIDENED_ATTEMPTS:
+            self._forget()
         rejected = mask & ~self._assess(mask)[1] & self._safe_starts
         if attempts >= RESET_ATTEMPTS and rejected.any():
             self._give_up_on_safe_starts()
@@ -99,11 +112,14 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
     def _begin(self, mask: Array, report: dict[str, Any]) -> None:
         """Describe the new episodes of `mask` in `report`."""
         self._totals[:, mask] = 0
+        self._session.restart(mask)
         for key, column in zip(("barrier_value", "in_safe_set"), self._assess(mask), strict=True):
             report[key] = np.where(mask, column, report.get(key, np.zeros_like(column)))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         mask, report = np.asarray((options or {}).get("reset_mask", self._everyone)), dict[str, Any]()
+        if seed is not None:  # A seed must give the same episodes every time.
+            self._forget()
         with self._starts.in_place() as env:
             observations, info = env.reset(seed=seed, options=options and dict(options))
         self._begin(mask, report)
@@ -132,7 +148,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
 
         restarted, self._ended = self._restarted(terminated | truncated), terminated | truncated
         ended_now = restarted if self._mode == AutoresetMode.SAME_STEP else None
-        h = self._limits(self._follow_up(before, decision, restarted, report), info, ended_now)
+        h = self._limits(self._follow_up(decision, idle, restarted, report), info, ended_now)
         self._totals += [self._everyone, report["intervened"], decision.correction, ~(h.max(axis=1) <= 0)]
         if self._penalty:
             rewards = rewards - self._penalty * decision.correction
@@ -162,20 +178,25 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
     def _decide(self, x: Array, nominal: Array, idle: Array | None) -> Decision:
         """The filter's decision, but for the `idle` envs. They are about to restart, from states that may be lost."""
         if idle is None:
-            return self._core.decide(x, nominal)
+            return self._session.decide(x, nominal)
         zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
         decision = Decision(nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone)
-        for whole, part in zip(decision, self._core.decide(x[~idle], nominal[~idle]), strict=True):
+        for whole, part in zip(decision, self._session.decide(x[~idle], nominal[~idle], ~idle), strict=True):
             whole[~idle] = part
         return decision
 
-    def _follow_up(self, before: Array, decision: Decision, restarted: Array | None, report: dict[str, Any]) -> Array:
+    def _follow_up(
+        self, decision: Decision, idle: Array | None, restarted: Array | None, report: dict[str, Any]
+    ) -> Array:
         """The states that the step reached, with `report` brought up to date where the model missed them."""
-        after = self._read()
-        if restarted is not None:  # The last state of an episode that has restarted cannot be read any more.
-            after = np.where(restarted[:, None], decision.after, after)
-        if self._watch.departs(before, decision.action, decision.after, after):
-            report["barrier_value"], report["in_safe_set"] = self._core.assess(after)
+        after, rows = self._read(), ALL if idle is None else ~idle
+        # The last state of an episode that has restarted cannot be read any more.
+        outdated = self._follow(after[rows], None if restarted is None else ~restarted[rows])
+        after = after if restarted is None else np.where(restarted[:, None], decision.after, after)
+        if outdated:
+            report["barrier_value"][rows], report["in_safe_set"][rows] = self._core.assess(after[rows])
+        room = np.full((2, self.num_envs), [[self._core.room], [self._session.model_error]])
+        report["room"], report["model_error"] = room
         return after
 
     def _limits(self, after: Array, info: dict[str, Any], ended_now: Array | None) -> Array:

@@ -82,7 +82,7 @@ def test_the_adjoint_agrees_with_finite_differences(rng, own_step):
         options["step"] = lambda x, u: (x[0] + 0.3 * np.sin(x[1]), 0.9 * x[1] - 0.2 * np.tanh(u[0]))
         system = System("Stepped", lambda x: x, lambda x: (1, 0), lambda x: (x[0] - 3, -x[0] - 3), **options)
     policy = BackupPolicy(system, random_network(rng, (system.n_features, 16, 1), "tanh"))
-    x, pushes, nudges = system.sample_start(rng, 5), np.zeros((5, 1)), np.zeros((5, 20, 1))
+    x, pushes, nudges = system.sample_start(rng, 5), np.zeros((5, 1 + system.n_x)), np.zeros((5, 20, 1))
     found = sweep(policy, Objective(1e-7), x, nudges, pushes)
     nudges[:, 0] = 0.01
     ahead, behind = (np.arcsinh(sweep(policy, Objective(1.0), x, sign * nudges, pushes).peaks) for sign in (1, -1))
@@ -93,7 +93,7 @@ def test_the_adjoint_agrees_with_finite_differences(rng, own_step):
 
 def test_shipped_barriers_are_small_and_record_their_training():
     files = list(SHIPPED.glob("*.safetensors"))
-    assert len(files) == 6
+    assert len(files) == 9
     for path in files:
         report = load_barrier(path).report
         assert path.stat().st_size < 1e6

@@ -12,7 +12,8 @@ from proxsuite import proxqp
 
 from pncbf_gym import Barrier, BarrierError, InputError, NeuralBarrier, SafetyFilter, evaluate, load_barrier
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.episodes.agents import AGENT_NAMES
+from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
+from pncbf_gym.episodes.running import run_episodes, vouched_starts
 from pncbf_gym.systems.catalogue import built_in
 
 BRAKING = [0.3, 1.1]
@@ -141,12 +142,15 @@ def test_plain_resets_lie_in_the_shipped_safe_set(system, rng):
 
 
 @pytest.mark.parametrize("name", ["DoubleIntegrator", "TwoQuadcopters"])
-def test_a_robust_barrier_holds_where_the_ordinary_one_fails(name):
-    ordinary, robust = (
-        evaluate(name, barrier, episodes=count, starts="safe", disturbance=0.2)["filtered"]["unsafe_fraction"]
-        for barrier, count in ((name, 100), (f"{name}-robust", 40))
-    )
-    assert robust == 0 < ordinary
+def test_a_robust_barrier_holds_where_the_ordinary_one_fails(name, rng):
+    def unsafe(barrier, count):  # Neither filter is told of the disturbance.
+        system, safety = built_in(name), SafetyFilter(barrier)
+        starts = vouched_starts(safety, system.sample, rng, count)
+        return run_episodes(
+            system, safety, make_agent("bang-bang", system, rng), starts, disturbance=0.2
+        ).violated.mean()
+
+    assert unsafe(f"{name}-robust", 40) == 0 < unsafe(name, 100)
 
 
 def test_proxqp_and_the_compiled_solver_choose_alike(system, rng):

@@ -100,7 +100,7 @@ def test_it_is_rebuilt_from_its_spec_through_json():
 
 def test_model_error_warns_once_unless_the_barrier_allows_for_it():
     with pytest.warns(PncbfWarning, match="departs from DoubleIntegrator's model") as caught:
-        trajectory(SafetyFilterWrapper(gym.make(DI, disturbance=0.2)), 5)
+        trajectory(SafetyFilterWrapper(gym.make(DI, disturbance=0.2), disturbance=0), 5)
     assert len(caught) == 1
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -108,7 +108,7 @@ def test_model_error_warns_once_unless_the_barrier_allows_for_it():
 
 
 def test_the_filter_reads_the_noisy_state():
-    env = SafetyFilterWrapper(gym.make(DI, sensor_noise=0.1))
+    env = SafetyFilterWrapper(gym.make(DI, sensor_noise=0.02))
     info = env.reset(seed=0)[1]
     assert (
         info["barrier_value"] == env.filter.barrier(env.unwrapped.measured_state) != env.filter.barrier(info["state"])

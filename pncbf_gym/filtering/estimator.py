@@ -1,0 +1,53 @@
+"""What the filter remembers between steps: its estimate of the state, and the actions that have yet to take effect."""
+
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.systems.system import System
+
+# The least share of a reading's surprise that the estimate takes on.
+_LEAST_GAIN = 0.25
+
+
+class Estimator:
+    """For `count` envs. `rows` is an index of some of them.
+
+    Attributes:
+        queue: The actions that were sent and are still to come, the next one first, (count, delay, n_u).
+        expected: The next state by the model, or NaN at the start of an episode.
+    """
+
+    def __init__(self, system: System, count: int, uncertainty: Uncertainty) -> None:
+        self._system = system
+        self.expected = np.full((count, system.n_x), np.nan)
+        self.queue = np.tile(system.control_centre, (count, uncertainty.delay, 1))
+        x, u = system.examples
+        self.reach = system.control_radius @ np.abs(system.sensitivity_rows(x, u, system.step_rows(x, u))).max(axis=0)
+        self.retune(uncertainty)
+
+    def retune(self, uncertainty: Uncertainty) -> None:
+        """Trust the model as far as the error that it can build up stays within that of a reading."""
+        self._noise, per_step = uncertainty.noise, uncertainty.drift + uncertainty.disturbance * self.reach
+        self._trust = 1 - np.clip(2 * per_step / (self._noise + 1e-300), _LEAST_GAIN, 1.0)
+        self._noisy = bool(self._noise.any())
+
+    def restart(self, rows: Any) -> None:
+        self.expected[rows], self.queue[rows] = np.nan, self._system.control_centre
+
+    def estimate(self, reading: Array, rows: Any) -> Array:
+        """The reading, moved toward the model's prediction, but never further than the noise allows."""
+        if not self._noisy:
+            return reading
+        shift = self._trust * (self.expected[rows] - reading)
+        return reading + np.where(shift == shift, np.minimum(np.maximum(shift, -self._noise), self._noise), 0.0)
+
+    def advance(self, x: Array, action: Array, rows: Any) -> Array:
+        """Note that `action` was sent at the estimates x. Returns the action that takes effect now."""
+        if self.queue.shape[1]:
+            queue = np.concatenate([self.queue[rows], action[:, None]], axis=1)
+            action, self.queue[rows] = queue[:, 0], queue[:, 1:]
+        self.expected[rows] = self._system.step_rows(x, action)
+        return action
