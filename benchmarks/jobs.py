@@ -16,6 +16,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from pncbf_gym.files import write_atomically
+from pncbf_gym.reporting.tables import table
 
 
 @dataclass(frozen=True)
@@ -73,3 +74,12 @@ def run_jobs(jobs: Sequence[Job], folder: Path, workers: int) -> Mapping[str, An
             child.terminate()
         pool.shutdown(cancel_futures=True)
     return {job.key: pickle.loads((folder / job.key).read_bytes()) for job in jobs}
+
+
+def write_tables(prefix: str, parts: Mapping[str, Sequence[Job]], folder: Path, workers: int) -> None:
+    """Run jobs that each return a row, and print and save a table for each part, as PREFIX_PART.md."""
+    results = run_jobs([job for jobs in parts.values() for job in jobs], folder / "jobs", workers)
+    for part, jobs in parts.items():
+        text = table([results[job.key] for job in jobs]) + "\n"
+        (folder / f"{prefix}_{part}.md").write_text(text, encoding="utf-8")
+        print(text)

@@ -16,7 +16,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from contenders import Subject
-from jobs import Job, run_jobs
+from jobs import Job, write_tables
 from speed import interleaved, stepping
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, VectorSafetyFilterWrapper, train
@@ -26,7 +26,6 @@ from pncbf_gym.envs.registration import ROTORPY_ID
 from pncbf_gym.episodes.agents import AGENT_NAMES, Agent, make_agent, mixed
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.running import run_episodes, vouched_starts
-from pncbf_gym.reporting.tables import table
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.systems.f16 import ALPHA, ALTITUDE, LEVEL_FLIGHT, PITCH
 
@@ -88,10 +87,10 @@ def unknown(name: str, count: int, _: str) -> Row:
     """The bang-bang agent from plain resets. The wrapper is told that there are no errors."""
     row, system = {"system": name}, built_in(name)
     for key, amount in (("disturbance", 0.05), ("sensor_noise", 0.005), ("action_delay", 1)):
-        errors, nothing = {key: amount}, dict[str, Any]({key: 0})
+        errors, nothing = dict[str, Any]({key: amount}), dict[str, Any]({key: 0})
         envs = VectorSafetyFilterWrapper(
             gym.make_vec(f"pncbf_gym/{name}-v0", count, None, terminate_on_violation=False, **errors), **nothing
-        )  # type: ignore[arg-type]
+        )
         agent, info = make_agent("bang-bang", system, np.random.default_rng(0)), envs.reset(seed=0)[1]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -160,11 +159,7 @@ def main() -> None:
     if wrong := set(options.parts) - set(parts):
         parser.error(f"unknown part {wrong.pop()}; use {', '.join(parts)}")
     jobs = {part: list(jobs_of(part, options.systems, options.share)) for part in options.parts}
-    results = run_jobs([job for own in jobs.values() for job in own], options.output / "jobs", options.workers)
-    for part, own in jobs.items():
-        text = table([results[job.key] for job in own]) + "\n"
-        (options.output / f"model_error_{part}.md").write_text(text, encoding="utf-8")
-        print(text)
+    write_tables("model_error", jobs, options.output, options.workers)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ class Simulator:
         self._pending, self._rng = np.zeros((2, 2)), np.random.default_rng(0)
 
     def measure(self) -> np.ndarray:
-        return (self.bodies + self._rng.normal(0, 0.005, (3, 4))).ravel()
+        return (self.bodies + self._rng.uniform(-0.015, 0.015, (3, 4))).ravel()
 
     def send(self, setpoints: np.ndarray) -> None:
         for _ in range(20):
@@ -35,15 +35,17 @@ def circle(state: np.ndarray) -> np.ndarray:
     return np.clip(0.35 * p[:, ::-1] * [-1, 1] + 0.2 * (4 - (p**2).sum(axis=1, keepdims=True)) * p, -1, 1).ravel()
 
 
-safety = SafetyFilter("TwoQuadcopters-robust", solver="compiled")
+# The noise is within 0.015, which is 1.25% of the speeds' range and 0.4% of the positions'.
+safety = SafetyFilter(
+    "TwoQuadcopters", disturbance=0.1, sensor_noise=[0.004, 0.004, 0.0125, 0.0125] * 3, action_delay=1
+)
 safety(Simulator().measure(), np.zeros(4))  # The first call loads compiled code, so make it before the clock runs.
 model = safety.system
 for filtered in (False, True):
-    simulator, sent, worst = Simulator(), np.zeros(4), -np.inf
-    deadline = time.monotonic()
+    safety.reset()
+    simulator, worst, deadline = Simulator(), -np.inf, time.monotonic()
     for _ in range(200):
-        # This command takes effect one step from now, so it is chosen for the state that is expected then.
-        state = model.step(simulator.measure(), sent)
+        state = simulator.measure()
         sent = safety(state, circle(state))[0] if filtered else circle(state)
         simulator.send(sent)
         worst = max(worst, model.h(simulator.bodies.ravel()).max())

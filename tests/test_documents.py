@@ -3,10 +3,12 @@
 import doctest
 import re
 import runpy
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+import pncbf_gym
 from pncbf_gym.filtering import filter as filter_module
 from pncbf_gym.wrappers import single
 
@@ -16,6 +18,13 @@ ROOT = Path(__file__).parents[1]
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(params=["quick", pytest.param("full", marks=pytest.mark.slow)])
+def any_budget(request, monkeypatch, quick):
+    """The examples train with the default settings in `make test-slow`, and with small ones in `make test`."""
+    if request.param == "quick":
+        monkeypatch.setattr(pncbf_gym, "train", partial(pncbf_gym.train, **quick))
 
 
 def output_of(name, capsys):
@@ -49,15 +58,22 @@ def test_sb3_example(capsys):
     assert "agent, filtered: 0%" in output
 
 
-def test_own_system_example(capsys):
+def test_own_system_example(capsys, any_budget):
     assert len((ROOT / "examples" / "own_system.py").read_text().splitlines()) <= 30
     assert 5 <= float(output_of("own_system.py", capsys).split()[-2]) < 7
 
 
-def test_pendulum_example(capsys):
+def test_pendulum_example(capsys, any_budget):
     output = output_of("pendulum.py", capsys)
     assert "The model matches" in output
     assert output.endswith("full torque: 0\n")
+
+
+@pytest.mark.filterwarnings("ignore:The filter for")
+def test_moving_hazard_example(capsys, any_budget):
+    rate, gap = (float(word) for word in re.findall(r"-?\d+\.\d+", output_of("moving_hazard.py", capsys)))
+    assert 0 < rate <= 2
+    assert 0 <= gap < 0.5
 
 
 def test_control_loop_example(capsys):

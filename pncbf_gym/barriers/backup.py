@@ -122,6 +122,7 @@ class BackupPolicy(Transient):
         nudges, holds = (
             (nothing, steps) if manoeuvre is None else (contiguous(manoeuvre[0]), manoeuvre[1].astype(np.int64))
         )
+        plans = None if plans is None else plans.reshape(count, plans.shape[1] * plans.shape[2])
         adversary, targets = (NO_ADVERSARY, steps) if attack is None else (attack[0], attack[1].astype(np.int64))
         plans, pushes = (
             nothing if plans is None else contiguous(plans),

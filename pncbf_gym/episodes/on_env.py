@@ -146,7 +146,7 @@ class RealEnv:
                 ended[row] |= len(episode.sent) == (steps or self.episode_steps)
             if ended.any():
                 self._begin(source, ended)
-                for row in np.flatnonzero(ended):
+                for row in np.flatnonzero(ended).tolist():
                     done += [current[row]] * bool(left[row])
                     left[row], current[row] = max(left[row] - 1, 0), Episode([self._read()[row].copy()])
         return done + [episode for episode in current if episodes is None and episode.sent]

@@ -14,7 +14,8 @@ from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.systems.catalogue import training_command
 
 _ROOMS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3)
-_SAMPLES, _EDGES, _REPEATS, _BISECTIONS = 400, 96, 4, 4
+_SAMPLES, _EDGES, _REPEATS, _BISECTIONS = 400, 96, 4, 5
+_MOST_LEAD = 0.15
 # The least share of the exact model's safe set that is worth having.
 _LEAST_SHARE = 0.25
 
@@ -76,7 +77,7 @@ def _search(barrier: NeuralBarrier, errors: Uncertainty) -> Uncertainty:
         edge = _edge(shield, x[accepted], np.concatenate([x[~accepted], beyond[:40]]), rng)
         if _real_peaks(barrier, errors, np.repeat(edge, _REPEATS, axis=0), rng).max() <= -room / 2:
             # The QP should turn the agent away a little before the shield must.
-            return tried._replace(extra_margin=max(room, -float(np.quantile(barrier(edge), 0.4))))
+            return tried._replace(extra_margin=float(np.clip(-np.median(barrier(edge)), room, room + _MOST_LEAD)))
     raise _refusal(barrier, errors, "its backup policy breaks a limit under them, whatever the room")
 
 

@@ -5,6 +5,7 @@ Nothing of the user's is changed, and no module is patched.
 
 import sys
 from collections.abc import Iterator
+from enum import Enum
 from functools import partial
 from numbers import Real
 from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -65,6 +66,15 @@ class _Members:
     def __getitem__(self, key: Any) -> Any:
         return self.__getattr__("__getitem__")(key)
 
+    def __bool__(self) -> bool:
+        return bool(self.__original)
+
+    def __eq__(self, other: Any) -> Any:
+        return self.__original == (other.__original if isinstance(other, _Members) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.__original)
+
 
 class StandIns:
     """The copies for one run of a traced function."""
@@ -101,7 +111,7 @@ class StandIns:
         if type(value) in (list, tuple):
             return type(value)(map(self.of, value))
         if isinstance(value, ModuleType) or (
-            is_users(value) and hasattr(value, "__dict__") and not isinstance(value, Real)
+            is_users(value) and hasattr(value, "__dict__") and not isinstance(value, Real | Enum | str)
         ):
             return _Members(value, self)
         return value

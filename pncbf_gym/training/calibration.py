@@ -9,7 +9,7 @@ from pncbf_gym.barriers.file import NOTHING_VISITED, UNTRUSTED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.shield import shield_ending
+from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.systems.system import System
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.hostile import AGENTS, attack

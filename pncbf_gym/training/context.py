@@ -17,8 +17,9 @@ from pncbf_gym.training.backprop import Examples
 from pncbf_gym.training.optimiser import Learner, Loss
 from pncbf_gym.training.settings import Settings
 
-# Features are of order 1. A network's inputs are clipped no nearer to zero than this.
-_LEAST_BOUND = 4.0
+# Features are of order 1, and a network's inputs are clipped no nearer to zero than the first of these. The sampled
+# states say little of a feature that they barely vary, such as an integrator that starts at zero. It gets the second.
+_LEAST_BOUND, _WIDE_BOUND, _BARELY = 4.0, 20.0, 1.5
 
 
 @dataclass
@@ -43,7 +44,8 @@ class Context:
         """The widest range of the networks' inputs, (2, n_features): well beyond that of the sampled states."""
         features = self.system.features(self.system.sample(np.random.default_rng(0), 1000))
         low, high = features.min(axis=0), features.max(axis=0)
-        return np.array([np.minimum(2 * low - high, -_LEAST_BOUND), np.maximum(2 * high - low, _LEAST_BOUND)])
+        least = np.where(high - low < _BARELY, _WIDE_BOUND, _LEAST_BOUND)
+        return np.array([np.minimum(2 * low - high, -least), np.maximum(2 * high - low, least)])
 
     def learner(self, network: Network, updates: int, rate: float | None = None) -> Learner:
         network = Network(network.layers, network.activation, self.bounds)

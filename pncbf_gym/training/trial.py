@@ -12,7 +12,7 @@ from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.shield import shield_ending
+from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.planning.planner import plan_peaks
 from pncbf_gym.training.context import Context
 

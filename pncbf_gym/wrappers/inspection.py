@@ -71,8 +71,9 @@ def declared_errors(env: Any) -> dict[str, Any]:
             if name == "action_delay" and len(set(values)) > 1:
                 raise InputError("These envs differ in their action_delay. Give each its own SafetyFilterWrapper.")
             # An env of another's may use the name for something else than a bound.
-            if all(isinstance(value, Real | tuple) for value in values) and any(map(np.any, values)):
-                found[name] = reduce(np.maximum, values).tolist() if len(values) > 1 else values[0]
+            kinds: Any = Real | tuple | list | np.ndarray if name == "sensor_noise" else Real
+            if all(isinstance(value, kinds) for value in values) and any(map(np.any, values)):
+                found[name] = np.asarray(reduce(np.maximum, values)).tolist()
     return found
 
 

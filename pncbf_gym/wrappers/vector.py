@@ -113,6 +113,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         """Describe the new episodes of `mask` in `report`."""
         self._totals[:, mask] = 0
         self._session.restart(mask)
+        self._core.system.model.functions.warn_of_changes()
         for key, column in zip(("barrier_value", "in_safe_set"), self._assess(mask), strict=True):
             report[key] = np.where(mask, column, report.get(key, np.zeros_like(column)))
 

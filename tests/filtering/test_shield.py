@@ -9,7 +9,7 @@ from pncbf_gym import NeuralBarrier, SafetyFilter, System, load_barrier
 from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.filtering.shield import shield_ending
+from pncbf_gym.filtering.forecast import shield_ending
 
 
 def constant(inputs, outputs, value, bounds=None):
