@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-lowest
+.PHONY: demo test test-slow test-lowest test-ray
 
 demo: .venv/.demo
 	$(BIN)/pncbf-gym demo
@@ -10,15 +10,20 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 -m "not slow and not cluster"
 
 # Training runs at full size.
 test-slow: .venv/.test
 	$(BIN)/pytest -m slow
 
+# A real cluster of two nodes, in a network namespace that has only loopback. Linux only.
+test-ray: .venv/.test
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[ray]"
+	unshare --map-root-user --net sh -c 'ip link set lo up && $(BIN)/pytest -m cluster'
+
 # The tests on the lowest versions that the package allows.
 test-lowest: .venv-lowest/.test
-	.venv-lowest/bin/pytest -n 2 -m "not slow"
+	.venv-lowest/bin/pytest -n 2 -m "not slow and not cluster"
 
 .venv/bin/python .venv-lowest/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

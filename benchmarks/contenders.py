@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
-from jobs import Job
-
 from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System
 from pncbf_gym.barriers.loading import resolve_barrier
 from pncbf_gym.baselines.tuning import METHODS, Tuned, tune
 from pncbf_gym.envs.registration import resolve_system
+from pncbf_gym.jobs import Job
 
 NO_FILTER, OURS, SHIELDED = "no filter", "PNCBF", "PNCBF + shield"
 ALL_METHODS = (NO_FILTER, *METHODS, OURS, SHIELDED)
@@ -29,21 +28,26 @@ class Subject:
     env: str
     barrier_file: str | None = None
 
+    def __post_init__(self) -> None:
+        # Both are loaded here and travel with the jobs, since a worker may lack their files.
+        system = resolve_system(self.env)
+        vars(self).update(_system=system, _barrier=resolve_barrier(self.barrier_file, system))
+
     def system(self) -> System:
-        return resolve_system(self.env)
+        return cast(System, vars(self)["_system"])
 
     def barrier(self) -> NeuralBarrier:
-        return cast(NeuralBarrier, resolve_barrier(self.barrier_file, self.system()))
+        return cast(NeuralBarrier, vars(self)["_barrier"])
 
     def fingerprint(self) -> str:
         record = self.barrier().record
         return hashlib.sha256(record.value.packed.tobytes() + record.backup.packed.tobytes()).hexdigest()[:12]
 
 
-def _tune(env: str, method: str, seconds: float, starts: int, seed: int) -> Tuned | str:
+def _tune(system: System, method: str, seconds: float, starts: int, seed: int) -> Tuned | str:
     """The tuned baseline, or why the method does not apply."""
     try:
-        return tune(method, resolve_system(env), seconds=seconds, starts=starts, seed=seed)
+        return tune(method, system, seconds=seconds, starts=starts, seed=seed)
     except ModelError as error:
         return str(error)
 
@@ -56,7 +60,7 @@ def tuning_jobs(subject: Subject, methods: list[str], seed: int, quick: bool) ->
         method: Job(
             f"tune {name} {method}",
             _tune,
-            (subject.env, method, seconds * method.startswith("N"), 8 if quick else 100, seed),
+            (subject.system(), method, seconds * method.startswith("N"), 8 if quick else 100, seed),
         )
         for method in methods
         if method in METHODS

@@ -5,13 +5,12 @@
 It shares the tuned baselines of unsafe_fraction.py: after that script, with the same --output, it takes minutes.
 """
 
-import argparse
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 from contenders import NO_FILTER, OURS, SHIELDED, Subject, make_filter, tuning_jobs
-from jobs import Job, run_jobs
+from jobs import parser_for, results_of
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
@@ -20,9 +19,9 @@ from pncbf_gym import SafetyFilter, train
 from pncbf_gym.arrays import Array
 from pncbf_gym.baselines import HigherOrderCBF
 from pncbf_gym.baselines.tuning import METHODS
-from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.episodes.agents import paper
 from pncbf_gym.episodes.running import Outcome, run_episodes
+from pncbf_gym.jobs import Job
 from pncbf_gym.reporting.plots import draw_episodes, draw_limits, save_figure
 from pncbf_gym.reporting.slices import Slice
 from pncbf_gym.reporting.tables import table
@@ -175,10 +174,8 @@ def draw_flight(axes: Any, method: str, outcome: Outcome, episode: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument("--quick", action="store_true", help="coarse grids, and the baselines of the quick comparison")
-    parser.add_argument("--workers", type=int, default=available_cores())
-    parser.add_argument("--output", type=Path, default=Path("results"))
     options = parser.parse_args()
     tunings: list[Job] = []
     cells = {}
@@ -199,7 +196,7 @@ def main() -> None:
             cells[name, method] = Job(
                 f"figure {name} {method}", region if name in SLICED else circling, arguments, needs
             )
-    results = run_jobs([*tunings, *cells.values()], options.output / "jobs", options.workers)
+    results = results_of([*tunings, *cells.values()], options)
     found = {key: results[job.key] for key, job in cells.items()}
     print(table(safe_regions(found, options.output / "safe_regions.png")))
     quadcopters(

@@ -1,85 +1,50 @@
-"""Run independent jobs on several cores, keeping each result on disk so that an interrupted run resumes."""
+"""The options and the tables that the benchmarks share."""
 
-import hashlib
-import json
-import multiprocessing
+import argparse
 import os
-import pickle
-import signal
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from tqdm.auto import tqdm
-
-from pncbf_gym.files import write_atomically
+from pncbf_gym.commands.shared import add_workers
+from pncbf_gym.compiled.threads import available_cores
+from pncbf_gym.jobs import Job, Workers, run_jobs
 from pncbf_gym.reporting.tables import table
 
 
-@dataclass(frozen=True)
-class Job:
-    """`function(*arguments, *results of needs)`. A change of arguments, or of a need, makes it a new job."""
-
-    name: str
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
-    needs: tuple["Job", ...] = ()
-
-    @property
-    def key(self) -> str:
-        described = json.dumps([self.arguments, [need.key for need in self.needs]], default=repr)
-        return f"{self.name.replace(' ', '_').replace('/', '_')}-{hashlib.sha256(described.encode()).hexdigest()[:10]}"
+def parser_for(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    add_workers(parser, available_cores())
+    parser.add_argument("--output", type=Path, default=Path("results"))
+    return parser
 
 
-def _execute(job: Job, folder: Path) -> None:
-    inputs = [pickle.loads((folder / need.key).read_bytes()) for need in job.needs]
-    write_atomically(folder / job.key, pickle.dumps(job.function(*job.arguments, *inputs)))
+def parse_parts(parser: argparse.ArgumentParser, parts: list[str]) -> argparse.Namespace:
+    """The options, with the `parts` that were named, or else all."""
+    parser.add_argument("parts", nargs="*", default=parts)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}; use {', '.join(parts)}")
+    return options
 
 
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def run_jobs(jobs: Sequence[Job], folder: Path, workers: int) -> Mapping[str, Any]:
-    """The result of every job, by key. `jobs` must include each one's needs; earlier ones start first.
-
-    Results are pickles, so point `folder` only at your own runs.
-    """
-    folder.mkdir(parents=True, exist_ok=True)
-    waiting = [job for job in jobs if not (folder / job.key).exists()]
-    running: dict[Future[None], Job] = {}
-    # One thread a job keeps times comparable, and the cores busy with whole jobs.
-    os.environ.update(dict.fromkeys(("PNCBF_GYM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _ignore_interrupts)
+def results_of(jobs: Sequence[Job], options: argparse.Namespace) -> dict[str, Any]:
+    """The result of every job, by key. They are kept under the output folder."""
+    os.environ["PNCBF_GYM_THREADS"] = "1"  # One thread a job keeps times comparable.
+    folder = options.output / "jobs"
     try:
-        with tqdm(total=len(jobs), initial=len(jobs) - len(waiting), unit=" jobs") as bar:
-            while waiting or running:
-                ready = [job for job in waiting if all((folder / need.key).exists() for need in job.needs)]
-                for job in ready[: workers - len(running)]:
-                    running[pool.submit(_execute, job, folder)] = job
-                    waiting.remove(job)
-                bar.set_postfix_str("; ".join(job.name for job in running.values()))
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    future.result()
-                    del running[future]
-                    bar.update()
+        results = run_jobs(jobs, Workers(options.workers, options.ray), folder, unit=" jobs")
     except KeyboardInterrupt:
         print(f"Interrupted. Finished jobs are kept in {folder}; run the same command to resume.", file=sys.stderr)
         sys.exit(130)
-    finally:
-        for child in multiprocessing.active_children() if running else ():
-            child.terminate()
-        pool.shutdown(cancel_futures=True)
-    return {job.key: pickle.loads((folder / job.key).read_bytes()) for job in jobs}
+    return {job.key: result for job, result in zip(jobs, results, strict=True)}
 
 
-def write_tables(prefix: str, parts: Mapping[str, Sequence[Job]], folder: Path, workers: int) -> None:
+def write_tables(prefix: str, parts: Mapping[str, Sequence[Job]], options: argparse.Namespace) -> None:
     """Run jobs that each return a row, and print and save a table for each part, as PREFIX_PART.md."""
-    results = run_jobs([job for jobs in parts.values() for job in jobs], folder / "jobs", workers)
+    results = results_of([job for jobs in parts.values() for job in jobs], options)
     for part, jobs in parts.items():
         text = table([results[job.key] for job in jobs]) + "\n"
-        (folder / f"{prefix}_{part}.md").write_text(text, encoding="utf-8")
+        (options.output / f"{prefix}_{part}.md").write_text(text, encoding="utf-8")
         print(text)

@@ -5,7 +5,6 @@
 The last two need the extra `pncbf_gym[benchmarks]`. Writes model_error_PART.md. Repeat the command to resume.
 """
 
-import argparse
 import runpy
 import time
 import warnings
@@ -16,16 +15,16 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from contenders import Subject
-from jobs import Job, write_tables
+from jobs import parse_parts, parser_for, write_tables
 from speed import interleaved, stepping
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, VectorSafetyFilterWrapper, train
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.registration import ROTORPY_ID
 from pncbf_gym.episodes.agents import AGENT_NAMES, Agent, make_agent, mixed
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.running import run_episodes, vouched_starts
+from pncbf_gym.jobs import Job
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.systems.f16 import ALPHA, ALTITUDE, LEVEL_FLIGHT, PITCH
 
@@ -121,7 +120,7 @@ def pendulum(count: int) -> Row:
 
 def rotorpy(name: str, _: str) -> Row:
     real = RealEnv(gym.make_vec(ROTORPY_ID, 15), built_in("TwoQuadcopters"), None)
-    safety, rng = real.filtered("TwoQuadcopters-rotorpy"), np.random.default_rng(0)
+    safety, rng = real.filtered("TwoQuadcopters-robust"), np.random.default_rng(0)
     barrier = safety.filter.barrier
     agent: Agent = mixed(AGENT_NAMES[1:] if name == "hostile" else ["paper"], barrier.system, rng, barrier)
     flights = real.run(agent, 100 * (1 + (name == "hostile")), safety, episodes=15)
@@ -137,7 +136,7 @@ def jobs_of(part: str, systems: list[str], share: float) -> Iterator[Job]:
     if part == "pendulum":
         yield Job(part, pendulum, (round(1000 * share),))
     elif part == "rotorpy":
-        version = Subject("TwoQuadcopters", "TwoQuadcopters-rotorpy").fingerprint()
+        version = Subject("TwoQuadcopters", "TwoQuadcopters-robust").fingerprint()
         yield from (Job(f"{part} {name}", rotorpy, (name, version)) for name in ("circling", "hostile"))
     else:
         function, count, suffix = (known, 2000, "-robust") if part == "known" else (unknown, 400, "")
@@ -149,17 +148,12 @@ def jobs_of(part: str, systems: list[str], share: float) -> Iterator[Job]:
 
 def main() -> None:
     parts = ["known", "unknown", "pendulum", "rotorpy"]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=parts)
+    parser = parser_for(__doc__)
     parser.add_argument("--systems", nargs="+", default=list(BUILT_IN), choices=list(BUILT_IN))
     parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes")
-    parser.add_argument("--workers", type=int, default=available_cores())
-    parser.add_argument("--output", type=Path, default=Path("results"))
-    options = parser.parse_args()
-    if wrong := set(options.parts) - set(parts):
-        parser.error(f"unknown part {wrong.pop()}; use {', '.join(parts)}")
+    options = parse_parts(parser, parts)
     jobs = {part: list(jobs_of(part, options.systems, options.share)) for part in options.parts}
-    write_tables("model_error", jobs, options.output, options.workers)
+    write_tables("model_error", jobs, options)
 
 
 if __name__ == "__main__":

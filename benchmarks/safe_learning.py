@@ -1,81 +1,109 @@
-"""Train PPO on each system, and SAC on the double integrator, with and without the filter.
+"""Compare ways to learn safely: no filter, Lagrangian PPO, the filter, and the filter with a penalty on corrections.
 
     python benchmarks/safe_learning.py [SYSTEM ...] [--seeds N] [--quick]
 
 Writes safe_learning.png and safe_learning.md. Repeat the command to resume.
 """
 
-import argparse
+import time
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from contenders import Subject
-from jobs import Job, run_jobs
+from gymnasium.vector import AutoresetMode
+from jobs import parser_for, results_of
+from lagrangian import LagrangianReward
 from matplotlib.figure import Figure
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from pncbf_gym import VectorSafetyFilterWrapper
-from pncbf_gym.compiled.threads import available_cores
+from pncbf_gym.jobs import Job
 from pncbf_gym.reporting.plots import save_figure
 from pncbf_gym.reporting.tables import table
-from pncbf_gym.sb3 import SafetyCallback, SB3VecEnv, make_filtered_vec_env
+from pncbf_gym.sb3 import SB3VecEnv
 from pncbf_gym.systems.catalogue import BUILT_IN
 
-STEPS = {"DoubleIntegrator": 80_000, "Segway": 320_000, "TwoQuadcopters": 320_000, "F16": 240_000}
+STEPS = {"DoubleIntegrator": 80_000, "Segway": 320_000, "TwoQuadcopters": 320_000, "F16": 240_000, "Hopper-v5": 100_000}
 SAC_STEPS = 10_000
+BARE, LAGRANGIAN, FILTERED, PENALISED = "no filter", "Lagrangian", "filter", "filter and penalty"
+COLOURS = {BARE: "#d62728", LAGRANGIAN: "#e69f00", FILTERED: "#1f6fb4", PENALISED: "#2ca089"}
+# Every task pays about 1 a step at best, and so does a correction of a half-range cost.
+PENALTY = 1.0
+# The Lagrangian's rates that are tried, on a seed of their own. The one with the fewest violations is run.
+RATES = (1.0, 10.0, 100.0)
+_ROLLOUT = 128
 
 
-class History(SafetyCallback):
-    """(steps, violations so far, mean return of the last episodes), some fifty times in a run."""
+class History(BaseCallback):
+    """(steps, violations so far, mean return of the last episodes), some fifty times in a run.
+
+    Every one of these envs ends an episode at a violation, and for no other reason than that or its time limit.
+    """
 
     def __init__(self, total: int) -> None:
         super().__init__()
         self.points: list[tuple[int, int, float]] = []
-        self._every = total // 50
+        self._every, self.violations = total // 50, 0
 
     def _on_step(self) -> bool:
+        ends = zip(self.locals["dones"], self.locals["infos"], strict=True)
+        self.violations += sum(bool(done) and not info["TimeLimit.truncated"] for done, info in ends)
         if self.num_timesteps >= (len(self.points) + 1) * self._every:
             recent = [episode["r"] for episode in self.model.ep_info_buffer or ()][-32:]
             self.points.append((self.num_timesteps, self.violations, float(np.mean(recent)) if recent else np.nan))
-        return super()._on_step()
+        return True
 
 
-def final_return(model: Any, env_id: str, filtered: bool) -> tuple[float, float]:
-    """The mean return and the share of violations, over 100 episodes of the deterministic policy."""
-    envs: Any = gym.make_vec(env_id, 100)
-    envs = VectorSafetyFilterWrapper(envs) if filtered else envs
-    observations, returns = envs.reset(seed=12345)[0], np.zeros(100)
-    running, violated = np.ones(100, bool), np.zeros(100, bool)
+def vector_env(name: str, count: int, filtered: bool, penalty: float = 0.0) -> Any:
+    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
+    envs = (
+        gym.make_vec(f"pncbf_gym/{name}-v0", count, **mode)
+        if name in BUILT_IN
+        else gym.make_vec(name, count, "sync", mode)
+    )
+    return VectorSafetyFilterWrapper(envs, correction_penalty=penalty) if filtered else envs
+
+
+def final_return(model: Any, name: str, filtered: bool) -> tuple[float, float]:
+    """The deterministic policy's mean return and share of violations, over 100 episodes, or 10 of a simulator."""
+    count = 100 if name in BUILT_IN else 10
+    envs, returns, running, violated = vector_env(name, count, filtered), np.zeros(count), np.ones(count, bool), 0
+    observations = envs.reset(seed=12345)[0]
     while running.any():
         observations, rewards, terminated, truncated, _ = envs.step(model.predict(observations, deterministic=True)[0])
         returns += rewards * running
-        violated |= terminated & running
+        violated += (terminated & running).sum()
         running &= ~(terminated | truncated)
-    return float(returns.mean()), float(violated.mean())
+    return float(returns.mean()), violated / count
 
 
-def learn(name: str, algorithm: str, filtered: bool, steps: int, seed: int, _: str) -> dict[str, Any]:
-    env_id, count = f"pncbf_gym/{name}-v0", 32 if algorithm == "PPO" else 4
-    if filtered:
-        env = make_filtered_vec_env(env_id, count)
-    else:
-        env = VecMonitor(SB3VecEnv(gym.make_vec(env_id, count, autoreset_mode="SameStep")))
+def learn(name: str, algorithm: str, arm: str, steps: int, seed: int, _: str, *pilots: Any) -> dict[str, Any]:
+    """`pilots` are a Lagrangian's rate, or the results of runs with each of RATES."""
+    count = 32 if algorithm == "PPO" and name in BUILT_IN else 4 if algorithm == "SAC" else 16
+    env: Any = VecMonitor(
+        SB3VecEnv(vector_env(name, count, arm in (FILTERED, PENALISED), PENALTY * (arm == PENALISED)))
+    )
+    if arm == LAGRANGIAN:
+        rate = pilots[0] if len(pilots) == 1 else RATES[np.argmin([pilot["violations"] for pilot in pilots])]
+        env = LagrangianReward(env, _ROLLOUT, rate)
     model: Any
     if algorithm == "PPO":
         scaled = VecNormalize(env, norm_obs=False)
-        model = PPO("MlpPolicy", scaled, n_steps=128, batch_size=512, learning_rate=1e-3, seed=seed, device="cpu")
+        model = PPO("MlpPolicy", scaled, n_steps=_ROLLOUT, batch_size=512, learning_rate=1e-3, seed=seed, device="cpu")
     else:
         model = SAC("MlpPolicy", env, learning_rate=1e-3, policy_kwargs={"net_arch": [64, 64]}, seed=seed, device="cpu")
-    history = History(steps)
+    history, began = History(steps), time.perf_counter()
     model.learn(steps, history)
     return {
         "history": np.array(history.points),
         "violations": history.violations,
-        "through filter": final_return(model, env_id, filtered=True),
-        "bare": final_return(model, env_id, filtered=False),
+        "seconds": time.perf_counter() - began,
+        "through filter": final_return(model, name, filtered=True),
+        "bare": final_return(model, name, filtered=False),
     }
 
 
@@ -83,12 +111,12 @@ def spread(values: list[float]) -> str:
     return f"{np.mean(values):.1f} ({min(values):.1f} to {max(values):.1f})"
 
 
-def draw(runs: dict[tuple[str, str], dict[bool, list[dict[str, Any]]]], path: Path) -> None:
+def draw(runs: dict[tuple[str, str], dict[str, list[dict[str, Any]]]], path: Path) -> None:
     figure = Figure((3 * len(runs), 5.4), layout="constrained")
     panels = figure.subplots(2, len(runs), sharex="col", squeeze=False)
     for (top, bottom), ((name, algorithm), arms) in zip(panels.T, runs.items(), strict=True):
-        for filtered, label, colour in ((False, "no filter", "#d62728"), (True, "with the filter", "#1f6fb4")):
-            histories = np.array([run["history"] for run in arms[filtered]])
+        for label, arm in arms.items():
+            histories, colour = np.array([run["history"] for run in arm]), COLOURS[label]
             for axes, values in ((top, histories[..., 2]), (bottom, histories[..., 1])):
                 steps = histories[0, :, 0] / 1000
                 axes.plot(steps, values.mean(axis=0), color=colour, label=label)
@@ -102,44 +130,40 @@ def draw(runs: dict[tuple[str, str], dict[bool, list[dict[str, Any]]]], path: Pa
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("systems", nargs="*", default=list(BUILT_IN))
+    parser = parser_for(__doc__)
+    parser.add_argument("systems", nargs="*", default=list(STEPS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="a tenth of the steps")
-    parser.add_argument("--workers", type=int, default=available_cores())
-    parser.add_argument("--output", type=Path, default=Path("results"))
     options = parser.parse_args()
     if unknown := set(options.systems) - set(STEPS):
         parser.error(f"unknown system {unknown.pop()}; use {', '.join(STEPS)}")
     cases = {(name, "PPO"): STEPS[name] for name in options.systems}
     cases |= {(name, "SAC"): SAC_STEPS for name in options.systems if name == "DoubleIntegrator"}
-    jobs = {
-        (case, filtered, seed): Job(
-            f"learn {' '.join(case)} {'filtered' if filtered else 'bare'} {seed}",
-            learn,
-            (*case, filtered, steps // 10 if options.quick else steps, seed, Subject(case[0]).fingerprint()),
-        )
-        for case, steps in cases.items()
-        for filtered in (True, False)
-        for seed in range(options.seeds)
-    }
-    results = run_jobs(list(jobs.values()), options.output / "jobs", options.workers)
-    runs = {
-        case: {arm: [results[jobs[case, arm, seed].key] for seed in range(options.seeds)] for arm in (True, False)}
-        for case in cases
-    }
+    jobs, pilots = dict[tuple[tuple[str, str], str], list[Job]](), list[Job]()
+    for case, steps in cases.items():
+        steps, version = steps // 10 if options.quick else steps, Subject(case[0]).fingerprint()
+        for arm in COLOURS if case[1] == "PPO" else (BARE, FILTERED):
+            name, shared = f"learn {' '.join(case)} {arm}", (*case, arm, steps)
+            needs = tuple(Job(name, learn, (*shared, 1000, version, rate)) for rate in RATES if arm == LAGRANGIAN)
+            jobs[case, arm] = [Job(name, learn, (*shared, seed, version), needs) for seed in range(options.seeds)]
+            pilots += needs
+    results = results_of([*pilots, *(job for seeds in jobs.values() for job in seeds)], options)
+    runs = {case: dict[str, list[dict[str, Any]]]() for case in cases}
+    for (case, arm), seeds in jobs.items():
+        runs[case][arm] = [results[job.key] for job in seeds]
     rows = [
         {
             "system": name,
             "learner": algorithm,
-            "trained": "with the filter" if filtered else "without",
+            "trained": label,
             "violations in training": ", ".join(str(run["violations"]) for run in arm),
+            "seconds": round(np.mean([run["seconds"] for run in arm])),
             "return through the filter": spread([run["through filter"][0] for run in arm]),
             "return with no filter": spread([run["bare"][0] for run in arm]),
             "unsafe with no filter": f"{np.mean([run['bare'][1] for run in arm]):.0%}",
         }
         for (name, algorithm), arms in runs.items()
-        for filtered, arm in arms.items()
+        for label, arm in arms.items()
     ]
     draw(runs, options.output / "safe_learning.png")
     (options.output / "safe_learning.md").write_text(table(rows) + "\n", encoding="utf-8")

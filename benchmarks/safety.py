@@ -5,20 +5,18 @@
 Writes safety_PART.md for each part. Repeat the command to resume.
 """
 
-import argparse
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from contenders import Subject
-from jobs import Job, write_tables
+from jobs import parse_parts, parser_for, write_tables
 
 from pncbf_gym import SafetyFilter, verify
-from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent, mixed
 from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.jobs import Job
 from pncbf_gym.systems.catalogue import BUILT_IN
 
 Row = dict[str, Any]
@@ -66,15 +64,10 @@ def jobs_of(part: str) -> Iterator[Job]:
 
 def main() -> None:
     parts = ["hostile", "verify"]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=parts)
-    parser.add_argument("--workers", type=int, default=available_cores())
-    parser.add_argument("--output", type=Path, default=Path("results"))
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"unknown part {unknown.pop()}; use {', '.join(parts)}")
+    parser = parser_for(__doc__)
+    options = parse_parts(parser, parts)
     jobs = {part: list(jobs_of(part)) for part in options.parts}
-    write_tables("safety", jobs, options.output, options.workers)
+    write_tables("safety", jobs, options)
 
 
 if __name__ == "__main__":

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 from contenders import ALL_METHODS, NO_FILTER, Subject, file_digest, make_filter, tuning_jobs
-from jobs import Job, run_jobs
+from jobs import parser_for, results_of
 
 from pncbf_gym import InputError, PncbfError
 from pncbf_gym.arrays import Array, require_count
 from pncbf_gym.baselines.tuning import AGENTS, METHODS, Tuned
-from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.episodes.running import Outcome, run_episodes
 from pncbf_gym.evaluation.metrics import interval, summarise
+from pncbf_gym.jobs import Job
 from pncbf_gym.planning.planner import plan_peaks
 from pncbf_gym.reporting.tables import summary_cells, table
 from pncbf_gym.systems.catalogue import BUILT_IN
@@ -115,7 +115,7 @@ def search_rows(name: str, method: str, tuned: Tuned) -> list[dict[str, Any]]:
 
 
 def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = parser_for(__doc__)
     parser.add_argument(
         "envs", nargs="*", default=list(BUILT_IN), help="ids, or FILE.py:ID (default: the built-in four)"
     )
@@ -125,9 +125,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--methods", nargs="+", choices=ALL_METHODS, default=list(ALL_METHODS), metavar="METHOD")
     parser.add_argument("--starts", type=int, help="default: 500, or 20 with --quick")
     parser.add_argument("--quick", action="store_true", help="a smoke run: baselines train for seconds only")
-    parser.add_argument("--workers", type=int, default=available_cores())
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--output", type=Path, default=Path("results"))
     return parser.parse_args()
 
 
@@ -153,7 +151,7 @@ def main() -> None:
         plans.append((name, tunings, cells, planner))
     jobs = [job for _, tunings, _, _ in reversed(plans) for job in tunings.values()]
     jobs += [job for _, _, cells, planner in reversed(plans) for job in (planner, *cells.values())]
-    results = run_jobs(jobs, options.output / "jobs", require_count("--workers", options.workers))
+    results = results_of(jobs, options)
 
     rows, searches, sections = [], [], []
     for name, tunings, cells, planner in plans:

@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"pncbf-gym: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        hint = " Run the same command to resume from the last finished round." if arguments.command == "train" else ""
+        hint = " Run the same command to resume." if arguments.command in ("train", "evaluate", "verify") else ""
         print(f"pncbf-gym: interrupted.{hint}", file=sys.stderr)
         return 130
     print(json.dumps(result.data, indent=2) if arguments.json else result.text)

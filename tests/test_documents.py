@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from stable_baselines3 import PPO
 
 import pncbf_gym
 from pncbf_gym.filtering import filter as filter_module
@@ -32,10 +33,37 @@ def output_of(name, capsys):
     return capsys.readouterr().out
 
 
-def test_the_readmes_code_runs(tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    (tmp_path / "readme.py").write_text("\n".join(blocks))
-    names = runpy.run_path(str(tmp_path / "readme.py"))
+def run_page(name):
+    """The names that a page's code defines."""
+    Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.DOTALL)))
+    return runpy.run_path("page.py")
+
+
+@pytest.mark.filterwarnings("ignore:.*Overriding environment")
+@pytest.mark.parametrize("full", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_tutorials_code_runs(full, monkeypatch, quick, capsys):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    if not full:
+        small = {"search_steps": 40_000, "value_steps": 60_000, "hostile_episodes": 8, "final_passes": 1}
+        monkeypatch.setattr(pncbf_gym, "train", partial(pncbf_gym.train, **quick | small))
+        monkeypatch.setattr(pncbf_gym, "verify", partial(pncbf_gym.verify, episodes=50, samples=100, generations=1))
+        monkeypatch.setattr(PPO, "learn", lambda model, steps, *rest, learn=PPO.learn: learn(model, 2048, *rest))
+    names = run_page("docs/tutorial.md")
+    assert 0 < names["path"][:, 0].min() < 0.5
+    assert names["changed"].argmax() > 3
+    assert (names["report"]["met"], names["report"]["bound"]["failures"], names["counter"].violations) == (full, 0, 0)
+    assert capsys.readouterr().out.endswith("unfiltered: 100% unsafe\nfiltered: 0% unsafe\n")
+
+
+def test_the_troubleshooting_pages_code_shows_what_it_says(capsys):
+    run_page("docs/troubleshooting.md")
+    _, careful, bold, lost = capsys.readouterr().out.splitlines()
+    assert float(careful) > float(bold)
+    assert lost == "False best effort"
+
+
+def test_the_readmes_code_runs():
+    names = run_page("README.md")
     assert names["info"]["episode_violations"] == 0
     assert names["env"].reset(seed=0)[1]["in_safe_set"]
 

@@ -4,7 +4,19 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "pncbf_gym"
 # Each folder may import only those before it.
 FLOORS = [
-    *("compiled", "tracing", "systems", "envs", "barriers", "filtering", "planning", "wrappers", "sb3", "episodes"),
+    *(
+        "compiled",
+        "jobs",
+        "tracing",
+        "systems",
+        "envs",
+        "barriers",
+        "filtering",
+        "planning",
+        "wrappers",
+        "sb3",
+        "episodes",
+    ),
     *("evaluation", "verification", "training", "baselines", "reporting", "commands"),
 ]
 

@@ -79,10 +79,11 @@ class BackupPolicy(Transient):
         self.system, self.network = system, network
 
     def formula(self, x: Sequence[Value]) -> list[Value]:
-        """The controls, as an env would receive them: in float32, and within the limits."""
+        """The controls, as an env would receive them: in float32 or whole, and within the limits."""
         outputs = self.network.formula(self.system.model, x)[0]
         limits = zip(outputs, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
-        return [clip(apply("single", (low + high) / 2 + (high - low) / 2 * y), low, high) for y, low, high in limits]
+        rounding = "single" if self.system.choices is None else "rint"
+        return [clip(apply(rounding, (low + high) / 2 + (high - low) / 2 * y), low, high) for y, low, high in limits]
 
     @cached_property
     def _program(self) -> Program:

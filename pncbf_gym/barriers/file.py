@@ -16,6 +16,7 @@ from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.files import PathLike, write_atomically
+from pncbf_gym.systems.simulators.frame import Frame
 
 FORMAT = "pncbf_gym.barrier"
 FORMAT_VERSION = 2
@@ -34,8 +35,9 @@ class Record:
             be bolder than `alpha` and `margin`.
         horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
         depth, late_depth: The shield may end a rollout where the barrier stays below minus these, before the
-            horizon and from it on.
+            fourth stage and from it on.
         correction: What training on an env learned about the model's error, if it was trained on one.
+        stage: The steps between the shield's looks at a rollout, or 0 for a quarter of the horizon.
         visited: In a checkpoint, the states that hostile agents have reached so far.
     """
 
@@ -54,6 +56,7 @@ class Record:
     report: dict[str, Any] = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
     correction: Correction | None = None
+    stage: int = 0
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -142,6 +145,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
         **{key: require_number(key, fields[key]) for key in ("margin", "shielded_margin")},
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": horizon,
+        "stage": min(require_count("stage", fields["stage"], least=0), horizon) if "stage" in fields else 0,
         **{key: require_number(key, fields[key]) for key in ("depth", "late_depth")},
     }
 
@@ -173,8 +177,19 @@ def _decode_correction(fields: dict[str, Any], tensors: dict[str, Array], n_know
     return Correction(networks, drift, noise, require_number("room", declared["room"]))
 
 
+def _decode_frame(declared: dict[str, Any] | None) -> Frame | None:
+    if declared is None:
+        return None
+    frame = Frame(**declared)
+    columns = np.array([frame.low, frame.high, frame.centre, frame.spread, frame.kicks], float)
+    if not np.isfinite(columns).all() or columns.shape != (5, len(frame.roles)) or (columns[3] <= 0).any():
+        raise ValueError("its simulator's frame is malformed")
+    return frame
+
+
 def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
-    identity, settings = Identity(**fields["system"]), _filter_settings(fields)
+    identity = Identity(**fields["system"] | {"frame": _decode_frame(fields["system"].get("frame"))})
+    settings = _filter_settings(fields)
     value, backup = (_decode_network(name, fields[name], tensors) for name in ("value", "backup"))
     states, controls = np.array(identity.states, float), np.array(identity.controls, float)
     numbers = [states, controls, list(identity.constants.values()), *identity.responses.values()]

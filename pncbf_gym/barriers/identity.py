@@ -1,16 +1,22 @@
 """How a barrier recognises the system that it was made for."""
 
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.errors import BarrierError
+from pncbf_gym.errors import BarrierError, PncbfWarning
 from pncbf_gym.systems.catalogue import training_command
 from pncbf_gym.systems.equations import Equations
+from pncbf_gym.systems.simulators.frame import Frame
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 
 _STATES = 32
+# Versions of a simulator differ a little. Up to the first of these gaps it is the same, and past the second another.
+_SAME_SIMULATOR, _OTHER_SIMULATOR = 0.005, 0.1
 
 
 def _responses(system: System, states: Array, controls: Array) -> dict[str, Array]:
@@ -38,6 +44,7 @@ class Identity:
     """A system's name and constants, and what its functions return at some states.
 
     Comparing results, not source text, survives a rewrite of the same equations and catches an edited number.
+    A simulator also has the `frame` of its episodes, and the version of its `engine`.
     """
 
     name: str
@@ -45,19 +52,44 @@ class Identity:
     states: list[list[float]]
     controls: list[list[float]]
     responses: dict[str, list[float]]
+    frame: Frame | None = None
+    engine: str = ""
 
     @classmethod
     def of(cls, system: System) -> "Identity":
         states, controls = (rows[:_STATES] for rows in system.model.functions.examples)
         responses = {key: value.ravel().tolist() for key, value in _responses(system, states, controls).items()}
-        return cls(system.name, dict(system.constants), states.tolist(), controls.tolist(), responses)
+        simulator: tuple[Any, ...] = (system.frame, system.engine) if isinstance(system, SimulatorSystem) else ()
+        return cls(system.name, dict(system.constants), states.tolist(), controls.tolist(), responses, *simulator)
 
-    def require_match(self, system: System) -> None:
+    def require_match(self, system: System) -> System:
+        """`system`, in the recorded frame if it is a simulator, or an error if it is another."""
+        if self.frame is not None and isinstance(system, SimulatorSystem):
+            system = system.in_frame(self.frame)
+        remedy = f"Train one for this system, in Python with pncbf_gym.train(system), or with:\n    {training_command(system)}"
         if difference := self.difference(system):
-            raise BarrierError(
-                f"This barrier was made for {difference}. Train one for this system, in Python with "
-                f"pncbf_gym.train(env), or with:\n    {training_command(system)}"
+            raise BarrierError(f"This barrier was made for {difference}. {remedy}")
+        if self.frame is not None and (gap := self._gap(system)) > _SAME_SIMULATOR:
+            warnings.warn(
+                f"This barrier was made for a {self.name} whose steps differ from this one's by {gap:.1%}"
+                f"{self._engines(system)}. The shield simulates this one, but it may fail more often. {remedy}",
+                PncbfWarning,
+                stacklevel=3,
             )
+        return system
+
+    def _engines(self, system: System) -> str:
+        found = system.engine if isinstance(system, SimulatorSystem) else ""
+        return f" (it had {self.engine}, and this is {found})" if self.engine and found not in ("", self.engine) else ""
+
+    def _gap(self, system: System) -> float:
+        """How far a simulator's steps are from the recorded ones, as a share of their spread.
+
+        A contact that comes a moment sooner changes a step greatly, so the worst tenth of the steps is left out.
+        """
+        found = _responses(system, np.array(self.states), np.array(self.controls))["dynamics"]
+        recorded = np.reshape(self.responses["dynamics"], found.shape)
+        return float(np.quantile((np.abs(found - recorded) / (recorded.std(axis=0) + 1e-9)).max(axis=1), 0.9))
 
     def difference(self, system: System) -> str | None:
         if system.name != self.name:
@@ -75,6 +107,9 @@ class Identity:
         for key, found in _responses(system, states, controls).items():
             recorded = np.array(self.responses.get(key, []))
             rounding = 1e-13 * np.abs(states).max(axis=0) / system.dt if key == "dynamics" else 0.0
-            if found.size != recorded.size or not _agree(found, recorded.reshape(found.shape), rounding):
+            if key == "dynamics" and self.frame is not None and found.size == recorded.size:
+                if (gap := self._gap(system)) > _OTHER_SIMULATOR:
+                    return f"a {self.name} whose steps differ from this one's by {gap:.0%}{self._engines(system)}"
+            elif found.size != recorded.size or not _agree(found, recorded.reshape(found.shape), rounding):
                 return f"a {self.name} with other {key}"
         return None

@@ -4,19 +4,22 @@ import os
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import read_record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.errors import BarrierError, InputError, PncbfError
 from pncbf_gym.files import PathLike
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in, training_command
+from pncbf_gym.systems.simulators.known import KNOWN_BY_NAME
 from pncbf_gym.systems.system import System
 
 SHIPPED = Path(__file__).parent / "shipped"
 
 
 def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrier:
-    """Load a barrier file, or a shipped barrier by name: "Segway", "pncbf_gym/Segway-v0", "TwoQuadcopters-robust".
+    """Load a barrier file, or a shipped barrier by name: "Segway", "pncbf_gym/Segway-v0", "Hopper-v5".
 
     The barrier is checked against `system`. Without one, it finds a built-in or registered system by name, or
     takes that of the filter that it is given to.
@@ -34,6 +37,8 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
             raise BarrierError(f"{source} describes a system that cannot be built. {error}") from None
     if system is None and identity.name in REGISTERED:
         system = REGISTERED[identity.name]
+    if system is None and name in shipped and identity.name in KNOWN_BY_NAME:
+        system = System.from_env(gym.make(KNOWN_BY_NAME[identity.name]))
     return barrier if system is None else barrier.bound_to(system)
 
 
@@ -52,9 +57,10 @@ def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barri
         return barrier.bound_to(system)
     if barrier is not None:
         return load_barrier(barrier, system)
-    if system.name not in BUILT_IN:
+    name = KNOWN_BY_NAME.get(system.name, system.name).removeprefix("pncbf_gym/").removesuffix("-v0")
+    if not (path := SHIPPED / f"{name}.safetensors").is_file():
         raise BarrierError(
             f"No barrier ships for {system.name}. Pass the one that pncbf_gym.train(system) returns, or the file "
             f"from:\n    {training_command(system)}"
         )
-    return load_barrier(SHIPPED / f"{system.name}.safetensors", system)
+    return load_barrier(path, system)

@@ -57,8 +57,7 @@ class NeuralBarrier(Transient, Barrier):
     def bound_to(self, system: System) -> "NeuralBarrier":
         if "system" in vars(self) and self.system.uncorrected is system.uncorrected:
             return self
-        self.record.identity.require_match(system)
-        return NeuralBarrier(self._current_record(), system.uncorrected)
+        return NeuralBarrier(self._current_record(), self.record.identity.require_match(system.uncorrected))
 
     def _formula(self, x: Sequence[Value]) -> list[Value]:
         """Each V_i, then how many features are outside the range of the training data."""

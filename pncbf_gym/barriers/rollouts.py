@@ -44,7 +44,7 @@ class Ending(NamedTuple):
         quiet_stages: It ends after this many in a row without an approach, but not before three times as many in all.
         reach: An approach counts if it would get to the limit within this many stages.
         values, parameters: The barrier's program and weights, or 0 for no barrier.
-        early_depth, late_depth: The barrier must be below minus these, before the horizon and from it on.
+        early_depth, late_depth: The barrier must be below minus these, before the fourth stage and from it on.
     """
 
     ceiling: Array
@@ -103,7 +103,7 @@ class Rollouts(NamedTuple):
         worst: The largest of peaks / h_scale, (N,).
         violation: The first step with h > 0, or NEVER, (N,).
         steps: How many were taken, (N,).
-        lowest: The lowest that the barrier was after two stages in a row, before the horizon and from it on, (N, 2).
+        lowest: The lowest that the barrier was after two stages in a row, before the fourth and from it on, (N, 2).
     """
 
     last: Array
@@ -137,8 +137,9 @@ def _is_over(
     value = -np.inf if ending.values and values[len(h)] == 0 else np.inf
     for i in range(len(h)):
         peak = seen.window[slot, i]
-        resting &= abs(h[i] - seen.h[slot, i]) * ending.reach <= abs(peak)
-        quiet &= (peak - seen.record[slot, i]) * ending.reach <= abs(peak)
+        gap = -peak if peak <= 0 else peak + ending.h_scale[i]  # Past the limit, a slow drift changes nothing.
+        resting &= abs(h[i] - seen.h[slot, i]) * ending.reach <= gap
+        quiet &= (peak - seen.record[slot, i]) * ending.reach <= gap
         # A close call at the start must not hide a later approach to the same limit.
         seen.record[slot, i] = peak if stage <= ending.quiet_stages + 1 else max(peak, seen.record[slot, i])
         seen.window[slot, i], seen.h[slot, i] = -np.inf, h[i]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.baselines.ellipsoid import EllipsoidCBF
 from pncbf_gym.baselines.higher_order import HigherOrderCBF
 from pncbf_gym.baselines.neural_cbf import NeuralCBF
 from pncbf_gym.baselines.non_saturating import NonSaturatingCBF
@@ -19,7 +20,7 @@ from pncbf_gym.errors import require_choice
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.systems.system import System
 
-METHODS = ("HOCBF", "NCBF", "NSCBF", "MPC", "SOS")
+METHODS = ("LQR", "HOCBF", "NCBF", "NSCBF", "MPC", "SOS")
 AGENTS = ("paper", "bang-bang", "adversarial")
 # Each trial of a training setting gets this share of the training time, on top of the final run.
 _PILOT = 0.05
@@ -103,7 +104,12 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
     require_choice("baseline", method, METHODS)
     search = _Search(system, max(2, starts // 5) if method == "MPC" else starts, seed)
     rate, conditions = 1 / (system.horizon * system.dt), ("discrete", "continuous")
-    if method == "HOCBF":
+    if method == "LQR":
+        for price in (0.03, 0.3, 3.0, 30.0):
+            barrier: Barrier = EllipsoidCBF(system, price)
+            for options in _grid(alpha=[round(f * rate, 3) for f in (1.5, 12)], margin=(0.05,), condition=conditions):
+                search.attempt(barrier, {"price": price}, options)
+    elif method == "HOCBF":
         pairs = [(round(gain * rate, 3), round(alpha * rate, 3)) for gain in (1.5, 3, 6, 12, 24) for alpha in (6, 24)]
         for gains, alpha in pairs + [_PUBLISHED[name] for name in _PUBLISHED if name == system.name]:
             search.attempt(HigherOrderCBF(system, gains), {"gains": gains}, {"alpha": alpha, "margin": 0.05})

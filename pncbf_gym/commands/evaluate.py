@@ -7,6 +7,7 @@ from pncbf_gym.commands.shared import (
     add_errors,
     add_filter,
     add_system,
+    add_workers,
     comparison_table,
     filter_options,
     given,
@@ -26,6 +27,8 @@ _OPTIONS = (
     "disturbance",
     "sensor_noise",
     "action_delay",
+    "workers",
+    "ray",
 )
 
 
@@ -38,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--starts", choices=STARTS, help="the whole box, plain resets (default), or the box's safe part"
     )
     add_errors(parser)
+    add_workers(parser)
     parser.add_argument("--replay", metavar="FILE", help="replay the failures that verify saved")
 
 

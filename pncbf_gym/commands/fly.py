@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", default="flight.gif", help="the animation (default: %(default)s)")
     parser.add_argument("--agent", choices=AGENT_NAMES, default="paper", help="default: paper, which circles")
     parser.add_argument("--seconds", type=float, default=20.0, help="default: %(default)s")
-    parser.add_argument("--barrier", default="TwoQuadcopters-rotorpy", help="default: %(default)s")
+    parser.add_argument("--barrier", default="TwoQuadcopters-robust", help="default: %(default)s")
 
 
 def run(arguments: argparse.Namespace) -> Result:

@@ -63,6 +63,11 @@ def add_errors(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--action-delay", type=int, help="in steps")
 
 
+def add_workers(parser: argparse.ArgumentParser, default: int = 1) -> None:
+    parser.add_argument("--workers", type=int, default=default, help="processes on this machine (default: %(default)s)")
+    parser.add_argument("--ray", metavar="ADDRESS", help="run on this Ray cluster instead")
+
+
 def add_filter(parser: argparse.ArgumentParser, agent: str) -> None:
     parser.add_argument("--barrier", help="a barrier file or a shipped name (default: the system's shipped one)")
     parser.add_argument(

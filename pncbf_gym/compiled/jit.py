@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,17 +13,27 @@ from numba.extending import intrinsic
 from pncbf_gym.compiled.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_DOUBLES = numba.types.CPointer(numba.types.float64)
+PROGRAM = numba.types.void(numba.types.int64, _DOUBLES, _DOUBLES, numba.types.voidptr, _DOUBLES)
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    folder, users = cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)  # Numba reads this once for each function, as it is declared.
+    try:
+        return decorator(error_model="numpy", cache=folder is not None)(function)
+    finally:
+        numba.config.CACHE_DIR = users
 
 
 def kernel(function: Function) -> Function:
     """Compile a loop that Python calls. It is cached on disk and releases the GIL."""
-    folder, users = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)  # Numba reads this once for each function, as it is declared.
-    try:
-        options = {"cache": folder is not None, "nogil": True, "no_cfunc_wrapper": True}
-        return cast(Function, numba.njit(error_model="numpy", **options)(function))
-    finally:
-        numba.config.CACHE_DIR = users
+    return cast(Function, _cached(partial(numba.njit, nogil=True, no_cfunc_wrapper=True), function))
+
+
+def entry_point(function: Callable[..., None]) -> Any:
+    """Compile a loop with a program's signature, whose `address` kernels can call. It is cached on disk."""
+    return _cached(partial(numba.cfunc, PROGRAM), function)
 
 
 def hot_kernel(function: Function) -> Function:
@@ -68,6 +78,29 @@ def call(_context: Any, address: Any, count: Any, first: Any, second: Any, param
         builder.call(builder.inttoptr(values[0], function.as_pointer()), values[1:])
 
     return numba.types.void(address, count, first, second, parameters, out), generate
+
+
+@intrinsic
+def invoke(_context: Any, address: Any, arguments: Any) -> Any:
+    """In a kernel, call the C function at `address`. It takes the tuple's integers or pointers, and returns nothing."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        items = [builder.extract_value(values[1], index) for index in range(len(arguments))]
+        function = ir.FunctionType(ir.VoidType(), [item.type for item in items])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), items)
+
+    return numba.types.void(address, arguments), generate
+
+
+@intrinsic
+def exchange(_context: Any, array: Any, index: Any, value: Any) -> Any:
+    """In a kernel, put `value` into an int64 array and return what was there, in one step that no thread can split."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entry = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        return builder.atomic_rmw("xchg", entry, values[2], "seq_cst")
+
+    return numba.types.int64(array, numba.types.int64, numba.types.int64), generate
 
 
 class _Notice(event.Listener):

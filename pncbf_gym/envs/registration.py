@@ -15,6 +15,8 @@ from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, env_id_of
 from pncbf_gym.systems.checks import checked_outputs
+from pncbf_gym.systems.simulators.copies import single_env
+from pncbf_gym.systems.simulators.known import CHEETAH_ID, KNOWN, known_id
 from pncbf_gym.systems.system import System
 
 # Building a system to ask for its episode length would slow every import. A test keeps these in step.
@@ -38,6 +40,7 @@ def register_built_ins() -> None:
         _register(f"pncbf_gym/{name}-v0", steps, system=name)
     options = {"system": "TwoQuadcopters", "sensor_noise": 0.002, "action_delay": 1}
     gym.register(ROTORPY_ID, entry_point="pncbf_gym.envs.rotorpy:RotorPyEnv", max_episode_steps=200, kwargs=options)
+    gym.register(CHEETAH_ID, entry_point="pncbf_gym.envs.half_cheetah:HalfCheetahVelocityEnv", max_episode_steps=1000)
 
 
 class _RegisteringId(str):
@@ -93,7 +96,7 @@ def resolve_env_id(name: str) -> str:
         if len(added) != 1:
             raise InputError(f"{name} registers {len(added)} systems. Call register(system), and pass {name}:NAME.")
         wanted = added[0]
-    known = [f"pncbf_gym/{key}-v0" for key in (*BUILT_IN, *REGISTERED)]
+    known = [f"pncbf_gym/{key}-v0" for key in (*BUILT_IN, *REGISTERED)] + list(KNOWN)
     for env_id in (wanted, f"pncbf_gym/{wanted}", f"pncbf_gym/{wanted}-v0"):
         if env_id in known:
             return env_id
@@ -114,11 +117,23 @@ def find_system(env: Any) -> System | None:
     return found if isinstance(found, System) else None
 
 
+def known_system(env: Any) -> System | None:
+    """The simulator's system of an env or a vector env whose limits this package knows, if it is one."""
+    try:
+        known = known_id(single_env(env))
+    except InputError:
+        return None
+    return None if known is None else System.from_env(env)
+
+
 def resolve_system(source: Any) -> System:
     """The system of a `System`, an env id, an env or a vector env."""
     if isinstance(source, str):
         source = gym.make(resolve_env_id(source))
-    found = find_system(source) if hasattr(source, "unwrapped") else source
+    found = find_system(source) or known_system(source) if hasattr(source, "unwrapped") else source
     if not isinstance(found, System):
-        raise InputError(f"{source!r} has no System. Pass a System, or the id or an env of a registered one.")
+        raise InputError(
+            f"{source!r} has no System. Pass a System, such as System.from_env(env, h), or the id or an env of a "
+            "registered one."
+        )
     return found

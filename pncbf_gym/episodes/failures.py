@@ -10,6 +10,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array, as_floats, as_shaped
 from pncbf_gym.envs.imperfections import ERRORS
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, write_atomically
 from pncbf_gym.systems.system import System
@@ -23,6 +24,15 @@ class Failure:
 
     actions: Array
     states: Array
+
+
+def failures_in(outcome: Outcome) -> list[Failure]:
+    """The recorded episodes that broke a limit."""
+    lengths = outcome.steps.astype(int)
+    return [
+        Failure(outcome.actions[: lengths[i], i].copy(), outcome.states[: lengths[i] + 1, i].copy())
+        for i in np.flatnonzero(outcome.violated)
+    ]
 
 
 def save_failures(path: PathLike, system: System, failures: list[Failure], filter_options: dict[str, Any]) -> None:

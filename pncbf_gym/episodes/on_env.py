@@ -18,9 +18,12 @@ from pncbf_gym.episodes.agents import AGENT_NAMES, Agent
 from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError
+from pncbf_gym.systems.actions import as_actions
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS
-from pncbf_gym.wrappers.inspection import StateReader, StateSource, declared_errors, require_system
+from pncbf_gym.wrappers.inspection import declared_errors, require_system
+from pncbf_gym.wrappers.reader import StateSource, reader_for
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 _COPIES = 16
@@ -44,6 +47,11 @@ def outcome_of(episodes: list[Episode], seconds: float) -> Outcome:
     return Outcome(
         np.ones(len(episodes), bool), peaks, totals[0], totals[1], totals[2], seconds, nothing, nothing, nothing
     )
+
+
+def _observes(agent: Any) -> bool:
+    """Whether an agent is an SB3 model or its file."""
+    return hasattr(agent, "predict") or (isinstance(agent, str | os.PathLike) and agent not in AGENT_NAMES)
 
 
 def _as_vector(env: Any) -> VectorEnv:
@@ -77,23 +85,24 @@ class RealEnv:
     def __init__(self, env: Any, system: System, read_state: StateSource) -> None:
         self.envs = _as_vector(env)
         self.system, self._read_state = require_system(self.envs, system), read_state
-        self._read, self.errors = StateReader(self.envs, system, read_state), declared_errors(self.envs)
+        self._read, self.errors = reader_for(self.envs, system, read_state), declared_errors(self.envs)
         spec = sub_envs(self.envs).get("spec", [0])[0]
         self.episode_steps: int = getattr(spec, "max_episode_steps", None) or system.episode_steps
         self.steps, self.violations, self.seconds = 0, 0, 0.0
         self.observations: Any = None
+        self._space = self.envs.single_action_space
 
     def filtered(self, barrier: Any, **options: Any) -> VectorSafetyFilterWrapper:
         return VectorSafetyFilterWrapper(self.envs, barrier, system=self.system, read_state=self._read_state, **options)
 
     def agent(self, agent: Any, barrier: Barrier, seed: int, vec_normalize: Any) -> Agent:
         """As `resolve_agent`, but an SB3 model acts on the env's own observations."""
-        if agent in AGENT_NAMES or not (hasattr(agent, "predict") or isinstance(agent, str | os.PathLike)):
+        if not _observes(agent):
             return resolve_agent(agent, barrier.system, barrier, seed, vec_normalize)
         from pncbf_gym.sb3.policy import observing_policy
 
         policy = observing_policy(agent, vec_normalize)
-        return lambda x, step: policy(self.observations)
+        return lambda x, step: np.reshape(policy(self.observations), (len(x), -1))
 
     def _begin(self, source: VectorEnv, mask: Array, seed: int | None = None) -> None:
         """Reset until the starts are within the limits, and vouched for if `source` is a filter."""
@@ -130,8 +139,9 @@ class RealEnv:
             wanted, began = system.clip(agent(self._read().copy(), step)).astype(np.float32), time.perf_counter()
             with warnings.catch_warnings():  # That the env departs from the model is the premise here.
                 warnings.filterwarnings("ignore", "The env departs")
-                self.observations, _, terminated, truncated, info = stepper.step(wanted)
+                self.observations, _, terminated, truncated, info = stepper.step(as_actions(self._space, wanted))
             self.seconds += time.perf_counter() - began
+            self._read.note(info)
             x, step = self._read().copy(), step + 1
             peaks = row_maxima((info["constraint_values"] if self._read.ours else system.h(x)) / system.h_scale)
             ended = terminated | truncated | ~(peaks <= 0)
@@ -139,7 +149,7 @@ class RealEnv:
             for row, episode in enumerate(current):
                 episode.readings.append(x[row])
                 episode.wanted.append(wanted[row])
-                episode.sent.append(info["executed_action"][row] if "executed_action" in info else wanted[row])
+                episode.sent.append(np.ravel(info.get("executed_action", wanted)[row]))
                 episode.statuses.append(info["filter_status"][row] if "filter_status" in info else None)
                 episode.corrections.append(info["correction"][row] if "correction" in info else 0.0)
                 episode.peak = max(episode.peak, peaks[row]) if peaks[row] < np.inf else np.inf
@@ -157,3 +167,12 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
     if system is None and read_state is not None:
         raise InputError("read_state is for an env that a system describes. Pass that as system= too.")
     return None if system is None else RealEnv(env, resolve_system(system).uncorrected, read_state)
+
+
+def copies_for(agent: Any, system: System) -> RealEnv | None:
+    """Copies of a simulator's env, for an agent that needs the env's own observations."""
+    if not (isinstance(system, SimulatorSystem) and _observes(agent)):
+        return None
+    real = RealEnv(SyncVectorEnv([system.simulation.blueprint.build] * _COPIES), system, None)
+    real.episode_steps = system.episode_steps
+    return real

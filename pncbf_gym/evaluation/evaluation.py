@@ -11,14 +11,16 @@ from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.agents import Agent
 from pncbf_gym.episodes.failures import load_failures
-from pncbf_gym.episodes.on_env import outcome_of, real_env
-from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_env import copies_for, real_env
+from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.episodes.trials import Trial, joined
 from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice
 from pncbf_gym.evaluation.metrics import summarise
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.wrappers.inspection import StateSource
+from pncbf_gym.jobs import Job, Workers, run_resumably
+from pncbf_gym.systems.system import System
+from pncbf_gym.wrappers.reader import StateSource
 
 STARTS = ("box", "reset", "safe")
 
@@ -38,6 +40,8 @@ def evaluate(
     action_delay: int = 0,
     system: Any = None,
     read_state: StateSource = None,
+    workers: int = 1,
+    ray: str | None = None,
     **filter_options: Any,
 ) -> dict[str, dict[str, Any]]:
     """Run an agent from the same starts without and with a filter. Returns {"unfiltered": ..., "filtered": ...}.
@@ -53,39 +57,38 @@ def evaluate(
         disturbance, sensor_noise, action_delay: Errors of the simulation, of which the filter is told.
         system, read_state: The model of `env`, and how to read its state. The episodes then run on `env` itself,
             which has its own errors.
+        workers, ray: As in `verify`.
         filter_options: Arguments of `SafetyFilter`, such as `shield`.
     """
     require_choice("kind of starts", starts, STARTS)
     count, seed = require_count("episodes", episodes), require_count("seed", seed, least=0)
     steps = None if steps is None else require_count("steps", steps)
     errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
-    told, results = {key: value for key, value in errors.items() if np.any(value)}, {}
-    if (real := real_env(env, system, read_state)) is not None:
-        if starts != "reset":
-            raise InputError('An env of its own can only start from its resets. Pass starts="reset".')
+    told, pool, wrapper = {key: value for key, value in errors.items() if np.any(value)}, Workers(workers, ray), None
+    if (real := real_env(env, system, read_state)) is None:
+        real = copies_for(agent, system := resolve_system(env))
+    if real is None:
+        safety = _told_if_possible(barrier, system, told, filter_options)
+    elif starts == "reset":
         wrapper = real.filtered(barrier, **told, **filter_options)
-        for name in ("unfiltered", "filtered"):
-            acting = real.agent(agent, wrapper.filter.barrier, seed, vec_normalize)
-            flown = real.run(acting, seed, wrapper, bypass=name == "unfiltered", episodes=count, steps=steps)
-            results[name] = summarise(outcome_of(flown, real.seconds))
-        return results
-
-    system, rng = resolve_system(env), np.random.default_rng(seed)
-    try:
-        safety = SafetyFilter(barrier, system=system, **told, **filter_options)
-    except ErrorsTooLarge as refusal:  # How the barrier fares is still worth knowing.
-        warnings.warn(
-            f"{refusal}\nThe filter is evaluated without being told of the errors.", PncbfWarning, stacklevel=2
-        )
-        safety = SafetyFilter(barrier, system=system, **filter_options)
-    if starts == "box":
-        x = system.sample(rng, count)
+        safety = wrapper.filter
     else:
-        x = vouched_starts(safety, system.sample_start if starts == "reset" else system.sample, rng, count)
-    for name, used in (("unfiltered", None), ("filtered", safety)):
-        acting = resolve_agent(agent, system, safety.barrier, seed, vec_normalize)
-        results[name] = summarise(run_episodes(safety.system, used, acting, x, steps=steps, seed=seed, **errors))
-    return results
+        raise InputError('An env of its own can only start from its resets. Pass starts="reset".')
+    trial = Trial(safety, agent, vec_normalize, starts, steps, errors, real, wrapper)
+    jobs = [
+        Job("episodes", trial.outcome, (*batch, used)) for batch in trial.batches(count, seed) for used in (False, True)
+    ]
+    outcomes = run_resumably(jobs, pool, f"evaluate-{trial.fingerprint()}", disable=True)
+    return {"unfiltered": summarise(joined(outcomes[::2])), "filtered": summarise(joined(outcomes[1::2]))}
+
+
+def _told_if_possible(barrier: Any, system: System, told: dict[str, Any], options: dict[str, Any]) -> SafetyFilter:
+    try:
+        return SafetyFilter(barrier, system=system, **told, **options)
+    except ErrorsTooLarge as refusal:  # How the barrier fares is still worth knowing.
+        message = f"{refusal}\nThe filter is evaluated without being told of the errors."
+        warnings.warn(message, PncbfWarning, stacklevel=3)
+        return SafetyFilter(barrier, system=system, **options)
 
 
 def replay(env: Any, barrier: Barrier | PathLike | None, path: PathLike, **overrides: Any) -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ import numpy as np
 from pncbf_gym.arrays import Array, all_finite
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.filtering.choices import NearestChoice
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector
 from pncbf_gym.filtering.qp import NOT_FINITE, BarrierQp, not_finite
@@ -97,7 +98,7 @@ class FilterCore:
     def allow_for(self, errors: Uncertainty) -> None:
         self.room, self._margin = errors.room, self._own_margin + errors.extra_margin
         for corrector in self._correctors:
-            if isinstance(corrector, BarrierQp | ContinuousQp):
+            if isinstance(corrector, BarrierQp | ContinuousQp | NearestChoice):
                 corrector.retune(self._margin, errors.disturbance)
         if self.shield is not None:
             self.shield.allow_for(errors)
@@ -115,6 +116,8 @@ class FilterCore:
 
         # 1. Clip and round the action, and predict the state at which it will take effect.
         _admit(system.control_low, system.control_high, nominal)
+        if system.choices is not None:
+            np.rint(nominal, out=nominal)
         for step in range(0 if queue is None else queue.shape[1]):
             ahead = system.step_rows(ahead, queue[:, step])  # type: ignore[index]
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
@@ -128,6 +131,18 @@ class FilterCore:
             raise not_finite(self.barrier)
         vouched = value <= -self._margin if self.shield is None else status != BEST_EFFORT
         return Decision(nominal, action, correction, status, after, value, vouched)
+
+    def passes(self, x: Array, queue: Array | None) -> Array:
+        """For each state (N, n_x), which of the K discrete actions would go through unchanged: (N, K).
+
+        Where none would, those that would act in their place count, so that an agent always has one to take.
+        """
+        choices = np.asarray(self.system.choices)
+        queue = None if queue is None else queue.repeat(len(choices), axis=0)
+        acted = self.decide(x.repeat(len(choices), axis=0), np.tile(choices, (len(x), 1)), queue).action
+        same = (acted.reshape(len(x), len(choices), 1, -1) == choices).all(axis=3)
+        kept = same.diagonal(axis1=1, axis2=2)
+        return np.where(kept.any(axis=1, keepdims=True), kept, same.any(axis=1))
 
     def assess(self, x: Array) -> tuple[Array, Array]:
         """The barrier's value at each state (N, n_x), and whether the filter vouches for it."""

@@ -1,5 +1,6 @@
 """The safety filter, with no environment."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pncbf_gym.barriers.loading import load_barrier, resolve_barrier, shipped_fo
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.choices import NearestChoice
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.core import FilterCore
 from pncbf_gym.filtering.external import require_solver
@@ -19,6 +21,8 @@ from pncbf_gym.filtering.room import with_room
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.systems.actions import require_choices, restate_actions
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 
 
@@ -109,6 +113,8 @@ class SafetyFilter:
         require_solver(solver)
         if isinstance(self.barrier, HasOwnCorrector):
             return self.barrier.corrector(solver, self._alpha, self._margin)
+        if self.system.choices is not None:
+            return NearestChoice(self.barrier, self._alpha, self._margin, defers=shield)
         if self._condition == "continuous":
             return ContinuousQp(self.barrier, solver, self._alpha, self._margin)
         return BarrierQp(self.barrier, solver, self._alpha, self._margin, abstains=shield)
@@ -116,15 +122,19 @@ class SafetyFilter:
     def __call__(self, state: Any, action: Any) -> tuple[Array, dict[str, Any]]:
         """Filter one action (n_u,) at one state (n_x,), or a batch (N, n_u) at (N, n_x).
 
-        Returns the float32 action to execute, and diagnostics under the wrappers' keys. `barrier_value` and
-        `in_safe_set` describe the state that the action leads to.
+        Returns the action to execute, in float32 unless it is discrete, and diagnostics under the wrappers' keys.
+        `barrier_value` and `in_safe_set` describe the state that the action leads to.
         """
         x = self._states(state)
         u = as_shaped(action, (*x.shape[:-1], self.system.n_u), "action")
+        if self.system.choices is not None:
+            require_choices(self.system.choices, u)
         rows, single = x.reshape(-1, self.system.n_x), x.ndim == 1
         decision = self._session_for(rows).decide(rows, u.reshape(-1, self.system.n_u), single=single)
         info = decision.info_of_one() if single else decision.info()
-        return info["executed_action"].copy(), info
+        if isinstance(self.system, SimulatorSystem):
+            restate_actions(self.system.simulation.space, info)
+        return copy(info["executed_action"]), info
 
     def _session_for(self, x: Array) -> Session:
         if self._session is None or self._session.count != len(x):

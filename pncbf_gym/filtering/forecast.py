@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array, row_maxima
-from pncbf_gym.barriers.backup import LOST
+from pncbf_gym.barriers.backup import LOST, sampled_pushes
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.rollouts import STAGES, Adversary, Ending
+from pncbf_gym.barriers.rollouts import STAGES, Adversary, Ending, Rollouts
 from pncbf_gym.compiled.transient import Transient
 
 # In horizons: the longest rollout, and how far off a limit may be for an approach to it to keep a rollout going.
@@ -20,8 +20,11 @@ _TARGETS, _SWITCHES = 3, 12
 def shield_ending(barrier: NeuralBarrier, ceiling: float) -> Ending:
     """The rule that ends the shield's rollouts. They stop at once where h / h_scale passes `ceiling`."""
     record, h_scale = barrier.record, np.array(barrier.record.h_scale)
-    stage = -(-record.horizon // STAGES)
-    settling = (stage, _LONGEST * STAGES * stage, STAGES, _REACH * STAGES)
+    stage = record.stage or -(-record.horizon // STAGES)
+    stages = -(-record.horizon // stage) if record.stage else STAGES
+    # Short stages are for a costly simulator, which cannot wait as long for a rollout to settle.
+    longest, quiet = (_LONGEST // 4, -(-stages // 3)) if record.stage else (_LONGEST, STAGES)
+    settling = (stage, longest * stages * stage, quiet, _REACH * stages)
     network = (barrier.program.address, record.value.parameters, float(record.depth), float(record.late_depth))
     return Ending(ceiling * h_scale, h_scale, *settling, *network)
 
@@ -32,6 +35,11 @@ class Forecast(NamedTuple):
     worst: Array
     violation: Array
     steps: Array
+
+
+def _worst_case(rollouts: Rollouts, cases: int) -> Forecast:
+    worst, violation, steps = (array.reshape(-1, cases) for array in rollouts[2:5])
+    return Forecast(row_maxima(worst), np.minimum.reduce(violation, 1), np.maximum.reduce(steps, 1))
 
 
 class Forecaster(Transient):
@@ -53,7 +61,9 @@ class Forecaster(Transient):
         return Forecast(*self._backup.roll_out(x, self._ending, plans=plans)[2:5])
 
     def to_the_end(self, x: Array) -> Forecast:
-        """On past a violation, until the state is lost, and with no say for the network."""
+        """On past a violation until the state is lost, and with no say for the network, unless steps are costly."""
+        if self._barrier.system.model.costly:
+            return self.plain(x)
         return Forecast(
             *self._backup.roll_out(x, self._ending._replace(ceiling=LOST * self._ending.h_scale, values=0))[2:5]
         )
@@ -64,5 +74,24 @@ class Forecaster(Transient):
         cases, every = targets.shape[1], -(-self._barrier.record.horizon // _SWITCHES)
         attack = Adversary(self._barrier.adversary.address, self._ending.parameters, every, sizes), targets.ravel()
         rollouts = self._backup.roll_out(x.repeat(cases, 0), self._ending, plans=plans.repeat(cases, 0), attack=attack)
-        worst, violation, steps = (array.reshape(-1, cases) for array in rollouts[2:5])
-        return Forecast(row_maxima(worst), np.minimum.reduce(violation, 1), np.maximum.reduce(steps, 1))
+        forecast = _worst_case(rollouts, cases)
+        # Where the barrier calls a state lost, its slopes mean little, and the adversary may even help.
+        if values.max(initial=0.0) > 0 and len(
+            rows := np.flatnonzero((row_maxima(values) > 0) & (forecast.worst <= 0))
+        ):
+            held = self._held(x[rows], plans[rows], sizes)
+            for whole, part, worse in zip(forecast, held, (np.maximum, np.minimum, np.maximum), strict=True):
+                whole[rows] = worse(whole[rows], part)
+        return forecast
+
+    def _held(self, x: Array, plans: Array, sizes: Array) -> Forecast:
+        """With the errors of the controls and of each step held at corners of their box."""
+        system = self._barrier.system
+        pushes = sampled_pushes(
+            system, (sizes[: system.n_u] / system.control_radius).max(), sizes[system.n_u : -system.n_x]
+        )
+        cases, ending = len(pushes), self._ending._replace(values=0)
+        rollouts = self._backup.roll_out(
+            x.repeat(cases, 0), ending, np.tile(pushes, (len(x), 1)), plans=plans.repeat(cases, 0)
+        )
+        return _worst_case(rollouts, cases)

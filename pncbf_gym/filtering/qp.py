@@ -17,12 +17,15 @@ from pncbf_gym.filtering import active_set
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
 from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
 from pncbf_gym.systems.model import CompiledModel
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
 # The most QPs that one step solves, each linearised about the last one's answer. The chosen solver takes the
 # first. The later ones only refine it, and go to the compiled solver, which is far faster.
 _PASSES = 3
+# A simulator's step is dear, and far from linear in the action. It gets fewer, and then a search by bisection.
+_SIMULATOR_PASSES, _BISECTIONS = 1, 3
 NOT_FINITE = -1
 
 
@@ -33,6 +36,8 @@ class Condition(NamedTuple):
         inside, outside: The factor where W <= 0, and where not.
         disturbance: In half-ranges of each control. It is allowed for to first order.
         abstains: Let any action pass where the barrier has had no training data.
+        passes: The most QPs to solve.
+        bisections: Where none of their answers meets the condition, the tries between the last and the backup's action.
     """
 
     margin: float
@@ -40,6 +45,8 @@ class Condition(NamedTuple):
     outside: float
     disturbance: float
     abstains: bool
+    passes: int
+    bisections: int
 
 
 class _Trials(NamedTuple):
@@ -91,6 +98,45 @@ def _ceiling(condition: Condition, now: float, lenient: bool) -> float:
     return allowed - condition.margin + (0.5 * room + 1e-3 if lenient else 0.0)
 
 
+@inner
+def _meets(condition: Condition, now: Array, values: Array) -> bool:
+    meets = True
+    for i in range(len(now) - 1):
+        meets &= values[i] <= _ceiling(condition, now[i], True)
+    return meets
+
+
+@inner
+def _bisect(
+    model: CompiledModel,
+    barrier: CompiledBarrier,
+    condition: Condition,
+    x: Array,
+    now: Array,
+    row: int,
+    refused: Array,
+    trials: _Trials,
+    out: Proposal,
+) -> None:
+    """If the action of this row meets the condition, move it as far toward the `refused` one as it still does."""
+    for _ in range(condition.bisections if _meets(condition, now, out.values[row]) else 0):
+        for j in range(model.n_u):
+            trials.u[0, j] = np.float32((out.action[row, j] + refused[j]) / 2)
+        call(model.step, 1, x[row], trials.u, 0, trials.after)
+        call(barrier.values, 1, trials.after, trials.after, barrier.parameters, trials.values)
+        if not _meets(condition, now, trials.values[0]):
+            for j in range(model.n_u):
+                refused[j] = trials.u[0, j]
+            continue
+        out.status[row] = CORRECTED
+        for j in range(model.n_u):
+            out.action[row, j] = trials.u[0, j]
+        for i in range(model.n_x):
+            out.after[row, i] = trials.after[0, i]
+        for i in range(barrier.size):
+            out.values[row, i] = trials.values[0, i]
+
+
 @hot_kernel
 def _correct_rows(
     solver: CompiledSolver,
@@ -119,7 +165,7 @@ def _correct_rows(
         pending[row] = row
         for j in range(n_u):
             out.action[row, j] = nominal[row, j]
-    for attempt in range(_PASSES + 1):
+    for attempt in range(condition.passes + 1):
         # Rows leave `pending` once their action meets the condition, or none can.
         _predict(model, barrier, x, pending[:count], none, trials, out)
         kept = 0
@@ -138,6 +184,11 @@ def _correct_rows(
                         (high[j] - low[j]) / 2 * (-NUDGE if 2 * out.action[row, j] > low[j] + high[j] else NUDGE)
                     )
         count, kept = kept, 0
+        if attempt == condition.passes and condition.bisections and not condition.disturbance:
+            for k in range(count):
+                out.status[pending[k]], unmet[n_unmet + k] = BACKUP, pending[k]
+            n_unmet += count
+            break
         _try(model, barrier, x, out.action, pending[:count], nudges, trials)
         for k in range(count):
             # The QP is in controls scaled to [-1, 1], and linearised about the present action.
@@ -155,7 +206,7 @@ def _correct_rows(
                 total += bounds[i]
             if meets:
                 continue
-            solvable = attempt < _PASSES and math.isfinite(total)
+            solvable = attempt < condition.passes and math.isfinite(total)
             met = solvable and solve(solver, attempt == 0, slopes, bounds, target, answer, work)
             if met or (solvable and not backup.act):  # With no backup, the nearest miss is the best there is.
                 for j in range(n_u):
@@ -171,9 +222,13 @@ def _correct_rows(
         if not count:
             break
     if backup.act:
-        for k in range(n_unmet):
-            call(backup.act, 1, x[unmet[k]], x[unmet[k]], backup.parameters, out.action[unmet[k]])
+        for row in unmet[:n_unmet]:
+            for j in range(n_u):
+                nudges[row, j] = out.action[row, j]
+            call(backup.act, 1, x[row], x[row], backup.parameters, out.action[row])
         _predict(model, barrier, x, unmet[:n_unmet], none, trials, out)
+        for row in unmet[: n_unmet if condition.bisections and not condition.disturbance else 0]:
+            _bisect(model, barrier, condition, x, now[row], row, nudges[row], trials, out)
 
 
 class BarrierQp(Transient):
@@ -197,7 +252,9 @@ class BarrierQp(Transient):
         self._barrier, self._system, self._solver_name = barrier, barrier.system, solver
         self._backup = barrier.backup if use_backup else None
         inside, outside = (math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
-        self._condition = Condition(float(margin), inside, outside, float(barrier.disturbance), abstains)
+        simulated = self._backup is not None and isinstance(self._system, SimulatorSystem)
+        search = (_SIMULATOR_PASSES, _BISECTIONS) if simulated else (_PASSES, 0)
+        self._condition = Condition(float(margin), inside, outside, float(barrier.disturbance), abstains, *search)
 
     def retune(self, margin: float, disturbance: float) -> None:
         self._condition = self._condition._replace(margin=float(margin), disturbance=float(disturbance))
@@ -215,7 +272,8 @@ class BarrierQp(Transient):
         count, (evaluator, solver, shared) = len(x), self._parts
         values = np.empty((count, evaluator.compiled.size))
         out = Proposal(np.empty(nominal.shape), np.empty(count, np.int8), np.empty(x.shape), values)
-        cost = 0.0 if solver.is_external else 3 * evaluator.cost + 0.3  # Code in Python gains nothing from threads.
+        # Code in Python gains nothing from threads.
+        cost = 0.0 if solver.is_external else 3 * (evaluator.cost + self._system.model.stepper.cost) + 0.2
         self._system.model.run(solver.run, (*shared, self._condition), (contiguous(x), contiguous(nominal), out), cost)
         if evaluator.callback is not None:
             evaluator.callback.raise_pending()

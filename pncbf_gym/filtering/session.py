@@ -51,7 +51,7 @@ class Session:
     def __init__(self, core: FilterCore, count: int) -> None:
         self.core, self.count, self._system, self._declared = core, count, core.system, core.declared
         self._exact = not (core.declared.is_bounded_error or core.declared.delay)
-        self._explained = TOLERANCE * core.system.state_scale  # The largest error seen that needs no more room.
+        self._explained = TOLERANCE * core.system.error_scale  # The largest error seen that needs no more room.
         self._monitor: ErrorMonitor | None = None
         self._last: tuple[Any, ...] = ()
         self.model_error, self._calm_steps = 0.0, 0
@@ -69,7 +69,7 @@ class Session:
 
     def forget(self) -> None:
         """Go back to the declared errors."""
-        self._explained = TOLERANCE * self._system.state_scale
+        self._explained = TOLERANCE * self._system.error_scale
         if self._monitor is not None:
             self._monitor, self.model_error = None, 0.0
             self.core.allow_for(self._declared)
@@ -92,6 +92,10 @@ class Session:
         self._last = reading, self._estimator.advance(x, decision.action, rows), None, rows
         return decision
 
+    def passes(self, reading: Array) -> Array:
+        """`FilterCore.passes` for every env as it stands."""
+        return self.core.passes(reading, None if self._exact and self._monitor is None else self._estimator.queue)
+
     def follow(self, reading: Array, readable: Array | None = None) -> bool:
         """Take in the readings after the last decision's step, of which only the `readable` count if that is given.
 
@@ -102,7 +106,7 @@ class Session:
         predicted = predicted if plain else system.step_rows(before, action)
         if readable is not None:
             reading = np.where(readable[:, None], reading, predicted)
-        if plain and (gap := _largest_gap(system.state_scale, predicted, reading)) <= TOLERANCE:
+        if plain and (gap := _largest_gap(system.error_scale, predicted, reading)) <= TOLERANCE:
             return gap > SAME
         if self._monitor is None and not plain and _largest_gap(self._explained, predicted, reading) <= 1:
             return False

@@ -9,6 +9,7 @@ from pncbf_gym.barriers.backup import LOST
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.rollouts import NEVER
 from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.filtering.choices import nearest_first
 from pncbf_gym.filtering.forecast import Forecast, Forecaster
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal
 from pncbf_gym.filtering.uncertainty import Uncertainty
@@ -16,7 +17,7 @@ from pncbf_gym.filtering.uncertainty import Uncertainty
 # The agent's action must leave this much room, in h_scale, so that rounding in a real env costs no violation.
 _CLEARANCE = 1e-3
 # The shares of the way from the backup's action to a refused one that are tried in its place.
-_SHARES = np.array([0.0, 0.3, 0.6, 0.85])[:, None]
+_SHARES, _FEW_SHARES = np.array([0.0, 0.3, 0.6, 0.85])[:, None], np.array([0.0, 0.5])[:, None]
 
 
 @kernel
@@ -45,7 +46,7 @@ class Shield:
         self.allow_for(errors)
 
     def allow_for(self, errors: Uncertainty) -> None:
-        self._room, self._delay = math.sinh(max(errors.room, self._margin)), errors.delay
+        self._room, self._delay = math.sinh(max(errors.room, self._margin)) + self._system.slack, errors.delay
         self._highest = -max(self._room, _CLEARANCE)
         sizes = np.concatenate([errors.disturbance * self._system.control_radius, errors.drift, errors.noise])
         self._sizes = errors.inflation * sizes if errors.is_bounded_error else None
@@ -91,19 +92,27 @@ class Shield:
         """The next states (N × K, n_x) of K actions at each state, (N, K, n_u)."""
         return self._system.step_rows(x.repeat(options.shape[1], 0), options.reshape(-1, options.shape[2]))
 
+    def _options(self, backup: Array, refused: Array) -> Array:
+        """The backup's action, then others ever nearer to the refused one: (N, K, n_u). Under errors, no others."""
+        if self._sizes is not None:
+            return backup[:, None]
+        if self._system.choices is not None:
+            return np.concatenate([backup[:, None], nearest_first(self._system, refused)[:, :0:-1]], axis=1)
+        shares = _FEW_SHARES if self._system.model.costly else _SHARES
+        return (backup[:, None] + shares * (refused - backup)[:, None]).astype(np.float32).astype(np.float64)
+
     def _toward_backup(self, x: Array, backup: Array, refused: Array) -> tuple[Array, Array, Array]:
         """The clear action nearest to the refused one, whether there is any, and whether the backup never settles.
 
         The room is there for the backup's own action to use up, so that need only be safe on the plain model.
-        Under errors it is the only one tried.
         """
-        shares = _SHARES if self._sizes is None else _SHARES[:1]
-        options = (backup[:, None] + shares * (refused - backup)[:, None]).astype(np.float32).astype(np.float64)
+        options = self._options(backup, refused)
+        count = options.shape[1]
         forecast, usable = self._forecaster.plain(self._after_each(x, options)), np.ones(options.shape[:2], bool)
         usable.flat[self._unclear(forecast)] = False
-        usable[:, 0] = forecast.violation[:: len(shares)] == NEVER
-        action = options[np.arange(len(x)), (usable * np.arange(len(shares))).max(axis=1)]
-        return action, usable.any(axis=1), forecast.steps[:: len(shares)] == self._forecaster.most_steps
+        usable[:, 0] = forecast.violation[::count] == NEVER
+        action = options[np.arange(len(x)), (usable * np.arange(count)).max(axis=1)]
+        return action, np.asarray(usable.any(axis=1)), forecast.steps[::count] == self._forecaster.most_steps
 
     def _last_resort(self, x: Array, backup: Array, nominal: Array, refused: Array) -> tuple[Array, Array]:
         """The action whose rollout on the plain model breaks a limit last, and whether it breaks none.

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 
@@ -65,6 +66,9 @@ class ExecutedActionReplayBuffer(ReplayBuffer):
         if "executed_action" not in infos[0]:
             raise InputError("ExecutedActionReplayBuffer needs a filtered env. Wrap it in SafetyFilterWrapper.")
         space: Any = self.action_space
+        if not isinstance(space, Box):
+            super().add(obs, next_obs, np.array([info["executed_action"] for info in infos]), reward, done, infos)
+            return
         nominal, executed = (
             2 * (np.array([info[key] for info in infos]) - space.low) / (space.high - space.low) - 1
             for key in ("nominal_action", "executed_action")

@@ -57,6 +57,7 @@ def _model_and_statistics(model: Any, vec_normalize: Any) -> tuple[Any, VecNorma
 def observing_policy(model: Any, vec_normalize: Any) -> Callable[[Any], Array]:
     """The model's deterministic actions for a batch of an env's own observations."""
     model, statistics = _model_and_statistics(model, vec_normalize)
+    model = getattr(model, "policy", model)  # Without its env and buffers, it can be sent to a worker.
     return lambda seen: model.predict(statistics.normalize_obs(seen) if statistics else seen, deterministic=True)[0]
 
 
@@ -69,7 +70,7 @@ class SB3Policy:
     def __init__(self, model: Any, system: System, vec_normalize: Any = None) -> None:
         self._system = system
         model, self._statistics = _model_and_statistics(model, vec_normalize)
-        self._model = model
+        self._model = getattr(model, "policy", model)
         shapes = (model.observation_space.shape, model.action_space.shape)
         if shapes != ((system.n_features,), (system.n_u,)):
             raise InputError(

@@ -152,6 +152,8 @@ class SB3VecEnv(VecEnv):
             frames = self.get_images()
             return [frames[row] for row in rows]
         if (wrapper := self._wrapper_with(method_name)) is not None:
+            if method_name == "action_masks":
+                return list(wrapper.action_masks()[rows])
             self._require_all(method_name, rows)
             return [getattr(wrapper, method_name)(*args, **kwargs)] * len(rows)
         return self._subs.call(method_name, rows, *args, **kwargs)
@@ -175,7 +177,7 @@ def make_filtered_vec_env(
     `filter_options` go to `VectorSafetyFilterWrapper`, and `env_kwargs` to `gym.make_vec`.
     """
     mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
-    if env_id in gym.registry and not env_id.startswith("pncbf_gym/"):
+    if env_id in gym.registry and not (env_id.startswith("pncbf_gym/") and gym.spec(env_id).vector_entry_point):
         envs = gym.make_vec(env_id, n_envs, "sync", mode, **(env_kwargs or {}))
     else:
         envs = gym.make_vec(resolve_env_id(env_id), n_envs, **mode, **(env_kwargs or {}))

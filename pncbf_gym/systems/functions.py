@@ -55,6 +55,11 @@ class FunctionTable:
                 stacklevel=5,
             )
 
+    def adopt(self, key: str, function: UserFunction) -> None:
+        """Take in a function that was compiled elsewhere, so that what it raises is passed on."""
+        self._compiled[key] = function
+        self.in_python |= function.callback is not None
+
     def raise_pending(self) -> None:
         """Raise what a function that runs in Python raised inside the last kernel."""
         for key, function in self._compiled.items():

@@ -30,6 +30,7 @@ class Model(ABC):
     """The formulas take and return lists of symbols, so others can be built on them, derivatives included."""
 
     substeps = 1
+    costly = False
 
     def __init__(self, functions: FunctionTable) -> None:
         self.functions = functions

@@ -50,6 +50,8 @@ class System(Transient):
         constraint_names: Labels for the entries of h.
     """
 
+    choices: Array | None = None  # Every action as a row of controls, where an env's actions are discrete.
+    slack = 0.0  # In h_scale: by how much the model is known to miss h.
     _original: "System | None" = None
     _revision: Callable[[Model], Model] | None = None
 
@@ -93,12 +95,15 @@ class System(Transient):
         self.control_centre, self.control_radius = (low + high) / 2, (high - low) / 2
         self.state_low, self.state_high = low, high = checked_box(name, "state_box", state_box, strict=False)
         self.state_scale = np.where(high > low, (high - low) / 2, 1.0)
+        self.error_scale = self.state_scale  # Infinite for an entry that is not compared with the env's.
         self.n_x, self.n_u = len(low), len(self.control_low)
         self.state_names = checked_names(name, "state_names", state_names, "x", self.n_x)
 
         features = features or _scaled_state((low + high) / 2, self.state_scale)
         optional: dict[str, Any] = {"features": features, "step": step, "policy": policy, "test_policy": test_policy}
-        functions = {"f": f, "g": g, "h": h} | {key: value for key, value in optional.items() if value is not None}
+        functions = (
+            self._dynamics(f, g) | {"h": h} | {key: value for key, value in optional.items() if value is not None}
+        )
         depths = self._check_functions(functions)
         self._functions = FunctionTable(name, functions, self._examples, (self.state_scale, self.control_radius))
         self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)
@@ -107,6 +112,32 @@ class System(Transient):
         self.h_scale = as_shaped(scale, (self.n_h,), "h_scale")
         if (self.h_scale <= 0).any():
             raise ModelError(f"{name}: h_scale is {self.h_scale}. Every entry must be positive.")
+
+    @staticmethod
+    def from_env(
+        env: Any,
+        h: Callable[..., Any] | None = None,
+        *,
+        get_state: Callable[[Any], Any] | str | None = None,
+        set_state: Callable[[Any, Any], Any] | str | None = None,
+        **options: Any,
+    ) -> "System":
+        """The system of an env whose state can be saved and restored. It steps private copies, and never `env`.
+
+        Args:
+            env: An env or a vector env. Its wrappers are left out.
+            h: `h(x)`, or `h(x, info)` for a limit on what a step reports. Those reports then follow x in the
+                system's state. If omitted, the env's own termination rule, where this package knows it.
+            get_state, set_state: `get_state(env)` and `set_state(env, state)` on the unwrapped env, or the names of
+                its methods. If omitted, the state is (qpos, qvel) on a MuJoCo env, and otherwise `env.state`.
+            options: Arguments of `System`. The box, horizon and features come from episodes unless they are given.
+        """
+        from pncbf_gym.systems.simulators.system import from_env
+
+        return from_env(env, h, get_state, set_state, options)
+
+    def _dynamics(self, f: StateFunction, g: StateFunction) -> dict[str, Any]:
+        return {"f": f, "g": g}
 
     def _check_functions(self, functions: dict[str, Callable[..., Any]]) -> Array:
         """Check every function, learn n_h and n_features, and return -h at some safe states."""
@@ -121,7 +152,7 @@ class System(Transient):
             examples = (states, controls) if key == "step" else (states,)
             outputs[key] = checked_outputs(self.name, key, function, shapes.get(key), *examples)
         self.n_h, self.n_features = outputs["h"].shape[1], outputs["features"].shape[1]
-        if not outputs["g"].any():
+        if "g" in outputs and not outputs["g"].any():
             raise ModelError(f"{self.name}: g is zero everywhere, so no action has any effect. Check g.")
         return safe_depths(self.name, functions["h"], outputs["h"], lambda count: self._draw(self._sample, rng, count))
 

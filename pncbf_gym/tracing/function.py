@@ -29,6 +29,8 @@ class UserFunction:
     Args:
         examples: Rows of each argument, on which the compiled code must agree with Python.
         scales: The size of a large change in each entry of each argument.
+        makers: For a function of private objects, which nobody changes: what to try in Numba's place. Each returns
+            the owner of an `OpaqueFunction`.
 
     Attributes:
         program: The function alone, compiled.
@@ -37,17 +39,24 @@ class UserFunction:
         callback: What calls it in Python, if so.
     """
 
-    def __init__(self, function: Callable[..., Any], examples: Sequence[Array], scales: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        examples: Sequence[Array],
+        scales: Sequence[Array],
+        makers: Sequence[Callable[[], Any]] | None = None,
+    ) -> None:
         self._function, self._examples, self._scales = function, examples, np.concatenate(scales)
         self._widths = [rows.shape[1] for rows in examples]
         self._expected = self._in_python()
-        self._watch: Watch | None = Watch(function)
+        self._watch: Watch | None = Watch(function) if makers is None else None
         self.obstacle: str | None = None
         self.callback: Callback | None = None
         size = self._expected.shape[1]
-        whole = [partial(through_numba, function, self._widths, size, rewrite) for rewrite in (False, True)]
+        if makers is None:
+            makers = [partial(through_numba, function, self._widths, size, rewrite) for rewrite in (False, True)]
         self.traced = self._attempt(self._trace)
-        if not (self.traced or any(self._attempt(partial(self._hide, make)) for make in whole)):
+        if not (self.traced or any(self._attempt(partial(self._hide, make)) for make in makers)):
             self.callback, self._watch = through_python(function, self._widths, size), None
             self._adopt(self._hide(lambda: self.callback))
 

@@ -16,6 +16,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import RowCallback
 from pncbf_gym.compiled.codegen import Writer
 from pncbf_gym.compiled.graph import Symbol, Value
+from pncbf_gym.compiled.jit import PROGRAM
 from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
 from pncbf_gym.tracing.translate import translate
 
@@ -70,16 +71,15 @@ def through_numba(function: Callable[..., Any], widths: Sequence[int], size: int
             if not attempt(inputs[n], outputs[n]):
                 outputs[n, :] = np.nan
 
-    doubles = types.CPointer(types.float64)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return numba.cfunc(types.void(types.int64, doubles, doubles, types.voidptr, doubles))(rows)
+        return numba.cfunc(PROGRAM)(rows)
 
 
 def through_python(function: Callable[..., Any], widths: Sequence[int], size: int) -> RowCallback:
     def one(row: Array) -> Any:
         try:
-            return np.asarray(function(*np.split(row, widths[:-1]) if widths[1:] else [row]), float).reshape(size)
+            return np.asarray(function(*[row[: widths[0]], row[widths[0] :]][: len(widths)]), float).reshape(size)
         except (ArithmeticError, ValueError, IndexError):  # Far outside the limits, compiled code gives NaN too.
             return np.full(size, np.nan)
 
@@ -91,12 +91,16 @@ def through_python(function: Callable[..., Any], widths: Sequence[int], size: in
 
 
 class OpaqueFunction(Routine):
-    """The code at `owner.address`. Its derivatives are differences over a millionth of each input's `scales`."""
+    """The code at `owner.address`. Its derivatives are differences over a millionth of each input's `scales`.
+
+    The owner may also have `parameters`, an address that the code is given, and its cost in `operations`.
+    """
 
     cacheable = False
 
     def __init__(self, owner: Any, scales: Array, size: int) -> None:
         self.owner, self._nudges, self.n_outputs = owner, (1e-6 * scales).tolist(), size
+        self.operations = getattr(owner, "operations", self.operations)
 
     def pull_back(self, inputs: Sequence[Value], outputs: Sequence[Value], slopes: Sequence[Value]) -> list[Value]:
         derivatives = []
@@ -113,8 +117,9 @@ class OpaqueFunction(Routine):
         for lane, k in np.ndindex(LANES, n_inputs):
             writer.store("double", writer.load("double", "%in", LANES * k + lane), rows, lane * n_inputs + k)
         code = writer.emit(f"inttoptr i64 {self.owner.address} to void(i64, double*, double*, i8*, double*)*")
+        table = writer.emit(f"inttoptr i64 {getattr(self.owner, 'parameters', 0)} to i8*")
         writer.lines.append(
-            f"call void {code}(i64 %active, double* {rows}, double* {rows}, i8* null, double* {results})"
+            f"call void {code}(i64 %active, double* {rows}, double* {rows}, i8* {table}, double* {results})"
         )
         for lane in range(LANES):
             row = writer.smaller(lane, writer.emit("sub i64 %active, 1"))

@@ -114,8 +114,8 @@ def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, 
     record = replace(record, depth=depth, late_depth=late_depth, visited=NOTHING_VISITED)
     if trials:
         best = max(trials, key=lambda trial: trial.score)
-        # A robust shield only samples its disturbances, so it is given no extra work.
-        light = [trial for trial in trials if trial.leaked <= _LEFT_TO_SHIELD and not context.pushes.any()]
+        # A robust shield can miss the worst disturbance, so it is given less to do.
+        light = [trial for trial in trials if trial.leaked <= _LEFT_TO_SHIELD / (1 + context.pushes.any())]
         bold = max([best, *light], key=lambda trial: np.log2(trial.alpha) - 20 * trial.margin)
         record = replace(
             record, alpha=best.alpha, margin=best.margin, shielded_alpha=bold.alpha, shielded_margin=bold.margin

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -12,13 +12,15 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import sampled_pushes
 from pncbf_gym.barriers.correction import Correction
 from pncbf_gym.barriers.network import Network
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 from pncbf_gym.training.backprop import Examples
 from pncbf_gym.training.optimiser import Learner, Loss
 from pncbf_gym.training.settings import Settings
 
 # Features are of order 1, and a network's inputs are clipped no nearer to zero than the first of these. The sampled
-# states say little of a feature that they barely vary, such as an integrator that starts at zero. It gets the second.
+# states say little of a feature that they barely vary, such as an integrator that starts at zero. It gets the second,
+# as do those of a simulator, whose samples are of random episodes alone.
 _LEAST_BOUND, _WIDE_BOUND, _BARELY = 4.0, 20.0, 1.5
 
 
@@ -34,6 +36,11 @@ class Context:
     tick: Callable[[float], object] = float
     correction: Correction | None = None
 
+    @property
+    def simulator(self) -> SimulatorSystem:
+        """The system, in the parts of training that are for simulators alone."""
+        return cast(SimulatorSystem, self.system)
+
     @cached_property
     def pushes(self) -> Array:
         """The constant errors under which the barrier is to hold."""
@@ -44,7 +51,8 @@ class Context:
         """The widest range of the networks' inputs, (2, n_features): well beyond that of the sampled states."""
         features = self.system.features(self.system.sample(np.random.default_rng(0), 1000))
         low, high = features.min(axis=0), features.max(axis=0)
-        least = np.where(high - low < _BARELY, _WIDE_BOUND, _LEAST_BOUND)
+        unsure = (high - low < _BARELY) | isinstance(self.system, SimulatorSystem)
+        least = np.where(unsure, _WIDE_BOUND, _LEAST_BOUND)
         return np.array([np.minimum(2 * low - high, -least), np.maximum(2 * high - low, least)])
 
     def learner(self, network: Network, updates: int, rate: float | None = None) -> Learner:

@@ -41,25 +41,29 @@ def _affine(system: System, goal: Array, hold: Array, gain: Array) -> Policy:
     return lambda x: system.clip(hold - system.control_radius * (((x - goal) / system.state_scale) @ gain.T))
 
 
-def _candidates(system: System) -> Iterator[Policy]:
-    """LQRs about `home`, gentle and stiff, and constant controls, which suit a system that cannot stop."""
+def regulator(system: System, price: float, weights: Array) -> tuple[Policy, Array] | None:
+    """An LQR about `home` and its cost matrix, for states and controls scaled to their boxes, if there is one."""
     scale, radius, (goal, hold) = system.state_scale, system.control_radius, home(system)
     after = system.step(goal, hold)
     a = (system.step(goal + 1e-6 * np.diag(scale), np.tile(hold, (system.n_x, 1))) - after).T / 1e-6 / scale[:, None]
     b = system.sensitivity_rows(goal[None], hold[None], after[None])[0].T * radius / scale[:, None]
+    prices = price * np.eye(system.n_u)
+    # With a discount an LQR exists even if some state, such as a hazard's, cannot be steered.
+    for discount in (1 - 0.1 / system.horizon, 1 - 5 / (system.horizon + 5)):
+        try:
+            cost = discount**2 * solve_discrete_are(discount * a, discount * b, np.diag(weights), prices)
+            return _affine(system, goal, hold, np.linalg.solve(prices + b.T @ cost @ b, b.T @ cost @ a)), cost
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+    return None
+
+
+def _candidates(system: System) -> Iterator[Policy]:
+    """LQRs about `home`, gentle and stiff, and constant controls, which suit a system that cannot stop."""
+    radius, (goal, hold) = system.control_radius, home(system)
     for price in (0.3, 3.0, 0.03):
-        # With a discount an LQR exists even if some state, such as a hazard's, cannot be steered.
-        for discount in (1 - 0.1 / system.horizon, 1 - 5 / (system.horizon + 5)):
-            try:
-                cost = discount**2 * solve_discrete_are(
-                    discount * a, discount * b, np.eye(system.n_x), price * np.eye(system.n_u)
-                )
-                yield _affine(
-                    system, goal, hold, np.linalg.solve(price * np.eye(system.n_u) + b.T @ cost @ b, b.T @ cost @ a)
-                )
-                break
-            except (np.linalg.LinAlgError, ValueError):
-                continue
+        if found := regulator(system, price, np.ones(system.n_x)):
+            yield found[0]
     for control in (hold, *(system.control_centre + radius * control_corners(system, 8))):
         yield _affine(system, goal, control, np.zeros((system.n_u, system.n_x)))
 

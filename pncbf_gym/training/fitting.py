@@ -13,14 +13,14 @@ from pncbf_gym.compiled.graph import Value
 from pncbf_gym.training.backprop import Examples
 from pncbf_gym.training.collect import Episodes
 from pncbf_gym.training.context import Context, joined
+from pncbf_gym.training.optimiser import Loss
 from pncbf_gym.training.targets import discounted_targets
 
 # (discount rate λ per horizon, share of the updates). A discounted value is optimistic, so λ ends at zero.
 ANNEALING = ((4.0, 0.05), (1.5, 0.05), (0.5, 0.1), (0.0, 0.8))
-_UNDERESTIMATE_WEIGHT = 3.0
 
 
-def value_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
+def value_loss(outputs: list[Value], facts: list[Value], underestimate_weight: float = 3.0) -> list[Value]:
     """A Huber loss that cares most about the edge of the safe set, and about calling a state too safe.
 
     The facts are each limit's level now, then its target.
@@ -31,7 +31,7 @@ def value_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
     for y, value, target in zip(outputs, values, targets, strict=True):
         nearest = where(value * target > 0, minimum(abs(value), abs(target)), 0.0)
         weight = (0.15 + 1 / (1 + (nearest / 0.3) ** 2)) / (1 + (hopeless / 0.5) ** 2)
-        weight *= where(value < target, _UNDERESTIMATE_WEIGHT, 1.0)
+        weight *= where(value < target, underestimate_weight, 1.0)
         slopes.append(weight * clip((value - target) / 0.03, -1.0, 1.0) / (1 + exp(clip(-y, -30.0, 30.0))))
     return slopes
 
@@ -39,8 +39,8 @@ def value_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
 class ValueFit:
     """A value network in training, for `updates` updates in all."""
 
-    def __init__(self, context: Context, network: Network, updates: int) -> None:
-        self._context, self._updates = context, updates
+    def __init__(self, context: Context, network: Network, updates: int, loss: Loss = value_loss) -> None:
+        self._context, self._updates, self._loss = context, updates, loss
         self._learner, self._bounds = context.learner(network, updates), context.bounds
 
     def network(self) -> Network:
@@ -66,5 +66,5 @@ class ValueFit:
         spare = 0.02 * (high - low) + 1e-6
         self._bounds = np.clip([low - spare, high + spare], *self._context.bounds)
         for _ in range(max(1, round(share * self._updates))):
-            self._context.update(self._learner, value_loss, examples)
+            self._context.update(self._learner, self._loss, examples)
             self._context.tick(1 / self._updates)

@@ -30,7 +30,7 @@ def _likeliest(context: Context, barrier: NeuralBarrier, visited: Array, count: 
     return x[np.argsort(np.maximum(barrier(x), 0), kind="stable")[:count]]
 
 
-def _some_states(context: Context, outcome: Outcome, each: int) -> Array:
+def some_states(context: Context, outcome: Outcome, each: int) -> Array:
     """States from anywhere in each recorded episode, and as many again from shortly before each violation."""
     lengths, shape = outcome.steps.astype(np.int64)[:, None], (len(outcome.steps), each)
     anywhere = (context.rng.random(shape) * lengths).astype(np.int64)
@@ -57,7 +57,7 @@ def _long_episodes(context: Context, safety: SafetyFilter, barrier: NeuralBarrie
     for leg in range(_LEGS):
         seed = int(context.rng.integers(2**31))
         outcome = attack(safety, lambda x, step, done=leg * steps: agent(x, done + step), x, seed, record=True)  # type: ignore[misc]
-        found.append(_some_states(context, outcome, _STATES_PER_EPISODE // 3))
+        found.append(some_states(context, outcome, _STATES_PER_EPISODE // 3))
         x = _last_savable(barrier, outcome)
     return np.concatenate(found)
 
@@ -70,7 +70,7 @@ def visit(context: Context, barrier: NeuralBarrier, visited: Array, *, long: boo
         _likeliest(context, barrier, visited, count),
     )
     outcome = attack(safety, mixed(AGENTS, system, rng, barrier), starts, int(rng.integers(2**31)), record=True)
-    found = [_some_states(context, outcome, _STATES_PER_EPISODE)]
+    found = [some_states(context, outcome, _STATES_PER_EPISODE)]
     if long:
         found.append(
             _long_episodes(context, safety, barrier, _likeliest(context, barrier, visited, max(1, count // 6)))

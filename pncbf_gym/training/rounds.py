@@ -25,7 +25,7 @@ from pncbf_gym.training.settings import Settings
 _HOPELESS = 0.7
 # A round that lowers the policy's risk by less than this is the last of its kind.
 _LEAST_GAIN = {"iterate": 0.01, "polish": 0.002}
-# The first polishing round's rate, and the factor on it for each later one.
+# The first polishing round's rate, and the factor on it for each of the next three.
 _POLISH_RATE, _POLISH_DECAY = 0.025, 0.6
 
 
@@ -63,7 +63,7 @@ def _future(context: Context, backup: BackupPolicy, x: Array) -> Array:
     return backup.future_levels(x, when_settled(context.system), context.pushes)
 
 
-def _risk(context: Context, backup: BackupPolicy, x: Array) -> float:
+def risk(context: Context, backup: BackupPolicy, x: Array) -> float:
     """The share of x that the policy loses, and a little for how badly and how soon, which shows early progress."""
     system = context.system
     peaks = _future(context, backup, x).max(axis=1)
@@ -126,7 +126,7 @@ def _learn_under_attack(context: Context, record: Record, updates: int, passes: 
 def _improved(context: Context, kind: str, barrier: NeuralBarrier, policy: Policy, done: int) -> BackupPolicy:
     """The policy that a round of this kind proposes, after `done` such rounds."""
     if kind == "polish":
-        return polish(context, barrier.backup, barrier.record.visited, _POLISH_RATE * _POLISH_DECAY**done)
+        return polish(context, barrier.backup, barrier.record.visited, _POLISH_RATE * _POLISH_DECAY ** min(done, 3))
     teacher = filtered(barrier, policy, barrier.alpha) if kind == "iterate" else policy
     return distil(context, teacher, barrier.backup.network, context.settings.updates)
 
@@ -151,7 +151,7 @@ def run_round(
         backup = _improved(context, kind, barrier, policy, sum(other["kind"] == kind for other in done))
     if kind in _LEAST_GAIN:
         judges = np.concatenate([probes, context.starts(len(probes), record.visited)])
-        metrics["gain"] = _risk(context, barrier.backup, judges) - _risk(context, backup, judges)
+        metrics["gain"] = risk(context, barrier.backup, judges) - risk(context, backup, judges)
         metrics["improved"] = metrics["gain"] >= 0
 
     if metrics.get("improved", True):
@@ -162,8 +162,11 @@ def run_round(
             record = _learn_under_attack(context, record, settings.updates, 1)
         else:
             record = _learn_from_episodes(context, record, policy if kind == "first" else backup.act)
-    barrier = NeuralBarrier(record, system)
+    return record, metrics | measured(context, NeuralBarrier(record, system), probes)
+
+
+def measured(context: Context, barrier: NeuralBarrier, probes: Array) -> dict[str, float]:
     values, peaks = barrier(probes), _future(context, barrier.backup, probes).max(axis=1)
     errors = np.abs(values - peaks)[np.abs(peaks) < 0.3]
-    metrics |= {"unsafe_fraction": float((peaks > 0).mean()), "safe_set": float((values <= 0).mean())}
-    return record, metrics | {"fit_error": float(errors.mean()) if len(errors) else 0.0}
+    metrics = {"unsafe_fraction": float((peaks > 0).mean()), "safe_set": float((values <= 0).mean())}
+    return metrics | {"fit_error": float(errors.mean()) if len(errors) else 0.0}

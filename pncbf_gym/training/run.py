@@ -18,6 +18,7 @@ from pncbf_gym.barriers.file import NOTHING_VISITED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.vector import SystemVectorEnv
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 from pncbf_gym.training import rounds
 from pncbf_gym.training.calibration import calibrate
@@ -25,6 +26,8 @@ from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.first_policy import Policy
 from pncbf_gym.training.settings import Settings
+from pncbf_gym.training.simulated import rounds as simulated_rounds
+from pncbf_gym.training.simulated.calibration import calibrate as calibrate_simulator
 from pncbf_gym.training.trial import final_trial
 
 
@@ -35,7 +38,7 @@ class Run:
     system: System
     settings: Settings
     seed: int
-    policy: Policy
+    policy: Policy | None
     initial: NeuralBarrier | None
     failures: Array
     device: Any
@@ -66,21 +69,24 @@ class Run:
             system, envs, settings, self.device, np.random.default_rng([seed, 0]), correction=self.correction
         )
         record, probes = self._first_record(context), system.sample(context.rng, min(settings.episodes, 4096))
-        inputs = _digest(self.policy(probes[:64]).round(4), record.value.packed, record.visited)
+        first = probes[:0] if self.policy is None else self.policy(probes[:64]).round(4)
+        simulated = isinstance(system, SimulatorSystem)
+        course: Any = simulated_rounds if simulated else rounds
+        inputs = _digest(first, record.value.packed, record.visited)
         recipe = json.loads(json.dumps({"seed": seed, "settings": asdict(settings), "inputs": inputs}))
         record = self.checkpoint.resume(system, recipe) or replace(record, report=recipe | {"rounds": []})
         report = dict(record.report)
         if report["rounds"]:
             self.say(f"Resuming after round {len(report['rounds'])}, from {self.checkpoint.path}")
         else:
-            self.say(_describe_controls(system))
+            self.say(_describe_controls(system) + _expected_time(system, settings, probes))
         shown = None if self.progress else True
         with tqdm(desc=f"Training {system.name}", disable=shown, bar_format="{l_bar}{bar}| {elapsed}") as bar:
             context.tick = lambda share: bar.update(min(share, bar.total - bar.n))
             while True:
                 index, kinds = (
                     len(report["rounds"]),
-                    rounds.remaining_rounds(settings, report["rounds"], from_nothing=fresh),
+                    course.remaining_rounds(settings, report["rounds"], from_nothing=fresh),
                 )
                 bar.n, bar.total = 2 * index, 2 * (index + len(kinds) + 1)
                 # Each round has its own generator, so that a resumed run ends exactly as an unbroken one.
@@ -88,20 +94,22 @@ class Run:
                 if not kinds:
                     break
                 given = self.policy if fresh and index < 2 else None
-                record, metrics = rounds.run_round(context, kinds[0], record, given, probes, report["rounds"])
+                record, metrics = course.run_round(context, kinds[0], record, given, probes, report["rounds"])
                 metrics = {"kind": kinds[0], **metrics, "seconds": round(time.perf_counter() - began, 2)}
                 report = report | {"rounds": [*report["rounds"], metrics]}
                 self.checkpoint.save(record, report)
                 self.say(f"Round {index + 1}/{index + len(kinds)}  {_describe(metrics)}")
                 if self.on_round is not None:
                     self.on_round(NeuralBarrier(replace(record, report=report, visited=NOTHING_VISITED), system))
-            record, tuning = calibrate(context, record)
+            record, tuning = (calibrate_simulator if simulated else calibrate)(context, record)
             record, trial = final_trial(context, record, tuning)
         seconds = sum(metrics["seconds"] for metrics in report["rounds"]) + time.perf_counter() - began
         report |= {"tuning": tuning, "trial": vars(trial), "seconds": round(seconds, 1), "cores": available_cores()}
         barrier = NeuralBarrier(replace(record, report=report), system)
         on, off = ("alpha {:.3g}, margin {:.3g}".format(*barrier.tuning(shield)) for shield in (True, False))
-        self.say(f"Chose {on} with the shield, and {off} without.\n{trial} {seconds:.0f} s in all.")
+        leaks = next((row["leaked"] for row in tuning if (row["alpha"], row["margin"]) == barrier.tuning(False)), None)
+        off += " without" + ("" if leaks is None else f", where {leaks:.1%} of hostile episodes broke a limit")
+        self.say(f"Chose {on} with the shield, and {off}.\n{trial} {seconds:.0f} s in all.")
         return barrier
 
 
@@ -119,6 +127,20 @@ def _describe(metrics: dict[str, Any]) -> str:
     if "hostile_violations" in metrics:
         line += f"  (hostile agents broke the last barrier in {metrics['hostile_violations']:.1%})"
     return line
+
+
+def _expected_time(system: System, settings: Settings, x: Array) -> str:
+    """Simulators differ a thousandfold in the time that their steps take."""
+    if not system.model.costly:
+        return ""
+    u = np.tile(system.control_centre, (len(x), 1))
+    system.step_rows(x[:1], u[:1])
+    began = time.perf_counter()
+    system.step_rows(x, u)
+    steps = 1.5 * (settings.polish_rounds * settings.search_steps + 1.4 * settings.value_steps)
+    return (
+        f"\nAt this simulator's speed, expect some {steps * (time.perf_counter() - began) / len(x) / 60:.0f} minutes."
+    )
 
 
 def _describe_controls(system: System) -> str:

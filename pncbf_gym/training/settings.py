@@ -7,6 +7,7 @@ from pncbf_gym.arrays import require_count, require_number
 from pncbf_gym.barriers.file import MAX_LAYERS, MAX_WIDTH
 from pncbf_gym.compiled.dense import ACTIVATIONS
 from pncbf_gym.errors import InputError, require_choice
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 
 _MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
@@ -34,6 +35,8 @@ class Settings:
     learning_rate: float = 5e-3
     disturbance: float = 0.0
     env_steps: int = 20_000
+    search_steps: int = 500_000
+    value_steps: int = 1_000_000
 
     def __post_init__(self) -> None:
         require_choice("activation", self.activation, ACTIVATIONS)
@@ -55,6 +58,8 @@ class Settings:
     def for_system(cls, system: System, **overrides: Any) -> "Settings":
         """Defaults for the system's size, then what it declares, then `overrides`."""
         chosen = (_MEDIUM if system.n_x <= 6 else _LARGE) if system.n_x > 2 else {}
+        if isinstance(system, SimulatorSystem):
+            chosen = _SMALL_SIMULATOR if system.n_x <= 6 else _LARGE_SIMULATOR
         chosen = chosen | system.training | overrides
         for key in chosen:
             require_choice("training setting", key, [item.name for item in fields(cls)])
@@ -65,7 +70,7 @@ _MEDIUM: dict[str, Any] = {
     "hidden": (64, 64, 64, 64),
     "backup_hidden": (32, 32, 32),
     "iteration_rounds": 1,
-    "polish_rounds": 4,
+    "polish_rounds": 6,
     "episodes": 4096,
     "labels": 60_000,
     "updates": 800,
@@ -86,4 +91,20 @@ _LARGE: dict[str, Any] = {
     "final_passes": 5,
     "polish_steps": 700,
     "hostile_episodes": 1152,
+}
+_SMALL_SIMULATOR: dict[str, Any] = {
+    "hidden": (64, 64, 64),
+    "polish_rounds": 2,
+    "episodes": 256,
+    "final_updates": 4000,
+    "final_passes": 3,
+    "hostile_episodes": 32,
+}
+_LARGE_SIMULATOR: dict[str, Any] = _SMALL_SIMULATOR | {
+    "hidden": (128, 128, 128),
+    "backup_hidden": (64, 64),
+    "final_updates": 8000,
+    "final_passes": 4,
+    "search_steps": 3_500_000,
+    "value_steps": 5_000_000,
 }

@@ -13,15 +13,16 @@ from pncbf_gym.arrays import require_count
 from pncbf_gym.barriers.correction import Correction
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.envs.registration import resolve_system
+from pncbf_gym.envs.registration import find_system, resolve_system
 from pncbf_gym.episodes.failures import failure_states
 from pncbf_gym.episodes.on_env import real_env
 from pncbf_gym.episodes.policies import as_policy
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.settings import Settings
-from pncbf_gym.wrappers.inspection import StateSource
+from pncbf_gym.wrappers.reader import StateSource
 
 
 def train(
@@ -43,7 +44,8 @@ def train(
     """Learn a barrier, with its backup policy, alpha and margin.
 
     Args:
-        env: An env id, an env or a `System`; or a vector env, through which the episodes are then collected.
+        env: An env id, an env or a `System`; or a vector env, through which the episodes are then collected. A
+            simulator's episodes are collected from private copies.
         seed: The same seed and settings give the same barrier on the same machine.
         policy: The first policy: a function of the state, an SB3 model or its file. The system's if omitted.
         vec_normalize: The model's `VecNormalize` or its file, if the model does not carry it.
@@ -64,6 +66,8 @@ def train(
     from pncbf_gym.training.first_policy import first_policy
     from pncbf_gym.training.run import Run
 
+    if isinstance(system, SimulatorSystem):  # It is its own truth.
+        env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
     chosen, seed, checkpoint = (
@@ -73,11 +77,13 @@ def train(
     )
     if policy is not None and initial is not None:
         raise InputError("Training starts from either policy or initial. Pass one of them.")
-    policy = (
-        first_policy(system) if policy is None and vec_normalize is None else as_policy(policy, system, vec_normalize)
-    )
     if initial is not None:
         initial = initial.bound_to(system) if isinstance(initial, NeuralBarrier) else load_barrier(initial, system)
+        system = initial.system.uncorrected
+    if policy is not None or vec_normalize is not None:
+        policy = as_policy(policy, system, vec_normalize)
+    else:
+        policy = system.declared_policy("policy") if isinstance(system, SimulatorSystem) else first_policy(system)
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
     run = Run(system, chosen, seed, policy, initial, states, _checked_device(device), progress, on_round, checkpoint)
 
@@ -99,7 +105,8 @@ def train(
                 real, initial.backup.act if initial else policy, learn, chosen.env_steps, seed, run.say
             )
         else:
-            envs, correction = env if isinstance(env, VectorEnv) else None, initial.correction if initial else None
+            envs = env if isinstance(env, VectorEnv) and find_system(env) else None
+            correction = initial.correction if initial else None
             barrier, problems = replace(run, envs=envs, correction=correction).learn(), []
     if output is not None:
         barrier.save(output)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import when_settled
 from pncbf_gym.barriers.file import UNTRUSTED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.rollouts import NEVER
@@ -13,7 +14,9 @@ from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.forecast import shield_ending
+from pncbf_gym.planning.manoeuvres import best_manoeuvres
 from pncbf_gym.planning.planner import plan_peaks
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.training.context import Context
 
 _LENGTH = 5  # Of the trial's episodes, in usual ones.
@@ -56,6 +59,15 @@ def _leaks(context: Context, barrier: NeuralBarrier, starts: Array, steps: int) 
     return int(outcome.violated.sum())
 
 
+def _savable(context: Context, barrier: NeuralBarrier, lost: Array) -> Array:
+    """Which of the states a short run of the planner saves. With no gradient, it tries only opening manoeuvres."""
+    system = context.system
+    if not isinstance(system, SimulatorSystem):
+        return plan_peaks(barrier.backup, lost, restarts=2, iterations=12) <= 0
+    pushes = np.zeros((len(lost), system.n_u + system.n_x))
+    return best_manoeuvres(barrier.backup, lost, when_settled(system, 0.0), pushes, context.rng, 8)[1] <= 0
+
+
 def _why_lost(barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
     """The likely cause of the backup policy's losing these states, and its remedy."""
     system = barrier.system
@@ -72,8 +84,9 @@ def _why_lost(barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
             f"{system.horizon}. Give the system a longer horizon, or drop that limit if nothing can hold it for good."
         )
     if savable:
+        more = "search_steps" if isinstance(system, SimulatorSystem) else "polish_steps"
         return (
-            f"Its backup policy breaks the limit {limit} where a planner does not. Raise polish_steps, pass a first "
+            f"Its backup policy breaks the limit {limit} where a planner does not. Raise {more}, pass a first "
             "policy that is safe from some states, or give features, such as the sine and cosine of each angle."
         )
     return (
@@ -92,9 +105,19 @@ def _problems_without_shield(record: Record, tuning: list[dict[str, float]]) -> 
     return []
 
 
+def _problems_at_resets(context: Context, barrier: NeuralBarrier) -> list[str]:
+    x = context.system.sample_start(context.rng, context.settings.hostile_episodes)
+    vouched = SafetyFilter(barrier).in_safe_set(x)
+    if vouched.mean() >= _POOR_QP:
+        return []
+    cause = _why_lost(barrier, x[~vouched], bool(_savable(context, barrier, x[~vouched][:8]).any()))
+    return [f"vouches for only {vouched.mean():.0%} of the env's resets. {cause}"]
+
+
 def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]) -> tuple[Record, Trial]:
-    """Try the filter. If it leaks, the shield stops trusting the network to end rollouts, and it is tried again."""
+    """Try the filter. While it leaks, the network may end rollouts only late, and then not at all."""
     system, count = context.system, context.settings.hostile_episodes
+    simulated = isinstance(system, SimulatorSystem)
     barrier, x = NeuralBarrier(record, system), system.sample(context.rng, 2 * count)
     try:
         vouched = SafetyFilter(barrier).in_safe_set(x)
@@ -104,20 +127,25 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
             0.0, 0.0, 0, 0, 0, [f"is of no use. {reason}. Train for smaller errors, or widen the limits."]
         )
     lost = x[~vouched][: max(1, count // 4)]
-    savable = plan_peaks(barrier.backup, lost, restarts=2, iterations=12) <= 0
+    savable = _savable(context, barrier, lost)
     share = float(vouched.mean())
     coverage = share / (share + (1 - share) * savable.mean()) if share and len(lost) else share
 
     starts, steps = x[vouched][: max(4, count // 8)], _LENGTH * system.episode_steps
-    if leaks := _leaks(context, barrier, starts, steps):
-        record = replace(
-            record, depth=UNTRUSTED, late_depth=UNTRUSTED, shielded_alpha=record.alpha, shielded_margin=record.margin
-        )
-        leaks = _leaks(context, NeuralBarrier(record, system), starts, steps)
+    if simulated:
+        starts, steps = x[vouched][: max(4, count // 2)], system.episode_steps
+    leaks = _leaks(context, barrier, starts, steps)
+    for late_depth in (record.late_depth + 0.1, UNTRUSTED):
+        if leaks:
+            record = replace(record, depth=UNTRUSTED, late_depth=min(late_depth, UNTRUSTED))
+            record = replace(
+                record, shielded_alpha=record.alpha, shielded_margin=max(record.margin, record.shielded_margin)
+            )
+            leaks = _leaks(context, NeuralBarrier(record, system), starts, steps)
 
     problems = []
     # The planner knows no errors, so a robust filter is bound to cover less of what it saves.
-    poor = coverage < _POOR_COVERAGE / (2 if context.pushes.any() else 1)
+    poor = coverage < _POOR_COVERAGE / (2 if context.pushes.any() or simulated else 1)
     if share < _SMALL_SET or poor:
         found = (
             f"only {share:.1%} of the sampled states, {coverage:.0%} of those found savable"
@@ -135,7 +163,8 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
         problems.append(
             f"let hostile agents break a limit in {leaks} of {len(starts)} episodes, with the shield on. {cause}"
         )
-    trial = Trial(
-        share, float(coverage), len(starts), steps, leaks, problems or _problems_without_shield(record, tuning)
-    )
-    return record, trial
+    if simulated and not problems:
+        problems = _problems_at_resets(context, NeuralBarrier(record, system))
+    elif not problems:  # A simulator's barrier is not expected to hold by itself.
+        problems = _problems_without_shield(record, tuning)
+    return record, Trial(share, float(coverage), len(starts), steps, leaks, problems)

@@ -1,25 +1,20 @@
 """An optimising adversary: an evolutionary search over starts and action sequences, through the filter."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.imperfections import ERRORS
-from pncbf_gym.episodes.failures import Failure
+from pncbf_gym.episodes.failures import Failure, failures_in
 from pncbf_gym.episodes.running import Outcome, run_episodes, vouched_starts
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.systems.system import System
 
-POPULATION, _ELITE, _KNOTS = 192, 32, 20
+_KNOTS = 20
 
 
-def failures_in(outcome: Outcome) -> list[Failure]:
-    """The recorded episodes that broke a limit."""
-    lengths = outcome.steps.astype(int)
-    return [
-        Failure(outcome.actions[: lengths[i], i].copy(), outcome.states[: lengths[i] + 1, i].copy())
-        for i in np.flatnonzero(outcome.violated)
-    ]
+def population(system: System) -> int:
+    """The episodes of a generation. A sixth of them are bred from."""
+    return 24 if system.model.costly else 192
 
 
 def _play(safety: SafetyFilter, starts: Array, plans: Array) -> Outcome:
@@ -40,16 +35,15 @@ def _fitness(safety: SafetyFilter, outcome: Outcome) -> Array:
     return outcome.peak + 0.5 * np.minimum(safety.barrier(late).max(axis=0), 1.0)
 
 
-def search(
-    safety: SafetyFilter, rng: np.random.Generator, generations: int, tick: Callable[[int], object]
-) -> tuple[list[Failure], float]:
+def search(safety: SafetyFilter, rng: np.random.Generator, generations: int) -> tuple[list[Failure], float]:
     """Every failure found from starts that the filter vouches for, and the highest level reached.
 
     The filter has kinks and switches, so the search uses no gradients: it keeps the episodes that came closest
     to a violation, and varies their starts and actions.
     """
-    system, shape = safety.system, (POPULATION, _KNOTS, safety.system.n_u)
-    starts, plans = vouched_starts(safety, system.sample, rng, POPULATION), rng.choice([-1.0, 1.0], shape)
+    system, count = safety.system, population(safety.system)
+    shape, best = (count, _KNOTS, system.n_u), count // 6
+    starts, plans = vouched_starts(safety, system.sample, rng, count), rng.choice([-1.0, 1.0], shape)
     plans[::3] = plans[::3, :1]
     spread = starts.std(axis=0)
     elite: list[Array] = [starts[:0], plans[:0], np.empty(0)]
@@ -59,12 +53,11 @@ def search(
         failures += failures_in(outcome)
         closest = max(closest, float(outcome.peak.max()))
         pool = [np.concatenate(pair) for pair in zip(elite, (starts, plans, _fitness(safety, outcome)), strict=True)]
-        elite = [array[np.argsort(-pool[2])[:_ELITE]] for array in pool]
-        parents = rng.integers(_ELITE, size=POPULATION)
-        sizes = 10 ** rng.uniform(-2.5, -0.3, (POPULATION, 1))
+        elite = [array[np.argsort(-pool[2])[:best]] for array in pool]
+        parents = rng.integers(best, size=count)
+        sizes = 10 ** rng.uniform(-2.5, -0.3, (count, 1))
         moved = elite[0][parents] + sizes * spread * rng.normal(size=starts.shape)
         starts = np.where(safety.in_safe_set(moved)[:, None], moved, elite[0][parents])
-        redraw = rng.random(shape) < rng.uniform(0.02, 0.4, (POPULATION, 1, 1))
+        redraw = rng.random(shape) < rng.uniform(0.02, 0.4, (count, 1, 1))
         plans = np.where(redraw, np.clip(rng.normal(0, 2, shape), -1, 1), elite[1][parents])
-        tick(POPULATION)
     return failures, closest

@@ -1,27 +1,29 @@
 """`verify`: measure how safe a filter is."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from pncbf_gym.arrays import require_count, require_number
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import resolve_system
-from pncbf_gym.episodes.failures import Failure, save_failures
-from pncbf_gym.episodes.on_env import real_env
-from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import run_episodes, vouched_starts
+from pncbf_gym.episodes.failures import save_failures
+from pncbf_gym.episodes.on_env import copies_for, real_env
+from pncbf_gym.episodes.trials import Trial
 from pncbf_gym.evaluation.metrics import trials_needed, upper_bound
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.verification.adversary import POPULATION, failures_in, search
+from pncbf_gym.jobs import Job, Workers, run_resumably
+from pncbf_gym.verification.adversary import population, search
 from pncbf_gym.verification.conditions import check_conditions
-from pncbf_gym.wrappers.inspection import StateSource
+from pncbf_gym.wrappers.reader import StateSource
 
-_BATCH = 2048
+
+def _seeded(check: Callable[..., Any], safety: SafetyFilter, seed: int, count: int) -> Any:
+    return check(safety, np.random.default_rng(seed), count)
 
 
 def verify(
@@ -40,6 +42,8 @@ def verify(
     progress: bool = True,
     system: Any = None,
     read_state: StateSource = None,
+    workers: int = 1,
+    ray: str | None = None,
     **filter_options: Any,
 ) -> dict[str, Any]:
     """Check a barrier's conditions, attack its filter, and bound its failure rate. See docs/guarantees.md.
@@ -55,14 +59,17 @@ def verify(
         failures: A file in which to save every failure, if there is any.
         system, read_state: The model of `env`, and how to read its state. The bound's episodes then run on `env`
             itself. The conditions and the adversary, which must choose states, stay on the barrier's model.
+        workers, ray: Run the episodes in so many processes, or on the Ray cluster at this address. The result is the
+            same. After an interruption, the same call resumes.
         filter_options: Arguments of `SafetyFilter`, such as `shield`.
 
     Returns:
         A dict with the parts "conditions", "adversary" and "bound", and "met".
     """
-    real = real_env(env, system, read_state)
+    if (real := real_env(env, system, read_state)) is None:
+        real = copies_for(agent, system := resolve_system(env))
     wrapper = None if real is None else real.filtered(barrier, **filter_options)
-    safety = SafetyFilter(barrier, system=resolve_system(env), **filter_options) if wrapper is None else wrapper.filter
+    safety = SafetyFilter(barrier, system=system, **filter_options) if wrapper is None else wrapper.filter
     system, errors = safety.system, {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}
     risk = 1 - require_number("confidence", confidence, positive=True, below=1)
     rate = 1e-3 if max_failure_rate is None else max_failure_rate
@@ -71,29 +78,19 @@ def verify(
     require_count("generations", generations)
     if failures is not None:
         require_writable(failures)
-    rng = np.random.default_rng([require_count("seed", seed, least=0), 0x5AFE])
-    acting = (partial(resolve_agent, system=system) if real is None else real.agent)(
-        agent, barrier=safety.barrier, seed=seed, vec_normalize=vec_normalize
-    )
-
-    conditions = check_conditions(safety, rng, require_count("samples", samples))
-    total = count + generations * POPULATION
-    with tqdm(
-        desc=f"Verifying {system.name}", total=total, unit=" episodes", disable=None if progress else True
-    ) as bar:
-        attacks, closest = search(safety, rng, generations, bar.update)
-        drawn = []
-        for first in range(0, count, _BATCH):
-            size = min(_BATCH, count - first)
-            if real is None:
-                starts = vouched_starts(safety, system.sample, rng, size)
-                drawn += failures_in(
-                    run_episodes(system, safety, acting, starts, seed=seed + first, record=True, **errors)
-                )
-            else:
-                flown = real.run(acting, int(rng.integers(2**31)), wrapper, episodes=size)
-                drawn += [Failure(np.array(e.wanted), np.array(e.readings)) for e in flown if e.peak > 0]
-            bar.update(size)
+    samples, seed = require_count("samples", samples), require_count("seed", seed, least=0)
+    trial, pool = Trial(safety, agent, vec_normalize, "safe", None, errors, real, wrapper), Workers(workers, ray)
+    # These seeds are apart from those of training and of `evaluate`.
+    first, second, third = np.random.default_rng([seed, 0x5AFE]).integers(2**31, size=3).tolist()
+    attack = partial(_seeded, search, safety)
+    jobs = [
+        Job("conditions", partial(_seeded, check_conditions, safety), (first, samples), weight=0),
+        Job("adversary", attack, (second, generations), weight=generations * population(system)),
+        *(Job("bound", trial.failures, batch, weight=batch[0]) for batch in trial.batches(count, third)),
+    ]
+    bar = {"desc": f"Verifying {system.name}", "unit": " episodes", "disable": None if progress else True}
+    conditions, (attacks, closest), *batches = run_resumably(jobs, pool, f"verify-{trial.fingerprint()}", **bar)
+    drawn = [failure for batch in batches for failure in batch]
 
     options = safety.options
     saved = failures is not None and bool(attacks or drawn)
@@ -116,7 +113,7 @@ def verify(
         "system": system.name,
         "filter": options,
         "conditions": conditions,
-        "adversary": {"episodes": generations * POPULATION, "failures": len(attacks), "highest_level": closest},
+        "adversary": {"episodes": generations * population(system), "failures": len(attacks), "highest_level": closest},
         "bound": {
             "episodes": count,
             "failures": len(drawn),

@@ -4,17 +4,20 @@ import warnings
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from pncbf_gym.arrays import Array, require_number
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system
-from pncbf_gym.errors import PncbfWarning
+from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
+from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
-from pncbf_gym.wrappers.inspection import StateReader, declared_errors, require_system
+from pncbf_gym.wrappers.inspection import declared_errors, require_system
 from pncbf_gym.wrappers.mismatch import report_departure
+from pncbf_gym.wrappers.reader import is_native_cart_pole, reader_for
 
 # Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
 TOTALS = ("episode_steps", "episode_interventions", "episode_correction", "episode_violations")
@@ -41,17 +44,20 @@ class FilterShell:
         **filter_options: Any,
     ) -> None:
         own = find_system(env)
+        if system is None and own is None:  # A barrier that was trained on a simulator brings its system along.
+            system = getattr(filter_options["barrier"], "__dict__", {}).get("system")
+            system = system if isinstance(system, SimulatorSystem) else None
         system = require_system(env, own if system is None else system)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
         self.filter = SafetyFilter(system=system, **filter_options, **declared_errors(env) | told)
-        self._core, self._read = self.filter.core, StateReader(env, system, read_state)
+        self._core, self._read = self.filter.core, reader_for(env, system, read_state)
         # This package's envs report h at the true state, where the filter may have only a noisy one.
         self._reports_h = (
             self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))
         )
         self._session, self._warned = Session(self._core, getattr(env, "num_envs", 1)), False
         self._penalty = require_number("correction_penalty", correction_penalty)
-        self._safe_starts = safe_starts
+        self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
         self._draws = env.unwrapped.render_mode is not None and self._read.ours
         self._started = False
 
@@ -68,6 +74,17 @@ class FilterShell:
             report_departure(self._core.system, departure, after_end)
             self._warned = True
         return outdated
+
+    def _masks(self) -> Array:
+        """For each env, the actions that the filter would pass, as sb3-contrib's MaskablePPO takes them."""
+        choices = self._core.system.choices
+        if choices is None:
+            raise InputError("action_masks() is for discrete actions, and this env's are continuous.")
+        self._require_reset()
+        passes = self._session.passes(self._read())
+        # With several controls there is a mask for each, of the values that are in any action that passes.
+        values = [column[:, None] == np.unique(column) for column in choices.T]
+        return passes @ np.hstack(values)
 
     def _require_reset(self) -> None:
         if not self._started:

@@ -9,9 +9,11 @@ import numpy as np
 from pncbf_gym.arrays import Array, require_count
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.filtering.session import SAME, TOLERANCE, Departure
+from pncbf_gym.systems.actions import as_actions
 from pncbf_gym.systems.angles import model_errors
 from pncbf_gym.systems.system import System
-from pncbf_gym.wrappers.inspection import StateReader, StateSource, require_system
+from pncbf_gym.wrappers.inspection import require_system
+from pncbf_gym.wrappers.reader import StateSource, reader_for
 
 _MOST_REPEATS = 64
 
@@ -72,16 +74,17 @@ def compare_model(
     if hasattr(env, "num_envs"):
         raise InputError("compare_model takes a single env. Pass one from gym.make.")
     system = require_system(env, system)
-    read, rng, errors = StateReader(env, system, read_state), np.random.default_rng(seed), []
+    read, rng, errors = reader_for(env, system, read_state), np.random.default_rng(seed), []
     env.reset(seed=seed)
     for _ in range(require_count("steps", steps)):
         before = read()
-        action = rng.uniform(system.control_low, system.control_high).astype(np.float32)
-        *_, terminated, truncated, _ = env.step(action)
-        u = action[None].astype(float)
+        action = as_actions(env.action_space, rng.uniform(system.control_low, system.control_high).astype(np.float32))
+        *_, terminated, truncated, info = env.step(action)
+        read.note(info)
+        u = np.array(action, float).reshape(1, -1)
         errors.append(np.abs(model_errors(system, before, u, system.step_rows(before, u), read())[0]))
         if terminated or truncated:
             env.reset()
     most = np.max(errors, axis=0)
-    matches = bool((most <= TOLERANCE * system.state_scale).all())
+    matches = bool((most <= TOLERANCE * system.error_scale).all())
     return ModelComparison(system.state_names, np.mean(errors, axis=0), most, steps, matches)

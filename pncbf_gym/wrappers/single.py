@@ -7,14 +7,15 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from pncbf_gym.arrays import as_shaped
+from pncbf_gym.arrays import Array, as_shaped
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.sub_envs import layers
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
+from pncbf_gym.systems.actions import as_actions, require_choices, restate_actions
 from pncbf_gym.systems.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
-from pncbf_gym.wrappers.inspection import StateSource
+from pncbf_gym.wrappers.reader import StateSource
 
 
 class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -29,7 +30,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
     and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.
 
     Args:
-        env: An env of this package, or any env with `system`.
+        env: An env of this package, one for which a barrier ships, or any env with `system`.
         barrier: A barrier or the path of its file. The shipped one if omitted.
         system: The model of an env that has none of its own.
         read_state: How to get such an env's state: an attribute's name, or a function of the unwrapped env.
@@ -80,7 +81,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
         gym.Wrapper.__init__(self, env)
         self._attach(env, **options)
-        self._dtype = env.action_space.dtype
+        self._space = env.action_space
         self._restarts = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
         self._ended, self._totals = False, (0, 0, 0.0, 0)
 
@@ -109,20 +110,29 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         totals = dict(zip(TOTALS, self._totals, strict=True))
         return observation, info | {"in_safe_set": vouched.item(), "barrier_value": value.item()} | totals
 
+    def action_masks(self) -> Array:
+        """Which discrete actions the filter would pass at the present state. sb3-contrib's MaskablePPO reads this."""
+        return self._masks()[0]
+
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._require_reset()
         if self._ended and self._restarts:  # This is what the Autoreset inside would do, but from a safe start.
             observation, info = self.reset()
             return observation, 0.0, False, False, info
         core, before = self._core, self._read()
-        decision = self._session.decide(before, as_shaped(action, (core.system.n_u,), "action")[None], single=True)
+        nominal = as_shaped(action, (core.system.n_u,), "action")[None]
+        if core.system.choices is not None:
+            require_choices(core.system.choices, nominal)
+        decision = self._session.decide(before, nominal, single=True)
         report = decision.info_of_one()
+        restate_actions(self._space, report)
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
         # Safety-Gymnasium's envs put a cost after the reward.
-        result: tuple[Any, ...] = self.env.step(decision.action[0].astype(self._dtype))
+        result: tuple[Any, ...] = self.env.step(as_actions(self._space, decision.action[0]))
         observation, reward, *cost, terminated, truncated, info = result
 
+        self._read.note(info)
         after = self._read()
         if self._follow(after, None, self._ended):
             value, vouched = core.assess(after)

@@ -15,9 +15,10 @@ from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.core import Decision
 from pncbf_gym.filtering.proposal import PASSED
 from pncbf_gym.filtering.session import ALL
+from pncbf_gym.systems.actions import as_actions, require_choices, restate_actions
 from pncbf_gym.systems.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
-from pncbf_gym.wrappers.inspection import StateSource
+from pncbf_gym.wrappers.reader import StateSource
 from pncbf_gym.wrappers.safe_starts import SafeStarts
 from pncbf_gym.wrappers.specs import filtered_spec
 
@@ -134,18 +135,29 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             for key, total in zip(TOTALS, self._totals, strict=True)
         }
 
+    def action_masks(self) -> Array:
+        """Which discrete actions the filter would pass, with a row for each env."""
+        return self._masks()
+
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         self._require_reset()
         before = self._read()
         idle = self._ended if self._mode == AutoresetMode.NEXT_STEP and self._ended.any() else None
-        decision = self._decide(before, checked_actions(actions, self._core.system, self.num_envs, idle), idle)
+        nominal = checked_actions(actions, self._core.system, self.num_envs, idle)
+        if (choices := self._core.system.choices) is not None:
+            if idle is not None:
+                nominal[idle] = choices[0]
+            require_choices(choices, nominal)
+        decision = self._decide(before, nominal, idle)
         report = decision.info()
+        restate_actions(self.single_action_space, report)
         if self._draws:
             self._show(report["filter_status"])
         with self._starts.in_place() as env:
             observations, rewards, terminated, truncated, info = env.step(
-                decision.action.astype(self.single_action_space.dtype)
+                as_actions(self.single_action_space, decision.action)
             )
+        self._read.note(info)
 
         restarted, self._ended = self._restarted(terminated | truncated), terminated | truncated
         ended_now = restarted if self._mode == AutoresetMode.SAME_STEP else None

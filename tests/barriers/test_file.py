@@ -26,6 +26,8 @@ def test_every_format_opens_whole(version):
     np.testing.assert_allclose(barrier.backup(expected["states"]), expected["backup"], atol=1e-5)
     assert [list(barrier.tuning(shield)) for shield in (True, False)] == expected["tuning"]
     assert barrier.report["settings"]["hidden"] == [16, 16]
+    if "next" in expected:
+        np.testing.assert_allclose(barrier.system.step(expected["states"], np.ones(8)), expected["next"], atol=1e-6)
 
 
 def test_the_file_carries_its_architecture_and_settings(tmp_path, rng):

@@ -43,11 +43,20 @@ def test_a_state_gets_the_same_bits_alone_and_in_a_batch(system, rng):
 
 def test_gradients_agree_with_finite_differences(system, rng):
     barrier, x = load_barrier(system.name), system.sample(rng, 100)
-    steps = 2e-4 * np.diag(system.state_scale)
-    expected = (barrier.values(x[:, None] + steps) - barrier.values(x[:, None] - steps)) / 4e-4
+
+    def in_float64(x):
+        network = barrier.record.value
+        y = system.features(x).clip(*network.bounds)
+        for weight, bias in network.layers[:-1]:
+            y = y @ weight.T + bias
+            y = y * (1 + np.tanh(y / 2)) / 2
+        return system.levels(x) + np.logaddexp(0, y @ network.layers[-1][0].T + network.layers[-1][1])
+
+    steps = 1e-7 * np.diag(system.state_scale)
+    expected = (in_float64(x[:, None] + steps) - in_float64(x[:, None] - steps)) / 2e-7
     found = barrier.gradients(x).transpose(0, 2, 1) * system.state_scale[:, None]
-    # A few samples straddle a kink of h, and float32 rounding limits the differences.
-    assert np.quantile(abs(found - expected) / (1 + abs(expected)), 0.995) < 0.02
+    np.testing.assert_allclose(barrier.values(x), in_float64(x), atol=1e-3)
+    assert (abs(found - expected) / (1 + abs(expected))).max() < 0.02
 
 
 def test_the_barrier_is_never_below_h(system, rng):
@@ -93,7 +102,7 @@ def test_the_adjoint_agrees_with_finite_differences(rng, own_step):
 
 def test_shipped_barriers_are_small_and_record_their_training():
     files = list(SHIPPED.glob("*.safetensors"))
-    assert len(files) == 9
+    assert len(files) == 13
     for path in files:
         report = load_barrier(path).report
         assert path.stat().st_size < 1e6

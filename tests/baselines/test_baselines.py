@@ -11,12 +11,21 @@ from pncbf_gym import (
     evaluate,
     register,
 )
-from pncbf_gym.baselines import HigherOrderCBF, NeuralCBF, NonSaturatingCBF, PredictiveFilter, SumOfSquaresCBF, tune
+from pncbf_gym.baselines import (
+    EllipsoidCBF,
+    HigherOrderCBF,
+    NeuralCBF,
+    NonSaturatingCBF,
+    PredictiveFilter,
+    SumOfSquaresCBF,
+    tune,
+)
 from pncbf_gym.baselines.critic import Critic
 from pncbf_gym.systems.catalogue import built_in
 
 DI = built_in("DoubleIntegrator")
 BUILDERS = {
+    "LQR": EllipsoidCBF,
     "HOCBF": HigherOrderCBF,
     "NCBF": lambda system: NeuralCBF.train(system, updates=3),
     "NSCBF": lambda system: NonSaturatingCBF.train(system, updates=2),
@@ -140,3 +149,10 @@ def test_the_search_is_recorded_and_its_choice_applied():
     chosen = next(trial for trial in tuned.trials if tuned.chosen.items() <= trial.items())
     assert chosen["unsafe"] == min(trial["unsafe"] for trial in tuned.trials) < max(t["unsafe"] for t in tuned.trials)
     assert (tuned.barrier.alpha, tuned.barrier.margin) == (chosen["alpha"], chosen["margin"])
+
+
+def test_an_lqrs_ellipsoid_holds_the_segway_from_all_that_it_vouches_for():
+    system = built_in("Segway")
+    options = {"shield": False, "starts": "safe", "episodes": 50, "margin": 0.05}
+    results = evaluate(system, EllipsoidCBF(system), **options)
+    assert (results["unfiltered"]["unsafe_fraction"], results["filtered"]["unsafe_fraction"]) == (1, 0)

@@ -141,3 +141,11 @@ def test_the_monitor_tells_a_drift_from_a_noise(size, seed):
         drift, bound = monitor.add(np.column_stack([np.full(8, size), noise]), slice(None))
     assert (drift[0], bound[0]) == (pytest.approx(size), 0)
     assert drift[1] < 0.03 * size < 0.9 * size < bound[1] < 1.25 * size
+
+
+@pytest.mark.parametrize("state", [[1.598, 0.335, 1.7, 2.796], [1.387, 0.333, 3.017, 3.367]])
+def test_an_adversary_that_the_barrier_misleads_does_not_get_a_state_vouched_for(state):
+    errors = {"disturbance": 0.1, "sensor_noise": 0.005, "action_delay": 2} if state[2] < 2 else {"disturbance": 0.2}
+    safety = SafetyFilter("Segway", **errors)
+    assert safety.barrier(state) > 1
+    assert not safety.in_safe_set(state)

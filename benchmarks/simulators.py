@@ -1,0 +1,138 @@
+"""Measure the filters of Gymnasium's own envs, on the envs themselves.
+
+    python benchmarks/simulators.py [hostile] [learning] [cheetah] [--envs ID ...]
+
+It needs the extra `pncbf_gym[mujoco]`. Writes simulators_PART.md. Repeat the command to resume.
+"""
+
+import argparse
+import hashlib
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from jobs import parse_parts, parser_for, write_tables
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+from pncbf_gym import SafetyFilterWrapper, System, load_barrier
+from pncbf_gym.episodes.agents import mixed
+from pncbf_gym.episodes.on_env import RealEnv
+from pncbf_gym.jobs import Job
+from pncbf_gym.systems.simulators.known import CHEETAH_ID
+
+Row = dict[str, Any]
+EPISODES = {"CartPole-v1": 300, "InvertedPendulum-v5": 300, "InvertedDoublePendulum-v5": 300, "Hopper-v5": 100}
+AGENTS = ("bang-bang", "jitter", "erratic", "sweep", "gradient")
+LEARNING_STEPS, CHEETAH_STEPS, _FINAL_EPISODES = 100_000, 300_000, 10
+
+
+class Ledger(gym.Wrapper[Any, Any, Any, Any]):
+    """Totals over all steps, and a row for each episode. The time is this thread's, so other jobs do not count."""
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self.totals = dict.fromkeys(("steps", "seconds", "falls", "cost", "intervened"), 0.0)
+        self.episodes: list[Row] = []
+        self._return = 0.0
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        began = time.thread_time()
+        result = _, reward, terminated, truncated, info = self.env.step(action)
+        counts = 1, time.thread_time() - began, terminated, info.get("cost", 0), info.get("intervened", 0)
+        self.totals = {key: total + count for (key, total), count in zip(self.totals.items(), counts, strict=True)}
+        self._return += float(reward)
+        if terminated or truncated:
+            self.episodes.append({"return": self._return, "distance": info.get("x_position", np.nan)})
+            self._return = 0.0
+        return result
+
+    def mean(self, key: str) -> float:
+        return float(np.mean([episode[key] for episode in self.episodes[-_FINAL_EPISODES:]] or [np.nan]))
+
+
+def hostile(env_id: str, count: int, barrier: str, _: str) -> Row:
+    system, row = System.from_env(gym.make(env_id)), dict[str, Any](env=env_id)
+    real = RealEnv(gym.make_vec(env_id, min(count, 50), "sync"), system, None)
+    for label, shield, bypass in (
+        ("no filter", False, True),
+        ("shield=False", False, False),
+        ("filtered", True, False),
+    ):
+        safety = real.filtered(barrier, shield=shield)
+        agent = mixed(AGENTS, system, np.random.default_rng(0), safety.filter.barrier)
+        episodes = real.run(agent, 1, safety, bypass=bypass, episodes=count)
+        row[f"falls, {label}"] = f"{sum(episode.peak > 0 for episode in episodes)} of {len(episodes)}"
+    return row | {"steps changed": f"{np.mean(np.concatenate([episode.corrections for episode in episodes]) > 0):.0%}"}
+
+
+def _learn(env_id: str, barrier: str | None, steps: int, seed: int, **settings: Any) -> tuple[Ledger, Ledger]:
+    """The ledgers of PPO's training: outside the filter, if there is one, and of the env alone."""
+    inner = Ledger(gym.make(env_id))
+    outer = inner if barrier is None else Ledger(SafetyFilterWrapper(inner, barrier))
+    envs = DummyVecEnv([lambda: outer])
+    PPO("MlpPolicy", VecNormalize(envs) if settings else envs, seed=seed, device="cpu", **settings).learn(steps)
+    return outer, inner
+
+
+def learning(env_id: str, steps: int, seed: int, barrier: str, _: str) -> Row:
+    (bare, _), (filtered, inner) = (_learn(env_id, used, steps, seed) for used in (None, barrier))  # type: ignore[assignment]
+
+    def both(values: Any) -> str:
+        return " / ".join(f"{value:.{0 if abs(value) >= 100 or value % 1 == 0 else 1}f}" for value in values)
+
+    return {
+        "env": env_id,
+        "seed": seed,
+        "falls": both(ledger.totals["falls"] for ledger in (bare, filtered)),
+        "final return": both(ledger.mean("return") for ledger in (bare, filtered)),
+        "metres": both(ledger.mean("distance") for ledger in (bare, filtered)).replace("nan / nan", ""),
+        "steps changed": f"{filtered.totals['intervened'] / filtered.totals['steps']:.0%}",
+        "time / the env's": round(filtered.totals["seconds"] / inner.totals["seconds"], 1),
+    }
+
+
+def cheetah(steps: int, barrier: str | None, _: str) -> Row:
+    settings = {"n_steps": 1024, "batch_size": 128, "gamma": 0.98, "gae_lambda": 0.92, "learning_rate": 5e-4}
+    ledger, inner = _learn(CHEETAH_ID, barrier, steps, 0, policy_kwargs={"log_std_init": -1.0}, **settings)
+    return {
+        "filter": barrier is not None,
+        "steps": steps,
+        "cost in training": round(inner.totals["cost"]),
+        "final return": round(ledger.mean("return")),
+        "steps changed": f"{ledger.totals['intervened'] / ledger.totals['steps']:.1%}",
+        "time / the env's": round(ledger.totals["seconds"] / inner.totals["seconds"], 1),
+    }
+
+
+def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
+    for env_id in [CHEETAH_ID] if part == "cheetah" else options.envs:
+        barrier, share = options.barrier or env_id, options.share
+        version = hashlib.sha256(load_barrier(barrier).record.value.packed.tobytes()).hexdigest()
+        if part == "hostile":
+            count = round(share * EPISODES.get(env_id, 100))
+            yield Job(f"{part} {env_id}", hostile, (env_id, count, barrier, version))
+        elif part == "learning":
+            steps = round(share * LEARNING_STEPS)
+            yield from (Job(f"{part} {env_id}", learning, (env_id, steps, seed, barrier, version)) for seed in (0, 1))
+        else:
+            yield from (
+                Job(part, cheetah, (round(share * CHEETAH_STEPS), used, used and version)) for used in (None, barrier)
+            )
+
+
+def main() -> None:
+    parts = ["hostile", "learning", "cheetah"]
+    parser = parser_for(__doc__)
+    parser.add_argument("--envs", nargs="+", default=list(EPISODES))
+    parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")
+    parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes and steps")
+    options = parse_parts(parser, parts)
+    jobs = {part: list(jobs_of(part, options)) for part in options.parts}
+    write_tables("simulators", jobs, options)
+
+
+if __name__ == "__main__":
+    main()

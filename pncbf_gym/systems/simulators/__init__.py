@@ -1,0 +1,1 @@
+"""Systems whose model is a private copy of an env. See docs/simulators.md."""

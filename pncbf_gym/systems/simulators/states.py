@@ -1,0 +1,132 @@
+"""How an env's state is saved as a vector, and restored from one."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from types import MethodType
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.errors import InputError
+
+# MuJoCo restarts a simulation that blows up, and its clock with it. Each step begins at this time, so that this shows.
+CLOCK = 1000.0
+
+
+def flat(value: Any) -> Array:
+    """The numbers in an array, or in any nesting of dicts, tuples and lists."""
+    if isinstance(value, dict | tuple | list):
+        return np.concatenate([flat(item) for item in (value.values() if isinstance(value, dict) else value)])
+    return np.array(value, dtype=np.float64).ravel()
+
+
+def _rebuilder(like: Any, start: int = 0) -> Callable[[Array], Any]:
+    """A function that gives the entries of a vector from `start` on, in the form of `like`."""
+    if isinstance(like, dict | tuple | list):
+        items = list(like.values() if isinstance(like, dict) else like)
+        starts = np.cumsum([start, *(len(flat(item)) for item in items)]).tolist()
+        parts, keys, kind = list(map(_rebuilder, items, starts)), list(like), getattr(like, "_make", type(like))
+        if isinstance(like, dict):
+            return lambda x: {key: part(x) for key, part in zip(keys, parts, strict=True)}
+        return lambda x: kind([part(x) for part in parts])
+    shape, end, dtype = np.shape(like), start + np.size(like), np.asarray(like).dtype
+    if not isinstance(like, np.ndarray):
+        return (lambda x: x[start]) if dtype.kind == "f" else (lambda x: round(x[start]))
+    if dtype.kind == "f":
+        return lambda x: x[start:end].copy().reshape(shape)
+    return lambda x: np.rint(x[start:end]).astype(dtype).reshape(shape)
+
+
+def is_mujoco(env: Any) -> bool:
+    mujoco = sys.modules.get("mujoco")
+    return mujoco is not None and isinstance(getattr(env, "data", None), mujoco.MjData) and hasattr(env, "model")
+
+
+def _get_physics(env: Any) -> Array:
+    return np.concatenate((env.data.qpos, env.data.qvel, env.data.act))
+
+
+def _set_physics(env: Any, x: Array) -> None:
+    import mujoco
+
+    model, data = env.model, env.data
+    data.qpos, data.qvel, data.act = x[: model.nq], x[model.nq : model.nq + model.nv], x[model.nq + model.nv :]
+    data.time = CLOCK
+    mujoco.mj_forward(model, data)
+    # The solver's first guess moves a step by about its tolerance. Without one, a step depends on the state alone.
+    data.qacc_warmstart = 0.0
+
+
+def _get_attribute(env: Any) -> Any:
+    return env.state
+
+
+def _set_attribute(env: Any, state: Any) -> None:
+    env.state = state
+
+
+def _call(name: str, env: Any, *arguments: Any) -> Any:
+    return getattr(env, name)(*arguments)
+
+
+def _of_any_copy(what: str, function: Any) -> Callable[..., Any]:
+    """A method of the user's env must act on the copy instead."""
+    if isinstance(function, MethodType) and hasattr(function.__self__, "unwrapped"):
+        function = function.__name__
+    if not (callable(function) or isinstance(function, str)):
+        raise InputError(f"{what} is {function!r}. Pass both get_state(env) and set_state(env, state), or neither.")
+    return partial(_call, function) if isinstance(function, str) else function
+
+
+class StateAccess:
+    """Saves and restores the state of `env`, which has been reset, and of any other env of its kind.
+
+    Attributes:
+        description: What the state is, for messages.
+        remote: The attribute or method that gives it, if there is one. An async vector env's workers need that.
+        physics: Whether it is MuJoCo's own.
+        names: Of its entries.
+        bounded: The entries that are known to stay within a range, such as those of a joint with stops.
+    """
+
+    def __init__(self, env: Any, get_state: Any, set_state: Any) -> None:
+        self._get: Callable[..., Any]
+        self._set: Callable[..., Any]
+        self.physics, self.remote = False, None
+        given = get_state is not None or set_state is not None
+        if not given and is_mujoco(env):
+            self._get, self._set, self.description, self.physics = _get_physics, _set_physics, "(qpos, qvel)", True
+            self.remote = None if env.model.na else "state_vector"
+        elif given or (hasattr(env, "get_state") and hasattr(env, "set_state")):
+            get_state, set_state = (get_state, set_state) if given else ("get_state", "set_state")
+            self._get, self._set = _of_any_copy("get_state", get_state), _of_any_copy("set_state", set_state)
+            self.description = "what get_state returns"
+            self.remote = self._get.args[0] if isinstance(self._get, partial) and self._get.func is _call else None
+        elif getattr(env, "state", None) is not None:
+            self._get, self._set, self.description, self.remote = _get_attribute, _set_attribute, "env.state", "state"
+        else:
+            raise InputError(
+                f"{type(env).__name__} is no MuJoCo env and has no attribute `state`. Pass get_state(env), which "
+                "returns its numbers, and set_state(env, state), which puts them back."
+            )
+        try:
+            self.size, self._rebuild = len(self.save(env)), _rebuilder(self._get(env))
+        except Exception as error:
+            raise InputError(
+                f"Cannot read {self.description}: {error!r}. It must be numbers, in arrays, tuples, lists or dicts, "
+                "and get_state must take the unwrapped env as its argument."
+            ) from error
+        self.names = [f"x{i}" for i in range(self.size)]
+        self.bounded = set[int]()
+        if self.physics:
+            self.bounded = set(env.model.jnt_qposadr[env.model.jnt_limited > 0].tolist())
+            sizes = {"qpos": env.model.nq, "qvel": env.model.nv, "act": env.model.na}
+            self.names = [f"{name}{i}" for name, size in sizes.items() for i in range(size)]
+
+    def save(self, env: Any) -> Array:
+        return flat(self._get(env))
+
+    def restore(self, env: Any, x: Array) -> None:
+        self._set(env, self._rebuild(x))

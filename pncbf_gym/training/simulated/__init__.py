@@ -1,0 +1,1 @@
+"""The parts of training for a simulator, whose steps are dear and have no gradient."""
