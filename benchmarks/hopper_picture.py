@@ -41,6 +41,9 @@ def film(filtered: bool) -> list[Image.Image]:
 
 
 if __name__ == "__main__":
-    pairs = [Image.fromarray(np.hstack(pair)).quantize(48) for pair in zip(film(False), film(True), strict=True)]
+    pairs = [
+        Image.fromarray(np.hstack([*map(np.asarray, pair)])).quantize(48)
+        for pair in zip(film(False), film(True), strict=True)
+    ]
     Path("results").mkdir(exist_ok=True)
     pairs[0].save("results/hopper.gif", save_all=True, append_images=pairs[1:], duration=8 * _EVERY, loop=0)

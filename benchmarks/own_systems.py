@@ -2,8 +2,8 @@
 
     python benchmarks/own_systems.py [SYSTEM ...]
 
-Repeat the command to resume. Exits 1 if a target is missed. The time limits are for two cores of the machine
-that docs/own-system.md describes; pass --slowdown for a slower one.
+Repeat the command to resume. Exits 1 if a target is missed. The time limits are for two cores of a 2.6 GHz
+Xeon; pass --slowdown for a slower machine.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Compare no filter, the five baselines and the PNCBF, on the same starts under the same agents.
+"""Compare no filter, the baselines and the PNCBF, on the same starts under the same agents.
 
     python benchmarks/unsafe_fraction.py [ENV ...] [--quick]
 

@@ -66,7 +66,7 @@ class Identity:
         """`system`, in the recorded frame if it is a simulator, or an error if it is another."""
         if self.frame is not None and isinstance(system, SimulatorSystem):
             system = system.in_frame(self.frame)
-        remedy = f"Train one for this system, in Python with pncbf_gym.train(system), or with:\n    {training_command(system)}"
+        remedy = f"Train one for this system, with pncbf_gym.train(system) or with:\n    {training_command(system)}"
         if difference := self.difference(system):
             raise BarrierError(f"This barrier was made for {difference}. {remedy}")
         if self.frame is not None and (gap := self._gap(system)) > _SAME_SIMULATOR:
