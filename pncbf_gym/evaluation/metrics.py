@@ -8,9 +8,9 @@ from pncbf_gym.episodes.running import Outcome
 
 def upper_bound(failures: int, trials: int, risk: float) -> float:
     """The failure rate ε at which BinomialCDF(failures; trials, ε) = risk: a bound at confidence 1 - risk."""
-    from scipy.special import betainccinv
+    from scipy.special import betaincinv
 
-    return 1.0 if failures >= trials else float(betainccinv(failures + 1, trials - failures, risk))
+    return 1.0 if failures >= trials else 1 - float(betaincinv(trials - failures, failures + 1, risk))
 
 
 def interval(failures: int, trials: int) -> tuple[float, float]:

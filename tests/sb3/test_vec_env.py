@@ -1,5 +1,7 @@
 """`SB3VecEnv` against `DummyVecEnv`, over the whole `VecEnv` interface."""
 
+import inspect
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -115,6 +117,8 @@ def test_what_native_envs_share_cannot_be_set_for_some():
 
 @pytest.mark.parametrize("extras", [{"wrappers": [as_dict]}, {"statistics": True}])
 def test_seeded_episodes_with_dict_observations_or_statistics(extras):
+    if "statistics" in extras and "SAME_STEP" not in inspect.getsource(gym.wrappers.vector.RecordEpisodeStatistics):
+        pytest.skip("This Gymnasium's own vector statistics miss each first step under SAME_STEP.")
     pair = make_pair("sync", **extras)
     assert_alike(pair, lambda env: (env.seed(3), dict(seen) if isinstance(seen := env.reset(), dict) else seen))
     assert_alike(pair, lambda env: (steps(env, 14), env.reset_infos, env.env_is_wrapped(gym.wrappers.TimeLimit, [0])))

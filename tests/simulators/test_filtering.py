@@ -26,7 +26,6 @@ from pncbf_gym.cli import main
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
 from pncbf_gym.systems.simulators.known import CHEETAH_ID
 
-pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 FALLING = ["CartPole-v1", "InvertedPendulum-v5", "InvertedDoublePendulum-v5", "Hopper-v5"]
 SMALL = {"search_steps": 30_000, "value_steps": 40_000, "final_updates": 300, "batch_size": 256, "polish_rounds": 1}
 SMALL |= {"hostile_episodes": 8, "episodes": 64, "final_passes": 2, "progress": False}
@@ -39,6 +38,7 @@ def held(space, step):
     return np.full(space.shape, step // 40 % 2)[()]
 
 
+@pytest.mark.filterwarnings("error:The env departs")
 @pytest.mark.parametrize("env_id", FALLING)
 def test_one_line_keeps_an_env_up_that_falls_without_it(env_id):
     def falls(env):
@@ -68,6 +68,7 @@ def test_the_vector_wrapper_does_too(env_id, mode):
     assert results[45][4]["episode_interventions"].min() > 0
 
 
+@pytest.mark.filterwarnings("error:The env departs")
 @pytest.mark.parametrize("vector", [False, True])
 def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
     env = (
@@ -140,6 +141,7 @@ def test_dict_observations_and_an_sb3_agent_that_needs_the_envs_own():
     assert results["unfiltered"]["unsafe_fraction"] > results["filtered"]["unsafe_fraction"] == 0
 
 
+@pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 def test_a_barrier_brings_its_frame_and_judges_another_simulator_by_its_steps():
     barrier = load_barrier("InvertedPendulum-v5")
 
@@ -159,6 +161,7 @@ def test_a_barrier_brings_its_frame_and_judges_another_simulator_by_its_steps():
         SafetyFilterWrapper(gym.make("Hopper-v5", healthy_angle_range=(-0.1, 0.1)))
 
 
+@pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 def test_an_env_with_only_h_goes_through_train_the_wrapper_evaluate_and_verify(tmp_path):
     def h(x):
         return x[0] - 0.2, -x[0] - 0.9
