@@ -10,6 +10,7 @@ from pncbf_gym.cli import main
 ROOT = Path(__file__).parents[1]
 TINY = "--iteration-rounds 0 --polish-rounds 0 --episodes 48"
 TINY += " --labels 500 --updates 30 --final-updates 60 --hostile-episodes 9"
+FAIR = "--polish-rounds 1 --polish-steps 40"
 pytestmark = pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
 
 
@@ -40,7 +41,7 @@ def test_changed_constants_from_refusal_to_a_new_barrier(run):
 
 def test_a_users_file_works_on_the_command_line(run):
     car = ROOT / "examples" / "own_system.py"
-    assert run(f"train {car} {TINY} --polish-rounds 1 --polish-steps 40 --json")["output"] == "Car.safetensors"
+    assert run(f"train {car} {TINY} {FAIR} --json")["output"] == "Car.safetensors"
     assert "unfiltered" in run(f"evaluate {car}:pncbf_gym/Car-v0 --barrier Car.safetensors --episodes 5 --starts box")
     assert run(f"plot {car} --barrier Car.safetensors --animate --json")["frames"] == 201
 

@@ -97,10 +97,10 @@ def state_plane(canvas: Canvas, system: System, x: Array, colour: str) -> None:
     grid = np.tile(x, (cells, cells, 1))
     grid[..., shown[1]] = centre[1] + reach[1] * ticks[None, :]
     grid[..., shown[0]] = centre[0] + reach[0] * ticks[:, None]
-    for i, j in np.argwhere(system.h(grid).max(axis=-1) > 0):
-        canvas.box(
-            (ticks[i] - 1 / cells, ticks[j] - 1 / cells), (ticks[i] + 1 / cells, ticks[j] + 1 / cells), FORBIDDEN
-        )
+    # One box for each run of forbidden cells in a column.
+    changes = np.argwhere(np.diff(system.h(grid).max(axis=-1) > 0, prepend=False, append=False))
+    for (i, low), (_, high) in (2 * changes / cells - 1).reshape(-1, 2, 2).tolist():
+        canvas.box((i, low), (i + 2 / cells, high), FORBIDDEN)
     canvas.line([(-1, 0), (1, 0)], FAINT, 1)
     canvas.line([(0, -1), (0, 1)], FAINT, 1)
     canvas.disc((x[shown] - centre) / reach, 0.04, colour)
