@@ -67,9 +67,10 @@ class Identity:
         if self.frame is not None and isinstance(system, SimulatorSystem):
             system = system.in_frame(self.frame)
         remedy = f"Train one for this system, with pncbf_gym.train(system) or with:\n    {training_command(system)}"
-        if difference := self.difference(system):
+        difference, gap = self._compare(system)
+        if difference:
             raise BarrierError(f"This barrier was made for {difference}. {remedy}")
-        if self.frame is not None and (gap := self._gap(system)) > _SAME_SIMULATOR:
+        if gap > _SAME_SIMULATOR:
             warnings.warn(
                 f"This barrier was made for a {self.name} whose steps differ from this one's by {gap:.1%}"
                 f"{self._engines(system)}. The shield simulates this one, but it may fail more often. {remedy}",
@@ -82,16 +83,15 @@ class Identity:
         found = system.engine if isinstance(system, SimulatorSystem) else ""
         return f" (it had {self.engine}, and this is {found})" if self.engine and found not in ("", self.engine) else ""
 
-    def _gap(self, system: System) -> float:
+    def _gap(self, found: Array) -> float:
         """How far a simulator's steps are from the recorded ones, as a share of their spread.
 
         A contact that comes a moment sooner changes a step greatly, so the worst tenth of the steps is left out.
         """
-        found = _responses(system, np.array(self.states), np.array(self.controls))["dynamics"]
         recorded = np.reshape(self.responses["dynamics"], found.shape)
         return float(np.quantile((np.abs(found - recorded) / (recorded.std(axis=0) + 1e-9)).max(axis=1), 0.9))
 
-    def difference(self, system: System) -> str | None:
+    def _declared_difference(self, system: System) -> str | None:
         if system.name != self.name:
             return f"{self.name}, not {system.name}"
         changed = [
@@ -104,12 +104,22 @@ class Identity:
         states, controls = np.array(self.states), np.array(self.controls)
         if (states.shape[1], controls.shape[1]) != (system.n_x, system.n_u):
             return f"a {self.name} with {states.shape[1]} states and {controls.shape[1]} controls"
-        for key, found in _responses(system, states, controls).items():
+        return None
+
+    def _compare(self, system: System) -> tuple[str | None, float]:
+        """How `system` is another, if it is, and the gap between the steps of two simulators."""
+        if difference := self._declared_difference(system):
+            return difference, 0.0
+        states, gap = np.array(self.states), 0.0
+        for key, found in _responses(system, states, np.array(self.controls)).items():
             recorded = np.array(self.responses.get(key, []))
             rounding = 1e-13 * np.abs(states).max(axis=0) / system.dt if key == "dynamics" else 0.0
             if key == "dynamics" and self.frame is not None and found.size == recorded.size:
-                if (gap := self._gap(system)) > _OTHER_SIMULATOR:
-                    return f"a {self.name} whose steps differ from this one's by {gap:.0%}{self._engines(system)}"
+                if (gap := self._gap(found)) > _OTHER_SIMULATOR:
+                    return f"a {self.name} whose steps differ from this one's by {gap:.0%}{self._engines(system)}", gap
             elif found.size != recorded.size or not _agree(found, recorded.reshape(found.shape), rounding):
-                return f"a {self.name} with other {key}"
-        return None
+                return f"a {self.name} with other {key}", gap
+        return None, gap
+
+    def difference(self, system: System) -> str | None:
+        return self._compare(system)[0]

@@ -15,6 +15,19 @@ from pncbf_gym.errors import BarrierError, require_choice
 from pncbf_gym.systems.model import Model
 from pncbf_gym.systems.system import System
 
+# Features are of order 1, and their bounds are no nearer to zero than the first of these. The sampled states say little
+# of a feature that they barely vary, such as an integrator that starts at zero. It may get the second, and those of a
+# simulator do, since its samples are of random episodes alone.
+_LEAST_BOUND, _WIDE_BOUND, _BARELY = 4.0, 20.0, 1.5
+
+
+def feature_bounds(system: System, *, lenient: bool) -> Array:
+    """A range (2, n_features) that reaches well beyond the features of the sampled states."""
+    features = system.features(system.sample(np.random.default_rng(0), 1000))
+    low, high = features.min(axis=0), features.max(axis=0)
+    least = np.where(((high - low < _BARELY) & lenient) | system.simulated, _WIDE_BOUND, _LEAST_BOUND)
+    return np.array([np.minimum(2 * low - high, -least), np.maximum(2 * high - low, least)])
+
 
 class Network:
     """Layers of (weight (outputs, inputs), bias (outputs,)), with `activation` between them.

@@ -54,6 +54,11 @@ class NeuralBarrier(Transient, Barrier):
             )
         raise AttributeError(name)
 
+    @property
+    def simulator(self) -> System | None:
+        """Its system, if that is known here and is an env's own step. A wrapper then needs no other."""
+        return self.system if "system" in vars(self) and self.system.simulated else None
+
     def bound_to(self, system: System) -> "NeuralBarrier":
         if "system" in vars(self) and self.system.uncorrected is system.uncorrected:
             return self

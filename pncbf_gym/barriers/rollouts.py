@@ -84,7 +84,7 @@ class Detours(NamedTuple):
         plans: The first actions, in place of the policy's, (N, steps × n_u).
         nudges: Added to the controls before clipping, for the first `holds` (N,) steps: a manoeuvre. (N, n_u).
         pushes: Added to the controls after clipping, and then to the state, in every step, (N, n_u + n_x).
-        targets: The limit that the adversary attacks, (N,).
+        targets: The limit that the adversary attacks, or -1 for none, (N,).
     """
 
     plans: Array
@@ -159,9 +159,9 @@ def _attack(adversary: Adversary, at_start: bool, slopes: Array, x: Array, pushe
     """Turn one rollout's errors to where they do most harm, given the slopes by the state and then by the controls."""
     n_x, n_u = len(x), len(pushes) - len(x)
     for j in range(n_u):
-        pushes[j] = math.copysign(adversary.sizes[j], slopes[n_x + j])
+        pushes[j] = np.sign(slopes[n_x + j]) * adversary.sizes[j]
     for i in range(n_x):
-        sign = 0.0 if slopes[i] == 0 else math.copysign(1.0, slopes[i])
+        sign = np.sign(slopes[i])
         pushes[n_u + i] = sign * adversary.sizes[n_u + i]
         x[i] += sign * adversary.sizes[n_u + n_x + i] if at_start else 0.0
 

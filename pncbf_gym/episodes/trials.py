@@ -68,14 +68,10 @@ class Trial:
     def fingerprint(self) -> str:
         """It differs if the system, the barrier, the options, the agent or the env does, as far as probes show."""
         system, barrier, acting = self.safety.system, self.safety.barrier, self._acting(0)
-        x = system.model.functions.examples[0]
+        x, u = system.model.functions.examples
         probes: list[Any] = [barrier.evaluate(x), barrier.backup and barrier.backup.act(x)]
         if self.real is None:
-            probes += [
-                acting(x.copy(), 0),
-                system.sample(np.random.default_rng(0), 4),
-                system.step_rows(*system.examples),
-            ]
+            probes += [acting(x.copy(), 0), system.sample(np.random.default_rng(0), 4), system.step_rows(x[:4], u[:4])]
         else:
             probes += [vars(episode) for episode in self.real.run(acting, 0, budget=3 * self.real.envs.num_envs)]
         settings = self.safety.options, self.starts, self.steps or system.episode_steps, self.errors

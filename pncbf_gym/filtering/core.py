@@ -103,11 +103,20 @@ class FilterCore:
         if self.shield is not None:
             self.shield.allow_for(errors)
 
-    def decide(self, x: Array, nominal: Array, queue: Array | None = None, *, single: bool = False) -> Decision:
+    def decide(
+        self,
+        x: Array,
+        nominal: Array,
+        queue: Array | None = None,
+        *,
+        single: bool = False,
+        assured: Array | None = None,
+    ) -> Decision:
         """Filter the agent's actions `nominal` (N, n_u), which are clipped in place, at the states x (N, n_x).
 
         `queue` (N, delay, n_u) are the earlier actions that have yet to take effect. It is None for an exact model.
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
+        `assured` (N,) marks the states from which the shield has just simulated the backup policy, and found it safe.
         """
         system, ahead = self.system, x
         self._calls += 1
@@ -124,7 +133,7 @@ class FilterCore:
         action, status, after, values = proposal = self._correctors[single].correct(ahead, nominal)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else move toward the backup's.
         if self.shield is not None:
-            self.shield.guard(x, queue, ahead, nominal, proposal)
+            self.shield.guard(x, queue, ahead, nominal, proposal, assured)
 
         value, correction = self.barrier.worst(after, values), np.empty(len(x))
         if not _conclude(system.control_radius, nominal, action, status, value, correction):

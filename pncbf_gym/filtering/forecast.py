@@ -7,14 +7,17 @@ import numpy as np
 
 from pncbf_gym.arrays import Array, row_maxima
 from pncbf_gym.barriers.backup import LOST, sampled_pushes
+from pncbf_gym.barriers.network import feature_bounds
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.rollouts import STAGES, Adversary, Ending, Rollouts
+from pncbf_gym.barriers.rollouts import NEVER, STAGES, Adversary, Ending, Rollouts
 from pncbf_gym.compiled.transient import Transient
 
 # In horizons: the longest rollout, and how far off a limit may be for an approach to it to keep a rollout going.
 _LONGEST, _REACH = 32, 1000.0
 # Under errors: how many limits are attacked, and how often in a horizon the adversary may change its signs.
 _TARGETS, _SWITCHES = 3, 12
+# In horizons: how long a last resort may hold a control at its limit.
+_SWERVES = np.array([0.04, 0.12, 0.3])
 
 
 def shield_ending(barrier: NeuralBarrier, ceiling: float) -> Ending:
@@ -52,6 +55,16 @@ class Forecaster(Transient):
     def _ending(self) -> Ending:
         return shield_ending(self._barrier, 0.0)
 
+    @cached_property
+    def _fence(self) -> Array:
+        return feature_bounds(self._barrier.system, lenient=False)
+
+    def _far_out(self, x: Array) -> Array:
+        """Which features (N, n_features) are far beyond those of the sampled states."""
+        model = self._barrier.system.model
+        features = model.apply(model.functions["features"].program, x)
+        return np.asarray((features < self._fence[0]) | (features > self._fence[1]))
+
     @property
     def most_steps(self) -> int:
         return self._ending.most_steps
@@ -60,21 +73,43 @@ class Forecaster(Transient):
         """Up to the first violation."""
         return Forecast(*self._backup.roll_out(x, self._ending, plans=plans)[2:5])
 
+    def plain_unless(self, x: Array, known_safe: Array) -> Forecast:
+        forecast = Forecast(np.full(len(x), -np.inf), np.full(len(x), NEVER), np.zeros(len(x), np.int64))
+        for whole, part in zip(forecast, self.plain(x[~known_safe]), strict=True):
+            whole[~known_safe] = part
+        return forecast
+
     def to_the_end(self, x: Array) -> Forecast:
         """On past a violation until the state is lost, and with no say for the network, unless steps are costly."""
         if self._barrier.system.model.costly:
             return self.plain(x)
-        return Forecast(
-            *self._backup.roll_out(x, self._ending._replace(ceiling=LOST * self._ending.h_scale, values=0))[2:5]
-        )
+        ending = self._ending._replace(ceiling=LOST * self._ending.h_scale, values=0)
+        return Forecast(*self._backup.roll_out(x, ending)[2:5])
+
+    def swerving(self, x: Array, nudges: Array) -> Array:
+        """For N × K states, the lowest peak (N, K) if their row of `nudges` (K, n_u) is held for a while."""
+        lengths = np.unique(np.ceil(_SWERVES * self._barrier.record.horizon))
+        manoeuvres = np.tile(nudges, (len(x) // len(nudges), 1)).repeat(len(lengths), 0), np.tile(lengths, len(x))
+        ending = self._ending if self._barrier.system.model.costly else self._ending._replace(values=0)
+        worst = self._backup.roll_out(x.repeat(len(lengths), 0), ending, manoeuvre=manoeuvres).worst
+        return np.asarray(worst.reshape(-1, len(nudges), len(lengths)).min(axis=2))
 
     def attacked(self, x: Array, plans: Array, values: Array, sizes: Array) -> Forecast:
-        """With errors of the `sizes` of `Adversary`, against each limit that the barrier's `values` put nearest."""
-        targets = (-values).argsort(axis=1)[:, :_TARGETS]
+        """With errors of the `sizes` of `Adversary`, against each limit that the barrier's `values` put nearest.
+
+        One rollout has no errors. Where the backup wavers between two ways out, any push is a help.
+        Far beyond the sampled states, as where an integrator has wound up, the backup's way home is too erratic for a
+        few rollouts to stand for all. Such a state leaves no room, unless the backup would stay as far out.
+        """
+        targets = np.full((len(x), min(_TARGETS, values.shape[1]) + 1), -1)
+        targets[:, 1:] = (-values).argsort(axis=1)[:, :_TARGETS]
         cases, every = targets.shape[1], -(-self._barrier.record.horizon // _SWITCHES)
         attack = Adversary(self._barrier.adversary.address, self._ending.parameters, every, sizes), targets.ravel()
         rollouts = self._backup.roll_out(x.repeat(cases, 0), self._ending, plans=plans.repeat(cases, 0), attack=attack)
         forecast = _worst_case(rollouts, cases)
+        if (far := self._far_out(x)).any():
+            strayed = (far & ~self._far_out(rollouts.last[::cases])).any(axis=1)
+            forecast.worst[strayed] = np.maximum(forecast.worst[strayed], 0.0)
         # Where the barrier calls a state lost, its slopes mean little, and the adversary may even help.
         if values.max(initial=0.0) > 0 and len(
             rows := np.flatnonzero((row_maxima(values) > 0) & (forecast.worst <= 0))

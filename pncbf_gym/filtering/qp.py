@@ -17,7 +17,6 @@ from pncbf_gym.filtering import active_set
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
 from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
 from pncbf_gym.systems.model import CompiledModel
-from pncbf_gym.systems.simulators.system import SimulatorSystem
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
@@ -252,7 +251,7 @@ class BarrierQp(Transient):
         self._barrier, self._system, self._solver_name = barrier, barrier.system, solver
         self._backup = barrier.backup if use_backup else None
         inside, outside = (math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
-        simulated = self._backup is not None and isinstance(self._system, SimulatorSystem)
+        simulated = self._backup is not None and self._system.simulated
         search = (_SIMULATOR_PASSES, _BISECTIONS) if simulated else (_PASSES, 0)
         self._condition = Condition(float(margin), inside, outside, float(barrier.disturbance), abstains, *search)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.filtering.assurance import Assurance
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.monitor import ErrorMonitor
@@ -53,6 +54,8 @@ class Session:
         self._exact = not (core.declared.is_bounded_error or core.declared.delay)
         self._explained = TOLERANCE * core.system.error_scale  # The largest error seen that needs no more room.
         self._monitor: ErrorMonitor | None = None
+        costly = core.shield is not None and core.system.model.costly
+        self._assurance = Assurance(core.system, count, SAME) if costly else None
         self._last: tuple[Any, ...] = ()
         self.model_error, self._calm_steps = 0.0, 0
         self.departure: Departure | None = None
@@ -84,7 +87,10 @@ class Session:
     def decide(self, reading: Array, nominal: Array, rows: Any = ALL, *, single: bool = False) -> Decision:
         """Filter the actions of the envs `rows`, and take it that the result is sent."""
         if self._exact and self._monitor is None:
-            decision = self.core.decide(reading, nominal, single=single)
+            assured = None if self._assurance is None else self._assurance.holds(reading, rows)
+            decision = self.core.decide(reading, nominal, single=single, assured=assured)
+            if self._assurance is not None and assured is not None:
+                self._assurance.note(decision, assured, rows)
             self._last = reading, decision.action, decision.after, rows
             return decision
         x = self._estimator.estimate(reading, rows)

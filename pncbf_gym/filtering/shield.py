@@ -43,6 +43,9 @@ class Shield:
     def __init__(self, barrier: NeuralBarrier, errors: Uncertainty, margin: float = 0.0) -> None:
         self._barrier, self._system, self._margin = barrier, barrier.system, margin
         self._forecaster = Forecaster(barrier)
+        self._nudges = (
+            2 * np.vstack([np.eye(self._system.n_u), -np.eye(self._system.n_u)]) * self._system.control_radius
+        )
         self.allow_for(errors)
 
     def allow_for(self, errors: Uncertainty) -> None:
@@ -50,6 +53,8 @@ class Shield:
         self._highest = -max(self._room, _CLEARANCE)
         sizes = np.concatenate([errors.disturbance * self._system.control_radius, errors.drift, errors.noise])
         self._sizes = errors.inflation * sizes if errors.is_bounded_error else None
+        # The highest peak at which the backup's own action will do. On an exact model it may use up the room.
+        self._enough = -self._room if errors.is_bounded_error else 0.0
 
     def vouches(self, x: Array) -> Array:
         """Whether the backup policy keeps each state within the limits, with the room, from the start of an episode."""
@@ -62,12 +67,17 @@ class Shield:
         """An action must leave the room, and settle so soon that the backup's own rollouts from there will settle."""
         return _over_either(forecast.worst, forecast.steps, self._highest, self._forecaster.most_steps // 2)
 
-    def guard(self, x: Array, queue: Array | None, ahead: Array, nominal: Array, proposal: Proposal) -> None:
+    def guard(
+        self, x: Array, queue: Array | None, ahead: Array, nominal: Array, proposal: Proposal, assured: Array | None
+    ) -> None:
         """Replace, in place, each proposed action that the backup policy could not follow up safely.
 
-        `ahead` is where the model puts x once the queue has taken effect.
+        `ahead` is where the model puts x once the queue has taken effect. At a state that is `assured`, the
+        backup's own action needs no rollout.
         """
-        if queue is None or self._sizes is None:
+        if assured is not None:
+            forecast = self._forecaster.plain_unless(proposal.after, assured & (proposal.status == BACKUP))
+        elif queue is None or self._sizes is None:
             forecast = self._forecaster.plain(proposal.after)
         else:
             plans = np.concatenate([queue, proposal.action[:, None]], axis=1)
@@ -104,13 +114,13 @@ class Shield:
     def _toward_backup(self, x: Array, backup: Array, refused: Array) -> tuple[Array, Array, Array]:
         """The clear action nearest to the refused one, whether there is any, and whether the backup never settles.
 
-        The room is there for the backup's own action to use up, so that need only be safe on the plain model.
+        The backup's own action is judged on the plain model.
         """
         options = self._options(backup, refused)
         count = options.shape[1]
         forecast, usable = self._forecaster.plain(self._after_each(x, options)), np.ones(options.shape[:2], bool)
         usable.flat[self._unclear(forecast)] = False
-        usable[:, 0] = forecast.violation[::count] == NEVER
+        usable[:, 0] = forecast.worst[::count] <= self._enough
         action = options[np.arange(len(x)), (usable * np.arange(count)).max(axis=1)]
         return action, np.asarray(usable.any(axis=1)), forecast.steps[::count] == self._forecaster.most_steps
 
@@ -118,13 +128,17 @@ class Shield:
         """The action whose rollout on the plain model breaks a limit last, and whether it breaks none.
 
         The choice is among the three given, and the backup's with one control at a limit. Ties go to the one that
-        is lost last, and then to the lowest peak.
+        is lost last, and then to the lowest peak. Where none will do, a longer swerve may.
         """
-        system, rows = self._system, np.arange(len(x))
-        options = np.stack([backup, nominal, refused, *[backup] * (2 * system.n_u)], axis=1)
-        for j in range(system.n_u):
-            options[:, 3 + 2 * j, j], options[:, 4 + 2 * j, j] = system.control_low[j], system.control_high[j]
+        rows, swerves = np.arange(len(x)), self._system.clip(backup[:, None] + self._nudges)
+        options = np.concatenate([np.stack([backup, nominal, refused], axis=1), swerves], axis=1)
         forecast = self._forecaster.to_the_end(self._after_each(x, options))
         worst, violation, steps = (array.reshape(len(x), -1) for array in forecast)
         best = np.lexsort((worst, -np.where(worst > LOST, steps, NEVER), -violation))[:, 0]
-        return options[rows, best], violation[rows, best] == NEVER
+        action, peak = options[rows, best], worst[rows, best]
+        if len(rows := np.flatnonzero(peak > self._enough)):
+            peaks = self._forecaster.swerving(self._after_each(x[rows], swerves[rows]), self._nudges)
+            # Only its first step is taken, so a swerve that merely puts a violation off could bring it on.
+            helps = peaks.min(axis=1) < np.minimum(peak[rows], 0.0)
+            action[rows[helps]] = swerves[rows, peaks.argmin(axis=1)][helps]
+        return action, peak <= 0

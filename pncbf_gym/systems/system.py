@@ -51,6 +51,7 @@ class System(Transient):
     """
 
     choices: Array | None = None  # Every action as a row of controls, where an env's actions are discrete.
+    simulated = False  # Whether it is an env's own step, from `from_env`.
     slack = 0.0  # In h_scale: by how much the model is known to miss h.
     _original: "System | None" = None
     _revision: Callable[[Model], Model] | None = None

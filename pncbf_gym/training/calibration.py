@@ -27,7 +27,7 @@ def default_alpha(system: System) -> float:
 
 
 @dataclass(frozen=True)
-class Trial:
+class Candidate:
     """One (alpha, margin): the share of savable starts that it vouches for, and its worst agent's leaks."""
 
     alpha: float
@@ -41,7 +41,7 @@ class Trial:
         return self.covered - 20 * self.leaked + 0.02 * float(np.log2(self.alpha))
 
 
-def _tune(context: Context, barrier: NeuralBarrier) -> list[Trial]:
+def _tune(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
     """Walk the grid of rates and margins on fresh episodes, from the boldest corner toward safer ones.
 
     Each step takes the better of a lower rate and a wider margin. Badly leaking settings are judged on a
@@ -53,11 +53,11 @@ def _tune(context: Context, barrier: NeuralBarrier) -> list[Trial]:
     savable = max(
         1, (barrier.backup.future_levels(x, when_settled(system, 0.0), context.pushes).max(axis=1) <= 0).sum()
     )
-    trials: dict[tuple[int, int], Trial] = {}
+    trials: dict[tuple[int, int], Candidate] = {}
 
     def attempt(rate: int, margin: int) -> None:
         inside = x[values <= -_MARGINS[margin]]
-        trial = Trial(_RATES[rate] / (system.horizon * system.dt), _MARGINS[margin], len(inside) / savable, 0.0)
+        trial = Candidate(_RATES[rate] / (system.horizon * system.dt), _MARGINS[margin], len(inside) / savable, 0.0)
         if not len(inside) or any(trial.score <= other.score for other in trials.values()):
             return
         safety = SafetyFilter(barrier, shield=False, alpha=trial.alpha, margin=trial.margin)

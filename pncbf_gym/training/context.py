@@ -11,17 +11,12 @@ from gymnasium.vector import VectorEnv
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import sampled_pushes
 from pncbf_gym.barriers.correction import Correction
-from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.network import Network, feature_bounds
 from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 from pncbf_gym.training.backprop import Examples
 from pncbf_gym.training.optimiser import Learner, Loss
 from pncbf_gym.training.settings import Settings
-
-# Features are of order 1, and a network's inputs are clipped no nearer to zero than the first of these. The sampled
-# states say little of a feature that they barely vary, such as an integrator that starts at zero. It gets the second,
-# as do those of a simulator, whose samples are of random episodes alone.
-_LEAST_BOUND, _WIDE_BOUND, _BARELY = 4.0, 20.0, 1.5
 
 
 @dataclass
@@ -48,12 +43,8 @@ class Context:
 
     @cached_property
     def bounds(self) -> Array:
-        """The widest range of the networks' inputs, (2, n_features): well beyond that of the sampled states."""
-        features = self.system.features(self.system.sample(np.random.default_rng(0), 1000))
-        low, high = features.min(axis=0), features.max(axis=0)
-        unsure = (high - low < _BARELY) | isinstance(self.system, SimulatorSystem)
-        least = np.where(unsure, _WIDE_BOUND, _LEAST_BOUND)
-        return np.array([np.minimum(2 * low - high, -least), np.maximum(2 * high - low, least)])
+        """The widest range of the networks' inputs."""
+        return feature_bounds(self.system, lenient=True)
 
     def learner(self, network: Network, updates: int, rate: float | None = None) -> Learner:
         network = Network(network.layers, network.activation, self.bounds)

@@ -18,16 +18,14 @@ from pncbf_gym.barriers.file import NOTHING_VISITED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
-from pncbf_gym.training import rounds
-from pncbf_gym.training.calibration import calibrate
+from pncbf_gym.training import calibration, rounds
 from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.first_policy import Policy
 from pncbf_gym.training.settings import Settings
+from pncbf_gym.training.simulated import calibration as simulated_calibration
 from pncbf_gym.training.simulated import rounds as simulated_rounds
-from pncbf_gym.training.simulated.calibration import calibrate as calibrate_simulator
 from pncbf_gym.training.trial import final_trial
 
 
@@ -70,8 +68,7 @@ class Run:
         )
         record, probes = self._first_record(context), system.sample(context.rng, min(settings.episodes, 4096))
         first = probes[:0] if self.policy is None else self.policy(probes[:64]).round(4)
-        simulated = isinstance(system, SimulatorSystem)
-        course: Any = simulated_rounds if simulated else rounds
+        course, calibrator = (simulated_rounds, simulated_calibration) if system.simulated else (rounds, calibration)
         inputs = _digest(first, record.value.packed, record.visited)
         recipe = json.loads(json.dumps({"seed": seed, "settings": asdict(settings), "inputs": inputs}))
         record = self.checkpoint.resume(system, recipe) or replace(record, report=recipe | {"rounds": []})
@@ -101,7 +98,7 @@ class Run:
                 self.say(f"Round {index + 1}/{index + len(kinds)}  {_describe(metrics)}")
                 if self.on_round is not None:
                     self.on_round(NeuralBarrier(replace(record, report=report, visited=NOTHING_VISITED), system))
-            record, tuning = (calibrate_simulator if simulated else calibrate)(context, record)
+            record, tuning = calibrator.calibrate(context, record)
             record, trial = final_trial(context, record, tuning)
         seconds = sum(metrics["seconds"] for metrics in report["rounds"]) + time.perf_counter() - began
         report |= {"tuning": tuning, "trial": vars(trial), "seconds": round(seconds, 1), "cores": available_cores()}

@@ -7,7 +7,6 @@ from pncbf_gym.arrays import require_count, require_number
 from pncbf_gym.barriers.file import MAX_LAYERS, MAX_WIDTH
 from pncbf_gym.compiled.dense import ACTIVATIONS
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.systems.system import System
 
 _MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
@@ -58,7 +57,7 @@ class Settings:
     def for_system(cls, system: System, **overrides: Any) -> "Settings":
         """Defaults for the system's size, then what it declares, then `overrides`."""
         chosen = (_MEDIUM if system.n_x <= 6 else _LARGE) if system.n_x > 2 else {}
-        if isinstance(system, SimulatorSystem):
+        if system.simulated:
             chosen = _SMALL_SIMULATOR if system.n_x <= 6 else _LARGE_SIMULATOR
         chosen = chosen | system.training | overrides
         for key in chosen:

@@ -19,7 +19,6 @@ from pncbf_gym.episodes.on_env import real_env
 from pncbf_gym.episodes.policies import as_policy
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
-from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.wrappers.reader import StateSource
@@ -66,7 +65,7 @@ def train(
     from pncbf_gym.training.first_policy import first_policy
     from pncbf_gym.training.run import Run
 
-    if isinstance(system, SimulatorSystem):  # It is its own truth.
+    if getattr(system, "simulated", False):  # It is its own truth.
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
@@ -83,7 +82,7 @@ def train(
     if policy is not None or vec_normalize is not None:
         policy = as_policy(policy, system, vec_normalize)
     else:
-        policy = system.declared_policy("policy") if isinstance(system, SimulatorSystem) else first_policy(system)
+        policy = system.declared_policy("policy") if system.simulated else first_policy(system)
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
     run = Run(system, chosen, seed, policy, initial, states, _checked_device(device), progress, on_round, checkpoint)
 

@@ -16,7 +16,6 @@ from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.planning.manoeuvres import best_manoeuvres
 from pncbf_gym.planning.planner import plan_peaks
-from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.training.context import Context
 
 _LENGTH = 5  # Of the trial's episodes, in usual ones.
@@ -24,7 +23,7 @@ _POOR_COVERAGE, _SMALL_SET, _POOR_WITHOUT_SHIELD, _POOR_QP = 0.8, 0.02, 0.05, 0.
 
 
 @dataclass(frozen=True)
-class Trial:
+class Verdict:
     """How the shielded filter did.
 
     Attributes:
@@ -48,21 +47,30 @@ class Trial:
         )
 
 
-def _leaks(context: Context, barrier: NeuralBarrier, starts: Array, steps: int) -> int:
+def _leaks(context: Context, barrier: NeuralBarrier, starts: Array, steps: int) -> tuple[int, bool]:
+    """How many hostile episodes break a limit, and whether longer rollouts might have prevented that."""
     if not len(starts):
-        return 0
-    agent = mixed(("sweep", "erratic", "gradient", "bang-bang"), context.system, context.rng, barrier)
+        return 0, False
+    system, robust = context.system, bool(barrier.disturbance)
+    agent = mixed(("sweep", "erratic", "gradient", "bang-bang"), system, context.rng, barrier)
     seed, safety = int(context.rng.integers(2**31)), SafetyFilter(barrier)
     outcome = run_episodes(
-        context.system, safety, agent, starts, steps=steps, seed=seed, disturbance=barrier.disturbance
+        system, safety, agent, starts, steps=steps, seed=seed, record=robust, disturbance=barrier.disturbance
     )
-    return int(outcome.violated.sum())
+    failed = np.flatnonzero(outcome.violated)
+    if not (robust and len(failed)):
+        return len(failed), bool(len(failed))
+    # A disturbance can also do worse than the shield's adversary, however long that is followed.
+    times = (outcome.steps[failed, None] - np.arange(2 * system.horizon)).clip(0).astype(np.int64)
+    x = outcome.states[times, failed[:, None]].reshape(-1, system.n_x)
+    wary = SafetyFilter(NeuralBarrier(replace(barrier.record, depth=UNTRUSTED, late_depth=UNTRUSTED), system))
+    return len(failed), bool((safety.in_safe_set(x) & ~wary.in_safe_set(x)).any())
 
 
 def _savable(context: Context, barrier: NeuralBarrier, lost: Array) -> Array:
     """Which of the states a short run of the planner saves. With no gradient, it tries only opening manoeuvres."""
     system = context.system
-    if not isinstance(system, SimulatorSystem):
+    if not system.simulated:
         return plan_peaks(barrier.backup, lost, restarts=2, iterations=12) <= 0
     pushes = np.zeros((len(lost), system.n_u + system.n_x))
     return best_manoeuvres(barrier.backup, lost, when_settled(system, 0.0), pushes, context.rng, 8)[1] <= 0
@@ -84,7 +92,7 @@ def _why_lost(barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
             f"{system.horizon}. Give the system a longer horizon, or drop that limit if nothing can hold it for good."
         )
     if savable:
-        more = "search_steps" if isinstance(system, SimulatorSystem) else "polish_steps"
+        more = "search_steps" if system.simulated else "polish_steps"
         return (
             f"Its backup policy breaks the limit {limit} where a planner does not. Raise {more}, pass a first "
             "policy that is safe from some states, or give features, such as the sine and cosine of each angle."
@@ -114,16 +122,15 @@ def _problems_at_resets(context: Context, barrier: NeuralBarrier) -> list[str]:
     return [f"vouches for only {vouched.mean():.0%} of the env's resets. {cause}"]
 
 
-def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]) -> tuple[Record, Trial]:
-    """Try the filter. While it leaks, the network may end rollouts only late, and then not at all."""
+def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]) -> tuple[Record, Verdict]:
+    """Try the filter. While it leaks for that reason, the network may end rollouts only late, and then not at all."""
     system, count = context.system, context.settings.hostile_episodes
-    simulated = isinstance(system, SimulatorSystem)
     barrier, x = NeuralBarrier(record, system), system.sample(context.rng, 2 * count)
     try:
         vouched = SafetyFilter(barrier).in_safe_set(x)
     except ErrorsTooLarge as error:
         reason = str(error).split(". Train")[0]
-        return record, Trial(
+        return record, Verdict(
             0.0, 0.0, 0, 0, 0, [f"is of no use. {reason}. Train for smaller errors, or widen the limits."]
         )
     lost = x[~vouched][: max(1, count // 4)]
@@ -132,20 +139,20 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
     coverage = share / (share + (1 - share) * savable.mean()) if share and len(lost) else share
 
     starts, steps = x[vouched][: max(4, count // 8)], _LENGTH * system.episode_steps
-    if simulated:
+    if system.simulated:
         starts, steps = x[vouched][: max(4, count // 2)], system.episode_steps
-    leaks = _leaks(context, barrier, starts, steps)
+    leaks, too_short = _leaks(context, barrier, starts, steps)
     for late_depth in (record.late_depth + 0.1, UNTRUSTED):
-        if leaks:
+        if too_short:
             record = replace(record, depth=UNTRUSTED, late_depth=min(late_depth, UNTRUSTED))
             record = replace(
                 record, shielded_alpha=record.alpha, shielded_margin=max(record.margin, record.shielded_margin)
             )
-            leaks = _leaks(context, NeuralBarrier(record, system), starts, steps)
+            leaks, too_short = _leaks(context, NeuralBarrier(record, system), starts, steps)
 
     problems = []
     # The planner knows no errors, so a robust filter is bound to cover less of what it saves.
-    poor = coverage < _POOR_COVERAGE / (2 if context.pushes.any() or simulated else 1)
+    poor = coverage < _POOR_COVERAGE / (2 if context.pushes.any() or system.simulated else 1)
     if share < _SMALL_SET or poor:
         found = (
             f"only {share:.1%} of the sampled states, {coverage:.0%} of those found savable"
@@ -163,8 +170,8 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
         problems.append(
             f"let hostile agents break a limit in {leaks} of {len(starts)} episodes, with the shield on. {cause}"
         )
-    if simulated and not problems:
+    if system.simulated and not problems:
         problems = _problems_at_resets(context, NeuralBarrier(record, system))
     elif not problems:  # A simulator's barrier is not expected to hold by itself.
         problems = _problems_without_shield(record, tuning)
-    return record, Trial(share, float(coverage), len(starts), steps, leaks, problems)
+    return record, Verdict(share, float(coverage), len(starts), steps, leaks, problems)

@@ -8,12 +8,12 @@ import numpy as np
 
 from pncbf_gym.arrays import Array, require_number
 from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
-from pncbf_gym.systems.simulators.system import SimulatorSystem
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
 from pncbf_gym.wrappers.mismatch import report_departure
@@ -44,9 +44,8 @@ class FilterShell:
         **filter_options: Any,
     ) -> None:
         own = find_system(env)
-        if system is None and own is None:  # A barrier that was trained on a simulator brings its system along.
-            system = getattr(filter_options["barrier"], "__dict__", {}).get("system")
-            system = system if isinstance(system, SimulatorSystem) else None
+        if system is None and own is None and isinstance(barrier := filter_options["barrier"], NeuralBarrier):
+            system = barrier.simulator
         system = require_system(env, own if system is None else system)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
         self.filter = SafetyFilter(system=system, **filter_options, **declared_errors(env) | told)

@@ -21,10 +21,12 @@ from pncbf_gym import (
     load_barrier,
     verify,
 )
+from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.monitor import ErrorMonitor
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.systems.catalogue import built_in
+from pncbf_gym.systems.f16 import I_PS
 
 DI, SYSTEM = "pncbf_gym/DoubleIntegrator-v0", built_in("DoubleIntegrator")
 TOGETHER = {"disturbance": 0.1, "sensor_noise": 0.005, "action_delay": 2}
@@ -149,3 +151,15 @@ def test_an_adversary_that_the_barrier_misleads_does_not_get_a_state_vouched_for
     safety = SafetyFilter("Segway", **errors)
     assert safety.barrier(state) > 1
     assert not safety.in_safe_set(state)
+
+
+def test_under_errors_an_integrator_is_not_left_to_wind_up():
+    def wound_up(**errors):
+        safety = SafetyFilter("F16", **errors)
+        starts = safety.system.sample_start(np.random.default_rng(0), 4)
+        outcome = run_episodes(
+            safety.system, safety, lambda x, step: np.tile([-0.7, 1, 0], (4, 1)), starts, record=True
+        )
+        return np.abs(outcome.states[..., I_PS]).max()
+
+    assert wound_up(disturbance=0.1) < 2 < 4 < wound_up()

@@ -7,9 +7,14 @@ import pytest
 
 from pncbf_gym import NeuralBarrier, SafetyFilter, System, load_barrier
 from pncbf_gym.barriers.backup import after_steps
+from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.rollouts import NEVER
+from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.filtering.forecast import shield_ending
+from pncbf_gym.filtering.shield import Shield
+from pncbf_gym.filtering.uncertainty import Uncertainty
 
 
 def constant(inputs, outputs, value, bounds=None):
@@ -55,12 +60,34 @@ def test_a_rosy_network_ends_a_rollout_only_where_it_has_had_data(bounds, vouche
 def test_a_last_resort_breaks_a_limit_no_sooner_than_the_agents_action_or_the_backups(system, rng):
     safety = SafetyFilter(system=system)
     x, backup = system.sample(rng, 600), safety.barrier.backup
-    x = x[~safety.in_safe_set(x)]
+    x = x[~safety.in_safe_set(x)][:80]
     wanted = rng.uniform(-1, 1, (len(x), system.n_u)).astype(np.float32)
-    action, info = safety(x, wanted)
+    steps = system.horizon // 2
+    outcome = run_episodes(system, safety, lambda x, step: wanted, x, steps=steps + 1, record=True)
 
     def violation(u):
-        return backup.roll_out(system.step(x, u), after_steps(system, system.horizon // 2, 0.0)).violation
+        return backup.roll_out(system.step(x, u), after_steps(system, steps, 0.0)).violation
 
-    assert (info["filter_status"] == "best effort").sum() > 50
-    assert (violation(action) >= np.maximum(violation(wanted), violation(backup(x)))).all()
+    assert (outcome.statuses[0] == "best effort").sum() > 50
+    filtered = np.where(outcome.violated, outcome.steps - 1, NEVER)
+    assert (filtered >= np.maximum(violation(wanted), violation(backup(x)))).all()
+
+
+def test_a_last_resort_holds_a_swerve_where_one_step_of_it_would_not_do():
+    options = {"control_limits": (-1, 1), "state_box": ([-1, -2], [1, 2]), "dt": 0.1, "horizon": 60}
+    system = System("Drag", lambda x: (x[1], -0.3 * x[1]), lambda x: (0, 1), lambda x: (x[0] - 1, -x[0] - 9), **options)
+    safety, x = SafetyFilter(barrier_for(system, constant(2, 2, 9.0), constant(2, 1, 0.0))), np.array([0.0, 1.2])
+    for _ in range(80):
+        x = system.step(x, safety(x, 1.0)[0])
+        assert x[0] <= 1
+
+
+def test_under_errors_a_start_that_only_a_push_would_save_is_refused():
+    """The backup leaves a ridge by whichever side it is pushed to, and on the ridge it runs into a post."""
+    options = {"control_limits": (-1, 1), "state_box": ([-3, -1], [0, 1]), "dt": 0.1, "horizon": 60}
+    system = System("Ridge", lambda x: (1, 0), lambda x: (0, 1), lambda x: 0.2 - np.hypot(*x), **options)
+    away = Network([(np.array([[0.0, 2.0]]), np.zeros(1))], "relu")
+    barrier, start = barrier_for(system, constant(2, 1, -3.0), away), np.array([[-3.0, 0.0]])
+    barrier = NeuralBarrier(replace(barrier.record, depth=UNTRUSTED, late_depth=UNTRUSTED), system)
+    shield = Shield(barrier, Uncertainty(0.1, np.zeros(2), np.zeros(2), 0, 0.03))
+    assert shield.vouches(start + np.array([[0, 0], [0, 0.5]])).tolist() == [False, True]

@@ -14,6 +14,7 @@ from pncbf_gym import (
     InputError,
     NeuralBarrier,
     PncbfWarning,
+    SafetyFilter,
     SafetyFilterWrapper,
     System,
     VectorSafetyFilterWrapper,
@@ -23,6 +24,7 @@ from pncbf_gym import (
     verify,
 )
 from pncbf_gym.cli import main
+from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
 from pncbf_gym.systems.simulators.known import CHEETAH_ID
 
@@ -84,6 +86,17 @@ def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
             speeds.append(info["x_velocity"])
     assert 2.5 < np.max(speeds) <= 3.2096
     assert info["episode_interventions"] > 0
+
+
+def test_a_rollout_of_the_backup_serves_for_a_dozen_of_its_steps_and_for_no_other_state(monkeypatch):
+    barrier, rolled, plain = load_barrier("InvertedPendulum-v5"), [], Forecaster.plain
+    # No action meets so wide a margin, so the backup policy acts in every step.
+    safety, x = SafetyFilter(NeuralBarrier(replace(barrier.record, shielded_margin=5.0), barrier.system)), np.zeros(4)
+    monkeypatch.setattr(Forecaster, "plain", lambda self, x: rolled.append(len(x)) or plain(self, x))
+    for _ in range(15):
+        x = safety.system.step(x, safety(x, 3.0)[0])
+    assert rolled == [1, *[0] * 12, 1, 0]
+    assert safety([0, 0.19, 0, 5], 3.0)[1]["filter_status"] == "best effort"
 
 
 def test_a_safe_choice_passes_and_the_masks_say_which():

@@ -54,6 +54,8 @@ class SimulatedModel(Model):
 class SimulatorSystem(System):
     """What `System.from_env` returns. `h` takes the whole state, reports included."""
 
+    simulated = True
+
     def __init__(
         self, simulation: Simulation, found: Survey, h: Callable[[Array], Any], frame: Frame, options: dict[str, Any]
     ) -> None:

@@ -11,7 +11,8 @@ from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.forecast import shield_ending
-from pncbf_gym.training.calibration import Trial, default_alpha
+from pncbf_gym.filtering.proposal import BEST_EFFORT, STATUS_NAMES
+from pncbf_gym.training.calibration import Candidate, default_alpha
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.simulated.recoveries import Stretch
 from pncbf_gym.training.simulated.value import AGENTS, recoveries_for
@@ -21,9 +22,11 @@ _STAGE = 4
 # The share of `value_steps` for episodes that the network has not seen, and how much deeper than its worst error in
 # those it must be to end a rollout.
 _UNSEEN, _SPARE, _LEAST_DEPTH = 0.1, 0.15, 0.3
-# Hostile agents find errors that so few episodes do not show. So on a costly simulator, whose rollouts end soonest,
-# the depth is at least this share of the barrier's at rest.
-_LEAST_SHARE = 0.6
+# The depths to try on a costly simulator, as shares of the barrier's at rest. Its rollouts end soonest, and hostile
+# agents find errors that so few episodes do not show, so the first is large.
+_DEPTHS = (0.6, 0.5, 0.4, 0.32, 0.25)
+# A margin within this share of the barrier's depth at rest leaves an agent free enough.
+_FREE = 0.33
 _LEAST_MARGIN, _AFFORDABLE_STEPS = 0.1, 14
 # The margins to try without the shield, as shares of how deep the barrier is at rest.
 _MARGINS = (0.15, 0.35, 0.55, 0.75)
@@ -54,11 +57,35 @@ def _affordable_margin(barrier: NeuralBarrier, stretch: Stretch, rest: float) ->
     return margin
 
 
-def _unshielded(context: Context, barrier: NeuralBarrier, margin: float, starts: Array) -> Trial:
+def _is_misled(context: Context, barrier: NeuralBarrier, starts: Array) -> bool:
+    """Whether hostile agents bring the shield to a state that the backup policy cannot save."""
+    system, safety = context.system, SafetyFilter(barrier)
+    agent, steps = mixed(AGENTS, system, context.rng, barrier), max(2 * system.horizon, system.episode_steps // 3)
+    outcome = run_episodes(system, safety, agent, starts, steps=steps, record=True, disturbance=barrier.disturbance)
+    lost = outcome.violated | (outcome.statuses == STATUS_NAMES[BEST_EFFORT]).any(axis=0)
+    return bool((lost & outcome.vouched).any())
+
+
+def _with_freedom(context: Context, record: Record, stretch: Stretch, starts: Array, rest: float) -> Record:
+    """`record` with its margin for the shield. While that would hold the agent still, the network is trusted sooner."""
+    system = context.system
+    record = replace(record, shielded_margin=_affordable_margin(NeuralBarrier(record, system), stretch, rest))
+    for depth in (share * rest for share in _DEPTHS if _LEAST_DEPTH <= share * rest < record.depth):
+        if record.shielded_margin <= _FREE * rest:
+            break
+        bolder = replace(record, depth=depth, late_depth=min(depth, record.late_depth))
+        bolder = replace(bolder, shielded_margin=_affordable_margin(NeuralBarrier(bolder, system), stretch, rest))
+        if _is_misled(context, NeuralBarrier(bolder, system), starts):
+            break
+        record = bolder
+    return record
+
+
+def _unshielded(context: Context, barrier: NeuralBarrier, margin: float, starts: Array) -> Candidate:
     system, rng = context.system, context.rng
     safety, agent = SafetyFilter(barrier, shield=False, margin=margin), mixed(AGENTS, system, rng, barrier)
     outcome = run_episodes(system, safety, agent, starts, disturbance=barrier.disturbance)
-    return Trial(barrier.alpha, margin, float(outcome.vouched.mean()), float(outcome.violated.mean()))
+    return Candidate(barrier.alpha, margin, float(outcome.vouched.mean()), float(outcome.violated.mean()))
 
 
 def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, float]]]:
@@ -69,9 +96,9 @@ def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, 
     recoveries, steps = recoveries_for(context, _UNSEEN * settings.value_steps)
     recoveries.given = record.visited
     stretch = recoveries.run(barrier.backup.act, steps)
-    starts, trials = system.sample_start(context.rng, settings.hostile_episodes), list[Trial]()
+    starts, trials = system.sample_start(context.rng, settings.hostile_episodes), list[Candidate]()
     rest = max(-float(np.median(barrier(starts))), 0.0)
-    least = max(_LEAST_DEPTH, costly * _LEAST_SHARE * rest)
+    least = max(_LEAST_DEPTH, costly * _DEPTHS[0] * rest)
     depth, late_depth = (max(least, _SPARE - _deepest_error(barrier, stretch, stage, k * stage)) for k in (1, 3))
     record = replace(record, depth=depth, late_depth=late_depth, visited=NOTHING_VISITED)
     for share in reversed(_MARGINS):
@@ -79,6 +106,7 @@ def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, 
         if trials[-1].leaked > min(trial.leaked for trial in trials):
             break
     best = min(trials, key=lambda trial: (trial.leaked, trial.margin))
-    margin = _affordable_margin(NeuralBarrier(record, system), stretch, rest) if costly else _LEAST_MARGIN
-    record = replace(record, margin=best.margin, shielded_alpha=2 * record.alpha, shielded_margin=margin)
+    record = replace(record, margin=best.margin, shielded_alpha=2 * record.alpha, shielded_margin=_LEAST_MARGIN)
+    if costly:
+        record = _with_freedom(context, record, stretch, starts, rest)
     return record, [vars(trial) for trial in trials]
