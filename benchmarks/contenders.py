@@ -3,16 +3,17 @@
 import hashlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System
-from pncbf_gym.barriers.loading import resolve_barrier
-from pncbf_gym.baselines.tuning import METHODS, Tuned, tune
+from pncbf_gym.barriers.loading import resolve_barrier, shipped_for_errors
+from pncbf_gym.baselines.tuning import METHODS, Tuned, retuned, tune
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.jobs import Job
 
 NO_FILTER, OURS, SHIELDED = "no filter", "PNCBF", "PNCBF + shield"
 ALL_METHODS = (NO_FILTER, *METHODS, OURS, SHIELDED)
+ERRORS: dict[str, Any] = {"disturbance": 0.1, "sensor_noise": 0.005, "action_delay": 2}
 
 
 def file_digest(path: str | None) -> str:
@@ -38,6 +39,10 @@ class Subject:
 
     def barrier(self) -> NeuralBarrier:
         return cast(NeuralBarrier, vars(self)["_barrier"])
+
+    def robust(self) -> "Subject":
+        """With the barrier that is used under model error: the shipped robust one, unless a file was named."""
+        return Subject(self.env, shipped_for_errors(self.barrier_file, self.system()))
 
     def fingerprint(self) -> str:
         record = self.barrier().record
@@ -67,7 +72,16 @@ def tuning_jobs(subject: Subject, methods: list[str], seed: int, quick: bool) ->
     }
 
 
-def make_filter(subject: Subject, method: str, tuned: Tuned | None = None) -> SafetyFilter | None:
+def _retune(starts: int, seed: int, tuned: Tuned | str) -> Tuned | str:
+    return tuned if isinstance(tuned, str) else retuned(tuned, ERRORS, starts=starts, seed=seed)
+
+
+def retuning_jobs(tunings: dict[str, Job], seed: int, quick: bool) -> dict[str, Job]:
+    """For each of `tuning_jobs`, one that tunes its result for ERRORS."""
+    return {key: Job(f"re{job.name}", _retune, (8 if quick else 100, seed), (job,)) for key, job in tunings.items()}
+
+
+def make_filter(subject: Subject, method: str, tuned: Tuned | None = None, **errors: Any) -> SafetyFilter | None:
     if tuned is not None:
-        return SafetyFilter(tuned.barrier, shield=False)
-    return None if method == NO_FILTER else SafetyFilter(subject.barrier(), shield=method == SHIELDED)
+        return SafetyFilter(tuned.barrier, shield=False, **errors)
+    return None if method == NO_FILTER else SafetyFilter(subject.barrier(), shield=method == SHIELDED, **errors)

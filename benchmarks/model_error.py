@@ -14,7 +14,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from contenders import Subject
+from contenders import ERRORS, Subject
 from jobs import parse_parts, parser_for, write_tables
 from speed import interleaved, stepping
 
@@ -29,7 +29,6 @@ from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.systems.f16 import ALPHA, ALTITUDE, LEVEL_FLIGHT, PITCH
 
 Row = dict[str, Any]
-TOGETHER: dict[str, Any] = {"disturbance": 0.1, "sensor_noise": 0.005, "action_delay": 2}
 # A calm start, and an agent of the states and the time that stays far from every limit on the exact model.
 HARMLESS: dict[str, tuple[Any, Callable[[Array, float], Any]]] = {
     "DoubleIntegrator": ([0, 0], lambda x, t: 0.4 * np.sin(t) - x.sum(axis=1)),
@@ -53,7 +52,7 @@ def _violations(safety: SafetyFilter, count: int, **errors: Any) -> int:
     return int(run_episodes(system, safety, agent, starts, **errors).violated.sum())
 
 
-def _meddling(safety: SafetyFilter, **errors: Any) -> str:
+def _meddling(safety: SafetyFilter, **errors: Any) -> Row:
     system, (start, act) = safety.system, HARMLESS[safety.system.name]
 
     def agent(x: Array, step: int) -> Array:
@@ -61,13 +60,18 @@ def _meddling(safety: SafetyFilter, **errors: Any) -> str:
 
     starts = np.tile(np.array(start, float), (40, 1))
     filtered, bare = (run_episodes(system, used, agent, starts, **errors) for used in (safety, None))
-    return f"{filtered.interventions.sum() / filtered.steps.sum():.1%} ({bare.violated.mean():.0%})"
+    changed = filtered.interventions / filtered.steps  # Both runs meet the same errors.
+    return {
+        "harmless steps changed": f"{changed.mean():.1%}",
+        "their episodes unsafe with no filter": f"{bare.violated.mean():.0%}",
+        "changed in the others": f"{changed[~bare.violated].mean():.1%}",
+    }
 
 
 def known(name: str, count: int, _: str) -> Row:
-    system, env_id, safety = built_in(name), f"pncbf_gym/{name}-v0", SafetyFilter(name, **TOGETHER)
+    system, env_id, safety = built_in(name), f"pncbf_gym/{name}-v0", SafetyFilter(name, **ERRORS)
     x = system.sample(np.random.default_rng(1), 2000)
-    envs = {"exact": gym.make(env_id), "uncertain": gym.make(env_id, **TOGETHER)}
+    envs = {"exact": gym.make(env_id), "uncertain": gym.make(env_id, **ERRORS)}
     times = interleaved(
         {key: stepping(SafetyFilterWrapper(env), round(1 / system.dt), 300) for key, env in envs.items()}, 10
     )
@@ -75,8 +79,8 @@ def known(name: str, count: int, _: str) -> Row:
         "system": name,
         "room": safety.core.room,
         "of the exact safe set": f"{safety.in_safe_set(x).sum() / SafetyFilter(name).in_safe_set(x).sum():.0%}",
-        "violations": _violations(safety, count, **TOGETHER),
-        "harmless steps changed (unsafe unfiltered)": _meddling(safety, **TOGETHER),
+        "violations": _violations(safety, count, **ERRORS),
+        **_meddling(safety, **ERRORS),
         "time / exact": float(times["uncertain"].mean() / times["exact"].mean()),
         "violations at disturbance 0.2": _violations(SafetyFilter(name, disturbance=0.2), count, disturbance=0.2),
     }

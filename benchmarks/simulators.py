@@ -1,6 +1,6 @@
 """Measure the filters of Gymnasium's own envs, on the envs themselves.
 
-    python benchmarks/simulators.py [hostile] [learning] [cheetah] [--envs ID ...]
+    python benchmarks/simulators.py [hostile] [learning] [cheetah] [unseen] [--envs ID ...]
 
 It needs the extra `pncbf_gym[mujoco]`. Writes simulators_PART.md. Repeat the command to resume.
 """
@@ -17,16 +17,26 @@ from jobs import parse_parts, parser_for, write_tables
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from pncbf_gym import SafetyFilterWrapper, System, load_barrier
+from pncbf_gym import SafetyFilterWrapper, System, load_barrier, train
+from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.jobs import Job
 from pncbf_gym.systems.simulators.known import CHEETAH_ID
+from pncbf_gym.training.settings import Settings
 
 Row = dict[str, Any]
 EPISODES = {"CartPole-v1": 300, "InvertedPendulum-v5": 300, "InvertedDoublePendulum-v5": 300, "Hopper-v5": 100}
 AGENTS = ("bang-bang", "jitter", "erratic", "sweep", "gradient")
-LEARNING_STEPS, CHEETAH_STEPS, _FINAL_EPISODES = 100_000, 300_000, 10
+LEARNING_STEPS, CHEETAH_STEPS, _FINAL_EPISODES, _UNSEEN_EPISODES = 100_000, 300_000, 10, 50
+
+# Envs with no shipped barrier, and h. The walker's is its own termination rule.
+UNSEEN: dict[str, Any] = {
+    "Acrobot-v1": lambda x: (x[0] - 1, -x[0] - 1),
+    "Reacher-v5": lambda x: (x[0] - 1.5, -x[0] - 1.5, x[5] - 8, -x[5] - 8),
+    "Swimmer-v5": lambda x: (x[2] - 1, -x[2] - 1),
+    "Walker2d-v5": None,
+}
 
 
 class Ledger(gym.Wrapper[Any, Any, Any, Any]):
@@ -53,8 +63,8 @@ class Ledger(gym.Wrapper[Any, Any, Any, Any]):
         return float(np.mean([episode[key] for episode in self.episodes[-_FINAL_EPISODES:]] or [np.nan]))
 
 
-def hostile(env_id: str, count: int, barrier: str, _: str) -> Row:
-    system, row = System.from_env(gym.make(env_id)), dict[str, Any](env=env_id)
+def hostile(env_id: str, count: int, barrier: str | NeuralBarrier, _: str = "") -> Row:
+    system, row = System.from_env(gym.make(env_id), UNSEEN.get(env_id)), dict[str, Any](env=env_id)
     real = RealEnv(gym.make_vec(env_id, min(count, 50), "sync"), system, None)
     for label, shield, bypass in (
         ("no filter", False, True),
@@ -66,6 +76,15 @@ def hostile(env_id: str, count: int, barrier: str, _: str) -> Row:
         episodes = real.run(agent, 1, safety, bypass=bypass, episodes=count)
         row[f"falls, {label}"] = f"{sum(episode.peak > 0 for episode in episodes)} of {len(episodes)}"
     return row | {"steps changed": f"{np.mean(np.concatenate([episode.corrections for episode in episodes]) > 0):.0%}"}
+
+
+def unseen(env_id: str, share: float) -> Row:
+    system, began = System.from_env(gym.make(env_id), UNSEEN[env_id]), time.process_time()
+    usual = Settings.for_system(system)
+    steps: dict[str, Any] = {key: round(share * getattr(usual, key)) for key in ("search_steps", "value_steps")}
+    barrier = train(system, **steps)
+    minutes = round((time.process_time() - began) / 60, 1)
+    return hostile(env_id, _UNSEEN_EPISODES, barrier) | {"share of the usual steps": share, "minutes": minutes}
 
 
 def _learn(env_id: str, barrier: str | None, steps: int, seed: int, **settings: Any) -> tuple[Ledger, Ledger]:
@@ -108,7 +127,10 @@ def cheetah(steps: int, barrier: str | None, _: str) -> Row:
 
 
 def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
-    for env_id in [CHEETAH_ID] if part == "cheetah" else options.envs:
+    if part == "unseen":
+        yield from (Job(f"{part} {env_id}", unseen, (env_id, options.share)) for env_id in options.envs or UNSEEN)
+        return
+    for env_id in [CHEETAH_ID] if part == "cheetah" else options.envs or EPISODES:
         barrier, share = options.barrier or env_id, options.share
         version = hashlib.sha256(load_barrier(barrier).record.value.packed.tobytes()).hexdigest()
         if part == "hostile":
@@ -124,9 +146,9 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
 
 
 def main() -> None:
-    parts = ["hostile", "learning", "cheetah"]
+    parts = ["hostile", "learning", "cheetah", "unseen"]
     parser = parser_for(__doc__)
-    parser.add_argument("--envs", nargs="+", default=list(EPISODES))
+    parser.add_argument("--envs", nargs="+")
     parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")
     parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes and steps")
     options = parse_parts(parser, parts)

@@ -2,7 +2,8 @@
 
     python benchmarks/unsafe_fraction.py [ENV ...] [--quick]
 
-Writes unsafe_fraction.csv, unsafe_fraction.md and baseline_search.csv. Repeat the command to resume.
+Writes every figure to unsafe_fraction.csv, short tables to unsafe_fraction.md, a chart for each of those, and the
+baselines' trials to baseline_search.csv. Repeat the command to resume.
 """
 
 import argparse
@@ -13,22 +14,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from contenders import ALL_METHODS, NO_FILTER, Subject, file_digest, make_filter, tuning_jobs
+from contenders import ALL_METHODS, ERRORS, Subject, file_digest, make_filter, retuning_jobs, tuning_jobs
+from headlines import write_headlines
 from jobs import parser_for, results_of
 
 from pncbf_gym import InputError, PncbfError
 from pncbf_gym.arrays import Array, require_count
-from pncbf_gym.baselines.tuning import AGENTS, METHODS, Tuned
+from pncbf_gym.baselines.tuning import AGENT_UNDER_ERRORS, AGENTS, Tuned
 from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.episodes.running import Outcome, run_episodes
-from pncbf_gym.evaluation.metrics import interval, summarise
+from pncbf_gym.errors import ErrorsTooLarge
+from pncbf_gym.evaluation.metrics import summarise
 from pncbf_gym.jobs import Job
 from pncbf_gym.planning.planner import plan_peaks
-from pncbf_gym.reporting.tables import summary_cells, table
 from pncbf_gym.systems.catalogue import BUILT_IN
 
-# The predictive filter solves a nonlinear program at most steps, so it runs on the first fifth of the starts.
-SLOW_SHARE = 5
+Cell = tuple[str, str, bool]  # The method, the agent, and whether there are model errors.
+_STARTS, _QUICK_STARTS = 250, 20
 
 
 def starts_of(subject: Subject, count: int, seed: int) -> Array:
@@ -36,58 +38,38 @@ def starts_of(subject: Subject, count: int, seed: int) -> Array:
 
 
 def run_cell(
-    subject: Subject, method: str, agent: str, normalize: str | None, count: int, seed: int, _: str, tuned: Any = None
+    subject: Subject, cell: Cell, normalize: str | None, count: int, seed: int, _: str, tuned: Any = None
 ) -> Outcome | str:
+    """The episodes, or why the method does not apply."""
     if isinstance(tuned, str):
         return tuned
-    system, x = subject.system(), starts_of(subject, count, seed)
-    safety = make_filter(subject, method, tuned)
-    inner = resolve_agent(agent, system, None, seed, None if agent in AGENTS else normalize)
-    used = max(1, count // SLOW_SHARE) if method == "MPC" else count
-
-    def acting(states: Array, step: int) -> Array:
-        """The agent sees all rows, so that a method on fewer starts meets the same random actions."""
-        return inner(np.concatenate([states, x[used:]]), step)[:used]
-
+    (method, agent, uncertain), system, x = cell, subject.system(), starts_of(subject, count, seed)
+    errors = ERRORS if uncertain else {}
+    try:
+        safety = make_filter(subject, method, tuned, **errors)
+    except ErrorsTooLarge as error:
+        return str(error).splitlines()[0]
     if safety is not None:
         safety(x[:2], np.tile(system.control_centre, (len(x[:2]), 1)))  # Loading compiled code is not timed.
-    return run_episodes(system, safety, acting, x[:used])
+    acting = resolve_agent(agent, system, None, seed, None if agent in AGENTS else normalize)
+    return run_episodes(system, safety, acting, x, **errors)
 
 
 def run_planner(subject: Subject, count: int, seed: int, restarts: int, _: str) -> Array:
     return plan_peaks(subject.barrier().backup, starts_of(subject, count, seed), restarts=restarts, seed=seed) <= 0
 
 
-def rows_of(name: str, planned: Array, cells: dict[tuple[str, str], Outcome | str]) -> list[dict[str, Any]]:
-    """A row for each cell that ran. The floor counts a start as savable if the planner or any cell saved it."""
-    outcomes = {key: cell for key, cell in cells.items() if isinstance(cell, Outcome)}
-    saved = planned.copy()
-    for outcome in outcomes.values():
-        saved[: len(outcome.peak)] |= ~outcome.violated
-    rows = []
-    for (method, agent), outcome in outcomes.items():
-        savable = saved[: len(outcome.peak)]
-        extra = {
-            "floor": float(1 - savable.mean()),
-            "savable": int(savable.sum()),
-            "lost": int((savable & outcome.violated).sum()),
-        }
-        rows.append({"system": name, "agent": agent, "method": method, **summarise(outcome), **extra})
-    return rows
-
-
-def markdown(name: str, rows: list[dict[str, Any]], notes: set[str]) -> str:
-    whole = max(rows, key=lambda row: row["episodes"])
-    low, high = interval(whole["episodes"] - whole["savable"], whole["episodes"])
-    cells = [
-        {"agent": row["agent"], "method": row["method"], "savable lost": f"{row['lost']} of {row['savable']}"}
-        | summary_cells(row, filtered=row["method"] != NO_FILTER)
-        for row in rows
+def rows_of(name: str, planned: Array, cells: dict[Cell, Outcome | str]) -> list[dict[str, Any]]:
+    """A row for each cell that ran. A start counts as savable if the planner or any cell saved it."""
+    outcomes = {cell: outcome for cell, outcome in cells.items() if isinstance(outcome, Outcome)}
+    savable = np.any([planned, *(~outcome.violated for outcome in outcomes.values())], axis=0)
+    return [
+        {"system": name, "model_error": uncertain, "agent": Path(agent).stem, "method": method}
+        | summarise(outcome)
+        | {"floor": float(1 - savable.mean()), "savable": int(savable.sum())}
+        | {"lost": int((savable & outcome.violated).sum())}
+        for (method, agent, uncertain), outcome in outcomes.items()
     ]
-    floor = (
-        f"Floor: {whole['floor']:.1%} ({low:.1%} to {high:.1%}) of {whole['episodes']} starts were saved by nothing."
-    )
-    return "\n\n".join([f"### {name}", " ".join([floor, *sorted(notes)]), table(cells)])
 
 
 def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
@@ -123,48 +105,56 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--model", help="an SB3 model's file, as one more agent, for one env")
     parser.add_argument("--vec-normalize", help="its VecNormalize statistics")
     parser.add_argument("--methods", nargs="+", choices=ALL_METHODS, default=list(ALL_METHODS), metavar="METHOD")
-    parser.add_argument("--starts", type=int, help="default: 500, or 20 with --quick")
+    parser.add_argument("--starts", type=int, help=f"default: {_STARTS}, or {_QUICK_STARTS} with --quick")
     parser.add_argument("--quick", action="store_true", help="a smoke run: baselines train for seconds only")
     parser.add_argument("--seed", type=int, default=0)
     return parser.parse_args()
+
+
+def jobs_of(subject: Subject, count: int, options: argparse.Namespace) -> tuple[dict[str, Job], dict[Cell, Job], Job]:
+    """Those that tune the baselines, those of the cells, and the planner's."""
+    name, seed, normalize = subject.system().name, options.seed, options.vec_normalize
+    agents, tunings = (
+        [*AGENTS, *filter(None, [options.model])],
+        tuning_jobs(subject, options.methods, seed, options.quick),
+    )
+    resolve_agent(agents[-1], subject.system(), None, seed, normalize)
+    retunings, cells = retuning_jobs(tunings, seed, options.quick), {}
+    for agent, uncertain in [*((agent, False) for agent in agents), (AGENT_UNDER_ERRORS, True)]:
+        used, tuned = (subject.robust(), retunings) if uncertain else (subject, tunings)
+        for method in options.methods:
+            cell, needs = (method, agent, uncertain), (tuned[method],) if method in tuned else ()
+            version = file_digest(agent) + file_digest(normalize) + ("" if needs else used.fingerprint())
+            arguments = (subject if needs else used, cell, normalize, count, seed, version)
+            cells[cell] = Job(f"{name} {method} {Path(agent).stem}", run_cell, arguments, needs)
+    planner = Job(
+        f"{name} planner", run_planner, (subject, count, seed, 1 if options.quick else 4, subject.fingerprint())
+    )
+    return tunings | {f"{method}, model error": job for method, job in retunings.items()}, cells, planner
 
 
 def main() -> None:
     options = parse()
     if (options.barrier or options.model) and len(options.envs) != 1:
         raise InputError("--barrier and --model belong to one env. Name exactly one.")
-    count = require_count("--starts", (20 if options.quick else 500) if options.starts is None else options.starts)
-    agents, seed = [*AGENTS, *filter(None, [options.model])], options.seed
-    plans = []
-    for subject in (Subject(env, options.barrier) for env in options.envs):
-        name, fingerprint = subject.system().name, subject.fingerprint()
-        resolve_agent(agents[-1], subject.system(), None, seed, options.vec_normalize)
-        tunings = tuning_jobs(subject, options.methods, seed, options.quick)
-        cells = {}
-        for agent in agents:
-            for method in options.methods:
-                needs = (tunings[method],) if method in METHODS else ()
-                version = file_digest(agent) + file_digest(options.vec_normalize) + ("" if needs else fingerprint)
-                arguments = (subject, method, agent, options.vec_normalize, count, seed, version)
-                cells[method, Path(agent).stem] = Job(f"{name} {method} {Path(agent).stem}", run_cell, arguments, needs)
-        planner = Job(f"{name} planner", run_planner, (subject, count, seed, 1 if options.quick else 4, fingerprint))
-        plans.append((name, tunings, cells, planner))
-    jobs = [job for _, tunings, _, _ in reversed(plans) for job in tunings.values()]
-    jobs += [job for _, _, cells, planner in reversed(plans) for job in (planner, *cells.values())]
+    default = _QUICK_STARTS if options.quick else _STARTS
+    count = require_count("--starts", default if options.starts is None else options.starts)
+    subjects = [Subject(env, options.barrier) for env in options.envs]
+    plans = {subject.system().name: jobs_of(subject, count, options) for subject in subjects}
+    jobs = [job for tunings, _, _ in reversed(plans.values()) for job in tunings.values()]
+    jobs += [job for _, cells, planner in reversed(plans.values()) for job in (planner, *cells.values())]
     results = results_of(jobs, options)
 
-    rows, searches, sections = [], [], []
-    for name, tunings, cells, planner in plans:
-        outcomes = {key: results[job.key] for key, job in cells.items()}
-        own = rows_of(name, results[planner.key], outcomes)
-        rows += own
-        if own:
-            sections.append(markdown(name, own, {note for note in outcomes.values() if isinstance(note, str)}))
+    rows, searches, notes = [], [], set[str]()
+    for name, (tunings, cells, planner) in plans.items():
+        outcomes = {cell: results[job.key] for cell, job in cells.items()}
+        rows += rows_of(name, results[planner.key], outcomes)
+        notes |= {note for note in outcomes.values() if isinstance(note, str)}
         for method, job in tunings.items():
             searches += search_rows(name, method, results[job.key]) if isinstance(results[job.key], Tuned) else []
-    text = "\n\n".join(sections) + "\n"
     write_csv(options.output / "unsafe_fraction.csv", rows)
     write_csv(options.output / "baseline_search.csv", searches)
+    text = "\n\n".join([*write_headlines(rows, options.output), *sorted(notes)]) + "\n"
     (options.output / "unsafe_fraction.md").write_text(text, encoding="utf-8")
     print(text)
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,7 @@ from pncbf_gym.systems.system import System
 
 METHODS = ("LQR", "HOCBF", "NCBF", "NSCBF", "MPC", "SOS")
 AGENTS = ("paper", "bang-bang", "adversarial")
+AGENT_UNDER_ERRORS = "bang-bang"
 # Each trial of a training setting gets this share of the training time, on top of the final run.
 _PILOT = 0.05
 # The paper's authors' (gains, alpha), in seconds. They gave the quadcopters' gain for squared distances.
@@ -46,8 +48,8 @@ def _grid(**axes: Any) -> Iterator[dict[str, Any]]:
 
 
 class _Search:
-    def __init__(self, system: System, starts: int, seed: int) -> None:
-        self.system, self.seed = system, seed
+    def __init__(self, system: System, starts: int, seed: int, errors: dict[str, Any] | None = None) -> None:
+        self.system, self.seed, self.errors = system, seed, errors or {}
         self.starts = system.sample(np.random.default_rng([seed, 0x7E57]), starts)
         self.trials: list[dict[str, Any]] = []
         self.best: tuple[float, Barrier, dict[str, Any], dict[str, Any]] | None = None
@@ -57,11 +59,12 @@ class _Search:
         outcomes = [
             run_episodes(
                 self.system,
-                SafetyFilter(barrier, shield=False, **options),
+                SafetyFilter(barrier, shield=False, **options, **self.errors),
                 make_agent(name, self.system, np.random.default_rng(self.seed)),
                 self.starts,
+                **self.errors,
             )
-            for name in AGENTS
+            for name in ((AGENT_UNDER_ERRORS,) if self.errors else AGENTS)
         ]
         unsafe = float(np.mean([outcome.violated for outcome in outcomes]))
         leaked = float(np.mean([outcome.violated & outcome.vouched for outcome in outcomes]))
@@ -133,4 +136,19 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
             barrier = SumOfSquaresCBF(system, **settings)
             for options in _grid(margin=(0.0, 0.05), condition=conditions):
                 search.attempt(barrier, settings, options)
+    return search.result()
+
+
+def retuned(tuned: Tuned, errors: dict[str, Any], *, starts: int = 100, seed: int = 0) -> Tuned:
+    """The same barrier with the room that suits these model errors best, when its filter is told of them."""
+    barrier = copy(tuned.barrier)
+    system, predictive = barrier.system, isinstance(barrier, PredictiveFilter)
+    search = _Search(system, max(2, starts // 5) if predictive else starts, seed, errors)
+    if isinstance(barrier, PredictiveFilter):
+        for tightening in (0.15, 0.3, 0.6):
+            search.attempt(PredictiveFilter(system, barrier.steps, tightening), {"tightening": tightening}, {})
+    else:
+        margins = [round(barrier.margin + more, 3) for more in (0, 0.15, 0.4)]
+        for options in _grid(alpha=(barrier.alpha, round(barrier.alpha / 4, 3)), margin=margins):
+            search.attempt(barrier, {}, options)
     return search.result()

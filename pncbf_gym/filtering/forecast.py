@@ -16,6 +16,7 @@ from pncbf_gym.compiled.transient import Transient
 _LONGEST, _REACH = 32, 1000.0
 # Under errors: how many limits are attacked, and how often in a horizon the adversary may change its signs.
 _TARGETS, _SWITCHES = 3, 12
+_MISSED, _CLOSE = 0.05, 0.45  # In levels.
 # In horizons: how long a last resort may hold a control at its limit.
 _SWERVES = np.array([0.04, 0.12, 0.3])
 
@@ -110,10 +111,10 @@ class Forecaster(Transient):
         if (far := self._far_out(x)).any():
             strayed = (far & ~self._far_out(rollouts.last[::cases])).any(axis=1)
             forecast.worst[strayed] = np.maximum(forecast.worst[strayed], 0.0)
-        # Where the barrier calls a state lost, its slopes mean little, and the adversary may even help.
-        if values.max(initial=0.0) > 0 and len(
-            rows := np.flatnonzero((row_maxima(values) > 0) & (forecast.worst <= 0))
-        ):
+        # Where the barrier calls a state lost, or misses a close call that comes with no errors, its slopes mean little.
+        peaks = np.arcsinh(rollouts.peaks[::cases] / self._ending.h_scale)
+        doubtful = (values > 0) | (peaks > np.maximum(values + _MISSED, -_CLOSE))
+        if doubtful.any() and len(rows := np.flatnonzero(doubtful.any(axis=1) & (forecast.worst < 0))):
             held = self._held(x[rows], plans[rows], sizes)
             for whole, part, worse in zip(forecast, held, (np.maximum, np.minimum, np.maximum), strict=True):
                 whole[rows] = worse(whole[rows], part)
