@@ -1,5 +1,6 @@
 """What the backup policy would make of a state: on the plain model, or against the worst errors that can be found."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from pncbf_gym.barriers.backup import LOST, sampled_pushes
 from pncbf_gym.barriers.network import feature_bounds
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.rollouts import NEVER, STAGES, Adversary, Ending, Rollouts
+from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.transient import Transient
 
 # In horizons: the longest rollout, and how far off a limit may be for an approach to it to keep a rollout going.
@@ -46,6 +48,28 @@ def _worst_case(rollouts: Rollouts, cases: int) -> Forecast:
     return Forecast(row_maxima(worst), np.minimum.reduce(violation, 1), np.maximum.reduce(steps, 1))
 
 
+@kernel
+def _any_outside(bounds: Array, rows: Array) -> bool:
+    outside = False
+    for n in range(len(rows)):
+        for i in range(rows.shape[1]):
+            outside |= rows[n, i] < bounds[0, i] or rows[n, i] > bounds[1, i]
+    return outside
+
+
+@kernel
+def _in_doubt(values: Array, levels_now: Array, peaks: Array, h_scale: Array) -> Array:
+    """The rows at which the barrier calls the state lost, or misses a close call that is to come with no errors."""
+    rows, count = np.empty(len(values), np.int64), 0
+    for n in range(len(values)):
+        rows[count], doubtful = n, False
+        for i in range(len(h_scale)):
+            expected = max(values[n, i], levels_now[n, i]) + _MISSED
+            doubtful |= values[n, i] > 0 or math.asinh(peaks[n, i] / h_scale[i]) > max(expected, -_CLOSE)
+        count += doubtful
+    return rows[:count]
+
+
 class Forecaster(Transient):
     """`plans` (N, steps, n_u) are actions that come before the backup policy takes over."""
 
@@ -60,10 +84,11 @@ class Forecaster(Transient):
     def _fence(self) -> Array:
         return feature_bounds(self._barrier.system, lenient=False)
 
-    def _far_out(self, x: Array) -> Array:
-        """Which features (N, n_features) are far beyond those of the sampled states."""
+    def _features(self, x: Array) -> Array:
         model = self._barrier.system.model
-        features = model.apply(model.functions["features"].program, x)
+        return model.apply(model.functions["features"].program, x)
+
+    def _far_out(self, features: Array) -> Array:
         return np.asarray((features < self._fence[0]) | (features > self._fence[1]))
 
     @property
@@ -108,13 +133,15 @@ class Forecaster(Transient):
         attack = Adversary(self._barrier.adversary.address, self._ending.parameters, every, sizes), targets.ravel()
         rollouts = self._backup.roll_out(x.repeat(cases, 0), self._ending, plans=plans.repeat(cases, 0), attack=attack)
         forecast = _worst_case(rollouts, cases)
-        if (far := self._far_out(x)).any():
-            strayed = (far & ~self._far_out(rollouts.last[::cases])).any(axis=1)
-            forecast.worst[strayed] = np.maximum(forecast.worst[strayed], 0.0)
-        # Where the barrier calls a state lost, or misses a close call that comes with no errors, its slopes mean little.
-        peaks = np.arcsinh(rollouts.peaks[::cases] / self._ending.h_scale)
-        doubtful = (values > 0) | (peaks > np.maximum(values + _MISSED, -_CLOSE))
-        if doubtful.any() and len(rows := np.flatnonzero(doubtful.any(axis=1) & (forecast.worst < 0))):
+        if _any_outside(self._fence, features := self._features(x)):
+            strayed = self._far_out(features) & ~self._far_out(self._features(rollouts.last[::cases]))
+            forecast.worst[:] = np.where(strayed.any(axis=1), np.maximum(forecast.worst, 0.0), forecast.worst)
+        # Where the barrier is in doubt its slopes mean little, and the adversary may even help.
+        peaks, h_scale = rollouts.peaks[::cases].copy(), self._ending.h_scale
+        if len(rows := _in_doubt(values, values, peaks, h_scale)):
+            rows = _in_doubt(values, np.arcsinh(self._barrier.system.h(x) / h_scale), peaks, h_scale)
+            rows = rows[forecast.worst[rows] < 0]
+        if len(rows):
             held = self._held(x[rows], plans[rows], sizes)
             for whole, part, worse in zip(forecast, held, (np.maximum, np.minimum, np.maximum), strict=True):
                 whole[rows] = worse(whole[rows], part)
