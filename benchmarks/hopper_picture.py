@@ -14,7 +14,7 @@ from stable_baselines3 import PPO
 from pncbf_gym import SafetyFilterWrapper
 
 _BEFORE, _FILMED, _EVERY, _SIZE = 12_288, 700, 10, (260, 220)
-_CAMERA = {"trackbodyid": 2, "distance": 2.6, "lookat": np.array([0.0, 0.0, 0.8]), "elevation": -12.0}
+_CAMERA = {"distance": 2.6, "lookat": np.array([0.0, 0.0, 0.8]), "elevation": -12.0}
 
 
 def film(filtered: bool) -> list[Image.Image]:
@@ -25,12 +25,14 @@ def film(filtered: bool) -> list[Image.Image]:
     env = SafetyFilterWrapper(env) if filtered else env
     model, frames, falls = PPO("MlpPolicy", env, seed=0, device="cpu").learn(_BEFORE), [], 0
     observation = env.reset(seed=0)[0]
+    env.render()  # This makes the camera.
     for step in range(_FILMED):
         observation, _, fell, truncated, _ = env.step(model.predict(observation)[0])
         falls += fell
         if step % _EVERY == 0:
+            env.unwrapped.mujoco_renderer.viewer.cam.lookat[0] = metres = env.unwrapped.data.qpos[0]
             frames.append(Image.fromarray(env.render()))
-            label = f"{'with the filter' if filtered else 'no filter'}: {falls} falls"
+            label = f"{'with the filter' if filtered else 'no filter'}: {falls} falls, {metres:.1f} m"
             ImageDraw.Draw(frames[-1]).text(
                 (8, 6), label, "white", ImageFont.load_default(15), stroke_width=2, stroke_fill="black"
             )
