@@ -7,16 +7,19 @@ from typing import Any, cast
 
 from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System
 from pncbf_gym.barriers.loading import resolve_barrier, shipped_for_errors
-from pncbf_gym.baselines.tuning import METHODS, Tuned, retuned, tune
+from pncbf_gym.baselines.tuning import AGENTS, METHODS, Tuned, retuned, tune
 from pncbf_gym.envs.registration import resolve_system
+from pncbf_gym.episodes.agents import Agent
+from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.jobs import Job
 
 NO_FILTER, OURS, SHIELDED = "no filter", "PNCBF", "PNCBF + shield"
 ALL_METHODS = (NO_FILTER, *METHODS, OURS, SHIELDED)
 ERRORS: dict[str, Any] = {"disturbance": 0.1, "sensor_noise": 0.005, "action_delay": 2}
+_MOST_BUSY = 1.5  # The cores that `train` keeps busy on an idle machine, at most.
 
 
-def file_digest(path: str | None) -> str:
+def _file_digest(path: str | None) -> str:
     """Part of a job's key, so that a file that has changed is not served from the cache."""
     files = [file for file in (Path(str(path)), Path(f"{path}.zip")) if file.is_file()]
     return hashlib.sha256(files[0].read_bytes()).hexdigest()[:12] if files else ""
@@ -49,6 +52,27 @@ class Subject:
         return hashlib.sha256(record.value.packed.tobytes() + record.backup.packed.tobytes()).hexdigest()[:12]
 
 
+@dataclass(frozen=True)
+class Actor:
+    """An agent's name, or the files of an SB3 model, which is loaded here and travels with the jobs."""
+
+    subject: Subject
+    agent: str
+    normalize: str | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["_model"] = None if self.agent in AGENTS else self._resolved(0)
+
+    def _resolved(self, seed: int) -> Agent:
+        return resolve_agent(self.agent, self.subject.system(), None, seed, self.normalize)
+
+    def fresh(self, seed: int) -> Agent:
+        return cast(Agent, vars(self)["_model"] or self._resolved(seed))
+
+    def fingerprint(self) -> str:
+        return _file_digest(self.agent) + _file_digest(self.normalize)
+
+
 def _tune(system: System, method: str, seconds: float, starts: int, seed: int) -> Tuned | str:
     """The tuned baseline, or why the method does not apply."""
     try:
@@ -58,9 +82,9 @@ def _tune(system: System, method: str, seconds: float, starts: int, seed: int) -
 
 
 def tuning_jobs(subject: Subject, methods: list[str], seed: int, quick: bool) -> dict[str, Job]:
-    """A job for each baseline. Learned ones get the time that our barrier took, on as many cores."""
+    """A job for each baseline. Learned ones get the processor time that our barrier can have taken."""
     report, name = subject.barrier().report, subject.system().name
-    seconds = 2.0 if quick else report.get("seconds", 60.0) * report.get("cores", 1)
+    seconds = 2.0 if quick else report.get("seconds", 60.0) * min(report.get("cores", 1), _MOST_BUSY)
     return {
         method: Job(
             f"tune {name} {method}",

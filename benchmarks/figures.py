@@ -98,7 +98,7 @@ def region(subject: Subject, method: str, size: int, _: str, tuned: Any = None) 
 
 
 def safe_regions(regions: dict[tuple[str, str], Any], path: Path) -> list[dict[str, str]]:
-    figure, rows = Figure((15, 7.4), layout="constrained"), []
+    figure, rows = Figure((17, 7.4), layout="constrained"), []
     for panels, name in zip(figure.subplots(len(SLICED), len(COLUMNS), sharey="row"), SLICED, strict=True):
         system, row = built_in(name), {"slice": name}
         plane = Slice.of(system)
@@ -183,7 +183,7 @@ def main() -> None:
         subject = Subject(name)
         tuned = tuning_jobs(subject, list(METHODS), 0, options.quick)
         tunings += tuned.values()
-        for method in COLUMNS if name in SLICED else (NO_FILTER, "HOCBF", "NCBF", "NSCBF", "MPC", OURS):
+        for method in COLUMNS if name in SLICED else (NO_FILTER, "LQR", "HOCBF", "NCBF", "NSCBF", "MPC", OURS):
             needs = (tuned[method],) if method in tuned else ()
             size = (
                 (7 if options.quick else 13 if method == "MPC" else 41)

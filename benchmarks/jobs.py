@@ -1,6 +1,7 @@
 """The options and the tables that the benchmarks share."""
 
 import argparse
+import csv
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -39,6 +40,13 @@ def results_of(jobs: Sequence[Job], options: argparse.Namespace) -> dict[str, An
         print(f"Interrupted. Finished jobs are kept in {folder}; run the same command to resume.", file=sys.stderr)
         sys.exit(130)
     return {job.key: result for job, result in zip(jobs, results, strict=True)}
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.DictWriter(stream, list(rows[0]) if rows else [], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({k: round(v, 5) if isinstance(v, float) else v for k, v in row.items()} for row in rows)
 
 
 def write_tables(prefix: str, parts: Mapping[str, Sequence[Job]], options: argparse.Namespace) -> None:

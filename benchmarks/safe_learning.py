@@ -2,7 +2,8 @@
 
     python benchmarks/safe_learning.py [SYSTEM ...] [--seeds N] [--quick]
 
-Writes safe_learning.png and safe_learning.md. Repeat the command to resume.
+Writes every run to safe_learning.csv, short tables to safe_learning.md, and safe_learning.png.
+Repeat the command to resume.
 """
 
 import time
@@ -13,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from contenders import Subject
 from gymnasium.vector import AutoresetMode
-from jobs import parser_for, results_of
+from jobs import parser_for, results_of, write_csv
 from lagrangian import LagrangianReward
 from matplotlib.figure import Figure
 from stable_baselines3 import PPO, SAC
@@ -36,6 +37,7 @@ PENALTY = 1.0
 # The Lagrangian's rates that are tried, on a seed of their own. The one with the fewest violations is run.
 RATES = (1.0, 10.0, 100.0)
 _ROLLOUT = 128
+Runs = dict[tuple[str, str], dict[str, list[dict[str, Any]]]]  # By system and learner, then by arm: one for each seed.
 
 
 class History(BaseCallback):
@@ -107,11 +109,32 @@ def learn(name: str, algorithm: str, arm: str, steps: int, seed: int, _: str, *p
     }
 
 
-def spread(values: list[float]) -> str:
-    return f"{np.mean(values):.1f} ({min(values):.1f} to {max(values):.1f})"
+def figures_of(run: dict[str, Any]) -> dict[str, Any]:
+    names = ("return_filtered", "unsafe_filtered", "return_bare", "unsafe_bare")
+    ends = dict(zip(names, map(float, (*run["through filter"], *run["bare"])), strict=True))
+    return {"violations": run["violations"], "seconds": run["seconds"], **ends}
 
 
-def draw(runs: dict[tuple[str, str], dict[str, list[dict[str, Any]]]], path: Path) -> None:
+def short_tables(runs: Runs) -> str:
+    """Means over the seeds: of training, with each agent's return as it was trained, and of taking the filter away."""
+    training, removal = [], []
+    for (name, algorithm), arms in runs.items():
+        row, title = dict.fromkeys(COLOURS, ""), {"system": name if algorithm == "PPO" else f"{name}, {algorithm}"}
+        removed = dict.fromkeys(COLOURS, "")
+        for label, arm in arms.items():
+            mean = {key: np.mean([figures_of(run)[key] for run in arm]) for key in figures_of(arm[0])}
+            own = mean["return_filtered" if label in (FILTERED, PENALISED) else "return_bare"]
+            row[label] = f"{mean['violations']:,.0f} / {own:,.0f} / {mean['seconds']:.0f} s"
+            removed[label] = f"{mean['unsafe_bare']:.0%} / {mean['return_bare']:,.0f}"
+        training.append(title | row)
+        removal.append(title | removed)
+    return (
+        f"Violations in training / final return / time:\n\n{table(training)}\n\n"
+        f"Unsafe episodes / return, with no filter after training:\n\n{table(removal)}\n"
+    )
+
+
+def draw(runs: Runs, path: Path) -> None:
     figure = Figure((3 * len(runs), 5.4), layout="constrained")
     panels = figure.subplots(2, len(runs), sharex="col", squeeze=False)
     for (top, bottom), ((name, algorithm), arms) in zip(panels.T, runs.items(), strict=True):
@@ -132,7 +155,7 @@ def draw(runs: dict[tuple[str, str], dict[str, list[dict[str, Any]]]], path: Pat
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("systems", nargs="*", default=list(STEPS))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parser.add_argument("--quick", action="store_true", help="a tenth of the steps")
     options = parser.parse_args()
     if unknown := set(options.systems) - set(STEPS):
@@ -152,22 +175,15 @@ def main() -> None:
     for (case, arm), seeds in jobs.items():
         runs[case][arm] = [results[job.key] for job in seeds]
     rows = [
-        {
-            "system": name,
-            "learner": algorithm,
-            "trained": label,
-            "violations in training": ", ".join(str(run["violations"]) for run in arm),
-            "seconds": round(np.mean([run["seconds"] for run in arm])),
-            "return through the filter": spread([run["through filter"][0] for run in arm]),
-            "return with no filter": spread([run["bare"][0] for run in arm]),
-            "unsafe with no filter": f"{np.mean([run['bare'][1] for run in arm]):.0%}",
-        }
+        {"system": name, "learner": algorithm, "trained": label, "seed": seed} | figures_of(run)
         for (name, algorithm), arms in runs.items()
         for label, arm in arms.items()
+        for seed, run in enumerate(arm)
     ]
+    write_csv(options.output / "safe_learning.csv", rows)
     draw(runs, options.output / "safe_learning.png")
-    (options.output / "safe_learning.md").write_text(table(rows) + "\n", encoding="utf-8")
-    print(table(rows))
+    (options.output / "safe_learning.md").write_text(text := short_tables(runs), encoding="utf-8")
+    print(text)
 
 
 if __name__ == "__main__":

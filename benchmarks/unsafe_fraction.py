@@ -7,21 +7,19 @@ baselines' trials to baseline_search.csv. Repeat the command to resume.
 """
 
 import argparse
-import csv
 import json
 import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from contenders import ALL_METHODS, ERRORS, Subject, file_digest, make_filter, retuning_jobs, tuning_jobs
+from contenders import ALL_METHODS, ERRORS, Actor, Subject, make_filter, retuning_jobs, tuning_jobs
 from headlines import write_headlines
-from jobs import parser_for, results_of
+from jobs import parser_for, results_of, write_csv
 
 from pncbf_gym import InputError, PncbfError
 from pncbf_gym.arrays import Array, require_count
 from pncbf_gym.baselines.tuning import AGENT_UNDER_ERRORS, AGENTS, Tuned
-from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.episodes.running import Outcome, run_episodes
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.evaluation.metrics import summarise
@@ -38,12 +36,12 @@ def starts_of(subject: Subject, count: int, seed: int) -> Array:
 
 
 def run_cell(
-    subject: Subject, cell: Cell, normalize: str | None, count: int, seed: int, _: str, tuned: Any = None
+    subject: Subject, cell: Cell, actor: Actor, count: int, seed: int, _version: str, tuned: Any = None
 ) -> Outcome | str:
     """The episodes, or why the method does not apply."""
     if isinstance(tuned, str):
         return tuned
-    (method, agent, uncertain), system, x = cell, subject.system(), starts_of(subject, count, seed)
+    (method, _, uncertain), system, x = cell, subject.system(), starts_of(subject, count, seed)
     errors = ERRORS if uncertain else {}
     try:
         safety = make_filter(subject, method, tuned, **errors)
@@ -51,8 +49,7 @@ def run_cell(
         return str(error).splitlines()[0]
     if safety is not None:
         safety(x[:2], np.tile(system.control_centre, (len(x[:2]), 1)))  # Loading compiled code is not timed.
-    acting = resolve_agent(agent, system, None, seed, None if agent in AGENTS else normalize)
-    return run_episodes(system, safety, acting, x, **errors)
+    return run_episodes(system, safety, actor.fresh(seed), x, **errors)
 
 
 def run_planner(subject: Subject, count: int, seed: int, restarts: int, _: str) -> Array:
@@ -70,13 +67,6 @@ def rows_of(name: str, planned: Array, cells: dict[Cell, Outcome | str]) -> list
         | {"lost": int((savable & outcome.violated).sum())}
         for (method, agent, uncertain), outcome in outcomes.items()
     ]
-
-
-def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.DictWriter(stream, list(rows[0]) if rows else [], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({k: round(v, 5) if isinstance(v, float) else v for k, v in row.items()} for row in rows)
 
 
 def search_rows(name: str, method: str, tuned: Tuned) -> list[dict[str, Any]]:
@@ -113,20 +103,18 @@ def parse() -> argparse.Namespace:
 
 def jobs_of(subject: Subject, count: int, options: argparse.Namespace) -> tuple[dict[str, Job], dict[Cell, Job], Job]:
     """Those that tune the baselines, those of the cells, and the planner's."""
-    name, seed, normalize = subject.system().name, options.seed, options.vec_normalize
-    agents, tunings = (
-        [*AGENTS, *filter(None, [options.model])],
-        tuning_jobs(subject, options.methods, seed, options.quick),
-    )
-    resolve_agent(agents[-1], subject.system(), None, seed, normalize)
+    name, seed, actors = subject.system().name, options.seed, [Actor(subject, agent) for agent in AGENTS]
+    if options.model:
+        actors.append(Actor(subject, options.model, options.vec_normalize))
+    tunings = tuning_jobs(subject, options.methods, seed, options.quick)
     retunings, cells = retuning_jobs(tunings, seed, options.quick), {}
-    for agent, uncertain in [*((agent, False) for agent in agents), (AGENT_UNDER_ERRORS, True)]:
+    for actor, uncertain in [*((actor, False) for actor in actors), (Actor(subject, AGENT_UNDER_ERRORS), True)]:
         used, tuned = (subject.robust(), retunings) if uncertain else (subject, tunings)
         for method in options.methods:
-            cell, needs = (method, agent, uncertain), (tuned[method],) if method in tuned else ()
-            version = file_digest(agent) + file_digest(normalize) + ("" if needs else used.fingerprint())
-            arguments = (subject if needs else used, cell, normalize, count, seed, version)
-            cells[cell] = Job(f"{name} {method} {Path(agent).stem}", run_cell, arguments, needs)
+            cell, needs = (method, actor.agent, uncertain), (tuned[method],) if method in tuned else ()
+            version = actor.fingerprint() + ("" if needs else used.fingerprint())
+            arguments = (subject if needs else used, cell, actor, count, seed, version)
+            cells[cell] = Job(f"{name} {method} {Path(actor.agent).stem}", run_cell, arguments, needs)
     planner = Job(
         f"{name} planner", run_planner, (subject, count, seed, 1 if options.quick else 4, subject.fingerprint())
     )

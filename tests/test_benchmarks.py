@@ -1,7 +1,13 @@
 import csv
+import importlib
 import subprocess
 import sys
 from pathlib import Path
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+from stable_baselines3 import PPO
 
 SCRIPT = Path(__file__).parents[1] / "benchmarks" / "unsafe_fraction.py"
 
@@ -27,3 +33,16 @@ def test_the_comparison_writes_its_tables_and_resumes(tmp_path):
     subprocess.run(command, check=True)
     assert jobs[0].exists()
     assert [job.stat().st_mtime_ns for job in jobs[1:]] == written
+
+
+def test_a_saved_model_travels_without_its_file(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
+    contenders, file = importlib.import_module("contenders"), tmp_path / "model.zip"
+    subject = contenders.Subject("DoubleIntegrator")
+    model = PPO("MlpPolicy", gym.make("pncbf_gym/DoubleIntegrator-v0"), seed=0)
+    model.save(file)
+    sent = cloudpickle.dumps(contenders.Actor(subject, str(file)))
+    file.unlink()
+    x = np.array([[0.5, 1.0], [-0.5, 0.25]])
+    expected = model.predict(x, deterministic=True)[0]
+    np.testing.assert_allclose(cloudpickle.loads(sent).fresh(0)(x, 0), expected, atol=1e-6)

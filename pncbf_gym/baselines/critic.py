@@ -51,6 +51,8 @@ class Critic:
     def worst_boundary_states(self, barrier: Barrier) -> Array:
         """For each point, the riskiest state that it met on φ = 0 while it climbed the risk."""
         x = np.concatenate([self._kept, self._bisect(barrier, _POINTS - len(self._kept))])
+        if not len(x):
+            return x
         best, best_risk = x.copy(), np.full(len(x), -np.inf)
         for climb in range(_CLIMBS):
             phi, normal, risk, uphill = self._survey(barrier, x)

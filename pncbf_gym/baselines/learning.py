@@ -1,4 +1,4 @@
-"""What the two learned baselines share: their data, their network and their clock."""
+"""What the two learned baselines share: their network, its first shape, and their clock."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -9,36 +9,12 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from pncbf_gym.arrays import Array, require_number
-from pncbf_gym.barriers.barrier import central_differences
-from pncbf_gym.episodes.agents import erratic
-from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.systems.system import System
 from pncbf_gym.training.autograd import TorchNetwork
-from pncbf_gym.training.first_policy import first_policy, home
 from pncbf_gym.training.optimiser import Learner, random_network
 from pncbf_gym.training.settings import Settings
 
-
-def training_states(system: System, rng: np.random.Generator, count: int) -> Array:
-    """States within and beyond the limits: sampled ones, and those that an erratic agent reaches.
-
-    The agent's states matter where the box holds a state fixed that the controls then move.
-    """
-    outcome = run_episodes(system, None, erratic(system, rng), system.sample(rng, 4000), record=True)
-    episodes = rng.integers(4000, size=count // 2)
-    reached = outcome.states[(rng.random(len(episodes)) * (outcome.steps[episodes] + 1)).astype(int), episodes]
-    x = np.concatenate([system.sample(rng, count - len(reached)), reached])
-    return rng.permutation(x + x.std(axis=0) * rng.normal(size=x.shape) * rng.uniform(0, 0.4, (count, 1)))
-
-
-def resting_states(system: System, rng: np.random.Generator) -> Array:
-    """Where the first policy ends up when it stays safe, or the system's `home` if it never does."""
-    policy = first_policy(system)
-    outcome = run_episodes(system, None, lambda x, step: policy(x), system.sample(rng, 4000), record=True)
-    ends = outcome.states[-1, ~outcome.violated]
-    return (
-        ends[np.argsort(system.levels(ends).max(axis=1))][: -(-len(ends) // 2)] if len(ends) else home(system)[0][None]
-    )
+WARM_UP = 0.05  # The share of the training that fits the first shape.
 
 
 def new_learner(system: System, rng: np.random.Generator, hidden: Sequence[int] | None, rate: float) -> TorchNetwork:
@@ -48,25 +24,12 @@ def new_learner(system: System, rng: np.random.Generator, hidden: Sequence[int] 
     return TorchNetwork(Learner(network, rate, 1))
 
 
-def feature_rates(system: System, x: Array) -> Array:
-    """The derivatives of the features along f and each column of g, (N, 1 + n_u, n_features)."""
-    return central_differences(system.features, x, system.vector_fields(x), system.state_scale)
-
-
-def output_and_rates(
-    learner: TorchNetwork, features: torch.Tensor, rates: torch.Tensor
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """The network's output (N,), and its derivatives (N, 1 + n_u) given `feature_rates`."""
-    features = features.detach().requires_grad_()
-    output = learner(features)[:, 0]
-    (gradient,) = torch.autograd.grad(output.sum(), features, create_graph=True)
-    return output, (rates * gradient[:, None]).sum(dim=2)
-
-
-def least_rate(system: System, rates: torch.Tensor) -> torch.Tensor:
-    """The minimum over the control box of rates[:, 0] + rates[:, 1:] · u."""
-    centre, radius = (rates.new_tensor(array) for array in (system.control_centre, system.control_radius))
-    return rates[:, 0] + rates[:, 1:] @ centre - rates[:, 1:].abs() @ radius
+def warm_up(
+    learner: TorchNetwork, features: torch.Tensor, targets: Array, rng: np.random.Generator, elapsed: float
+) -> None:
+    """One update toward the network's first shape."""
+    batch = rng.integers(len(features), size=512)
+    learner.descend(((learner(features[batch])[:, 0] - learner.tensor(targets[batch])) ** 2).mean(), elapsed)
 
 
 @contextmanager

@@ -3,32 +3,27 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.baselines import learning
+from pncbf_gym.baselines import learning, states
+from pncbf_gym.baselines.descent import GAP, STEPS_EVERY, Descent
 from pncbf_gym.systems.system import System
 
-_POOL, _BATCH, _WARM_UP, _GAP = 200_000, 1024, 0.05, 0.01
-
-
-def _safe_states(system: System, rng: np.random.Generator, count: int) -> Array:
-    """A small set around the first policy's equilibrium, and the system's own starts if it declares some."""
-    rest = learning.resting_states(system, rng)
-    x = rest[rng.integers(len(rest), size=count)] + 0.05 * system.state_scale * rng.uniform(-1, 1, (count, system.n_x))
-    x = x[system.h(x).max(axis=1) < 0]
-    return np.concatenate([x, system.sample_start(rng, count)]) if system.has_own_starts else x
+_POOL, _BATCH = 100_000, 128
 
 
 class NeuralCBF(Barrier):
-    """One network B, trained to be negative on a small safe set, positive beyond the limits, and to descend.
+    """One network B, trained to be negative on a safe set, positive beyond the limits, and to descend.
 
-    The loss is 100 mean [0.01 + B]₊ on safe states, plus 100 mean [0.01 - B]₊ on unsafe ones, plus
-    descent_weight × mean [min over u of dB/dt + alpha B]₊ on all. Make one with `NeuralCBF.train`.
+    B begins as F, the worst limit's level plus 0.1. The loss is 100 mean [0.1 + B]₊ on safe states, plus
+    100 mean [min(F, 0.1) - B]₊, plus 100 descent_weight times `Descent.loss`, plus 10 mean [B - F]₊, which rewards
+    a large safe set. Make one with `NeuralCBF.train`.
     """
 
-    condition = "continuous"
+    condition, margin = "discrete", 0.05
 
     def __init__(self, system: System, network: Network, alpha: float) -> None:
         super().__init__(system)
@@ -43,7 +38,7 @@ class NeuralCBF(Barrier):
 
     def constraint_levels(self, x: Array) -> Array:
         """B has no units of h, so only the sign is promised."""
-        return np.where(self.system.h(x) > 0, _GAP, -np.inf)
+        return np.where(self.system.h(x) > 0, GAP, -np.inf)
 
     @classmethod
     def train(
@@ -59,21 +54,32 @@ class NeuralCBF(Barrier):
     ) -> "NeuralCBF":
         """Train for `seconds` on one core, or for exactly `updates` updates, which is reproducible."""
         rng = np.random.default_rng(seed)
-        x, safe_states = learning.training_states(system, rng, _POOL), _safe_states(system, rng, _POOL // 10)
-        # Descent matters most around the safe set, where uniform samples are few, so half are drawn toward it.
-        anchors = safe_states[rng.integers(len(safe_states), size=_POOL // 2)]
-        x[::2] = anchors + rng.random((_POOL // 2, 1)) * (x[::2] - anchors)
-        learner = learning.new_learner(system, rng, hidden, 1e-3)
-        features, rates = learner.tensor(system.features(x)), learner.tensor(learning.feature_rates(system, x))
-        safe = learner.tensor(system.features(safe_states))
-        unsafe = learner.tensor(system.h(x).max(axis=1) > 0)
+        learner, safe = learning.new_learner(system, rng, hidden, 2e-3), states.safe_states(system, rng, _POOL // 4)
+        x = states.toward(safe, states.training_states(system, rng, _POOL), rng)
+
+        def inputs(y: Array) -> torch.Tensor:
+            return learner.tensor(system.features(y))
+
+        def floor(y: Array) -> Array:
+            return np.asarray(system.levels(y).max(axis=1).clip(-1, 1) + GAP)
+
+        descent, sampled, floors, safe_inputs, done = Descent(x, inputs, rng), inputs(x), floor(x), inputs(safe), 0
         with learning.single_threaded_algebra():
             for elapsed in learning.budget(seconds, updates):
-                batch = rng.integers(_POOL, size=_BATCH)
-                value, value_rates = learning.output_and_rates(learner, features[batch], rates[batch])
-                loss = 100 * (_GAP + learner(safe[rng.integers(len(safe), size=_BATCH // 4)])).relu().mean()
-                loss += 100 * ((_GAP - value).relu() * unsafe[batch]).sum() / unsafe[batch].sum().clamp(min=1)
-                if elapsed > _WARM_UP:
-                    loss += descent_weight * (learning.least_rate(system, value_rates) + alpha * value).relu().mean()
-                learner.descend(loss, elapsed)
+                if elapsed < learning.WARM_UP:
+                    learning.warm_up(learner, sampled, floors, rng, elapsed)
+                    continue
+                if done % STEPS_EVERY == 0:
+                    descent.renew(current := cls(system, learner.network(), alpha))
+                    # B sinks below h in thin corners, so the worst of many samples stand for them all.
+                    y = descent.pool[rng.integers(_POOL, size=32 * _BATCH)]
+                    y = y[np.argsort(current(y) - floor(y).clip(max=GAP))[: 4 * _BATCH]]
+                    lowest, least = inputs(y), learner.tensor(floor(y).clip(max=GAP))
+                done += 1
+                a, b, c = (rng.integers(len(rows), size=_BATCH) for rows in (safe, lowest, sampled))
+                parts = [safe_inputs[a], lowest[b], sampled[c], descent.batch()]
+                inside, low, anywhere, steps = learner(torch.cat(parts))[:, 0].split([len(part) for part in parts])
+                loss = 100 * (inside + GAP).relu().mean() + 100 * (least[b] - low).relu().mean()
+                loss += 10 * (anywhere - learner.tensor(floors[c])).relu().mean()
+                learner.descend(loss + 100 * descent_weight * descent.loss(steps, alpha), elapsed)
         return cls(system, learner.network(), alpha)

@@ -5,34 +5,39 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy.special import logsumexp, softmax
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier, central_differences
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.baselines import learning
+from pncbf_gym.baselines import learning, states
 from pncbf_gym.baselines.calculus import along_drift
 from pncbf_gym.baselines.critic import Critic
+from pncbf_gym.baselines.descent import GAP, STEPS_EVERY, Descent
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.proposal import Corrector
 from pncbf_gym.systems.system import System
 
-_LEAST_GAIN, _POOL, _BATCH = 0.01, 100_000, 512
+_LEAST_GAIN, _POOL, _BATCH = 0.01, 100_000, 128
 
 
 def _smooth_limit(system: System, smoothing: float, x: Array) -> Array:
     """ρ, a smooth maximum of h / h_scale, and L_f ρ: (N, 2)."""
-    h, rates = along_drift(system, lambda states: system.h(states) / system.h_scale, x)
-    rho = smoothing * logsumexp(h / smoothing, axis=1)
-    return np.column_stack([rho, (softmax(h / smoothing, axis=1) * rates).sum(axis=1)])
+    h, rates = along_drift(system, lambda y: system.h(y) / system.h_scale, x)
+    top = h.max(axis=1)  # SciPy's logsumexp and softmax take several times as long on batches this small.
+    weights = np.exp((h - top[:, None]) / smoothing)
+    total = weights.sum(axis=1)
+    return np.column_stack([top + smoothing * np.log(total), (weights * rates).sum(axis=1) / total])
 
 
 class NonSaturatingCBF(Barrier):
     """φ = c L_f ρ + k ρ + (n(x) - n(rest))², with the safe set max(ρ, ρ + c L_f ρ, φ) <= 0.
 
-    An action passes while φ + margin < 0 now and one step on. Otherwise a QP demands dφ/dt <= -alpha when about
-    to cross, and <= -5 alpha outside. Make one with `NonSaturatingCBF.train`.
+    With condition="continuous" the paper's rule filters. An action passes while φ + margin < 0 now and one step on.
+    Otherwise a QP demands dφ/dt <= -alpha when about to cross, and <= -5 alpha outside. With "discrete" the ordinary
+    QP does. Make one with `NonSaturatingCBF.train`.
     """
+
+    condition = corrector_condition = "continuous"
 
     def __init__(self, system: System, network: Network, rest: Array, c: float, k: float, smoothing: float) -> None:
         super().__init__(system)
@@ -74,44 +79,53 @@ class NonSaturatingCBF(Barrier):
         hidden: Sequence[int] | None = None,
         seed: int = 0,
     ) -> "NonSaturatingCBF":
-        """Train for `seconds` on one core, or for exactly `updates` calls of the critic, which is reproducible.
+        """Train for `seconds` on one core, or for exactly `updates` updates, which is reproducible.
 
         `smoothing` is the temperature of the smooth maximum ρ, and `volume_weight` rewards a large safe set.
         """
         rng, limit = np.random.default_rng(seed), partial(_smooth_limit, system, smoothing)
-        pool, rest = learning.training_states(system, rng, _POOL), learning.resting_states(system, rng)[0]
-        allowed = pool[limit(pool)[:, 0] <= 0]
-        learner, critic = learning.new_learner(system, rng, hidden, 2e-3), Critic(pool, rng)
-        tensor = learner.tensor
-        allowed_features, allowed_rho = tensor(system.features(allowed)), tensor(limit(allowed))
-        gains = torch.tensor([1.0, 0.05 * system.horizon * system.dt], dtype=torch.float32, requires_grad=True)  # k, c
+        learner, rest = learning.new_learner(system, rng, hidden, 2e-3), states.resting_states(system, rng)[0]
+        safe, horizon = states.safe_states(system, rng, _POOL // 4), system.horizon * system.dt
+        pool = states.toward(safe, states.training_states(system, rng, _POOL), rng)
+        gains = torch.tensor([1.0, 0.01 * horizon], dtype=torch.float32, requires_grad=True)  # k, c
         adam = torch.optim.Adam([gains])
+
+        def inputs(x: Array) -> torch.Tensor:
+            return learner.tensor(np.hstack([limit(x), system.features(x)]))
 
         def current() -> NonSaturatingCBF:
             k, c = gains.tolist()
             return cls(system, learner.network(), rest, c, k, smoothing)
 
+        at_rest, known, allowed = inputs(rest[None]), inputs(safe), inputs(pool[system.h(pool).max(axis=1) <= 0])
+        # Where n crosses n(rest), φ is the bare limit, on a sheet that reaches from rest to doomed states. So n begins
+        # as a distance from rest, and is kept above its value there.
+        distances = np.linalg.norm((allowed - at_rest)[:, 2:].numpy(), axis=1)
+        distances *= 0.3 / np.median(distances)
+        descent, critic, done = Descent(pool, inputs, rng), Critic(pool, rng), 0
         with learning.single_threaded_algebra():
             for elapsed in learning.budget(seconds, updates):
-                at_rest, batch = (
-                    learner(tensor(system.features(rest[None])))[0, 0],
-                    rng.integers(len(allowed), size=_BATCH),
+                if elapsed < learning.WARM_UP:
+                    learning.warm_up(learner, allowed[:, 2:], distances, rng, elapsed)
+                    continue
+                if done % STEPS_EVERY == 0:
+                    descent.renew(barrier := current(), critic.worst_boundary_states(barrier))
+                done += 1
+                parts = [
+                    at_rest,
+                    *(rows[rng.integers(len(rows), size=_BATCH)] for rows in (known, allowed)),
+                    descent.batch(),
+                ]
+                rows = torch.cat(parts)
+                n = learner(rows[:, 2:])[:, 0]
+                _, inside, anywhere, steps = (rows[:, :2] @ gains + (n - n[0]) ** 2).split(
+                    [len(part) for part in parts]
                 )
-                rho = allowed_rho[batch]
-                phi = rho @ gains + (learner(allowed_features[batch])[:, 0] - at_rest) ** 2
-                level = torch.maximum(torch.maximum(rho[:, 0], rho[:, 0] + gains[1] * rho[:, 1]), phi)
-                loss = volume_weight * torch.sigmoid(0.3 * level).mean()
-                if len(x := critic.worst_boundary_states(current())):
-                    inputs = tensor(system.features(x)), tensor(learning.feature_rates(system, x))
-                    output, rates = learning.output_and_rates(learner, *inputs)
-                    known = central_differences(limit, x, system.vector_fields(x), system.state_scale)
-                    risks = learning.least_rate(system, tensor(known) @ gains + 2 * (output - at_rest)[:, None] * rates)
-                    # Where the worst limit changes, ρ bends sharply. The logarithm keeps those risks from ruling.
-                    if len(risks := risks[risks > 0].log1p()):
-                        loss = loss + (torch.softmax(risks.detach(), dim=0) * risks).sum()
+                loss = volume_weight * torch.sigmoid(0.3 * anywhere).mean() + 100 * descent.loss(steps, 2.4 / horizon)
+                loss += 200 * ((inside + GAP).relu().mean() + (n[0] - n).relu().mean())
                 (gains.grad,) = torch.autograd.grad(loss, gains, retain_graph=True)
                 learner.descend(loss, elapsed)
-                adam.param_groups[0]["lr"] = 5e-3 * (1 - elapsed)
+                adam.param_groups[0]["lr"] = 1e-3 * (1 - elapsed)
                 adam.step()
                 gains.data.clamp_(min=_LEAST_GAIN)
         return current()

@@ -25,7 +25,7 @@ METHODS = ("LQR", "HOCBF", "NCBF", "NSCBF", "MPC", "SOS")
 AGENTS = ("paper", "bang-bang", "adversarial")
 AGENT_UNDER_ERRORS = "bang-bang"
 # Each trial of a training setting gets this share of the training time, on top of the final run.
-_PILOT = 0.05
+_PILOT = 0.07
 # The paper's authors' (gains, alpha), in seconds. They gave the quadcopters' gain for squared distances.
 _PUBLISHED: dict[str, tuple[Any, float]] = {
     "Segway": ([[0.5], [0.5], [10.0], [10.0]], 30.0),
@@ -48,8 +48,17 @@ def _grid(**axes: Any) -> Iterator[dict[str, Any]]:
 
 
 class _Search:
-    def __init__(self, system: System, starts: int, seed: int, errors: dict[str, Any] | None = None) -> None:
-        self.system, self.seed, self.errors = system, seed, errors or {}
+    """A `slow` method, which MPC is, is tried on a fifth of the starts."""
+
+    def __init__(
+        self, system: System, starts: int, seed: int, slow: bool, errors: dict[str, Any] | None = None
+    ) -> None:
+        self.system, self.seed, self.errors, starts = (
+            system,
+            seed,
+            errors or {},
+            max(2, starts // 5) if slow else starts,
+        )
         self.starts = system.sample(np.random.default_rng([seed, 0x7E57]), starts)
         self.trials: list[dict[str, Any]] = []
         self.best: tuple[float, Barrier, dict[str, Any], dict[str, Any]] | None = None
@@ -84,28 +93,27 @@ class _Search:
 
 
 def _learned(
-    search: _Search, train: Callable[..., Barrier], pilots: list[dict[str, Any]], seconds: float, **axes: Any
+    search: _Search, train: Callable[..., Barrier], pilots: list[dict[str, Any]], seconds: float, rate: float
 ) -> None:
-    """Short runs choose the training settings. A full run follows, and then a search of its filter's settings."""
-    middle = {key: values[len(values) // 2] for key, values in axes.items()}
+    """Short runs choose the training settings. A full run follows, and then a search of its filter's settings.
+
+    The short runs stay in the running: longer training does not always help these losses.
+    """
+    filters = list(_grid(alpha=(round(3 * rate, 3), round(12 * rate, 3)), margin=(0.05, 0.2), condition=("discrete",)))
     for settings in pilots:
         pilot = train(search.system, seconds=_PILOT * seconds, seed=search.seed, **settings)
-        search.attempt(pilot, {"training": settings | {"seconds": round(_PILOT * seconds, 1)}}, middle)
+        search.attempt(pilot, {"training": settings | {"seconds": round(_PILOT * seconds, 1)}}, filters[-1])
     assert search.best is not None
-    _, pilot, piloted, _ = search.best
-    settings = piloted["training"] | {"seconds": seconds}
+    settings = search.best[2]["training"] | {"seconds": seconds}
     final = train(search.system, seed=search.seed, **settings)
-    # The pilot stays in the running: longer training does not always help these losses.
-    for (barrier, built_with), options in itertools.product(
-        ((final, {"training": settings}), (pilot, piloted)), list(_grid(**axes))
-    ):
-        search.attempt(barrier, built_with, options)
+    for options in (*filters, {"alpha": 1.0, "margin": 0.1, "condition": "continuous"}):
+        search.attempt(final, {"training": settings}, options)
 
 
 def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 100, seed: int = 0) -> Tuned:
     """Build one of METHODS for `system`. Learned ones train for `seconds`; MPC is tried on a fifth of `starts`."""
     require_choice("baseline", method, METHODS)
-    search = _Search(system, max(2, starts // 5) if method == "MPC" else starts, seed)
+    search = _Search(system, starts, seed, method == "MPC")
     rate, conditions = 1 / (system.horizon * system.dt), ("discrete", "continuous")
     if method == "LQR":
         for price in (0.03, 0.3, 3.0, 30.0):
@@ -121,12 +129,11 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
         for finer in _grid(margin=(0.0, 0.05, 0.2), condition=conditions):
             search.attempt(barrier, built_with, options | finer)
     elif method == "NCBF":
-        pilots = [{"alpha": round(a * rate, 3), "descent_weight": w} for a, w in ((3, 1), (24, 1), (6, 30))]
-        alphas = [round(factor * rate, 3) for factor in (3, 12)]
-        _learned(search, NeuralCBF.train, pilots, seconds, alpha=alphas, margin=(0, 0.004, 0.01), condition=conditions)
+        pilots = [{"alpha": round(a * rate, 3), "descent_weight": w} for a, w in ((2.4, 1.0), (4.0, 0.4))]
+        _learned(search, NeuralCBF.train, pilots, seconds, rate)
     elif method == "NSCBF":
-        pilots = [{"smoothing": s, "volume_weight": w} for s, w in ((0.01, 150), (0.01, 1), (0.4, 10), (0.4, 1))]
-        _learned(search, NonSaturatingCBF.train, pilots, seconds, alpha=(0.3, 1, 5), margin=(0, 0.05, 0.2))
+        pilots = [{"smoothing": s, "volume_weight": w} for s, w in ((0.1, 300), (0.3, 100))]
+        _learned(search, NonSaturatingCBF.train, pilots, seconds, rate)
     elif method == "MPC":
         for share, tightening in ((0.5, 0.04), (0.75, 0.15), (1.0, 0.04), (1.0, 0.15)):
             steps = max(2, round(share * system.horizon))
@@ -142,8 +149,8 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
 def retuned(tuned: Tuned, errors: dict[str, Any], *, starts: int = 100, seed: int = 0) -> Tuned:
     """The same barrier with the room that suits these model errors best, when its filter is told of them."""
     barrier = copy(tuned.barrier)
-    system, predictive = barrier.system, isinstance(barrier, PredictiveFilter)
-    search = _Search(system, max(2, starts // 5) if predictive else starts, seed, errors)
+    system = barrier.system
+    search = _Search(system, starts, seed, isinstance(barrier, PredictiveFilter), errors)
     if isinstance(barrier, PredictiveFilter):
         for tightening in (0.15, 0.3, 0.6):
             search.attempt(PredictiveFilter(system, barrier.steps, tightening), {"tightening": tightening}, {})

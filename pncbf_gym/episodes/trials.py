@@ -70,6 +70,8 @@ class Trial:
         system, barrier, acting = self.safety.system, self.safety.barrier, self._acting(0)
         x, u = system.model.functions.examples
         probes: list[Any] = [barrier.evaluate(x), barrier.backup and barrier.backup.act(x)]
+        if (correction := getattr(barrier, "correction", None)) is not None:
+            probes += [network.packed for network in correction.networks]
         if self.real is None:
             probes += [acting(x.copy(), 0), system.sample(np.random.default_rng(0), 4), system.step_rows(x[:4], u[:4])]
         else:

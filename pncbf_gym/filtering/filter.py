@@ -111,7 +111,8 @@ class SafetyFilter:
 
     def _corrector(self, solver: str, shield: bool) -> Corrector:
         require_solver(solver)
-        if isinstance(self.barrier, HasOwnCorrector):
+        applies = getattr(self.barrier, "corrector_condition", self._condition) == self._condition
+        if isinstance(self.barrier, HasOwnCorrector) and applies:
             return self.barrier.corrector(solver, self._alpha, self._margin)
         if self.system.choices is not None:
             return NearestChoice(self.barrier, self._alpha, self._margin, defers=shield)

@@ -124,8 +124,6 @@ class Forecaster(Transient):
         """With errors of the `sizes` of `Adversary`, against each limit that the barrier's `values` put nearest.
 
         One rollout has no errors. Where the backup wavers between two ways out, any push is a help.
-        Far beyond the sampled states, as where an integrator has wound up, the backup's way home is too erratic for a
-        few rollouts to stand for all. Such a state leaves no room, unless the backup would stay as far out.
         """
         targets = np.full((len(x), min(_TARGETS, values.shape[1]) + 1), -1)
         targets[:, 1:] = (-values).argsort(axis=1)[:, :_TARGETS]
@@ -133,19 +131,29 @@ class Forecaster(Transient):
         attack = Adversary(self._barrier.adversary.address, self._ending.parameters, every, sizes), targets.ravel()
         rollouts = self._backup.roll_out(x.repeat(cases, 0), self._ending, plans=plans.repeat(cases, 0), attack=attack)
         forecast = _worst_case(rollouts, cases)
-        if _any_outside(self._fence, features := self._features(x)):
-            strayed = self._far_out(features) & ~self._far_out(self._features(rollouts.last[::cases]))
-            forecast.worst[:] = np.where(strayed.any(axis=1), np.maximum(forecast.worst, 0.0), forecast.worst)
-        # Where the barrier is in doubt its slopes mean little, and the adversary may even help.
-        peaks, h_scale = rollouts.peaks[::cases].copy(), self._ending.h_scale
-        if len(rows := _in_doubt(values, values, peaks, h_scale)):
-            rows = _in_doubt(values, np.arcsinh(self._barrier.system.h(x) / h_scale), peaks, h_scale)
-            rows = rows[forecast.worst[rows] < 0]
-        if len(rows):
+        self._refuse_strays(x, rollouts.last[::cases], forecast)
+        if len(rows := self._doubtful(x, values, rollouts.peaks[::cases].copy(), forecast)):
             held = self._held(x[rows], plans[rows], sizes)
             for whole, part, worse in zip(forecast, held, (np.maximum, np.minimum, np.maximum), strict=True):
                 whole[rows] = worse(whole[rows], part)
         return forecast
+
+    def _refuse_strays(self, x: Array, ends: Array, forecast: Forecast) -> None:
+        """Leave no room to a state far beyond the sampled ones, unless the backup's rollout `ends` as far out.
+
+        There, as where an integrator has wound up, its way home is too erratic for a few rollouts to stand for all.
+        """
+        if _any_outside(self._fence, features := self._features(x)):
+            strayed = self._far_out(features) & ~self._far_out(self._features(ends))
+            forecast.worst[:] = np.where(strayed.any(axis=1), np.maximum(forecast.worst, 0.0), forecast.worst)
+
+    def _doubtful(self, x: Array, values: Array, peaks: Array, forecast: Forecast) -> Array:
+        """The rows that seem safe where the barrier is in doubt. Its slopes mean little, and the adversary may help."""
+        h_scale = self._ending.h_scale
+        if len(rows := _in_doubt(values, values, peaks, h_scale)):
+            rows = _in_doubt(values, np.arcsinh(self._barrier.system.h(x) / h_scale), peaks, h_scale)
+            rows = rows[forecast.worst[rows] < 0]
+        return rows
 
     def _held(self, x: Array, plans: Array, sizes: Array) -> Forecast:
         """With the errors of the controls and of each step held at corners of their box."""

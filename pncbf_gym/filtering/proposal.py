@@ -25,6 +25,9 @@ class Corrector(Protocol):
 
 @runtime_checkable
 class HasOwnCorrector(Protocol):
-    """A barrier whose method replaces the CBF-QP with a rule of its own."""
+    """A barrier whose method replaces the CBF-QP with a rule of its own.
+
+    If it names a `corrector_condition`, the rule replaces the QP of that condition alone.
+    """
 
     def corrector(self, solver: str, alpha: float, margin: float) -> Corrector: ...

@@ -14,6 +14,7 @@ from pncbf_gym.compiled.jit import call, hot_kernel, inner
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.filtering import active_set
+from pncbf_gym.filtering.nearest_miss import lower_misses
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
 from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
 from pncbf_gym.systems.model import CompiledModel
@@ -234,8 +235,8 @@ class BarrierQp(Transient):
     """Keeps W = B + margin within W(next) <= exp(-alpha dt) W(now).
 
     Where no action meets the condition, the barrier's backup policy acts: for an exact value function it is
-    the one that would. Without a backup, or with `use_backup` off, the QP's nearest miss acts. A row at which the
-    barrier is not finite gets the status NOT_FINITE.
+    the one that would. With `use_backup` off, the QP's nearest miss acts. Without a backup, a search improves on
+    that. A row at which the barrier is not finite gets the status NOT_FINITE.
     """
 
     def __init__(
@@ -276,6 +277,8 @@ class BarrierQp(Transient):
         self._system.model.run(solver.run, (*shared, self._condition), (contiguous(x), contiguous(nominal), out), cost)
         if evaluator.callback is not None:
             evaluator.callback.raise_pending()
+        if self._barrier.backup is None:
+            lower_misses(self._barrier, x, out)
         return out
 
 

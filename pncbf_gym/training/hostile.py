@@ -18,9 +18,13 @@ _MOST_VISITED = 400_000
 _LEGS, _FAR_SHARE = 12, 0.1
 
 
-def attack(safety: SafetyFilter, agent: Agent, starts: Array, seed: int, *, record: bool = False) -> Outcome:
+def attack(
+    safety: SafetyFilter, agent: Agent, starts: Array, seed: int = 0, *, steps: int | None = None, record: bool = False
+) -> Outcome:
+    """Episodes under the disturbance that the barrier is to withstand."""
+    disturbance = safety.barrier.disturbance
     return run_episodes(
-        safety.system, safety, agent, starts, seed=seed, record=record, disturbance=safety.barrier.disturbance
+        safety.system, safety, agent, starts, steps=steps, seed=seed, record=record, disturbance=disturbance
     )
 
 

@@ -10,13 +10,13 @@ from pncbf_gym.barriers.file import UNTRUSTED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.rollouts import NEVER
 from pncbf_gym.episodes.agents import mixed
-from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.planning.manoeuvres import best_manoeuvres
 from pncbf_gym.planning.planner import plan_peaks
 from pncbf_gym.training.context import Context
+from pncbf_gym.training.hostile import attack
 
 _LENGTH = 5  # Of the trial's episodes, in usual ones.
 _POOR_COVERAGE, _SMALL_SET, _POOR_WITHOUT_SHIELD, _POOR_QP = 0.8, 0.02, 0.05, 0.5
@@ -54,9 +54,7 @@ def _leaks(context: Context, barrier: NeuralBarrier, starts: Array, steps: int) 
     system, robust = context.system, bool(barrier.disturbance)
     agent = mixed(("sweep", "erratic", "gradient", "bang-bang"), system, context.rng, barrier)
     seed, safety = int(context.rng.integers(2**31)), SafetyFilter(barrier)
-    outcome = run_episodes(
-        system, safety, agent, starts, steps=steps, seed=seed, record=robust, disturbance=barrier.disturbance
-    )
+    outcome = attack(safety, agent, starts, seed, steps=steps, record=robust)
     failed = np.flatnonzero(outcome.violated)
     if not (robust and len(failed)):
         return len(failed), bool(len(failed))

@@ -23,7 +23,7 @@ from pncbf_gym.baselines import (
 from pncbf_gym.baselines.critic import Critic
 from pncbf_gym.systems.catalogue import built_in
 
-DI = built_in("DoubleIntegrator")
+DI, SEGWAY = built_in("DoubleIntegrator"), built_in("Segway")
 BUILDERS = {
     "LQR": EllipsoidCBF,
     "HOCBF": HigherOrderCBF,
@@ -56,18 +56,38 @@ def test_the_higher_order_barrier_holds_only_while_the_input_suffices():
 
 
 def test_the_neural_cbf_learns_a_set_that_it_can_hold():
-    barrier = NeuralCBF.train(DI, updates=1000, alpha=0.5, descent_weight=30)
+    barrier = NeuralCBF.train(DI, updates=400, alpha=0.5)
     assert barrier([0, 0]) < 0 < barrier([1.2, 0])
-    result = attacked(barrier, "box", margin=0.01)
-    assert result["safe_set"] > 0.15
+    result = attacked(barrier, "box", margin=0.05)
+    assert result["safe_set"] > 0.25
     assert result["leaks"] == 0
 
 
 def test_the_non_saturating_cbf_learns_a_set_that_it_can_hold():
-    barrier = NonSaturatingCBF.train(DI, updates=400, smoothing=0.5, volume_weight=5)
-    result = attacked(barrier, "box", margin=0.05)
-    assert result["safe_set"] > 0.25
-    assert result["leaks"] == 0
+    barrier = NonSaturatingCBF.train(DI, updates=200, smoothing=0.1)
+    results = [attacked(barrier, "box", margin=0.1, condition=condition) for condition in ("continuous", "discrete")]
+    assert all(result["safe_set"] > 0.4 and result["leaks"] == 0 for result in results)
+    # The paper's rule waits until the boundary is a step away, and the ordinary QP slows every approach to it.
+    assert results[0]["intervention_rate"] < results[1]["intervention_rate"]
+
+
+def beside_the_ellipsoid(barrier):
+    options = {"shield": False, "starts": "box", "episodes": 100, "margin": 0.1, "condition": "discrete"}
+    return [evaluate(SEGWAY, rival, **options)["filtered"] for rival in (barrier, EllipsoidCBF(SEGWAY))]
+
+
+def test_the_neural_cbf_learns_which_of_the_segways_states_are_doomed():
+    learned, ellipsoid = beside_the_ellipsoid(NeuralCBF.train(SEGWAY, updates=700))
+    assert learned["leaks"] == 0
+    assert learned["safe_set"] > 2 * ellipsoid["safe_set"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "settings"), [(NeuralCBF, {}), (NonSaturatingCBF, {"smoothing": 0.3})])
+def test_a_learned_barrier_saves_more_of_the_segways_starts_than_the_ellipsoid(method, settings):
+    learned, ellipsoid = beside_the_ellipsoid(method.train(SEGWAY, updates=3000, **settings))
+    assert learned["leaks"] == 0
+    assert learned["unsafe_fraction"] < ellipsoid["unsafe_fraction"]
 
 
 def test_the_critic_climbs_to_the_riskiest_boundary_states(rng):
@@ -81,6 +101,7 @@ def test_the_critic_climbs_to_the_riskiest_boundary_states(rng):
     p, v = Critic(rng.uniform(-2, 2, (2000, 2)), rng).worst_boundary_states(Disc(DI))[0]
     angles = np.linspace(0, np.pi, 1000)
     assert 2 * p * v - 2 * abs(v) == pytest.approx((2.25 * np.sin(2 * angles) - 3 * np.sin(angles)).max(), abs=0.02)
+    assert not len(Critic(rng.uniform(-1, 1, (2000, 2)), rng).worst_boundary_states(Disc(DI)))
 
 
 def test_the_predictive_filter_needs_a_long_enough_plan():
@@ -152,7 +173,6 @@ def test_the_search_is_recorded_and_its_choice_applied():
 
 
 def test_an_lqrs_ellipsoid_holds_the_segway_from_all_that_it_vouches_for():
-    system = built_in("Segway")
     options = {"shield": False, "starts": "safe", "episodes": 50, "margin": 0.05}
-    results = evaluate(system, EllipsoidCBF(system), **options)
+    results = evaluate(SEGWAY, EllipsoidCBF(SEGWAY), **options)
     assert (results["unfiltered"]["unsafe_fraction"], results["filtered"]["unsafe_fraction"]) == (1, 0)

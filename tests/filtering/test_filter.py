@@ -37,6 +37,17 @@ def test_the_correction_is_the_closed_form(solver, condition, expected):
     assert (info["filter_status"], info["intervened"]) == ("corrected", True)
 
 
+@given(st.floats(-0.2, 0.2), st.floats(-1, 1))
+def test_a_barrier_that_no_action_satisfies_is_left_at_its_lowest(best, wanted):
+    class Bowl(Barrier):
+        def evaluate(self, x):
+            return 1 + 100 * (x[:, 1:] - 0.1 * best) ** 2
+
+    action, info = SafetyFilter(Bowl(built_in("DoubleIntegrator")), shield=False)([0, 0], wanted)
+    assert (info["filter_status"], action[0]) == ("best effort", pytest.approx(best, abs=0.07))
+    assert info["barrier_value"] == pytest.approx(1 + (action[0] - best) ** 2)
+
+
 @pytest.mark.parametrize("shield", [True, False])
 def test_a_safe_action_passes_bit_for_bit(rng, shield):
     safety = SafetyFilter("DoubleIntegrator", shield=shield)

@@ -8,12 +8,12 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.file import NOTHING_VISITED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.agents import mixed
-from pncbf_gym.episodes.running import run_episodes
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.filtering.proposal import BEST_EFFORT, STATUS_NAMES
 from pncbf_gym.training.calibration import Candidate, default_alpha
 from pncbf_gym.training.context import Context
+from pncbf_gym.training.hostile import attack
 from pncbf_gym.training.simulated.recoveries import Stretch
 from pncbf_gym.training.simulated.value import AGENTS, recoveries_for
 
@@ -61,7 +61,7 @@ def _is_misled(context: Context, barrier: NeuralBarrier, starts: Array) -> bool:
     """Whether hostile agents bring the shield to a state that the backup policy cannot save."""
     system, safety = context.system, SafetyFilter(barrier)
     agent, steps = mixed(AGENTS, system, context.rng, barrier), max(2 * system.horizon, system.episode_steps // 3)
-    outcome = run_episodes(system, safety, agent, starts, steps=steps, record=True, disturbance=barrier.disturbance)
+    outcome = attack(safety, agent, starts, steps=steps, record=True)
     lost = outcome.violated | (outcome.statuses == STATUS_NAMES[BEST_EFFORT]).any(axis=0)
     return bool((lost & outcome.vouched).any())
 
@@ -84,7 +84,7 @@ def _with_freedom(context: Context, record: Record, stretch: Stretch, starts: Ar
 def _unshielded(context: Context, barrier: NeuralBarrier, margin: float, starts: Array) -> Candidate:
     system, rng = context.system, context.rng
     safety, agent = SafetyFilter(barrier, shield=False, margin=margin), mixed(AGENTS, system, rng, barrier)
-    outcome = run_episodes(system, safety, agent, starts, disturbance=barrier.disturbance)
+    outcome = attack(safety, agent, starts)
     return Candidate(barrier.alpha, margin, float(outcome.vouched.mean()), float(outcome.violated.mean()))
 
 

@@ -1,0 +1,66 @@
+"""The descent loss of the two learned baselines, on simulated steps from the states that their filters meet."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.baselines.states import filtered_states
+from pncbf_gym.filtering.nearest_miss import lowest_step
+
+# The updates between two batches of steps, and between two batches of the filter's own episodes.
+STEPS_EVERY, _EPISODES_EVERY = 10, 250
+_BATCH, _STARTS, _LINKS, _NEW = 256, 256, 3, 0.06
+_STEPS_A_HORIZON = 40
+# Descent is asked for up to about this value, so that the filter also finds its way back from outside the safe set.
+_REACH = 1.5
+# Along a doomed path B must rise somewhere. The plain loss is the same wherever it does, and so never learns that the
+# path is doomed. With this share of the gradient on the later state of a step, the rise moves back to the path's start.
+_LATER = 0.8
+GAP = 0.1  # Known states are held this far from B = 0, and descent is asked for from B = -GAP upward.
+_STRICT = 0.03
+
+
+class Descent:
+    """Holds pairs of a state and the lowest one that it can reach by holding an action for a fortieth of a horizon.
+
+    A loss on dB/dt itself is met by a B whose best control chatters, which no held action can follow.
+
+    Args:
+        pool: States to begin from. The filter's own come to replace two thirds of them.
+        inputs: From states to what the barrier in training reads.
+    """
+
+    def __init__(self, pool: Array, inputs: Callable[[Array], torch.Tensor], rng: np.random.Generator) -> None:
+        self.pool, self._inputs, self._rng, self._renewals = pool.copy(), inputs, rng, 0
+
+    def renew(self, barrier: Barrier, suspects: Array | None = None) -> None:
+        """Find the steps for the barrier as it now is, from some of the pool and from any `suspects`."""
+        system, rng, pool = barrier.system, self._rng, self.pool
+        if self._renewals % (_EPISODES_EVERY // STEPS_EVERY) == 0:
+            rows = rng.choice(len(pool) * 2 // 3, int(_NEW * len(pool)), replace=False)
+            pool[rows] = filtered_states(barrier, rng, len(rows))
+        self._renewals += 1
+        x = pool[rng.integers(len(pool), size=4 * _STARTS)]
+        x = x[system.h(x).max(axis=1) <= 0]
+        x = x[np.argsort(np.maximum(barrier.evaluate(x)[:, 0], _REACH + 0.5), kind="stable")[:_STARTS]]
+        path, hold = [x if suspects is None else np.concatenate([suspects, x])], -(-system.horizon // _STEPS_A_HORIZON)
+        u = np.tile(system.control_centre, (len(path[0]), 1))
+        for _ in range(_LINKS):
+            u, after = lowest_step(barrier, path[-1], u, hold)
+            path.append(after)
+        inputs = self._inputs(np.concatenate(path)).unflatten(0, (len(path), -1))
+        self._pairs, self._seconds = torch.stack([inputs[:-1], inputs[1:]], dim=2).flatten(0, 1), hold * system.dt
+
+    def batch(self) -> torch.Tensor:
+        """Inputs whose values `loss` takes."""
+        return self._pairs[self._rng.integers(len(self._pairs), size=_BATCH)].flatten(0, 1)
+
+    def loss(self, values: torch.Tensor, alpha: float) -> torch.Tensor:
+        """The mean of [dB/dt + alpha (min(B + 0.1, 0) + 0.03)]₊."""
+        now, after = values[::2], values[1::2]
+        after = torch.lerp(after.detach(), after, _LATER)
+        excess = (after - now) / self._seconds + alpha * ((now + GAP).clamp(max=0) + _STRICT)
+        return (torch.sigmoid(5 * (_REACH - now.detach())) * excess.relu()).mean()
