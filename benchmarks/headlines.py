@@ -27,7 +27,8 @@ class Question(NamedTuple):
 
 def _lost(rows: Rows) -> tuple[float, str]:
     share = 100 * max(row["lost"] for row in rows) / max(rows[0]["savable"], 1)
-    return share, f"{share:.0f}% ({max(row['leaks'] for row in rows)})"
+    text = "<1" if 0 < share < 1 else f"{share:.0f}"
+    return share, f"{text}% ({max(row['leaks'] for row in rows)})"
 
 
 def _mean(key: str, form: str) -> Callable[[Rows], tuple[float, str]]:

@@ -148,7 +148,7 @@ def draw(runs: Runs, path: Path) -> None:
         bottom.set_xlabel("thousand steps")
     panels[0, 0].set_ylabel("return in training")
     panels[1, 0].set_ylabel("violations so far")
-    panels[0, 0].legend(frameon=False)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     save_figure(figure, path)
 
 

@@ -15,6 +15,7 @@ from pncbf_gym.training.optimiser import Learner, random_network
 from pncbf_gym.training.settings import Settings
 
 WARM_UP = 0.05  # The share of the training that fits the first shape.
+_DECAY = 3e-4
 
 
 def new_learner(system: System, rng: np.random.Generator, hidden: Sequence[int] | None, rate: float) -> TorchNetwork:
@@ -30,6 +31,12 @@ def warm_up(
     """One update toward the network's first shape."""
     batch = rng.integers(len(features), size=512)
     learner.descend(((learner(features[batch])[:, 0] - learner.tensor(targets[batch])) ** 2).mean(), elapsed)
+
+
+def update(learner: TorchNetwork, loss: torch.Tensor, elapsed: float) -> None:
+    """Descend, with weight decay. Without that, long runs end far worse than short ones."""
+    learner.descend(loss, elapsed)
+    learner.shrink(1 - _DECAY * (1 - elapsed))
 
 
 @contextmanager

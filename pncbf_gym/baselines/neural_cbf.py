@@ -81,5 +81,5 @@ class NeuralCBF(Barrier):
                 inside, low, anywhere, steps = learner(torch.cat(parts))[:, 0].split([len(part) for part in parts])
                 loss = 100 * (inside + GAP).relu().mean() + 100 * (least[b] - low).relu().mean()
                 loss += 10 * (anywhere - learner.tensor(floors[c])).relu().mean()
-                learner.descend(loss + 100 * descent_weight * descent.loss(steps, alpha), elapsed)
+                learning.update(learner, loss + 100 * descent_weight * descent.loss(steps, alpha), elapsed)
         return cls(system, learner.network(), alpha)

@@ -124,7 +124,7 @@ class NonSaturatingCBF(Barrier):
                 loss = volume_weight * torch.sigmoid(0.3 * anywhere).mean() + 100 * descent.loss(steps, 2.4 / horizon)
                 loss += 200 * ((inside + GAP).relu().mean() + (n[0] - n).relu().mean())
                 (gains.grad,) = torch.autograd.grad(loss, gains, retain_graph=True)
-                learner.descend(loss, elapsed)
+                learning.update(learner, loss, elapsed)
                 adam.param_groups[0]["lr"] = 1e-3 * (1 - elapsed)
                 adam.step()
                 gains.data.clamp_(min=_LEAST_GAIN)

@@ -13,6 +13,8 @@ from pncbf_gym.systems.system import System
 from pncbf_gym.training.first_policy import first_policy
 
 _COLD_ITERATIONS, _WARM_ITERATIONS = 10, 3
+# In half-widths of the box: how far a state may be from its prediction and keep its plan, without and with errors.
+_NEAR, _NEAR_UNDER_ERRORS = 0.02, 1.0
 
 
 class PredictiveFilter(Barrier):
@@ -65,6 +67,10 @@ class _RecedingHorizon:
     def __init__(self, method: PredictiveFilter) -> None:
         self._method, self._system = method, method.system
         self._memory: _Memory | None = None
+        self._near = _NEAR
+
+    def retune(self, margin: float, disturbance: float) -> None:
+        self._near = _NEAR_UNDER_ERRORS if margin or disturbance else _NEAR
 
     def _recall(self, x: Array) -> tuple[Array, Array]:
         """The last plan of each state: that of the nearest predicted state, or a fresh one if none is near."""
@@ -74,7 +80,7 @@ class _RecedingHorizon:
         if memory is not None and len(memory.states):
             scale = self._system.state_scale
             gaps, nearest = KDTree(memory.states / scale).query(x / scale, p=np.inf)
-            known = gaps < 0.02
+            known = gaps < self._near
             plans[known], safe_steps[known] = memory.plans[nearest[known]], memory.safe_steps[nearest[known]]
         if not known.all():
             plans[~known], peaks = method.fresh_plans(x[~known])

@@ -152,7 +152,7 @@ def retuned(tuned: Tuned, errors: dict[str, Any], *, starts: int = 100, seed: in
     system = barrier.system
     search = _Search(system, starts, seed, isinstance(barrier, PredictiveFilter), errors)
     if isinstance(barrier, PredictiveFilter):
-        for tightening in (0.15, 0.3, 0.6):
+        for tightening in (0.15, 0.3, 0.6, 1.0):
             search.attempt(PredictiveFilter(system, barrier.steps, tightening), {"tightening": tightening}, {})
     else:
         margins = [round(barrier.margin + more, 3) for more in (0, 0.15, 0.4)]

@@ -8,10 +8,8 @@ import numpy as np
 from pncbf_gym.arrays import Array, all_finite
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.filtering.choices import NearestChoice
-from pncbf_gym.filtering.continuous import ContinuousQp
-from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector
-from pncbf_gym.filtering.qp import NOT_FINITE, BarrierQp, not_finite
+from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, AllowsForErrors, Corrector
+from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
@@ -93,13 +91,13 @@ class FilterCore:
     ) -> None:
         self.barrier, self.system, self.shield, self.declared = barrier, barrier.system, shield, errors
         self._own_margin, self._correctors, self._calls = margin, correctors, 0
+        self._told = [corrector for corrector in correctors if isinstance(corrector, AllowsForErrors)]
         self.allow_for(errors)
 
     def allow_for(self, errors: Uncertainty) -> None:
         self.room, self._margin = errors.room, self._own_margin + errors.extra_margin
-        for corrector in self._correctors:
-            if isinstance(corrector, BarrierQp | ContinuousQp | NearestChoice):
-                corrector.retune(self._margin, errors.disturbance)
+        for corrector in self._told:
+            corrector.retune(self._margin, errors.disturbance)
         if self.shield is not None:
             self.shield.allow_for(errors)
 

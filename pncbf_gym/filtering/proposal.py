@@ -24,6 +24,13 @@ class Corrector(Protocol):
 
 
 @runtime_checkable
+class AllowsForErrors(Protocol):
+    """A corrector that is told when the errors change."""
+
+    def retune(self, margin: float, disturbance: float) -> None: ...
+
+
+@runtime_checkable
 class HasOwnCorrector(Protocol):
     """A barrier whose method replaces the CBF-QP with a rule of its own.
 

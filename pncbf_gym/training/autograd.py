@@ -48,5 +48,10 @@ class TorchNetwork:
             slopes = self.tensor(loss(outputs.detach().cpu().double().numpy(), facts))
             return self._gradients_of((outputs * slopes).sum() / len(inputs))
 
+    def shrink(self, factor: float) -> None:
+        """Weight decay. Biases are left as they are."""
+        for layer in self._learner.layers:
+            layer[:-1] *= factor
+
     def descend(self, loss: torch.Tensor, elapsed: float) -> None:
         self._learner.descend(self._gradients_of(loss), elapsed)

@@ -121,6 +121,14 @@ def test_the_predictive_filter_is_minimal_and_follows_its_last_plan(monkeypatch)
     assert (info["filter_status"], action[0]) == ("backup", pytest.approx(-1, abs=0.05))
 
 
+def test_the_predictive_filter_keeps_its_plan_when_a_declared_error_moves_the_state(monkeypatch):
+    method = PredictiveFilter(DI, 25)
+    safety = SafetyFilter(method, shield=False, disturbance=0.1)
+    action = safety([0.0, 0.5], 0.0)[0]
+    monkeypatch.setattr(method.planner, "improve", lambda x, plans, *rest: (plans, np.ones(len(x))))
+    assert safety(DI.step([0.0, 0.5], action) + 0.05, 0.0)[1]["filter_status"] == "backup"
+
+
 def test_sum_of_squares_grows_a_set_inside_the_true_one(rng):
     p, v = (x := rng.uniform(-2.2, 2.2, (20_000, 2))).T
     truly = (p + np.maximum(v, 0) ** 2 / 2 <= 1) & (p - np.minimum(v, 0) ** 2 / 2 >= -1)
