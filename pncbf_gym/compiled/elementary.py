@@ -109,10 +109,12 @@ def _exp(x: Value) -> Value:
 
 
 def _log(x: Value) -> Value:
-    k = apply("exponent", x * math.sqrt(0.5)) + 1
-    near_one = _times_pow2(x, -k)
+    tiny = x < 1e-300  # A subnormal number's bits do not hold its exponent, so it is scaled up first.
+    scaled = where(tiny, x * 2.0**100, x)
+    k = apply("exponent", scaled * math.sqrt(0.5)) + 1
+    near_one = _times_pow2(scaled, -k)
     z = (near_one - 1) / (near_one + 1)
-    result = k * math.log(2) + z * _polynomial(z * z, [2 / (2 * n + 1) for n in range(11)])
+    result = where(tiny, k - 100, k) * math.log(2) + z * _polynomial(z * z, [2 / (2 * n + 1) for n in range(11)])
     return where(x > 0, where(x < math.inf, result, x), where(x == 0, -math.inf, math.nan))
 
 

@@ -77,7 +77,7 @@ def beside_the_ellipsoid(barrier):
 
 
 def test_the_neural_cbf_learns_which_of_the_segways_states_are_doomed():
-    learned, ellipsoid = beside_the_ellipsoid(NeuralCBF.train(SEGWAY, updates=700))
+    learned, ellipsoid = beside_the_ellipsoid(NeuralCBF.train(SEGWAY, updates=1300))
     assert learned["leaks"] == 0
     assert learned["safe_set"] > 2 * ellipsoid["safe_set"]
 

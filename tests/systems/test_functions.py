@@ -11,7 +11,7 @@ import gymnasium as gym
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy import array, sin
 
@@ -127,6 +127,8 @@ def test_numpy_style_compiles_to_the_very_code_of_tuples(rng):
 
 @pytest.mark.parametrize("name", ["sin", "cos", "exp", "log"])
 @given(st.floats(-1e6, 1e6) | st.floats(-50, 50) | st.floats(1e-300, 1e300) | st.sampled_from([np.nan, np.inf, 0.0]))
+@example(5e-324)
+@example(2.225073858507203e-309)
 def test_the_series_agree_with_the_c_library(name, x):
     x = x % 1e6 if name in ("sin", "cos") and abs(x) > 1e6 else x
     with np.errstate(all="ignore"):
