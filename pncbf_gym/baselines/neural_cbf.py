@@ -73,8 +73,9 @@ class NeuralCBF(Barrier):
                     descent.renew(current := cls(system, learner.network(), alpha))
                     # B sinks below h in thin corners, so the worst of many samples stand for them all.
                     y = descent.pool[rng.integers(_POOL, size=32 * _BATCH)]
-                    y = y[np.argsort(current(y) - floor(y).clip(max=GAP))[: 4 * _BATCH]]
-                    lowest, least = inputs(y), learner.tensor(floor(y).clip(max=GAP))
+                    bounds = floor(y).clip(max=GAP)
+                    worst = np.argsort(current(y) - bounds)[: 4 * _BATCH]
+                    lowest, least = inputs(y[worst]), learner.tensor(bounds[worst])
                 done += 1
                 a, b, c = (rng.integers(len(rows), size=_BATCH) for rows in (safe, lowest, sampled))
                 parts = [safe_inputs[a], lowest[b], sampled[c], descent.batch()]

@@ -53,13 +53,9 @@ class _Search:
     def __init__(
         self, system: System, starts: int, seed: int, slow: bool, errors: dict[str, Any] | None = None
     ) -> None:
-        self.system, self.seed, self.errors, starts = (
-            system,
-            seed,
-            errors or {},
-            max(2, starts // 5) if slow else starts,
-        )
-        self.starts = system.sample(np.random.default_rng([seed, 0x7E57]), starts)
+        self.system, self.seed, self.errors = system, seed, errors or {}
+        count = max(2, starts // 5) if slow else starts
+        self.starts = system.sample(np.random.default_rng([seed, 0x7E57]), count)
         self.trials: list[dict[str, Any]] = []
         self.best: tuple[float, Barrier, dict[str, Any], dict[str, Any]] | None = None
 
