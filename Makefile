@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-lowest test-ray
+.PHONY: demo test test-seeds test-slow test-lowest test-ray
 
 demo: .venv/.demo
 	$(BIN)/pncbf-gym demo
@@ -11,6 +11,10 @@ test: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 -m "not slow and not cluster"
+
+# The tests that train, on five other seeds. Another processor's rounding acts as another seed.
+test-seeds: .venv/.test
+	for seed in 1 2 3 4 5; do $(BIN)/pytest -n 2 -m "trains and not slow" --seed $$seed || exit 1; done
 
 # Training runs at full size.
 test-slow: .venv/.test

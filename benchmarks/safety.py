@@ -47,7 +47,7 @@ def verified(name: str, shield: bool, _: str) -> Row:
         "failures": f"{bound['failures']} of {bound['episodes']}",
         "failure rate at most": f"{bound['failure_rate']:.2e}",
         "adversary's failures": f"{report['adversary']['failures']} of {report['adversary']['episodes']}",
-        "V < h": sum(region["below_h"] for region in conditions.values()),
+        **{f"backup fails, {key}": f"{row['backup_fails'] / row['samples']:.1%}" for key, row in conditions.items()},
         **{f"no descent, {key}": f"{row['no_descent'] / row['samples']:.1%}" for key, row in conditions.items()},
     }
 

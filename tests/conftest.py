@@ -13,9 +13,26 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="for every test that trains, and for the rng fixture")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "seed" in item.fixturenames:
+            item.add_marker("trains")
+
+
+@pytest.fixture(scope="session")
+def seed(pytestconfig):
+    """A test that trains takes this, itself or through another fixture, and `make test-seeds` then runs it."""
+    return pytestconfig.getoption("seed")
+
+
 @pytest.fixture
-def rng():
-    return np.random.default_rng(0)
+def rng(pytestconfig):
+    return np.random.default_rng(pytestconfig.getoption("seed"))
 
 
 @pytest.fixture(params=list(BUILT_IN))
@@ -29,7 +46,7 @@ def env_id(system):
 
 
 @pytest.fixture(scope="session")
-def tiny():
+def tiny(seed):
     """Settings that run every part of training in a second or two, to a poor barrier."""
     return {
         "hidden": (16,),
@@ -44,11 +61,12 @@ def tiny():
         "hostile_episodes": 12,
         "batch_size": 64,
         "progress": False,
+        "seed": seed,
     }
 
 
 @pytest.fixture(scope="session")
-def quick():
+def quick(seed):
     """Settings that give a small system a fair barrier in a few seconds."""
     settings = {"iteration_rounds": 0, "polish_rounds": 1, "polish_steps": 64, "episodes": 300, "labels": 3000}
     return settings | {
@@ -57,4 +75,5 @@ def quick():
         "hostile_episodes": 48,
         "batch_size": 256,
         "progress": False,
+        "seed": seed,
     }

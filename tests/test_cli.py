@@ -26,22 +26,22 @@ def run(capsys, tmp_path, monkeypatch):
     return call
 
 
-def test_the_demo_trains_a_barrier_that_holds(run):
-    result = run("demo --json")
+def test_the_demo_trains_a_barrier_that_holds(run, seed):
+    result = run(f"demo --json --seed {seed}")
     assert result["filtered"]["unsafe_fraction"] == 0
     assert result["unfiltered"]["unsafe_fraction"] > 0.9
     assert Image.open("demo.png").width > 500
 
 
-def test_changed_constants_from_refusal_to_a_new_barrier(run):
+def test_changed_constants_from_refusal_to_a_new_barrier(run, seed):
     refusal = run("evaluate DoubleIntegrator --set max_acceleration=2", 2)
-    assert "Saved" in run(f"{refusal.split('pncbf-gym ')[-1]} {TINY}")
+    assert "Saved" in run(f"{refusal.split('pncbf-gym ')[-1]} {TINY} --seed {seed}")
     assert load_barrier("DoubleIntegrator.safetensors").system.constants["max_acceleration"] == 2
 
 
-def test_a_users_file_works_on_the_command_line(run):
+def test_a_users_file_works_on_the_command_line(run, seed):
     car = ROOT / "examples" / "own_system.py"
-    assert run(f"train {car} {TINY} {FAIR} --json")["output"] == "Car.safetensors"
+    assert run(f"train {car} {TINY} {FAIR} --seed {seed} --json")["output"] == "Car.safetensors"
     assert "unfiltered" in run(f"evaluate {car}:pncbf_gym/Car-v0 --barrier Car.safetensors --episodes 5 --starts box")
     assert run(f"plot {car} --barrier Car.safetensors --animate --json")["frames"] == 201
 

@@ -9,18 +9,9 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
+from pncbf_gym.barriers.ending import NEAR, STAGES, Ending
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.rollouts import (
-    NEVER,
-    NO_ADVERSARY,
-    STAGES,
-    Adversary,
-    CompiledBackup,
-    Detours,
-    Ending,
-    Rollouts,
-    follow_rows,
-)
+from pncbf_gym.barriers.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, Rollouts, follow_rows
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
@@ -57,13 +48,13 @@ def sampled_pushes(system: System, disturbance: float, drift: Any = 0.0) -> Arra
 
 def after_steps(system: System, steps: int, ceiling: float = LOST) -> Ending:
     """End after exactly `steps`, unless h / h_scale passes `ceiling` first."""
-    return Ending(ceiling * system.h_scale, system.h_scale, NEVER, steps, 1, 0.0)
+    return Ending(ceiling * system.h_scale, system.h_scale, steps + 1, steps)
 
 
 def when_settled(system: System, ceiling: float = LOST) -> Ending:
     """End once the peak seems to be past, after one to eight horizons. It is quicker than the shield's rule."""
-    stage = -(-system.horizon // 3)
-    return Ending(ceiling * system.h_scale, system.h_scale, stage, 24 * stage, 1, 30.0)
+    stage = -(-system.horizon // STAGES)
+    return Ending(ceiling * system.h_scale, system.h_scale, stage, 8 * STAGES * stage, STAGES, 2.0 * STAGES)
 
 
 def levels_of(system: System, h: Array) -> Array:
@@ -129,9 +120,9 @@ class BackupPolicy(Transient):
             nothing if plans is None else contiguous(plans),
             nothing if pushes is None else contiguous(pushes),
         )
-        peaks = np.empty((count, self.system.n_h))
-        out = Rollouts(np.empty(x.shape), peaks, np.empty(count), violation, steps, np.empty((count, 2)))
-        cost = self.cost * min(STAGES // 2 * ending.stage, ending.most_steps)
+        peaks, (worst, respite, deepest) = np.empty((count, self.system.n_h)), np.empty((3, count))
+        out = Rollouts(np.empty(x.shape), peaks, worst, violation, steps, respite, deepest)
+        cost = self.cost * min(NEAR * ending.stage, ending.most_steps)
         rows = contiguous(x), Detours(plans, nudges, holds, pushes, targets), out
         model.run(follow_rows, (model.compiled, self.compiled, ending, adversary), rows, cost)
         return out

@@ -19,7 +19,7 @@ from pncbf_gym.files import PathLike, write_atomically
 from pncbf_gym.systems.simulators.frame import Frame
 
 FORMAT = "pncbf_gym.barrier"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # A depth that no barrier reaches, so that it ends no rollout.
 UNTRUSTED = 1000.0
 NOTHING_VISITED = np.empty((0, 0), np.float32)
@@ -34,10 +34,8 @@ class Record:
         shielded_alpha, shielded_margin: The defaults with the shield on. It catches the QP's errors, so they can
             be bolder than `alpha` and `margin`.
         horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
-        depth, late_depth: The shield may end a rollout where the barrier stays below minus these, before the
-            fourth stage and from it on.
+        depth: How far below zero the barrier must be to end one of the shield's rollouts.
         correction: What training on an env learned about the model's error, if it was trained on one.
-        stage: The steps between the shield's looks at a rollout, or 0 for a quarter of the horizon.
         visited: In a checkpoint, the states that hostile agents have reached so far.
     """
 
@@ -52,11 +50,9 @@ class Record:
     disturbance: float
     horizon: int
     depth: float
-    late_depth: float
     report: dict[str, Any] = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
     correction: Correction | None = None
-    stage: int = 0
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -97,7 +93,7 @@ def read_record(path: PathLike) -> Record:
             version = _known_version(file, metadata)
             tensors = {name: opened.get_tensor(name) for name in opened.keys()}  # noqa: SIM118
         fields = json.loads(metadata["description"])
-        record = _decode(_from_format_1(fields) if version == 1 else fields, tensors)
+        record = _decode(_migrated(fields, version), tensors)
         if metadata["sha256"] != _checksum(metadata["description"], tensors):
             raise ValueError("it is corrupt, since its checksum does not match")
     except _WrongFormat as error:
@@ -130,10 +126,9 @@ def _known_version(file: Path, metadata: dict[str, str]) -> int:
     return version
 
 
-def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has one depth, which was not used if it was over 0.5, and a fixed one from the horizon on."""
-    depth = require_number("depth", fields["depth"])
-    return fields | {"depth": depth if depth <= 0.5 else UNTRUSTED, "late_depth": 0.25}
+def _migrated(fields: dict[str, Any], version: int) -> dict[str, Any]:
+    """Earlier formats have a depth for before the horizon too, and in format 1 the one from it on was fixed."""
+    return fields | {"depth": 0.25 if version == 1 else fields["late_depth" if version == 2 else "depth"]}
 
 
 def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
@@ -145,8 +140,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
         **{key: require_number(key, fields[key]) for key in ("margin", "shielded_margin")},
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": horizon,
-        "stage": min(require_count("stage", fields["stage"], least=0), horizon) if "stage" in fields else 0,
-        **{key: require_number(key, fields[key]) for key in ("depth", "late_depth")},
+        "depth": require_number("depth", fields["depth"]),
     }
 
 

@@ -1,4 +1,4 @@
-"""Spare a costly simulator the rollouts that would only repeat the last one."""
+"""Remember how many of the backup policy's next steps the shield has already simulated."""
 
 from typing import Any
 
@@ -6,11 +6,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.filtering.core import Decision
-from pncbf_gym.filtering.proposal import BACKUP
 from pncbf_gym.systems.system import System
-
-# The env's rounding grows at contacts, and a new rollout sees further. So one serves for no more steps than this.
-_STEPS = 12
 
 
 class Assurance:
@@ -22,12 +18,10 @@ class Assurance:
 
     def __init__(self, system: System, count: int, tolerance: float) -> None:
         self._allowed = tolerance * system.error_scale
-        self._expected, self._steps_left = np.zeros((count, system.n_x)), np.zeros(count, np.int64)
+        self._expected, self._covered = np.zeros((count, system.n_x)), np.zeros(count, np.int64)
 
-    def holds(self, x: Array, rows: Any) -> Array:
-        return (self._steps_left[rows] > 0) & (np.abs(x - self._expected[rows]) <= self._allowed).all(axis=1)
+    def covered(self, x: Array, rows: Any) -> Array:
+        return self._covered[rows] * (np.abs(x - self._expected[rows]) <= self._allowed).all(axis=1)
 
-    def note(self, decision: Decision, held: Array, rows: Any) -> None:
-        spared = held & (decision.status == BACKUP)
-        self._steps_left[rows] = np.where(spared, self._steps_left[rows] - 1, _STEPS * decision.vouched)
-        self._expected[rows] = decision.after
+    def note(self, decision: Decision, rows: Any) -> None:
+        self._covered[rows], self._expected[rows] = decision.covered, decision.after

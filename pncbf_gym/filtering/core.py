@@ -28,6 +28,7 @@ class Decision(NamedTuple):
     after: Array
     value: Array
     vouched: Array
+    covered: Array
 
     def status_names(self) -> Array:
         return _STATUS_NAMES[self.status]
@@ -108,13 +109,13 @@ class FilterCore:
         queue: Array | None = None,
         *,
         single: bool = False,
-        assured: Array | None = None,
+        covered: Array | None = None,
     ) -> Decision:
         """Filter the agent's actions `nominal` (N, n_u), which are clipped in place, at the states x (N, n_x).
 
         `queue` (N, delay, n_u) are the earlier actions that have yet to take effect. It is None for an exact model.
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
-        `assured` (N,) marks the states from which the shield has just simulated the backup policy, and found it safe.
+        `covered` (N,) are the backup policy's steps from each state that the shield has simulated, and found safe.
         """
         system, ahead = self.system, x
         self._calls += 1
@@ -130,14 +131,16 @@ class FilterCore:
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
         action, status, after, values = proposal = self._correctors[single].correct(ahead, nominal)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else move toward the backup's.
-        if self.shield is not None:
-            self.shield.guard(x, queue, ahead, nominal, proposal, assured)
+        if self.shield is None:
+            covered = np.zeros(len(x), np.int64)
+        else:
+            covered = self.shield.guard(x, queue, ahead, nominal, proposal, covered)
 
         value, correction = self.barrier.worst(after, values), np.empty(len(x))
         if not _conclude(system.control_radius, nominal, action, status, value, correction):
             raise not_finite(self.barrier)
         vouched = value <= -self._margin if self.shield is None else status != BEST_EFFORT
-        return Decision(nominal, action, correction, status, after, value, vouched)
+        return Decision(nominal, action, correction, status, after, value, vouched, covered)
 
     def passes(self, x: Array, queue: Array | None) -> Array:
         """For each state (N, n_x), which of the K discrete actions would go through unchanged: (N, K).

@@ -8,31 +8,19 @@ import numpy as np
 
 from pncbf_gym.arrays import Array, row_maxima
 from pncbf_gym.barriers.backup import LOST, sampled_pushes
+from pncbf_gym.barriers.ending import NEVER, Ending
 from pncbf_gym.barriers.network import feature_bounds
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.rollouts import NEVER, STAGES, Adversary, Ending, Rollouts
+from pncbf_gym.barriers.rollouts import Adversary, Rollouts
+from pncbf_gym.barriers.trust import shield_ending
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.transient import Transient
 
-# In horizons: the longest rollout, and how far off a limit may be for an approach to it to keep a rollout going.
-_LONGEST, _REACH = 32, 1000.0
 # Under errors: how many limits are attacked, and how often in a horizon the adversary may change its signs.
 _TARGETS, _SWITCHES = 3, 12
 _MISSED, _CLOSE = 0.05, 0.45  # In levels.
 # In horizons: how long a last resort may hold a control at its limit.
 _SWERVES = np.array([0.04, 0.12, 0.3])
-
-
-def shield_ending(barrier: NeuralBarrier, ceiling: float) -> Ending:
-    """The rule that ends the shield's rollouts. They stop at once where h / h_scale passes `ceiling`."""
-    record, h_scale = barrier.record, np.array(barrier.record.h_scale)
-    stage = record.stage or -(-record.horizon // STAGES)
-    stages = -(-record.horizon // stage) if record.stage else STAGES
-    # Short stages are for a costly simulator, which cannot wait as long for a rollout to settle.
-    longest, quiet = (_LONGEST // 4, -(-stages // 3)) if record.stage else (_LONGEST, STAGES)
-    settling = (stage, longest * stages * stage, quiet, _REACH * stages)
-    network = (barrier.program.address, record.value.parameters, float(record.depth), float(record.late_depth))
-    return Ending(ceiling * h_scale, h_scale, *settling, *network)
 
 
 class Forecast(NamedTuple):
@@ -41,11 +29,12 @@ class Forecast(NamedTuple):
     worst: Array
     violation: Array
     steps: Array
+    respite: Array
 
 
 def _worst_case(rollouts: Rollouts, cases: int) -> Forecast:
-    worst, violation, steps = (array.reshape(-1, cases) for array in rollouts[2:5])
-    return Forecast(row_maxima(worst), np.minimum.reduce(violation, 1), np.maximum.reduce(steps, 1))
+    worst, *others = (array.reshape(-1, cases) for array in rollouts[2:6])
+    return Forecast(row_maxima(worst), *(np.minimum.reduce(array, 1) for array in others))
 
 
 @kernel
@@ -78,7 +67,7 @@ class Forecaster(Transient):
 
     @cached_property
     def _ending(self) -> Ending:
-        return shield_ending(self._barrier, 0.0)
+        return shield_ending(self._barrier)
 
     @cached_property
     def _fence(self) -> Array:
@@ -91,33 +80,27 @@ class Forecaster(Transient):
     def _far_out(self, features: Array) -> Array:
         return np.asarray((features < self._fence[0]) | (features > self._fence[1]))
 
-    @property
-    def most_steps(self) -> int:
-        return self._ending.most_steps
-
     def plain(self, x: Array, plans: Array | None = None) -> Forecast:
         """Up to the first violation."""
-        return Forecast(*self._backup.roll_out(x, self._ending, plans=plans)[2:5])
+        return Forecast(*self._backup.roll_out(x, self._ending, plans=plans)[2:6])
 
-    def plain_unless(self, x: Array, known_safe: Array) -> Forecast:
-        forecast = Forecast(np.full(len(x), -np.inf), np.full(len(x), NEVER), np.zeros(len(x), np.int64))
-        for whole, part in zip(forecast, self.plain(x[~known_safe]), strict=True):
-            whole[~known_safe] = part
+    def plain_unless(self, x: Array, covered: Array) -> Forecast:
+        """With no rollout where an earlier one has `covered` more than a stage from x."""
+        forecast = Forecast(np.full(len(x), -np.inf), np.full(len(x), NEVER), covered.copy(), np.full(len(x), np.inf))
+        rows = covered < self._ending.stage
+        for whole, part in zip(forecast, self.plain(x[rows]), strict=True):
+            whole[rows] = part
         return forecast
 
     def to_the_end(self, x: Array) -> Forecast:
-        """On past a violation until the state is lost, and with no say for the network, unless steps are costly."""
-        if self._barrier.system.model.costly:
-            return self.plain(x)
-        ending = self._ending._replace(ceiling=LOST * self._ending.h_scale, values=0)
-        return Forecast(*self._backup.roll_out(x, ending)[2:5])
+        """On past a violation until the state is lost."""
+        return Forecast(*self._backup.roll_out(x, self._ending._replace(ceiling=LOST * self._ending.h_scale))[2:6])
 
     def swerving(self, x: Array, nudges: Array) -> Array:
         """For N × K states, the lowest peak (N, K) if their row of `nudges` (K, n_u) is held for a while."""
         lengths = np.unique(np.ceil(_SWERVES * self._barrier.record.horizon))
         manoeuvres = np.tile(nudges, (len(x) // len(nudges), 1)).repeat(len(lengths), 0), np.tile(lengths, len(x))
-        ending = self._ending if self._barrier.system.model.costly else self._ending._replace(values=0)
-        worst = self._backup.roll_out(x.repeat(len(lengths), 0), ending, manoeuvre=manoeuvres).worst
+        worst = self._backup.roll_out(x.repeat(len(lengths), 0), self._ending, manoeuvre=manoeuvres).worst
         return np.asarray(worst.reshape(-1, len(nudges), len(lengths)).min(axis=2))
 
     def attacked(self, x: Array, plans: Array, values: Array, sizes: Array) -> Forecast:
@@ -134,7 +117,7 @@ class Forecaster(Transient):
         self._refuse_strays(x, rollouts.last[::cases], forecast)
         if len(rows := self._doubtful(x, values, rollouts.peaks[::cases].copy(), forecast)):
             held = self._held(x[rows], plans[rows], sizes)
-            for whole, part, worse in zip(forecast, held, (np.maximum, np.minimum, np.maximum), strict=True):
+            for whole, part, worse in zip(forecast, held, (np.maximum, *[np.minimum] * 3), strict=True):
                 whole[rows] = worse(whole[rows], part)
         return forecast
 
@@ -161,7 +144,7 @@ class Forecaster(Transient):
         pushes = sampled_pushes(
             system, (sizes[: system.n_u] / system.control_radius).max(), sizes[system.n_u : -system.n_x]
         )
-        cases, ending = len(pushes), self._ending._replace(values=0)
+        cases, ending = len(pushes), self._ending
         rollouts = self._backup.roll_out(
             x.repeat(cases, 0), ending, np.tile(pushes, (len(x), 1)), plans=plans.repeat(cases, 0)
         )

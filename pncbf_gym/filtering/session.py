@@ -87,10 +87,10 @@ class Session:
     def decide(self, reading: Array, nominal: Array, rows: Any = ALL, *, single: bool = False) -> Decision:
         """Filter the actions of the envs `rows`, and take it that the result is sent."""
         if self._exact and self._monitor is None:
-            assured = None if self._assurance is None else self._assurance.holds(reading, rows)
-            decision = self.core.decide(reading, nominal, single=single, assured=assured)
-            if self._assurance is not None and assured is not None:
-                self._assurance.note(decision, assured, rows)
+            covered = None if self._assurance is None else self._assurance.covered(reading, rows)
+            decision = self.core.decide(reading, nominal, single=single, covered=covered)
+            if self._assurance is not None:
+                self._assurance.note(decision, rows)
             self._last = reading, decision.action, decision.after, rows
             return decision
         x = self._estimator.estimate(reading, rows)

@@ -6,11 +6,11 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import LOST
+from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.rollouts import NEVER
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.choices import nearest_first
-from pncbf_gym.filtering.forecast import Forecast, Forecaster
+from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
@@ -21,12 +21,12 @@ _SHARES, _FEW_SHARES = np.array([0.0, 0.3, 0.6, 0.85])[:, None], np.array([0.0, 
 
 
 @kernel
-def _over_either(worst: Array, steps: Array, highest: float, most_steps: int) -> Array:
-    """The rows that are over either bar."""
+def _unclear(worst: Array, respite: Array, highest: float) -> Array:
+    """The rollouts that leave too little room, or were cut off."""
     rows, count = np.empty(len(worst), np.int64), 0
     for row in range(len(worst)):
         rows[count] = row
-        count += not (worst[row] <= highest and steps[row] <= most_steps)
+        count += not (worst[row] <= highest and respite[row] == np.inf)
     return rows[:count]
 
 
@@ -63,40 +63,38 @@ class Shield:
             return self._forecaster.plain(x, queue).worst <= -self._room
         return self._forecaster.attacked(x, queue, self._barrier.evaluate(x), self._sizes).worst <= -self._room
 
-    def _unclear(self, forecast: Forecast) -> Array:
-        """An action must leave the room, and settle so soon that the backup's own rollouts from there will settle."""
-        return _over_either(forecast.worst, forecast.steps, self._highest, self._forecaster.most_steps // 2)
-
     def guard(
-        self, x: Array, queue: Array | None, ahead: Array, nominal: Array, proposal: Proposal, assured: Array | None
-    ) -> None:
+        self, x: Array, queue: Array | None, ahead: Array, nominal: Array, proposal: Proposal, covered: Array | None
+    ) -> Array:
         """Replace, in place, each proposed action that the backup policy could not follow up safely.
 
-        `ahead` is where the model puts x once the queue has taken effect. At a state that is `assured`, the
-        backup's own action needs no rollout.
+        `ahead` is where the model puts x once the queue has taken effect. `covered` are the backup policy's steps from
+        each state that an earlier rollout has passed. Returns those from each next state.
         """
-        if assured is not None:
-            forecast = self._forecaster.plain_unless(proposal.after, assured & (proposal.status == BACKUP))
+        if covered is not None:
+            forecast = self._forecaster.plain_unless(proposal.after, (covered - 1) * (proposal.status == BACKUP))
         elif queue is None or self._sizes is None:
             forecast = self._forecaster.plain(proposal.after)
         else:
             plans = np.concatenate([queue, proposal.action[:, None]], axis=1)
             forecast = self._forecaster.attacked(x, plans, proposal.values, self._sizes)
-        if not len(rows := self._unclear(forecast)):
-            return
+        if not len(rows := _unclear(forecast.worst, forecast.respite, self._highest)):
+            return forecast.steps
         ahead, refused, status = ahead[rows], proposal.action[rows], np.full(len(rows), BACKUP, np.int8)
         backup = self._barrier.backup.act(ahead)
         backup = np.where(np.isfinite(backup), backup, refused)
-        action, found, endless = self._toward_backup(ahead, backup, refused)
+        action, found, respite, forecast.steps[rows] = self._toward_backup(ahead, backup, refused)
         # Where not even the backup settles, as under a drift that nothing stops, the agent may do as well as it.
-        no_worse = endless & (forecast.worst[rows] <= self._highest)
+        no_worse = found & (forecast.worst[rows] <= self._highest) & (forecast.respite[rows] >= respite)
         action[no_worse], status[no_worse] = refused[no_worse], proposal.status[rows[no_worse]]
-        if (lost := ~(found | no_worse)).any():
+        forecast.steps[rows[no_worse | ~found]] = 0
+        if (lost := ~found).any():
             action[lost], saved = self._last_resort(ahead[lost], backup[lost], nominal[rows[lost]], refused[lost])
             status[lost] = np.where(saved, BACKUP, BEST_EFFORT)
         after = self._system.step_rows(ahead, action)
         proposal.action[rows], proposal.status[rows], proposal.after[rows] = action, status, after
         proposal.values[rows] = np.fmin(self._barrier.evaluate(after), np.inf)
+        return forecast.steps
 
     def _after_each(self, x: Array, options: Array) -> Array:
         """The next states (N × K, n_x) of K actions at each state, (N, K, n_u)."""
@@ -111,18 +109,19 @@ class Shield:
         shares = _FEW_SHARES if self._system.model.costly else _SHARES
         return (backup[:, None] + shares * (refused - backup)[:, None]).astype(np.float32).astype(np.float64)
 
-    def _toward_backup(self, x: Array, backup: Array, refused: Array) -> tuple[Array, Array, Array]:
-        """The clear action nearest to the refused one, whether there is any, and whether the backup never settles.
+    def _toward_backup(self, x: Array, backup: Array, refused: Array) -> tuple[Array, Array, Array, Array]:
+        """The clear action nearest to the refused one, whether there is any, the backup's respite, and its steps.
 
         The backup's own action is judged on the plain model.
         """
         options = self._options(backup, refused)
         count = options.shape[1]
         forecast, usable = self._forecaster.plain(self._after_each(x, options)), np.ones(options.shape[:2], bool)
-        usable.flat[self._unclear(forecast)] = False
+        usable.flat[_unclear(forecast.worst, forecast.respite, self._highest)] = False
         usable[:, 0] = forecast.worst[::count] <= self._enough
-        action = options[np.arange(len(x)), (usable * np.arange(count)).max(axis=1)]
-        return action, np.asarray(usable.any(axis=1)), forecast.steps[::count] == self._forecaster.most_steps
+        best = np.arange(len(x)), (usable * np.arange(count)).max(axis=1)
+        steps = forecast.steps.reshape(usable.shape)[best]
+        return options[best], np.asarray(usable.any(axis=1)), forecast.respite[::count], steps
 
     def _last_resort(self, x: Array, backup: Array, nominal: Array, refused: Array) -> tuple[Array, Array]:
         """The action whose rollout on the plain model breaks a limit last, and whether it breaks none.
@@ -133,7 +132,7 @@ class Shield:
         rows, swerves = np.arange(len(x)), self._system.clip(backup[:, None] + self._nudges)
         options = np.concatenate([np.stack([backup, nominal, refused], axis=1), swerves], axis=1)
         forecast = self._forecaster.to_the_end(self._after_each(x, options))
-        worst, violation, steps = (array.reshape(len(x), -1) for array in forecast)
+        worst, violation, steps, _ = (array.reshape(len(x), -1) for array in forecast)
         best = np.lexsort((worst, -np.where(worst > LOST, steps, NEVER), -violation))[:, 0]
         action, peak = options[rows, best], worst[rows, best]
         if len(rows := np.flatnonzero(peak > self._enough)):

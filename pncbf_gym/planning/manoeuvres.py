@@ -9,7 +9,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
-from pncbf_gym.barriers.rollouts import Ending
+from pncbf_gym.barriers.ending import Ending
 from pncbf_gym.systems.system import System
 
 

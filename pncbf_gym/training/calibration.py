@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pncbf_gym.barriers.backup import when_settled
-from pncbf_gym.barriers.file import NOTHING_VISITED, UNTRUSTED, Record
+from pncbf_gym.barriers.file import NOTHING_VISITED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.trust import needed_depth, stretched
 from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.systems.system import System
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.hostile import AGENTS, attack
@@ -19,7 +19,6 @@ _RATES = (48, 24, 12, 6, 3)
 _MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.32)
 # With the shield on, the QP may be so bold that this share of hostile episodes needs the shield.
 _LEFT_TO_SHIELD = 0.2
-_LEAST_DEPTH = 0.25
 
 
 def default_alpha(system: System) -> float:
@@ -91,27 +90,12 @@ def _tune(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
     return list(trials.values())
 
 
-def _trusted_depths(context: Context, record: Record) -> tuple[float, float]:
-    """How far below zero the barrier must be to end a rollout, before the horizon and from it on.
-
-    That is 0.1 deeper than the lowest that it was, at those times, on any rollout that failed afterwards.
-    """
-    system, x = context.system, context.starts(max(1, context.settings.labels // 3), record.visited)
-    barrier = NeuralBarrier(replace(record, depth=UNTRUSTED, late_depth=UNTRUSTED), system)
-    pushes = context.rng.choice(context.pushes, len(x))
-    rollouts = barrier.backup.roll_out(x, shield_ending(barrier, 0.0), pushes)
-    lowest = rollouts.lowest[rollouts.worst > 0].min(axis=0, initial=0.0)
-    late = max(_LEAST_DEPTH, 0.1 - float(lowest[1]))
-    return max(late, 0.1 - float(lowest[0])), late
-
-
 def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, float]]]:
     """`record` with its settings chosen, and the pairs of alpha and margin that were tried."""
-    trials, (depth, late_depth) = (
-        _tune(context, NeuralBarrier(record, context.system)),
-        _trusted_depths(context, record),
-    )
-    record = replace(record, depth=depth, late_depth=late_depth, visited=NOTHING_VISITED)
+    barrier, rng = NeuralBarrier(record, context.system), context.rng
+    trials, x = _tune(context, barrier), context.starts(max(1, context.settings.labels // 6), record.visited)
+    depth = needed_depth(barrier, stretched(x, rng), rng.choice(context.pushes, len(x)))
+    record = replace(record, depth=depth, visited=NOTHING_VISITED)
     if trials:
         best = max(trials, key=lambda trial: trial.score)
         # A robust shield can miss the worst disturbance, so it is given less to do.

@@ -9,7 +9,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy, after_steps, levels_of, when_settled
-from pncbf_gym.barriers.rollouts import NEVER
+from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.planning.adjoint import Objective, Sweep, sweep

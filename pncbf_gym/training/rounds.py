@@ -53,7 +53,6 @@ def untrained(context: Context) -> Record:
         disturbance=settings.disturbance,
         horizon=system.horizon,
         depth=UNTRUSTED,
-        late_depth=UNTRUSTED,
         correction=context.correction,
     )
 

@@ -1,18 +1,18 @@
 """The last step of training: try the filter as its users will get it, and say what is wrong if it is poor."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import when_settled
-from pncbf_gym.barriers.file import UNTRUSTED, Record
+from pncbf_gym.barriers.ending import NEVER
+from pncbf_gym.barriers.file import Record
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.rollouts import NEVER
+from pncbf_gym.barriers.trust import shield_ending
 from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.planning.manoeuvres import best_manoeuvres
 from pncbf_gym.planning.planner import plan_peaks
 from pncbf_gym.training.context import Context
@@ -29,12 +29,14 @@ class Verdict:
     Attributes:
         safe_set: The share of sampled states that it vouches for.
         coverage: That, as a share of those which it or a short run of the offline planner can save.
+        search: What was tried on some of the other states, and how many of them it saved.
         leaks: How many of the hostile `episodes`, of `steps` each and from vouched starts, broke a limit.
         problems: What is poor about it, each with its likely cause and remedy.
     """
 
     safe_set: float
     coverage: float
+    search: str
     episodes: int
     steps: int
     leaks: int
@@ -42,27 +44,18 @@ class Verdict:
 
     def __str__(self) -> str:
         return (
-            f"With the shield it vouches for {self.safe_set:.1%} of the sampled states, {self.coverage:.1%} of those "
-            f"found savable, and {self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
+            f"With the shield it vouches for {self.safe_set:.1%} of the sampled states. {self.search}"
+            f"{self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
         )
 
 
-def _leaks(context: Context, barrier: NeuralBarrier, starts: Array, steps: int) -> tuple[int, bool]:
-    """How many hostile episodes break a limit, and whether longer rollouts might have prevented that."""
+def _leaks(context: Context, barrier: NeuralBarrier, starts: Array, steps: int) -> int:
     if not len(starts):
-        return 0, False
-    system, robust = context.system, bool(barrier.disturbance)
-    agent = mixed(("sweep", "erratic", "gradient", "bang-bang"), system, context.rng, barrier)
-    seed, safety = int(context.rng.integers(2**31)), SafetyFilter(barrier)
-    outcome = attack(safety, agent, starts, seed, steps=steps, record=robust)
-    failed = np.flatnonzero(outcome.violated)
-    if not (robust and len(failed)):
-        return len(failed), bool(len(failed))
-    # A disturbance can also do worse than the shield's adversary, however long that is followed.
-    times = (outcome.steps[failed, None] - np.arange(2 * system.horizon)).clip(0).astype(np.int64)
-    x = outcome.states[times, failed[:, None]].reshape(-1, system.n_x)
-    wary = SafetyFilter(NeuralBarrier(replace(barrier.record, depth=UNTRUSTED, late_depth=UNTRUSTED), system))
-    return len(failed), bool((safety.in_safe_set(x) & ~wary.in_safe_set(x)).any())
+        return 0
+    agent = mixed(("sweep", "erratic", "gradient", "bang-bang"), context.system, context.rng, barrier)
+    return int(
+        attack(SafetyFilter(barrier), agent, starts, int(context.rng.integers(2**31)), steps=steps).violated.sum()
+    )
 
 
 def _savable(context: Context, barrier: NeuralBarrier, lost: Array) -> Array:
@@ -77,7 +70,7 @@ def _savable(context: Context, barrier: NeuralBarrier, lost: Array) -> Array:
 def _why_lost(barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
     """The likely cause of the backup policy's losing these states, and its remedy."""
     system = barrier.system
-    rollouts = barrier.backup.roll_out(lost, shield_ending(barrier, 0.0))
+    rollouts = barrier.backup.roll_out(lost, shield_ending(barrier))
     failed = rollouts.violation < NEVER
     if not failed.any():
         return "The errors that it must allow for leave it too little control. Train for smaller ones."
@@ -121,7 +114,7 @@ def _problems_at_resets(context: Context, barrier: NeuralBarrier) -> list[str]:
 
 
 def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]) -> tuple[Record, Verdict]:
-    """Try the filter. While it leaks for that reason, the network may end rollouts only late, and then not at all."""
+    """Try the filter."""
     system, count = context.system, context.settings.hostile_episodes
     barrier, x = NeuralBarrier(record, system), system.sample(context.rng, 2 * count)
     try:
@@ -129,7 +122,7 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
     except ErrorsTooLarge as error:
         reason = str(error).split(". Train")[0]
         return record, Verdict(
-            0.0, 0.0, 0, 0, 0, [f"is of no use. {reason}. Train for smaller errors, or widen the limits."]
+            0.0, 0.0, "", 0, 0, 0, [f"is of no use. {reason}. Train for smaller errors, or widen the limits."]
         )
     lost = x[~vouched][: max(1, count // 4)]
     savable = _savable(context, barrier, lost)
@@ -139,15 +132,7 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
     starts, steps = x[vouched][: max(4, count // 8)], _LENGTH * system.episode_steps
     if system.simulated:
         starts, steps = x[vouched][: max(4, count // 2)], system.episode_steps
-    leaks, too_short = _leaks(context, barrier, starts, steps)
-    for late_depth in (record.late_depth + 0.1, UNTRUSTED):
-        if too_short:
-            record = replace(record, depth=UNTRUSTED, late_depth=min(late_depth, UNTRUSTED))
-            record = replace(
-                record, shielded_alpha=record.alpha, shielded_margin=max(record.margin, record.shielded_margin)
-            )
-            leaks, too_short = _leaks(context, NeuralBarrier(record, system), starts, steps)
-
+    leaks = _leaks(context, barrier, starts, steps)
     problems = []
     # The planner knows no errors, so a robust filter is bound to cover less of what it saves.
     poor = coverage < _POOR_COVERAGE / (2 if context.pushes.any() or system.simulated else 1)
@@ -172,4 +157,6 @@ def final_trial(context: Context, record: Record, tuning: list[dict[str, float]]
         problems = _problems_at_resets(context, NeuralBarrier(record, system))
     elif not problems:  # A simulator's barrier is not expected to hold by itself.
         problems = _problems_without_shield(record, tuning)
-    return record, Verdict(share, float(coverage), len(starts), steps, leaks, problems)
+    searcher = "A few manoeuvres" if system.simulated else "A planner"
+    search = f"{searcher} saved {savable.sum()} of {len(lost)} others. " if len(lost) else ""
+    return record, Verdict(share, float(coverage), search, len(starts), steps, leaks, problems)

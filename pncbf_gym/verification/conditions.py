@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import control_corners
+from pncbf_gym.barriers.backup import control_corners, when_settled
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.qp import BarrierQp
 
@@ -47,7 +47,10 @@ def _descent_shortfall(safety: SafetyFilter, x: Array) -> Array:
 
 
 def check_conditions(safety: SafetyFilter, rng: np.random.Generator, count: int) -> dict[str, dict[str, Any]]:
-    """For the interior and the boundary: how often, and where, V < h or no control descends."""
+    """For the interior and the boundary: how often, and where, V < h or no control descends.
+
+    A `NeuralBarrier` cannot be below h. What can be wrong with it is that its backup policy fails from such a state.
+    """
     barrier, report = safety.barrier, {}
     if not barrier.differentiable:
         return {}
@@ -63,6 +66,9 @@ def check_conditions(safety: SafetyFilter, rng: np.random.Generator, count: int)
             "below_h_at": _worst(x, below),
             "no_descent_at": _worst(x, shortfall),
         }
+        if barrier.backup is not None:
+            worst = barrier.backup.roll_out(x, when_settled(barrier.system, 0.0)).worst
+            report[name]["backup_fails"] = int((worst > 0).sum())
     return report
 
 

@@ -193,7 +193,9 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         if idle is None:
             return self._session.decide(x, nominal)
         zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
-        decision = Decision(nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone)
+        decision = Decision(
+            nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone, status.astype(int)
+        )
         for whole, part in zip(decision, self._session.decide(x[~idle], nominal[~idle], ~idle), strict=True):
             whole[~idle] = part
         return decision

@@ -55,16 +55,16 @@ def test_the_higher_order_barrier_holds_only_while_the_input_suffices():
     assert attacked(HigherOrderCBF(DI, 10, margin=0.05))["leaks"] > 10
 
 
-def test_the_neural_cbf_learns_a_set_that_it_can_hold():
-    barrier = NeuralCBF.train(DI, updates=400, alpha=0.5)
+def test_the_neural_cbf_learns_a_set_that_it_can_hold(seed):
+    barrier = NeuralCBF.train(DI, updates=400, seed=seed, alpha=0.5)
     assert barrier([0, 0]) < 0 < barrier([1.2, 0])
     result = attacked(barrier, "box", margin=0.05)
     assert result["safe_set"] > 0.25
     assert result["leaks"] == 0
 
 
-def test_the_non_saturating_cbf_learns_a_set_that_it_can_hold():
-    barrier = NonSaturatingCBF.train(DI, updates=200, smoothing=0.1)
+def test_the_non_saturating_cbf_learns_a_set_that_it_can_hold(seed):
+    barrier = NonSaturatingCBF.train(DI, updates=200, seed=seed, smoothing=0.1)
     results = [attacked(barrier, "box", margin=0.1, condition=condition) for condition in ("continuous", "discrete")]
     assert all(result["safe_set"] > 0.4 and result["leaks"] == 0 for result in results)
     # The paper's rule waits until the boundary is a step away, and the ordinary QP slows every approach to it.
@@ -76,16 +76,16 @@ def beside_the_ellipsoid(barrier):
     return [evaluate(SEGWAY, rival, **options)["filtered"] for rival in (barrier, EllipsoidCBF(SEGWAY))]
 
 
-def test_the_neural_cbf_learns_which_of_the_segways_states_are_doomed():
-    learned, ellipsoid = beside_the_ellipsoid(NeuralCBF.train(SEGWAY, updates=1300))
+def test_the_neural_cbf_learns_which_of_the_segways_states_are_doomed(seed):
+    learned, ellipsoid = beside_the_ellipsoid(NeuralCBF.train(SEGWAY, updates=1300, seed=seed))
     assert learned["leaks"] == 0
     assert learned["safe_set"] > 2 * ellipsoid["safe_set"]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "settings"), [(NeuralCBF, {}), (NonSaturatingCBF, {"smoothing": 0.3})])
-def test_a_learned_barrier_saves_more_of_the_segways_starts_than_the_ellipsoid(method, settings):
-    learned, ellipsoid = beside_the_ellipsoid(method.train(SEGWAY, updates=3000, **settings))
+def test_a_learned_barrier_saves_more_of_the_segways_starts_than_the_ellipsoid(method, settings, seed):
+    learned, ellipsoid = beside_the_ellipsoid(method.train(SEGWAY, updates=3000, seed=seed, **settings))
     assert learned["leaks"] == 0
     assert learned["unsafe_fraction"] < ellipsoid["unsafe_fraction"]
 
@@ -170,7 +170,12 @@ def test_each_runs_in_the_single_wrapper_on_a_users_system(build):
     env.reset(options={"state": [0, 0]})
     infos = [env.step([2.0])[4] for _ in range(40)]
     assert all(info["executed_action"] in env.action_space for info in infos)
-    assert infos[-1]["barrier_value"] != infos[0]["barrier_value"]
+    states, values = (np.array([info[key] for info in infos]) for key in ("state", "barrier_value"))
+    np.testing.assert_allclose(states[1:], spring.step(states[:-1], [info["executed_action"] for info in infos[1:]]))
+    if env.filter.barrier.differentiable:  # MPC's value is that of its own plan.
+        np.testing.assert_allclose(values, env.filter.barrier(states), atol=1e-5)
+    if not isinstance(env.filter.barrier, NeuralCBF | NonSaturatingCBF):  # Those have had three updates.
+        assert 0.3 < states[:, 0].max() <= 1.02  # With no filter it passes 2.
 
 
 def test_the_search_is_recorded_and_its_choice_applied():

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binom, binomtest
 
-from pncbf_gym import Barrier, InputError, load_barrier, verify
+from pncbf_gym import Barrier, InputError, NeuralBarrier, load_barrier, verify
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import HigherOrderCBF
@@ -33,7 +35,7 @@ def test_the_episodes_that_a_bound_needs():
 def test_a_good_barrier_meets_its_bound(tmp_path):
     report = verify(DI, max_failure_rate=0.02, failures=tmp_path / "f.json", **SMALL)
     assert report["met"] is True
-    assert report["adversary"]["failures"] == report["conditions"]["boundary"]["below_h"] == 0
+    assert report["adversary"]["failures"] == report["conditions"]["interior"]["backup_fails"] == 0
     assert "bang-bang agent, the exact model, the shield on" in report["bound"]["covers"]
     assert not (tmp_path / "f.json").exists()
 
@@ -60,6 +62,14 @@ def test_a_barrier_below_h_is_reported():
     boundary = verify(DI, TooWide(DI), shield=False, episodes=10, **SMALL)["conditions"]["boundary"]
     assert boundary["below_h"] == boundary["outside_limits"] == boundary["samples"]
     assert abs(boundary["below_h_at"][0][0]) == pytest.approx(1.2, abs=1e-3)
+
+
+def test_a_value_that_is_too_hopeful_is_reported():
+    good = load_barrier("DoubleIntegrator")
+    blind = Network([(np.zeros((2, 2)), np.full(2, -20.0))], "relu")
+    report = verify(DI, NeuralBarrier(replace(good.record, value=blind), DI), episodes=10, **SMALL)
+    interior = report["conditions"]["interior"]
+    assert interior["backup_fails"] > 0.25 * interior["samples"]  # A third of the box cannot be saved.
 
 
 def test_the_planner_finds_the_true_safe_set_from_an_idle_policy(rng):

@@ -7,12 +7,12 @@ import pytest
 
 from pncbf_gym import NeuralBarrier, SafetyFilter, System, load_barrier
 from pncbf_gym.barriers.backup import after_steps
+from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.rollouts import NEVER
+from pncbf_gym.barriers.trust import ending_at, shield_ending
 from pncbf_gym.episodes.running import run_episodes
-from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
@@ -24,6 +24,11 @@ def constant(inputs, outputs, value, bounds=None):
 def barrier_for(system, value, backup):
     record = replace(load_barrier("DoubleIntegrator").record, identity=Identity.of(system), value=value, backup=backup)
     return NeuralBarrier(replace(record, h_scale=system.h_scale.tolist()), system)
+
+
+def one_sided():
+    options = {"control_limits": (-1, 1), "state_box": ([-5, -3], [5, 3]), "dt": 0.1, "horizon": 60}
+    return System("OneSided", lambda x: (x[1], 0), lambda x: (0, 1), lambda x: x[0] - 5, **options)
 
 
 def circling():
@@ -44,17 +49,36 @@ def test_a_gloomy_network_cannot_reject_a_safe_loop(rng):
     np.testing.assert_array_equal(safety.in_safe_set(x)[abs(room) > 0.01], room[abs(room) > 0.01] > 0)
 
 
-def test_a_state_of_rest_needs_no_network_and_half_a_horizon():
+def test_a_state_of_rest_needs_no_network_and_three_horizons():
+    barrier = barrier_for(load_barrier("DoubleIntegrator").system, constant(2, 2, 9.0), constant(2, 1, 0.0))
+    rollout = barrier.backup.roll_out(np.array([[0.9, 0.0]]), shield_ending(barrier))
+    assert (rollout.steps[0], rollout.worst[0], rollout.respite[0]) == (180, pytest.approx(-0.2), np.inf)
+
+
+def test_a_rosy_network_is_found_out_whatever_its_file_says():
+    barrier = barrier_for(load_barrier("DoubleIntegrator").system, constant(2, 2, -20.0), constant(2, 1, 0.0))
+    assert barrier([0, 0.02]) < -barrier.record.depth
+    assert not SafetyFilter(barrier).in_safe_set([0, 0.02])  # Coasting, it meets the wall after 500 steps.
+
+
+@pytest.mark.parametrize(("bounds", "steps"), [([[-2, -2], [2, 2]], 30), ([[0.5, -2], [2, 2]], 180)])
+def test_a_network_ends_a_rollout_only_where_it_has_had_data(bounds, steps):
     good = load_barrier("DoubleIntegrator")
-    barrier = barrier_for(good.system, constant(2, 2, 9.0), constant(2, 1, 0.0))
-    rollout = barrier.backup.roll_out(np.array([[0.9, 0.0]]), shield_ending(barrier, 0.0))
-    assert (rollout.steps[0], rollout.worst[0]) == (30, pytest.approx(-0.2))
+    barrier = barrier_for(good.system, constant(2, 2, -20.0, bounds), constant(2, 1, 0.0))
+    assert barrier.backup.roll_out(np.zeros((1, 2)), ending_at(barrier, 0.25)).steps[0] == steps
 
 
-@pytest.mark.parametrize(("bounds", "vouched"), [([[-2, -2], [2, 2]], True), ([[-2, -0.01], [2, 0.01]], False)])
-def test_a_rosy_network_ends_a_rollout_only_where_it_has_had_data(bounds, vouched):
-    barrier = barrier_for(load_barrier("DoubleIntegrator").system, constant(2, 2, -20.0, bounds), constant(2, 1, 0.0))
-    assert SafetyFilter(barrier).in_safe_set([0, 0.02]) == vouched  # Coasting, it meets the wall after 500 steps.
+def test_a_state_that_is_leaving_ever_more_slowly_has_not_settled():
+    barrier = barrier_for(one_sided(), constant(2, 1, 9.0), constant(2, 1, 0.1))  # It is back after 1,000 steps.
+    assert SafetyFilter(barrier).in_safe_set([0, -5]).item() is False
+
+
+def test_under_a_drift_that_nothing_stops_the_agent_may_do_as_well_as_the_backup():
+    options = {"control_limits": (-1, 1), "state_box": ([0, -1], [1, 1]), "dt": 0.1, "horizon": 20}
+    fuel = System("Fuel", lambda x: (-0.002, -x[1]), lambda x: (0, 1), lambda x: -x[0], **options)
+    barrier = barrier_for(fuel, constant(2, 1, -20.0), constant(2, 1, 0.0))
+    safety = SafetyFilter(NeuralBarrier(replace(barrier.record, depth=UNTRUSTED), fuel))
+    assert safety([1, 0], 1.0)[1]["filter_status"] == "passed"
 
 
 def test_a_last_resort_breaks_a_limit_no_sooner_than_the_agents_action_or_the_backups(system, rng):
@@ -88,6 +112,6 @@ def test_under_errors_a_start_that_only_a_push_would_save_is_refused():
     system = System("Ridge", lambda x: (1, 0), lambda x: (0, 1), lambda x: 0.2 - np.hypot(*x), **options)
     away = Network([(np.array([[0.0, 2.0]]), np.zeros(1))], "relu")
     barrier, start = barrier_for(system, constant(2, 1, -3.0), away), np.array([[-3.0, 0.0]])
-    barrier = NeuralBarrier(replace(barrier.record, depth=UNTRUSTED, late_depth=UNTRUSTED), system)
+    barrier = NeuralBarrier(replace(barrier.record, depth=UNTRUSTED), system)
     shield = Shield(barrier, Uncertainty(0.1, np.zeros(2), np.zeros(2), 0, 0.03))
     assert shield.vouches(start + np.array([[0, 0], [0, 0.5]])).tolist() == [False, True]

@@ -23,11 +23,11 @@ MAKERS = {
 
 
 @pytest.mark.parametrize("kind", MAKERS)
-def test_ppo_and_sac_train_without_a_violation(kind):
+def test_ppo_and_sac_train_without_a_violation(kind, seed):
     env = MAKERS[kind]()
     for model in (
-        PPO("MlpPolicy", env, n_steps=256, n_epochs=1, seed=0),
-        SAC("MlpPolicy", env, learning_starts=480, buffer_size=1000, batch_size=16, seed=0),
+        PPO("MlpPolicy", env, n_steps=256, n_epochs=1, seed=seed),
+        SAC("MlpPolicy", env, learning_starts=480, buffer_size=1000, batch_size=16, seed=seed),
     ):
         model.set_logger(logger := Logger(None, []))
         model.learn(512, callback := SafetyCallback(), log_interval=None)
@@ -37,14 +37,14 @@ def test_ppo_and_sac_train_without_a_violation(kind):
     env.close()
 
 
-def test_the_callback_counts_violations_without_a_filter():
-    PPO("MlpPolicy", DI, n_steps=512, n_epochs=1, seed=0).learn(512, callback := SafetyCallback())
+def test_the_callback_counts_violations_without_a_filter(seed):
+    PPO("MlpPolicy", DI, n_steps=512, n_epochs=1, seed=seed).learn(512, callback := SafetyCallback())
     assert callback.violations > 3
 
 
-def test_ppo_learns_the_task_through_the_filter():
-    env = VecNormalize(make_filtered_vec_env(DI, 32, seed=0), norm_obs=False)
-    model = PPO("MlpPolicy", env, n_steps=100, batch_size=400, learning_rate=1e-3, seed=0).learn(32_000)
+def test_ppo_learns_the_task_through_the_filter(seed):
+    env = VecNormalize(make_filtered_vec_env(DI, 32, seed=seed), norm_obs=False)
+    model = PPO("MlpPolicy", env, n_steps=100, batch_size=400, learning_rate=1e-3, seed=seed).learn(32_000)
     assert np.mean([episode["r"] for episode in list(model.ep_info_buffer)[-32:]]) > 60
 
 

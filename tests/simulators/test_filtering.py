@@ -23,8 +23,8 @@ from pncbf_gym import (
     train,
     verify,
 )
+from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.cli import main
-from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
 from pncbf_gym.systems.simulators.known import CHEETAH_ID
 
@@ -88,14 +88,24 @@ def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
     assert info["episode_interventions"] > 0
 
 
-def test_a_rollout_of_the_backup_serves_for_a_dozen_of_its_steps_and_for_no_other_state(monkeypatch):
-    barrier, rolled, plain = load_barrier("InvertedPendulum-v5"), [], Forecaster.plain
+def test_no_step_counts_as_checked_that_was_not_simulated(monkeypatch):
+    barrier, furthest, roll_out = load_barrier("InvertedPendulum-v5"), [], BackupPolicy.roll_out
     # No action meets so wide a margin, so the backup policy acts in every step.
-    safety, x = SafetyFilter(NeuralBarrier(replace(barrier.record, shielded_margin=5.0), barrier.system)), np.zeros(4)
-    monkeypatch.setattr(Forecaster, "plain", lambda self, x: rolled.append(len(x)) or plain(self, x))
-    for _ in range(15):
-        x = safety.system.step(x, safety(x, 3.0)[0])
-    assert rolled == [1, *[0] * 12, 1, 0]
+    safety = SafetyFilter(NeuralBarrier(replace(barrier.record, shielded_margin=5.0), barrier.system))
+
+    def noted(*arguments, **options):
+        rollouts = roll_out(*arguments, **options)
+        furthest.extend(step + 1 + rollouts.steps)
+        return rollouts
+
+    monkeypatch.setattr(BackupPolicy, "roll_out", noted)
+    x = np.zeros(4)
+    for step in range(40):
+        action, info = safety(x, 3.0)
+        x = safety.system.step(x, action)
+        assert (info["filter_status"], info["in_safe_set"]) == ("backup", True)
+        assert furthest[-1] >= step + 1 + 4  # A whole stage beyond the state that was just reached.
+    assert len(furthest) <= 10
     assert safety([0, 0.19, 0, 5], 3.0)[1]["filter_status"] == "best effort"
 
 
@@ -121,7 +131,7 @@ def test_a_safe_choice_passes_and_the_masks_say_which():
 
 
 @pytest.mark.parametrize("batched", [False, True])
-def test_maskable_ppo_needs_no_correction(batched):
+def test_maskable_ppo_needs_no_correction(batched, seed):
     class Counting(SafetyCallback):
         changed = 0
 
@@ -130,7 +140,7 @@ def test_maskable_ppo_needs_no_correction(batched):
             return super()._on_step()
 
     env = make_filtered_vec_env("CartPole-v1", 4) if batched else SafetyFilterWrapper(gym.make("CartPole-v1"))
-    MaskablePPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=0).learn(512, callback := Counting())
+    MaskablePPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=seed).learn(512, callback := Counting())
     assert (callback.violations, callback.changed) == (0, 0)
 
 
@@ -175,12 +185,12 @@ def test_a_barrier_brings_its_frame_and_judges_another_simulator_by_its_steps():
 
 
 @pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
-def test_an_env_with_only_h_goes_through_train_the_wrapper_evaluate_and_verify(tmp_path):
+def test_an_env_with_only_h_goes_through_train_the_wrapper_evaluate_and_verify(tmp_path, seed):
     def h(x):
         return x[0] - 0.2, -x[0] - 0.9
 
     system = System.from_env(gym.make("MountainCar-v0"), h, horizon=60)
-    barrier = train(system, output=tmp_path / "car", **SMALL)
+    barrier = train(system, output=tmp_path / "car", seed=seed, **SMALL)
     assert barrier.report["trial"]["leaks"] == 0
     env = SafetyFilterWrapper(
         gym.make("MountainCar-v0"), tmp_path / "car", system=System.from_env(gym.make("MountainCar-v0"), h)
@@ -204,12 +214,12 @@ def test_an_env_with_only_h_goes_through_train_the_wrapper_evaluate_and_verify(t
     assert report["bound"]["failures"] == report["adversary"]["failures"] == 0
 
 
-def test_the_command_line_trains_and_evaluates_on_mujoco(tmp_path, capsys, monkeypatch):
+def test_the_command_line_trains_and_evaluates_on_mujoco(tmp_path, capsys, monkeypatch, seed):
     monkeypatch.chdir(tmp_path)
     system = "System.from_env(gym.make('InvertedPendulum-v5'), name='Pole', episode_steps=20, horizon=20)"
     (tmp_path / "pole.py").write_text(f"import gymnasium as gym\nfrom pncbf_gym import *\nregister({system})")
     flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in SMALL.items() if key != "progress")
-    assert main(f"train pole.py {flags} --value-steps 15000 --hostile-episodes 4".split()) == 0
+    assert main(f"train pole.py {flags} --value-steps 15000 --hostile-episodes 4 --seed {seed}".split()) == 0
     for subject in ("pole.py --barrier Pole.safetensors", "InvertedPendulum-v5"):
         capsys.readouterr()
         assert main(f"evaluate {subject} --episodes 4 --steps 40 --json".split()) == 0

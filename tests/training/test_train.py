@@ -19,36 +19,35 @@ def weights(barrier):
 
 
 def test_a_seed_reproduces_the_barrier(tiny):
-    assert (
-        weights(train(DI, seed=1, **tiny)) == weights(train(DI, seed=1, **tiny)) != weights(train(DI, seed=2, **tiny))
-    )
+    other = tiny | {"seed": tiny["seed"] + 1}
+    assert weights(train(DI, **tiny)) == weights(train(DI, **tiny)) != weights(train(DI, **other))
 
 
-def test_policy_iteration_alone_reaches_the_true_safe_set():
-    barrier = train(DI, progress=False, polish_rounds=0, final_updates=300, hostile_episodes=30)
+def test_policy_iteration_alone_reaches_the_true_safe_set(seed):
+    barrier = train(DI, seed=seed, progress=False, polish_rounds=0, final_updates=300, hostile_episodes=30)
     unsafe = [metrics["unsafe_fraction"] for metrics in barrier.report["rounds"]]
     assert unsafe[0] > 0.45
     assert unsafe[2] < 1 / 3 + 0.02  # A third of the box lies outside the largest invariant set.
 
 
-def test_the_value_of_a_given_policy_is_learned():
-    def damp(x):
-        return -x[1]  # From (p, v) it comes to rest near p + v.
+def test_the_value_of_a_given_policy_is_learned(seed, rng):
+    def spring(x):  # It returns to one place. Without that, the backup's smallest error would drift into a wall.
+        return np.clip(-0.5 * x[..., :1] - 0.8 * x[..., 1:], -1, 1)
 
-    seen = []
-    train(
-        DI,
-        policy=damp,
-        progress=False,
-        iteration_rounds=0,
-        polish_rounds=0,
-        final_updates=400,
-        hostile_episodes=6,
-        on_round=seen.append,
-    )
-    x = np.array([[0.2, 0.5], [0.6, 0.5], [-0.5, -0.3]])
-    expected = np.arcsinh(2 * (abs(x[:, 0] + 0.95 * x[:, 1]) - 1))
-    np.testing.assert_allclose([barrier(x) for barrier in seen], [expected] * 2, atol=0.1)
+    x = start = rng.uniform([-0.9, -1.2], [0.9, 1.2], (400, 2))
+    furthest = abs(x[:, 0])
+    for _ in range(200):
+        x = x + np.hstack([0.1 * x[:, 1:] + 0.005 * spring(x), 0.1 * spring(x)])
+        furthest = np.maximum(furthest, abs(x[:, 0]))
+    value, now = np.arcsinh(2 * (furthest - 1)), np.arcsinh(2 * (abs(start[:, 0]) - 1))
+    telling = (value > now + 0.3) & (value < 0.5)  # Where h alone, or an untrained network, is far off.
+    assert telling.sum() > 40
+
+    seen, rounds_off = [], {"iteration_rounds": 0, "polish_rounds": 0, "final_updates": 400, "hostile_episodes": 6}
+    train(DI, policy=spring, seed=seed, progress=False, on_round=seen.append, **rounds_off)
+    assert len(seen) == 2
+    for barrier in seen:
+        np.testing.assert_allclose(barrier(start[telling]), value[telling], atol=0.1)
 
 
 def test_an_interrupted_run_resumes_to_the_same_barrier(tiny, tmp_path, capsys):
@@ -61,7 +60,7 @@ def test_an_interrupted_run_resumes_to_the_same_barrier(tiny, tmp_path, capsys):
         train(DI, output=output, on_round=interrupt, **tiny)
     assert len(load_barrier(checkpoint).report["rounds"]) == 3
     with pytest.raises(InputError, match="differs in its seed"):
-        train(DI, output=output, seed=1, **tiny)
+        train(DI, output=output, **tiny | {"seed": tiny["seed"] + 1})
     train(DI, output=output, **tiny | {"progress": True})
     assert [line.split()[:2] for line in capsys.readouterr().err.splitlines()[:2]] == [
         ["Resuming", "after"],
@@ -108,9 +107,9 @@ def test_failures_become_data(tiny, monkeypatch):
     assert (np.linalg.norm(np.concatenate(labelled) - [-0.9, 7.0], axis=1) < 0.1).any()
 
 
-def test_a_robust_value_allows_for_the_disturbance():
+def test_a_robust_value_allows_for_the_disturbance(seed):
     barrier = train(
-        DI, initial="DoubleIntegrator", disturbance=0.4, polish_rounds=0, hostile_episodes=30, progress=False
+        DI, seed=seed, initial="DoubleIntegrator", disturbance=0.4, polish_rounds=0, hostile_episodes=30, progress=False
     )
     # Braking from 1 m/s takes 0.5 m, and 0.83 m against the disturbance.
     assert barrier([0.3, 1.0]) == pytest.approx(np.arcsinh(2 * 0.133), abs=0.05)

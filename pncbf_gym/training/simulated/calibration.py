@@ -7,9 +7,9 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.file import NOTHING_VISITED, Record
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.trust import shield_ending
 from pncbf_gym.episodes.agents import mixed
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.forecast import shield_ending
 from pncbf_gym.filtering.proposal import BEST_EFFORT, STATUS_NAMES
 from pncbf_gym.training.calibration import Candidate, default_alpha
 from pncbf_gym.training.context import Context
@@ -44,7 +44,7 @@ def _deepest_error(barrier: NeuralBarrier, stretch: Stretch, stage: int, age: in
 def _affordable_margin(barrier: NeuralBarrier, stretch: Stretch, rest: float) -> float:
     """The least margin at which the shield's rollouts are short. An agent keeps the state where the QP stops it."""
     x = stretch.x.reshape(-1, stretch.x.shape[-1])
-    values, ending = barrier(x), shield_ending(barrier, 0.0)
+    values, ending = barrier(x), shield_ending(barrier)
     for margin in np.linspace(_LEAST_MARGIN, max(_MARGINS[-1] * rest, _LEAST_MARGIN), 10).tolist():
         nearest = x[np.argsort(np.abs(values + margin))[:96]]
         rollouts = barrier.backup.roll_out(nearest, ending)
@@ -73,7 +73,7 @@ def _with_freedom(context: Context, record: Record, stretch: Stretch, starts: Ar
     for depth in (share * rest for share in _DEPTHS if _LEAST_DEPTH <= share * rest < record.depth):
         if record.shielded_margin <= _FREE * rest:
             break
-        bolder = replace(record, depth=depth, late_depth=min(depth, record.late_depth))
+        bolder = replace(record, depth=depth)
         bolder = replace(bolder, shielded_margin=_affordable_margin(NeuralBarrier(bolder, system), stretch, rest))
         if _is_misled(context, NeuralBarrier(bolder, system), starts):
             break
@@ -91,7 +91,7 @@ def _unshielded(context: Context, barrier: NeuralBarrier, margin: float, starts:
 def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, float]]]:
     """`record` with its settings chosen, and the margins that were tried without the shield."""
     system, settings, costly = context.simulator, context.settings, context.system.model.costly
-    record = replace(record, alpha=default_alpha(system), stage=_STAGE * costly)
+    record = replace(record, alpha=default_alpha(system))
     barrier, stage = NeuralBarrier(record, system), _STAGE if costly else -(-system.horizon // 4)
     recoveries, steps = recoveries_for(context, _UNSEEN * settings.value_steps)
     recoveries.given = record.visited
@@ -99,8 +99,8 @@ def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, 
     starts, trials = system.sample_start(context.rng, settings.hostile_episodes), list[Candidate]()
     rest = max(-float(np.median(barrier(starts))), 0.0)
     least = max(_LEAST_DEPTH, costly * _DEPTHS[0] * rest)
-    depth, late_depth = (max(least, _SPARE - _deepest_error(barrier, stretch, stage, k * stage)) for k in (1, 3))
-    record = replace(record, depth=depth, late_depth=late_depth, visited=NOTHING_VISITED)
+    depth = max(least, _SPARE - _deepest_error(barrier, stretch, stage, stage))
+    record = replace(record, depth=depth, visited=NOTHING_VISITED)
     for share in reversed(_MARGINS):
         trials.append(_unshielded(context, barrier, share * rest, starts))
         if trials[-1].leaked > min(trial.leaked for trial in trials):
