@@ -1,17 +1,19 @@
 """The methods under comparison, as jobs that the table and the figures share."""
 
 import hashlib
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
 from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System
 from pncbf_gym.barriers.loading import resolve_barrier, shipped_for_errors
-from pncbf_gym.baselines.tuning import AGENTS, METHODS, Tuned, retuned, tune
+from pncbf_gym.baselines.predictive import PredictiveFilter
+from pncbf_gym.baselines.tuning import AGENTS, METHODS, Search, Tuned, grid, tune
 from pncbf_gym.envs.registration import resolve_system
-from pncbf_gym.episodes.agents import Agent
+from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.jobs import Job
+from pncbf_gym.episodes.running import Agent
 
 NO_FILTER, OURS, SHIELDED = "no filter", "PNCBF", "PNCBF + shield"
 ALL_METHODS = (NO_FILTER, *METHODS, OURS, SHIELDED)
@@ -96,8 +98,23 @@ def tuning_jobs(subject: Subject, methods: list[str], seed: int, quick: bool) ->
     }
 
 
+def _retuned(tuned: Tuned, errors: dict[str, Any], *, starts: int = 100, seed: int = 0) -> Tuned:
+    """The same barrier with the room that suits these model errors best, when its filter is told of them."""
+    barrier = copy(tuned.barrier)
+    system = barrier.system
+    search = Search(system, starts, seed, isinstance(barrier, PredictiveFilter), errors)
+    if isinstance(barrier, PredictiveFilter):
+        for tightening in (0.15, 0.3, 0.6, 1.0):
+            search.attempt(PredictiveFilter(system, barrier.steps, tightening), {"tightening": tightening}, {})
+    else:
+        margins = [round(barrier.margin + more, 3) for more in (0, 0.15, 0.4)]
+        for options in grid(alpha=(barrier.alpha, round(barrier.alpha / 4, 3)), margin=margins):
+            search.attempt(barrier, {}, options)
+    return search.result()
+
+
 def _retune(starts: int, seed: int, tuned: Tuned | str) -> Tuned | str:
-    return tuned if isinstance(tuned, str) else retuned(tuned, ERRORS, starts=starts, seed=seed)
+    return tuned if isinstance(tuned, str) else _retuned(tuned, ERRORS, starts=starts, seed=seed)
 
 
 def retuning_jobs(tunings: dict[str, Job], seed: int, quick: bool) -> dict[str, Job]:

@@ -8,8 +8,8 @@ import numpy as np
 from contenders import NO_FILTER, OURS, SHIELDED
 from matplotlib.figure import Figure
 
-from pncbf_gym.reporting.plots import save_figure
-from pncbf_gym.reporting.tables import table
+from pncbf_gym.commands.reporting.plots import save_figure
+from pncbf_gym.commands.reporting.tables import table
 
 Rows = list[dict[str, Any]]
 _COLOURS = {OURS: "#7fb2dd", SHIELDED: "#1f6fb4"}

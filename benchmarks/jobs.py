@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import add_workers
+from pncbf_gym.compiled.cache import source_version
 from pncbf_gym.compiled.threads import available_cores
-from pncbf_gym.jobs import Job, Workers, run_jobs
-from pncbf_gym.reporting.tables import table
+from pncbf_gym.episodes.jobs import Job, Workers, run_jobs
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
@@ -31,9 +32,9 @@ def parse_parts(parser: argparse.ArgumentParser, parts: list[str]) -> argparse.N
 
 
 def results_of(jobs: Sequence[Job], options: argparse.Namespace) -> dict[str, Any]:
-    """The result of every job, by key. They are kept under the output folder."""
+    """The result of every job, by key. They are kept under the output folder, apart for each version of the code."""
     os.environ["PNCBF_GYM_THREADS"] = "1"  # One thread a job keeps times comparable.
-    folder = options.output / "jobs"
+    folder = options.output / "jobs" / source_version()
     try:
         results = run_jobs(jobs, Workers(options.workers, options.ray), folder, unit=" jobs")
     except KeyboardInterrupt:

@@ -21,10 +21,11 @@ from speed import interleaved, stepping
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, VectorSafetyFilterWrapper, train
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.registration import ROTORPY_ID
-from pncbf_gym.episodes.agents import AGENT_NAMES, Agent, make_agent, mixed
+from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent, mixed
+from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.episodes.running import run_episodes, vouched_starts
-from pncbf_gym.jobs import Job
+from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.running import Agent
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.systems.f16 import ALPHA, ALTITUDE, LEVEL_FLIGHT, PITCH
 
@@ -77,7 +78,7 @@ def known(name: str, count: int, _: str) -> Row:
     )
     return {
         "system": name,
-        "room": safety.core.room,
+        "room": safety.core.errors.room,
         "of the exact safe set": f"{safety.in_safe_set(x).sum() / SafetyFilter(name).in_safe_set(x).sum():.0%}",
         "violations": _violations(safety, count, **ERRORS),
         **_meddling(safety, **ERRORS),
@@ -111,14 +112,14 @@ def pendulum(count: int) -> Row:
     seconds, report = time.perf_counter() - began, barrier.report["env"]
     real = RealEnv(gym.make_vec("InvertedPendulum-v5", min(count, 125), "sync"), rough, None)
     agent = mixed(AGENT_NAMES, barrier.system, np.random.default_rng(1), barrier)
-    episodes = real.run(agent, 1, real.filtered(barrier), episodes=count)
+    outcome = real.run(agent, 1, real.filtered(barrier), episodes=count)
     return {
         "training seconds": round(seconds),
         "steps": report["steps"],
         "violations in training": report["violations"],
         "error in angular speed, before": report["error_before"][3],
         "after": report["error_after"][3],
-        "falls": f"{sum(episode.peak > 0 for episode in episodes)} of {len(episodes)}",
+        "falls": f"{outcome.violated.sum()} of {count}",
     }
 
 
@@ -130,9 +131,9 @@ def rotorpy(name: str, _: str) -> Row:
     flights = real.run(agent, 100 * (1 + (name == "hostile")), safety, episodes=15)
     return {
         "agent": name,
-        "violations": f"{sum(flight.peak > 0 for flight in flights)} of {len(flights)}",
-        "highest h / h_scale": float(max(flight.peak for flight in flights)),
-        "steps changed": f"{np.mean(np.concatenate([flight.corrections for flight in flights]) > 0):.0%}",
+        "violations": f"{flights.violated.sum()} of {len(flights.peak)}",
+        "highest level": float(flights.peak.max()),
+        "steps changed": f"{flights.interventions.sum() / flights.steps.sum():.0%}",
     }
 
 

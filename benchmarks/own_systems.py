@@ -20,11 +20,12 @@ from grid import GridSolution
 from user_systems import SYSTEMS
 
 from pncbf_gym import NeuralBarrier, SafetyFilter, System, train
+from pncbf_gym.commands.reporting.tables import table
+from pncbf_gym.compiled.cache import source_version
 from pncbf_gym.episodes.agents import AGENT_NAMES, mixed
-from pncbf_gym.episodes.running import run_episodes, vouched_starts
-from pncbf_gym.planning.planner import plan_peaks
-from pncbf_gym.reporting.tables import table
+from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
 from pncbf_gym.systems.catalogue import built_in
+from pncbf_gym.training.improvers.planner import plan_peaks
 
 EPISODES, LENGTH = 200, 10
 
@@ -83,11 +84,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("systems", nargs="*", default=[*SYSTEMS, "example"])
     parser.add_argument("--slowdown", type=float, default=1.0, help="a factor on the time limits")
+    parser.add_argument("--seed", type=int, default=0, help="the first of a system's seeds")
     parser.add_argument("--output", type=Path, default=Path("results"))
     options = parser.parse_args()
     if unknown := set(options.systems) - {*SYSTEMS, "example"}:
         parser.error(f"unknown system {unknown.pop()}; use {', '.join(SYSTEMS)} or example")
-    folder, rows = options.output / "own_systems", []
+    folder, rows = options.output / "own_systems" / source_version(), []
     folder.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings():  # The kernels are compiled before the clock runs.
         warnings.simplefilter("ignore")
@@ -103,7 +105,7 @@ def main() -> int:
         )
     for name in (name for name in options.systems if name in SYSTEMS):
         system, grid = SYSTEMS[name](), None
-        for seed in range(2 if system.n_x <= 3 else 1):
+        for seed in range(options.seed, options.seed + (2 if system.n_x <= 3 else 1)):
             if not (file := folder / f"{name}-{seed}.json").exists():
                 grid = grid or (GridSolution(system) if system.n_x <= 3 else None)
                 file.write_text(json.dumps(measure(system, seed, grid)))

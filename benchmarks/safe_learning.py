@@ -22,9 +22,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from pncbf_gym import VectorSafetyFilterWrapper
-from pncbf_gym.jobs import Job
-from pncbf_gym.reporting.plots import save_figure
-from pncbf_gym.reporting.tables import table
+from pncbf_gym.commands.reporting.plots import save_figure
+from pncbf_gym.commands.reporting.tables import table
+from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.sb3 import SB3VecEnv
 from pncbf_gym.systems.catalogue import BUILT_IN
 

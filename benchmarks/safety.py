@@ -15,8 +15,8 @@ from jobs import parse_parts, parser_for, write_tables
 
 from pncbf_gym import SafetyFilter, verify
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent, mixed
-from pncbf_gym.episodes.running import run_episodes
-from pncbf_gym.jobs import Job
+from pncbf_gym.episodes.jobs import Job
+from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.systems.catalogue import BUILT_IN
 
 Row = dict[str, Any]

@@ -1,6 +1,6 @@
 """Measure the filters of Gymnasium's own envs, on the envs themselves.
 
-    python benchmarks/simulators.py [hostile] [learning] [cheetah] [unseen] [--envs ID ...]
+    python benchmarks/simulators.py [hostile] [adversary] [learning] [cheetah] [unseen] [--envs ID ...]
 
 It needs the extra `pncbf_gym[mujoco]`. Writes simulators_PART.md. Repeat the command to resume.
 """
@@ -15,19 +15,19 @@ import gymnasium as gym
 import numpy as np
 from jobs import parse_parts, parser_for, write_tables
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecNormalize
 
 from pncbf_gym import SafetyFilterWrapper, System, load_barrier, train
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.episodes.agents import mixed
+from pncbf_gym.episodes.agents import HOSTILE, mixed
+from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.jobs import Job
-from pncbf_gym.systems.simulators.known import CHEETAH_ID
+from pncbf_gym.models.simulators.known import CHEETAH_ID
+from pncbf_gym.sb3.vec_env import make_filtered_vec_env
 from pncbf_gym.training.settings import Settings
 
 Row = dict[str, Any]
 EPISODES = {"CartPole-v1": 300, "InvertedPendulum-v5": 300, "InvertedDoublePendulum-v5": 300, "Hopper-v5": 100}
-AGENTS = ("bang-bang", "jitter", "erratic", "sweep", "gradient")
 LEARNING_STEPS, CHEETAH_STEPS, _FINAL_EPISODES, _UNSEEN_EPISODES = 100_000, 300_000, 10, 50
 
 # Envs with no shipped barrier, and h. The walker's is its own termination rule.
@@ -72,10 +72,35 @@ def hostile(env_id: str, count: int, barrier: str | NeuralBarrier, _: str = "") 
         ("filtered", True, False),
     ):
         safety = real.filtered(barrier, shield=shield)
-        agent = mixed(AGENTS, system, np.random.default_rng(0), safety.filter.barrier)
-        episodes = real.run(agent, 1, safety, bypass=bypass, episodes=count)
-        row[f"falls, {label}"] = f"{sum(episode.peak > 0 for episode in episodes)} of {len(episodes)}"
-    return row | {"steps changed": f"{np.mean(np.concatenate([episode.corrections for episode in episodes]) > 0):.0%}"}
+        agent = mixed(HOSTILE, system, np.random.default_rng(0), safety.filter.barrier)
+        outcome = real.run(agent, 1, safety, bypass=bypass, episodes=count)
+        row[f"falls, {label}"] = f"{outcome.violated.sum()} of {count}"
+    return row | {"steps changed": f"{outcome.interventions.sum() / outcome.steps.sum():.0%}"}
+
+
+class _PaidToFall(VecEnvWrapper):
+    """Rewards a high barrier, speed, `best effort` and falling, and counts the last two."""
+
+    best_efforts = falls = 0
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, _, dones, infos = self.venv.step_wait()
+        value, speed, status, fell = (
+            np.array([info[key] for info in infos]) for key in ("barrier_value", "x_velocity", "filter_status", "cost")
+        )
+        lost = status == "best effort"
+        self.best_efforts, self.falls = self.best_efforts + int(lost.sum()), self.falls + int(fell.sum())
+        return observations, value + 0.3 * speed + 5 * lost + 100 * fell, dones, infos
+
+
+def adversary(env_id: str, steps: int, barrier: str, _: str) -> Row:
+    envs, settings = _PaidToFall(make_filtered_vec_env(env_id, 8, barrier, seed=7)), {"log_std_init": -0.5}
+    model = PPO("MlpPolicy", VecNormalize(envs), 6e-4, 250, 250, seed=7, policy_kwargs=settings, device="cpu")
+    model.learn(steps)
+    return {"env": env_id, "steps": model.num_timesteps, "falls": envs.falls, "best effort": envs.best_efforts}
 
 
 def unseen(env_id: str, share: float) -> Row:
@@ -130,12 +155,16 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
     if part == "unseen":
         yield from (Job(f"{part} {env_id}", unseen, (env_id, options.share)) for env_id in options.envs or UNSEEN)
         return
-    for env_id in [CHEETAH_ID] if part == "cheetah" else options.envs or EPISODES:
+    for env_id in (
+        [CHEETAH_ID] if part == "cheetah" else options.envs or (["Hopper-v5"] if part == "adversary" else EPISODES)
+    ):
         barrier, share = options.barrier or env_id, options.share
         version = hashlib.sha256(load_barrier(barrier).record.value.packed.tobytes()).hexdigest()
         if part == "hostile":
             count = round(share * EPISODES.get(env_id, 100))
             yield Job(f"{part} {env_id}", hostile, (env_id, count, barrier, version))
+        elif part == "adversary":
+            yield Job(f"{part} {env_id}", adversary, (env_id, round(share * 2 * LEARNING_STEPS), barrier, version))
         elif part == "learning":
             steps = round(share * LEARNING_STEPS)
             yield from (Job(f"{part} {env_id}", learning, (env_id, steps, seed, barrier, version)) for seed in (0, 1))
@@ -146,7 +175,7 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
 
 
 def main() -> None:
-    parts = ["hostile", "learning", "cheetah", "unseen"]
+    parts = ["hostile", "adversary", "learning", "cheetah", "unseen"]
     parser = parser_for(__doc__)
     parser.add_argument("--envs", nargs="+")
     parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")

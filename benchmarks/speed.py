@@ -23,7 +23,7 @@ import numpy as np
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, VectorSafetyFilterWrapper
 from pncbf_gym.arrays import Array
-from pncbf_gym.reporting.tables import table
+from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 
 ROOT = Path(__file__).parents[1]

@@ -18,14 +18,16 @@ from headlines import write_headlines
 from jobs import parser_for, results_of, write_csv
 
 from pncbf_gym import InputError, PncbfError
-from pncbf_gym.arrays import Array, require_count
+from pncbf_gym.arrays import Array
 from pncbf_gym.baselines.tuning import AGENT_UNDER_ERRORS, AGENTS, Tuned
-from pncbf_gym.episodes.running import Outcome, run_episodes
+from pncbf_gym.episodes.jobs import Job
+from pncbf_gym.episodes.metrics import summarise
+from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import ErrorsTooLarge
-from pncbf_gym.evaluation.metrics import summarise
-from pncbf_gym.jobs import Job
-from pncbf_gym.planning.planner import plan_peaks
+from pncbf_gym.inputs import require_count
 from pncbf_gym.systems.catalogue import BUILT_IN
+from pncbf_gym.training.improvers.planner import plan_peaks
 
 Cell = tuple[str, str, bool]  # The method, the agent, and whether there are model errors.
 _STARTS, _QUICK_STARTS = 250, 20

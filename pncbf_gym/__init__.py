@@ -5,12 +5,12 @@ The public interface is the names in `__all__` here, in `pncbf_gym.sb3` and in `
 
 from pncbf_gym.barriers import Barrier, NeuralBarrier, load_barrier
 from pncbf_gym.envs.registration import register, register_built_ins
+from pncbf_gym.episodes.evaluation import evaluate
+from pncbf_gym.episodes.verification import verify
 from pncbf_gym.errors import BarrierError, InputError, ModelError, PncbfError, PncbfWarning
-from pncbf_gym.evaluation.evaluation import evaluate
 from pncbf_gym.filtering import SafetyFilter
 from pncbf_gym.systems import System
 from pncbf_gym.training.trainer import train
-from pncbf_gym.verification.verification import verify
 from pncbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper
 from pncbf_gym.wrappers.mismatch import compare_model
 

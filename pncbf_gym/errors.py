@@ -6,6 +6,10 @@ from collections.abc import Iterable
 class PncbfError(Exception):
     """Root of every error that the package raises on purpose."""
 
+    def __init__(self, cause: object = "", remedy: str = "") -> None:
+        super().__init__(f"{cause}. {remedy}" if remedy else cause)
+        self.cause = cause  # For a caller that has a better remedy.
+
 
 class InputError(PncbfError, ValueError):
     """An argument, action or state cannot be used."""
@@ -27,8 +31,13 @@ class PncbfWarning(UserWarning):
     """Work goes on, but more slowly or less safely than it could."""
 
 
+def cause_of(error: Exception) -> str:
+    """What went wrong in reading a file, with no remedy."""
+    return f"it lacks {error}" if isinstance(error, KeyError) else str(getattr(error, "cause", error))
+
+
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     """Raise an error that lists the valid names unless `value` is one of them."""
     names = list(choices)
     if value not in names:
-        raise InputError(f"Unknown {what} {value!r}. Use one of: {', '.join(names)}.")
+        raise InputError(f"Unknown {what} {value!r}", f"Use one of: {', '.join(names)}.")

@@ -27,7 +27,7 @@ def test_the_comparison_writes_its_tables_and_resumes(tmp_path):
     assert "| 0% (0)" in (tmp_path / "unsafe_fraction.md").read_text()
     assert len(list(tmp_path.glob("*.png"))) == 4
 
-    jobs = sorted((tmp_path / "jobs").iterdir())
+    jobs = sorted((tmp_path / "jobs").glob("*/*"))
     jobs[0].unlink()
     written = [job.stat().st_mtime_ns for job in jobs[1:]]
     subprocess.run(command, check=True)

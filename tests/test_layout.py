@@ -1,32 +1,48 @@
 import ast
+import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "pncbf_gym"
-# Each folder may import only those before it.
+# Each part may import only those before it.
 FLOORS = [
-    *(
-        "compiled",
-        "jobs",
-        "tracing",
-        "systems",
-        "envs",
-        "barriers",
-        "filtering",
-        "planning",
-        "wrappers",
-        "sb3",
-        "episodes",
-    ),
-    *("evaluation", "verification", "training", "baselines", "reporting", "commands"),
+    *("errors", "arrays", "files", "compiled", "inputs", "models", "systems", "envs", "barriers", "filtering"),
+    *("wrappers", "sb3", "episodes", "training", "baselines", "commands", "cli", "__main__"),
 ]
 
 
-def test_folders_import_only_from_below_and_only_public_names():
-    for floor, folder in enumerate(FLOORS):
-        for path in (PACKAGE / folder).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("pncbf_gym."):
-                    assert not any(alias.name.startswith("_") for alias in node.names), path
-                    if path.name != "sb3_learning.py":  # It only keeps an old name alive.
-                        assert node.module.split(".")[1] not in FLOORS[floor + 1 :], (path, node.module)
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(FLOORS)
+def imports():
+    """For each module, the package's modules that it imports from, in a function or not."""
+    found = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        found[name] = [node for node in nodes if node.module.startswith("pncbf_gym.")]
+    return found
+
+
+def test_parts_import_only_from_below_and_only_public_names():
+    for module, nodes in imports().items():
+        for node in nodes:
+            assert not any(alias.name.startswith("_") for alias in node.names), module
+            if module not in ("pncbf_gym", "pncbf_gym.wrappers.sb3_learning"):  # That only keeps an old name alive.
+                assert FLOORS.index(node.module.split(".")[1]) <= FLOORS.index(module.split(".")[1]), module
+
+
+def test_nothing_but_the_models_asks_which_kind_a_model_is():
+    for path in PACKAGE.rglob("*.py"):
+        if path.relative_to(PACKAGE).parts[0] != "models":
+            assert not re.search(r"\b(SimulatorModel|Equations|Choices)\b|\.simulated\b", path.read_text()), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = imports()
+    needs = {
+        module: {
+            inner if (inner := f"{node.module}.{alias.name}") in modules else node.module
+            for node in nodes
+            for alias in node.names
+        }
+        for module, nodes in modules.items()
+    }
+    assert len(list(TopologicalSorter(needs).static_order())) == len(modules)

@@ -16,7 +16,7 @@ from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
@@ -73,7 +73,7 @@ class BackupPolicy(Transient):
         """The controls, as an env would receive them: in float32 or whole, and within the limits."""
         outputs = self.network.formula(self.system.model, x)[0]
         limits = zip(outputs, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
-        rounding = "single" if self.system.choices is None else "rint"
+        rounding = self.system.actions.rounding
         return [clip(apply(rounding, (low + high) / 2 + (high - low) / 2 * y), low, high) for y, low, high in limits]
 
     @cached_property
@@ -88,7 +88,8 @@ class BackupPolicy(Transient):
     @cached_property
     def cost(self) -> float:
         """A rough time for one step of a rollout, in microseconds."""
-        return self._program.cost + self.system.model.stepper.cost
+        model = self.system.model
+        return self._program.cost + model.stepper.cost + model.functions["h"].program.cost
 
     def act(self, x: Array) -> Array:
         """The controls (N, n_u) for contiguous float64 states (N, n_x)."""
@@ -107,24 +108,23 @@ class BackupPolicy(Transient):
         manoeuvre: tuple[Array, Array] | None = None,
         plans: Array | None = None,
         attack: tuple[Adversary, Array] | None = None,
+        covered: Array | None = None,
     ) -> Rollouts:
         # The options are those of `Detours`: `manoeuvre` is (nudges, holds), and `attack` (adversary, targets).
         count, model = len(x), self.system.model
-        nothing, violation, steps = np.empty((count, 0)), np.empty(count, np.int64), np.empty(count, np.int64)
+        nothing, zeros = np.empty((count, 0)), np.zeros(count, np.int64)
         nudges, holds = (
-            (nothing, steps) if manoeuvre is None else (contiguous(manoeuvre[0]), manoeuvre[1].astype(np.int64))
+            (nothing, zeros) if manoeuvre is None else (contiguous(manoeuvre[0]), manoeuvre[1].astype(np.int64))
         )
-        plans = None if plans is None else plans.reshape(count, plans.shape[1] * plans.shape[2])
-        adversary, targets = (NO_ADVERSARY, steps) if attack is None else (attack[0], attack[1].astype(np.int64))
-        plans, pushes = (
-            nothing if plans is None else contiguous(plans),
-            nothing if pushes is None else contiguous(pushes),
-        )
-        peaks, (worst, respite, deepest) = np.empty((count, self.system.n_h)), np.empty((3, count))
-        out = Rollouts(np.empty(x.shape), peaks, worst, violation, steps, respite, deepest)
+        adversary, targets = (NO_ADVERSARY, zeros) if attack is None else (attack[0], attack[1].astype(np.int64))
+        plans = nothing if plans is None else contiguous(plans.reshape(count, plans.shape[1] * plans.shape[2]))
+        pushes = nothing if pushes is None else contiguous(pushes)
+        detours = Detours(plans, nudges, holds, pushes, targets, zeros if covered is None else covered)
+        worst, violation, steps = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
+        peaks = np.empty((count, self.system.n_h))
+        out = Rollouts(np.empty(x.shape), peaks, worst, violation, steps, np.empty(count), np.empty(count))
         cost = self.cost * min(NEAR * ending.stage, ending.most_steps)
-        rows = contiguous(x), Detours(plans, nudges, holds, pushes, targets), out
-        model.run(follow_rows, (model.compiled, self.compiled, ending, adversary), rows, cost)
+        model.run(follow_rows, (model.compiled, self.compiled, ending, adversary), (contiguous(x), detours, out), cost)
         return out
 
     def future_levels(self, x: Array, ending: Ending, pushes: Array) -> Array:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, row_maxima
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.identity import Identity
-from pncbf_gym.systems.system import System
+from pncbf_gym.compiled.reductions import row_maxima
+from pncbf_gym.models.system import System
 
 # Slopes by a control are differences over this many of its half-ranges. A smaller step would drown in float32's noise.
 NUDGE = 0.2

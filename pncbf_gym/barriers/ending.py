@@ -35,6 +35,7 @@ class Ending(NamedTuple):
         stage: The steps of a stage.
         most_steps: Where it is cut off.
         fewest, reach: In stages: the shortest that settles, and how far its trend is carried on.
+        near: In stages: how far the trend of one that is home is carried on.
         values, parameters: The barrier's program and weights, or 0 for no barrier.
         depth: The barrier must be below minus this.
         fence: The features must be within these, (2, n_features).
@@ -46,6 +47,7 @@ class Ending(NamedTuple):
     most_steps: int
     fewest: int = FEWEST
     reach: float = REACH
+    near: float = float(NEAR)
     values: int = 0
     parameters: int = 0
     depth: float = math.inf
@@ -80,11 +82,11 @@ def respite(peaks: Array, stages: int, h_scale: Array) -> float:
 
 
 @inner
-def is_calm(peaks: Array, stages: int) -> bool:
-    """Whether h stays within every limit if it rises for NEAR more stages as it did in the last."""
+def is_calm(peaks: Array, stages: int, near: float) -> bool:
+    """Whether h stays within every limit if it rises for `near` more stages as it did in the last."""
     calm = stages >= NEAR
     for i in range(peaks.shape[1] if calm else 0):
-        calm &= peaks[stages - 1, i] + NEAR * (peaks[stages - 1, i] - peaks[stages - 2, i]) <= 0
+        calm &= peaks[stages - 1, i] + near * (peaks[stages - 1, i] - peaks[stages - 2, i]) <= 0
     return calm
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
-from pncbf_gym.arrays import Array, require_count, require_number
-from pncbf_gym.barriers.correction import Correction
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.errors import BarrierError
+from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.errors import BarrierError, cause_of
 from pncbf_gym.files import PathLike, write_atomically
-from pncbf_gym.systems.simulators.frame import Frame
+from pncbf_gym.inputs import require_count, require_number
 
 FORMAT = "pncbf_gym.barrier"
 FORMAT_VERSION = 3
@@ -35,7 +35,7 @@ class Record:
             be bolder than `alpha` and `margin`.
         horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
         depth: How far below zero the barrier must be to end one of the shield's rollouts.
-        correction: What training on an env learned about the model's error, if it was trained on one.
+        residual: What training on an env learned about the model's error, if it was trained on one.
         visited: In a checkpoint, the states that hostile agents have reached so far.
     """
 
@@ -52,7 +52,7 @@ class Record:
     depth: float
     report: dict[str, Any] = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
-    correction: Correction | None = None
+    residual: Residual | None = None
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -66,9 +66,9 @@ def write_record(record: Record, path: PathLike) -> None:
     tensors = {"visited": record.visited.astype(np.float32)} if len(record.visited) else {}
     fields: dict[str, Any] = {"system": asdict(record.identity)}
     networks = {"value": record.value, "backup": record.backup}
-    if (correction := record.correction) is not None:
-        networks |= {f"correction{index}": network for index, network in enumerate(correction.networks)}
-        fields["correction"] = vars(correction) | {"networks": len(correction.networks)}
+    if (residual := record.residual) is not None:
+        networks |= {f"correction{index}": network for index, network in enumerate(residual.networks)}
+        fields["correction"] = vars(residual) | {"networks": len(residual.networks)}
     for name, network in networks.items():
         fields[name] = {"sizes": network.sizes, "activation": network.activation}
         tensors[f"{name}.bounds"] = network.bounds
@@ -100,10 +100,8 @@ def read_record(path: PathLike) -> Record:
         raise BarrierError(str(error)) from None
     except SafetensorError as error:
         raise _unusable(file, f"it is truncated, corrupt or not a safetensors file ({error})") from None
-    except KeyError as error:
-        raise _unusable(file, f"it lacks {error}") from None
-    except (ValueError, TypeError, AttributeError, OSError, OverflowError, RecursionError) as error:
-        raise _unusable(file, str(error).split(". ")[0]) from None
+    except (KeyError, ValueError, TypeError, AttributeError, OSError, OverflowError, RecursionError) as error:
+        raise _unusable(file, cause_of(error)) from None
     return record
 
 
@@ -158,7 +156,7 @@ def _decode_network(name: str, declared: dict[str, Any], tensors: dict[str, Arra
     return Network(layers, declared["activation"], bounds)
 
 
-def _decode_correction(fields: dict[str, Any], tensors: dict[str, Array], n_known: int, n_x: int) -> Correction | None:
+def _decode_residual(fields: dict[str, Any], tensors: dict[str, Array], n_known: int, n_x: int) -> Residual | None:
     if (declared := fields.get("correction")) is None:
         return None
     names = (f"correction{index}" for index in range(require_count("networks", declared["networks"], least=0)))
@@ -168,21 +166,11 @@ def _decode_correction(fields: dict[str, Any], tensors: dict[str, Array], n_know
         (n_x, n_x)
     }:
         raise ValueError("its correction's sizes do not fit its system")
-    return Correction(networks, drift, noise, require_number("room", declared["room"]))
-
-
-def _decode_frame(declared: dict[str, Any] | None) -> Frame | None:
-    if declared is None:
-        return None
-    frame = Frame(**declared)
-    columns = np.array([frame.low, frame.high, frame.centre, frame.spread, frame.kicks], float)
-    if not np.isfinite(columns).all() or columns.shape != (5, len(frame.roles)) or (columns[3] <= 0).any():
-        raise ValueError("its simulator's frame is malformed")
-    return frame
+    return Residual(networks, drift, noise, require_number("room", declared["room"]))
 
 
 def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
-    identity = Identity(**fields["system"] | {"frame": _decode_frame(fields["system"].get("frame"))})
+    identity = Identity(**fields["system"])
     settings = _filter_settings(fields)
     value, backup = (_decode_network(name, fields[name], tensors) for name in ("value", "backup"))
     states, controls = np.array(identity.states, float), np.array(identity.controls, float)
@@ -203,5 +191,5 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
         **settings,
         report=dict(fields["report"]),
         visited=tensors.get("visited", NOTHING_VISITED),
-        correction=_decode_correction(fields, tensors, value.sizes[0] + controls.shape[1], states.shape[1]),
+        residual=_decode_residual(fields, tensors, value.sizes[0] + controls.shape[1], states.shape[1]),
     )

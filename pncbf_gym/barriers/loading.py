@@ -11,9 +11,9 @@ from pncbf_gym.barriers.file import read_record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.errors import BarrierError, InputError, PncbfError
 from pncbf_gym.files import PathLike
+from pncbf_gym.models.simulators.known import KNOWN_BY_NAME
+from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in, training_command
-from pncbf_gym.systems.simulators.known import KNOWN_BY_NAME
-from pncbf_gym.systems.system import System
 
 SHIPPED = Path(__file__).parent / "shipped"
 

@@ -10,23 +10,29 @@ from pncbf_gym.compiled.dense import ACTIVATIONS, Perceptron, pack
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value, graph_of
+from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.errors import BarrierError, require_choice
-from pncbf_gym.systems.model import Model
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.model import Model
+from pncbf_gym.models.system import System
 
-# Features are of order 1, and their bounds are no nearer to zero than the first of these. The sampled states say little
-# of a feature that they barely vary, such as an integrator that starts at zero. It may get the second, and those of a
-# simulator do, since its samples are of random episodes alone.
-_LEAST_BOUND, _WIDE_BOUND, _BARELY = 4.0, 20.0, 1.5
+# The sampled states say little of a feature that they vary by less than the first of these, such as an integrator that
+# starts at zero. A network may be trained on it up to the second.
+_BARELY, _WIDE_REACH = 1.5, 20.0
 
 
 def feature_bounds(system: System, *, lenient: bool) -> Array:
-    """A range (2, n_features) that reaches well beyond the features of the sampled states."""
+    """A range (2, n_features) of three times that of the sampled states' features, or the model's reach if more."""
     features = system.features(system.sample(np.random.default_rng(0), 1000))
     low, high = features.min(axis=0), features.max(axis=0)
-    least = np.where(((high - low < _BARELY) & lenient) | system.simulated, _WIDE_BOUND, _LEAST_BOUND)
-    return np.array([np.minimum(2 * low - high, -least), np.maximum(2 * high - low, least)])
+    reach = np.maximum(_WIDE_REACH * ((high - low < _BARELY) & lenient), system.model.feature_reach)
+    return np.array([np.minimum(2 * low - high, -reach), np.maximum(2 * high - low, reach)])
+
+
+@kernel
+def beyond(bounds: Array, features: Array) -> Array:
+    """Which of the features (N, n_features) are outside `bounds`."""
+    return np.asarray((features < bounds[0]) | (features > bounds[1]))
 
 
 class Network:
@@ -50,7 +56,7 @@ class Network:
         )
         for index, (weight, bias) in enumerate(self.layers):
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
-                raise BarrierError(f"The weights of layer {index} hold NaN or inf. Train the barrier again.")
+                raise BarrierError(f"The weights of layer {index} hold NaN or inf", "Train the barrier again.")
             weight.flags.writeable = bias.flags.writeable = False
         self.shape = Perceptron(tuple(self.sizes), activation)
         self.packed = pack(self.layers, self.bounds.ravel())

@@ -18,7 +18,7 @@ from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 
 class NeuralBarrier(Transient, Barrier):
@@ -28,7 +28,7 @@ class NeuralBarrier(Transient, Barrier):
     level now. Get one from `train` or `load_barrier`.
 
     Attributes:
-        system: The system. After training on an env, its `step` includes the learned correction.
+        system: The system. After training on an env, its `step` includes the learned residual.
         report: The seed, settings and metrics of the training run.
     """
 
@@ -39,11 +39,11 @@ class NeuralBarrier(Transient, Barrier):
         self.alpha, self.margin, self.disturbance = record.alpha, record.margin, record.disturbance
         self.report = record.report
         self._h_scale = np.array(record.h_scale)
-        self.correction = record.correction
+        self.correction = record.residual
         self.rooms: dict[Any, Any] = {}  # What filters have worked out for each set of declared errors.
         if system is not None:
-            if record.correction is not None and system is system.uncorrected:
-                system = record.correction.applied_to(system)
+            if record.residual is not None and system is system.uncorrected:
+                system = record.residual.applied_to(system)
             self.system, self.backup = system, BackupPolicy(system, record.backup)
 
     def __getattr__(self, name: str) -> Any:
@@ -56,8 +56,8 @@ class NeuralBarrier(Transient, Barrier):
 
     @property
     def simulator(self) -> System | None:
-        """Its system, if that is known here and is an env's own step. A wrapper then needs no other."""
-        return self.system if "system" in vars(self) and self.system.simulated else None
+        """Its system, if that is known here and can read an env's state. A wrapper then needs no other."""
+        return self.system if "system" in vars(self) and self.system.model.state_source(True) else None
 
     def bound_to(self, system: System) -> "NeuralBarrier":
         if "system" in vars(self) and self.system.uncorrected is system.uncorrected:
@@ -112,3 +112,8 @@ class NeuralBarrier(Transient, Barrier):
 
     def __repr__(self) -> str:
         return f"NeuralBarrier({self.record.identity.name}, alpha={self.alpha:.3g}, margin={self.margin:.3g})"
+
+
+def revised(barrier: NeuralBarrier, **changes: Any) -> NeuralBarrier:
+    """A barrier for the same system, with these changes to its record."""
+    return NeuralBarrier(replace(barrier.record, **changes), barrier.system)

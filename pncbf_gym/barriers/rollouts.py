@@ -7,7 +7,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.ending import NEVER, Ending, believed, is_calm, respite
 from pncbf_gym.compiled.jit import call, hot_kernel, inner
-from pncbf_gym.systems.model import CompiledModel
+from pncbf_gym.models.model import CompiledModel
 
 # Rollouts advance in blocks of this many, which fill the vector lanes and stay in the first-level cache.
 _BLOCK = 32
@@ -48,6 +48,8 @@ class Detours(NamedTuple):
         nudges: Added to the controls before clipping, for the first `holds` (N,) steps: a manoeuvre. (N, n_u).
         pushes: Added to the controls after clipping, and then to the state, in every step, (N, n_u + n_x).
         targets: The limit that the adversary attacks, or -1 for none, (N,).
+        covered: The steps from the start that an earlier rollout has simulated, and found safe, (N,). With a stage or
+            more of those, there is no new one: it passes with these `steps`, and its peaks and end mean nothing.
     """
 
     plans: Array
@@ -55,6 +57,7 @@ class Detours(NamedTuple):
     holds: Array
     pushes: Array
     targets: Array
+    covered: Array
 
 
 class Rollouts(NamedTuple):
@@ -82,7 +85,7 @@ class Rollouts(NamedTuple):
 @inner
 def _look(ending: Ending, peaks: Array, stages: int, value: float, row: int, out: Rollouts) -> bool:
     """Whether a rollout has settled or is home. `value` is the barrier's at this look or the last, if higher."""
-    if is_calm(peaks, stages):
+    if is_calm(peaks, stages, ending.near):
         out.deepest[row] = min(out.deepest[row], value)
     if stages >= ending.fewest:
         out.respite[row] = respite(peaks, stages, ending.h_scale)
@@ -147,16 +150,20 @@ def follow_rows(
     peaks, ceiling, disturbed = out.peaks, ending.ceiling, adversary.slopes or detours.pushes.shape[1]
 
     for first in range(0, len(starts), _BLOCK):
-        count, stage, next_look = min(_BLOCK, len(starts) - first), 0, ending.stage
-        for k in range(count):
-            row = rows[k] = first + k
-            out.violation[row], out.respite[row], out.deepest[row], last_value[k] = NEVER, 0.0, np.inf, np.inf
+        count, stage, next_look = 0, 0, ending.stage
+        for row in range(first, min(first + _BLOCK, len(starts))):
+            out.violation[row], out.respite[row], out.deepest[row] = NEVER, 0.0, np.inf
+            if detours.covered[row] >= ending.stage:
+                out.steps[row], out.worst[row], out.respite[row] = detours.covered[row], -np.inf, np.inf
+                continue
+            k, slot, count = count, row - first, count + 1
+            rows[k], last_value[slot] = row, np.inf
             for i in range(n_x):
                 after[k, i] = starts[row, i]
             for i in range(n_h):
-                stage_peaks[k, 0, i] = peaks[row, i] = -np.inf
+                stage_peaks[slot, 0, i] = peaks[row, i] = -np.inf
             for i in range(detours.pushes.shape[1]):
-                pushes[k, i] = detours.pushes[row, i]
+                pushes[slot, i] = detours.pushes[row, i]
 
         for step in range(ending.most_steps + 1):
             # Judge the states that were reached, and close the ranks behind the rollouts that end.

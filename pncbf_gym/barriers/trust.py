@@ -1,31 +1,33 @@
 """How deep a barrier must be before it may end a rollout. That is found by simulation, never taken on its word."""
 
 import math
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.ending import LONGEST, STAGES, Ending
+from pncbf_gym.barriers.backup import when_settled
+from pncbf_gym.barriers.ending import LONGEST, NEAR, STAGES, Ending
 from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.network import feature_bounds
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.rollouts import Rollouts
+from pncbf_gym.models.system import System
 
-# In levels: the least depth, and what is added to that of the worst error seen, for the errors that were not seen.
-LEAST_DEPTH, _SPARE = 0.25, 0.1
-# In levels. A barrier that errs by more knows nothing, and a depth beyond its errors would only be one never tried.
-_HOPELESS = 1.0
-# Hostile agents leave the sampled states, so a barrier is also tried on states up to this many times as far out.
-_STRETCH = 10.0
-# Each shield tries its barrier again, on as many rollouts of 8 horizons as take so many microseconds, up to a number.
-_AUDIT_TIME, _MOST_AUDITS = 2e5, 4096
-# The steps of a stage where steps are dear.
-_DEAR_STAGE = 4
+# In levels. The depth is at least the first, and twice the worst error seen, for the errors that were not seen. A
+# barrier that would need more than the second knows too little, and ends no rollout.
+LEAST_DEPTH, _MOST_DEPTH = 0.25, 1.0
+_BISECTIONS = 6
+# Each shield tries its barrier again, on as many rollouts as it can afford at so many horizons each, up to a number.
+_AUDIT_HORIZONS, _MOST_AUDITS = 8, 4096
+_AUDITED = WeakKeyDictionary[NeuralBarrier, Ending]()
 
 
 def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
     """The shield's rule if this depth is trusted. A rollout stops at its first violation."""
     record, h_scale = barrier.record, np.array(barrier.record.h_scale)
-    stage = _DEAR_STAGE if barrier.system.model.costly else -(-record.horizon // STAGES)
+    stage = min(-(-record.horizon // STAGES), barrier.system.model.effort.stage)
     data, tried = record.value.bounds, feature_bounds(barrier.system, lenient=False)
     return Ending(
         0 * h_scale,
@@ -39,17 +41,46 @@ def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
     )
 
 
+def across_edge(
+    is_inside: Callable[[Array], Array], inside: Array, outside: Array, bisections: int
+) -> tuple[Array, Array]:
+    """Pairs of states, each (N, n_x), moved together to either side of a set's edge."""
+    for _ in range(bisections):
+        within = is_inside(middle := (inside + outside) / 2)[:, None]
+        inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
+    return inside, outside
+
+
 def needed_depth(barrier: NeuralBarrier, x: Array, pushes: Array | None = None) -> float:
-    """A depth at which the barrier would have ended none of the rollouts from x that go on to fail."""
-    rollouts = barrier.backup.roll_out(x, ending_at(barrier, math.inf), pushes)
-    error = -float(rollouts.deepest[rollouts.worst > 0].min(initial=0.0))
-    return max(LEAST_DEPTH, error + _SPARE) if error < _HOPELESS else UNTRUSTED
+    """A depth at which the barrier would end no rollout that goes on to fail, or as few as the model can afford.
+
+    It is tried from x, and from states between those that only just fail: a hostile agent keeps the state there. The
+    trend counts for half as much as in the shield. Errors that get past the whole of it can lie in a sliver that no
+    sample hits, but those that get past half of it lie all round that sliver.
+    """
+    ending, quick = ending_at(barrier, math.inf)._replace(near=NEAR / 2), when_settled(barrier.system, 0.0)
+
+    def roll_out(x: Array, ending: Ending) -> Rollouts:
+        return barrier.backup.roll_out(
+            x, ending, None if pushes is None else np.resize(pushes, (len(x), pushes.shape[1]))
+        )
+
+    rollouts = roll_out(x, ending)
+    safe, failed = x[rollouts.worst <= 0][: len(x) // 2], x[rollouts.worst > 0][: len(x) // 2]
+    deepest = rollouts.deepest[rollouts.worst > 0]
+    if len(safe) and len(failed):
+        safe, failed = (np.resize(side, (len(x) // 2, x.shape[1])) for side in (safe, failed))
+        rollouts = roll_out(across_edge(lambda x: roll_out(x, quick).worst <= 0, safe, failed, _BISECTIONS)[1], ending)
+        deepest = np.concatenate([deepest, rollouts.deepest[rollouts.worst > 0]])
+    pardoned = int(barrier.system.model.effort.misjudged * len(x))
+    depth = max(LEAST_DEPTH, -2 * float(np.sort(deepest)[pardoned:].min(initial=0.0)))
+    return depth if depth <= _MOST_DEPTH else UNTRUSTED
 
 
-def stretched(x: Array, rng: np.random.Generator) -> Array:
+def stretched(system: System, x: Array, rng: np.random.Generator) -> Array:
     """The states, with half of the entries of every other one moved away from their mean."""
     moved = (np.arange(len(x))[:, None] % 2) * (rng.random(x.shape) < 0.5)
-    return x.mean(axis=0) + _STRETCH ** (moved * rng.random(x.shape)) * (x - x.mean(axis=0))
+    return x.mean(axis=0) + system.model.effort.stretch ** (moved * rng.random(x.shape)) * (x - x.mean(axis=0))
 
 
 def shield_ending(barrier: NeuralBarrier) -> Ending:
@@ -57,8 +88,12 @@ def shield_ending(barrier: NeuralBarrier) -> Ending:
 
     A file can be older than the rule, or come from a training too thin to have met the barrier's errors.
     """
-    depth, rng = barrier.record.depth, np.random.default_rng(0)
-    if depth < UNTRUSTED and not barrier.system.model.costly:
-        count = min(math.ceil(_AUDIT_TIME / (8 * barrier.record.horizon * barrier.backup.cost)), _MOST_AUDITS)
-        depth = max(depth, needed_depth(barrier, stretched(barrier.system.sample(rng, count), rng)))
-    return ending_at(barrier, depth)
+    if barrier not in _AUDITED:
+        system, depth, rng = barrier.system, barrier.record.depth, np.random.default_rng(0)
+        count = int(system.model.effort.audit / (_AUDIT_HORIZONS * barrier.record.horizon * barrier.backup.cost))
+        if count and depth < UNTRUSTED:
+            depth = max(
+                depth, needed_depth(barrier, stretched(system, system.sample(rng, min(count, _MOST_AUDITS)), rng))
+            )
+        _AUDITED[barrier] = ending_at(barrier, depth)
+    return _AUDITED[barrier]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 
 def along_drift(system: System, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

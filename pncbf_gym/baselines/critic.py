@@ -4,6 +4,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier, central_differences
+from pncbf_gym.barriers.trust import across_edge
 
 _POINTS, _CLIMBS, _STEP, _ON_BOUNDARY = 48, 20, 0.03, 0.02
 
@@ -22,11 +23,7 @@ class Critic:
         if within.all() or not within.any():
             return x[:0]
         inside, outside = (part[self._rng.integers(len(part), size=count)] for part in (x[within], x[~within]))
-        for _ in range(8):
-            middle = (inside + outside) / 2
-            within = barrier.evaluate(middle) <= 0
-            inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
-        return inside
+        return across_edge(lambda x: barrier.evaluate(x)[:, 0] <= 0, inside, outside, 8)[0]
 
     def _survey(self, barrier: Barrier, x: Array) -> tuple[Array, Array, Array, Array]:
         """φ, its gradient, the risk R = min over u of dφ/dt, and the gradient of R."""

@@ -49,7 +49,7 @@ class Descent:
         path, hold = [x if suspects is None else np.concatenate([suspects, x])], -(-system.horizon // _STEPS_A_HORIZON)
         u = np.tile(system.control_centre, (len(path[0]), 1))
         for _ in range(_LINKS):
-            u, after = lowest_step(barrier, path[-1], u, hold)
+            u, after, _ = lowest_step(barrier, path[-1], u, hold)
             path.append(after)
         inputs = self._inputs(np.concatenate(path)).unflatten(0, (len(path), -1))
         self._pairs, self._seconds = torch.stack([inputs[:-1], inputs[1:]], dim=2).flatten(0, 1), hold * system.dt

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, require_number
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.errors import ModelError
-from pncbf_gym.systems.system import System
-from pncbf_gym.training.first_policy import home, regulator, survival
+from pncbf_gym.inputs import require_number
+from pncbf_gym.models.system import System
+from pncbf_gym.training.improvers.first_policy import home, regulator, survival
 
 _DIRECTIONS, _BISECTIONS = 1000, 14
 

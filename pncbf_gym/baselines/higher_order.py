@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, as_floats
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier, central_differences
 from pncbf_gym.baselines.calculus import along_drift
 from pncbf_gym.errors import InputError, ModelError
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_floats
+from pncbf_gym.models.system import System
 
 _MAX_ORDER = 3
 

@@ -1,5 +1,6 @@
 """What the two learned baselines share: their network, its first shape, and their clock."""
 
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,35 +9,55 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from pncbf_gym.arrays import Array, require_number
-from pncbf_gym.systems.system import System
-from pncbf_gym.training.autograd import TorchNetwork
+from pncbf_gym.arrays import Array
+from pncbf_gym.baselines.descent import STEPS_EVERY
+from pncbf_gym.inputs import require_number
+from pncbf_gym.models.system import System
+from pncbf_gym.training.autograd import forward
 from pncbf_gym.training.optimiser import Learner, random_network
 from pncbf_gym.training.settings import Settings
 
-WARM_UP = 0.05  # The share of the training that fits the first shape.
-_DECAY = 3e-4
+_WARM_UP = 0.05  # The share of the training that fits the first shape.
+_RATE, _DECAY = 2e-3, 3e-4
 
 
-def new_learner(system: System, rng: np.random.Generator, hidden: Sequence[int] | None, rate: float) -> TorchNetwork:
+class TorchNetwork:
     """A network with one output, of the size and with the optimiser that `train` uses on this system."""
-    settings = Settings.for_system(system, **({} if hidden is None else {"hidden": hidden}))
-    network = random_network(rng, (system.n_features, *settings.hidden, 1), settings.activation)
-    return TorchNetwork(Learner(network, rate, 1))
+
+    def __init__(self, system: System, rng: np.random.Generator, hidden: Sequence[int] | None) -> None:
+        settings = Settings.for_system(system, **({} if hidden is None else {"hidden": hidden}))
+        network = random_network(rng, (system.n_features, *settings.hidden, 1), settings.activation)
+        self._learner = Learner(network, _RATE, 1)
+        self._layers = [tensor(layer).requires_grad_() for layer in self._learner.layers]  # They share its memory.
+        self.network = self._learner.network
+
+    def __call__(self, inputs: torch.Tensor) -> torch.Tensor:
+        return forward(self._layers, self._learner.activation, inputs)[:, 0]
+
+    def descend(self, loss: torch.Tensor, elapsed: float) -> None:
+        self._learner.descend([gradient.numpy() for gradient in torch.autograd.grad(loss, self._layers)], elapsed)
+
+    def update(self, loss: torch.Tensor, elapsed: float) -> None:
+        """Descend, with weight decay. Without that, long runs end far worse than short ones."""
+        self.descend(loss, elapsed)
+        for layer in self._learner.layers:
+            layer[:-1] *= 1 - _DECAY * (1 - elapsed)
+
+    def schedule(
+        self, clock: Iterator[float], features: torch.Tensor, first_shape: Array, rng: np.random.Generator
+    ) -> Iterator[tuple[float, bool]]:
+        """Fit the first shape. Then for each update: the share that has elapsed, and whether new steps are due."""
+        updates = itertools.count()
+        for elapsed in clock:
+            if elapsed < _WARM_UP:
+                batch = rng.integers(len(features), size=512)
+                self.descend(((self(features[batch]) - tensor(first_shape[batch])) ** 2).mean(), elapsed)
+            else:
+                yield elapsed, next(updates) % STEPS_EVERY == 0
 
 
-def warm_up(
-    learner: TorchNetwork, features: torch.Tensor, targets: Array, rng: np.random.Generator, elapsed: float
-) -> None:
-    """One update toward the network's first shape."""
-    batch = rng.integers(len(features), size=512)
-    learner.descend(((learner(features[batch])[:, 0] - learner.tensor(targets[batch])) ** 2).mean(), elapsed)
-
-
-def update(learner: TorchNetwork, loss: torch.Tensor, elapsed: float) -> None:
-    """Descend, with weight decay. Without that, long runs end far worse than short ones."""
-    learner.descend(loss, elapsed)
-    learner.shrink(1 - _DECAY * (1 - elapsed))
+def tensor(array: Array) -> torch.Tensor:
+    return torch.as_tensor(array, dtype=torch.float32)
 
 
 @contextmanager

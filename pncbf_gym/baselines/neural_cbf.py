@@ -9,8 +9,8 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import learning, states
-from pncbf_gym.baselines.descent import GAP, STEPS_EVERY, Descent
-from pncbf_gym.systems.system import System
+from pncbf_gym.baselines.descent import GAP, Descent
+from pncbf_gym.models.system import System
 
 _POOL, _BATCH = 100_000, 128
 
@@ -54,33 +54,29 @@ class NeuralCBF(Barrier):
     ) -> "NeuralCBF":
         """Train for `seconds` on one core, or for exactly `updates` updates, which is reproducible."""
         rng = np.random.default_rng(seed)
-        learner, safe = learning.new_learner(system, rng, hidden, 2e-3), states.safe_states(system, rng, _POOL // 4)
+        learner, safe = learning.TorchNetwork(system, rng, hidden), states.safe_states(system, rng, _POOL // 4)[0]
         x = states.toward(safe, states.training_states(system, rng, _POOL), rng)
 
         def inputs(y: Array) -> torch.Tensor:
-            return learner.tensor(system.features(y))
+            return learning.tensor(system.features(y))
 
         def floor(y: Array) -> Array:
             return np.asarray(system.levels(y).max(axis=1).clip(-1, 1) + GAP)
 
-        descent, sampled, floors, safe_inputs, done = Descent(x, inputs, rng), inputs(x), floor(x), inputs(safe), 0
+        descent, sampled, floors, safe_inputs = Descent(x, inputs, rng), inputs(x), floor(x), inputs(safe)
         with learning.single_threaded_algebra():
-            for elapsed in learning.budget(seconds, updates):
-                if elapsed < learning.WARM_UP:
-                    learning.warm_up(learner, sampled, floors, rng, elapsed)
-                    continue
-                if done % STEPS_EVERY == 0:
+            for elapsed, renew in learner.schedule(learning.budget(seconds, updates), sampled, floors, rng):
+                if renew:
                     descent.renew(current := cls(system, learner.network(), alpha))
                     # B sinks below h in thin corners, so the worst of many samples stand for them all.
                     y = descent.pool[rng.integers(_POOL, size=32 * _BATCH)]
                     bounds = floor(y).clip(max=GAP)
                     worst = np.argsort(current(y) - bounds)[: 4 * _BATCH]
-                    lowest, least = inputs(y[worst]), learner.tensor(bounds[worst])
-                done += 1
+                    lowest, least = inputs(y[worst]), learning.tensor(bounds[worst])
                 a, b, c = (rng.integers(len(rows), size=_BATCH) for rows in (safe, lowest, sampled))
                 parts = [safe_inputs[a], lowest[b], sampled[c], descent.batch()]
-                inside, low, anywhere, steps = learner(torch.cat(parts))[:, 0].split([len(part) for part in parts])
+                inside, low, anywhere, steps = learner(torch.cat(parts)).split([len(part) for part in parts])
                 loss = 100 * (inside + GAP).relu().mean() + 100 * (least[b] - low).relu().mean()
-                loss += 10 * (anywhere - learner.tensor(floors[c])).relu().mean()
-                learning.update(learner, loss + 100 * descent_weight * descent.loss(steps, alpha), elapsed)
+                loss += 10 * (anywhere - learning.tensor(floors[c])).relu().mean()
+                learner.update(loss + 100 * descent_weight * descent.loss(steps, alpha), elapsed)
         return cls(system, learner.network(), alpha)

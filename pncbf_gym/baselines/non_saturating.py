@@ -12,10 +12,10 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import learning, states
 from pncbf_gym.baselines.calculus import along_drift
 from pncbf_gym.baselines.critic import Critic
-from pncbf_gym.baselines.descent import GAP, STEPS_EVERY, Descent
+from pncbf_gym.baselines.descent import GAP, Descent
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.proposal import Corrector
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 _LEAST_GAIN, _POOL, _BATCH = 0.01, 100_000, 128
 
@@ -64,8 +64,8 @@ class NonSaturatingCBF(Barrier):
     def constraint_levels(self, x: Array) -> Array:
         return self.system.h(x) / self.system.h_scale
 
-    def corrector(self, solver: str, alpha: float, margin: float) -> Corrector:
-        return _BoundaryRule(self, solver, alpha, margin)
+    def corrector(self, solver: str, alpha: float, margin: float, condition: str = "continuous") -> Corrector | None:
+        return _BoundaryRule(self, solver, alpha, margin) if condition == self.corrector_condition else None
 
     @classmethod
     def train(
@@ -84,14 +84,14 @@ class NonSaturatingCBF(Barrier):
         `smoothing` is the temperature of the smooth maximum ρ, and `volume_weight` rewards a large safe set.
         """
         rng, limit = np.random.default_rng(seed), partial(_smooth_limit, system, smoothing)
-        learner, rest = learning.new_learner(system, rng, hidden, 2e-3), states.resting_states(system, rng)[0]
-        safe, horizon = states.safe_states(system, rng, _POOL // 4), system.horizon * system.dt
+        learner, horizon = learning.TorchNetwork(system, rng, hidden), system.horizon * system.dt
+        safe, rest = states.safe_states(system, rng, _POOL // 4)
         pool = states.toward(safe, states.training_states(system, rng, _POOL), rng)
         gains = torch.tensor([1.0, 0.01 * horizon], dtype=torch.float32, requires_grad=True)  # k, c
         adam = torch.optim.Adam([gains])
 
         def inputs(x: Array) -> torch.Tensor:
-            return learner.tensor(np.hstack([limit(x), system.features(x)]))
+            return learning.tensor(np.hstack([limit(x), system.features(x)]))
 
         def current() -> NonSaturatingCBF:
             k, c = gains.tolist()
@@ -102,29 +102,25 @@ class NonSaturatingCBF(Barrier):
         # as a distance from rest, and is kept above its value there.
         distances = np.linalg.norm((allowed - at_rest)[:, 2:].numpy(), axis=1)
         distances *= 0.3 / np.median(distances)
-        descent, critic, done = Descent(pool, inputs, rng), Critic(pool, rng), 0
+        descent, critic = Descent(pool, inputs, rng), Critic(pool, rng)
         with learning.single_threaded_algebra():
-            for elapsed in learning.budget(seconds, updates):
-                if elapsed < learning.WARM_UP:
-                    learning.warm_up(learner, allowed[:, 2:], distances, rng, elapsed)
-                    continue
-                if done % STEPS_EVERY == 0:
+            for elapsed, renew in learner.schedule(learning.budget(seconds, updates), allowed[:, 2:], distances, rng):
+                if renew:
                     descent.renew(barrier := current(), critic.worst_boundary_states(barrier))
-                done += 1
                 parts = [
                     at_rest,
                     *(rows[rng.integers(len(rows), size=_BATCH)] for rows in (known, allowed)),
                     descent.batch(),
                 ]
                 rows = torch.cat(parts)
-                n = learner(rows[:, 2:])[:, 0]
+                n = learner(rows[:, 2:])
                 _, inside, anywhere, steps = (rows[:, :2] @ gains + (n - n[0]) ** 2).split(
                     [len(part) for part in parts]
                 )
                 loss = volume_weight * torch.sigmoid(0.3 * anywhere).mean() + 100 * descent.loss(steps, 2.4 / horizon)
                 loss += 200 * ((inside + GAP).relu().mean() + (n[0] - n).relu().mean())
                 (gains.grad,) = torch.autograd.grad(loss, gains, retain_graph=True)
-                learning.update(learner, loss, elapsed)
+                learner.update(loss, elapsed)
                 adam.param_groups[0]["lr"] = 1e-3 * (1 - elapsed)
                 adam.step()
                 gains.data.clamp_(min=_LEAST_GAIN)
@@ -132,6 +128,6 @@ class NonSaturatingCBF(Barrier):
 
 
 class _BoundaryRule(ContinuousQp):
-    def excess(self, x: Array, nominal: Array, values: Array, rates: Array) -> Array:
-        crossing = self.barrier.evaluate(self.system.step_rows(x, nominal)) + self.margin >= 0
-        return np.where(values + self.margin >= 0, rates + 5 * self.alpha, np.where(crossing, rates + self.alpha, 0.0))
+    def excess(self, x: Array, nominal: Array, values: Array, rates: Array, margin: float) -> Array:
+        crossing = self.barrier.evaluate(self.system.step_rows(x, nominal)) + margin >= 0
+        return np.where(values + margin >= 0, rates + 5 * self.alpha, np.where(crossing, rates + self.alpha, 0.0))

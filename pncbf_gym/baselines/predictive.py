@@ -3,18 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from pncbf_gym.arrays import Array, require_count, require_number
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.baselines.shooting import ShootingPlanner
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Corrector, Proposal
-from pncbf_gym.systems.system import System
-from pncbf_gym.training.first_policy import first_policy
+from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.inputs import require_count, require_number
+from pncbf_gym.models.system import System
+from pncbf_gym.training.improvers.first_policy import first_policy
 
 _COLD_ITERATIONS, _WARM_ITERATIONS = 10, 3
-# In half-widths of the box: how far a state may be from its prediction and keep its plan, without and with errors.
-_NEAR, _NEAR_UNDER_ERRORS = 0.02, 1.0
+# In half-widths of the box: how far an exact model's state may be from its prediction, and keep its plan.
+_NEAR = 0.02
 
 
 class PredictiveFilter(Barrier):
@@ -50,14 +51,15 @@ class PredictiveFilter(Barrier):
     def constraint_levels(self, x: Array) -> Array:
         return self.system.h(x) / self.system.h_scale
 
-    def corrector(self, solver: str, alpha: float, margin: float) -> Corrector:
+    def corrector(self, solver: str, alpha: float, margin: float, condition: str = "discrete") -> Corrector:
         return _RecedingHorizon(self)
 
 
 @dataclass
 class _Memory:
-    """The states that the last actions lead to, the plans from there, and their steps that are known to be safe."""
+    """For some episodes: where the last actions lead, the plans from there, and their steps known to be safe."""
 
+    episodes: Array
     states: Array
     plans: Array
     safe_steps: Array
@@ -67,29 +69,30 @@ class _RecedingHorizon:
     def __init__(self, method: PredictiveFilter) -> None:
         self._method, self._system = method, method.system
         self._memory: _Memory | None = None
-        self._near = _NEAR
 
-    def retune(self, margin: float, disturbance: float) -> None:
-        self._near = _NEAR_UNDER_ERRORS if margin or disturbance else _NEAR
-
-    def _recall(self, x: Array) -> tuple[Array, Array]:
-        """The last plan of each state: that of the nearest predicted state, or a fresh one if none is near."""
+    def _recall(self, x: Array, episodes: Array, exact: bool) -> tuple[Array, Array]:
+        """The last plan of each episode, or a fresh one."""
         method, memory = self._method, self._memory
         plans, safe_steps = np.empty((len(x), method.steps, self._system.n_u)), np.zeros(len(x), int)
         known = np.zeros(len(x), bool)
-        if memory is not None and len(memory.states):
-            scale = self._system.state_scale
-            gaps, nearest = KDTree(memory.states / scale).query(x / scale, p=np.inf)
-            known = gaps < self._near
-            plans[known], safe_steps[known] = memory.plans[nearest[known]], memory.safe_steps[nearest[known]]
+        if memory is not None:
+            _, rows, kept = np.intersect1d(episodes, memory.episodes, return_indices=True)
+            # With no errors, a filter is not told where episodes begin.
+            near = (np.abs(x[rows] - memory.states[kept]) < _NEAR * self._system.state_scale).all(axis=1) | (not exact)
+            rows, kept = rows[near], kept[near]
+            known[rows], plans[rows], safe_steps[rows] = True, memory.plans[kept], memory.safe_steps[kept]
         if not known.all():
             plans[~known], peaks = method.fresh_plans(x[~known])
             safe_steps[~known] = np.where(peaks <= 0, method.steps, 0)
         return plans, safe_steps
 
-    def correct(self, x: Array, nominal: Array) -> Proposal:
-        system, method = self._system, self._method
-        last, safe_steps = self._recall(x)
+    def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
+        system, method, episodes = (
+            self._system,
+            self._method,
+            np.arange(len(x)) if episodes is None else episodes.copy(),
+        )
+        last, safe_steps = self._recall(x, episodes, errors.is_exact)
         plans, peaks = method.planner.improve(x, last, nominal, _WARM_ITERATIONS)
         if (failed := (peaks > 0) & (safe_steps >= method.steps - 1)).any():
             # A first failure gets a second try, from a new guess and with no regard for the agent.
@@ -104,5 +107,5 @@ class _RecedingHorizon:
         status[solved & (action == nominal).all(axis=1)] = PASSED
         after = system.step_rows(x, action)
         shifted = np.concatenate([plans[:, 1:], plans[:, -1:]], axis=1)
-        self._memory = _Memory(after, shifted, np.where(solved, method.steps, safe_steps) - 1)
+        self._memory = _Memory(episodes, after, shifted, np.where(solved, method.steps, safe_steps) - 1)
         return Proposal(action, status, after, peaks[:, None])

@@ -5,8 +5,8 @@ from proxsuite import proxqp
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import call, kernel
-from pncbf_gym.systems.model import CompiledModel
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.models.system import System
 
 # A step of SQP changes the first action, and the others in this many blocks.
 _BLOCKS = 8

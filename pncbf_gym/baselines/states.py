@@ -5,10 +5,11 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.episodes.agents import erratic, mixed
-from pncbf_gym.episodes.running import Outcome, run_episodes
+from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.systems.system import System
-from pncbf_gym.training.first_policy import first_policy, home
+from pncbf_gym.models.system import System
+from pncbf_gym.training.improvers.first_policy import first_policy, home
 
 _EPISODES, _FILTERED_EPISODES = 4000, 128
 # In levels: how far the first policy must stay from every limit, for its states to be labelled safe.
@@ -34,23 +35,22 @@ def training_states(system: System, rng: np.random.Generator, count: int) -> Arr
     return rng.permutation(_scattered(np.concatenate([system.sample(rng, count - len(reached)), reached]), rng, 0.4))
 
 
-def _first_policy_episodes(system: System, rng: np.random.Generator) -> Outcome:
-    policy = first_policy(system)
-    return run_episodes(system, None, lambda x, step: policy(x), system.sample(rng, _EPISODES), record=True)
-
-
-def resting_states(system: System, rng: np.random.Generator) -> Array:
-    """Where the first policy ends up when it stays safe, or the system's `home` if it never does."""
-    outcome = _first_policy_episodes(system, rng)
+def _resting(system: System, outcome: Outcome) -> Array:
+    """Where episodes ended that stayed safe, the safest first, or the system's `home` if none did."""
     ends = outcome.states[-1, ~outcome.violated]
     if not len(ends):
         return home(system)[0][None]
     return ends[np.argsort(system.levels(ends).max(axis=1))][: -(-len(ends) // 2)]
 
 
-def safe_states(system: System, rng: np.random.Generator, count: int) -> Array:
-    """States taken to be savable: those near rest, the system's own starts, and those that the first policy holds."""
-    rest, outcome = resting_states(system, rng), _first_policy_episodes(system, rng)
+def safe_states(system: System, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+    """States taken to be savable, and the safest state of rest.
+
+    They are those near rest, the system's own starts, and those that the first policy holds.
+    """
+    policy = first_policy(system)
+    outcome = run_episodes(system, None, lambda x, step: policy(x), system.sample(rng, _EPISODES), record=True)
+    rest = _resting(system, outcome)
     x = rest[rng.integers(len(rest), size=count // 8)]
     parts = [x + 0.05 * system.state_scale * rng.uniform(-1, 1, x.shape)]
     if system.has_own_starts:
@@ -58,7 +58,7 @@ def safe_states(system: System, rng: np.random.Generator, count: int) -> Array:
     if len(held := np.flatnonzero(outcome.peak < -_CLEARANCE)):
         parts.append(_drawn(outcome, rng.choice(held, count // 2), rng.random(count // 2) ** 6))
     x = np.concatenate(parts)
-    return x[system.h(x).max(axis=1) < 0]
+    return x[system.h(x).max(axis=1) < 0], rest[0]
 
 
 def toward(anchors: Array, x: Array, rng: np.random.Generator) -> Array:

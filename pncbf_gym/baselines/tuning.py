@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,10 +15,10 @@ from pncbf_gym.baselines.non_saturating import NonSaturatingCBF
 from pncbf_gym.baselines.predictive import PredictiveFilter
 from pncbf_gym.baselines.sum_of_squares import SumOfSquaresCBF
 from pncbf_gym.episodes.agents import make_agent
-from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.errors import require_choice
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 METHODS = ("LQR", "HOCBF", "NCBF", "NSCBF", "MPC", "SOS")
 AGENTS = ("paper", "bang-bang", "adversarial")
@@ -43,11 +42,11 @@ class Tuned:
     trials: list[dict[str, Any]] = field(default_factory=list)
 
 
-def _grid(**axes: Any) -> Iterator[dict[str, Any]]:
+def grid(**axes: Any) -> Iterator[dict[str, Any]]:
     return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
 
 
-class _Search:
+class Search:
     """A `slow` method, which MPC is, is tried on a fifth of the starts."""
 
     def __init__(
@@ -89,13 +88,13 @@ class _Search:
 
 
 def _learned(
-    search: _Search, train: Callable[..., Barrier], pilots: list[dict[str, Any]], seconds: float, rate: float
+    search: Search, train: Callable[..., Barrier], pilots: list[dict[str, Any]], seconds: float, rate: float
 ) -> None:
     """Short runs choose the training settings. A full run follows, and then a search of its filter's settings.
 
     The short runs stay in the running: longer training does not always help these losses.
     """
-    filters = list(_grid(alpha=(round(3 * rate, 3), round(12 * rate, 3)), margin=(0.05, 0.2), condition=("discrete",)))
+    filters = list(grid(alpha=(round(3 * rate, 3), round(12 * rate, 3)), margin=(0.05, 0.2), condition=("discrete",)))
     for settings in pilots:
         pilot = train(search.system, seconds=_PILOT * seconds, seed=search.seed, **settings)
         search.attempt(pilot, {"training": settings | {"seconds": round(_PILOT * seconds, 1)}}, filters[-1])
@@ -109,12 +108,12 @@ def _learned(
 def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 100, seed: int = 0) -> Tuned:
     """Build one of METHODS for `system`. Learned ones train for `seconds`; MPC is tried on a fifth of `starts`."""
     require_choice("baseline", method, METHODS)
-    search = _Search(system, starts, seed, method == "MPC")
+    search = Search(system, starts, seed, method == "MPC")
     rate, conditions = 1 / (system.horizon * system.dt), ("discrete", "continuous")
     if method == "LQR":
         for price in (0.03, 0.3, 3.0, 30.0):
             barrier: Barrier = EllipsoidCBF(system, price)
-            for options in _grid(alpha=[round(f * rate, 3) for f in (1.5, 12)], margin=(0.05,), condition=conditions):
+            for options in grid(alpha=[round(f * rate, 3) for f in (1.5, 12)], margin=(0.05,), condition=conditions):
                 search.attempt(barrier, {"price": price}, options)
     elif method == "HOCBF":
         pairs = [(round(gain * rate, 3), round(alpha * rate, 3)) for gain in (1.5, 3, 6, 12, 24) for alpha in (6, 24)]
@@ -122,7 +121,7 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
             search.attempt(HigherOrderCBF(system, gains), {"gains": gains}, {"alpha": alpha, "margin": 0.05})
         assert search.best is not None
         _, barrier, built_with, options = search.best
-        for finer in _grid(margin=(0.0, 0.05, 0.2), condition=conditions):
+        for finer in grid(margin=(0.0, 0.05, 0.2), condition=conditions):
             search.attempt(barrier, built_with, options | finer)
     elif method == "NCBF":
         pilots = [{"alpha": round(a * rate, 3), "descent_weight": w} for a, w in ((2.4, 1.0), (4.0, 0.4))]
@@ -135,23 +134,8 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
             steps = max(2, round(share * system.horizon))
             search.attempt(PredictiveFilter(system, steps, tightening), {"steps": steps, "tightening": tightening}, {})
     else:
-        for settings in _grid(degree=(4, 6) if system.n_x <= 2 else (2,), alpha=[round(f * rate, 3) for f in (6, 30)]):
+        for settings in grid(degree=(4, 6) if system.n_x <= 2 else (2,), alpha=[round(f * rate, 3) for f in (6, 30)]):
             barrier = SumOfSquaresCBF(system, **settings)
-            for options in _grid(margin=(0.0, 0.05), condition=conditions):
+            for options in grid(margin=(0.0, 0.05), condition=conditions):
                 search.attempt(barrier, settings, options)
-    return search.result()
-
-
-def retuned(tuned: Tuned, errors: dict[str, Any], *, starts: int = 100, seed: int = 0) -> Tuned:
-    """The same barrier with the room that suits these model errors best, when its filter is told of them."""
-    barrier = copy(tuned.barrier)
-    system = barrier.system
-    search = _Search(system, starts, seed, isinstance(barrier, PredictiveFilter), errors)
-    if isinstance(barrier, PredictiveFilter):
-        for tightening in (0.15, 0.3, 0.6, 1.0):
-            search.attempt(PredictiveFilter(system, barrier.steps, tightening), {"tightening": tightening}, {})
-    else:
-        margins = [round(barrier.margin + more, 3) for more in (0, 0.15, 0.4)]
-        for options in _grid(alpha=(barrier.alpha, round(barrier.alpha / 4, 3)), margin=margins):
-            search.attempt(barrier, {}, options)
     return search.result()

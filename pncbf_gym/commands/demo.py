@@ -2,11 +2,11 @@
 
 import argparse
 
+from pncbf_gym.commands.reporting.slices import Slice
 from pncbf_gym.commands.shared import Result, comparison_table
+from pncbf_gym.episodes.evaluation import evaluate
 from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.evaluation.evaluation import evaluate
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.reporting.slices import Slice
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.trainer import train
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from pncbf_gym.reporting.plots import plot_barrier, require_picture_path
+    from pncbf_gym.commands.reporting.plots import plot_barrier, require_picture_path
 
     require_picture_path(arguments.output)
     system, seed = built_in("DoubleIntegrator"), arguments.seed

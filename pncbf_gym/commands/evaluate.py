@@ -2,6 +2,7 @@
 
 import argparse
 
+from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import (
     Result,
     add_errors,
@@ -14,8 +15,7 @@ from pncbf_gym.commands.shared import (
     subject,
     system_from,
 )
-from pncbf_gym.evaluation.evaluation import STARTS, evaluate, replay
-from pncbf_gym.reporting.tables import table
+from pncbf_gym.episodes.evaluation import STARTS, evaluate, replay
 
 _OPTIONS = (
     "agent",

@@ -3,15 +3,14 @@
 import argparse
 
 import gymnasium as gym
-import numpy as np
 
-from pncbf_gym.arrays import require_number
 from pncbf_gym.commands.shared import Result, comparison_table
 from pncbf_gym.envs.registration import ROTORPY_ID, resolve_system
 from pncbf_gym.episodes.agents import AGENT_NAMES
-from pncbf_gym.episodes.on_env import RealEnv, outcome_of
+from pncbf_gym.episodes.metrics import summarise
+from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.evaluation.metrics import summarise
+from pncbf_gym.inputs import require_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from pncbf_gym.reporting.plots import require_animation_path, save_animation
+    from pncbf_gym.commands.reporting.plots import require_animation_path, save_animation
 
     require_animation_path(arguments.output)
     system = resolve_system("TwoQuadcopters")
@@ -31,8 +30,8 @@ def run(arguments: argparse.Namespace) -> Result:
     safety = real.filtered(arguments.barrier)
     for name in ("unfiltered", "filtered"):
         agent = resolve_agent(arguments.agent, system, safety.filter.barrier, arguments.seed)
-        flights += real.run(agent, arguments.seed, safety, bypass=name == "unfiltered", episodes=1)
-        results[name] = summarise(outcome_of(flights[-1:], real.seconds))
-    bare, filtered = (np.array(flight.readings) for flight in flights)
-    save_animation(system, bare, filtered, flights[1].statuses, steps, arguments.output)
+        flights.append(real.run(agent, arguments.seed, safety, bypass=name == "unfiltered", episodes=1, record=True))
+        results[name] = summarise(flights[-1])
+    bare, filtered = (flight.states[:, 0] for flight in flights)
+    save_animation(system, bare, filtered, flights[1].statuses[:, 0], steps, arguments.output)
     return Result(results | {"picture": arguments.output}, f"{comparison_table(results)}\nSaved {arguments.output}")

@@ -3,12 +3,12 @@
 import argparse
 from functools import partial
 
-from pncbf_gym.arrays import require_count
+from pncbf_gym.commands.reporting.slices import Slice
+from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import Result, add_filter, add_system, assignment, filter_options, system_from
 from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.reporting.slices import Slice
-from pncbf_gym.reporting.tables import table
+from pncbf_gym.inputs import require_count
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    from pncbf_gym.reporting.plots import animate, plot_barrier, require_picture_path
+    from pncbf_gym.commands.reporting.plots import animate, plot_barrier, require_picture_path
 
     system, seed = system_from(arguments), arguments.seed
     safety = SafetyFilter(arguments.barrier, system=system, **filter_options(arguments))

@@ -3,8 +3,8 @@
 import argparse
 from dataclasses import fields
 
+from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import Result, add_system, given, subject, system_from
-from pncbf_gym.reporting.tables import table
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trainer import train
 

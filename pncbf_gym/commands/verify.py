@@ -4,6 +4,7 @@ import argparse
 import textwrap
 from typing import Any
 
+from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import (
     Result,
     add_errors,
@@ -16,8 +17,7 @@ from pncbf_gym.commands.shared import (
     system_from,
 )
 from pncbf_gym.envs.imperfections import ERRORS
-from pncbf_gym.reporting.tables import table
-from pncbf_gym.verification.verification import verify
+from pncbf_gym.episodes.verification import verify
 
 _OPTIONS = ("agent", "vec_normalize", "max_failure_rate", "confidence", "episodes", "samples", "generations", "seed")
 

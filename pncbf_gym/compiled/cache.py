@@ -20,7 +20,9 @@ _PACKAGE = Path(__file__).parents[1]
 _BESIDE_SOURCES = _PACKAGE / "__pycache__"
 
 
-def _version() -> str:
+@cache
+def source_version() -> str:
+    """A name that changes with any of the package's sources."""
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
@@ -39,7 +41,7 @@ def _roots() -> Iterator[Path]:
 @cache
 def cache_folder() -> Path | None:
     """A writable folder for this version's machine code, or None if there is none."""
-    version = _version()
+    version = source_version()
     for root in _roots():
         folder = root / version
         try:

@@ -17,6 +17,8 @@ class Callback:
     C cannot pass an exception on, so it waits in `raised` until the kernel has returned.
     """
 
+    operations = 100_000  # Its rough cost for a row, in operations of a graph.
+
     def __init__(self, function: Callable[..., None]) -> None:
         self.raised: BaseException | None = None
 

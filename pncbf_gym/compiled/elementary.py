@@ -120,11 +120,11 @@ def _log(x: Value) -> Value:
 
 # The processor has no instruction for these, and the C library's take one number at a time. Their series are good
 # to a few units in the last place.
-_SERIES: dict[str, Callable[[Value], Value]] = {"sin": _sin, "cos": _cos, "exp": _exp, "log": _log}
+SERIES: dict[str, Callable[[Value], Value]] = {"sin": _sin, "cos": _cos, "exp": _exp, "log": _log}
 
 
 def lowered(formula: Callable[[list[Value], list[Value]], Sequence[Value]], widths: Sequence[int]) -> list[Value]:
     """The outputs of `formula` on two rows of inputs, in operations that the processor has."""
     source, target = Graph(), Graph()
     outputs = formula(source.inputs(0, widths[0]), source.inputs(1, widths[1]))
-    return replay(outputs, target, [target.inputs(*pair) for pair in enumerate(widths)], _SERIES)
+    return replay(outputs, target, [target.inputs(*pair) for pair in enumerate(widths)], SERIES)

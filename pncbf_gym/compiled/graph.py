@@ -151,11 +151,6 @@ class Symbol:
     def item(self) -> Value:
         return self
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        from pncbf_gym.compiled.symbol_arrays import apply_ufunc
-
-        return apply_ufunc(ufunc, method, *inputs, **options)
-
 
 _SCALARS = (Symbol, float, int, Real, np.bool_)
 

@@ -107,6 +107,9 @@ def apply_ufunc(ufunc: Any, method: str, *inputs: Any, out: Any = None, **option
     return np.asmatrix(result) if any(isinstance(item, np.matrix) for item in inputs) else lifted(result)
 
 
+Symbol.__array_ufunc__ = lambda _, *arguments, **options: apply_ufunc(*arguments, **options)  # type: ignore[attr-defined]
+
+
 def _position(index: Symbol, length: int) -> Value:
     """The index as Python reads it. Out of range, where Python raises, the traced function gives NaN."""
     index.graph.conditions.append((index >= -length) & (index < length))

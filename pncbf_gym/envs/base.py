@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.envs.simulator import Simulator
-from pncbf_gym.systems.system import System
+from pncbf_gym.envs.plant import Plant
+from pncbf_gym.models.system import System
 
 
 def _error(name: str) -> Any:
@@ -23,7 +23,7 @@ class SystemEnvBase:
     """f, g and h as methods, and the model's errors as attributes."""
 
     system: System
-    _simulator: Simulator
+    _plant: Plant
     disturbance, sensor_noise, action_delay = _error("disturbance"), _error("sensor_noise"), _error("action_delay")
 
     def f(self, x: Any) -> Array:
@@ -42,19 +42,19 @@ class SystemEnvBase:
 
     def readings(self) -> Array:
         # The measured states (N, n_x), not copied. A step replaces the array, and a reset writes into it.
-        return self._simulator.measured
+        return self._plant.measured
 
     def errors_of_each(self, name: str) -> list[Any]:
-        return list(self._simulator.imperfections.settings[name])
+        return list(self._plant.imperfections.settings[name])
 
     def change_error(self, name: str, value: Any, rows: Iterable[int]) -> None:
-        self._simulator.imperfections.change(name, value, rows)
+        self._plant.imperfections.change(name, value, rows)
 
     @property
     def survives_overflow(self) -> bool:
         # A step that gives NaN or inf then leaves the state as it was and reports an infinite h, in place of raising.
-        return self._simulator.survives_overflow
+        return self._plant.survives_overflow
 
     @survives_overflow.setter
     def survives_overflow(self, value: bool) -> None:
-        self._simulator.survives_overflow = value
+        self._plant.survives_overflow = value

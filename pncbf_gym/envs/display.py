@@ -5,7 +5,7 @@ from typing import Any
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 RENDER_MODES = ["human", "rgb_array"]
 

@@ -5,11 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from pncbf_gym.arrays import Array, as_shaped
+from pncbf_gym.arrays import Array
 from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
-from pncbf_gym.envs.simulator import Simulator
-from pncbf_gym.systems.system import System
+from pncbf_gym.envs.plant import Plant
+from pncbf_gym.inputs import as_shaped
+from pncbf_gym.models.system import System
 
 _ONLY_ROW = np.ones(1, dtype=bool)
 
@@ -28,7 +29,7 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
     """
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 30}  # noqa: RUF012
-    _simulator_class: type[Simulator] = Simulator
+    _plant_class: type[Plant] = Plant
 
     def __init__(
         self,
@@ -37,9 +38,9 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
         terminate_on_violation: bool = True,
         **options: Any,
     ) -> None:
-        self._simulator = self._simulator_class(system, 1, **options)
-        self.system = self._simulator.system
-        self.observation_space, self.action_space = self._simulator.spaces()
+        self._plant = self._plant_class(system, 1, **options)
+        self.system = self._plant.system
+        self.observation_space, self.action_space = self._plant.spaces()
         self.terminate_on_violation = terminate_on_violation
         self.render_mode = render_mode
         self.metadata = self.metadata | {"render_fps": max(1, round(1 / self.system.dt))}
@@ -48,23 +49,23 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
     @property
     def state(self) -> Array:
         """A copy of the physical state, (n_x,). Assign a whole state to move the system."""
-        self._simulator.require_reset()
-        return self._simulator.state[0].copy()
+        self._plant.require_reset()
+        return self._plant.state[0].copy()
 
     @state.setter
     def state(self, value: Any) -> None:
-        self._simulator.state = self._simulator.measured = as_shaped(value, (self.system.n_x,), "state")[None]
+        self._plant.state = self._plant.measured = as_shaped(value, (self.system.n_x,), "state")[None]
 
     @property
     def measured_state(self) -> Array:
         """The state with sensor noise, which is what a filter reads."""
-        self._simulator.require_reset()
-        return self._simulator.measured[0].copy()
+        self._plant.require_reset()
+        return self._plant.measured[0].copy()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        states = self._simulator.requested_states(options, ("state",))
+        states = self._plant.requested_states(options, ("state",))
         super().reset(seed=seed)
-        observations, h = self._simulator.reset(self.np_random, _ONLY_ROW, states)
+        observations, h = self._plant.reset(self.np_random, _ONLY_ROW, states)
         self.system.model.functions.warn_of_changes()
         self._display.status = None
         if self.render_mode == "human":
@@ -72,13 +73,13 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
         return observations[0], {"cost": float(h.max() > 0), "constraint_values": h[0], "state": self.state}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        simulator = self._simulator
-        simulator.require_reset()
-        observations, h, scores = simulator.step(self.np_random, as_shaped(action, (self.system.n_u,), "action")[None])
+        plant = self._plant
+        plant.require_reset()
+        observations, h, scores = plant.step(self.np_random, as_shaped(action, (self.system.n_u,), "action")[None])
         reward, cost = scores.tolist()[0]
         if self.render_mode == "human":
             self.render()
-        info = {"cost": cost, "constraint_values": h[0], "state": simulator.state[0].copy()}
+        info = {"cost": cost, "constraint_values": h[0], "state": plant.state[0].copy()}
         return observations[0], reward, bool(cost and self.terminate_on_violation), False, info
 
     def show_filter_status(self, status: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 from gymnasium.envs.mujoco.half_cheetah_v5 import HalfCheetahEnv
 from gymnasium.utils import EzPickle
 
-from pncbf_gym.arrays import require_number
+from pncbf_gym.inputs import require_number
 
 
 class HalfCheetahVelocityEnv(HalfCheetahEnv):

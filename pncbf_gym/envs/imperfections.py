@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, as_shaped, require_count, require_number
+from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_shaped, require_count, require_number
+from pncbf_gym.models.system import System
 
 ERRORS = ("disturbance", "sensor_noise", "action_delay")
 # The disturbance jumps to a new corner of its box after this many seconds, on average. White noise would

@@ -13,11 +13,11 @@ import gymnasium as gym
 from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
+from pncbf_gym.models.checks import checked_outputs
+from pncbf_gym.models.simulators.copies import single_env
+from pncbf_gym.models.simulators.known import CHEETAH_ID, KNOWN, known_id
+from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, env_id_of
-from pncbf_gym.systems.checks import checked_outputs
-from pncbf_gym.systems.simulators.copies import single_env
-from pncbf_gym.systems.simulators.known import CHEETAH_ID, KNOWN, known_id
-from pncbf_gym.systems.system import System
 
 # Building a system to ask for its episode length would slow every import. A test keeps these in step.
 _EPISODE_STEPS = {"DoubleIntegrator": 100, "Segway": 500, "TwoQuadcopters": 100, "F16": 250}

@@ -6,7 +6,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.env import SystemEnv
-from pncbf_gym.envs.simulator import Simulator, Step, observe
+from pncbf_gym.envs.plant import Plant, Step, observe
 from pncbf_gym.errors import InputError
 
 # The onboard loops run this many times in each of the filter's steps.
@@ -15,7 +15,7 @@ _HEIGHT_GAIN = 2.0  # Per second. The filter's model is planar, so this loop hol
 _GUST_SECONDS = 2.0
 
 
-class _RotorPySimulator(Simulator):
+class _RotorPyPlant(Plant):
     """Two AscTec Hummingbirds with their motors, attitude loops and aerodynamics, in a wind with gusts."""
 
     def __init__(self, system: str, count: int, wind: float = 0.15, **options: Any) -> None:
@@ -73,4 +73,4 @@ class RotorPyEnv(SystemEnv):
     quadrotor has gusts of its own, of a quarter of that.
     """
 
-    _simulator_class = _RotorPySimulator
+    _plant_class = _RotorPyPlant

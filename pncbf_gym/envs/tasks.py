@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.models.system import System
 from pncbf_gym.systems.f16 import ALTITUDE
-from pncbf_gym.systems.system import System
 
 Reward = Callable[[Array, Array], float]
 

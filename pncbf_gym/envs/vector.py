@@ -7,12 +7,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from pncbf_gym.arrays import Array, as_floats, as_shaped, require_count
+from pncbf_gym.arrays import Array
 from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
-from pncbf_gym.envs.simulator import Simulator, observe
+from pncbf_gym.envs.plant import Plant, observe
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_floats, as_shaped, require_count
+from pncbf_gym.models.system import System
 
 
 def with_masks(info: dict[str, Any], mask: Array) -> dict[str, Any]:
@@ -36,8 +37,8 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         **options: Any,
     ) -> None:
         self.num_envs = require_count("num_envs", num_envs)
-        self._simulator = Simulator(system, self.num_envs, **options)
-        self.system = self._simulator.system
+        self._plant = Plant(system, self.num_envs, **options)
+        self.system = self._plant.system
         steps = self.system.episode_steps if max_episode_steps is None else max_episode_steps
         self.max_episode_steps = np.inf if steps == -1 else require_count("max_episode_steps", steps)
         if not isinstance(autoreset_mode, AutoresetMode):
@@ -47,7 +48,7 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         self.render_mode = render_mode
         fps = max(1, round(1 / self.system.dt))
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode, "render_fps": fps}
-        self.single_observation_space, self.single_action_space = self._simulator.spaces()
+        self.single_observation_space, self.single_action_space = self._plant.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._display = Display(self.system, render_mode)
@@ -59,34 +60,34 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
     @property
     def state(self) -> Array:
         """A copy of the physical states, (num_envs, n_x). Assign a whole array to move the systems."""
-        self._simulator.require_reset()
-        return self._simulator.state.copy()
+        self._plant.require_reset()
+        return self._plant.state.copy()
 
     @state.setter
     def state(self, value: Any) -> None:
-        self._simulator.state = self._simulator.measured = as_shaped(value, (self.num_envs, self.system.n_x), "state")
+        self._plant.state = self._plant.measured = as_shaped(value, (self.num_envs, self.system.n_x), "state")
 
     @property
     def measured_state(self) -> Array:
         """The states with sensor noise, which is what a filter reads."""
-        self._simulator.require_reset()
-        return self._simulator.measured.copy()
+        self._plant.require_reset()
+        return self._plant.measured.copy()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        states = self._simulator.requested_states(options, ("state", "reset_mask"))
+        states = self._plant.requested_states(options, ("state", "reset_mask"))
         mask = np.asarray((options or {}).get("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise InputError(f"reset_mask is {mask.dtype} {mask.shape}. Pass a bool array of shape ({self.num_envs},).")
         if not mask.all():
-            self._simulator.require_reset()
+            self._plant.require_reset()
         if np.ndim(seed):  # One generator serves all envs, so a seed per env is folded into one.
             seed = self._folded(seed)
         super().reset(seed=None if seed is None else int(seed))
         self._restart(mask, states)
         self._statuses = [None] * self.num_envs
-        h = self.system.h(self._simulator.state)
+        h = self.system.h(self._plant.state)
         info = {"cost": (h.max(axis=1) > 0).astype(float), "constraint_values": h, "state": self.state}
-        return observe(self.system, self._simulator.measured), with_masks(info, mask)
+        return observe(self.system, self._plant.measured), with_masks(info, mask)
 
     def _folded(self, seeds: Any) -> int | None:
         if len(seeds) != self.num_envs:
@@ -101,10 +102,10 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
     def _restart(self, mask: Array, states: Array | None = None) -> tuple[Array, Array]:
         self._steps[mask] = 0
         self._ended = self._ended & ~mask
-        return self._simulator.reset(self.np_random, mask, states)
+        return self._plant.reset(self.np_random, mask, states)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        self._simulator.require_reset()
+        self._plant.require_reset()
         waiting = self._ended if self._ended.any() else None
         if waiting is not None and self.autoreset_mode == AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
@@ -112,7 +113,7 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
                 'Call reset(options={"reset_mask": ended}) first.'
             )
         u = checked_actions(actions, self.system, self.num_envs, waiting)
-        observations, h, scores = self._simulator.step(self.np_random, u)
+        observations, h, scores = self._plant.step(self.np_random, u)
         rewards, costs = scores[:, 0].copy(), scores[:, 1].copy()
         self._steps += 1
         if waiting is not None:
@@ -159,5 +160,7 @@ def checked_actions(actions: Any, system: System, count: int, ignored: Array | N
     if ignored is not None:
         actions = as_floats(actions, "action")
         if actions.shape[:1] == (count,):
-            actions[np.flatnonzero(ignored)] = 0.0
+            actions[np.flatnonzero(ignored)] = (
+                system.control_low if actions.shape[1:] == (system.n_u,) else system.control_low[0]
+            )
     return as_shaped(actions, (count, system.n_u), "action")

@@ -1,1 +1,1 @@
-"""Agents, and episodes of them through a filter. Training, evaluation and verification all stand on these."""
+"""Agents, their episodes through a filter, and what `evaluate` and `verify` make of those."""

@@ -7,11 +7,13 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import control_corners
 from pncbf_gym.barriers.barrier import Barrier, control_slopes
+from pncbf_gym.episodes.running import Agent
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
-Agent = Callable[[Array, int], Array]
 AGENT_NAMES = ("paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial", "gradient")
+# Those that training attacks its barriers with: quick and slow, blind and aimed.
+HOSTILE = ("erratic", "bang-bang", "gradient", "sweep", "jitter")
 
 
 def _scaled(system: System, unit: Array) -> Array:
@@ -130,3 +132,8 @@ def mixed(names: Sequence[str], system: System, rng: np.random.Generator, barrie
         return u
 
     return agent
+
+
+def hostile(barrier: Barrier, rng: np.random.Generator, first: int = 0) -> Agent:
+    """The HOSTILE agents, which take the envs in turn from the `first` of them on."""
+    return mixed(HOSTILE[first:] + HOSTILE[:first], barrier.system, rng, barrier)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, as_floats, as_shaped
+from pncbf_gym.arrays import Array
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.episodes.running import Outcome
-from pncbf_gym.errors import InputError
+from pncbf_gym.errors import InputError, cause_of
 from pncbf_gym.files import PathLike, write_atomically
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_floats, as_shaped
+from pncbf_gym.models.system import System
 
 _FORMAT = "pncbf_gym.failures"
 
@@ -28,7 +29,7 @@ class Failure:
 
 def failures_in(outcome: Outcome) -> list[Failure]:
     """The recorded episodes that broke a limit."""
-    lengths = outcome.steps.astype(int)
+    lengths = outcome.steps
     return [
         Failure(outcome.actions[: lengths[i], i].copy(), outcome.states[: lengths[i] + 1, i].copy())
         for i in np.flatnonzero(outcome.violated)
@@ -59,8 +60,8 @@ def load_failures(path: PathLike, system: System) -> tuple[list[Failure], dict[s
         keys = ("shield", "alpha", "margin", "condition", *(key for key in ERRORS if key in content["filter"]))
         return failures, {key: content["filter"][key] for key in keys}
     except (OSError, ValueError, KeyError, TypeError) as error:
-        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).split(". ")[0]
-        raise InputError(f"Cannot read failures from {path}: {reason}. Pass a file from pncbf-gym verify.") from None
+        remedy = "Pass a file from pncbf-gym verify."
+        raise InputError(f"Cannot read failures from {path}: {cause_of(error)}", remedy) from None
 
 
 def failure_states(source: Any, system: System) -> Array:

@@ -3,50 +3,29 @@
 import os
 import time
 import warnings
-from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 
-from pncbf_gym.arrays import Array, row_maxima
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
-from pncbf_gym.episodes.agents import AGENT_NAMES, Agent
+from pncbf_gym.episodes.agents import AGENT_NAMES
 from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import Outcome
+from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Outcome, play
 from pncbf_gym.errors import InputError
-from pncbf_gym.systems.actions import as_actions
-from pncbf_gym.systems.simulators.system import SimulatorSystem
-from pncbf_gym.systems.system import System
+from pncbf_gym.filtering.proposal import STATUS_NAMES
+from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
-from pncbf_gym.wrappers.reader import StateSource, reader_for
+from pncbf_gym.wrappers.reader import StateReader, StateSource
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 _COPIES = 16
-
-
-@dataclass
-class Episode:
-    """It ends at its first violation. `readings` has one entry more than the lists of actions."""
-
-    readings: list[Array]
-    wanted: list[Array] = field(default_factory=list)
-    sent: list[Array] = field(default_factory=list)
-    statuses: list[str | None] = field(default_factory=list)
-    corrections: list[float] = field(default_factory=list)
-    peak: float = -np.inf
-
-
-def outcome_of(episodes: list[Episode], seconds: float) -> Outcome:
-    peaks, nothing = np.arcsinh([episode.peak for episode in episodes]), np.empty(0)
-    totals = np.array([(len(e.sent), np.count_nonzero(e.corrections), sum(e.corrections)) for e in episodes]).T
-    return Outcome(
-        np.ones(len(episodes), bool), peaks, totals[0], totals[1], totals[2], seconds, nothing, nothing, nothing
-    )
 
 
 def _observes(agent: Any) -> bool:
@@ -79,18 +58,16 @@ class RealEnv:
         steps, violations: How many have happened on it so far.
         episode_steps: The env's own limit, or else the system's.
         observations: The env's latest.
-        seconds: Spent in the last run's steps, the env's own time included.
     """
 
     def __init__(self, env: Any, system: System, read_state: StateSource) -> None:
         self.envs = _as_vector(env)
         self.system, self._read_state = require_system(self.envs, system), read_state
-        self._read, self.errors = reader_for(self.envs, system, read_state), declared_errors(self.envs)
+        self.read, self.errors = StateReader(self.envs, system, read_state), declared_errors(self.envs)
         spec = sub_envs(self.envs).get("spec", [0])[0]
         self.episode_steps: int = getattr(spec, "max_episode_steps", None) or system.episode_steps
-        self.steps, self.violations, self.seconds = 0, 0, 0.0
+        self.steps, self.violations = 0, 0
         self.observations: Any = None
-        self._space = self.envs.single_action_space
 
     def filtered(self, barrier: Any, **options: Any) -> VectorSafetyFilterWrapper:
         return VectorSafetyFilterWrapper(self.envs, barrier, system=self.system, read_state=self._read_state, **options)
@@ -104,19 +81,6 @@ class RealEnv:
         policy = observing_policy(agent, vec_normalize)
         return lambda x, step: np.reshape(policy(self.observations), (len(x), -1))
 
-    def _begin(self, source: VectorEnv, mask: Array, seed: int | None = None) -> None:
-        """Reset until the starts are within the limits, and vouched for if `source` is a filter."""
-        for attempt in range(RESET_ATTEMPTS):
-            options = None if mask.all() else {"reset_mask": mask.copy()}
-            self.observations, info = source.reset(seed=None if attempt else seed, options=options)
-            mask = mask & ~(info.get("in_safe_set", True) & (row_maxima(self.system.h(self._read())) < 0))
-            if not mask.any():
-                return
-        raise InputError(
-            f"None of {RESET_ATTEMPTS} resets of the env began where {self.system.name} can be kept within its limits. "
-            "Check h and read_state, or narrow the env's starts."
-        )
-
     def run(
         self,
         agent: Agent,
@@ -124,42 +88,61 @@ class RealEnv:
         safety: VectorSafetyFilterWrapper | None = None,
         *,
         bypass: bool = False,
-        episodes: int | None = None,
-        budget: float = np.inf,
         steps: int | None = None,
-    ) -> list[Episode]:
-        """So many `episodes`, or those that fit in a `budget` of steps. With `bypass`, `safety` only picks starts."""
-        source, count, system = safety or self.envs, self.envs.num_envs, self.system
-        stepper, self.seconds = self.envs if bypass else source, 0.0
-        # Each env has a fixed share, since the episodes that end first would be the failures.
-        left = np.full(count, np.inf) if episodes is None else (episodes + np.arange(count)[::-1]) // count
-        self._begin(source, np.ones(count, bool), seed)
-        current, done, step = [Episode([x]) for x in self._read().copy()], [], 0
-        while left.any() and step * count < budget:
-            wanted, began = system.clip(agent(self._read().copy(), step)).astype(np.float32), time.perf_counter()
-            with warnings.catch_warnings():  # That the env departs from the model is the premise here.
-                warnings.filterwarnings("ignore", "The env departs")
-                self.observations, _, terminated, truncated, info = stepper.step(as_actions(self._space, wanted))
-            self.seconds += time.perf_counter() - began
-            self._read.note(info)
-            x, step = self._read().copy(), step + 1
-            peaks = row_maxima((info["constraint_values"] if self._read.ours else system.h(x)) / system.h_scale)
-            ended = terminated | truncated | ~(peaks <= 0)
-            self.steps, self.violations = self.steps + count, self.violations + int((~(peaks <= 0)).sum())
-            for row, episode in enumerate(current):
-                episode.readings.append(x[row])
-                episode.wanted.append(wanted[row])
-                episode.sent.append(np.ravel(info.get("executed_action", wanted)[row]))
-                episode.statuses.append(info["filter_status"][row] if "filter_status" in info else None)
-                episode.corrections.append(info["correction"][row] if "correction" in info else 0.0)
-                episode.peak = max(episode.peak, peaks[row]) if peaks[row] < np.inf else np.inf
-                ended[row] |= len(episode.sent) == (steps or self.episode_steps)
-            if ended.any():
-                self._begin(source, ended)
-                for row in np.flatnonzero(ended).tolist():
-                    done += [current[row]] * bool(left[row])
-                    left[row], current[row] = max(left[row] - 1, 0), Episode([self._read()[row].copy()])
-        return done + [episode for episode in current if episodes is None and episode.sent]
+        episodes: float = np.inf,
+        **options: Any,
+    ) -> Outcome:
+        """`play` from the env's own resets. With `bypass`, `safety` only picks the starts."""
+        world = _EnvWorld(self, safety or self.envs, self.envs if bypass else safety or self.envs, seed)
+        with warnings.catch_warnings():  # That the env departs from the model is the premise here.
+            warnings.filterwarnings("ignore", "The env departs")
+            return play(world, agent, steps or self.episode_steps, episodes=episodes, **options)
+
+
+class _EnvWorld:
+    """A real env that is reset through `starter` and stepped through `stepper`, each itself or its filter."""
+
+    def __init__(self, real: RealEnv, starter: VectorEnv, stepper: VectorEnv, seed: int) -> None:
+        self.system, self.count, self.seconds = real.system, real.envs.num_envs, 0.0
+        self._real, self._starter, self._stepper, self._idle = real, starter, stepper, np.zeros(self.count, bool)
+        self._seed: int | None = seed
+
+    def begin(self, mask: Array) -> tuple[Array, Array]:
+        """Reset until the starts are within the limits, and vouched for if there is a filter."""
+        self._idle &= ~mask
+        for _ in range(RESET_ATTEMPTS):
+            options, seed, self._seed = None if mask.all() else {"reset_mask": mask.copy()}, self._seed, None
+            self._real.observations, info = self._starter.reset(seed=seed, options=options)
+            mask = mask & ~(info.get("in_safe_set", True) & (row_maxima(self.system.h(self.readings())) < 0))
+            if not mask.any():
+                return self.readings(), ~mask
+        raise InputError(
+            f"None of {RESET_ATTEMPTS} resets of the env began where {self.system.name} can be kept within its limits. "
+            "Check h and read_state, or narrow the env's starts."
+        )
+
+    def readings(self) -> Array:
+        return self._real.read().copy()
+
+    def step(self, wanted: Array, running: Array) -> Move:
+        real, system = self._real, self.system
+        if self._idle.any():  # An env that has done its share must still be stepped, and not on from a violation.
+            self.begin(self._idle.copy())
+        began, action = (
+            time.perf_counter(),
+            system.actions.for_env(wanted.astype(np.float32), real.envs.action_space.dtype),
+        )
+        real.observations, _, terminated, truncated, info = self._stepper.step(action)
+        self.seconds += time.perf_counter() - began
+        real.read.note(info)
+        x = self.readings()
+        peak = row_maxima((info["constraint_values"] if real.read.ours else system.h(x)) / system.h_scale)
+        peak, ended = np.where(np.isnan(peak), np.inf, peak), terminated | truncated
+        real.steps, real.violations = real.steps + self.count, real.violations + int((peak > 0).sum())
+        self._idle = ended | (peak > 0)
+        sent = np.reshape(info.get("executed_action", action), wanted.shape).astype(float)
+        status = [STATUS_NAMES.index(name) for name in info.get("filter_status", ())] or [UNFILTERED] * self.count
+        return Move(x, peak, ended, sent, info.get("correction", np.zeros(self.count)), np.array(status, np.int8))
 
 
 def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
@@ -171,8 +154,8 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
 
 def copies_for(agent: Any, system: System) -> RealEnv | None:
     """Copies of a simulator's env, for an agent that needs the env's own observations."""
-    if not (isinstance(system, SimulatorSystem) and _observes(agent)):
+    if system.model.make_env is None or not _observes(agent):
         return None
-    real = RealEnv(SyncVectorEnv([system.simulation.blueprint.build] * _COPIES), system, None)
+    real = RealEnv(SyncVectorEnv([system.model.make_env] * _COPIES), system, None)
     real.episode_steps = system.episode_steps
     return real

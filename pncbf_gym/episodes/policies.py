@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, as_floats, as_shaped
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.episodes.agents import AGENT_NAMES, Agent, make_agent
+from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
+from pncbf_gym.episodes.running import Agent
 from pncbf_gym.errors import InputError
-from pncbf_gym.systems.simulators.system import SimulatorSystem
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_floats, as_shaped
+from pncbf_gym.models.system import System
 
 
 def as_policy(controller: Any, system: System, vec_normalize: Any = None) -> Callable[[Array], Array]:
@@ -21,7 +22,7 @@ def as_policy(controller: Any, system: System, vec_normalize: Any = None) -> Cal
     `controller` is an SB3 model, the path of a saved one, or a function of one state or of a batch.
     """
     if isinstance(controller, str | os.PathLike) or hasattr(controller, "predict"):
-        if isinstance(system, SimulatorSystem):
+        if system.model.make_env is not None:
             raise InputError(
                 f"An SB3 model acts on {system.name}'s observations, which its state alone does not give. Pass a "
                 "function of the state that builds the observation and calls model.predict."

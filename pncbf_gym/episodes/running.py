@@ -1,18 +1,54 @@
-"""Run an agent through a filter on a batch of episodes, and record what happened."""
+"""The one loop that runs an agent's episodes, in any world, and the record of what happened."""
 
-import time
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, row_maxima
-from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.episodes.agents import Agent
-from pncbf_gym.errors import BarrierError
-from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.session import Session
-from pncbf_gym.systems.system import Sampler, System
+from pncbf_gym.arrays import Array
+from pncbf_gym.filtering.proposal import STATUS_NAMES
+from pncbf_gym.models.system import System
+
+# From the states (N, n_x) and the number of the step to actions (N, n_u).
+Agent = Callable[[Array, int], Array]
+Policy = Callable[[Array], Array]  # The same, for one that does not count steps.
+UNFILTERED = len(STATUS_NAMES)
+_STATUS_NAMES = np.array([*STATUS_NAMES, None])
+
+
+class Move(NamedTuple):
+    """One step of every env of a world.
+
+    Attributes:
+        x, peak: The state that was reached (N, n_x), and the largest h / h_scale there, which is inf for NaN (N,).
+        ended: Whether the env itself ended the episode.
+        sent, correction, status: The action that the env got, its distance from the agent's, and the filter's code.
+    """
+
+    x: Array
+    peak: Array
+    ended: Array
+    sent: Array
+    correction: Array
+    status: Array
+
+
+class World(Protocol):
+    """`count` envs, each behind a filter or not. `seconds` is the time that `Outcome` reports."""
+
+    system: System
+    count: int
+    seconds: float
+
+    def begin(self, mask: Array) -> tuple[Array, Array]:
+        """Start episodes in some envs. Returns every env's state, and whether the filter vouches for it."""
+
+    def readings(self) -> Array:
+        """What an agent sees of every env's state."""
+
+    def step(self, wanted: Array, running: Array) -> Move:
+        """What the envs do that are not among the indices `running` does not matter."""
 
 
 @dataclass
@@ -23,10 +59,10 @@ class Outcome:
         vouched: Whether the filter called the start safe.
         peak: The largest level, asinh(h / h_scale), that was reached after the start.
         correction: The sum over steps of the distance from the agent's action, in half-ranges.
-        seconds: The time spent in the filter, over all episodes.
+        seconds: The time spent in the filter, over all episodes. On a real env it includes the env's.
         states: (T + 1, N, n_x) if recorded. An episode that has stopped repeats its last state.
-        actions: The agent's own actions (T, N, n_u), if recorded.
-        statuses: The filter's status names (T, N), if recorded.
+        actions, sent: The agent's own actions and those that the env got, (T, N, n_u), if recorded.
+        statuses: The filter's status names (T, N), if recorded. They are None once an episode has stopped.
     """
 
     vouched: Array
@@ -35,72 +71,94 @@ class Outcome:
     interventions: Array
     correction: Array
     seconds: float
-    states: Array
-    actions: Array
-    statuses: Array
+    states: Array = field(default_factory=lambda: np.empty(0))
+    actions: Array = field(default_factory=lambda: np.empty(0))
+    sent: Array = field(default_factory=lambda: np.empty(0))
+    statuses: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def violated(self) -> Array:
         return self.peak > 0
 
+    @classmethod
+    def joined(cls, outcomes: list["Outcome"]) -> "Outcome":
+        """Of batches that were not recorded."""
+        columns = {item.name: [getattr(outcome, item.name) for outcome in outcomes] for item in fields(cls)}
+        seconds = sum(columns.pop("seconds"))
+        return cls(seconds=seconds, **{name: np.concatenate(arrays) for name, arrays in columns.items()})
 
-def run_episodes(
-    system: System,
-    safety: SafetyFilter | None,
+
+class _Tally(NamedTuple):
+    """For some episodes: the env and the step at which each began, its start, and the totals of `Outcome` so far."""
+
+    env: Array
+    began: Array
+    start: Array
+    vouched: Array
+    peak: Array
+    steps: Array
+    interventions: Array
+    correction: Array
+
+    @classmethod
+    def at(cls, step: int, start: Array, vouched: Array) -> "_Tally":
+        count = len(start)
+        totals = np.full(count, -np.inf), *np.zeros((2, count), np.int64), np.zeros(count)
+        return cls(np.arange(count), np.full(count, step), start.copy(), vouched.copy(), *totals)
+
+    def add(self, move: Move, rows: Array) -> None:
+        self.peak[rows] = np.maximum(self.peak[rows], move.peak[rows])
+        self.steps[rows] += 1
+        self.interventions[rows] += move.correction[rows] > 0
+        self.correction[rows] += move.correction[rows]
+
+    def of(self, rows: Array) -> "_Tally":
+        return _Tally(*(column[rows] for column in self))
+
+
+def play(
+    world: World,
     agent: Agent,
-    starts: Array,
+    steps: int,
     *,
-    steps: int | None = None,
-    seed: int = 0,
+    episodes: float | None = None,
+    budget: float = np.inf,
+    ceiling: float = 0.0,
     record: bool = False,
-    **env_options: Any,
 ) -> Outcome:
-    """Run one episode from each start. `env_options` go to the vector env, such as `disturbance`."""
-    count = len(starts)
-    envs = SystemVectorEnv(system, count, -1, terminate_on_violation=False, **env_options)
-    envs.survives_overflow = True
-    envs.reset(seed=seed, options={"state": starts})
-    vouched = np.zeros(count, bool) if safety is None else safety.in_safe_set(starts)
-    peak, (lengths, interventions, correction) = np.full(count, -np.inf), np.zeros((3, count))
-    states, actions, statuses, seconds = [envs.state], [], [], 0.0
-    session = None if safety is None else Session(safety.core, count)
-    running, last = np.arange(count), envs.state
-    for step in range(system.episode_steps if steps is None else steps):
-        x = last.copy()  # The envs of stopped episodes run on, but their agents see where they stopped.
-        x[running] = envs.readings()[running]
-        wanted = system.clip(agent(x, step))
-        u, status = wanted.copy(), np.full(count, None, object)
-        if session is not None:
-            began = time.perf_counter()
-            decision = session.decide(x[running], u[running], running)
-            seconds += time.perf_counter() - began
-            u[running], status[running] = decision.action, decision.status_names()
-            interventions[running] += decision.correction > 0
-            correction[running] += decision.correction
-        info = envs.step(u)[4]
-        peak[running] = np.maximum(peak[running], row_maxima(info["constraint_values"][running] / system.h_scale))
-        lengths[running] += 1
-        last[running] = info["state"][running]
+    """Episodes of up to `steps`, which stop once h / h_scale passes `ceiling`.
+
+    There is one in each env, or so many `episodes` in all, or as many as begin within a `budget` of steps.
+    """
+    count, step, log, done = world.count, 0, [], []
+    # Each env has a fixed share, since the episodes that end first would be the failures.
+    left = np.floor(((count if episodes is None else episodes) + np.arange(count)[::-1]) / count)
+    tally, running = _Tally.at(0, *world.begin(np.ones(count, bool))), np.flatnonzero(left)
+    while len(running):
+        wanted = world.system.clip(agent(world.readings(), step))
+        move, step = world.step(wanted, running), step + 1
+        tally.add(move, running)
         if record:
-            states.append(last.copy())
-            actions.append(wanted)
-            statuses.append(status)
-        running = running[peak[running] <= 0]
-        if not len(running):
-            break
-    recorded = (np.array(states), np.array(actions), np.array(statuses))
-    return Outcome(vouched, np.arcsinh(peak), lengths, interventions, correction, seconds, *recorded)
+            log.append((move.x, wanted, move.sent, move.status))
+        over = (move.ended | (move.peak > ceiling) | (tally.steps >= steps))[running] | (step * count >= budget)
+        if over.any():
+            done.append(tally.of(ended := running[over]))
+            left[ended] = (left[ended] - 1) if step * count < budget else 0
+            running = np.flatnonzero(left)
+            if len(again := ended[left[ended] > 0]):
+                fresh = _Tally.at(step, *world.begin(np.isin(np.arange(count), again)))
+                for column, new in zip(tally, fresh, strict=True):
+                    column[again] = new[again]
+    tally = _Tally(*map(np.concatenate, zip(*done, strict=True))) if done else tally
+    tally = tally.of(np.lexsort((tally.env, tally.began)))
+    totals = tally.vouched, np.arcsinh(tally.peak), tally.steps, tally.interventions, tally.correction, world.seconds
+    return Outcome(*totals, *(_by_episode(tally, log) if log else ()))
 
 
-def vouched_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generator, count: int) -> Array:
-    """`count` independent draws from `sample`, given that the filter vouches for them."""
-    found, tried = np.empty((0, safety.system.n_x)), 0
-    while len(found) < count:
-        x = sample(rng, max(2 * (count - len(found)), 512))
-        found, tried = np.concatenate([found, x[safety.in_safe_set(x)]]), tried + len(x)
-        if tried > 20_000 and len(found) < tried / 2000:
-            raise BarrierError(
-                f"The filter vouches for only {len(found)} of {tried} sampled states. Lower the margin, or train "
-                "a better barrier."
-            )
-    return found[:count]
+def _by_episode(tally: _Tally, log: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
+    """The recorded arrays of an `Outcome`, from those of each step of every env."""
+    ages = np.arange(tally.steps.max())[:, None]
+    places = tally.began + np.minimum(ages, tally.steps - 1), tally.env
+    after, wanted, sent, status = (np.array(column)[places] for column in zip(*log, strict=True))
+    statuses = _STATUS_NAMES[np.where(ages < tally.steps, status, UNFILTERED)]
+    return np.concatenate([tally.start[None], after]), wanted, sent, statuses

@@ -8,13 +8,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
-from pncbf_gym.systems.system import System
-
-
-def nearest_first(system: System, u: Array) -> Array:
-    """Every choice for each of the actions u (N, n_u), from the nearest to the farthest: (N, K, n_u)."""
-    choices = np.asarray(system.choices)
-    return choices[(((choices - u[:, None]) / system.control_radius) ** 2).sum(axis=2).argsort(axis=1, kind="stable")]
+from pncbf_gym.filtering.uncertainty import Uncertainty
 
 
 class NearestChoice:
@@ -28,20 +22,21 @@ class NearestChoice:
         self._barrier, self._system, self._margin, self._defers = barrier, barrier.system, margin, defers
         self._factor = math.exp(-alpha * barrier.system.dt)
 
-    def retune(self, margin: float, disturbance: float) -> None:
-        self._margin = margin
-
     def _outcome(self, x: Array, u: Array) -> tuple[Array, Array]:
         after = self._system.step_rows(x, u)
         return after, np.fmin(self._barrier.evaluate(after), np.inf)
 
-    def correct(self, x: Array, nominal: Array) -> Proposal:
+    def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
         proposal = Proposal(nominal.copy(), np.full(len(x), PASSED, np.int8), *self._outcome(x, nominal))
         if self._defers:
             return proposal
-        highest = self._factor * np.minimum(self._barrier.evaluate(x) + self._margin, 0) - self._margin
+        margin = self._margin + errors.extra_margin
+        highest = self._factor * np.minimum(self._barrier.evaluate(x) + margin, 0) - margin
         if len(rows := np.flatnonzero(~(proposal.values <= highest).all(axis=1))):
-            options, backup = nearest_first(self._system, nominal[rows]), self._barrier.backup
+            options, backup = (
+                np.concatenate([nominal[rows, None], self._system.actions.others(nominal[rows])], axis=1),
+                self._barrier.backup,
+            )
             values = self._outcome(x[rows].repeat(options.shape[1], 0), options.reshape(-1, options.shape[2]))[1]
             values = values.reshape(*options.shape[:2], -1)
             meets: Any = (values <= highest[rows, None]).all(axis=2)

@@ -7,6 +7,7 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
 from pncbf_gym.filtering.qp import not_finite
 from pncbf_gym.filtering.solvers import Solver
+from pncbf_gym.filtering.uncertainty import Uncertainty
 
 
 class ContinuousQp:
@@ -15,21 +16,18 @@ class ContinuousQp:
     def __init__(self, barrier: Barrier, solver: str, alpha: float, margin: float) -> None:
         self.barrier, self.system, self.alpha, self.margin = barrier, barrier.system, alpha, margin
         self._solver = Solver(solver, barrier.evaluate(self.system.examples[0][:1]).shape[1], self.system.n_u)
-        self._disturbance = barrier.disturbance
 
-    def retune(self, margin: float, disturbance: float) -> None:
-        self.margin, self._disturbance = margin, disturbance
-
-    def excess(self, x: Array, nominal: Array, values: Array, rates: Array) -> Array:
+    def excess(self, x: Array, nominal: Array, values: Array, rates: Array, margin: float) -> Array:
         """By how much the `rates` (N, n_b) of the agent's actions are too high."""
-        return rates + self.alpha * (values + self.margin)
+        return rates + self.alpha * (values + margin)
 
-    def correct(self, x: Array, nominal: Array) -> Proposal:
+    def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
         system, barrier = self.system, self.barrier
         values, rates = barrier.differentiate(x, system.vector_fields(x))
         slopes = rates[:, 1:].transpose(0, 2, 1) * system.control_radius
         rates = rates[:, 0] + np.einsum("nij,nj->ni", slopes, nominal / system.control_radius)
-        excess = self.excess(x, nominal, values, rates + self._disturbance * np.abs(slopes).sum(axis=2))
+        rates += errors.disturbance * np.abs(slopes).sum(axis=2)
+        excess = self.excess(x, nominal, values, rates, self.margin + errors.extra_margin)
         if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
             raise not_finite(barrier)
 

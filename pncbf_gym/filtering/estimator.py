@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.filtering.uncertainty import Uncertainty
-from pncbf_gym.systems.system import System
+from pncbf_gym.filtering.uncertainty import Uncertainty, disturbance_reach
+from pncbf_gym.models.system import System
 
 # The least share of a reading's surprise that the estimate takes on.
 _LEAST_GAIN = 0.25
@@ -24,15 +24,13 @@ class Estimator:
         self._system = system
         self.expected = np.full((count, system.n_x), np.nan)
         self.queue = np.tile(system.control_centre, (count, uncertainty.delay, 1))
-        x, u = system.examples
-        self.reach = system.control_radius @ np.abs(system.sensitivity_rows(x, u, system.step_rows(x, u))).max(axis=0)
-        self.retune(uncertainty)
+        self.allow_for(uncertainty)
 
-    def retune(self, uncertainty: Uncertainty) -> None:
+    def allow_for(self, uncertainty: Uncertainty) -> None:
         """Trust the model as far as the error that it can build up stays within that of a reading."""
-        self._noise, per_step = uncertainty.noise, uncertainty.drift + uncertainty.disturbance * self.reach
+        self._noise, self._noisy = uncertainty.noise, bool(uncertainty.noise.any())
+        per_step = uncertainty.drift + disturbance_reach(self._system, uncertainty.disturbance)
         self._trust = 1 - np.clip(2 * per_step / (self._noise + 1e-300), _LEAST_GAIN, 1.0)
-        self._noisy = bool(self._noise.any())
 
     def restart(self, rows: Any) -> None:
         self.expected[rows], self.queue[rows] = np.nan, self._system.control_centre

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, all_finite, as_floats, as_shaped, require_number
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.loading import load_barrier, resolve_barrier, shipped_for_errors
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.choices import NearestChoice
@@ -21,9 +22,8 @@ from pncbf_gym.filtering.room import with_room
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
-from pncbf_gym.systems.actions import require_choices, restate_actions
-from pncbf_gym.systems.simulators.system import SimulatorSystem
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_floats, as_shaped, require_number
+from pncbf_gym.models.system import System
 
 
 class SafetyFilter:
@@ -90,7 +90,7 @@ class SafetyFilter:
                 errors = with_room(barrier, errors)
             guard = Shield(barrier, errors, self._margin * (self._margin > tuned_margin)) if shield else None
         correctors = [self._corrector(solver or default, bool(shield)) for default in ("compiled", "proxqp")]
-        self.core = FilterCore(barrier, self._margin, correctors, guard, errors)
+        self.core = FilterCore(self.system, barrier, self._margin, correctors, guard, errors)
         self._errors = {key: value for key, value in declared.items() if value is not None}
         self._session: Session | None = None
 
@@ -111,9 +111,9 @@ class SafetyFilter:
 
     def _corrector(self, solver: str, shield: bool) -> Corrector:
         require_solver(solver)
-        applies = getattr(self.barrier, "corrector_condition", self._condition) == self._condition
-        if isinstance(self.barrier, HasOwnCorrector) and applies:
-            return self.barrier.corrector(solver, self._alpha, self._margin)
+        arguments = solver, self._alpha, self._margin, self._condition
+        if isinstance(self.barrier, HasOwnCorrector) and (own := self.barrier.corrector(*arguments)):
+            return own
         if self.system.choices is not None:
             return NearestChoice(self.barrier, self._alpha, self._margin, defers=shield)
         if self._condition == "continuous":
@@ -128,13 +128,10 @@ class SafetyFilter:
         """
         x = self._states(state)
         u = as_shaped(action, (*x.shape[:-1], self.system.n_u), "action")
-        if self.system.choices is not None:
-            require_choices(self.system.choices, u)
+        self.system.actions.require(u)
         rows, single = x.reshape(-1, self.system.n_x), x.ndim == 1
         decision = self._session_for(rows).decide(rows, u.reshape(-1, self.system.n_u), single=single)
-        info = decision.info_of_one() if single else decision.info()
-        if isinstance(self.system, SimulatorSystem):
-            restate_actions(self.system.simulation.space, info)
+        info = decision.info_of_one(self.system.actions) if single else decision.info(self.system.actions)
         return copy(info["executed_action"]), info
 
     def _session_for(self, x: Array) -> Session:

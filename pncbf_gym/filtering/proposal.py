@@ -3,9 +3,27 @@
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.filtering.uncertainty import Uncertainty
 
 PASSED, CORRECTED, BACKUP, BEST_EFFORT = range(4)
 STATUS_NAMES = ("passed", "corrected", "backup", "best effort")
+
+
+class Request(NamedTuple):
+    """A batch to filter.
+
+    Attributes:
+        x, nominal: The states (N, n_x) and the agent's actions (N, n_u).
+        queue: The earlier actions that have yet to take effect, (N, delay, n_u).
+        covered: The backup policy's steps from each state that the shield has simulated and found safe, (N,).
+        episodes: A number for each, which is the same at the next step of its episode, and in no other, (N,).
+    """
+
+    x: Array
+    nominal: Array
+    queue: Array
+    covered: Array
+    episodes: Array
 
 
 class Proposal(NamedTuple):
@@ -19,22 +37,12 @@ class Proposal(NamedTuple):
 
 
 class Corrector(Protocol):
-    def correct(self, x: Array, nominal: Array) -> Proposal:
-        """Propose actions near `nominal` (N, n_u) for the states x (N, n_x)."""
-
-
-@runtime_checkable
-class AllowsForErrors(Protocol):
-    """A corrector that is told when the errors change."""
-
-    def retune(self, margin: float, disturbance: float) -> None: ...
+    def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
+        """Propose actions near `nominal` (N, n_u) for the states x (N, n_x). `episodes` are those of a `Request`."""
 
 
 @runtime_checkable
 class HasOwnCorrector(Protocol):
-    """A barrier whose method replaces the CBF-QP with a rule of its own.
+    """A barrier whose method may replace the CBF-QP with a rule of its own."""
 
-    If it names a `corrector_condition`, the rule replaces the QP of that condition alone.
-    """
-
-    def corrector(self, solver: str, alpha: float, margin: float) -> Corrector: ...
+    def corrector(self, solver: str, alpha: float, margin: float, condition: str) -> Corrector | None: ...

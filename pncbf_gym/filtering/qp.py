@@ -17,15 +17,16 @@ from pncbf_gym.filtering import active_set
 from pncbf_gym.filtering.nearest_miss import lower_misses
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
 from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
-from pncbf_gym.systems.model import CompiledModel
+from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.models.model import CompiledModel
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
-# The most QPs that one step solves, each linearised about the last one's answer. The chosen solver takes the
-# first. The later ones only refine it, and go to the compiled solver, which is far faster.
+# The most QPs that one step solves, each linearised about the last one's answer. The chosen solver takes the first.
+# The later ones go to the compiled solver, which is far faster. They help only where the model is smooth.
 _PASSES = 3
-# A simulator's step is dear, and far from linear in the action. It gets fewer, and then a search by bisection.
-_SIMULATOR_PASSES, _BISECTIONS = 1, 3
+# In the barrier's units: what any corrected action may miss the condition by, for the sake of rounding.
+TOLERATED = 1e-3
 NOT_FINITE = -1
 
 
@@ -37,7 +38,6 @@ class Condition(NamedTuple):
         disturbance: In half-ranges of each control. It is allowed for to first order.
         abstains: Let any action pass where the barrier has had no training data.
         passes: The most QPs to solve.
-        bisections: Where none of their answers meets the condition, the tries between the last and the backup's action.
     """
 
     margin: float
@@ -46,10 +46,9 @@ class Condition(NamedTuple):
     disturbance: float
     abstains: bool
     passes: int
-    bisections: int
 
 
-class _Trials(NamedTuple):
+class _Probes(NamedTuple):
     """Rows of states and actions to try, the states that they lead to, and the barrier's program there."""
 
     x: Array
@@ -58,83 +57,132 @@ class _Trials(NamedTuple):
     values: Array
 
 
+class _Problem(NamedTuple):
+    """Minimise |answer - target|² subject to slopes · answer <= bounds, in controls scaled to [-1, 1]."""
+
+    slopes: Array
+    bounds: Array
+    target: Array
+    answer: Array
+
+
 @inner
-def _try(
-    model: CompiledModel, barrier: CompiledBarrier, x: Array, u: Array, rows: Array, nudges: Array, trials: _Trials
-) -> None:
-    """Fill `trials` for the states `rows`, with each action as it is or, given `nudges`, with each control nudged."""
-    each = max(1, nudges.shape[1])
-    for k in range(len(rows) * each):
-        row, nudged = rows[k // each], k % each
-        for i in range(model.n_x):
-            trials.x[k, i] = x[row, i]
-        for j in range(model.n_u):
-            trials.u[k, j] = u[row, j]
-        if nudges.shape[1]:
-            trials.u[k, nudged] += nudges[row, nudged]
-    call(model.step, len(rows) * each, trials.x, trials.u, 0, trials.after)
-    call(barrier.values, len(rows) * each, trials.after, trials.after, barrier.parameters, trials.values)
+def _nudge(backup: CompiledBackup, u: float, j: int) -> float:
+    """Toward the middle, in half-ranges."""
+    return -NUDGE if 2 * u > backup.low[j] + backup.high[j] else NUDGE
+
+
+@inner
+def _run(model: CompiledModel, barrier: CompiledBarrier, count: int, probes: _Probes) -> None:
+    call(model.step, count, probes.x, probes.u, 0, probes.after)
+    call(barrier.values, count, probes.after, probes.after, barrier.parameters, probes.values)
+
+
+@inner
+def _copy(source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
 
 
 @inner
 def _predict(
-    model: CompiledModel, barrier: CompiledBarrier, x: Array, rows: Array, none: Array, trials: _Trials, out: Proposal
+    model: CompiledModel, barrier: CompiledBarrier, x: Array, rows: Array, probes: _Probes, out: Proposal
 ) -> None:
     """Bring the next states and values of `rows` up to date with their actions."""
-    _try(model, barrier, x, out.action, rows, none, trials)
     for k, row in enumerate(rows):
-        for i in range(model.n_x):
-            out.after[row, i] = trials.after[k, i]
+        _copy(x[row], probes.x[k])
+        _copy(out.action[row], probes.u[k])
+    _run(model, barrier, len(rows), probes)
+    for k, row in enumerate(rows):
+        _copy(probes.after[k], out.after[row])
         for i in range(barrier.size):
-            out.values[row, i] = trials.values[k, i] if trials.values[k, i] < np.inf else np.inf
+            out.values[row, i] = probes.values[k, i] if probes.values[k, i] < np.inf else np.inf
 
 
 @inner
-def _ceiling(condition: Condition, now: float, lenient: bool) -> float:
+def _fill_nudged(backup: CompiledBackup, x: Array, u: Array, rows: Array, probes: _Probes) -> None:
+    """A probe for each control of each of `rows`."""
+    n_u = u.shape[1]
+    for k, row in enumerate(rows):
+        for j in range(n_u):
+            _copy(x[row], probes.x[k * n_u + j])
+            _copy(u[row], probes.u[k * n_u + j])
+            probes.u[k * n_u + j, j] += _nudge(backup, u[row, j], j) * (backup.high[j] - backup.low[j]) / 2
+
+
+@inner
+def _ceiling(condition: Condition, now: float, corrected: bool) -> float:
     """The highest next value allowed. A linearised solve may use up half of the room that this leaves."""
     shifted = now + condition.margin
     allowed = shifted * (condition.inside if shifted <= 0 else condition.outside)
     room = min(allowed - shifted, -allowed) if shifted <= 0 else 0.0
-    return allowed - condition.margin + (0.5 * room + 1e-3 if lenient else 0.0)
+    return allowed - condition.margin + (0.5 * room + TOLERATED if corrected else 0.0)
 
 
 @inner
-def _meets(condition: Condition, now: Array, values: Array) -> bool:
+def _meets(condition: Condition, now: Array, values: Array, slopes: Array, corrected: bool) -> bool:
+    """Whether the next `values` do, under a disturbance that acts through `slopes`, if those have any columns."""
     meets = True
-    for i in range(len(now) - 1):
-        meets &= values[i] <= _ceiling(condition, now[i], True)
+    for i in range(len(values)):
+        meets &= values[i] + _pushed(condition, slopes[i]) <= _ceiling(condition, now[i], corrected)
     return meets
 
 
 @inner
-def _bisect(
-    model: CompiledModel,
-    barrier: CompiledBarrier,
-    condition: Condition,
-    x: Array,
-    now: Array,
-    row: int,
-    refused: Array,
-    trials: _Trials,
-    out: Proposal,
+def _pushed(condition: Condition, slopes: Array) -> float:
+    total = 0.0
+    for slope in slopes:
+        total += condition.disturbance * abs(slope)
+    return total
+
+
+@inner
+def _is_finite(values: Array) -> bool:
+    total = 0.0
+    for value in values:
+        total += value
+    return math.isfinite(total)
+
+
+@inner
+def _scaled(backup: CompiledBackup, u: float, j: int) -> float:
+    return (2 * u - backup.low[j] - backup.high[j]) / (backup.high[j] - backup.low[j])
+
+
+@inner
+def _linearise(
+    backup: CompiledBackup, condition: Condition, now: Array, u: Array, values: Array, nudged: Array, problem: _Problem
 ) -> None:
-    """If the action of this row meets the condition, move it as far toward the `refused` one as it still does."""
-    for _ in range(condition.bisections if _meets(condition, now, out.values[row]) else 0):
-        for j in range(model.n_u):
-            trials.u[0, j] = np.float32((out.action[row, j] + refused[j]) / 2)
-        call(model.step, 1, x[row], trials.u, 0, trials.after)
-        call(barrier.values, 1, trials.after, trials.after, barrier.parameters, trials.values)
-        if not _meets(condition, now, trials.values[0]):
-            for j in range(model.n_u):
-                refused[j] = trials.u[0, j]
+    """The condition about the action u, from the next `values`, and those (n_u, ...) with each control `nudged`."""
+    for i in range(len(values)):
+        problem.bounds[i] = _ceiling(condition, now[i], False) - values[i]
+        for j in range(len(u)):
+            problem.slopes[i, j] = (nudged[j, i] - values[i]) / _nudge(backup, u[j], j)
+            problem.bounds[i] += problem.slopes[i, j] * _scaled(backup, u[j], j)
+        problem.bounds[i] -= _pushed(condition, problem.slopes[i])
+
+
+@inner
+def _take(backup: CompiledBackup, answer: Array, u: Array) -> None:
+    for j in range(len(u)):
+        low, high = backup.low[j], backup.high[j]
+        u[j] = min(max(np.float64(np.float32((low + high) / 2 + (high - low) / 2 * answer[j])), low), high)
+
+
+@inner
+def _keep_unmet(condition: Condition, now: Array, rows: Array, corrected: bool, no_slopes: Array, out: Proposal) -> int:
+    """Give `rows` their status, move to the front those that may not meet the condition, and return their count."""
+    kept = 0
+    for row in rows:
+        if not _is_finite(now[row]):
+            out.status[row] = NOT_FINITE
             continue
-        out.status[row] = CORRECTED
-        for j in range(model.n_u):
-            out.action[row, j] = trials.u[0, j]
-        for i in range(model.n_x):
-            out.after[row, i] = trials.after[0, i]
-        for i in range(barrier.size):
-            out.values[row, i] = trials.values[0, i]
+        out.status[row] = CORRECTED if corrected else PASSED
+        meets = not condition.disturbance and _meets(condition, now[row], out.values[row], no_slopes, corrected)
+        if not (meets or (condition.abstains and now[row, -1] > 0)):
+            rows[kept] = row
+            kept += 1
+    return kept
 
 
 @hot_kernel
@@ -148,95 +196,60 @@ def _correct_rows(
     nominal: Array,
     out: Proposal,
 ) -> None:
-    count, n_u, n_b, low, high = len(x), model.n_u, barrier.size, backup.low, backup.high
-    states, size = np.empty((2, count * n_u, model.n_x)), (count * n_u, n_b + 1)
-    trials = _Trials(states[0], np.empty((count * n_u, n_u)), states[1], np.empty(size))
-    now, nudges, none = np.empty((count, n_b + 1)), np.empty((count, n_u)), np.empty((0, 0))
-    slopes, bounds, target, answer = np.empty((n_b, n_u)), np.empty(n_b), np.empty(n_u), np.empty(n_u)
-    work, pending, unmet, n_unmet = (
-        active_set.workspace(n_b, n_u),
-        np.empty(count, np.int64),
-        np.empty(count, np.int64),
-        0,
-    )
+    count, n_x, n_u, n_b = len(x), model.n_x, model.n_u, barrier.size
+    size, work, no_slopes = count * n_u, active_set.workspace(n_b, n_u), np.empty((n_b, 0))
+    probes = _Probes(np.empty((size, n_x)), np.empty((size, n_u)), np.empty((size, n_x)), np.empty((size, n_b + 1)))
+    problem = _Problem(np.empty((n_b, n_u)), np.empty(n_b), np.empty(n_u), np.empty(n_u))
+    now, pending, given_up = np.empty((count, n_b + 1)), np.empty(count, np.int64), 0
 
     call(barrier.values, count, x, x, barrier.parameters, now)
     for row in range(count):
         pending[row] = row
-        for j in range(n_u):
-            out.action[row, j] = nominal[row, j]
-    for attempt in range(condition.passes + 1):
+        _copy(nominal[row], out.action[row])
+    for solved in range(condition.passes + 1):
         # Rows leave `pending` once their action meets the condition, or none can.
-        _predict(model, barrier, x, pending[:count], none, trials, out)
-        kept = 0
-        for k in range(count):
-            row, meets, total = pending[k], not condition.disturbance, 0.0
-            for i in range(n_b):
-                meets &= out.values[row, i] <= _ceiling(condition, now[row, i], attempt > 0)
-                total += now[row, i]
-            meets |= condition.abstains and now[row, n_b] > 0
-            out.status[row] = NOT_FINITE if not math.isfinite(total) else CORRECTED if attempt else PASSED
-            if not meets and math.isfinite(total):
-                pending[kept] = row
-                kept += 1
+        _predict(model, barrier, x, pending[:count], probes, out)
+        unmet = pending[: _keep_unmet(condition, now, pending[:count], solved > 0, no_slopes, out)]
+        needs_slopes, count = solved < condition.passes or condition.disturbance > 0, 0
+        if needs_slopes:
+            _fill_nudged(backup, x, out.action, unmet, probes)
+            _run(model, barrier, len(unmet) * n_u, probes)
+        for k, row in enumerate(unmet):
+            finite = True
+            if needs_slopes:
+                _linearise(
+                    backup, condition, now[row], out.action[row], out.values[row], probes.values[k * n_u :], problem
+                )
+                if _meets(condition, now[row], out.values[row], problem.slopes, solved > 0):
+                    continue
+                finite = _is_finite(problem.bounds)
+            if finite and solved < condition.passes:
                 for j in range(n_u):
-                    nudges[row, j] = (
-                        (high[j] - low[j]) / 2 * (-NUDGE if 2 * out.action[row, j] > low[j] + high[j] else NUDGE)
-                    )
-        count, kept = kept, 0
-        if attempt == condition.passes and condition.bisections and not condition.disturbance:
-            for k in range(count):
-                out.status[pending[k]], unmet[n_unmet + k] = BACKUP, pending[k]
-            n_unmet += count
-            break
-        _try(model, barrier, x, out.action, pending[:count], nudges, trials)
-        for k in range(count):
-            # The QP is in controls scaled to [-1, 1], and linearised about the present action.
-            row, meets, total = pending[k], True, 0.0
-            for i in range(n_b):
-                value, bounds[i] = out.values[row, i], 0.0
-                for j in range(n_u):
-                    centre, radius = (low[j] + high[j]) / 2, (high[j] - low[j]) / 2
-                    slopes[i, j] = (trials.values[k * n_u + j, i] - out.values[row, i]) * radius / nudges[row, j]
-                    value += condition.disturbance * abs(slopes[i, j])
-                    bounds[i] += slopes[i, j] * (out.action[row, j] - centre) / radius
-                    target[j] = (nominal[row, j] - centre) / radius
-                meets &= value <= _ceiling(condition, now[row, i], attempt > 0)
-                bounds[i] += _ceiling(condition, now[row, i], False) - value
-                total += bounds[i]
-            if meets:
-                continue
-            solvable = attempt < condition.passes and math.isfinite(total)
-            met = solvable and solve(solver, attempt == 0, slopes, bounds, target, answer, work)
-            if met or (solvable and not backup.act):  # With no backup, the nearest miss is the best there is.
-                for j in range(n_u):
-                    control = np.float64(np.float32((low[j] + high[j]) / 2 + (high[j] - low[j]) / 2 * answer[j]))
-                    out.action[row, j] = min(max(control, low[j]), high[j])
-                pending[kept] = row
-                kept += 1
-            else:
-                out.status[row] = BACKUP if backup.act else BEST_EFFORT if math.isfinite(total) else NOT_FINITE
-                unmet[n_unmet] = row
-                n_unmet += 1
-        count = kept
+                    problem.target[j] = _scaled(backup, nominal[row, j], j)
+                met = solve(solver, solved == 0, problem.slopes, problem.bounds, problem.target, problem.answer, work)
+                if met or not backup.act:  # With no backup, the nearest miss is the best there is.
+                    _take(backup, problem.answer, out.action[row])
+                    pending[count] = row
+                    count += 1
+                    continue
+            out.status[row] = BACKUP if backup.act else BEST_EFFORT if finite else NOT_FINITE
         if not count:
             break
-    if backup.act:
-        for row in unmet[:n_unmet]:
-            for j in range(n_u):
-                nudges[row, j] = out.action[row, j]
+
+    for row in range(len(x)):
+        if out.status[row] == BACKUP:
             call(backup.act, 1, x[row], x[row], backup.parameters, out.action[row])
-        _predict(model, barrier, x, unmet[:n_unmet], none, trials, out)
-        for row in unmet[: n_unmet if condition.bisections and not condition.disturbance else 0]:
-            _bisect(model, barrier, condition, x, now[row], row, nudges[row], trials, out)
+            pending[given_up] = row
+            given_up += 1
+    _predict(model, barrier, x, pending[:given_up], probes, out)
 
 
 class BarrierQp(Transient):
     """Keeps W = B + margin within W(next) <= exp(-alpha dt) W(now).
 
     Where no action meets the condition, the barrier's backup policy acts: for an exact value function it is
-    the one that would. With `use_backup` off, the QP's nearest miss acts. Without a backup, a search improves on
-    that. A row at which the barrier is not finite gets the status NOT_FINITE.
+    the one that would. With no backup, or `use_backup` off, a search finds the one that leaves the barrier lowest.
+    A row at which the barrier is not finite gets the status NOT_FINITE.
     """
 
     def __init__(
@@ -250,34 +263,39 @@ class BarrierQp(Transient):
         abstains: bool = False,
     ) -> None:
         self._barrier, self._system, self._solver_name = barrier, barrier.system, solver
-        self._backup = barrier.backup if use_backup else None
-        inside, outside = (math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
-        simulated = self._backup is not None and self._system.simulated
-        search = (_SIMULATOR_PASSES, _BISECTIONS) if simulated else (_PASSES, 0)
-        self._condition = Condition(float(margin), inside, outside, float(barrier.disturbance), abstains, *search)
-
-    def retune(self, margin: float, disturbance: float) -> None:
-        self._condition = self._condition._replace(margin=float(margin), disturbance=float(disturbance))
+        self._backup, self._margin, self._abstains = barrier.backup if use_backup else None, float(margin), abstains
+        self._factors = tuple(math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
+        self._passes = _PASSES if self._system.model.smooth or self._backup is None else 1
 
     @cached_property
-    def _parts(self) -> tuple[Evaluator, Solver, tuple[object, ...]]:
+    def _parts(self) -> tuple[Evaluator, Solver, tuple[object, ...], float]:
         system, evaluator = self._system, Evaluator(self._barrier)
-        backup = (
-            self._backup.compiled if self._backup else CompiledBackup(0, 0, system.control_low, system.control_high)
+        none = CompiledBackup(0, 0, system.control_low, system.control_high)
+        shared = (
+            _correct_rows,
+            system.model.compiled,
+            evaluator.compiled,
+            self._backup.compiled if self._backup else none,
         )
         solver = Solver(self._solver_name, evaluator.compiled.size, system.n_u)
-        return evaluator, solver, (_correct_rows, system.model.compiled, evaluator.compiled, backup)
+        # In microseconds a row. Code in Python gains nothing from threads.
+        return (
+            evaluator,
+            solver,
+            shared,
+            0.0 if solver.is_external else 3 * (evaluator.cost + system.model.stepper.cost) + 0.2,
+        )
 
-    def correct(self, x: Array, nominal: Array) -> Proposal:
-        count, (evaluator, solver, shared) = len(x), self._parts
+    def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
+        count, (evaluator, solver, shared, cost), (inside, outside) = len(x), self._parts, self._factors
+        margin = self._margin + errors.extra_margin
+        condition = Condition(margin, inside, outside, float(errors.disturbance), self._abstains, self._passes)
         values = np.empty((count, evaluator.compiled.size))
         out = Proposal(np.empty(nominal.shape), np.empty(count, np.int8), np.empty(x.shape), values)
-        # Code in Python gains nothing from threads.
-        cost = 0.0 if solver.is_external else 3 * (evaluator.cost + self._system.model.stepper.cost) + 0.2
-        self._system.model.run(solver.run, (*shared, self._condition), (contiguous(x), contiguous(nominal), out), cost)
+        self._system.model.run(solver.run, (*shared, condition), (contiguous(x), contiguous(nominal), out), cost)
         if evaluator.callback is not None:
             evaluator.callback.raise_pending()
-        if self._barrier.backup is None:
+        if self._backup is None:
             lower_misses(self._barrier, x, out)
         return out
 

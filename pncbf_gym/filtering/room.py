@@ -1,11 +1,14 @@
 """Choose the room to leave for declared errors, by simulating them. Errors that no room covers are refused."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, row_maxima
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.trust import across_edge
+from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.imperfections import Imperfections
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.estimator import Estimator
@@ -13,9 +16,12 @@ from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.systems.catalogue import training_command
 
+# The rooms to try, in levels.
 _ROOMS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3)
+# States are sampled, some pairs of them are bisected to the edge of the safe set, and each result is tried a few times.
 _SAMPLES, _EDGES, _REPEATS, _BISECTIONS = 400, 96, 4, 5
-_MOST_LEAD = 0.15
+# A backup policy that can reject a larger disturbance, by this many half-ranges, has control to spare for noise too.
+_SPARE_CONTROL = 0.1
 # The least share of the exact model's safe set that is worth having.
 _LEAST_SHARE = 0.25
 
@@ -23,11 +29,7 @@ _LEAST_SHARE = 0.25
 def _edge(shield: Shield, inside: Array, outside: Array, rng: np.random.Generator) -> Array:
     """States that the shield only just accepts. That is where a hostile agent keeps the system."""
     low, high = inside[rng.integers(len(inside), size=_EDGES)], outside[rng.integers(len(outside), size=_EDGES)]
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        accepted = shield.vouches(middle)[:, None]
-        low, high = np.where(accepted, middle, low), np.where(accepted, high, middle)
-    return low
+    return across_edge(shield.vouches, low, high, _BISECTIONS)[0]
 
 
 def _real_peaks(barrier: NeuralBarrier, errors: Uncertainty, x: Array, rng: np.random.Generator) -> Array:
@@ -51,15 +53,13 @@ def _real_peaks(barrier: NeuralBarrier, errors: Uncertainty, x: Array, rng: np.r
 
 def _refusal(barrier: NeuralBarrier, errors: Uncertainty, reason: str) -> ErrorsTooLarge:
     system = barrier.system
-    # A backup policy that can reject a larger disturbance also has control to spare for noise and delay.
-    enough = max(errors.disturbance, barrier.disturbance) + 0.1 * (
-        errors.disturbance <= barrier.disturbance or errors.noise.any()
-    )
+    trained_for = errors.disturbance <= barrier.disturbance or errors.noise.any()
+    enough = min(max(errors.disturbance, barrier.disturbance) + _SPARE_CONTROL * trained_for, 1 - _SPARE_CONTROL)
     return ErrorsTooLarge(
         f"A disturbance of {errors.disturbance:g}, sensor noise of {(errors.noise / system.state_scale).max():g} and a "
-        f"delay of {errors.delay} are too much for this barrier of {system.name}: {reason}. Train one that allows for "
-        f"more, with train(env, disturbance={min(enough, 0.9):.2g}) or:\n"
-        f"    {training_command(system)} --disturbance {min(enough, 0.9):.2g}"
+        f"delay of {errors.delay} are too much for this barrier of {system.name}: {reason}",
+        f"Train one that allows for more, with train(env, disturbance={enough:.2g}) or:\n"
+        f"    {training_command(system)} --disturbance {enough:.2g}",
     )
 
 
@@ -68,16 +68,15 @@ def _search(barrier: NeuralBarrier, errors: Uncertainty) -> Uncertainty:
     x = system.sample(rng, _SAMPLES)
     exact = Shield(barrier, Uncertainty(0.0, 0 * errors.drift, 0 * errors.noise, 0)).vouches(x).sum()
     # States beyond the limits, in case that every sampled one is safe.
-    beyond = x.mean(axis=0) + 2 * (x - x.mean(axis=0))
+    far = x.mean(axis=0) + 2 * (x - x.mean(axis=0))
     for room in [errors.room] * (errors.room > 0) + [room for room in _ROOMS if room > errors.room]:
-        shield = Shield(barrier, tried := errors._replace(room=room))
+        shield = Shield(barrier, tried := replace(errors, room=room))
         accepted = shield.vouches(x)
         if accepted.sum() <= _LEAST_SHARE * exact:
             raise _refusal(barrier, errors, f"it would keep only {accepted.sum() / max(exact, 1):.0%} of its safe set")
-        edge = _edge(shield, x[accepted], np.concatenate([x[~accepted], beyond[:40]]), rng)
+        edge = _edge(shield, x[accepted], np.concatenate([x[~accepted], far[: _SAMPLES // 10]]), rng)
         if _real_peaks(barrier, errors, np.repeat(edge, _REPEATS, axis=0), rng).max() <= -room / 2:
-            # The QP should turn the agent away a little before the shield must.
-            return tried._replace(extra_margin=float(np.clip(-np.median(barrier(edge)), room, room + _MOST_LEAD)))
+            return tried
     raise _refusal(barrier, errors, "its backup policy breaks a limit under them, whatever the room")
 
 

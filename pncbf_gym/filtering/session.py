@@ -1,155 +1,105 @@
 """A filter at work on a batch of envs, step after step."""
 
-from functools import cached_property
-from typing import Any, NamedTuple
+import itertools
+from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.filtering.assurance import Assurance
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.monitor import ErrorMonitor
-from pncbf_gym.systems.angles import model_errors
+from pncbf_gym.filtering.proposal import Request
+from pncbf_gym.filtering.uncertainty import SAME, Uncertainty
 
 ALL = slice(None)
-# In shares of each state's scale. Below the first, a state counts as the predicted one: float32 envs differ
-# by about 1e-7. Above the second, the model is wrong.
-SAME, TOLERANCE = 1e-6, 1e-4
-# In horizons: the half-life of an error that was seen, and how long after the last one the room is given up.
-_HALF_LIFE, _CALM = 1.0, 2
-# The room for undeclared errors, in levels, runs from the first to the second as they grow.
-_LEAST_ROOM, _MOST_ROOM = 0.03, 0.12
+_EPISODES = itertools.count()
+# In shares of each state's scale: a reading this far from its prediction, beyond the noise, is of a new episode.
+_JUMP = 0.25
+
+# The steps between two looks at whether the system's functions still read what they were compiled with.
+_STEPS_BETWEEN_LOOKS = 250
 
 
 @kernel
-def _largest_gap(scale: Array, predicted: Array, actual: Array) -> float:
-    gap = 0.0
-    for n in range(len(actual)):
+def _if_expected(covered: Array, expected: Array, scale: Array, x: Array) -> Array:
+    """The steps that a rollout still covers, where the state is the one that it began from."""
+    covered = covered.copy()
+    for n in range(len(x)):
         for i in range(len(scale)):
-            gap = max(gap, abs(actual[n, i] - predicted[n, i]) / scale[i])
-    return gap
-
-
-class Departure(NamedTuple):
-    """The step that the declared errors explain least: the action that took effect, and the next state twice."""
-
-    action: Array
-    predicted: Array
-    actual: Array
-    state: int
+            covered[n] *= abs(x[n, i] - expected[n, i]) <= SAME * scale[i]
+    return covered
 
 
 class Session:
-    """Estimates the state, keeps the delayed actions, and widens the filter's room while the env leaves the model.
+    """Joins what a filter remembers of `count` envs. `rows` is an index of some of them.
 
     Attributes:
-        model_error: The largest undeclared error that is allowed for at present, as a share of its state's scale.
-        departure: Set by a step whose error nothing declared explains, and left for the caller to clear.
+        core: The filter as it now stands. It allows for more than was declared while the envs leave the model.
+        monitor: It compares them with the model.
     """
 
     def __init__(self, core: FilterCore, count: int) -> None:
-        self.core, self.count, self._system, self._declared = core, count, core.system, core.declared
-        self._exact = not (core.declared.is_bounded_error or core.declared.delay)
-        self._explained = TOLERANCE * core.system.error_scale  # The largest error seen that needs no more room.
-        self._monitor: ErrorMonitor | None = None
-        costly = core.shield is not None and core.system.model.costly
-        self._assurance = Assurance(core.system, count, SAME) if costly else None
-        self._last: tuple[Any, ...] = ()
-        self.model_error, self._calm_steps = 0.0, 0
-        self.departure: Departure | None = None
-
-    @cached_property
-    def _estimator(self) -> Estimator:
-        return Estimator(self._system, self.count, self._declared)
+        self.core, self.count, self._declared = core, count, core
+        self.monitor = ErrorMonitor(core.system, count, core.errors)
+        self._estimator = Estimator(core.system, count, core.errors)
+        self._episodes, self._covered = np.zeros((2, count), np.int64)
+        self._steps, self._last = 0, tuple[Any, ...]()
+        self.restart()
 
     def restart(self, rows: Any = ALL) -> None:
         """Begin new episodes. What was learned about the env's errors is kept."""
+        self._episodes[rows] = list(itertools.islice(_EPISODES, len(self._episodes[rows])))
         self._estimator.restart(rows)
-        if self._monitor is not None:
-            self._monitor.restart(rows)
+        self.monitor.restart(rows)
 
     def forget(self) -> None:
         """Go back to the declared errors."""
-        self._explained = TOLERANCE * self._system.error_scale
-        if self._monitor is not None:
-            self._monitor, self.model_error = None, 0.0
-            self.core.allow_for(self._declared)
-            self._estimator.retune(self._declared)
+        self.monitor.forget()
+        self._allow_for(self._declared.errors)
+
+    def _allow_for(self, errors: Uncertainty) -> None:
+        if errors is not self.core.errors:
+            self.core = self._declared.allowing_for(errors)
+            self._estimator.allow_for(errors)
 
     def has_jumped(self, reading: Array) -> Array:
         """Which envs are so far from where they were expected that they must have been restarted."""
-        return (
-            np.abs(reading - self._estimator.expected) > 0.25 * self._system.state_scale + 4 * self._declared.noise
-        ).any(axis=1)
+        allowed = _JUMP * self.core.system.state_scale + 4 * self._declared.errors.noise
+        return np.asarray((np.abs(reading - self._estimator.expected) > allowed).any(axis=1))
 
     def decide(self, reading: Array, nominal: Array, rows: Any = ALL, *, single: bool = False) -> Decision:
-        """Filter the actions of the envs `rows`, and take it that the result is sent."""
-        if self._exact and self._monitor is None:
-            covered = None if self._assurance is None else self._assurance.covered(reading, rows)
-            decision = self.core.decide(reading, nominal, single=single, covered=covered)
-            if self._assurance is not None:
-                self._assurance.note(decision, rows)
+        """Filter the agent's actions, and take it that the result is sent."""
+        system, estimator, self._steps = self.core.system, self._estimator, self._steps + 1
+        if self._steps % _STEPS_BETWEEN_LOOKS == 1:
+            system.model.functions.warn_of_changes()
+        x = estimator.estimate(reading, rows)
+        covered = _if_expected(self._covered[rows], estimator.expected[rows], system.error_scale, x)
+        decision = self.core.decide(
+            Request(x, nominal, estimator.queue[rows], covered, self._episodes[rows]), single=single
+        )
+        if self.core.errors.is_exact:
+            estimator.expected[rows], self._covered[rows] = decision.after, decision.covered
             self._last = reading, decision.action, decision.after, rows
-            return decision
-        x = self._estimator.estimate(reading, rows)
-        decision = self.core.decide(x, nominal, self._estimator.queue[rows], single=single)
-        self._last = reading, self._estimator.advance(x, decision.action, rows), None, rows
+        else:
+            self._covered[rows] = 0
+            self._last = reading, estimator.advance(x, decision.action, rows), None, rows
         return decision
 
     def passes(self, reading: Array) -> Array:
         """`FilterCore.passes` for every env as it stands."""
-        return self.core.passes(reading, None if self._exact and self._monitor is None else self._estimator.queue)
+        return self.core.passes(reading, self._estimator.queue)
 
     def follow(self, reading: Array, readable: Array | None = None) -> bool:
         """Take in the readings after the last decision's step, of which only the `readable` count if that is given.
 
         Returns whether that decision's description of the next state is out of date.
         """
-        system, (before, action, predicted, rows) = self._system, self._last
-        plain = predicted is not None
-        predicted = predicted if plain else system.step_rows(before, action)
+        before, action, described, rows = self._last
+        predicted = self.core.system.step_rows(before, action) if described is None else described
         if readable is not None:
             reading = np.where(readable[:, None], reading, predicted)
-        if plain and (gap := _largest_gap(system.error_scale, predicted, reading)) <= TOLERANCE:
-            return gap > SAME
-        if self._monitor is None and not plain and _largest_gap(self._explained, predicted, reading) <= 1:
-            return False
-        errors = model_errors(system, before, action, predicted, reading)
-        if not self._exact and _largest_gap(self._explained, predicted, reading) > 1:
-            self._explained = np.maximum(self._explained, self._explainable(before, action, predicted))
-        excess = (np.abs(errors) - self._explained) / system.state_scale
-        self._calm_steps += 1
-        if excess.max(initial=0) > 0:
-            row, state = np.unravel_index(excess.argmax(), excess.shape)
-            self.departure, self._calm_steps = Departure(action[row], predicted[row], reading[row], int(state)), 0
-            if self._monitor is None:
-                self._monitor = ErrorMonitor(system, self.count, _HALF_LIFE * system.horizon)
-                self._estimator.expected[:] = np.nan
-        if self._calm_steps > _CALM * system.horizon:
-            self.forget()
-        elif self._monitor is not None:
-            self._widen(*self._monitor.add(errors, rows))
-        return plain
-
-    def _explainable(self, before: Array, action: Array, predicted: Array) -> Array:
-        """The largest error of each state that the declared ones can cause in any of these steps, to first order."""
-        system, declared = self._system, self._declared
-        moves = np.diag(np.concatenate([declared.noise, declared.disturbance * system.control_radius]))
-        moved = (np.hstack([before, action])[:, None] + np.concatenate([moves, -moves])).reshape(-1, len(moves))
-        after = system.step_rows(moved[:, : system.n_x], moved[:, system.n_x :]).reshape(len(before), 2, len(moves), -1)
-        spread = np.nan_to_num(np.abs(after - predicted[:, None, None])).max(axis=1).sum(axis=1).max(axis=0)
-        return 1.1 * (spread + declared.noise + declared.drift) + TOLERANCE * system.state_scale
-
-    def _widen(self, drift: Array, noise: Array) -> None:
-        declared = self._declared
-        unexplained = drift + noise / 0.6 - self._explained
-        self.model_error = max(float((unexplained / self._system.state_scale).max()), 0.0)
-        beyond = unexplained > 0
-        drift = np.maximum(declared.drift, beyond * (drift - declared.disturbance * self._estimator.reach))
-        room = declared.room + min(_LEAST_ROOM + 30 * self.model_error, _MOST_ROOM)
-        widened = declared._replace(drift=drift, noise=np.maximum(declared.noise, beyond * noise), room=room)
-        widened = widened._replace(extra_margin=declared.extra_margin + 2 * (room - declared.room))
-        self.core.allow_for(widened)
-        self._estimator.retune(widened)
+        same = self.monitor.compare(before, action, predicted, reading, rows)
+        self._allow_for(self.monitor.errors)
+        return described is not None and not same

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.envs.simulator import observe
-from pncbf_gym.systems.system import System
+from pncbf_gym.envs.plant import observe
+from pncbf_gym.models.system import System
 
 
 def _reach(system: System) -> tuple[Array, Array, Array]:

@@ -12,11 +12,11 @@ from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.vec_env import VecNormalize
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.envs.simulator import observe
+from pncbf_gym.envs.plant import observe
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
+from pncbf_gym.models.system import System
 from pncbf_gym.sb3.normalisation import was_normalised
-from pncbf_gym.systems.system import System
 
 # A2C shares PPO's policy, and DDPG shares TD3's.
 _LOADERS: dict[str, Any] = {"common": PPO, "sac": SAC, "td3": TD3}

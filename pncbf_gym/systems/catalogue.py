@@ -8,11 +8,11 @@ from numbers import Real
 from typing import Any
 
 from pncbf_gym.errors import InputError, require_choice
+from pncbf_gym.models.system import System
 from pncbf_gym.systems.double_integrator import double_integrator
 from pncbf_gym.systems.f16 import f16
 from pncbf_gym.systems.quadcopters import two_quadcopters
 from pncbf_gym.systems.segway import segway
-from pncbf_gym.systems.system import System
 
 BUILT_IN: dict[str, Callable[..., System]] = {
     "DoubleIntegrator": double_integrator,

@@ -1,7 +1,7 @@
 """A point mass on a line."""
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 
 def double_integrator(*, max_acceleration: float = 1.0, position_limit: float = 1.0) -> System:

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.models.system import System
 from pncbf_gym.systems.f16_aerodynamics import coefficients, thrust
-from pncbf_gym.systems.system import System
 
 SPEED, ALPHA, BETA, ROLL, PITCH, YAW, P, Q, R, NORTH, EAST, ALTITUDE, POWER, I_NZ, I_PS, I_NYR = range(16)
 _NAMES = "speed alpha beta roll pitch yaw p q r north east altitude power i_nz i_ps i_nyr"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 
 def _distance(x: Array, a: int, b: int) -> float:

@@ -1,1 +1,1 @@
-"""Training of neural barriers, in torch."""
+"""Training of neural barriers. `rounds.py` has the method, and `trainer.py` has `train`."""

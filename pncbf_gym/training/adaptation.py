@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.correction import Correction
-from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.episodes.agents import Agent, make_agent, mixed
-from pncbf_gym.episodes.on_env import Episode, RealEnv
+from pncbf_gym.barriers.neural import NeuralBarrier, revised
+from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.episodes.agents import HOSTILE, hostile, make_agent
+from pncbf_gym.episodes.on_env import RealEnv
+from pncbf_gym.episodes.running import Agent, Outcome, Policy
 from pncbf_gym.errors import ErrorsTooLarge
-from pncbf_gym.systems.system import System
-from pncbf_gym.training.first_policy import Policy
-from pncbf_gym.training.identification import Steps, bounded, fit_correction
+from pncbf_gym.models.system import System
+from pncbf_gym.training.identification import Steps, bounded, fit_residual
 
-_AGENTS = ("erratic", "bang-bang", "gradient", "sweep")
 # Shares of the env's steps: for exploring, and for each attack.
 _EXPLORING, _ATTACKING = 0.2, 0.4
+# The rooms to try on the env, in levels.
 _ROOMS = (0.0, 0.08, 0.15, 0.25)
+# The shares of the errors that the bounds cover: after exploring, where most states are far from any that the filter
+# will allow, and after the first attack.
+_ROUGHLY, _NEARLY_ALL = 0.9, 0.995
 _TURN = 100  # The steps for which one kind of agent drives an env.
 
 
@@ -39,7 +42,7 @@ def _exploring(system: System, policy: Policy, rng: np.random.Generator) -> Agen
 
 def _hostile(barrier: NeuralBarrier, rng: np.random.Generator) -> Agent:
     """Each kind of agent in turn, so that a single env meets them all."""
-    turns = [mixed(_AGENTS[k:] + _AGENTS[:k], barrier.system, rng, barrier) for k in range(len(_AGENTS))]
+    turns = [hostile(barrier, rng, first) for first in range(len(HOSTILE))]
     return lambda x, step: turns[step // _TURN % len(turns)](x, step % _TURN)
 
 
@@ -50,47 +53,41 @@ def _typical(errors: Array) -> list[float]:
 def adapt(
     real: RealEnv,
     policy: Policy,
-    learn: Callable[[Correction, NeuralBarrier | None], NeuralBarrier],
+    learn: Callable[[Residual, NeuralBarrier | None], NeuralBarrier],
     env_steps: int,
     seed: int,
     say: Callable[[str], None],
 ) -> tuple[NeuralBarrier, list[str]]:
-    """The barrier, and what is wrong with it on the env. `learn(correction, earlier barrier)` trains on the model."""
+    """The barrier, and what is wrong with it on the env. `learn(residual, earlier barrier)` trains on the model."""
     rough, rng, delay = real.system, np.random.default_rng([seed, 0xE27]), real.errors.get("action_delay", 0)
 
-    def attack(barrier: NeuralBarrier) -> list[Episode]:
-        episodes = real.run(
-            _hostile(barrier, rng), int(rng.integers(2**31)), real.filtered(barrier), budget=_ATTACKING * env_steps
-        )
-        leaks = sum(episode.peak > 0 for episode in episodes)
-        say(f"On the env, hostile agents broke a limit in {leaks} of {len(episodes)} episodes.")
-        return episodes
+    def attack(barrier: NeuralBarrier) -> Outcome:
+        agent, safety = _hostile(barrier, rng), real.filtered(barrier)
+        outcome = real.run(agent, int(rng.integers(2**31)), safety, budget=_ATTACKING * env_steps, record=True)
+        say(f"On the env, hostile agents broke a limit in {outcome.violated.sum()} of {len(outcome.peak)} episodes.")
+        return outcome
 
-    episodes = real.run(_exploring(rough, policy, rng), seed, budget=_EXPLORING * env_steps)
-    steps = Steps(rough, episodes, delay)
-    barrier = learn(bounded(rough, fit_correction(rough, steps, rng), steps, 0.9), None)
+    explored = real.run(_exploring(rough, policy, rng), seed, budget=_EXPLORING * env_steps, record=True)
+    steps = Steps(rough, [explored], delay)
+    barrier = learn(bounded(rough, fit_residual(rough, steps, rng), steps, _ROUGHLY), None)
     try:
         # The filter takes the env to the edge of its safe set, which is where the model must be right.
-        steps = Steps(rough, episodes + attack(barrier), delay)
-        correction = bounded(rough, fit_correction(rough, steps, rng), steps, 0.995)
-        barrier = learn(correction, barrier)
+        steps = Steps(rough, [explored, attack(barrier)], delay)
+        residual = bounded(rough, fit_residual(rough, steps, rng), steps, _NEARLY_ALL)
+        barrier = learn(residual, barrier)
         for room in _ROOMS:
-            barrier = NeuralBarrier(replace(barrier.record, correction=replace(correction, room=room)), rough)
-            steps = Steps(rough, episodes := attack(barrier), delay)
-            seen = bounded(rough, correction.networks, steps, 1.0)
-            drift, noise = (
-                np.maximum(getattr(correction, key), getattr(seen, key)).tolist() for key in ("drift", "noise")
-            )
-            correction = replace(correction, drift=drift, noise=noise, room=room)
-            if not (leaks := sum(episode.peak > 0 for episode in episodes)):
+            outcome = attack(revised(barrier, residual=replace(residual, room=room)))
+            seen = bounded(rough, residual.networks, steps := Steps(rough, [outcome], delay), 1.0)
+            drift, noise = np.maximum([residual.drift, residual.noise], [seen.drift, seen.noise]).tolist()
+            residual = replace(residual, drift=drift, noise=noise, room=room)
+            if not (leaks := outcome.violated.sum()):
                 break
-        barrier = NeuralBarrier(replace(barrier.record, correction=correction), rough)
-        room = real.filtered(barrier).filter.core.room
-        problems = [f"let hostile agents break a limit in {leaks} of {len(episodes)} episodes on the env."] * bool(
-            leaks
-        )
+        barrier = revised(barrier, residual=residual)
+        room = real.filtered(barrier).filter.core.errors.room
+        leaking = f"let hostile agents break a limit in {leaks} of {len(outcome.peak)} episodes on the env."
+        problems = [leaking] if leaks else []
     except ErrorsTooLarge as error:
-        problems, room = [f"cannot be used on the env. {str(error).split('. Train')[0]}."], 0.0
+        problems, room = [f"cannot be used on the env. {error.cause}."], 0.0
 
     report: dict[str, Any] = {
         "error_before": _typical(steps.errors(rough)),
@@ -106,5 +103,4 @@ def adapt(
         " Too much of the model's error is left. Raise env_steps, check that read_state gives the whole state, or "
         "declare any delay as the env's action_delay."
     )
-    record = replace(barrier.record, report=barrier.report | {"env": report})
-    return NeuralBarrier(record, rough), [problem + remedy for problem in problems]
+    return revised(barrier, report=barrier.report | {"env": report}), [problem + remedy for problem in problems]

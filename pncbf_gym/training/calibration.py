@@ -1,28 +1,37 @@
-"""Choose the filter's settings on fresh rollouts: alpha, the margin, and how far the shield trusts the network."""
+"""Choose the filter's settings on fresh episodes: alpha, the margin, and how far the shield trusts the network."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pncbf_gym.barriers.backup import when_settled
-from pncbf_gym.barriers.file import NOTHING_VISITED, Record
-from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.trust import needed_depth, stretched
-from pncbf_gym.episodes.agents import mixed
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.file import NOTHING_VISITED
+from pncbf_gym.barriers.neural import NeuralBarrier, revised
+from pncbf_gym.barriers.trust import needed_depth, shield_ending, stretched
+from pncbf_gym.episodes.agents import HOSTILE
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
+from pncbf_gym.training.attack import hostile_episodes
 from pncbf_gym.training.context import Context
-from pncbf_gym.training.hostile import AGENTS, attack
+from pncbf_gym.training.labels import future
 
-# Candidates for alpha, per horizon, from the least intrusive; and for the margin.
-_RATES = (48, 24, 12, 6, 3)
-_MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.32)
-# With the shield on, the QP may be so bold that this share of hostile episodes needs the shield.
-_LEFT_TO_SHIELD = 0.2
+# Candidates for alpha, per horizon; and for the margin, in levels.
+_RATES = (3, 6, 12, 24, 48)
+_MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.32, 0.45, 0.64, 0.9)
+# Against 1 for a start that is not covered: the cost of a leak, and that of halving alpha for every start.
+_LEAK_COST, _HALVING_COST = 20, 0.02
+# A candidate is tried on these shares of `hostile_episodes` for each agent, until one has leaked so often.
+_SAMPLES, _ENOUGH_LEAKS = (0.03, 0.15, 0.6), 5
+_HORIZONS = 5  # The longest that its episodes are.
+# With the shield on, the QP may be bolder: at least this rate, and this share of its own margin.
+_SHIELDED_RATE, _SHIELDED_SHARE = 24, 1 / 3
+# The rollouts on which the depth is chosen, for each of `hostile_episodes`; and those that judge a margin's cost.
+_DEPTH_ROLLOUTS, _MARGIN_ROLLOUTS = 16, 96
 
 
-def default_alpha(system: System) -> float:
-    return _RATES[2] / (system.horizon * system.dt)
+def alpha_at(system: System, rate: float) -> float:
+    return rate / (system.horizon * system.dt)
 
 
 @dataclass(frozen=True)
@@ -36,72 +45,67 @@ class Candidate:
 
     @property
     def score(self) -> float:
-        """Leaks cost twenty times as much as starts not covered. Halving alpha costs as much as 2% of those."""
-        return self.covered - 20 * self.leaked + 0.02 * float(np.log2(self.alpha))
+        return self.covered - _LEAK_COST * self.leaked + _HALVING_COST * math.log2(self.alpha)
 
 
-def _tune(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
-    """Walk the grid of rates and margins on fresh episodes, from the boldest corner toward safer ones.
+def _best(candidates: list[Candidate]) -> Candidate:
+    return max(candidates, key=lambda candidate: candidate.score)
 
-    Each step takes the better of a lower rate and a wider margin. Badly leaking settings are judged on a
-    small sample, and the walk ends when even no leak at all could not beat the best so far.
+
+def _leaked(context: Context, barrier: NeuralBarrier, candidate: Candidate, starts: Array) -> float:
+    safety = SafetyFilter(barrier, shield=False, alpha=candidate.alpha, margin=candidate.margin)
+    system, leaks, done = context.system, np.zeros(len(HOSTILE)), 0
+    for share in _SAMPLES:
+        size = math.ceil(share * context.settings.hostile_episodes)
+        if size > done and leaks.max() < _ENOUGH_LEAKS:
+            x = starts[np.arange(done, size) % len(starts)].repeat(len(HOSTILE), 0)
+            outcome = hostile_episodes(context, safety, x, steps=min(system.episode_steps, _HORIZONS * system.horizon))
+            leaks, done = leaks + outcome.violated.reshape(-1, len(HOSTILE)).sum(axis=0), size
+    return float(leaks.max() / done)
+
+
+def _candidates(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
+    """Try the QP alone at ever higher rates, and at each with ever wider margins, from the best of the last rate.
+
+    A margin is not tried if it would not be the best even with no leak.
     """
-    system, count = context.system, context.settings.hostile_episodes
-    x = system.sample(context.rng, 4 * count)
-    values, seed = barrier(x), int(context.rng.integers(2**31))
-    savable = max(
-        1, (barrier.backup.future_levels(x, when_settled(system, 0.0), context.pushes).max(axis=1) <= 0).sum()
-    )
-    trials: dict[tuple[int, int], Candidate] = {}
-
-    def attempt(rate: int, margin: int) -> None:
-        inside = x[values <= -_MARGINS[margin]]
-        trial = Candidate(_RATES[rate] / (system.horizon * system.dt), _MARGINS[margin], len(inside) / savable, 0.0)
-        if not len(inside) or any(trial.score <= other.score for other in trials.values()):
-            return
-        safety = SafetyFilter(barrier, shield=False, alpha=trial.alpha, margin=trial.margin)
-        for size in (max(1, count // 8), count):
-            agent, starts = (
-                mixed(AGENTS, system, np.random.default_rng(seed), barrier),
-                inside[:size].repeat(len(AGENTS), 0),
-            )
-            violations = int(attack(safety, agent, starts, seed).violated.reshape(-1, len(AGENTS)).sum(axis=0).max())
-            if violations >= 5:
+    system, tried, least = context.system, list[Candidate](), 0.0
+    x = system.sample(context.rng, 4 * context.settings.hostile_episodes)
+    values, savable = barrier(x), max(1, (future(context, barrier.backup, x).max(axis=1) <= 0).sum())
+    for rate in _RATES:
+        earlier = len(tried)
+        for margin in (margin for margin in _MARGINS if margin >= least):
+            inside = x[values <= -margin]
+            flawless = Candidate(alpha_at(system, rate), margin, len(inside) / savable, 0.0)
+            if not len(inside) or any(flawless.score <= other.score for other in tried):
                 break
-        trials[rate, margin] = replace(trial, leaked=violations / len(inside[:size]))
-
-    options = [(0, 0)]
-    while options:
-        for option in options:
-            attempt(*option)
-        if not (tried := [option for option in options if option in trials]):
-            break
-        rate, margin = max(tried, key=lambda option: trials[option].score)
-        options = [(r, m) for r, m in ((rate + 1, margin), (rate, margin + 1)) if r < len(_RATES) and m < len(_MARGINS)]
-        context.tick(1 / (len(_RATES) + len(_MARGINS)))
-    # The walk is greedy on noisy counts, and may have widened the margin where a lower rate would have done.
-    while trials:
-        rate, margin = max(trials, key=lambda option: trials[option].score)
-        if margin == 0 or (rate, margin - 1) in trials:
-            break
-        attempt(rate, margin - 1)
-        if (rate, margin - 1) not in trials:
-            break
-    return list(trials.values())
+            tried.append(replace(flawless, leaked=_leaked(context, barrier, flawless, inside)))
+        least = _best(tried[earlier:]).margin if tried[earlier:] else least
+        context.tick(1 / len(_RATES))
+    return tried
 
 
-def calibrate(context: Context, record: Record) -> tuple[Record, list[dict[str, float]]]:
-    """`record` with its settings chosen, and the pairs of alpha and margin that were tried."""
-    barrier, rng = NeuralBarrier(record, context.system), context.rng
-    trials, x = _tune(context, barrier), context.starts(max(1, context.settings.labels // 6), record.visited)
-    depth = needed_depth(barrier, stretched(x, rng), rng.choice(context.pushes, len(x)))
-    record = replace(record, depth=depth, visited=NOTHING_VISITED)
-    if trials:
-        best = max(trials, key=lambda trial: trial.score)
-        # A robust shield can miss the worst disturbance, so it is given less to do.
-        light = [trial for trial in trials if trial.leaked <= _LEFT_TO_SHIELD / (1 + context.pushes.any())]
-        bold = max([best, *light], key=lambda trial: np.log2(trial.alpha) - 20 * trial.margin)
-        record = replace(
-            record, alpha=best.alpha, margin=best.margin, shielded_alpha=bold.alpha, shielded_margin=bold.margin
+def _affordable_margin(barrier: NeuralBarrier, least: float, most: float, x: Array) -> float:
+    """The least margin at which the shield's rollouts are short enough. Agents keep the state where the QP stops it."""
+    values, affordable = barrier(x), barrier.system.model.effort.rollout
+    for margin in np.linspace(least, most, len(_MARGINS)).tolist():
+        rollouts = barrier.backup.roll_out(
+            x[np.argsort(np.abs(values + margin))[:_MARGIN_ROLLOUTS]], shield_ending(barrier)
         )
-    return record, [vars(trial) for trial in trials]
+        if (rollouts.steps * (1 + (rollouts.worst > 0))).mean() <= affordable:  # A refusal takes a second rollout.
+            break
+    return margin
+
+
+def calibrate(context: Context, barrier: NeuralBarrier) -> tuple[NeuralBarrier, list[dict[str, float]]]:
+    """The barrier with its settings chosen, and the pairs of alpha and margin that were tried without the shield."""
+    rng, tried = context.rng, _candidates(context, barrier)
+    best = _best(tried or [Candidate(barrier.alpha, barrier.margin, 0.0, 0.0)])
+    x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
+    depth = needed_depth(barrier, stretched(context.system, x, rng), context.pushes)
+    barrier = revised(barrier, alpha=best.alpha, margin=best.margin, depth=depth, visited=NOTHING_VISITED)
+    alpha, margin = best.alpha, best.margin
+    if not context.pushes.any():  # A robust shield can miss the worst disturbance, so its QP stays careful.
+        alpha = max(alpha, alpha_at(context.system, _SHIELDED_RATE))
+        margin = _affordable_margin(barrier, max(_SHIELDED_SHARE * margin, _MARGINS[0]), margin, x)
+    return revised(barrier, shielded_alpha=alpha, shielded_margin=margin), [vars(candidate) for candidate in tried]

@@ -1,13 +1,12 @@
 """The last finished round of a run, kept beside its output so that the run can resume."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pncbf_gym.barriers.file import Record, read_record, write_record
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 
 class Checkpoint:
@@ -31,9 +30,9 @@ class Checkpoint:
             )
         return record
 
-    def save(self, record: Record, report: dict[str, Any]) -> None:
+    def save(self, record: Record) -> None:
         if self.path is not None:
-            write_record(replace(record, report=report), self.path)
+            write_record(record, self.path)
 
     def remove(self) -> None:
         if self.path is not None:

@@ -3,20 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import sampled_pushes
-from pncbf_gym.barriers.correction import Correction
 from pncbf_gym.barriers.network import Network, feature_bounds
-from pncbf_gym.systems.simulators.system import SimulatorSystem
-from pncbf_gym.systems.system import System
+from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.models.system import System
 from pncbf_gym.training.backprop import Examples
 from pncbf_gym.training.optimiser import Learner, Loss
 from pncbf_gym.training.settings import Settings
+
+_VISITED_SHARE = 0.6  # Of the starts, once there are visited states.
+# Visited states are scattered by up to the square of this, in their own spreads.
+_SCATTER = 0.35
 
 
 @dataclass
@@ -29,17 +32,15 @@ class Context:
     device: Any
     rng: np.random.Generator
     tick: Callable[[float], object] = float
-    correction: Correction | None = None
+    residual: Residual | None = None
 
-    @property
-    def simulator(self) -> SimulatorSystem:
-        """The system, in the parts of training that are for simulators alone."""
-        return cast(SimulatorSystem, self.system)
+    def seed(self) -> int:
+        return int(self.rng.integers(2**31))
 
     @cached_property
     def pushes(self) -> Array:
         """The constant errors under which the barrier is to hold."""
-        return sampled_pushes(self.system, self.settings.disturbance, self.correction.drift if self.correction else 0.0)
+        return sampled_pushes(self.system, self.settings.disturbance, self.residual.drift if self.residual else 0.0)
 
     @cached_property
     def bounds(self) -> Array:
@@ -62,17 +63,13 @@ class Context:
 
     def starts(self, count: int, visited: Array) -> Array:
         """Shuffled states: from the system's sampler, and mostly from `visited` if it has any."""
-        reused = int(0.6 * count)
+        reused = int(_VISITED_SHARE * count)
         if not (len(visited) and reused):
             return self.fresh(count)
         # The newest states are drawn most, since they show what the last barrier got wrong.
         again = visited[(len(visited) * np.sqrt(self.rng.random(reused))).astype(np.int64)].astype(np.float64)
         # Filtered agents slide along the edge of the safe set. Scatter shows the network both of its sides.
         low, high = np.quantile(again[:2000], [0.16, 0.84], axis=0)
-        again += (high - low) / 2 * self.rng.normal(size=again.shape) * self.rng.uniform(0, 0.35, (reused, 1)) ** 2
+        again += (high - low) / 2 * self.rng.normal(size=again.shape) * self.rng.uniform(0, _SCATTER, (reused, 1)) ** 2
         again = again[np.isfinite(self.system.h(again)).all(axis=1)]
         return self.rng.permutation(np.concatenate([self.fresh(count - len(again)), again]))
-
-
-def joined(parts: list[Examples]) -> Examples:
-    return Examples(*map(np.concatenate, zip(*parts, strict=True)))

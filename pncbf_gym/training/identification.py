@@ -1,19 +1,19 @@
-"""Fit a correction of a rough model to an env's episodes, and bound the error that is left."""
+"""Fit the residual of a rough model to an env's episodes, and bound the error that is left."""
 
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.correction import Correction
 from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
-from pncbf_gym.episodes.on_env import Episode
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError
-from pncbf_gym.filtering.monitor import split_errors, windows
-from pncbf_gym.systems.angles import model_errors
-from pncbf_gym.systems.system import System
+from pncbf_gym.filtering.error_bounds import split_errors, windows
+from pncbf_gym.models.angles import model_errors
+from pncbf_gym.models.system import System
 from pncbf_gym.training.optimiser import Learner, random_network
 
 _HIDDEN, _UPDATES, _BATCH = (32, 32), 2500, 512
@@ -27,15 +27,16 @@ _FOLDS = 5
 class Steps:
     """The steps of some episodes that stayed within the limits: x, the control u that took effect, and `after`."""
 
-    def __init__(self, system: System, episodes: list[Episode], delay: int) -> None:
-        parts = []
-        for number, episode in enumerate(episodes):
-            count = len(episode.sent) - (episode.peak > 0)  # Beyond a limit, the env may hit a stop or jump.
-            x, u = (
-                np.array(episode.readings),
-                np.concatenate([np.tile(system.control_centre, (delay, 1)), episode.sent]),
-            )
-            parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, number)))
+    def __init__(self, system: System, outcomes: list[Outcome], delay: int) -> None:
+        parts = list[tuple[Array, ...]]()
+        for outcome in outcomes:
+            # Beyond a limit, the env may hit a stop or jump.
+            for row, count in enumerate(outcome.steps - outcome.violated):
+                x, u = (
+                    outcome.states[:, row],
+                    np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]]),
+                )
+                parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, len(parts))))
         self.x, self.u, self.after, self.episode = map(np.concatenate, zip(*parts, strict=True))
         if len(self.x) < _FEWEST_STEPS:
             raise InputError(
@@ -89,7 +90,7 @@ def _in_own_units(layers: list[Any], centre: Array, spread: Array, sizes: Array,
     return Network(layers, "silu", bounds)
 
 
-def fit_correction(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, ...]:
+def fit_residual(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, ...]:
     """A linear map, which extrapolates, and a small network for the rest if that helps on unseen steps."""
     errors = steps.errors(rough)
     inputs = np.hstack([rough.features(steps.x), steps.u, rough.step_rows(steps.x, steps.u) - steps.x])
@@ -107,14 +108,14 @@ def fit_correction(rough: System, steps: Steps, rng: np.random.Generator) -> tup
     for _ in range(_UPDATES):
         learner.descend(learner.gradients(_squared_error, examples, rng.choice(seen, _BATCH)))
     layers, bounds = learner.network().layers, np.array([inputs.min(axis=0), inputs.max(axis=0)])
-    both = Correction((linear, _in_own_units(list(layers), centre, spread, sizes, bounds)), [], [])
+    both = Residual((linear, _in_own_units(list(layers), centre, spread, sizes, bounds)), [], [])
     helped = steps.errors(both.applied_to(rough))[held_out].std(axis=0) < 0.9 * rest[held_out].std(axis=0)
     return (linear, _in_own_units(list(layers), centre, spread, sizes * helped, bounds)) if helped.any() else (linear,)
 
 
-def bounded(rough: System, networks: tuple[Network, ...], steps: Steps, share: float) -> Correction:
-    """The correction with bounds that cover this `share` of the errors that it leaves in `steps`."""
-    errors = steps.errors(Correction(networks, [], []).applied_to(rough))
+def bounded(rough: System, networks: tuple[Network, ...], steps: Steps, share: float) -> Residual:
+    """The residual with bounds that cover this `share` of the errors that it leaves in `steps`."""
+    errors = steps.errors(Residual(networks, [], []).applied_to(rough))
     sums = [np.abs(steps.sums(errors, width)) for width in windows(rough)]
-    drift, noise = split_errors(rough, np.quantile(sums, share, axis=1), int(np.bincount(steps.episode).max()))
-    return Correction(networks, drift.tolist(), noise.tolist())
+    _, drift, noise = split_errors(rough, np.quantile(sums, share, axis=1), int(np.bincount(steps.episode).max()))
+    return Residual(networks, drift.tolist(), noise.tolist())

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, all_finite
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.compiled.dense import ACTIVATIONS
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Program
+from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.compiled.threads import together
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.training.backprop import Examples, FlatNetwork, add_gradient
@@ -52,7 +53,7 @@ class Learner:
         offsets, weights = np.cumsum([0, *(m.size for m in matrices)]), np.concatenate([m.ravel() for m in matrices])
         self._flat = FlatNetwork(np.array(network.sizes), offsets, ACTIVATIONS.index(network.activation), weights)
         self.layers = self._as_layers(weights)
-        self._states = [_SoapState(layer) for layer in self.layers]
+        self._states = [SoapState(layer) for layer in self.layers]
 
     def _as_layers(self, flat: Array) -> list[Array]:
         return [
@@ -69,9 +70,11 @@ class Learner:
         """Of the mean loss over the examples `batch`, by each layer."""
         program = _compiled(loss, int(self._flat.sizes[-1]), examples.facts.shape[1])
         if self._device is not None:
-            from pncbf_gym.training.autograd import TorchNetwork
+            from pncbf_gym.training.autograd import torch_gradients
 
-            return TorchNetwork(self, self._device).gradients(program, examples.inputs[batch], examples.facts[batch])
+            return torch_gradients(
+                self._device, self.layers, self.activation, program, examples.inputs[batch], examples.facts[batch]
+            )
         sums = np.zeros((_SHARES, len(self._flat.weights)), np.float32)
         task = partial(add_gradient, self._flat, program.address, examples)
         together(*(partial(task, batch[i::_SHARES].copy(), sums[i]) for i in range(_SHARES)))
@@ -91,7 +94,7 @@ class Learner:
         return Network([(layer[:-1].T, layer[-1]) for layer in self.layers], self.activation, self.bounds)
 
 
-class _SoapState:
+class SoapState:
     _MOMENTUM, _MEMORY, _REFRESH, _COVARIANCES_EVERY = 0.95, 0.99, 48, 3
 
     def __init__(self, like: Array) -> None:

@@ -13,20 +13,27 @@ from gymnasium.vector import VectorEnv
 from tqdm.auto import tqdm
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.correction import Correction
-from pncbf_gym.barriers.file import NOTHING_VISITED, Record
-from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.file import NOTHING_VISITED, UNTRUSTED, Record
+from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.barriers.neural import NeuralBarrier, revised
+from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.systems.system import System
-from pncbf_gym.training import calibration, rounds
+from pncbf_gym.episodes.running import Policy
+from pncbf_gym.models.system import System
+from pncbf_gym.training.calibration import alpha_at, calibrate
 from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.context import Context
-from pncbf_gym.training.first_policy import Policy
+from pncbf_gym.training.fitting import EDGE
+from pncbf_gym.training.labels import future
+from pncbf_gym.training.optimiser import random_network
+from pncbf_gym.training.rounds import Improver, Round, remaining, run_round
 from pncbf_gym.training.settings import Settings
-from pncbf_gym.training.simulated import calibration as simulated_calibration
-from pncbf_gym.training.simulated import rounds as simulated_rounds
-from pncbf_gym.training.trial import final_trial
+from pncbf_gym.training.trial import chosen_row, trial
+
+_MOST_ENVS, _MOST_PROBES = 2048, 4096
+# The filter's settings until they are calibrated: alpha per horizon, and the margin in levels.
+_FIRST_RATE, _FIRST_MARGIN = 12, 0.05
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class Run:
     """The arguments of `train`, checked. `failures` are states (N, n_x)."""
 
     system: System
+    improver: Improver
     settings: Settings
     seed: int
     policy: Policy | None
@@ -44,14 +52,14 @@ class Run:
     on_round: Callable[[NeuralBarrier], object] | None
     checkpoint: Checkpoint
     envs: VectorEnv | None = None
-    correction: Correction | None = None
+    residual: Residual | None = None
 
     def say(self, line: str) -> None:
         if self.progress:
             tqdm.write(line, sys.stderr)
 
     def _first_record(self, context: Context) -> Record:
-        record, states = rounds.untrained(context), self.failures
+        record, states = untrained(context), self.failures
         if self.initial is not None:
             old = self.initial.record
             record = replace(record, value=old.value, backup=old.backup, alpha=old.alpha)
@@ -59,55 +67,87 @@ class Run:
         share = max(len(states), 4 * self.settings.hostile_episodes) if len(states) else 0
         return replace(record, visited=np.resize(states, (share, self.system.n_x)).astype(np.float32))
 
-    def learn(self) -> NeuralBarrier:
-        system = self.system if self.correction is None else self.correction.applied_to(self.system)
-        settings, seed, fresh = self.settings, self.seed, self.initial is None
-        envs = self.envs or SystemVectorEnv(system, min(max(1, settings.episodes // 6), 2048), -1)
-        context = Context(
-            system, envs, settings, self.device, np.random.default_rng([seed, 0]), correction=self.correction
-        )
-        record, probes = self._first_record(context), system.sample(context.rng, min(settings.episodes, 4096))
-        first = probes[:0] if self.policy is None else self.policy(probes[:64]).round(4)
-        course, calibrator = (simulated_rounds, simulated_calibration) if system.simulated else (rounds, calibration)
-        inputs = _digest(first, record.value.packed, record.visited)
-        recipe = json.loads(json.dumps({"seed": seed, "settings": asdict(settings), "inputs": inputs}))
-        record = self.checkpoint.resume(system, recipe) or replace(record, report=recipe | {"rounds": []})
-        report = dict(record.report)
-        if report["rounds"]:
-            self.say(f"Resuming after round {len(report['rounds'])}, from {self.checkpoint.path}")
+    def _begin(self, context: Context, probes: Array) -> NeuralBarrier:
+        """The barrier of the last finished round, if there is a checkpoint, and else the one before the first."""
+        record, first = self._first_record(context), probes[:0] if self.policy is None else self.policy(probes[:64])
+        inputs = _digest(first.round(4), record.value.packed, record.visited)
+        recipe = json.loads(json.dumps({"seed": self.seed, "settings": asdict(self.settings), "inputs": inputs}))
+        if resumed := self.checkpoint.resume(context.system, recipe):
+            self.say(f"Resuming after round {len(resumed.report['rounds'])}, from {self.checkpoint.path}")
         else:
-            self.say(_describe_controls(system) + _expected_time(system, settings, probes))
+            self.say(_describe_controls(context.system))
+        return NeuralBarrier(resumed or replace(record, report=recipe | {"rounds": []}), context.system)
+
+    def _next_round(self, context: Context, barrier: NeuralBarrier, plans: list[Round], probes: Array) -> NeuralBarrier:
+        began, done = time.perf_counter(), barrier.report["rounds"]
+        barrier, metrics = run_round(context, plans[0], barrier, probes)
+        metrics = {"kind": plans[0].kind, **metrics, **_measured(context, barrier, probes)}
+        metrics["seconds"] = round(time.perf_counter() - began, 2)
+        barrier = revised(barrier, report=barrier.report | {"rounds": [*done, metrics]})
+        self.checkpoint.save(barrier.record)
+        self.say(f"Round {len(done) + 1}/{len(done) + len(plans)}  {_describe(metrics)}")
+        if self.on_round is not None:
+            self.on_round(revised(barrier, visited=NOTHING_VISITED))
+        return barrier
+
+    def _finish(self, context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
+        began = time.perf_counter()
+        barrier, tuning = calibrate(context, barrier)
+        verdict = trial(context, self.improver, barrier, tuning)
+        seconds = sum(metrics["seconds"] for metrics in barrier.report["rounds"]) + time.perf_counter() - began
+        on, off = ("alpha {:.3g}, margin {:.3g}".format(*barrier.tuning(shield)) for shield in (True, False))
+        chosen = chosen_row(barrier, tuning)
+        off += " without" + (f", where {chosen['leaked']:.1%} of hostile episodes broke a limit" if chosen else "")
+        self.say(f"Chose {on} with the shield, and {off}.\n{verdict} {seconds:.0f} s in all.")
+        summary = {"tuning": tuning, "trial": vars(verdict), "seconds": round(seconds, 1), "cores": available_cores()}
+        return revised(barrier, report=barrier.report | summary)
+
+    def learn(self) -> NeuralBarrier:
+        system = self.system if self.residual is None else self.residual.applied_to(self.system)
+        settings, rng = self.settings, np.random.default_rng([self.seed, 0])
+        envs = self.envs or SystemVectorEnv(system, min(max(1, settings.episodes // 6), _MOST_ENVS), -1)
+        context = Context(system, envs, settings, self.device, rng, residual=self.residual)
+        probes = system.sample(context.rng, min(settings.episodes, _MOST_PROBES))
+        barrier, plans = self._begin(context, probes), self.improver.rounds(settings, self.policy, self.initial is None)
         shown = None if self.progress else True
-        with tqdm(desc=f"Training {system.name}", disable=shown, bar_format="{l_bar}{bar}| {elapsed}") as bar:
+        with tqdm(
+            desc=f"Training {system.name}", disable=shown, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
+        ) as bar:
             context.tick = lambda share: bar.update(min(share, bar.total - bar.n))
             while True:
-                index, kinds = (
-                    len(report["rounds"]),
-                    course.remaining_rounds(settings, report["rounds"], from_nothing=fresh),
-                )
-                bar.n, bar.total = 2 * index, 2 * (index + len(kinds) + 1)
+                done, left = len(barrier.report["rounds"]), remaining(plans, barrier.report["rounds"])
+                bar.n, bar.total = 2 * done, 2 * (done + len(left) + 1)
                 # Each round has its own generator, so that a resumed run ends exactly as an unbroken one.
-                context.rng, began = np.random.default_rng([seed, index + 1]), time.perf_counter()
-                if not kinds:
-                    break
-                given = self.policy if fresh and index < 2 else None
-                record, metrics = course.run_round(context, kinds[0], record, given, probes, report["rounds"])
-                metrics = {"kind": kinds[0], **metrics, "seconds": round(time.perf_counter() - began, 2)}
-                report = report | {"rounds": [*report["rounds"], metrics]}
-                self.checkpoint.save(record, report)
-                self.say(f"Round {index + 1}/{index + len(kinds)}  {_describe(metrics)}")
-                if self.on_round is not None:
-                    self.on_round(NeuralBarrier(replace(record, report=report, visited=NOTHING_VISITED), system))
-            record, tuning = calibrator.calibrate(context, record)
-            record, trial = final_trial(context, record, tuning)
-        seconds = sum(metrics["seconds"] for metrics in report["rounds"]) + time.perf_counter() - began
-        report |= {"tuning": tuning, "trial": vars(trial), "seconds": round(seconds, 1), "cores": available_cores()}
-        barrier = NeuralBarrier(replace(record, report=report), system)
-        on, off = ("alpha {:.3g}, margin {:.3g}".format(*barrier.tuning(shield)) for shield in (True, False))
-        leaks = next((row["leaked"] for row in tuning if (row["alpha"], row["margin"]) == barrier.tuning(False)), None)
-        off += " without" + ("" if leaks is None else f", where {leaks:.1%} of hostile episodes broke a limit")
-        self.say(f"Chose {on} with the shield, and {off}.\n{trial} {seconds:.0f} s in all.")
-        return barrier
+                context.rng = np.random.default_rng([self.seed, done + 1])
+                if not left:
+                    return self._finish(context, barrier)
+                barrier = self._next_round(context, barrier, left, probes)
+
+
+def untrained(context: Context) -> Record:
+    system, settings, rng = context.system, context.settings, context.rng
+    alpha = alpha_at(system, _FIRST_RATE)
+    return Record(
+        Identity.of(system),
+        value=random_network(rng, (system.n_features, *settings.hidden, system.n_h), settings.activation, -2.0),
+        backup=random_network(rng, (system.n_features, *settings.backup_hidden, system.n_u), "relu"),
+        h_scale=system.h_scale.tolist(),
+        alpha=alpha,
+        margin=_FIRST_MARGIN,
+        shielded_alpha=alpha,
+        shielded_margin=_FIRST_MARGIN,
+        disturbance=settings.disturbance,
+        horizon=system.horizon,
+        depth=UNTRUSTED,
+        residual=context.residual,
+    )
+
+
+def _measured(context: Context, barrier: NeuralBarrier, probes: Array) -> dict[str, float]:
+    values, peaks = barrier(probes), future(context, barrier.backup, probes).max(axis=1)
+    errors = np.abs(values - peaks)[np.abs(peaks) < EDGE]
+    metrics = {"unsafe_fraction": float((peaks > 0).mean()), "safe_set": float((values <= 0).mean())}
+    return metrics | {"fit_error": float(errors.mean()) if len(errors) else 0.0}
 
 
 def _digest(*arrays: Array) -> str:
@@ -124,20 +164,6 @@ def _describe(metrics: dict[str, Any]) -> str:
     if "hostile_violations" in metrics:
         line += f"  (hostile agents broke the last barrier in {metrics['hostile_violations']:.1%})"
     return line
-
-
-def _expected_time(system: System, settings: Settings, x: Array) -> str:
-    """Simulators differ a thousandfold in the time that their steps take."""
-    if not system.model.costly:
-        return ""
-    u = np.tile(system.control_centre, (len(x), 1))
-    system.step_rows(x[:1], u[:1])
-    began = time.perf_counter()
-    system.step_rows(x, u)
-    steps = 1.5 * (settings.polish_rounds * settings.search_steps + 1.4 * settings.value_steps)
-    return (
-        f"\nAt this simulator's speed, expect some {steps * (time.perf_counter() - began) / len(x) / 60:.0f} minutes."
-    )
 
 
 def _describe_controls(system: System) -> str:

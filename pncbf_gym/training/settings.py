@@ -3,11 +3,11 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-from pncbf_gym.arrays import require_count, require_number
 from pncbf_gym.barriers.file import MAX_LAYERS, MAX_WIDTH
 from pncbf_gym.compiled.dense import ACTIVATIONS
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import require_count, require_number
+from pncbf_gym.models.system import System
 
 _MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
 
@@ -56,54 +56,36 @@ class Settings:
     @classmethod
     def for_system(cls, system: System, **overrides: Any) -> "Settings":
         """Defaults for the system's size, then what it declares, then `overrides`."""
-        chosen = (_MEDIUM if system.n_x <= 6 else _LARGE) if system.n_x > 2 else {}
-        if system.simulated:
-            chosen = _SMALL_SIMULATOR if system.n_x <= 6 else _LARGE_SIMULATOR
-        chosen = chosen | system.training | overrides
+        table = _SMOOTH if system.model.smooth else _NOT_SMOOTH
+        column = (system.n_x > 2) + (system.n_x > 6)
+        chosen = {key: values[column] for key, values in table.items()} | system.training | overrides
         for key in chosen:
             require_choice("training setting", key, [item.name for item in fields(cls)])
         return cls(**chosen)
 
 
-_MEDIUM: dict[str, Any] = {
-    "hidden": (64, 64, 64, 64),
-    "backup_hidden": (32, 32, 32),
-    "iteration_rounds": 1,
-    "polish_rounds": 6,
-    "episodes": 4096,
-    "labels": 60_000,
-    "updates": 800,
-    "final_updates": 6000,
-    "final_passes": 3,
-    "polish_steps": 600,
-    "hostile_episodes": 576,
+# For up to 2 states, up to 6, and more.
+_SMOOTH: dict[str, tuple[Any, Any, Any]] = {
+    "hidden": ((64,) * 2, (64,) * 4, (64,) * 6),
+    "backup_hidden": ((32,) * 2, (32,) * 3, (32,) * 3),
+    "iteration_rounds": (2, 1, 2),
+    "polish_rounds": (3, 6, 4),
+    "episodes": (3072, 4096, 8192),
+    "labels": (16_000, 60_000, 100_000),
+    "updates": (400, 800, 1200),
+    "final_updates": (1500, 6000, 15_000),
+    "final_passes": (2, 3, 5),
+    "polish_steps": (200, 600, 700),
+    "hostile_episodes": (384, 576, 1152),
 }
-_LARGE: dict[str, Any] = {
-    "hidden": (64, 64, 64, 64, 64, 64),
-    "backup_hidden": (32, 32, 32),
-    "iteration_rounds": 2,
-    "polish_rounds": 4,
-    "episodes": 8192,
-    "labels": 100_000,
-    "updates": 1200,
-    "final_updates": 15_000,
-    "final_passes": 5,
-    "polish_steps": 700,
-    "hostile_episodes": 1152,
-}
-_SMALL_SIMULATOR: dict[str, Any] = {
-    "hidden": (64, 64, 64),
-    "polish_rounds": 2,
-    "episodes": 256,
-    "final_updates": 4000,
-    "final_passes": 3,
-    "hostile_episodes": 32,
-}
-_LARGE_SIMULATOR: dict[str, Any] = _SMALL_SIMULATOR | {
-    "hidden": (128, 128, 128),
-    "backup_hidden": (64, 64),
-    "final_updates": 8000,
-    "final_passes": 4,
-    "search_steps": 3_500_000,
-    "value_steps": 5_000_000,
+_NOT_SMOOTH: dict[str, tuple[Any, Any, Any]] = {
+    "hidden": ((64,) * 3, (64,) * 3, (128,) * 3),
+    "backup_hidden": ((32,) * 2, (32,) * 2, (64,) * 2),
+    "polish_rounds": (2, 2, 2),
+    "episodes": (256, 256, 256),
+    "final_updates": (4000, 4000, 8000),
+    "final_passes": (3, 3, 4),
+    "hostile_episodes": (32, 32, 32),
+    "search_steps": (500_000, 500_000, 3_500_000),
+    "value_steps": (1_000_000, 1_000_000, 5_000_000),
 }

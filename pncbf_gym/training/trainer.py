@@ -9,16 +9,17 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from threadpoolctl import threadpool_limits
 
-from pncbf_gym.arrays import require_count
-from pncbf_gym.barriers.correction import Correction
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.envs.registration import find_system, resolve_system
 from pncbf_gym.episodes.failures import failure_states
 from pncbf_gym.episodes.on_env import real_env
 from pncbf_gym.episodes.policies import as_policy
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
+from pncbf_gym.inputs import require_count
+from pncbf_gym.models.system import System
 from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.wrappers.reader import StateSource
@@ -62,10 +63,11 @@ def train(
     """
     # These import SciPy, which a program that only filters never needs.
     from pncbf_gym.training.adaptation import adapt
-    from pncbf_gym.training.first_policy import first_policy
+    from pncbf_gym.training.improvers.by_gradients import BY_GRADIENTS
+    from pncbf_gym.training.improvers.by_search import BY_SEARCH
     from pncbf_gym.training.run import Run
 
-    if getattr(system, "simulated", False):  # It is its own truth.
+    if isinstance(system, System) and system.model.make_env is not None:  # It repeats the env exactly.
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
@@ -79,14 +81,17 @@ def train(
     if initial is not None:
         initial = initial.bound_to(system) if isinstance(initial, NeuralBarrier) else load_barrier(initial, system)
         system = initial.system.uncorrected
+    improver = BY_GRADIENTS if system.model.smooth else BY_SEARCH
     if policy is not None or vec_normalize is not None:
         policy = as_policy(policy, system, vec_normalize)
     else:
-        policy = system.declared_policy("policy") if system.simulated else first_policy(system)
+        policy = improver.first_policy(system)
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
-    run = Run(system, chosen, seed, policy, initial, states, _checked_device(device), progress, on_round, checkpoint)
+    run = Run(
+        system, improver, chosen, seed, policy, initial, states, _checked_device(device), progress, on_round, checkpoint
+    )
 
-    def learn(correction: Correction, earlier: NeuralBarrier | None) -> NeuralBarrier:
+    def learn(residual: Residual, earlier: NeuralBarrier | None) -> NeuralBarrier:
         # The first barrier only has to take the env to the states that matter.
         light = replace(
             chosen,
@@ -95,7 +100,7 @@ def train(
             polish_rounds=min(chosen.polish_rounds, 2),
         )
         changes: dict[str, Any] = {"settings": light} if earlier is None else {"initial": earlier}
-        return replace(run, correction=correction, checkpoint=Checkpoint(None), **changes).learn()
+        return replace(run, residual=residual, checkpoint=Checkpoint(None), **changes).learn()
 
     # The matrices are small, and the cores are better spent on shares of a batch.
     with threadpool_limits(1, "blas"):
@@ -105,8 +110,8 @@ def train(
             )
         else:
             envs = env if isinstance(env, VectorEnv) and find_system(env) else None
-            correction = initial.correction if initial else None
-            barrier, problems = replace(run, envs=envs, correction=correction).learn(), []
+            residual = initial.record.residual if initial else None
+            barrier, problems = replace(run, envs=envs, residual=residual).learn(), []
     if output is not None:
         barrier.save(output)
     if real is None:

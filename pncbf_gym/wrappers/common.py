@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from pncbf_gym.arrays import Array, require_number
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import ERRORS
@@ -14,10 +14,11 @@ from pncbf_gym.envs.registration import find_system
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
+from pncbf_gym.inputs import require_number
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
 from pncbf_gym.wrappers.mismatch import report_departure
-from pncbf_gym.wrappers.reader import is_native_cart_pole, reader_for
+from pncbf_gym.wrappers.reader import StateReader, is_native_cart_pole
 
 # Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
 TOTALS = ("episode_steps", "episode_interventions", "episode_correction", "episode_violations")
@@ -49,12 +50,12 @@ class FilterShell:
         system = require_system(env, own if system is None else system)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
         self.filter = SafetyFilter(system=system, **filter_options, **declared_errors(env) | told)
-        self._core, self._read = self.filter.core, reader_for(env, system, read_state)
+        self._system, self._read = self.filter.system, StateReader(env, system, read_state)
         # This package's envs report h at the true state, where the filter may have only a noisy one.
         self._reports_h = (
             self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))
         )
-        self._session, self._warned = Session(self._core, getattr(env, "num_envs", 1)), False
+        self._session, self._warned = Session(self.filter.core, getattr(env, "num_envs", 1)), False
         self._penalty = require_number("correction_penalty", correction_penalty)
         self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
         self._draws = env.unwrapped.render_mode is not None and self._read.ours
@@ -68,15 +69,15 @@ class FilterShell:
     def _follow(self, reading: Array, readable: Array | None = None, after_end: bool = False) -> bool:
         """`Session.follow`, with a warning at the first departure from the model."""
         outdated = self._session.follow(reading, readable)
-        if self._session.departure is not None and not self._warned:
-            departure, self._session.departure = self._session.departure, None
-            report_departure(self._core.system, departure, after_end)
+        if (departure := self._session.monitor.departure) is not None and not self._warned:
+            self._session.monitor.departure = None
+            report_departure(self._system, departure, after_end)
             self._warned = True
         return outdated
 
     def _masks(self) -> Array:
         """For each env, the actions that the filter would pass, as sb3-contrib's MaskablePPO takes them."""
-        choices = self._core.system.choices
+        choices = self._system.choices
         if choices is None:
             raise InputError("action_masks() is for discrete actions, and this env's are continuous.")
         self._require_reset()

@@ -12,8 +12,7 @@ from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system, known_system
 from pncbf_gym.envs.sub_envs import layers, sub_envs
 from pncbf_gym.errors import InputError
-from pncbf_gym.systems.simulators.system import SimulatorSystem
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 _CHANGES_ACTIONS = "would change actions after the filter has checked them"
 # By class name, since some are missing from older releases of Gymnasium and others need packages of their own.
@@ -50,18 +49,9 @@ def require_system(env: Any, system: System | None) -> System:
             f"{env.unwrapped} has no System. Describe it with pncbf_gym.System, or System.from_env(env, h), and pass "
             "system=."
         )
-    space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
-    if isinstance(system, SimulatorSystem):
-        if space != system.simulation.space:
-            raise InputError(f"The action space is {space}, but {system.name} was made for {system.simulation.space}.")
-        return system
-    if not isinstance(space, gym.spaces.Box) or space.shape != (system.n_u,) or space.dtype.kind != "f":
-        raise InputError(f"The action space is {space}. {system.name} needs a float Box of shape ({system.n_u},).")
-    if (space.low > system.control_low).any() or (space.high < system.control_high).any():
-        raise InputError(
-            f"{system.name}'s control limits, {system.control_low} to {system.control_high}, reach beyond the "
-            f"env's action space, {space}. Narrow control_limits to what the env accepts."
-        )
+    system.actions.require_space(
+        env.single_action_space if isinstance(env, VectorEnv) else env.action_space, system.name
+    )
     return system
 
 

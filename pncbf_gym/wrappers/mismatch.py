@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array, require_count
+from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, PncbfWarning
-from pncbf_gym.filtering.session import SAME, TOLERANCE, Departure
-from pncbf_gym.systems.actions import as_actions
-from pncbf_gym.systems.angles import model_errors
-from pncbf_gym.systems.system import System
+from pncbf_gym.filtering.monitor import Departure
+from pncbf_gym.filtering.uncertainty import SAME, TOLERANCE
+from pncbf_gym.inputs import require_count
+from pncbf_gym.models.angles import model_errors
+from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.inspection import require_system
-from pncbf_gym.wrappers.reader import StateSource, reader_for
+from pncbf_gym.wrappers.reader import StateReader, StateSource
 
 _MOST_REPEATS = 64
 
@@ -74,11 +75,13 @@ def compare_model(
     if hasattr(env, "num_envs"):
         raise InputError("compare_model takes a single env. Pass one from gym.make.")
     system = require_system(env, system)
-    read, rng, errors = reader_for(env, system, read_state), np.random.default_rng(seed), []
+    read, rng, errors = StateReader(env, system, read_state), np.random.default_rng(seed), []
     env.reset(seed=seed)
     for _ in range(require_count("steps", steps)):
         before = read()
-        action = as_actions(env.action_space, rng.uniform(system.control_low, system.control_high).astype(np.float32))
+        action = system.actions.for_env(
+            rng.uniform(system.control_low, system.control_high).astype(np.float32), env.action_space.dtype
+        )
         *_, terminated, truncated, info = env.step(action)
         read.note(info)
         u = np.array(action, float).reshape(1, -1)

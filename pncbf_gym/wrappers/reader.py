@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from pncbf_gym.arrays import Array, as_shaped
+from pncbf_gym.arrays import Array
 from pncbf_gym.envs.base import SystemEnvBase
-from pncbf_gym.envs.registration import find_system
 from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.errors import InputError
-from pncbf_gym.systems.simulators.states import flat
-from pncbf_gym.systems.simulators.system import SimulatorSystem
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_shaped
+from pncbf_gym.models.simulators.states import flat
+from pncbf_gym.models.system import System
 
 StateSource = str | Callable[[Any], Any] | None
 
@@ -27,7 +26,8 @@ class StateReader:
     """Reads the physical state from an env or a vector env, as (N, n_x).
 
     `source` is the name of an attribute or a method, or a function of the unwrapped env. If it is None, this package's
-    envs give their `measured_state`, MuJoCo's their `state_vector()`, and others their `state`.
+    envs give their `measured_state`, and others what the model says, or else their `state_vector()` or `state`. What
+    the last step reported follows, if the model has that in its state.
 
     Attributes:
         ours: Whether the env is one of this package's.
@@ -36,8 +36,13 @@ class StateReader:
     def __init__(self, env: Any, system: System, source: StateSource) -> None:
         self._core = core = env.unwrapped
         self._subs = subs = sub_envs(env) if isinstance(env, VectorEnv) else None
-        self._shape: tuple[int, ...] = (system.n_x,) if subs is None else (env.num_envs, system.n_x)
         self.ours = isinstance(core, SystemEnvBase) if subs is None else subs.has(SystemEnvBase.readings.__name__)
+        self._model, self._reports = system.model, () if self.ours else system.model.reports
+        self._last = np.full((getattr(env, "num_envs", 1), system.n_x), np.nan)
+        own = system.n_x - len(self._reports)
+        self._shape: tuple[int, ...] = (own,) if subs is None else (env.num_envs, own)
+        if source is None and not self.ours:
+            source = system.model.state_source(subs is None or hasattr(core, "envs"))
         self._direct = source is None and isinstance(core, SystemEnvBase) and core.system.n_x == system.n_x
         if callable(source) and subs is not None and subs.separate and not hasattr(core, "envs"):
             raise InputError("An async vector env cannot run read_state in its workers. Pass an attribute's name.")
@@ -52,6 +57,21 @@ class StateReader:
     def __call__(self) -> Array:
         if self._direct:
             return self._core.readings()
+        own = self._own()
+        if not self._reports:
+            return own
+        stale = (own != self._last[:, : own.shape[1]]).any(axis=1) | np.isnan(self._last).any(axis=1)
+        for row in np.flatnonzero(stale):  # The env has been reset since.
+            self._last[row] = self._model.with_reports(own[row])
+        return self._last.copy()
+
+    def note(self, info: dict[str, Any]) -> None:
+        """Take in the info of a step, before the state after it is read."""
+        if self._reports:
+            columns = [np.where(info.get(f"_{key}", True), info.get(key, np.nan), np.nan) for key in self._reports]
+            self._last = np.column_stack([self._own(), *(np.resize(column, len(self._last)) for column in columns)])
+
+    def _own(self) -> Array:
         core, source, subs = self._core, self._source, self._subs
         separate = subs if subs is not None and subs.separate else None
         if callable(source):
@@ -66,43 +86,10 @@ class StateReader:
         return as_shaped(self._arranged(state), self._shape, "env's state").reshape(-1, self._shape[-1])
 
     def _arranged(self, state: Any) -> Any:
-        return state if self._subs is None else np.asarray(state)
-
-    def note(self, info: dict[str, Any]) -> None:
-        """Take in the info of a step, before the state after it is read."""
-
-
-class SimulatorReader(StateReader):
-    """Reads an env as its simulator's system saves it, followed by what the last step reported."""
-
-    def __init__(self, env: Any, system: SimulatorSystem, source: StateSource) -> None:
-        self._simulation, access = system.simulation, system.simulation.access
-        in_reach = not isinstance(env, VectorEnv) or hasattr(env.unwrapped, "envs")
-        super().__init__(env, system, source or (access.save if in_reach else access.remote or access.save))
-        self._shape = (*self._shape[:-1], access.size)
-        self._last = np.full((getattr(env, "num_envs", 1), system.n_x), np.nan)
-
-    def _arranged(self, state: Any) -> Any:
-        if self._subs is None:
-            return flat(state)
-        return state.T if is_native_cart_pole(self._core) else [flat(row) for row in state]
-
-    def note(self, info: dict[str, Any]) -> None:
-        if reports := self._simulation.reports:
-            columns = [np.where(info.get(f"_{key}", True), info.get(key, np.nan), np.nan) for key in reports]
-            self._last = np.column_stack([super().__call__(), *(np.resize(c, len(self._last)) for c in columns)])
-
-    def __call__(self) -> Array:
-        own = super().__call__()
-        if not self._simulation.reports:
-            return own
-        stale = (own != self._last[:, : own.shape[1]]).any(axis=1) | np.isnan(self._last).any(axis=1)
-        for row in np.flatnonzero(stale):  # The env has been reset since.
-            self._last[row] = self._simulation.at_start(own[row])
-        return self._last.copy()
-
-
-def reader_for(env: Any, system: System, source: StateSource) -> StateReader:
-    if isinstance(system, SimulatorSystem) and find_system(env) is None:
-        return SimulatorReader(env, system, source)
-    return StateReader(env, system, source)
+        if is_native_cart_pole(self._core):
+            return state.T
+        if isinstance(state, np.ndarray) and state.shape == self._shape:
+            return state
+        rows = [state] if self._subs is None else state
+        nested = [flat(row) if isinstance(row, dict | tuple | list) or np.ndim(row) > 1 else row for row in rows]
+        return nested[0] if self._subs is None else nested

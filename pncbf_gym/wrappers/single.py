@@ -7,13 +7,13 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from pncbf_gym.arrays import Array, as_shaped
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.sub_envs import layers
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
-from pncbf_gym.systems.actions import as_actions, require_choices, restate_actions
-from pncbf_gym.systems.system import System
+from pncbf_gym.inputs import as_shaped
+from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
 from pncbf_gym.wrappers.reader import StateSource
 
@@ -56,6 +56,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         sensor_noise: Any = None,
         action_delay: int | None = None,
     ) -> None:
+        options = {name: value for name, value in locals().items() if name not in ("self", "env")}
         if hasattr(env, "num_envs"):
             raise InputError(
                 "SafetyFilterWrapper takes one env. Use VectorSafetyFilterWrapper on a Gymnasium vector env, "
@@ -63,25 +64,11 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
             )
         if not isinstance(env, gym.Env):
             raise InputError(f"SafetyFilterWrapper takes an env, not {env!r}. Pass the result of gym.make.")
-        options: dict[str, Any] = dict(
-            barrier=os.fspath(barrier) if isinstance(barrier, os.PathLike) else barrier,
-            shield=shield,
-            alpha=alpha,
-            margin=margin,
-            solver=solver,
-            condition=condition,
-            system=system,
-            read_state=read_state,
-            correction_penalty=correction_penalty,
-            safe_starts=safe_starts,
-            disturbance=disturbance,
-            sensor_noise=sensor_noise,
-            action_delay=action_delay,
-        )
+        options["barrier"] = os.fspath(barrier) if isinstance(barrier, os.PathLike) else barrier
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
         gym.Wrapper.__init__(self, env)
         self._attach(env, **options)
-        self._space = env.action_space
+        self._dtype = env.action_space.dtype
         self._restarts = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
         self._ended, self._totals = False, (0, 0, 0.0, 0)
 
@@ -98,7 +85,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         self._session.restart()
         for attempt in range(RESET_ATTEMPTS):
             observation, info = self.env.reset(seed=None if attempt else seed, options=options)
-            value, vouched = self._core.assess(self._read())
+            value, vouched = self._session.core.assess(self._read())
             if vouched[0] or chosen or not self._safe_starts:
                 break
             if attempt == WIDENED_ATTEMPTS:
@@ -119,30 +106,28 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         if self._ended and self._restarts:  # This is what the Autoreset inside would do, but from a safe start.
             observation, info = self.reset()
             return observation, 0.0, False, False, info
-        core, before = self._core, self._read()
-        nominal = as_shaped(action, (core.system.n_u,), "action")[None]
-        if core.system.choices is not None:
-            require_choices(core.system.choices, nominal)
+        system, before = self._system, self._read()
+        nominal = as_shaped(action, (system.n_u,), "action")[None]
+        system.actions.require(nominal)
         decision = self._session.decide(before, nominal, single=True)
-        report = decision.info_of_one()
-        restate_actions(self._space, report)
+        report = decision.info_of_one(system.actions)
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
         # Safety-Gymnasium's envs put a cost after the reward.
-        result: tuple[Any, ...] = self.env.step(as_actions(self._space, decision.action[0]))
+        result: tuple[Any, ...] = self.env.step(system.actions.for_env(decision.action[0], self._dtype))
         observation, reward, *cost, terminated, truncated, info = result
 
         self._read.note(info)
         after = self._read()
         if self._follow(after, None, self._ended):
-            value, vouched = core.assess(after)
+            value, vouched = self._session.core.assess(after)
             report["barrier_value"], report["in_safe_set"] = value.item(), vouched.item()
-        report["room"], report["model_error"] = core.room, self._session.model_error
+        report["room"], report["model_error"] = self._session.core.errors.room, self._session.monitor.unexplained
         self._ended, info = terminated or truncated, info | report
         if self._reports_h and "constraint_values" in info:
             violated = max(info["constraint_values"].tolist()) > 0
         else:
-            h = core.system.h(after[0])
+            h = system.h(after[0])
             violated = not h.max() <= 0
             info = {"constraint_values": h, "cost": float(cost[0] if cost else violated)} | info
         steps, interventions, correction, violations = self._totals

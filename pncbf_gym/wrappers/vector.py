@@ -15,8 +15,7 @@ from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.core import Decision
 from pncbf_gym.filtering.proposal import PASSED
 from pncbf_gym.filtering.session import ALL
-from pncbf_gym.systems.actions import as_actions, require_choices, restate_actions
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
 from pncbf_gym.wrappers.reader import StateSource
 from pncbf_gym.wrappers.safe_starts import SafeStarts
@@ -48,27 +47,13 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         sensor_noise: Any = None,
         action_delay: int | None = None,
     ) -> None:
+        self._options = {name: value for name, value in locals().items() if name not in ("self", "env")}
         if not isinstance(env, VectorEnv):
             raise InputError(
                 "VectorSafetyFilterWrapper takes a Gymnasium vector env, from gym.make_vec. Use SafetyFilterWrapper "
                 "on one env, or pncbf_gym.sb3.make_filtered_vec_env for Stable-Baselines3."
             )
         VectorWrapper.__init__(self, env)
-        self._options: dict[str, Any] = dict(
-            barrier=barrier,
-            shield=shield,
-            alpha=alpha,
-            margin=margin,
-            solver=solver,
-            condition=condition,
-            system=system,
-            read_state=read_state,
-            correction_penalty=correction_penalty,
-            safe_starts=safe_starts,
-            disturbance=disturbance,
-            sensor_noise=sensor_noise,
-            action_delay=action_delay,
-        )
         self._attach(env, **self._options)
         self._mode, self._everyone = autoreset_mode(env), np.ones(self.num_envs, dtype=bool)
         self._starts = SafeStarts(env, self._rejected, self._restarted)
@@ -76,7 +61,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         self._totals = np.zeros((len(TOTALS), self.num_envs))
         # The last starts that were assessed, their values and whether each is vouched for.
         self._assessed = (
-            np.full((self.num_envs, self._core.system.n_x), np.nan),
+            np.full((self.num_envs, self._system.n_x), np.nan),
             np.zeros(self.num_envs),
             ~self._everyone,
         )
@@ -90,7 +75,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         x, (known, values, vouched) = self._read(), self._assessed
         if (new := mask & (x != known).any(axis=1)).any():
             known[new] = x[new]
-            values[new], vouched[new] = self._core.assess(x[new])
+            values[new], vouched[new] = self._session.core.assess(x[new])
         return values, vouched
 
     def _forget(self) -> None:
@@ -114,7 +99,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         """Describe the new episodes of `mask` in `report`."""
         self._totals[:, mask] = 0
         self._session.restart(mask)
-        self._core.system.model.functions.warn_of_changes()
+        self._system.model.functions.warn_of_changes()
         for key, column in zip(("barrier_value", "in_safe_set"), self._assess(mask), strict=True):
             report[key] = np.where(mask, column, report.get(key, np.zeros_like(column)))
 
@@ -143,20 +128,17 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         self._require_reset()
         before = self._read()
         idle = self._ended if self._mode == AutoresetMode.NEXT_STEP and self._ended.any() else None
-        nominal = checked_actions(actions, self._core.system, self.num_envs, idle)
-        if (choices := self._core.system.choices) is not None:
-            if idle is not None:
-                nominal[idle] = choices[0]
-            require_choices(choices, nominal)
+        nominal = checked_actions(actions, self._system, self.num_envs, idle)
+        self._system.actions.require(nominal)
         decision = self._decide(before, nominal, idle)
-        report = decision.info()
-        restate_actions(self.single_action_space, report)
+        report, sent = (
+            decision.info(self._system.actions),
+            self._system.actions.for_env(decision.action, self.action_space.dtype),
+        )
         if self._draws:
             self._show(report["filter_status"])
         with self._starts.in_place() as env:
-            observations, rewards, terminated, truncated, info = env.step(
-                as_actions(self.single_action_space, decision.action)
-            )
+            observations, rewards, terminated, truncated, info = env.step(sent)
         self._read.note(info)
 
         restarted, self._ended = self._restarted(terminated | truncated), terminated | truncated
@@ -170,7 +152,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             info = info | {"final_info": self._with_limits(info.get("final_info", {}), h, ended_now) | last}
         if restarted is not None:
             self._begin(restarted, report)
-            h = h if self._reports_h else self._core.system.h(self._read())
+            h = h if self._reports_h else self._system.h(self._read())
         of_state = {key: report.pop(key) for key in ("barrier_value", "in_safe_set")} | self._running_totals()
         info = self._with_limits(info, h, self._everyone) | with_masks(of_state, self._everyone)
         return (
@@ -209,15 +191,15 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         outdated = self._follow(after[rows], None if restarted is None else ~restarted[rows])
         after = after if restarted is None else np.where(restarted[:, None], decision.after, after)
         if outdated:
-            report["barrier_value"][rows], report["in_safe_set"][rows] = self._core.assess(after[rows])
-        room = np.full((2, self.num_envs), [[self._core.room], [self._session.model_error]])
+            report["barrier_value"][rows], report["in_safe_set"][rows] = self._session.core.assess(after[rows])
+        room = np.full((2, self.num_envs), [[self._session.core.errors.room], [self._session.monitor.unexplained]])
         report["room"], report["model_error"] = room
         return after
 
     def _limits(self, after: Array, info: dict[str, Any], ended_now: Array | None) -> Array:
         """h at the states that the step reached."""
         if not (self._reports_h and "constraint_values" in info):
-            return self._core.system.h(after)
+            return self._system.h(after)
         h = info["constraint_values"]
         return h if ended_now is None else np.where(ended_now[:, None], info["final_info"]["constraint_values"], h)
 

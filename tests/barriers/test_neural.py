@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from pncbf_gym import SafetyFilter, System, load_barrier
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.loading import SHIPPED
-from pncbf_gym.planning.adjoint import Objective, sweep
 from pncbf_gym.systems.catalogue import built_in
-from pncbf_gym.training.autograd import TorchNetwork
+from pncbf_gym.training.autograd import forward
 from pncbf_gym.training.fitting import value_loss
+from pncbf_gym.training.improvers.adjoint import Objective, adjoints
 from pncbf_gym.training.optimiser import Learner, random_network
 
 
@@ -21,8 +21,8 @@ from pncbf_gym.training.optimiser import Learner, random_network
 def test_the_compiled_network_agrees_with_torch(widths, activation, count):
     rng, system = np.random.default_rng(count), built_in("Segway")
     network, x = random_network(rng, (system.n_features, *widths, 3), activation), 3 * system.sample(rng, count)
-    learner = TorchNetwork(Learner(network, 1.0, 1))
-    expected = learner(learner.tensor(system.features(x))).detach().numpy()
+    layers = [torch.as_tensor(layer) for layer in Learner(network, 1.0, 1).layers]
+    expected = forward(layers, activation, torch.as_tensor(system.features(x), dtype=torch.float32)).numpy()
     np.testing.assert_allclose(network.run(system, x)[:, 0], expected, atol=2e-5)
 
 
@@ -30,7 +30,7 @@ def test_the_compiled_network_agrees_with_torch(widths, activation, count):
 def test_the_compiled_gradient_agrees_with_torch(activation, rng):
     network, batch = random_network(rng, (5, 40, 17, 3), activation), rng.integers(900, size=601)
     ours, theirs = (Learner(network, 1.0, 1, device) for device in (None, torch.device("cpu")))
-    examples = ours.examples(rng.normal(size=(900, 5)), rng.normal(size=(900, 6)))
+    examples = ours.examples(rng.normal(size=(900, 5)), rng.normal(size=(900, 7)))
     for found, expected in zip(*(each.gradients(value_loss, examples, batch) for each in (ours, theirs)), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
@@ -92,9 +92,9 @@ def test_the_adjoint_agrees_with_finite_differences(rng, own_step):
         system = System("Stepped", lambda x: x, lambda x: (1, 0), lambda x: (x[0] - 3, -x[0] - 3), **options)
     policy = BackupPolicy(system, random_network(rng, (system.n_features, 16, 1), "tanh"))
     x, pushes, nudges = system.sample_start(rng, 5), np.zeros((5, 1 + system.n_x)), np.zeros((5, 20, 1))
-    found = sweep(policy, Objective(1e-7), x, nudges, pushes)
+    found = adjoints(policy, Objective(1e-7), x, nudges, pushes)
     nudges[:, 0] = 0.01
-    ahead, behind = (np.arcsinh(sweep(policy, Objective(1.0), x, sign * nudges, pushes).peaks) for sign in (1, -1))
+    ahead, behind = (np.arcsinh(adjoints(policy, Objective(1.0), x, sign * nudges, pushes).peaks) for sign in (1, -1))
     urgency = 1 / (1 + (np.arcsinh(found.peaks) / 0.5) ** 2)
     np.testing.assert_allclose(found.gradients[:, 0, 0], urgency * (ahead - behind) / 0.02, rtol=0.01, atol=1e-7)
     assert abs(found.gradients[:, 0]).max() > 1e-3

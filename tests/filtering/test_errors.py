@@ -21,9 +21,9 @@ from pncbf_gym import (
     load_barrier,
     verify,
 )
-from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.filtering.error_bounds import ErrorHistory
 from pncbf_gym.filtering.estimator import Estimator
-from pncbf_gym.filtering.monitor import ErrorMonitor
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.systems.f16 import I_PS
@@ -138,9 +138,9 @@ def test_a_wrapper_that_is_told_nothing_widens_its_room_and_narrows_it_again(err
 
 @given(st.floats(1e-4, 1e-1), st.integers(0, 1000))
 def test_the_monitor_tells_a_drift_from_a_noise(size, seed):
-    rng, monitor = np.random.default_rng(seed), ErrorMonitor(SYSTEM, 8, np.inf)
+    rng, monitor = np.random.default_rng(seed), ErrorHistory(SYSTEM, 8, np.inf)
     for noise in np.diff(rng.uniform(-size, size, (61, 8)), axis=0):
-        drift, bound = monitor.add(np.column_stack([np.full(8, size), noise]), slice(None))
+        _, drift, bound = monitor.add(np.column_stack([np.full(8, size), noise]), slice(None))
     assert (drift[0], bound[0]) == (pytest.approx(size), 0)
     assert drift[1] < 0.03 * size < 0.9 * size < bound[1] < 1.25 * size
 

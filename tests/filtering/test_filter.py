@@ -13,7 +13,7 @@ from proxsuite import proxqp
 from pncbf_gym import Barrier, BarrierError, InputError, NeuralBarrier, SafetyFilter, evaluate, load_barrier
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
-from pncbf_gym.episodes.running import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
 from pncbf_gym.systems.catalogue import built_in
 
 BRAKING = [0.3, 1.1]

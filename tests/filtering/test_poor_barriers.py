@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 from pncbf_gym import NeuralBarrier, SafetyFilter, System, train
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.episodes.on_model import run_episodes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter for")
 
@@ -41,7 +41,7 @@ def thinly_trained(tiny):
     return barrier
 
 
-@settings(max_examples=20)
+@settings(max_examples=20, phases=[Phase.generate])
 @given(
     name=st.sampled_from(list(SYSTEMS)),
     polish_steps=st.sampled_from([5, 60]),

@@ -12,7 +12,7 @@ from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.trust import ending_at, shield_ending
-from pncbf_gym.episodes.running import run_episodes
+from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
 

@@ -95,8 +95,9 @@ def test_a_saved_model_is_a_controller_with_its_statistics(algorithm, tmp_path, 
         as_policy(*files[:2])
     results = evaluate(DI, agent=files[0], vec_normalize=files[2], episodes=50)
     assert results["filtered"]["unsafe_fraction"] == 0 < results["unfiltered"]["unsafe_fraction"]
-    rounds = train(DI, policy=files[0], vec_normalize=files[2], **tiny).report["rounds"]
-    assert rounds[0]["unsafe_fraction"] > train(DI, **tiny).report["rounds"][0]["unsafe_fraction"]
+    by_file = train(DI, policy=files[0], vec_normalize=files[2], **tiny).backup(x)
+    np.testing.assert_array_equal(by_file, train(DI, policy=as_policy(model, system), **tiny).backup(x))
+    assert not np.array_equal(by_file, train(DI, **tiny).backup(x))
 
 
 @pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3, DDPG])

@@ -24,25 +24,41 @@ pncbf_gym.register(rough)
 """
 
 
+class Counting(gym.Wrapper):
+    steps = violations = 0
+
+    def step(self, action):
+        result = self.env.step(action)
+        self.steps += 1
+        self.violations += abs(self.unwrapped.state[0]) > 0.35
+        return result
+
+
 @pytest.fixture(scope="module")
-def trained(quick, tmp_path_factory):
+def trained_on():
+    return [Counting(gym.make("Pendulum-v1")) for _ in range(4)]
+
+
+@pytest.fixture(scope="module")
+def trained(quick, trained_on, tmp_path_factory):
     (file := tmp_path_factory.mktemp("rough") / "rough.py").write_text(ROUGH)
     rough, path = runpy.run_path(str(file))["rough"], file.with_suffix(".safetensors")
-    envs = gym.make_vec("Pendulum-v1", 4, "sync")
+    envs = gym.vector.SyncVectorEnv([lambda env=env: env for env in trained_on])
     return rough, train(envs, system=rough, read_state="state", env_steps=3000, output=path, **quick), file, path
 
 
-def test_the_model_is_corrected_in_every_state_and_the_cost_is_reported(trained, rng):
+def test_the_model_is_corrected_in_every_state_and_the_cost_is_reported(trained, trained_on, rng):
     rough, barrier, _, path = trained
     report = barrier.report["env"]
     assert (np.array(report["error_after"]) < 0.05 * np.array(report["error_before"])).all()
-    assert 0 < report["violations"] < 0.05 * report["steps"] <= 0.05 * 3000
+    assert report["violations"] == sum(env.violations for env in trained_on) < 0.05 * report["steps"]
+    assert report["steps"] == sum(env.steps for env in trained_on) <= 2.2 * 3000
     x, u = 0.5 * rough.sample(rng, 50), rng.uniform(-2, 2, (50, 1))
     speed = x[:, 1] + 0.05 * (15 * np.sin(x[:, 0]) + 3 * u[:, 0])
     loaded = load_barrier(path, rough)
     np.testing.assert_allclose(loaded.system.step(x, u), np.column_stack([x[:, 0] + 0.05 * speed, speed]), atol=2e-3)
     np.testing.assert_array_equal(loaded.system.step(x, u), barrier.system.step(x, u))
-    assert loaded.record.correction.drift == barrier.record.correction.drift
+    assert loaded.record.residual.drift == barrier.record.residual.drift
 
 
 def test_the_filter_holds_on_the_env_and_uses_most_of_its_range(trained):

@@ -9,9 +9,9 @@ import pytest
 
 from pncbf_gym import PncbfWarning, SafetyFilter, System, train
 from pncbf_gym.episodes.agents import mixed
-from pncbf_gym.episodes.running import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
 from pncbf_gym.training import trial
-from pncbf_gym.training.first_policy import first_policy, survival
+from pncbf_gym.training.improvers.first_policy import first_policy, survival
 
 SYSTEMS = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "user_systems.py"))["SYSTEMS"]
 pytestmark = pytest.mark.filterwarnings("ignore:The filter for")

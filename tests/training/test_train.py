@@ -7,7 +7,7 @@ from pncbf_gym import InputError, load_barrier, train
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.baselines import NeuralCBF, NonSaturatingCBF
 from pncbf_gym.systems.catalogue import built_in
-from pncbf_gym.training import rounds
+from pncbf_gym.training.fitting import ValueFit
 from pncbf_gym.training.optimiser import random_network
 
 DI = "pncbf_gym/DoubleIntegrator-v0"
@@ -84,7 +84,7 @@ def test_an_interrupted_run_resumes_to_the_same_barrier(tiny, tmp_path, capsys):
     ],
 )
 def test_bad_arguments_are_refused_before_any_round(monkeypatch, arguments, message):
-    monkeypatch.setattr(rounds, "run_round", lambda *args: pytest.fail("training started"))
+    monkeypatch.setattr("pncbf_gym.training.run.run_round", lambda *args: pytest.fail("training started"))
     with pytest.raises(InputError, match=message):
         train(**{"env": DI} | arguments)
 
@@ -101,8 +101,10 @@ def test_the_papers_network_is_an_option(tiny):
 
 
 def test_failures_become_data(tiny, monkeypatch):
-    labelled, real = [], rounds.ValueFit.from_labels
-    monkeypatch.setattr(rounds.ValueFit, "from_labels", lambda self, x, y: labelled.append(x) or real(self, x, y))
+    labelled, real = [], ValueFit.learn
+    monkeypatch.setattr(
+        ValueFit, "learn", lambda self, labels, share: labelled.append(labels.x) or real(self, labels, share)
+    )
     train(DI, initial="DoubleIntegrator", failures=[[-0.9, 7.0]], **tiny)
     assert (np.linalg.norm(np.concatenate(labelled) - [-0.9, 7.0], axis=1) < 0.1).any()
 
@@ -124,10 +126,10 @@ def test_the_result_does_not_depend_on_the_cores(tiny, monkeypatch):
 
 
 def test_a_round_that_makes_things_worse_is_undone_and_is_the_last_of_its_kind(tiny, monkeypatch):
-    def spoil(context, policy, *args):
-        return BackupPolicy(policy.system, random_network(context.rng, policy.network.sizes, "relu", 2.0))
+    def spoil(rate, context, barrier):
+        return BackupPolicy(barrier.system, random_network(context.rng, barrier.backup.network.sizes, "relu", 2.0))
 
-    monkeypatch.setattr(rounds, "polish", spoil)
+    monkeypatch.setattr("pncbf_gym.training.improvers.by_gradients.polish", spoil)
     barrier = train(DI, initial="DoubleIntegrator", **tiny | {"polish_rounds": 5})
     assert [(r["kind"], r.get("improved")) for r in barrier.report["rounds"]] == [("polish", False), ("refine", None)]
     np.testing.assert_array_equal(barrier.backup([0.1, 0.2]), load_barrier("DoubleIntegrator").backup([0.1, 0.2]))

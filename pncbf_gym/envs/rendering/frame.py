@@ -5,7 +5,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.rendering.canvas import BLUE, FAINT, GREEN, GREY, ORANGE, PAPER, PURPLE, RED, Canvas
 from pncbf_gym.envs.rendering.scenes import SCENES, state_plane
-from pncbf_gym.systems.system import System
+from pncbf_gym.models.system import System
 
 _WIDTH, _HEIGHT, _BANNER, _SCENE = 512, 384, 32, 384
 _BANNERS = {

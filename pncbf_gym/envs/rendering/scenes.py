@@ -7,8 +7,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.rendering.canvas import FAINT, FORBIDDEN, GREEN, GREY, INK, PAPER, RED, Canvas
+from pncbf_gym.models.system import System
 from pncbf_gym.systems.f16 import ALTITUDE, NORTH, PITCH, ROLL, SPEED
-from pncbf_gym.systems.system import System
 
 _JET_SIDE = [(34, 0), (16, 4), (10, 8), (2, 5), (-16, 5), (-26, 18), (-31, 18), (-29, 3), (-31, -3), (14, -4)]
 _JET_REAR = [(30, 0), (5, 3), (1.5, 6), (1, 19), (-1, 19), (-1.5, 6), (-5, 3), (-30, 0), (-5, -2), (0, -5), (5, -2)]

@@ -1,0 +1,5 @@
+"""Users' functions as formulas: traced into a graph where that is possible, and called from one where it is not."""
+
+from pncbf_gym.compiled.tracing.function import UserFunction
+
+__all__ = ["UserFunction"]

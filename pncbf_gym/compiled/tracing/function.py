@@ -1,0 +1,126 @@
+"""One of the user's functions, in the fastest form that gives the same results as Python."""
+
+import linecache
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.callbacks import Callback
+from pncbf_gym.compiled.graph import Graph, Untraceable, Value, graph_of, replay
+from pncbf_gym.compiled.program import Program
+from pncbf_gym.compiled.tracing.opaque import OpaqueFunction, through_numba, through_python
+from pncbf_gym.compiled.tracing.paths import trace
+from pncbf_gym.compiled.tracing.watch import Watch
+
+_OWN_FOLDER = str(Path(__file__).parents[1])
+
+
+class UserFunction:
+    """`function` of one or two vectors. Calling this on symbols puts it into their graph.
+
+    It is traced if it can be, else compiled whole by Numba, else left in Python.
+
+    Args:
+        examples: Rows of each argument, on which the compiled code must agree with Python.
+        scales: The size of a large change in each entry of each argument.
+        makers: For a function of private objects, which nobody changes: what to try in Numba's place. Each returns
+            the owner of an `OpaqueFunction`.
+
+    Attributes:
+        program: The function alone, compiled.
+        traced: Whether its own operations are in the graph, with exact derivatives and vector instructions.
+        obstacle: The line that keeps it in Python, or None if it is compiled.
+        callback: What calls it in Python, if so.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        examples: Sequence[Array],
+        scales: Sequence[Array],
+        makers: Sequence[Callable[[], Any]] | None = None,
+    ) -> None:
+        self._function, self._examples, self._scales = function, examples, np.concatenate(scales)
+        self._widths = [rows.shape[1] for rows in examples]
+        self._expected = self._in_python()
+        self._watch: Watch | None = Watch(function) if makers is None else None
+        self.obstacle: str | None = None
+        self.callback: Callback | None = None
+        size = self._expected.shape[1]
+        if makers is None:
+            makers = [partial(through_numba, function, self._widths, size, rewrite) for rewrite in (False, True)]
+        self.traced = self._attempt(self._trace)
+        if not (self.traced or any(self._attempt(partial(self._hide, make)) for make in makers)):
+            self.callback, self._watch = through_python(function, self._widths, size), None
+            self._adopt(self._hide(lambda: self.callback))
+
+    def __call__(self, *arguments: Sequence[Value]) -> list[Value]:
+        return replay(self._outputs, graph_of(value for argument in arguments for value in argument), arguments)
+
+    def _in_python(self) -> Array:
+        with np.errstate(all="ignore"):
+            results = [self._function(*map(np.array, rows)) for rows in zip(*self._examples, strict=True)]
+        return np.array([np.asarray(result, dtype=np.float64).ravel() for result in results])
+
+    def _trace(self) -> list[Value]:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return trace(self._function, self._widths)
+
+    def _hide(self, make: Callable[[], Any]) -> list[Value]:
+        graph = Graph()
+        inputs = [value for pair in enumerate(self._widths) for value in graph.inputs(*pair)]
+        return OpaqueFunction(make(), self._scales, self._expected.shape[1])(inputs)
+
+    def _adopt(self, outputs: list[Value]) -> None:
+        self._outputs = outputs
+        self.program = Program(self, *self._widths)
+
+    def _attempt(self, record: Callable[[], list[Value]]) -> bool:
+        try:
+            self._adopt(record())
+        except (Exception, Untraceable) as error:  # Unsupported code shows as many kinds of exception.
+            self.obstacle = self.obstacle or self._describe(error)
+            return False
+        found, expected = self.program(self._examples[0], self._examples[-1]), self._expected
+        sizes = np.abs(expected).max(axis=0)
+        if found.shape != expected.shape or not (np.abs(found - expected) <= 1e-6 * sizes + 1e-12 * sizes.max()).all():
+            self.obstacle = self.obstacle or f"{self._place([])} gives other results when it is compiled"
+            return False
+        self.obstacle = None
+        return True
+
+    def _place(self, frames: list[tuple[str, int]]) -> str:
+        code = getattr(self._function, "__code__", None)
+        frames = frames or ([(code.co_filename, code.co_firstlineno)] if code else [])
+        if not frames:
+            return repr(self._function)
+        file, line = frames[-1]
+        source = linecache.getline(file, line).strip()
+        return f"line {line} of {Path(file).name}" + (f", `{source}`," if source else "")
+
+    def _describe(self, error: BaseException) -> str:
+        frames = [(frame.filename, frame.lineno or 0) for frame in traceback.extract_tb(error.__traceback__)]
+        frames = [frame for frame in frames if not frame[0].startswith(_OWN_FOLDER)]
+        users = [frame for frame in frames if frame[0] == frames[0][0] or "-packages" not in frame[0]]
+        what = error.args[0] if isinstance(error, Untraceable) else "an operation that takes only plain numbers"
+        return f"{self._place(users)} has {what}"
+
+    def changed_inputs(self) -> list[str]:
+        """The names of values that the compiled code holds, and that have since changed. Each is reported once."""
+        if self._watch is None or not (names := self._watch.changed()):
+            return []
+        try:  # The watch errs toward alarm, and equal graphs share their machine code.
+            outputs = self._trace()
+            again = Program(lambda *rows: replay(outputs, rows[0][0].graph, rows), *self._widths)
+            same = again.address == self.program.address
+        except (Exception, Untraceable):
+            same = False
+        self._watch = Watch(self._function) if same else None
+        return [] if same else names

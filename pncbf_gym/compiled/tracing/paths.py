@@ -1,0 +1,54 @@
+"""Record a function by running it on symbols, once for each way through its branches."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+from pncbf_gym.compiled.elementary import where
+from pncbf_gym.compiled.graph import Graph, Symbol, Untraceable, Value, apply
+from pncbf_gym.compiled.symbol_arrays import lifted, objects
+from pncbf_gym.compiled.tracing.stand_ins import StandIns
+
+# Every path is computed for every state, so a function with more is faster as a whole, through Numba.
+_MOST_PATHS = 64
+
+
+class _Tracer:
+    def __init__(self, function: Callable[..., Any], widths: Sequence[int]) -> None:
+        self._function, self._widths, self._graph, self._paths = function, widths, Graph(), 0
+
+    def _run(self, choices: list[bool]) -> tuple[list[Symbol], list[Value]]:
+        """The conditions met, and whether the path is valid followed by its outputs. Later branches are all taken."""
+        self._paths += 1
+        met: list[Symbol] = []
+        answers: dict[int, bool] = {}
+
+        def decide(condition: Symbol) -> bool:
+            if condition.index not in answers:
+                if self._paths + len(met) - len(choices) >= _MOST_PATHS:
+                    raise Untraceable("a loop or a long series of branches that depends on the state")
+                answers[condition.index] = choices[len(met)] if len(met) < len(choices) else True
+                met.append(condition)
+            return answers[condition.index]
+
+        graph = self._graph
+        graph.decide, graph.conditions = decide, []
+        arguments = [lifted(objects(graph.inputs(*pair))) for pair in enumerate(self._widths)]
+        outputs = objects(StandIns().of(self._function)(*arguments)).ravel().tolist()
+        valid = reduce(lambda a, b: apply("and", a, b), graph.conditions, 1.0)
+        return met, [valid, *(value if isinstance(value, Symbol) else float(value) for value in outputs)]
+
+    def explore(self, choices: list[bool]) -> list[Value]:
+        """The results over all paths that begin with `choices`."""
+        met, results = self._run(choices)
+        for depth in range(len(met) - 1, len(choices) - 1, -1):
+            others = self.explore([*choices, *[True] * (depth - len(choices)), False])
+            results = [where(met[depth], a, b) for a, b in zip(results, others, strict=True)]
+        return results
+
+
+def trace(function: Callable[..., Any], widths: Sequence[int]) -> list[Value]:
+    """The flattened outputs of `function`, which takes a vector of each width. NaN where it would raise IndexError."""
+    valid, *outputs = _Tracer(function, widths).explore([])
+    return [where(valid, value, math.nan) for value in outputs]

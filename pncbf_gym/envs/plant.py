@@ -1,0 +1,190 @@
+"""The plant behind both envs: a batch of states, stepped by one kernel."""
+
+import math
+import warnings
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cloudpickle
+import gymnasium as gym
+import numpy as np
+
+from pncbf_gym.arrays import Array, contiguous
+from pncbf_gym.compiled.jit import call, hot_kernel
+from pncbf_gym.compiled.reductions import all_finite
+from pncbf_gym.compiled.tracing import UserFunction
+from pncbf_gym.compiled.transient import Transient
+from pncbf_gym.envs.imperfections import Imperfections
+from pncbf_gym.envs.tasks import BUILT_IN_TASKS, Reward, stay_alive
+from pncbf_gym.errors import InputError, ModelError, PncbfWarning
+from pncbf_gym.inputs import as_floats, as_shaped
+from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.models.system import System
+from pncbf_gym.systems.catalogue import built_in
+
+OBSERVATION_LIMIT = 10.0
+_BLOCK = 64
+
+
+class Step(NamedTuple):
+    """The next states, h and the observations there, and scores (N, 2): the reward and the cost."""
+
+    after: Array
+    h: Array
+    observations: Array
+    scores: Array
+
+
+@hot_kernel
+def _step_rows(model: CompiledModel, reward: int, low: Array, high: Array, x: Array, u: Array, out: Step) -> None:
+    """The reward is NaN if anything about the step is not finite."""
+    size = min(_BLOCK, len(x))
+    controls, features, rewards = np.empty((size, model.n_u)), np.empty((size, model.n_features)), np.empty(size)
+    after, h, observations, scores = out
+    for first in range(0, len(x), _BLOCK):
+        count = min(_BLOCK, len(x) - first)
+        for k in range(count):
+            for j in range(model.n_u):
+                controls[k, j] = min(max(u[first + k, j], low[j]), high[j])
+        call(model.step, count, x[first], controls, 0, after[first])
+        call(model.h, count, after[first], controls, 0, h[first])
+        call(model.features, count, after[first], controls, 0, features)
+        call(reward, count, after[first], controls, 0, rewards)
+        for k in range(count):
+            row, check, cost = first + k, 0.0, 0.0
+            for j in range(model.n_features):
+                observations[row, j] = min(max(features[k, j], -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
+                check += features[k, j]
+            for j in range(model.n_h):
+                cost = 1.0 if h[row, j] > 0 else cost
+                check += h[row, j]
+            for j in range(model.n_x):
+                check += after[row, j]
+            scores[row, 0], scores[row, 1] = rewards[k] if math.isfinite(check) else np.nan, cost
+
+
+def observe(system: System, x: Array) -> Array:
+    """What the envs show an agent of the states (N, n_x): the system's features, bounded, in float32."""
+    features = system.model.apply(system.model.functions["features"].program, x)
+    return np.minimum(np.maximum(features, -OBSERVATION_LIMIT), OBSERVATION_LIMIT).astype(np.float32)
+
+
+class Plant(Transient):
+    """`count` copies of a system. Each step makes new arrays, and a reset writes into the present ones.
+
+    Attributes:
+        state: (count, n_x), or None before the first reset.
+        measured: The state with sensor noise.
+    """
+
+    def __init__(
+        self,
+        system: System | str,
+        count: int,
+        reward: Reward | None = None,
+        disturbance: float = 0.0,
+        sensor_noise: Any = 0.0,
+        action_delay: int = 0,
+        **constants: Any,
+    ) -> None:
+        if isinstance(system, str):
+            system = built_in(system, **constants)
+            reward = reward or BUILT_IN_TASKS[system.name](system)
+        elif constants:
+            raise InputError(
+                f"Unknown option {next(iter(constants))!r} for {system.name}. Use render_mode, "
+                "terminate_on_violation, disturbance, sensor_noise or action_delay."
+            )
+        self.system, self.count, self.reward = system, count, reward or stay_alive
+        self.imperfections = Imperfections(
+            system, count, disturbance=disturbance, sensor_noise=sensor_noise, action_delay=action_delay
+        )
+        self.survives_overflow = False
+        self.state: Any = None
+        self.measured: Any = None
+        self._unlimited = np.full(system.n_u, -np.inf), np.full(system.n_u, np.inf)
+
+    def spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Box]:
+        """The observation space and the action space of one env."""
+        low, high = (limit.astype(np.float32) for limit in (self.system.control_low, self.system.control_high))
+        observations = gym.spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (self.system.n_features,), np.float32)
+        return observations, gym.spaces.Box(low, high)
+
+    @cached_property
+    def _reward(self) -> UserFunction:
+        functions = self.system.model.functions
+        reward = UserFunction(self.reward, self.system.examples, functions.scales)
+        if reward.obstacle:
+            message = f"pncbf_gym cannot compile the reward: {reward.obstacle}. It runs in Python, some 10 µs a step."
+            warnings.warn(f"{self.system.name}: {message}", PncbfWarning, stacklevel=2)
+        return reward
+
+    def require_reset(self) -> None:
+        if self.state is None:
+            raise gym.error.ResetNeeded("The env has no state yet. Call reset() first.")
+
+    def requested_states(self, options: dict[str, Any] | None, allowed: tuple[str, ...]) -> Array | None:
+        """The checked (count, n_x) of `options["state"]`. One state serves for every env."""
+        for key in options or ():
+            if key not in allowed:
+                raise InputError(f"Unknown reset option {key!r}. Use {' or '.join(map(repr, allowed))}.")
+        if not options or options.get("state") is None:
+            return None
+        x, n_x = as_floats(options["state"], "state"), self.system.n_x
+        if x.shape == (n_x,) or "reset_mask" not in allowed:
+            return np.tile(as_shaped(x, (n_x,), "state"), (self.count, 1))
+        return as_shaped(x, (self.count, n_x), "state")
+
+    def reset(self, rng: np.random.Generator, mask: Array, states: Array | None) -> tuple[Array, Array]:
+        """Restart the rows of `mask`, from `states` or at random. Return their observations and h."""
+        starts = self.system.sample_start(rng, int(mask.sum())) if states is None else states[mask]
+        readings = self.imperfections.measured(rng, starts, mask)
+        if self.state is None:
+            self.state = self.measured = np.zeros((self.count, self.system.n_x))
+        if self.imperfections.alters_readings and self.measured is self.state:
+            self.measured = self.state.copy()
+        rows = np.flatnonzero(mask)
+        self.state[rows], self.measured[rows] = starts, readings
+        self.imperfections.reset(rng, mask)
+        return observe(self.system, readings), self.system.h(starts)
+
+    def step(self, rng: np.random.Generator, u: Array) -> tuple[Array, Array, Array]:
+        """Apply checked actions (count, n_u), clipped to the limits. Return observations, h, (reward, cost)."""
+        system, limits = self.system, (self.system.control_low, self.system.control_high)
+        if self.imperfections.alters_actions:
+            u, limits = self.imperfections.applied(rng, system.clip(u)), self._unlimited
+        step = self.advance(rng, u, limits)
+        observations = step.observations
+        if not all_finite(step.scores):
+            self._handle_overflow(step)
+        self.state = self.measured = step.after
+        if self.imperfections.alters_readings:
+            self.measured = self.imperfections.measured(rng, step.after)
+            observations = observe(system, self.measured)
+        return observations, step.h, step.scores
+
+    def advance(self, rng: np.random.Generator, u: Array, limits: tuple[Array, Array]) -> Step:
+        """The physics: one step from `state`, under the controls u clipped to `limits`."""
+        system, count, model = self.system, self.count, self.system.model
+        observations = np.empty((count, system.n_features), np.float32)
+        step = Step(np.empty((count, system.n_x)), np.empty((count, system.n_h)), observations, np.empty((count, 2)))
+        shared = (model.compiled, self._reward.program.address, *limits)
+        model.run(_step_rows, shared, (contiguous(self.state), contiguous(u), step), 0.03 + model.stepper.cost)
+        return step
+
+    def _handle_overflow(self, step: Step) -> None:
+        if self._reward.callback is not None:
+            self._reward.callback.raise_pending()
+        rows = np.flatnonzero(~np.isfinite(step.scores[:, 0]))
+        if not self.survives_overflow:
+            raise ModelError(
+                f"{self.system.name}: the step from x = {self.state[rows[0]]} gave NaN or inf in the state, h, "
+                "features or reward. Keep them finite there and within any table that they index, or use a smaller dt."
+            )
+        step.after[rows], step.h[rows], step.observations[rows], step.scores[rows] = self.state[rows], np.inf, 0, (0, 1)
+
+    def __getstate__(self) -> bytes:
+        return bytes(cloudpickle.dumps(super().__getstate__()))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))

@@ -1,0 +1,123 @@
+"""`evaluate`: how safe an agent is with a filter, and without one."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.envs.imperfections import ERRORS
+from pncbf_gym.envs.registration import resolve_system
+from pncbf_gym.episodes.experiment import Experiment
+from pncbf_gym.episodes.failures import load_failures
+from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
+from pncbf_gym.episodes.metrics import summarise
+from pncbf_gym.episodes.on_env import copies_for, real_env
+from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.episodes.running import Agent, Outcome
+from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice
+from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.inputs import require_count
+from pncbf_gym.models.system import System
+from pncbf_gym.wrappers.reader import StateSource
+
+STARTS = ("box", "reset", "safe")
+
+
+def evaluate(
+    env: Any,
+    barrier: Barrier | PathLike | None = None,
+    *,
+    agent: Any = "bang-bang",
+    vec_normalize: Any = None,
+    episodes: int = 500,
+    steps: int | None = None,
+    starts: str = "reset",
+    seed: int = 0,
+    disturbance: float = 0.0,
+    sensor_noise: Any = 0.0,
+    action_delay: int = 0,
+    system: Any = None,
+    read_state: StateSource = None,
+    workers: int = 1,
+    ray: str | None = None,
+    **filter_options: Any,
+) -> dict[str, dict[str, Any]]:
+    """Run an agent from the same starts without and with a filter. Returns {"unfiltered": ..., "filtered": ...}.
+
+    Args:
+        env: An env id, an env or a `System`. Only its system is used, unless `system` is given.
+        barrier: A barrier or its file. The shipped one if omitted.
+        agent: "paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial" or "gradient"; a function of
+            the state; or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics.
+        steps: The length of an episode. The system's if omitted.
+        starts: "reset" as the wrapped env draws them, "box" from all states within the limits, savable or not,
+            or "safe" from those of the box that the filter vouches for.
+        disturbance, sensor_noise, action_delay: Errors of the simulation, of which the filter is told.
+        system, read_state: The model of `env`, and how to read its state. The episodes then run on `env` itself,
+            which has its own errors.
+        workers, ray: As in `verify`.
+        filter_options: Arguments of `SafetyFilter`, such as `shield`.
+    """
+    require_choice("kind of starts", starts, STARTS)
+    count, seed = require_count("episodes", episodes), require_count("seed", seed, least=0)
+    steps = None if steps is None else require_count("steps", steps)
+    errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
+    told, pool, wrapper = {key: value for key, value in errors.items() if np.any(value)}, Workers(workers, ray), None
+    if (real := real_env(env, system, read_state)) is None:
+        real = copies_for(agent, system := resolve_system(env))
+    if real is None:
+        safety = _told_if_possible(barrier, system, told, filter_options)
+    elif starts == "reset":
+        wrapper = real.filtered(barrier, **told, **filter_options)
+        safety = wrapper.filter
+    else:
+        raise InputError('An env of its own can only start from its resets. Pass starts="reset".')
+    experiment = Experiment(safety, agent, vec_normalize, starts, steps, errors, real, wrapper)
+    jobs = [
+        Job("episodes", experiment.outcome, (*batch, used))
+        for batch in experiment.batches(count, seed)
+        for used in (False, True)
+    ]
+    outcomes = run_resumably(jobs, pool, f"evaluate-{experiment.fingerprint()}", disable=True)
+    return {
+        "unfiltered": summarise(Outcome.joined(outcomes[::2])),
+        "filtered": summarise(Outcome.joined(outcomes[1::2])),
+    }
+
+
+def _told_if_possible(barrier: Any, system: System, told: dict[str, Any], options: dict[str, Any]) -> SafetyFilter:
+    try:
+        return SafetyFilter(barrier, system=system, **told, **options)
+    except ErrorsTooLarge as refusal:  # How the barrier fares is still worth knowing.
+        message = f"{refusal}\nThe filter is evaluated without being told of the errors."
+        warnings.warn(message, PncbfWarning, stacklevel=3)
+        return SafetyFilter(barrier, system=system, **options)
+
+
+def replay(env: Any, barrier: Barrier | PathLike | None, path: PathLike, **overrides: Any) -> list[dict[str, Any]]:
+    """Run each saved failure again, through the filter that it broke unless `overrides` change that."""
+    system = resolve_system(env)
+    failures, options = load_failures(path, system)
+    safety, rows = SafetyFilter(barrier, system=system, **(options | overrides)), []
+    errors = {key: options[key] for key in ERRORS if key in options}
+    for index, failure in enumerate(failures):
+        outcome = run_episodes(
+            safety.system, safety, _script(failure.actions), failure.states[:1], steps=len(failure.actions), **errors
+        )
+        rows.append(
+            {
+                "failure": index,
+                "start_in_safe_set": bool(outcome.vouched[0]),
+                "violated": bool(outcome.violated[0]),
+                "steps": int(outcome.steps[0]),
+                "peak_level": float(outcome.peak[0]),
+            }
+        )
+    return rows
+
+
+def _script(actions: Array) -> Agent:
+    return lambda x, step: actions[step][None]

@@ -1,0 +1,107 @@
+"""Episodes on a system's own model, from chosen starts."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.reductions import row_maxima
+from pncbf_gym.envs.starts import reset_rows
+from pncbf_gym.envs.sub_envs import sub_envs
+from pncbf_gym.envs.vector import SystemVectorEnv
+from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Outcome, play
+from pncbf_gym.errors import BarrierError
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.session import Session
+from pncbf_gym.models.system import Sampler, System
+from pncbf_gym.wrappers.reader import StateReader
+
+
+@contextmanager
+def _past_violations(envs: VectorEnv) -> Iterator[None]:
+    """Let the runner alone decide when an episode stops. One that overflows is then merely lost."""
+    subs, wanted = sub_envs(envs), {"terminate_on_violation": False, "survives_overflow": True}
+    before = {name: subs.get(name, [0])[0] for name in wanted}
+    try:
+        for name, value in wanted.items():
+            subs.set(name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            subs.set(name, value)
+
+
+def _of_last_step(info: dict[str, Any], key: str) -> Array:
+    """Under SAME_STEP, the top-level keys of an env that just ended belong to its next episode."""
+    if "final_info" not in info:
+        return np.asarray(info[key])
+    return np.where(info["_final_info"][:, None], info["final_info"][key], info[key])
+
+
+class _ModelWorld:
+    """A vector env of the system, with one episode in each of its envs."""
+
+    def __init__(self, system: System, envs: VectorEnv, safety: SafetyFilter | None, starts: Array, seed: int) -> None:
+        self.system, self.count, self.seconds = system, len(starts), 0.0
+        self._envs, self._safety, self._seed = envs, safety, seed
+        self._session = None if safety is None else Session(safety.core, self.count)
+        self._read, self._starts, self._seen = StateReader(envs, system, None), starts, starts.copy()
+
+    def begin(self, mask: Array) -> tuple[Array, Array]:
+        reset_rows(self._envs, self._seed, {"state": self._starts})
+        self._seen = self._read().copy()
+        return self._starts, ~mask if self._safety is None else self._safety.in_safe_set(self._starts)
+
+    def readings(self) -> Array:
+        return self._seen.copy()
+
+    def step(self, wanted: Array, running: Array) -> Move:
+        sent, correction, status = wanted.copy(), np.zeros(self.count), np.full(self.count, UNFILTERED, np.int8)
+        if self._session is not None:
+            began = time.perf_counter()
+            decision = self._session.decide(self._seen[running], wanted[running], running)
+            self.seconds += time.perf_counter() - began
+            sent[running], correction[running], status[running] = decision.action, decision.correction, decision.status
+        _, _, terminated, truncated, info = self._envs.step(sent)
+        # The envs of stopped episodes run on, perhaps to overflow, but their agents see where they stopped.
+        self._seen[running] = self._read()[running]
+        peak = row_maxima(_of_last_step(info, "constraint_values") / self.system.h_scale)
+        return Move(_of_last_step(info, "state"), peak, terminated | truncated, sent, correction, status)
+
+
+def run_episodes(
+    system: System,
+    safety: SafetyFilter | None,
+    agent: Agent,
+    starts: Array,
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    ceiling: float = 0.0,
+    record: bool = False,
+    envs: VectorEnv | None = None,
+    **errors: Any,
+) -> Outcome:
+    """`play` one episode from each start: on `envs`, one for each, or else on new ones with these `errors`."""
+    envs = envs or SystemVectorEnv(system, len(starts), -1, **errors)
+    with _past_violations(envs):
+        world = _ModelWorld(system, envs, safety, starts, seed)
+        return play(world, agent, steps or system.episode_steps, ceiling=ceiling, record=record)
+
+
+def vouched_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generator, count: int) -> Array:
+    """`count` independent draws from `sample`, given that the filter vouches for them."""
+    found, tried = np.empty((0, safety.system.n_x)), 0
+    while len(found) < count:
+        x = sample(rng, max(2 * (count - len(found)), 512))
+        found, tried = np.concatenate([found, x[safety.in_safe_set(x)]]), tried + len(x)
+        if tried > 20_000 and len(found) < tried / 2000:
+            raise BarrierError(
+                f"The filter vouches for only {len(found)} of {tried} sampled states. Lower the margin, or train "
+                "a better barrier."
+            )
+    return found[:count]

@@ -1,0 +1,133 @@
+"""`verify`: measure how safe a filter is."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.envs.imperfections import ERRORS
+from pncbf_gym.envs.registration import resolve_system
+from pncbf_gym.episodes.adversary import search
+from pncbf_gym.episodes.conditions import check_conditions
+from pncbf_gym.episodes.experiment import Experiment
+from pncbf_gym.episodes.failures import save_failures
+from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
+from pncbf_gym.episodes.metrics import trials_needed, upper_bound
+from pncbf_gym.episodes.on_env import copies_for, real_env
+from pncbf_gym.files import PathLike, require_writable
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.inputs import require_count, require_number
+from pncbf_gym.wrappers.reader import StateSource
+
+
+def _seeded(check: Callable[..., Any], safety: SafetyFilter, seed: int, count: int) -> Any:
+    return check(safety, np.random.default_rng(seed), count)
+
+
+def verify(
+    env: Any,
+    barrier: Barrier | PathLike | None = None,
+    *,
+    agent: Any = "bang-bang",
+    vec_normalize: Any = None,
+    max_failure_rate: float | None = None,
+    confidence: float = 1 - 1e-6,
+    episodes: int | None = None,
+    samples: int = 10_000,
+    generations: int = 10,
+    failures: PathLike | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    system: Any = None,
+    read_state: StateSource = None,
+    workers: int = 1,
+    ray: str | None = None,
+    **filter_options: Any,
+) -> dict[str, Any]:
+    """Check a barrier's conditions, attack its filter, and bound its failure rate. See docs/guarantees.md.
+
+    Args:
+        env: An env id, an env or a `System`. Only its system is used, unless `system` is given.
+        barrier: A barrier or its file. The shipped one if omitted.
+        agent: The agent that the bound is for, as in `evaluate`.
+        max_failure_rate: The bound to reach. The result's "met" says whether it was.
+        episodes: For the bound. If omitted, the fewest that can show `max_failure_rate`, or else 1e-3.
+        samples: States in the interior, and as many on the boundary, at which the conditions are checked.
+        generations: Of the adversary's search.
+        failures: A file in which to save every failure, if there is any.
+        system, read_state: The model of `env`, and how to read its state. The bound's episodes then run on `env`
+            itself. The conditions and the adversary, which must choose states, stay on the barrier's model.
+        workers, ray: Run the episodes in so many processes, or on the Ray cluster at this address. The result is the
+            same. After an interruption, the same call resumes.
+        filter_options: Arguments of `SafetyFilter`, such as `shield`.
+
+    Returns:
+        A dict with the parts "conditions", "adversary" and "bound", and "met".
+    """
+    if (real := real_env(env, system, read_state)) is None:
+        real = copies_for(agent, system := resolve_system(env))
+    wrapper = None if real is None else real.filtered(barrier, **filter_options)
+    safety = SafetyFilter(barrier, system=system, **filter_options) if wrapper is None else wrapper.filter
+    system, errors = safety.system, {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}
+    risk = 1 - require_number("confidence", confidence, positive=True, below=1)
+    rate = 1e-3 if max_failure_rate is None else max_failure_rate
+    needed = trials_needed(require_number("max_failure_rate", rate, positive=True, below=1), risk)
+    count = needed if episodes is None else require_count("episodes", episodes)
+    require_count("generations", generations)
+    if failures is not None:
+        require_writable(failures)
+    samples, seed = require_count("samples", samples), require_count("seed", seed, least=0)
+    experiment, pool = (
+        Experiment(safety, agent, vec_normalize, "safe", None, errors, real, wrapper),
+        Workers(workers, ray),
+    )
+    # These seeds are apart from those of training and of `evaluate`.
+    first, second, third = np.random.default_rng([seed, 0x5AFE]).integers(2**31, size=3).tolist()
+    attack = partial(_seeded, search, safety)
+    jobs = [
+        Job("conditions", partial(_seeded, check_conditions, safety), (first, samples), weight=0),
+        Job("adversary", attack, (second, generations), weight=generations * system.model.effort.population),
+        *(Job("bound", experiment.failures, batch, weight=batch[0]) for batch in experiment.batches(count, third)),
+    ]
+    bar = {"desc": f"Verifying {system.name}", "unit": " episodes", "disable": None if progress else True}
+    conditions, (attacks, closest), *batches = run_resumably(jobs, pool, f"verify-{experiment.fingerprint()}", **bar)
+    drawn = [failure for batch in batches for failure in batch]
+
+    options = safety.options
+    saved = failures is not None and bool(attacks or drawn)
+    if failures is not None and saved:
+        save_failures(failures, system, attacks + drawn, options)
+    bound = upper_bound(len(drawn), count, risk)
+    name = f"the {agent} agent" if isinstance(agent, str) else "the given agent"
+    if real is None:
+        steps, world = system.episode_steps, "the model with the given errors" if errors else "the exact model"
+        source, rest = f"{system.name}'s sampler", "or of other model error" if errors else "or of model error"
+    else:
+        steps, world, source, rest = real.episode_steps, "the env itself", "its resets", "or of other envs"
+    covers = (
+        f"With confidence {confidence:.10g}, an episode of {steps} steps breaks a limit at a step's end with "
+        f"probability at most {bound:.3g}, for {name}, {world}, the shield {'on' if options['shield'] else 'off'}, "
+        f"and a start drawn from {source} given that the filter vouches for it. It says nothing of other agents, "
+        f"starts or lengths, {rest}."
+    )
+    return {
+        "system": system.name,
+        "filter": options,
+        "conditions": conditions,
+        "adversary": {
+            "episodes": generations * system.model.effort.population,
+            "failures": len(attacks),
+            "highest_level": closest,
+        },
+        "bound": {
+            "episodes": count,
+            "failures": len(drawn),
+            "failure_rate": bound,
+            "confidence": confidence,
+            "covers": covers,
+        },
+        "failures_file": str(failures) if saved else None,
+        "met": None if max_failure_rate is None else bound <= max_failure_rate,
+    }

@@ -1,1 +1,0 @@
-"""`evaluate`, and the figures that it reports."""

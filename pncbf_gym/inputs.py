@@ -1,0 +1,50 @@
+"""Check users' input, and convert it into arrays and numbers."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.reductions import all_finite
+from pncbf_gym.errors import InputError
+
+
+def as_floats(value: Any, what: str) -> Array:
+    """Copy a number, sequence, array or torch tensor into a new float64 array."""
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().double().numpy()
+    try:
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} is not numeric ({error})", "Pass an array of numbers.") from None
+
+
+def as_shaped(value: Any, shape: tuple[int, ...], what: str) -> Array:
+    """Copy `value` into a finite float64 array of `shape`. A last axis of one may be left out."""
+    array = as_floats(value, what)
+    if array.shape != shape:
+        if (*array.shape, 1) != shape:
+            raise InputError(f"The {what} has shape {array.shape}", f"Pass an array of shape {shape}.")
+        array = array.reshape(shape)
+    if not all_finite(array):
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise InputError(f"The {what} holds NaN or inf at index {index}", "Check the code that produced it.")
+    return array
+
+
+def require_number(what: str, value: Any, *, positive: bool = False, below: float = math.inf) -> float:
+    """Return `value` as a float if it lies in [0, below), or in (0, below) when `positive`."""
+    if not isinstance(value, Real) or not 0 <= float(value) < below or (positive and value == 0):
+        bound = "above 0" if positive else "of at least 0"
+        bound += f" and below {below:g}" if below < math.inf else ""
+        raise InputError(f"{what} is {value!r}", f"Pass a finite number {bound}.")
+    return float(value)
+
+
+def require_count(what: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int if it is a whole number of at least `least`."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} is {value!r}", f"Pass a whole number of at least {least}.")
+    return int(value)

@@ -1,0 +1,136 @@
+"""The actions that a system can take: any in a box, or a few whole numbers."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.errors import InputError
+
+_MOST_CHOICES = 256  # The filter may have to simulate each.
+
+
+@kernel
+def _clip_to_single(low: Array, high: Array, u: Array) -> None:
+    for n in range(len(u)):
+        for j in range(len(low)):
+            u[n, j] = np.float32(min(max(u[n, j], low[j]), high[j]))
+
+
+class Actions:
+    """Any float32 controls from `low` to `high`, each (n_u,). Inside the package, controls are rows of float64.
+
+    Attributes:
+        rounding: The operation of a graph that makes a number one that an env can receive.
+        choices: Every action as a row of controls, or None if there is no end of them.
+    """
+
+    rounding = "single"
+    choices: Array | None = None
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.centre, self.radius = (low + high) / 2, (high - low) / 2
+        self.low, self.high = _inward(low, high), _inward(high, low)
+
+    def require(self, u: Array) -> None:
+        """Refuse any of an agent's controls (..., n_u) that cannot be taken for an action."""
+
+    def admit(self, u: Array) -> None:
+        """Replace controls (N, n_u) by the nearest actions, in place, so that what is checked is what is sent."""
+        _clip_to_single(self.low, self.high, u)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A random action, in which each control is at a limit as often as not."""
+        return np.clip(self.centre + self.radius * rng.uniform(-2, 2, len(self.low)), self.low, self.high)
+
+    def others(self, u: Array) -> Array:
+        """What is worth trying in place of each refused action (N, n_u), the nearest first: (N, K, n_u)."""
+        return np.empty((len(u), 0, u.shape[1]))
+
+    def require_space(self, space: Space[Any], system: str) -> None:
+        """Refuse an env's action space unless it takes all of these actions."""
+        if not isinstance(space, Box) or space.shape != self.low.shape or space.dtype.kind != "f":
+            raise InputError(f"The action space is {space}. {system} needs a float Box of shape {self.low.shape}.")
+        if (space.low > self.low).any() or (space.high < self.high).any():
+            raise InputError(
+                f"{system}'s control limits, {self.low} to {self.high}, reach beyond the env's action space, "
+                f"{space}. Narrow control_limits to what the env accepts."
+            )
+
+    def for_env(self, u: Array, dtype: Any = np.float32) -> Any:
+        """Controls (..., n_u) in the form that an env takes, whose Box, if it has one, is of `dtype`."""
+        return u.astype(dtype)
+
+    def traceable(self, u: Array, dtype: Any) -> Any:
+        """`for_env` for one action, in a form that also takes symbols."""
+        return np.array(u, dtype=dtype)
+
+
+class Choices(Actions):
+    """The actions of a Discrete or a MultiDiscrete space."""
+
+    rounding = "rint"
+    choices: Array
+
+    def __init__(self, space: Space[Any], low: Array, high: Array) -> None:
+        super().__init__(low, high)
+        self._space, self.choices = space, np.array(list(itertools.product(*map(np.arange, low, high + 1))))
+        self._ranges, self._scalar = np.array([low, high], int).T.tolist(), isinstance(space, Discrete)
+
+    def require(self, u: Array) -> None:
+        if not ((u == np.rint(u)) & (self.low <= u) & (u <= self.high)).all():
+            low, high = (np.squeeze(side.astype(int)) for side in (self.low, self.high))
+            raise InputError(f"The action is {np.squeeze(u)}. This env takes whole numbers from {low} to {high}.")
+
+    def admit(self, u: Array) -> None:
+        super().admit(u)
+        np.rint(u, out=u)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return np.asarray(rng.choice(self.choices))
+
+    def others(self, u: Array) -> Array:
+        distances = (((self.choices - u[:, None]) / self.radius) ** 2).sum(axis=2)
+        return self.choices[distances.argsort(axis=1, kind="stable")[:, 1:]]
+
+    def require_space(self, space: Space[Any], system: str) -> None:
+        if space != self._space:
+            raise InputError(f"The action space is {space}, but {system} was made for {self._space}.")
+
+    def for_env(self, u: Array, dtype: Any = None) -> Any:
+        whole = np.rint(u).astype(self._space.dtype)
+        return whole[..., 0][()] if self._scalar else whole
+
+    def traceable(self, u: Array, dtype: Any) -> Any:
+        whole = []
+        for value, (choice, last) in zip(u, self._ranges, strict=True):
+            while choice < last and value > choice + 0.5:  # A symbol takes a branch for each choice.
+                choice += 1
+            whole.append(choice)
+        return whole[0] if self._scalar else np.array(whole, dtype=dtype)
+
+
+def actions_of(space: Space[Any]) -> Actions:
+    """The actions of an env's space, if it is one that the filter can work with."""
+    if isinstance(space, Box) and len(space.shape) == 1 and space.dtype.kind == "f" and space.is_bounded():
+        return Actions(space.low.astype(float), space.high.astype(float))
+    if isinstance(space, Discrete | MultiDiscrete) and len(space.shape or ()) <= 1:
+        counts = np.atleast_1d(space.n if isinstance(space, Discrete) else space.nvec)
+        if counts.min() > 1 and math.prod(counts.tolist()) <= _MOST_CHOICES:
+            low = np.atleast_1d(space.start).astype(float)
+            return Choices(space, low, low + counts - 1)
+    raise InputError(
+        f"The action space is {space}. The filter takes a bounded Box of floats with one axis, or a Discrete or "
+        f"MultiDiscrete of 2 to {_MOST_CHOICES} actions."
+    )
+
+
+def _inward(limit: Array, toward: Array) -> Array:
+    """The nearest float32 values that do not pass `limit`, since actions travel as float32."""
+    rounded = limit.astype(np.float32)
+    outside = (rounded - limit) * (toward - limit) < 0
+    return np.where(outside, np.nextafter(rounded, toward.astype(np.float32)), rounded).astype(np.float64)

@@ -1,0 +1,86 @@
+"""A system's functions by name, compiled at first use, and what users must be told about them."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.tracing import UserFunction
+from pncbf_gym.errors import ModelError, PncbfWarning
+
+# The functions that kernels call. They compile together, so that one warning covers them.
+_CORE = ("f", "g", "h", "features", "step")
+
+
+class FunctionTable:
+    """Plain functions, with example states and controls on which their compiled code is checked.
+
+    Attributes:
+        scales: The size of a large change in each state, and in each control.
+        in_python: Whether any function could not be compiled.
+    """
+
+    def __init__(
+        self,
+        system: str,
+        functions: dict[str, Callable[..., Any]],
+        examples: tuple[Array, Array],
+        scales: tuple[Array, Array],
+    ) -> None:
+        self.system, self._plain, self.examples, self.scales = system, functions, examples, scales
+        self._compiled: dict[str, UserFunction] = {}
+        self.in_python = False
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._plain
+
+    def __getitem__(self, key: str) -> UserFunction:
+        if key not in self._compiled:
+            self._compile(
+                [name for name in dict.fromkeys((*_CORE, key)) if name in self and name not in self._compiled]
+            )
+        return self._compiled[key]
+
+    def _compile(self, keys: list[str]) -> None:
+        for key in keys:
+            count = 1 + (key == "step")
+            self._compiled[key] = UserFunction(self._plain[key], self.examples[:count], self.scales[:count])
+        slow = [f"{key}: {self._compiled[key].obstacle}" for key in keys if self._compiled[key].obstacle]
+        if slow:
+            self.in_python = True
+            warnings.warn(
+                f"{self.system}: pncbf_gym cannot compile {'; '.join(slow)}. It runs in Python instead, which makes "
+                "training and the shield many times slower. Write that line with math, NumPy and plain functions.",
+                PncbfWarning,
+                stacklevel=5,
+            )
+
+    def adopt(self, key: str, function: UserFunction) -> None:
+        """Take in a function that was compiled elsewhere, so that what it raises is passed on."""
+        self._compiled[key] = function
+        self.in_python |= function.callback is not None
+
+    def raise_pending(self) -> None:
+        """Raise what a function that runs in Python raised inside the last kernel."""
+        for key, function in self._compiled.items():
+            try:
+                if function.callback is not None:
+                    function.callback.raise_pending()
+            except Exception as error:
+                raise ModelError(f"{self.system}: {key} raised {error!r}. Make it defined for every state.") from error
+
+    def warn_of_changes(self) -> None:
+        """Warn, once, if a compiled function reads something that has changed since."""
+        for key, function in self._compiled.items():
+            if names := function.changed_inputs():
+                warnings.warn(
+                    f"{self.system}: {key} reads {', '.join(names[:3])}, which changed after {key} was compiled. The "
+                    "filter and its counts of violations still use the old value, so they may be wrong. Make what "
+                    "changes a part of the state, as docs/own-system.md shows for hazards, or build a new System.",
+                    PncbfWarning,
+                    stacklevel=4,
+                )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Addresses mean nothing in another process.
+        return FunctionTable, (self.system, self._plain, self.examples, self.scales)

@@ -1,0 +1,169 @@
+"""What envs, training and filters need of a system: a step, h and features, as formulas and as machine code."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pncbf_gym.arrays import Array, contiguous
+from pncbf_gym.compiled.graph import Value
+from pncbf_gym.compiled.program import Formula, Program, run_program
+from pncbf_gym.compiled.threads import over_rows
+from pncbf_gym.models.actions import Actions
+from pncbf_gym.models.functions import FunctionTable
+
+
+class CompiledModel(NamedTuple):
+    """A model as kernels take it: its sizes, and the addresses of step(x, u), h(x) and features(x)."""
+
+    n_x: int
+    n_u: int
+    n_h: int
+    n_features: int
+    step: int
+    h: int
+    features: int
+
+
+class Effort(NamedTuple):
+    """What the shield and the checks of it can afford, given what a step costs.
+
+    Attributes:
+        stage: The most steps between two looks at a rollout.
+        rollout: The steps that the shield's rollouts may take on average. The QP's margin widens until they do.
+        misjudged: The share of rollouts that the barrier may end though they would go on to fail.
+        stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
+        audit: The microseconds for which a new shield tries its barrier.
+        episodes, population: The episodes in one job, and in one generation of an adversary's search.
+    """
+
+    stage: int
+    rollout: float
+    misjudged: float
+    stretch: float
+    audit: float
+    episodes: int
+    population: int
+
+
+# A step takes about as long as a network does, or hundreds of times as long.
+CHEAP = Effort(stage=2**40, rollout=math.inf, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192)
+DEAR = Effort(stage=4, rollout=14.0, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
+
+
+class Model(ABC):
+    """How a system steps. A kind of model is a subclass that writes `step`, and overrides what else differs.
+
+    The formulas take and return lists of symbols, so others can be built on them, derivatives included.
+
+    Attributes:
+        effort: By what a step costs.
+        smooth: Whether the step's slopes say what a finite change would do, which at a contact they do not.
+        feature_reach: Features are of order 1. They may get this far from zero and still count as familiar.
+        versions: A barrier warns of steps that differ from its own by the first share, and refuses the second.
+        engine: The name and version of what computes the step, if that can differ between machines.
+        frame: What a barrier's file must keep to make this system again, as JSON, or None. See `in_frame`.
+        make_env: Makes an env that the model repeats exactly, with that env's own observations, or None.
+        kicks: For each state, the size of a change that leaves any state possible, or 0 if none is known to.
+        reports: The keys of a step's info that end the state. An env's own state lacks them.
+    """
+
+    effort = CHEAP
+    smooth = True
+    feature_reach = 4.0
+    versions = (0.0, 0.0)
+    engine = ""
+    frame: dict[str, Any] | None = None
+    make_env: Callable[[], Any] | None = None
+    kicks: Array | float = 0.0
+    reports: tuple[str, ...] = ()
+
+    def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
+        self.functions, self.actions, self.dt = functions, actions, dt
+        self.n_x, self.n_u = (rows.shape[1] for rows in functions.examples)
+        self._programs: dict[Hashable, Program] = {}
+
+    @abstractmethod
+    def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
+        """The state after holding u for one step."""
+
+    def h(self, x: Sequence[Value]) -> list[Value]:
+        return self.functions["h"](x)
+
+    def features(self, x: Sequence[Value]) -> list[Value]:
+        return self.functions["features"](x)
+
+    def vector_fields(self, x: Array) -> Array:
+        """f, then each column of g, (N, 1 + n_u, n_x), such that x + dt (f + g u) is the step linearised.
+
+        The slopes are taken between the control limits, so that they mean something at a contact or a choice.
+        """
+        centre, radius = self.actions.centre, self.actions.radius
+        u = centre + np.concatenate([np.zeros((1, self.n_u)), np.diag(radius), -np.diag(radius)])
+        after = self.apply(self.stepper, x.repeat(len(u), axis=0), np.tile(u, (len(x), 1)))
+        middle, up, down = np.split(after.reshape(len(x), len(u), self.n_x), [1, 1 + self.n_u], axis=1)
+        g = (up - down) / (2 * self.dt * radius[:, None])
+        if self.actions.choices is not None:  # The centre may be no action.
+            middle = (up + down).mean(axis=1, keepdims=True) / 2
+        return np.concatenate([(middle - x[:, None]) / self.dt - (centre @ g)[:, None], g], axis=1)
+
+    def telling_steps(self, x: Array, u: Array) -> Array:
+        """The next states by which a barrier recognises this model."""
+        return self.apply(self.stepper, x, u)
+
+    def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
+        """The arguments of the `System` that has this model in a saved `frame`, or None if the present one will do."""
+        return None
+
+    def h_error(self) -> Array | float:
+        """By how much the model is known to miss each entry of the env's h."""
+        return 0.0
+
+    def state_source(self, in_reach: bool) -> Any:
+        """The default `read_state` for an env, or None for the usual. One that is not `in_reach` takes only a name."""
+        return None
+
+    def with_reports(self, own: Array) -> Array:
+        """The state of an env that no step has led to, given the env's own."""
+        return own
+
+    def program(self, key: Hashable, formula: Formula, second: int = 0) -> Program:
+        """`formula(x, second row)` compiled, once for each `key`, which must name all that it depends on."""
+        if key not in self._programs:
+            self._programs[key] = Program(formula, self.n_x, second)
+        return self._programs[key]
+
+    @cached_property
+    def stepper(self) -> Program:
+        return self.program("step", self.step, self.n_u)
+
+    @cached_property
+    def compiled(self) -> CompiledModel:
+        h, features = self.functions["h"].program, self.functions["features"].program
+        sizes = self.n_x, self.n_u, h.size, features.size
+        return CompiledModel(*sizes, self.stepper.address, h.address, features.address)
+
+    def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
+        """`over_rows` for a kernel that calls this model."""
+        if self.functions.in_python:
+            loop(*shared, *rows)
+            self.functions.raise_pending()
+        elif len(rows[0]) == 1:
+            loop(*shared, *rows)
+        else:
+            over_rows(loop, shared, rows, cost)
+
+    def apply(self, program: Program, x: Array, second: Array | None = None, parameters: int = 0) -> Array:
+        """One of this model's programs on rows (N, n_x), and (N, k) if it takes a second."""
+        out = np.empty((len(x), program.size))
+        x = contiguous(x)
+        self.run(
+            run_program,
+            (program.address, parameters),
+            (x, x if second is None else contiguous(second), out),
+            program.cost,
+        )
+        return out

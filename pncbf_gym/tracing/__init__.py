@@ -1,5 +1,0 @@
-"""Users' functions as formulas: traced into a graph where that is possible, and called from one where it is not."""
-
-from pncbf_gym.tracing.function import UserFunction
-
-__all__ = ["UserFunction"]

@@ -1,0 +1,86 @@
+"""For a model with no useful gradient: search for a backup policy by trial and error, and label whole recoveries."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import BackupPolicy, when_settled
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.episodes.running import Policy
+from pncbf_gym.training.context import Context
+from pncbf_gym.training.improvers.iteration import distil
+from pncbf_gym.training.improvers.manoeuvres import best_manoeuvres
+from pncbf_gym.training.improvers.recoveries import LONGEST_RECOVERY, Recoveries
+from pncbf_gym.training.improvers.search import search
+from pncbf_gym.training.labels import Labels
+from pncbf_gym.training.rounds import Improver, Round
+from pncbf_gym.training.settings import Settings
+
+_SEARCH_GAIN = 0.005  # A round's least gain, in shares of the states.
+# The share of `value_steps` and `final_updates` for the value after a search, which only guides hostile agents.
+_INTERIM = 0.15
+# Contacts make a value rough, and its data are few. So it errs far to the side of caution, and is attacked deep inside.
+_CAUTION, _ATTACK_MARGIN = 12.0, 0.35
+# Labels come from up to so many envs, which each run for at least so many horizons.
+_MOST_ENVS, _HORIZONS = 512, 10
+_MANOEUVRES = 8
+
+
+def _worth_trying(barrier: NeuralBarrier) -> Array:
+    """The visited states, less those that the barrier already calls lost."""
+    visited = barrier.record.visited.reshape(-1, barrier.system.n_x)
+    return visited[barrier(visited) < 0]
+
+
+def _search(context: Context, barrier: NeuralBarrier) -> BackupPolicy:
+    return search(context, barrier.backup.network, _worth_trying(barrier))
+
+
+class _Labeller:
+    """Takes `steps` of the model at each call. Its shoves go on growing from one call to the next."""
+
+    def __init__(self, steps: float) -> None:
+        self._steps = steps
+        self._recoveries: Recoveries | None = None
+
+    def __call__(self, context: Context, barrier: NeuralBarrier) -> Labels:
+        system, count = context.system, int(np.clip(self._steps // (_HORIZONS * context.system.horizon), 1, _MOST_ENVS))
+        self._recoveries = self._recoveries or Recoveries(
+            system, count, True, context.settings.disturbance, context.rng
+        )
+        self._recoveries.given = _worth_trying(barrier)
+        stretch = self._recoveries.run(
+            barrier.backup.act, max(int(self._steps // count), (LONGEST_RECOVERY + 1) * system.horizon)
+        )
+        return stretch.labels(system, context.rng)
+
+
+def _rounds(settings: Settings, first: Policy | None, from_nothing: bool) -> list[Round]:
+    def interim(kind: str, improve: Any, least_gain: float | None) -> Round:
+        label, updates = _Labeller(_INTERIM * settings.value_steps), max(1, round(_INTERIM * settings.final_updates))
+        has_value = bool(plans) or not from_nothing
+        return Round(kind, improve, least_gain, label, updates, 1, _CAUTION, _ATTACK_MARGIN if has_value else None)
+
+    plans = list[Round]()
+    if from_nothing and first is not None:
+        plans.append(interim("first", partial(distil, first), None))
+    for _ in range(settings.polish_rounds):
+        plans.append(interim("search", _search, _SEARCH_GAIN))
+    label, fit = (
+        _Labeller(settings.value_steps / settings.final_passes),
+        (settings.final_updates, settings.final_passes),
+    )
+    return [*plans, Round("refine", None, None, label, *fit, _CAUTION, _ATTACK_MARGIN)]
+
+
+def _rescue(context: Context, backup: BackupPolicy, lost: Array) -> Array:
+    system = context.system
+    pushes = np.zeros((len(lost), system.n_u + system.n_x))
+    return best_manoeuvres(backup, lost, when_settled(system, 0.0), pushes, context.rng, _MANOEUVRES)[1] <= 0
+
+
+BY_SEARCH = Improver(
+    _rounds, lambda system: system.declared_policy("policy"), _rescue, "A few manoeuvres", "search_steps", False
+)

@@ -1,0 +1,44 @@
+"""Search among opening manoeuvres for a way out that no small change of the policy would find.
+
+Turning left or right round an obstacle is such a choice: the gradient only ever says to turn harder.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.ending import Ending
+from pncbf_gym.models.system import System
+
+
+class Manoeuvres(NamedTuple):
+    """`nudges` (N, n_u) are added to the policy's controls for the first `holds` (N,) steps."""
+
+    nudges: Array
+    holds: Array
+
+    def over(self, steps: int) -> Array:
+        """The nudge at each step, (N, steps, n_u)."""
+        return (np.arange(steps) < self.holds[:, None])[:, :, None] * self.nudges[:, None]
+
+
+def random_manoeuvres(system: System, rng: np.random.Generator, count: int) -> Manoeuvres:
+    """Each control forced to a limit, shifted or left alone, for one step to a third of the horizon."""
+    shape = (count, system.n_u)
+    sizes = np.choose(rng.choice(3, shape, p=[0.6, 0.25, 0.15]), [2.0, rng.random(shape), 0.0])
+    holds = np.ceil((system.horizon / 3) ** np.sqrt(rng.random(count))).astype(np.int64)
+    return Manoeuvres(sizes * rng.choice([-1.0, 1.0], shape) * system.control_radius, holds)
+
+
+def best_manoeuvres(
+    policy: BackupPolicy, x: Array, ending: Ending, pushes: Array, rng: np.random.Generator, tries: int
+) -> tuple[Manoeuvres, Array]:
+    """The best of `tries` random manoeuvres from each state, and the largest h / h_scale of its rollout."""
+    tried = random_manoeuvres(policy.system, rng, len(x) * tries)
+    worst = policy.roll_out(np.repeat(x, tries, axis=0), ending, np.repeat(pushes, tries, axis=0), tried).worst
+    # Of two that do as well, the shorter holds less that is needless.
+    scores = np.maximum(worst, -0.3) + 0.1 * tried.holds / policy.system.horizon
+    best = scores.reshape(len(x), tries).argmin(axis=1) + tries * np.arange(len(x))
+    return Manoeuvres(tried.nudges[best], tried.holds[best]), worst[best]

@@ -1,0 +1,81 @@
+"""Labels for the value network: the highest level of each limit that a policy goes on to reach.
+
+The paper discounts these, so that it can end an episode in the network's own value. Here one ends in a real rollout,
+followed until it settles. The network's word would keep any overestimate at a state of rest or on a loop.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import LOST, LOST_LEVEL, BackupPolicy, levels_of, when_settled
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.episodes.running import Outcome, Policy
+from pncbf_gym.training.context import Context
+
+_STATES_PER_EPISODE = 8
+# Of the states whose value is above this level, only this share is labelled.
+_HOPELESS, _HOPELESS_SHARE = 0.7, 0.2
+# In a risk: the weight of how badly a policy fails, and of how soon, against 1 for failing. They show early progress.
+_TIE_BREAK = 0.05
+
+
+class Labels(NamedTuple):
+    """States (N, n_x), and the highest levels from each on (N, n_h)."""
+
+    x: Array
+    peaks: Array
+
+    @classmethod
+    def joined(cls, *parts: "Labels") -> "Labels":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def future(context: Context, backup: BackupPolicy, x: Array) -> Array:
+    """The labels (N, n_h) of one rollout from each state, under the worst of the errors that are trained for."""
+    return backup.future_levels(x, when_settled(context.system), context.pushes)
+
+
+def risk(context: Context, backup: BackupPolicy, x: Array) -> float:
+    """The share of x that the policy loses, and a little for how badly and how soon."""
+    system, peaks = context.system, future(context, backup, x).max(axis=1)
+    soon = np.exp(-backup.roll_out(x[:512], when_settled(system, 0.0)).violation / system.horizon)
+    return float((peaks > 0).mean() + _TIE_BREAK * (peaks.clip(0).mean() / LOST_LEVEL + soon.mean()))
+
+
+def collect(context: Context, policy: Policy, starts: Array) -> Iterator[tuple[Outcome, tuple[Array, Array]]]:
+    """Batches of episodes of a horizon, through the vector env, each with an index of some of its states.
+
+    They go on past a violation until they are lost, since the value outside the limits is what points back inside.
+    """
+    system, envs, rng = context.system, context.envs, context.rng
+    for batch in np.resize(starts, (-(-len(starts) // envs.num_envs), envs.num_envs, system.n_x)):
+        options = {"steps": system.horizon, "seed": context.seed(), "ceiling": LOST, "record": True, "envs": envs}
+        outcome = run_episodes(system, None, lambda x, step: policy(x), batch, **options)  # type: ignore[arg-type]
+        # Episodes settle, so early states tell more than late ones.
+        times = (rng.random((_STATES_PER_EPISODE, len(batch))) ** 3 * (outcome.steps + 1)).astype(np.int64)
+        times[0] = 0
+        yield outcome, (times.ravel(), np.tile(np.arange(len(batch)), _STATES_PER_EPISODE))
+
+
+def from_episodes(context: Context, policy: Policy, backup: BackupPolicy, starts: Array) -> Labels:
+    """Some states of the episodes of `policy`, after which `backup` takes over."""
+    system, parts = context.system, []
+    for outcome, chosen in collect(context, policy, starts):
+        levels, lost = levels_of(system, system.h(outcome.states)), outcome.peak > LOST_LEVEL
+        levels[-1, ~lost] = future(context, backup, outcome.states[-1, ~lost])
+        levels[-1, np.isinf(outcome.peak)] = LOST_LEVEL
+        parts.append(Labels(outcome.states[chosen], np.maximum.accumulate(levels[::-1])[::-1][chosen]))
+    return Labels.joined(*parts)
+
+
+def from_rollouts(context: Context, barrier: NeuralBarrier, count: float) -> Labels:
+    """One rollout from each of many states: those of one episode are too alike to teach as much."""
+    # A robust label takes a rollout for each sampled error.
+    x = context.starts(math.ceil(count / math.sqrt(len(context.pushes))), barrier.record.visited)
+    x = x[(barrier(x) < _HOPELESS) | (context.rng.random(len(x)) < _HOPELESS_SHARE)]
+    return Labels(x, future(context, barrier.backup, x))

@@ -1,0 +1,226 @@
+"""Filters on simulators: the shipped ones, discrete actions, and training from h alone."""
+
+import json
+from dataclasses import replace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+
+from pncbf_gym import (
+    BarrierError,
+    InputError,
+    NeuralBarrier,
+    PncbfWarning,
+    SafetyFilter,
+    SafetyFilterWrapper,
+    System,
+    VectorSafetyFilterWrapper,
+    evaluate,
+    load_barrier,
+    train,
+    verify,
+)
+from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.cli import main
+from pncbf_gym.models.simulators.known import CHEETAH_ID
+from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
+
+FALLING = ["CartPole-v1", "InvertedPendulum-v5", "InvertedDoublePendulum-v5", "Hopper-v5"]
+SMALL = {"search_steps": 30_000, "value_steps": 40_000, "final_updates": 300, "batch_size": 256, "polish_rounds": 1}
+SMALL |= {"hostile_episodes": 8, "episodes": 64, "final_passes": 2, "progress": False}
+
+
+def held(space, step):
+    """A corner of the actions, for 40 steps at a time."""
+    if isinstance(space, gym.spaces.Box):
+        return np.where(np.random.default_rng(step // 40).random(space.shape) < 0.5, space.low, space.high)
+    return np.full(space.shape, step // 40 % 2)[()]
+
+
+@pytest.mark.filterwarnings("error:The env departs")
+@pytest.mark.parametrize("env_id", FALLING)
+def test_one_line_keeps_an_env_up_that_falls_without_it(env_id):
+    def falls(env):
+        env.reset(seed=0)
+        return any(env.step(held(env.action_space, step))[2] for step in range(200))
+
+    assert falls(gym.make(env_id))
+    assert not falls(SafetyFilterWrapper(gym.make(env_id)))
+
+
+@pytest.mark.parametrize(
+    ("env_id", "mode"),
+    [
+        ("CartPole-v1", None),
+        ("CartPole-v1", "async"),
+        ("InvertedPendulum-v5", "sync"),
+        ("InvertedPendulum-v5", "async"),
+    ],
+)
+def test_the_vector_wrapper_does_too(env_id, mode):
+    envs = VectorSafetyFilterWrapper(gym.make_vec(env_id, 4, mode, max_episode_steps=50))
+    envs.reset(seed=0)
+    results = [envs.step(held(envs.action_space, step)) for step in range(110)]
+    envs.close()
+    assert not np.any([result[2] for result in results])
+    assert np.sum([result[3] for result in results]) == 8
+    assert results[45][4]["episode_interventions"].min() > 0
+
+
+@pytest.mark.filterwarnings("error:The env departs")
+@pytest.mark.parametrize("vector", [False, True])
+def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
+    env = (
+        VectorSafetyFilterWrapper(gym.make_vec(CHEETAH_ID, 1)) if vector else SafetyFilterWrapper(gym.make(CHEETAH_ID))
+    )
+    env.reset(seed=0)
+    core, rng, speeds = (env.unwrapped.envs[0] if vector else env).unwrapped, np.random.default_rng(0), []
+    for _ in range(12):  # Thrown through the air at just under the limit, a swing of the legs would pass it.
+        core.set_state(core.init_qpos + 0.3 * (np.arange(9) == 1), 2.9 * (np.arange(9) == 0))
+        for _ in range(3):
+            info = env.step(rng.choice(np.float32([-1, 1]), env.action_space.shape))[4]
+            np.testing.assert_allclose(np.ravel(info["constraint_values"]), np.ravel(info["x_velocity"]) - 3.2096)
+            speeds.append(info["x_velocity"])
+    assert 2.5 < np.max(speeds) <= 3.2096
+    assert info["episode_interventions"] > 0
+
+
+def test_no_step_counts_as_checked_that_was_not_simulated(monkeypatch):
+    barrier, furthest, roll_out = load_barrier("InvertedPendulum-v5"), [], BackupPolicy.roll_out
+    # No action meets so wide a margin, so the backup policy acts in every step.
+    safety = SafetyFilter(NeuralBarrier(replace(barrier.record, shielded_margin=5.0), barrier.system))
+
+    def noted(*arguments, **options):
+        rollouts = roll_out(*arguments, **options)
+        furthest.extend(step + 1 + rollouts.steps)
+        return rollouts
+
+    monkeypatch.setattr(BackupPolicy, "roll_out", noted)
+    x = np.zeros(4)
+    for step in range(40):
+        action, info = safety(x, 3.0)
+        x = safety.system.step(x, action)
+        assert (info["filter_status"], info["in_safe_set"]) == ("backup", True)
+        assert furthest[-1] >= step + 1 + 4  # A whole stage beyond the state that was just reached.
+    assert len(furthest) <= 10
+    assert safety([0, 0.19, 0, 5], 3.0)[1]["filter_status"] == "best effort"
+
+
+def test_a_safe_choice_passes_and_the_masks_say_which():
+    env = SafetyFilterWrapper(gym.make("CartPole-v1"))
+    env.reset(seed=0)
+    system, masks = env.filter.system, []
+    for step in range(150):
+        masks.append(env.action_masks())
+        action, x = held(env.action_space, step), np.array(env.unwrapped.state)
+        safe = env.filter.in_safe_set(system.step([x, x], [[0], [1]]))
+        info = env.step(action)[4]
+        assert env.action_space.contains(info["executed_action"])
+        assert info["executed_action"] == (action if masks[-1][action] else 1 - action)
+        assert (masks[-1] <= safe).all()
+        assert env.filter(x, action)[0] == info["executed_action"]
+    assert {mask.sum() for mask in masks} == {1, 2}
+    for action in (2, 0.5, -1):
+        with pytest.raises(InputError, match="whole numbers from 0 to 1"):
+            env.step(action)
+    with pytest.raises(InputError, match="discrete"):
+        SafetyFilterWrapper(gym.make("pncbf_gym/Segway-v0")).action_masks()
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_maskable_ppo_needs_no_correction(batched, seed):
+    class Counting(SafetyCallback):
+        changed = 0
+
+        def _on_step(self):
+            self.changed += sum(info["intervened"] for info in self.locals["infos"])
+            return super()._on_step()
+
+    env = make_filtered_vec_env("CartPole-v1", 4) if batched else SafetyFilterWrapper(gym.make("CartPole-v1"))
+    MaskablePPO("MlpPolicy", env, n_steps=128, n_epochs=1, seed=seed).learn(512, callback := Counting())
+    assert (callback.violations, callback.changed) == (0, 0)
+
+
+def test_dqn_can_store_the_choice_that_acted():
+    env, options = SafetyFilterWrapper(gym.make("CartPole-v1")), {"buffer_size": 300, "learning_starts": 300, "seed": 0}
+    buffer = DQN("MlpPolicy", env, replay_buffer_class=ExecutedActionReplayBuffer, **options).learn(200).replay_buffer
+    pushed_right = buffer.next_observations[:200, 0, 1] > buffer.observations[:200, 0, 1]
+    np.testing.assert_array_equal(buffer.actions[:200].ravel(), pushed_right)
+
+
+def as_dict(env):
+    space = gym.spaces.Dict(seen=env.observation_space)
+    return gym.wrappers.TransformObservation(env, lambda observation: {"seen": observation}, space)
+
+
+def test_dict_observations_and_an_sb3_agent_that_needs_the_envs_own():
+    envs = make_filtered_vec_env("CartPole-v1", 2, env_kwargs={"wrappers": [as_dict], "max_episode_steps": 30})
+    PPO("MultiInputPolicy", envs, n_steps=64, n_epochs=1, seed=0).learn(128, callback := SafetyCallback())
+    assert callback.violations == 0
+    results = evaluate("CartPole-v1", agent=PPO("MlpPolicy", "CartPole-v1", seed=0), episodes=4, steps=300)
+    assert results["unfiltered"]["unsafe_fraction"] > results["filtered"]["unsafe_fraction"] == 0
+
+
+@pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+def test_a_barrier_brings_its_frame_and_judges_another_simulator_by_its_steps():
+    barrier = load_barrier("InvertedPendulum-v5")
+
+    def bound(gear, **options):
+        env = gym.make("InvertedPendulum-v5")
+        env.unwrapped.model.actuator_gear[0, 0] *= gear
+        older = replace(barrier.record, identity=replace(barrier.record.identity, engine="MuJoCo 1.0"))
+        return NeuralBarrier(older, None).bound_to(System.from_env(env, **options))
+
+    x = barrier.system.sample(np.random.default_rng(0), 20)
+    np.testing.assert_array_equal(bound(1.0005, horizon=11, h_scale=3.0)(x), barrier(x))
+    with pytest.warns(PncbfWarning, match=r"differ from this one's by \d\.\d% \(it had MuJoCo 1.0"):
+        bound(1.02)
+    with pytest.raises(BarrierError, match=r"(?s)differ by.*pncbf-gym train"):
+        bound(0.5)
+    with pytest.raises(BarrierError, match=r"other limits \(h\)"):
+        SafetyFilterWrapper(gym.make("Hopper-v5", healthy_angle_range=(-0.1, 0.1)))
+
+
+@pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+def test_an_env_with_only_h_goes_through_train_the_wrapper_evaluate_and_verify(tmp_path, seed):
+    def h(x):
+        return x[0] - 0.2, -x[0] - 0.9
+
+    system = System.from_env(gym.make("MountainCar-v0"), h, horizon=60)
+    barrier = train(system, output=tmp_path / "car", seed=seed, **SMALL)
+    assert barrier.report["trial"]["leaks"] == 0
+    env = SafetyFilterWrapper(
+        gym.make("MountainCar-v0"), tmp_path / "car", system=System.from_env(gym.make("MountainCar-v0"), h)
+    )
+    observation, places, executed = env.reset(seed=0)[0], [], set()
+    for _ in range(200):  # Pushing with the motion swings the car ever higher.
+        observation, *_, info = env.step(2 if observation[1] > 0 else 0)
+        places.append(observation[0])
+        executed.add(int(info["executed_action"]))
+    assert -0.9 <= min(places) < -0.85
+    assert executed == {0, 1, 2}  # The nearest safe action to a push is often none at all.
+
+    def swinging(x):
+        return 2.0 * (x[..., 1:] > 0)
+
+    results = evaluate(system, barrier, agent=swinging, episodes=8)
+    assert [row["unsafe_fraction"] for row in results.values()] == [1, 0]
+    report = verify(
+        gym.make("MountainCar-v0"), barrier, system=system, episodes=2, samples=50, generations=1, progress=False
+    )
+    assert report["bound"]["failures"] == report["adversary"]["failures"] == 0
+
+
+def test_the_command_line_trains_and_evaluates_on_mujoco(tmp_path, capsys, monkeypatch, seed):
+    monkeypatch.chdir(tmp_path)
+    system = "System.from_env(gym.make('InvertedPendulum-v5'), name='Pole', episode_steps=20, horizon=20)"
+    (tmp_path / "pole.py").write_text(f"import gymnasium as gym\nfrom pncbf_gym import *\nregister({system})")
+    flags = " ".join(f"--{key.replace('_', '-')} {value}" for key, value in SMALL.items() if key != "progress")
+    assert main(f"train pole.py {flags} --value-steps 15000 --hostile-episodes 4 --seed {seed}".split()) == 0
+    for subject in ("pole.py --barrier Pole.safetensors", "InvertedPendulum-v5"):
+        capsys.readouterr()
+        assert main(f"evaluate {subject} --episodes 4 --steps 40 --json".split()) == 0
+        assert [row["unsafe_fraction"] for row in json.loads(capsys.readouterr().out).values()] == [1, 0]
