@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,21 @@ def levels_of(system: System, h: Array) -> Array:
         return np.fmin(np.arcsinh(h / system.h_scale), LOST_LEVEL)
 
 
+class Manoeuvres(NamedTuple):
+    """`nudges` (N, n_u) are added to the policy's controls for the first `holds` (N,) steps."""
+
+    nudges: Array
+    holds: Array
+
+    def over(self, steps: int) -> Array:
+        """The nudge at each step, (N, steps, n_u)."""
+        return (np.arange(steps) < self.holds[:, None])[:, :, None] * self.nudges[:, None]
+
+
+def _in_rows(array: Array) -> Array:
+    return contiguous(array).reshape(len(array), math.prod(array.shape[1:]))
+
+
 class BackupPolicy(Transient):
     """A network from the system's features to its controls, where outputs of ±1 and beyond are the limits."""
 
@@ -105,21 +120,18 @@ class BackupPolicy(Transient):
         x: Array,
         ending: Ending,
         pushes: Array | None = None,
-        manoeuvre: tuple[Array, Array] | None = None,
+        nudges: Array | None = None,
         plans: Array | None = None,
         attack: tuple[Adversary, Array] | None = None,
         covered: Array | None = None,
+        trail: Array | None = None,
     ) -> Rollouts:
-        # The options are those of `Detours`: `manoeuvre` is (nudges, holds), and `attack` (adversary, targets).
+        # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets).
         count, model = len(x), self.system.model
         nothing, zeros = np.empty((count, 0)), np.zeros(count, np.int64)
-        nudges, holds = (
-            (nothing, zeros) if manoeuvre is None else (contiguous(manoeuvre[0]), manoeuvre[1].astype(np.int64))
-        )
-        adversary, targets = (NO_ADVERSARY, zeros) if attack is None else (attack[0], attack[1].astype(np.int64))
-        plans = nothing if plans is None else contiguous(plans.reshape(count, plans.shape[1] * plans.shape[2]))
-        pushes = nothing if pushes is None else contiguous(pushes)
-        detours = Detours(plans, nudges, holds, pushes, targets, zeros if covered is None else covered)
+        adversary, targets = (NO_ADVERSARY, zeros) if attack is None else attack
+        plans, nudges, pushes, trail = [nothing if a is None else _in_rows(a) for a in (plans, nudges, pushes, trail)]
+        detours = Detours(plans, nudges, pushes, targets, zeros if covered is None else covered, trail)
         worst, violation, steps = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
         peaks = np.empty((count, self.system.n_h))
         out = Rollouts(np.empty(x.shape), peaks, worst, violation, steps, np.empty(count), np.empty(count))

@@ -1,4 +1,4 @@
-"""Follow a backup policy until `ending` says to stop. The shield, the labels and the manoeuvres all use this loop."""
+"""Follow a backup policy until `ending` says to stop. The shield and all of training use this one loop."""
 
 from typing import NamedTuple
 
@@ -45,19 +45,20 @@ class Detours(NamedTuple):
 
     Attributes:
         plans: The first actions, in place of the policy's, (N, steps × n_u).
-        nudges: Added to the controls before clipping, for the first `holds` (N,) steps: a manoeuvre. (N, n_u).
+        nudges: Added to the first controls before clipping, (N, steps × n_u).
         pushes: Added to the controls after clipping, and then to the state, in every step, (N, n_u + n_x).
         targets: The limit that the adversary attacks, or -1 for none, (N,).
         covered: The steps from the start that an earlier rollout has simulated, and found safe, (N,). With a stage or
             more of those, there is no new one: it passes with these `steps`, and its peaks and end mean nothing.
+        trail: Where to write every state, from the start on, (N, (steps + 1) × n_x).
     """
 
     plans: Array
     nudges: Array
-    holds: Array
     pushes: Array
     targets: Array
     covered: Array
+    trail: Array
 
 
 class Rollouts(NamedTuple):
@@ -108,9 +109,9 @@ def _finish(ending: Ending, step: int, x: Array, row: int, out: Rollouts) -> Non
 @inner
 def _take_detours(backup: CompiledBackup, detours: Detours, step: int, rows: Array, u: Array) -> None:
     n_u = u.shape[1]
-    for k in range(len(rows) if detours.nudges.shape[1] else 0):
-        for j in range(n_u if step < detours.holds[rows[k]] else 0):
-            u[k, j] = min(max(u[k, j] + detours.nudges[rows[k], j], backup.low[j]), backup.high[j])
+    for k in range(len(rows) if step * n_u < detours.nudges.shape[1] else 0):
+        for j in range(n_u):
+            u[k, j] = min(max(u[k, j] + detours.nudges[rows[k], step * n_u + j], backup.low[j]), backup.high[j])
     for k in range(len(rows) if step * n_u < detours.plans.shape[1] else 0):
         for j in range(n_u):
             u[k, j] = detours.plans[rows[k], step * n_u + j]
@@ -171,6 +172,9 @@ def follow_rows(
             if step == next_look and ending.values:
                 call(ending.values, count, after, after, ending.parameters, values)
                 call(model.features, count, after, after, 0, features)
+            for k in range(count if detours.trail.shape[1] else 0):
+                for i in range(n_x):
+                    detours.trail[rows[k], step * n_x + i] = after[k, i]
             kept = 0
             for k in range(count):
                 row, slot, nan_if_lost, over = rows[k], rows[k] - first, 0.0, False

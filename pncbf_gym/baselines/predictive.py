@@ -87,11 +87,9 @@ class _RecedingHorizon:
         return plans, safe_steps
 
     def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
-        system, method, episodes = (
-            self._system,
-            self._method,
-            np.arange(len(x)) if episodes is None else episodes.copy(),
-        )
+        system = self._system
+        method = self._method
+        episodes = np.arange(len(x)) if episodes is None else episodes.copy()
         last, safe_steps = self._recall(x, episodes, errors.is_exact)
         plans, peaks = method.planner.improve(x, last, nominal, _WARM_ITERATIONS)
         if (failed := (peaks > 0) & (safe_steps >= method.steps - 1)).any():

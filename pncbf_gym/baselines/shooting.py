@@ -71,10 +71,8 @@ class ShootingPlanner:
         if wanted is not None:
             weights[:n_u], linear[:n_u] = 1.0, (plan[0] - wanted) / system.control_radius
         matrix = np.vstack([np.column_stack([slopes, -np.ones(len(rows))]), np.eye(count + 1)])
-        lower, upper = (
-            np.r_[np.full(len(rows), -np.inf), low.ravel(), 0.0],
-            np.r_[-self._tightening - values, high.ravel(), np.inf],
-        )
+        lower = np.r_[np.full(len(rows), -np.inf), low.ravel(), 0.0]
+        upper = np.r_[-self._tightening - values, high.ravel(), np.inf]
         result = proxqp.dense.solve(np.diag(weights), linear, None, None, matrix, lower, upper, **_OPTIONS)
         change = np.nan_to_num(result.x[:count], posinf=0, neginf=0)
         return np.tensordot(change, self._basis, 1)

@@ -128,10 +128,8 @@ class _EnvWorld:
         real, system = self._real, self.system
         if self._idle.any():  # An env that has done its share must still be stepped, and not on from a violation.
             self.begin(self._idle.copy())
-        began, action = (
-            time.perf_counter(),
-            system.actions.for_env(wanted.astype(np.float32), real.envs.action_space.dtype),
-        )
+        began = time.perf_counter()
+        action = system.actions.for_env(wanted.astype(np.float32), real.envs.action_space.dtype)
         real.observations, _, terminated, truncated, info = self._stepper.step(action)
         self.seconds += time.perf_counter() - began
         real.read.note(info)

@@ -79,10 +79,8 @@ def verify(
     if failures is not None:
         require_writable(failures)
     samples, seed = require_count("samples", samples), require_count("seed", seed, least=0)
-    experiment, pool = (
-        Experiment(safety, agent, vec_normalize, "safe", None, errors, real, wrapper),
-        Workers(workers, ray),
-    )
+    experiment = Experiment(safety, agent, vec_normalize, "safe", None, errors, real, wrapper)
+    pool = Workers(workers, ray)
     # These seeds are apart from those of training and of `evaluate`.
     first, second, third = np.random.default_rng([seed, 0x5AFE]).integers(2**31, size=3).tolist()
     attack = partial(_seeded, search, safety)

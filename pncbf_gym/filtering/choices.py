@@ -33,10 +33,8 @@ class NearestChoice:
         margin = self._margin + errors.extra_margin
         highest = self._factor * np.minimum(self._barrier.evaluate(x) + margin, 0) - margin
         if len(rows := np.flatnonzero(~(proposal.values <= highest).all(axis=1))):
-            options, backup = (
-                np.concatenate([nominal[rows, None], self._system.actions.others(nominal[rows])], axis=1),
-                self._barrier.backup,
-            )
+            options = np.concatenate([nominal[rows, None], self._system.actions.others(nominal[rows])], axis=1)
+            backup = self._barrier.backup
             values = self._outcome(x[rows].repeat(options.shape[1], 0), options.reshape(-1, options.shape[2]))[1]
             values = values.reshape(*options.shape[:2], -1)
             meets: Any = (values <= highest[rows, None]).all(axis=2)

@@ -62,7 +62,7 @@ class Forecaster(Transient):
 
         One rollout has no errors. Where the backup wavers between two ways out, any push is a help.
         """
-        targets = np.full((len(x), min(_TARGETS, values.shape[1]) + 1), -1)
+        targets = np.full((len(x), min(_TARGETS, values.shape[1]) + 1), -1, np.int64)
         targets[:, 1:] = (-values).argsort(axis=1)[:, :_TARGETS]
         cases, every = targets.shape[1], -(-self._barrier.record.horizon // _SWITCHES)
         attack = Adversary(self._barrier.adversary.address, self._ending.parameters, every, sizes), targets.ravel()

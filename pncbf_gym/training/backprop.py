@@ -1,7 +1,7 @@
 """The gradient of a loss by a network's weights, in one compiled loop.
 
 At these sizes torch spends most of its time between operations, and gains nothing from a second core.
-docs/training.md has the figures.
+docs/development.md has the figures.
 """
 
 from typing import Any, NamedTuple
@@ -76,11 +76,9 @@ def add_gradient(network: FlatNetwork, loss: int, examples: Examples, batch: Arr
         widest = max(widest, size)
     values, slopes = np.empty((last + 1, _CHUNK * widest), np.float32), np.empty((last, _CHUNK * widest), np.float32)
     scratch = np.empty(widest * widest, np.float32)
-    facts, outputs, pulls = (
-        np.empty((_CHUNK, examples.facts.shape[1])),
-        np.empty(_CHUNK * sizes[last]),
-        np.empty(_CHUNK * sizes[last]),
-    )
+    facts = np.empty((_CHUNK, examples.facts.shape[1]))
+    outputs = np.empty(_CHUNK * sizes[last])
+    pulls = np.empty(_CHUNK * sizes[last])
     for first in range(0, len(batch), _CHUNK):
         count = min(_CHUNK, len(batch) - first)
         for n in range(count):

@@ -32,10 +32,8 @@ class Steps:
         for outcome in outcomes:
             # Beyond a limit, the env may hit a stop or jump.
             for row, count in enumerate(outcome.steps - outcome.violated):
-                x, u = (
-                    outcome.states[:, row],
-                    np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]]),
-                )
+                x = outcome.states[:, row]
+                u = np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]])
                 parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, len(parts))))
         self.x, self.u, self.after, self.episode = map(np.concatenate, zip(*parts, strict=True))
         if len(self.x) < _FEWEST_STEPS:

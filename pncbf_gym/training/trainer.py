@@ -71,11 +71,9 @@ def train(
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
-    chosen, seed, checkpoint = (
-        Settings.for_system(system, **settings),
-        require_count("seed", seed, least=0),
-        Checkpoint(output),
-    )
+    chosen = Settings.for_system(system, **settings)
+    seed = require_count("seed", seed, least=0)
+    checkpoint = Checkpoint(output)
     if policy is not None and initial is not None:
         raise InputError("Training starts from either policy or initial. Pass one of them.")
     if initial is not None:

@@ -43,9 +43,9 @@ class SafeStarts(VectorWrapper):
         observations, info = reset_rows(self.env, seed, options)
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
-        return observations if options.get("state") is not None else self._redraw(
-            mask, observations, info, options
-        ), info
+        if options.get("state") is None:
+            observations = self._redraw(mask, observations, info, options)
+        return observations, info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)

@@ -131,10 +131,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         nominal = checked_actions(actions, self._system, self.num_envs, idle)
         self._system.actions.require(nominal)
         decision = self._decide(before, nominal, idle)
-        report, sent = (
-            decision.info(self._system.actions),
-            self._system.actions.for_env(decision.action, self.action_space.dtype),
-        )
+        report = decision.info(self._system.actions)
+        sent = self._system.actions.for_env(decision.action, self.action_space.dtype)
         if self._draws:
             self._show(report["filter_status"])
         with self._starts.in_place() as env:
@@ -155,13 +153,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             h = h if self._reports_h else self._system.h(self._read())
         of_state = {key: report.pop(key) for key in ("barrier_value", "in_safe_set")} | self._running_totals()
         info = self._with_limits(info, h, self._everyone) | with_masks(of_state, self._everyone)
-        return (
-            observations,
-            rewards,
-            terminated,
-            truncated,
-            info | with_masks(report, self._everyone if restarted is None else ~restarted),
-        )
+        info |= with_masks(report, self._everyone if restarted is None else ~restarted)
+        return observations, rewards, terminated, truncated, info
 
     def _show(self, statuses: Array) -> None:
         if (subs := sub_envs(self.env)).separate:

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST, BackupPolicy
-from pncbf_gym.barriers.rollouts import CompiledBackup
+from pncbf_gym.barriers.backup import LOST, BackupPolicy, after_steps
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.jit import call, inner, kernel
-from pncbf_gym.compiled.routines import LANES
 from pncbf_gym.models.model import CompiledModel
 
 # The largest costate, per state's scale. Unstable rollouts would otherwise overflow.
 _LARGEST_COSTATE = 1e4
+_BLOCK = 32  # Rollouts that go back together.
 
 
 class Objective(NamedTuple):
@@ -26,12 +25,10 @@ class Objective(NamedTuple):
     Attributes:
         temperature: Of the smooth maximum.
         settling: The weight of the running cost. It draws rollouts to the middle of the limits, where they can stay.
-        rest: A rollout ends once it moves less than this share of the state's scale in an eighth of its steps.
     """
 
     temperature: float
     settling: float = 0.0
-    rest: float = 0.0
 
 
 class Adjoints(NamedTuple):
@@ -68,136 +65,80 @@ def _retreat(policy: BackupPolicy, x: Sequence[Value], row: Sequence[Value]) -> 
 
 
 @inner
-def _weigh(objective: Objective, h_scale: Array, length: int, peak: float, ratios: Array) -> None:
-    """Replace h / h_scale along one rollout, (T + 1, n_h), by the objective's derivative by h."""
+def _weigh(objective: Objective, h_scale: Array, length: int, is_lost: bool, h: Array) -> float:
+    """Replace h along one rollout, (T + 1, n_h), by the objective's derivative by it. Returns the rollout's peak."""
     top, total = -np.inf, 0.0
     for t in range(1, length + 1):
         for i in range(len(h_scale)):
-            top = max(top, ratios[t, i])
-    heat = objective.temperature * math.sqrt(1 + top * top)
+            h[t, i] /= h_scale[i]
+            top = max(top, h[t, i])
+    peak, heat = LOST if is_lost else top, objective.temperature * math.sqrt(1 + top * top)
     for t in range(1, length + 1):
-        for i in range(len(h_scale)):
-            total += math.exp((ratios[t, i] - top) / heat) if ratios[t, i] > top - 8 * heat else 0.0
+        for z in h[t]:
+            total += math.exp((z - top) / heat) if z > top - 8 * heat else 0.0
     # Rollouts near the edge of the safe set matter most, and only the safe ones should think of settling.
     urgency = 1 / (1 + (math.asinh(peak) / 0.5) ** 2) / max(total, 1.0)
-    settling = (1.0 if peak < -0.05 else 0.2 if peak < 1 else 0.0) * 4 * objective.settling / len(ratios)
+    settling = (1.0 if peak < -0.05 else 0.2 if peak < 1 else 0.0) * 4 * objective.settling / len(h)
     for t in range(length + 1):
-        remaining = len(ratios) - t if t == length and peak < LOST else 1
-        for i in range(len(h_scale)):
-            z = ratios[t, i]
+        for i, z in enumerate(h[t]):
             root = math.sqrt(1 + z * z)
-            weight = settling * remaining / (1.0 if z > 0 else (root - z) ** 2)
+            weight = settling / (1.0 if z > 0 else (root - z) ** 2)
             weight += urgency * math.exp((z - top) / heat) if z > top - 8 * heat else 0.0
-            ratios[t, i] = weight / (root * h_scale[i]) if t else 0.0
-
-
-@inner
-def _advance(
-    model: CompiledModel,
-    backup: CompiledBackup,
-    objective: Objective,
-    scales: tuple[Array, Array],
-    nudges: Array,
-    pushes: Array,
-    path: Array,
-    ratios: Array,
-    work: tuple[Array, Array],
-    peaks: Array,
-    lengths: Array,
-) -> None:
-    """Fill path (T + 1, LANES, n_x) from its first entry, and ratios (LANES, T + 1, n_h), for one group of rows."""
-    (scale, h_scale), (u, h), count, steps = scales, work, len(peaks), len(path) - 1
-    running, window = count, max(1, steps // 8)
-    for k in range(count):
-        peaks[k], lengths[k] = -np.inf, steps
-    for t in range(steps):
-        call(backup.act, count, path[t], path[t], backup.parameters, u)
-        for k in range(count):
-            for j in range(model.n_u):
-                u[k, j] = min(max(u[k, j] + nudges[k, t, j], backup.low[j]), backup.high[j]) + pushes[k, j]
-        call(model.step, count, path[t], u, 0, path[t + 1])
-        for k in range(count):
-            for i in range(pushes.shape[1] - model.n_u):
-                path[t + 1, k, i] += pushes[k, model.n_u + i]
-        call(model.h, count, path[t + 1], u, 0, h)
-        for k in range(count):
-            if lengths[k] == steps:
-                top, moved = -np.inf, 0.0
-                for i in range(model.n_h):
-                    ratios[k, t + 1, i] = h[k, i] / h_scale[i]
-                    top = max(top, ratios[k, t + 1, i]) if math.isfinite(h[k, i]) else np.inf
-                for i in range(model.n_x):
-                    moved += abs(path[t + 1, k, i] - path[max(t + 1 - window, 0), k, i]) / scale[i]
-                top = top if moved < np.inf else np.inf
-                peaks[k] = min(max(peaks[k], top), LOST)
-                if top >= LOST or (t >= window and moved < objective.rest):
-                    # A step that ends far beyond the limits has no derivative worth having.
-                    lengths[k], running = t + 1 if top < 10 * LOST else t, running - 1
-            if lengths[k] <= t:
-                for i in range(model.n_x):
-                    path[t + 1, k, i] = path[t, k, i]
-        if not running:
-            break
+            h[t, i] = weight / (root * h_scale[i]) if t else 0.0
+    return peak
 
 
 @kernel
-def _adjoint_rows(
+def _go_back(
     model: CompiledModel,
-    backup: CompiledBackup,
-    retreat: int,
+    retreat: tuple[int, int],
     objective: Objective,
     scales: tuple[Array, Array],
-    starts: Array,
     nudges: Array,
     pushes: Array,
     out: Adjoints,
 ) -> None:
-    n_x, n_u, n_h, steps = model.n_x, model.n_u, model.n_h, nudges.shape[1]
-    path, ratios = np.empty((steps + 1, LANES, n_x)), np.empty((LANES, steps + 1, n_h))
-    row, result = np.empty((LANES, n_x + 2 * n_u + n_h)), np.empty((LANES, n_x + 2 * n_u))
-    work, (scale, h_scale) = (np.empty((LANES, n_u)), np.empty((LANES, n_h))), scales
-    for first in range(0, len(starts), LANES):
-        end, longest = min(first + LANES, len(starts)), 0
-        peaks, lengths = out.peaks[first:end], out.lengths[first:end]
-        for k in range(end - first):
-            for i in range(n_x):
-                path[0, k, i], row[k, i] = starts[first + k, i], 0.0
-        _advance(
-            model, backup, objective, scales, nudges[first:end], pushes[first:end], path, ratios, work, peaks, lengths
-        )
-        for k in range(end - first):
-            _weigh(objective, h_scale, lengths[k], peaks[k], ratios[k])
-            longest = max(longest, lengths[k])
-        for t in range(longest, -1, -1):
-            for k in range(end - first):
+    """Fill in `out` from its states and lengths. `retreat` is the address of that program and of its weights."""
+    n_x, n_u, n_h, steps, (scale, h_scale) = model.n_x, model.n_u, model.n_h, nudges.shape[1], scales
+    weights, rows = np.empty((_BLOCK, steps + 1, n_h)), np.empty(_BLOCK, np.int64)
+    x, row, result = np.empty((_BLOCK, n_x)), np.empty((_BLOCK, n_x + 2 * n_u + n_h)), np.empty((_BLOCK, n_x + 2 * n_u))
+    for first in range(0, len(nudges), _BLOCK):
+        block, count = range(first, min(first + _BLOCK, len(nudges))), 0
+        for n in block:
+            call(model.h, out.lengths[n] + 1, out.states[n], x, 0, weights[n - first])
+            out.peaks[n] = _weigh(objective, h_scale, out.lengths[n], out.peaks[n] > LOST, weights[n - first])
+        for t in range(steps, -1, -1):
+            for n in block:
+                if out.lengths[n] == t:  # Each rollout joins in at its last state.
+                    rows[count], row[count, :n_x], count = n, 0.0, count + 1
+            for k, n in enumerate(rows[:count]):
+                for i in range(n_x):
+                    x[k, i] = out.states[n, t, i]
                 for j in range(n_u):
-                    row[k, n_x + j], row[k, n_x + n_u + j] = (
-                        nudges[first + k, min(t, steps - 1), j],
-                        pushes[first + k, j],
-                    )
+                    row[k, n_x + j], row[k, n_x + n_u + j] = nudges[n, min(t, steps - 1), j], pushes[n, j]
                 for i in range(n_h):
-                    row[k, n_x + 2 * n_u + i] = ratios[k, t, i] if t <= lengths[k] else 0.0
-            call(retreat, end - first, path[t], row, backup.parameters, result)
-            for k in range(end - first):
+                    row[k, n_x + 2 * n_u + i] = weights[n - first, t, i]
+            call(retreat[0], count, x, row, retreat[1], result)
+            for k, n in enumerate(rows[:count]):
                 size = 0.0
                 for i in range(n_x + n_u):
                     size += abs(result[k, i]) * (scale[i] if i < n_x else 0.0)
-                usable = t <= lengths[k] and size < np.inf
                 for i in range(n_x):
-                    row[k, i] = result[k, i] * min(1.0, _LARGEST_COSTATE / size) if usable else 0.0
-                    out.states[first + k, t, i] = path[t, k, i]
-                for j in range(n_u if usable and t < lengths[k] else 0):
-                    out.gradients[first + k, t, j] = result[k, n_x + j]
-                    out.outputs[first + k, t, j] = result[k, n_x + n_u + j]
+                    row[k, i] = result[k, i] * min(1.0, _LARGEST_COSTATE / size) if size < np.inf else 0.0
+                for j in range(n_u if size < np.inf and t < out.lengths[n] else 0):
+                    out.gradients[n, t, j], out.outputs[n, t, j] = result[k, n_x + j], result[k, n_x + n_u + j]
 
 
 def adjoints(policy: BackupPolicy, objective: Objective, starts: Array, nudges: Array, pushes: Array) -> Adjoints:
     """Follow `policy` plus `nudges` (N, T, n_u), clipped, under the `pushes` of `Detours`, and go back."""
     system, (count, steps, _) = policy.system, nudges.shape
     model, width = system.model, system.n_x + 2 * system.n_u + system.n_h
-    retreat = model.program(("retreat", policy.network.shape), lambda x, row: _retreat(policy, x, row), width)
     states, (outputs, gradients) = np.empty((count, steps + 1, system.n_x)), np.zeros((2, *nudges.shape))
-    out = Adjoints(states, outputs, gradients, np.empty(count), np.empty(count, np.int64))
-    shared = (model.compiled, policy.compiled, retreat.address, objective, (system.state_scale, system.h_scale))
-    model.run(_adjoint_rows, shared, (starts, nudges, pushes, out), steps * (2 * policy.cost + retreat.cost))
+    forward = policy.roll_out(starts, after_steps(system, steps), pushes, nudges, trail=states)
+    # A step that ends far beyond the limits has no derivative worth having.
+    lengths = np.maximum(forward.steps - (forward.worst >= 10 * LOST), 0)
+    out = Adjoints(states, outputs, gradients, forward.worst, lengths)
+    retreat = model.program(("retreat", policy.network.shape), lambda x, row: _retreat(policy, x, row), width)
+    addresses, scales = (retreat.address, policy.network.parameters), (system.state_scale, system.h_scale)
+    model.run(_go_back, (model.compiled, addresses, objective, scales), (nudges, pushes, out), steps * retreat.cost)
     return out

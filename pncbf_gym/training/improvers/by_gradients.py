@@ -54,10 +54,8 @@ def _rounds(settings: Settings, first: Policy | None, from_nothing: bool) -> lis
                 Round("iterate", improve, _ITERATION_GAIN, partial(_episodes, None), updates, 1, _CAUTION, None)
             )
     for index in range(settings.polish_rounds):
-        improve, label = (
-            partial(polish, _RATE * _DECAY ** min(index, 3)),
-            partial(_rollouts, settings.labels / 2, episodes),
-        )
+        improve = partial(polish, _RATE * _DECAY ** min(index, 3))
+        label = partial(_rollouts, settings.labels / 2, episodes)
         plans.append(Round("polish", improve, _POLISH_GAIN, label, updates, 1, _CAUTION, _ATTACK_MARGIN))
     label, fit = partial(_rollouts, settings.labels, episodes), (settings.final_updates, settings.final_passes)
     return [*plans, Round("refine", None, None, label, *fit, _CAUTION, _ATTACK_MARGIN)]

@@ -68,10 +68,8 @@ def _rounds(settings: Settings, first: Policy | None, from_nothing: bool) -> lis
         plans.append(interim("first", partial(distil, first), None))
     for _ in range(settings.polish_rounds):
         plans.append(interim("search", _search, _SEARCH_GAIN))
-    label, fit = (
-        _Labeller(settings.value_steps / settings.final_passes),
-        (settings.final_updates, settings.final_passes),
-    )
+    label = _Labeller(settings.value_steps / settings.final_passes)
+    fit = (settings.final_updates, settings.final_passes)
     return [*plans, Round("refine", None, None, label, *fit, _CAUTION, _ATTACK_MARGIN)]
 
 

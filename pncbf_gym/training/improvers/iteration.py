@@ -36,10 +36,8 @@ def distil(teacher: Policy, context: Context, barrier: NeuralBarrier) -> BackupP
     learner, x = context.learner(barrier.backup.network, updates), np.empty((0, system.n_x))
     wanted = np.empty((0, system.n_u))
     for _ in range(_PASSES):
-        student, starts = (
-            BackupPolicy(system, learner.network()),
-            system.sample(context.rng, max(1, context.settings.episodes // 6)),
-        )
+        student = BackupPolicy(system, learner.network())
+        starts = system.sample(context.rng, max(1, context.settings.episodes // 6))
         new = np.concatenate([outcome.states[chosen] for outcome, chosen in collect(context, student.act, starts)])
         x, wanted = np.concatenate([x, new]), np.concatenate([wanted, teacher(new)])
         examples = learner.examples(system.features(x), (wanted - system.control_centre) / system.control_radius)

@@ -3,25 +3,12 @@
 Turning left or right round an obstacle is such a choice: the gradient only ever says to turn harder.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup import BackupPolicy, Manoeuvres
 from pncbf_gym.barriers.ending import Ending
 from pncbf_gym.models.system import System
-
-
-class Manoeuvres(NamedTuple):
-    """`nudges` (N, n_u) are added to the policy's controls for the first `holds` (N,) steps."""
-
-    nudges: Array
-    holds: Array
-
-    def over(self, steps: int) -> Array:
-        """The nudge at each step, (N, steps, n_u)."""
-        return (np.arange(steps) < self.holds[:, None])[:, :, None] * self.nudges[:, None]
 
 
 def random_manoeuvres(system: System, rng: np.random.Generator, count: int) -> Manoeuvres:
@@ -37,7 +24,8 @@ def best_manoeuvres(
 ) -> tuple[Manoeuvres, Array]:
     """The best of `tries` random manoeuvres from each state, and the largest h / h_scale of its rollout."""
     tried = random_manoeuvres(policy.system, rng, len(x) * tries)
-    worst = policy.roll_out(np.repeat(x, tries, axis=0), ending, np.repeat(pushes, tries, axis=0), tried).worst
+    nudges = tried.over(tried.holds.max(initial=0))
+    worst = policy.roll_out(x.repeat(tries, 0), ending, pushes.repeat(tries, 0), nudges).worst
     # Of two that do as well, the shorter holds less that is needless.
     scores = np.maximum(worst, -0.3) + 0.1 * tried.holds / policy.system.horizon
     best = scores.reshape(len(x), tries).argmin(axis=1) + tries * np.arange(len(x))

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST_LEVEL, BackupPolicy, after_steps, levels_of, when_settled
+from pncbf_gym.barriers.backup import BackupPolicy, Manoeuvres, after_steps, levels_of, when_settled
 from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.adjoint import Adjoints, Objective, adjoints
-from pncbf_gym.training.improvers.manoeuvres import Manoeuvres, best_manoeuvres
+from pncbf_gym.training.improvers.manoeuvres import best_manoeuvres
 
 _ROLLOUTS, _CONTINUED, _SAMPLES = 128, 8, 1536  # In one update.
 _RESAMPLE_EVERY = 16
-_OBJECTIVE = Objective(temperature=0.05, settling=0.3, rest=0.01)
+_OBJECTIVE = Objective(temperature=0.05, settling=0.3)
 # In horizons. Short rollouts give less noisy gradients, and long ones keep the policy from being short-sighted.
 _LENGTHS = (0.3, 1.0, 0.6)
 _TRIES = 6  # Manoeuvres for each lost start.
@@ -48,7 +48,6 @@ def _hard_cases(context: Context, policy: BackupPolicy, visited: Array, length: 
     rollouts = policy.roll_out(x, when_settled(system), pushes)
     peaks = levels_of(system, rollouts.peaks).max(axis=1)
     odds = 0.1 + (peaks > now + 0.01) / (1 + ((peaks - 0.1) / 0.4) ** 2)
-    durations = np.where(peaks < LOST_LEVEL, rollouts.steps + length, rollouts.steps)
     _nearer_to_failure(policy, x, pushes, rollouts.violation, length)
 
     cases = _Cases(x, pushes, np.zeros((count, system.n_u)), np.zeros(count, np.int64))
@@ -56,11 +55,10 @@ def _hard_cases(context: Context, policy: BackupPolicy, visited: Array, length: 
     found, worst = best_manoeuvres(policy, x[lost], when_settled(system, 0.0), pushes[lost], rng, _TRIES)
     saved = (worst <= 0) & (worst < peaks[lost] - 0.05)
     cases.nudges[lost[saved]], cases.holds[lost[saved]] = found.nudges[saved], found.holds[saved]
-    odds[lost[saved]], durations[lost[saved]] = 2.0, 2 * length
+    odds[lost[saved]] = 2.0
 
     batches = rng.choice(count, (_RESAMPLE_EVERY, _ROLLOUTS), p=odds / odds.sum())
-    # Rollouts run in small groups, each for as long as its longest.
-    return [_Cases(*(array[rows[np.argsort(durations[rows], kind="stable")]] for array in cases)) for rows in batches]
+    return [_Cases(*(array[rows] for array in cases)) for rows in batches]
 
 
 def _directions(result: Adjoints, nudges: Array, radius: Array) -> Array:
