@@ -1,6 +1,6 @@
 """Time each part that this package wrote itself beside the library that a reader would expect, on a user's job.
 
-    python benchmarks/libraries.py [compiler] [functions] [gradients] [optimiser] [ppo]
+    python benchmarks/libraries.py [compiler] [functions] [optimiser] [ppo]
 
 Run it on an idle machine. It needs the extra `pncbf_gym[benchmarks]`. Exits 1 if a part of ours is not 1.5 times as
 fast as the library on any of its jobs.
@@ -9,7 +9,6 @@ fast as the library on any of its jobs.
 import argparse
 import math
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -22,12 +21,10 @@ from jobs import parse_parts
 from speed import interleaved, stepping, timed
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnv
-from threadpoolctl import threadpool_limits
-from user_systems import SYSTEMS
 
-from pncbf_gym import SafetyFilterWrapper, System, load_barrier, train
+from pncbf_gym import SafetyFilterWrapper, System, evaluate, load_barrier
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, after_steps, when_settled
+from pncbf_gym.barriers.backup import BackupPolicy, after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.commands.reporting.tables import table
@@ -37,7 +34,7 @@ from pncbf_gym.envs import SystemEnv
 from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.models.equations import rk4
 from pncbf_gym.systems import f16, segway
-from pncbf_gym.training import optimiser
+from pncbf_gym.training import learner
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.fitting import EDGE, ValueFit
 from pncbf_gym.training.improvers import search
@@ -57,7 +54,7 @@ def _seconds(rounds: int, **jobs: Callable[[], Any]) -> list[float]:
 
 
 def _context(system: System) -> Context:
-    return Context(system, SystemVectorEnv(system, 1), Settings.for_system(system), None, np.random.default_rng(0))
+    return Context(system, SystemVectorEnv(system, 1), Settings.for_system(system), "cpu", np.random.default_rng(0))
 
 
 def _jax_rollouts(backup: BackupPolicy) -> Callable[[Array, int], Array]:
@@ -110,28 +107,18 @@ def functions() -> Iterator[Row]:
     routines = {name: LibraryFunction(name, 1, lambda x: [x]) for name in ("sin", "cos", "exp", "log")}
     in_c = {name: partial(lambda routine, x: routine([x])[0], routine) for name, routine in routines.items()}
     for make in (segway, f16):
-        labels, steps = {}, {}
+        batches, steps = {}, {}
         for name, series in (("ours", {}), ("libm", in_c)):
             with patch.dict(elementary.SERIES, series):  # Everything is compiled by its first call.
                 barrier = load_barrier((system := make()).name, system)
-                x = system.sample(np.random.default_rng(0), 4000)
-                labels[name] = partial(barrier.backup.roll_out, x, when_settled(system))
+                batches[name] = partial(evaluate, system, barrier, episodes=128)
                 env = gym.wrappers.TimeLimit(SystemEnv(system), system.episode_steps)
                 steps[name] = stepping(SafetyFilterWrapper(env, barrier), round(1 / system.dt), 500)
-                labels[name](), steps[name]()
-        ours, other = _seconds(5, **labels)
-        yield f"4,000 labels of the {system.name}", ours, other, ""
+                batches[name](), steps[name]()
+        ours, other = _seconds(2, **batches)
+        yield f"`evaluate` on 128 episodes of the {system.name}", ours, other, ""
         ours, other = (float(times.mean()) / 1e6 for times in interleaved(steps, 10).values())
         yield f"A shielded step of the {system.name}", ours, other, ""
-
-
-def gradients() -> Iterator[Row]:
-    system, small = SYSTEMS["cart_pole"](), dict[str, Any](episodes=48, labels=500, updates=9, final_updates=9)
-    with warnings.catch_warnings():  # The kernels are compiled before the clock runs.
-        warnings.simplefilter("ignore")
-        train(system, progress=False, device="cpu:0", polish_steps=2, hostile_episodes=9, **small)
-    ours, other = (timed(partial(train, system, progress=False, device=device))[0] / 1e6 for device in ("cpu", "cpu:0"))
-    yield "`train` on a cart-pole", ours, other, "the same settings"
 
 
 class _Adam:
@@ -160,7 +147,7 @@ def optimisers() -> Iterator[Row]:
 
     fitted(9, 0.005)
     goal, ours = fitted(updates := context.settings.final_updates, context.settings.learning_rate)
-    with patch.object(optimiser, "SoapState", _Adam):
+    with patch.object(learner, "SoapState", _Adam):
         (error, other), rate = min((fitted(updates, rate), rate) for rate in (0.003, 0.01, 0.03))
         for factor in (2, 3, 4):
             error, other = fitted(factor * updates, rate) if error > goal else (error, other)
@@ -230,14 +217,14 @@ def ppo() -> Iterator[Row]:
     yield "A search on the double pendulum", ours, other, f"the policy loses {goal:.0%} against {lost:.0%}"
 
 
-PARTS = {"compiler": compiler, "functions": functions, "gradients": gradients, "optimiser": optimisers, "ppo": ppo}
+PARTS = {"compiler": compiler, "functions": functions, "optimiser": optimisers, "ppo": ppo}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     missed = False
     for part in parse_parts(parser, list(PARTS)).parts:
-        with threadpool_limits(1, "blas"):  # As in `train`.
+        with learner.single_threaded_algebra():  # As in `train`.
             rows = list(PARTS[part]())
         missed |= max(other / ours for _, ours, other, _ in rows) < _WORTH_KEEPING
         cells = [

@@ -47,10 +47,10 @@ HARMLESS: dict[str, tuple[Any, Callable[[Array, float], Any]]] = {
 }
 
 
-def _violations(safety: SafetyFilter, count: int, **errors: Any) -> int:
-    system, rng = safety.system, np.random.default_rng(0)
+def _violations(safety: SafetyFilter, count: int, seed: int, **errors: Any) -> int:
+    system, rng = safety.system, np.random.default_rng(seed)
     agent, starts = mixed(AGENT_NAMES, system, rng, safety.barrier), vouched_starts(safety, system.sample, rng, count)
-    return int(run_episodes(system, safety, agent, starts, **errors).violated.sum())
+    return int(run_episodes(system, safety, agent, starts, seed=seed, **errors).violated.sum())
 
 
 def _meddling(safety: SafetyFilter, **errors: Any) -> Row:
@@ -69,7 +69,7 @@ def _meddling(safety: SafetyFilter, **errors: Any) -> Row:
     }
 
 
-def known(name: str, count: int, _: str) -> Row:
+def known(name: str, count: int, seed: int, _: str) -> Row:
     system, env_id, safety = built_in(name), f"pncbf_gym/{name}-v0", SafetyFilter(name, **ERRORS)
     x = system.sample(np.random.default_rng(1), 2000)
     envs = {"exact": gym.make(env_id), "uncertain": gym.make(env_id, **ERRORS)}
@@ -80,14 +80,14 @@ def known(name: str, count: int, _: str) -> Row:
         "system": name,
         "room": safety.core.errors.room,
         "of the exact safe set": f"{safety.in_safe_set(x).sum() / SafetyFilter(name).in_safe_set(x).sum():.0%}",
-        "violations": _violations(safety, count, **ERRORS),
+        "violations": _violations(safety, count, seed, **ERRORS),
         **_meddling(safety, **ERRORS),
         "time / exact": float(times["uncertain"].mean() / times["exact"].mean()),
-        "violations at disturbance 0.2": _violations(SafetyFilter(name, disturbance=0.2), count, disturbance=0.2),
+        "violations at disturbance 0.2": _violations(SafetyFilter(name, disturbance=0.2), count, seed, disturbance=0.2),
     }
 
 
-def unknown(name: str, count: int, _: str) -> Row:
+def unknown(name: str, count: int, seed: int, _: str) -> Row:
     """The bang-bang agent from plain resets. The wrapper is told that there are no errors."""
     row, system = {"system": name}, built_in(name)
     for key, amount in (("disturbance", 0.05), ("sensor_noise", 0.005), ("action_delay", 1)):
@@ -95,7 +95,7 @@ def unknown(name: str, count: int, _: str) -> Row:
         envs = VectorSafetyFilterWrapper(
             gym.make_vec(f"pncbf_gym/{name}-v0", count, None, terminate_on_violation=False, **errors), **nothing
         )
-        agent, info = make_agent("bang-bang", system, np.random.default_rng(0)), envs.reset(seed=0)[1]
+        agent, info = make_agent("bang-bang", system, np.random.default_rng(seed)), envs.reset(seed=seed)[1]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for step in range(system.episode_steps):
@@ -137,7 +137,7 @@ def rotorpy(name: str, _: str) -> Row:
     }
 
 
-def jobs_of(part: str, systems: list[str], share: float) -> Iterator[Job]:
+def jobs_of(part: str, systems: list[str], share: float, seed: int) -> Iterator[Job]:
     if part == "pendulum":
         yield Job(part, pendulum, (round(1000 * share),))
     elif part == "rotorpy":
@@ -146,9 +146,8 @@ def jobs_of(part: str, systems: list[str], share: float) -> Iterator[Job]:
     else:
         function, count, suffix = (known, 2000, "-robust") if part == "known" else (unknown, 400, "")
         for name in systems:
-            yield Job(
-                f"{part} {name}", function, (name, round(count * share), Subject(name, name + suffix).fingerprint())
-            )
+            version = Subject(name, name + suffix).fingerprint()
+            yield Job(f"{part} {name}", function, (name, round(count * share), seed, version))
 
 
 def main() -> None:
@@ -156,8 +155,9 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--systems", nargs="+", default=list(BUILT_IN), choices=list(BUILT_IN))
     parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes")
+    parser.add_argument("--seed", type=int, default=0, help="of the known and the unknown errors' episodes")
     options = parse_parts(parser, parts)
-    jobs = {part: list(jobs_of(part, options.systems, options.share)) for part in options.parts}
+    jobs = {part: list(jobs_of(part, options.systems, options.share, options.seed)) for part in options.parts}
     write_tables("model_error", jobs, options)
 
 

@@ -87,4 +87,4 @@ def test_it_runs_with_nowhere_to_write_and_says_how_to_get_a_cache(site):
 def test_the_lowest_versions_that_are_tested_are_the_lowest_that_are_allowed():
     floors = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     pins = (ROOT / "constraints-lowest.txt").read_text().splitlines()[1:]
-    assert [pin.replace("==", ">=").removesuffix(".0") for pin in pins] == floors
+    assert [pin.replace("==", ">=").removesuffix(".0") for pin in pins] == [line.split(",")[0] for line in floors]

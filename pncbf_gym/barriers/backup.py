@@ -120,14 +120,16 @@ class BackupPolicy(Transient):
         x: Array,
         ending: Ending,
         pushes: Array | None = None,
-        nudges: Array | None = None,
+        manoeuvre: Manoeuvres | None = None,
         plans: Array | None = None,
         attack: tuple[Adversary, Array] | None = None,
         covered: Array | None = None,
+        nudges: Array | None = None,
         trail: Array | None = None,
     ) -> Rollouts:
         # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets).
         count, model = len(x), self.system.model
+        nudges = nudges if manoeuvre is None else Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
         nothing, zeros = np.empty((count, 0)), np.zeros(count, np.int64)
         adversary, targets = (NO_ADVERSARY, zeros) if attack is None else attack
         plans, nudges, pushes, trail = [nothing if a is None else _in_rows(a) for a in (plans, nudges, pushes, trail)]

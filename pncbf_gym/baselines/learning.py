@@ -3,44 +3,35 @@
 import itertools
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.baselines.descent import STEPS_EVERY
 from pncbf_gym.inputs import require_number
 from pncbf_gym.models.system import System
-from pncbf_gym.training.autograd import forward
-from pncbf_gym.training.optimiser import Learner, random_network
+from pncbf_gym.training.learner import Learner, random_network
 from pncbf_gym.training.settings import Settings
 
 _WARM_UP = 0.05  # The share of the training that fits the first shape.
 _RATE, _DECAY = 2e-3, 3e-4
 
 
-class TorchNetwork:
-    """A network with one output, of the size and with the optimiser that `train` uses on this system."""
+class BaselineLearner(Learner):
+    """A network with one output, of the size that `train` uses on this system."""
 
     def __init__(self, system: System, rng: np.random.Generator, hidden: Sequence[int] | None) -> None:
         settings = Settings.for_system(system, **({} if hidden is None else {"hidden": hidden}))
-        network = random_network(rng, (system.n_features, *settings.hidden, 1), settings.activation)
-        self._learner = Learner(network, _RATE, 1)
-        self._layers = [tensor(layer).requires_grad_() for layer in self._learner.layers]  # They share its memory.
-        self.network = self._learner.network
+        super().__init__(random_network(rng, (system.n_features, *settings.hidden, 1), settings.activation), _RATE, 1)
 
     def __call__(self, inputs: torch.Tensor) -> torch.Tensor:
-        return forward(self._layers, self._learner.activation, inputs)[:, 0]
-
-    def descend(self, loss: torch.Tensor, elapsed: float) -> None:
-        self._learner.descend([gradient.numpy() for gradient in torch.autograd.grad(loss, self._layers)], elapsed)
+        return super().__call__(inputs)[:, 0]
 
     def update(self, loss: torch.Tensor, elapsed: float) -> None:
         """Descend, with weight decay. Without that, long runs end far worse than short ones."""
-        self.descend(loss, elapsed)
-        for layer in self._learner.layers:
+        self.descend(self.by_layer(loss), elapsed)
+        for layer in self.layers:
             layer[:-1] *= 1 - _DECAY * (1 - elapsed)
 
     def schedule(
@@ -51,25 +42,13 @@ class TorchNetwork:
         for elapsed in clock:
             if elapsed < _WARM_UP:
                 batch = rng.integers(len(features), size=512)
-                self.descend(((self(features[batch]) - tensor(first_shape[batch])) ** 2).mean(), elapsed)
+                self.descend(self.by_layer(((self(features[batch]) - tensor(first_shape[batch])) ** 2).mean()), elapsed)
             else:
                 yield elapsed, next(updates) % STEPS_EVERY == 0
 
 
 def tensor(array: Array) -> torch.Tensor:
     return torch.as_tensor(array, dtype=torch.float32)
-
-
-@contextmanager
-def single_threaded_algebra() -> Iterator[None]:
-    """Small networks gain little from threads, and one thread gives the same result on any number of cores."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"), torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def budget(seconds: float, updates: int | None) -> Iterator[float]:

@@ -11,6 +11,7 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import learning, states
 from pncbf_gym.baselines.descent import GAP, Descent
 from pncbf_gym.models.system import System
+from pncbf_gym.training.learner import single_threaded_algebra
 
 _POOL, _BATCH = 100_000, 128
 
@@ -54,7 +55,7 @@ class NeuralCBF(Barrier):
     ) -> "NeuralCBF":
         """Train for `seconds` on one core, or for exactly `updates` updates, which is reproducible."""
         rng = np.random.default_rng(seed)
-        learner, safe = learning.TorchNetwork(system, rng, hidden), states.safe_states(system, rng, _POOL // 4)[0]
+        learner, safe = learning.BaselineLearner(system, rng, hidden), states.safe_states(system, rng, _POOL // 4)[0]
         x = states.toward(safe, states.training_states(system, rng, _POOL), rng)
 
         def inputs(y: Array) -> torch.Tensor:
@@ -64,7 +65,7 @@ class NeuralCBF(Barrier):
             return np.asarray(system.levels(y).max(axis=1).clip(-1, 1) + GAP)
 
         descent, sampled, floors, safe_inputs = Descent(x, inputs, rng), inputs(x), floor(x), inputs(safe)
-        with learning.single_threaded_algebra():
+        with single_threaded_algebra():
             for elapsed, renew in learner.schedule(learning.budget(seconds, updates), sampled, floors, rng):
                 if renew:
                     descent.renew(current := cls(system, learner.network(), alpha))

@@ -16,6 +16,7 @@ from pncbf_gym.baselines.descent import GAP, Descent
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.proposal import Corrector
 from pncbf_gym.models.system import System
+from pncbf_gym.training.learner import single_threaded_algebra
 
 _LEAST_GAIN, _POOL, _BATCH = 0.01, 100_000, 128
 
@@ -84,7 +85,7 @@ class NonSaturatingCBF(Barrier):
         `smoothing` is the temperature of the smooth maximum ρ, and `volume_weight` rewards a large safe set.
         """
         rng, limit = np.random.default_rng(seed), partial(_smooth_limit, system, smoothing)
-        learner, horizon = learning.TorchNetwork(system, rng, hidden), system.horizon * system.dt
+        learner, horizon = learning.BaselineLearner(system, rng, hidden), system.horizon * system.dt
         safe, rest = states.safe_states(system, rng, _POOL // 4)
         pool = states.toward(safe, states.training_states(system, rng, _POOL), rng)
         gains = torch.tensor([1.0, 0.01 * horizon], dtype=torch.float32, requires_grad=True)  # k, c
@@ -103,7 +104,7 @@ class NonSaturatingCBF(Barrier):
         distances = np.linalg.norm((allowed - at_rest)[:, 2:].numpy(), axis=1)
         distances *= 0.3 / np.median(distances)
         descent, critic = Descent(pool, inputs, rng), Critic(pool, rng)
-        with learning.single_threaded_algebra():
+        with single_threaded_algebra():
             for elapsed, renew in learner.schedule(learning.budget(seconds, updates), allowed[:, 2:], distances, rng):
                 if renew:
                     descent.renew(barrier := current(), critic.worst_boundary_states(barrier))

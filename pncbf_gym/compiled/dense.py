@@ -20,7 +20,7 @@ ACTIVATIONS = ("relu", "tanh", "silu")
 # A layer's outputs are summed in tiles of this many numbers, over one row or LANES rows, which fit in registers.
 _TILE, _NARROW = 64, 8
 # The Padé approximant of exp(2z) of order 13 has an odd part and an even part, whose ratio is tanh(z) to 5e-7.
-PADE = [
+_PADE = [
     factorial(26 - k) * factorial(13) * 2**k / (factorial(26) * factorial(k) * factorial(13 - k)) for k in range(14)
 ]
 
@@ -212,10 +212,10 @@ class _PerceptronWriter(Writer):
         z = self._choose(self._do("fcmp ogt", z, 8), 8, z)
         z = self._choose(self._do("fcmp olt", z, -8), -8, z)
         square = self._do("fmul", z, z)
-        odd: Any = PADE[13]
-        even: Any = PADE[12]
+        odd: Any = _PADE[13]
+        even: Any = _PADE[12]
         for k in range(10, -1, -2):
-            odd, even = self._multiply_add(odd, square, PADE[k + 1]), self._multiply_add(even, square, PADE[k])
+            odd, even = self._multiply_add(odd, square, _PADE[k + 1]), self._multiply_add(even, square, _PADE[k])
         return self._do("fdiv", self._do("fmul", z, odd), even)
 
     def _activate(self, z: str, slopes: str) -> str:

@@ -44,7 +44,7 @@ class Forecaster(Transient):
     """Rollouts by the shield's rule. `plans` (N, steps, n_u) are actions that come before the backup policy's."""
 
     def __init__(self, barrier: NeuralBarrier) -> None:
-        self._barrier, self._backup, self._model = barrier, barrier.backup, barrier.system.model
+        self._barrier, self._backup = barrier, barrier.backup
 
     @cached_property
     def _ending(self) -> Ending:
@@ -78,8 +78,8 @@ class Forecaster(Transient):
         That is where the rollout with no errors, of these `peaks` and `ends`, belies the barrier; or where it comes
         back from far beyond the sampled states, as when an integrator unwinds. A state that stays out does no harm.
         """
-        model, functions = self._model, self._model.functions
-        blind = _belied(values, model.apply(functions["h"].program, x), peaks, self._ending.h_scale)
-        if (far := beyond(self._sampled, model.apply(functions["features"].program, x))).any():
-            blind |= (far & ~beyond(self._sampled, model.apply(functions["features"].program, ends))).any(axis=1)
+        system = self._barrier.system
+        blind = _belied(values, system.h(x), peaks, self._ending.h_scale)
+        if (far := beyond(self._sampled, system.features(x))).any():
+            blind |= (far & ~beyond(self._sampled, system.features(ends))).any(axis=1)
         return blind

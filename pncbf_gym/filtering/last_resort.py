@@ -37,7 +37,7 @@ def last_resort(
         holds = np.unique(np.ceil(_SWERVES * barrier.record.horizon))
         begun = after.reshape(len(x), -1, system.n_x)[rows, known.shape[1] :].reshape(-1, system.n_x)
         held = Manoeuvres(np.tile(nudges, (len(rows), 1)).repeat(len(holds), 0), np.tile(holds, len(begun)))
-        peaks = forecaster.plain(begun.repeat(len(holds), 0), nudges=held.over(int(holds[-1]))).worst
+        peaks = forecaster.plain(begun.repeat(len(holds), 0), manoeuvre=held).worst
         peaks = peaks.reshape(len(rows), len(nudges), len(holds)).min(axis=2)
         # Only its first step is taken, so a swerve that merely puts a violation off could bring it on.
         helps = peaks.min(axis=1) < np.minimum(peak[rows], 0.0)

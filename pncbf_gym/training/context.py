@@ -1,7 +1,7 @@
 """What every part of a training round shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,7 @@ from pncbf_gym.barriers.backup import sampled_pushes
 from pncbf_gym.barriers.network import Network, feature_bounds
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.models.system import System
-from pncbf_gym.training.backprop import Examples
-from pncbf_gym.training.optimiser import Learner, Loss
+from pncbf_gym.training.learner import Examples, Learner, Loss
 from pncbf_gym.training.settings import Settings
 
 _VISITED_SHARE = 0.6  # Of the starts, once there are visited states.
@@ -33,6 +32,7 @@ class Context:
     rng: np.random.Generator
     tick: Callable[[float], object] = float
     residual: Residual | None = None
+    failures: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def seed(self) -> int:
         return int(self.rng.integers(2**31))

@@ -14,7 +14,7 @@ from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.error_bounds import split_errors, windows
 from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.system import System
-from pncbf_gym.training.optimiser import Learner, random_network
+from pncbf_gym.training.learner import Learner, random_network
 
 _HIDDEN, _UPDATES, _BATCH = (32, 32), 2500, 512
 _FEWEST_STEPS = 50

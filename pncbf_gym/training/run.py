@@ -26,7 +26,7 @@ from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.fitting import EDGE
 from pncbf_gym.training.labels import future
-from pncbf_gym.training.optimiser import random_network
+from pncbf_gym.training.learner import random_network
 from pncbf_gym.training.rounds import Improver, Round, remaining, run_round
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trial import chosen_row, trial
@@ -59,13 +59,11 @@ class Run:
             tqdm.write(line, sys.stderr)
 
     def _first_record(self, context: Context) -> Record:
-        record, states = untrained(context), self.failures
-        if self.initial is not None:
-            old = self.initial.record
-            record = replace(record, value=old.value, backup=old.backup, alpha=old.alpha)
-        # A few failures must not vanish among the thousands of states that hostile agents add each round.
-        share = max(len(states), 4 * self.settings.hostile_episodes) if len(states) else 0
-        return replace(record, visited=np.resize(states, (share, self.system.n_x)).astype(np.float32))
+        record = replace(untrained(context), visited=self.failures.astype(np.float32))
+        if self.initial is None:
+            return record
+        old = self.initial.record
+        return replace(record, value=old.value, backup=old.backup, alpha=old.alpha)
 
     def _begin(self, context: Context, probes: Array) -> NeuralBarrier:
         """The barrier of the last finished round, if there is a checkpoint, and else the one before the first."""
@@ -106,7 +104,7 @@ class Run:
         system = self.system if self.residual is None else self.residual.applied_to(self.system)
         settings, rng = self.settings, np.random.default_rng([self.seed, 0])
         envs = self.envs or SystemVectorEnv(system, min(max(1, settings.episodes // 6), _MOST_ENVS), -1)
-        context = Context(system, envs, settings, self.device, rng, residual=self.residual)
+        context = Context(system, envs, settings, self.device, rng, residual=self.residual, failures=self.failures)
         probes = system.sample(context.rng, min(settings.episodes, _MOST_PROBES))
         barrier, plans = self._begin(context, probes), self.improver.rounds(settings, self.policy, self.initial is None)
         shown = None if self.progress else True

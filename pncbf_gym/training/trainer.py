@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
-from threadpoolctl import threadpool_limits
 
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
@@ -61,10 +60,11 @@ def train(
         read_state: How to get that env's state, as in the wrappers.
         settings: Fields of `Settings`, such as `disturbance`, or `hidden=(256, 256, 256), activation="tanh"`.
     """
-    # These import SciPy, which a program that only filters never needs.
+    # These import torch and SciPy, which a program that only filters never needs.
     from pncbf_gym.training.adaptation import adapt
     from pncbf_gym.training.improvers.by_gradients import BY_GRADIENTS
     from pncbf_gym.training.improvers.by_search import BY_SEARCH
+    from pncbf_gym.training.learner import checked_device, single_threaded_algebra
     from pncbf_gym.training.run import Run
 
     if isinstance(system, System) and system.model.make_env is not None:  # It repeats the env exactly.
@@ -86,7 +86,7 @@ def train(
         policy = improver.first_policy(system)
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
     run = Run(
-        system, improver, chosen, seed, policy, initial, states, _checked_device(device), progress, on_round, checkpoint
+        system, improver, chosen, seed, policy, initial, states, checked_device(device), progress, on_round, checkpoint
     )
 
     def learn(residual: Residual, earlier: NeuralBarrier | None) -> NeuralBarrier:
@@ -100,8 +100,7 @@ def train(
         changes: dict[str, Any] = {"settings": light} if earlier is None else {"initial": earlier}
         return replace(run, residual=residual, checkpoint=Checkpoint(None), **changes).learn()
 
-    # The matrices are small, and the cores are better spent on shares of a batch.
-    with threadpool_limits(1, "blas"):
+    with single_threaded_algebra():
         if real is not None:
             barrier, problems = adapt(
                 real, initial.backup.act if initial else policy, learn, chosen.env_steps, seed, run.say
@@ -117,12 +116,3 @@ def train(
     for problem in problems or barrier.report["trial"]["problems"]:
         warnings.warn(f"The filter for {system.name} {problem}", PncbfWarning, stacklevel=2)
     return barrier
-
-
-def _checked_device(device: Any) -> Any:
-    """The torch device, or None for the processor, on which training needs no torch."""
-    if str(device) == "cpu":
-        return None
-    from pncbf_gym.training.autograd import checked_device
-
-    return checked_device(device)

@@ -37,7 +37,7 @@ class StateReader:
         self._core = core = env.unwrapped
         self._subs = subs = sub_envs(env) if isinstance(env, VectorEnv) else None
         self.ours = isinstance(core, SystemEnvBase) if subs is None else subs.has(SystemEnvBase.readings.__name__)
-        self._model, self._reports = system.model, () if self.ours else system.model.reports
+        self._system, self._reports = system, () if self.ours else system.model.reports
         self._last = np.full((getattr(env, "num_envs", 1), system.n_x), np.nan)
         own = system.n_x - len(self._reports)
         self._shape: tuple[int, ...] = (own,) if subs is None else (env.num_envs, own)
@@ -62,7 +62,7 @@ class StateReader:
             return own
         stale = (own != self._last[:, : own.shape[1]]).any(axis=1) | np.isnan(self._last).any(axis=1)
         for row in np.flatnonzero(stale):  # The env has been reset since.
-            self._last[row] = self._model.with_reports(own[row])
+            self._last[row] = self._system.model.with_reports(own[row])
         return self._last.copy()
 
     def note(self, info: dict[str, Any]) -> None:

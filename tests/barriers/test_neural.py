@@ -8,10 +8,8 @@ from pncbf_gym import SafetyFilter, System, load_barrier
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.loading import SHIPPED
 from pncbf_gym.systems.catalogue import built_in
-from pncbf_gym.training.autograd import forward
-from pncbf_gym.training.fitting import value_loss
 from pncbf_gym.training.improvers.adjoint import Objective, adjoints
-from pncbf_gym.training.optimiser import Learner, random_network
+from pncbf_gym.training.learner import Learner, random_network
 
 
 @settings(max_examples=25)
@@ -21,18 +19,8 @@ from pncbf_gym.training.optimiser import Learner, random_network
 def test_the_compiled_network_agrees_with_torch(widths, activation, count):
     rng, system = np.random.default_rng(count), built_in("Segway")
     network, x = random_network(rng, (system.n_features, *widths, 3), activation), 3 * system.sample(rng, count)
-    layers = [torch.as_tensor(layer) for layer in Learner(network, 1.0, 1).layers]
-    expected = forward(layers, activation, torch.as_tensor(system.features(x), dtype=torch.float32)).numpy()
+    expected = Learner(network, 1.0, 1)(torch.as_tensor(system.features(x), dtype=torch.float32)).detach().numpy()
     np.testing.assert_allclose(network.run(system, x)[:, 0], expected, atol=2e-5)
-
-
-@pytest.mark.parametrize("activation", ["relu", "tanh", "silu"])
-def test_the_compiled_gradient_agrees_with_torch(activation, rng):
-    network, batch = random_network(rng, (5, 40, 17, 3), activation), rng.integers(900, size=601)
-    ours, theirs = (Learner(network, 1.0, 1, device) for device in (None, torch.device("cpu")))
-    examples = ours.examples(rng.normal(size=(900, 5)), rng.normal(size=(900, 7)))
-    for found, expected in zip(*(each.gradients(value_loss, examples, batch) for each in (ours, theirs)), strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_a_state_gets_the_same_bits_alone_and_in_a_batch(system, rng):

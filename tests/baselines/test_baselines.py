@@ -135,7 +135,7 @@ def test_the_predictive_filter_never_takes_another_episodes_plan(monkeypatch):
     plans = np.stack([np.full((25, 1), 0.25), np.full((25, 1), -0.5)])
     monkeypatch.setattr(method.planner, "improve", lambda x, *rest: (plans.copy(), -np.ones(len(x))))
     after = DI.step(x, safety(x, [0.0, 0.0])[0])
-    monkeypatch.setattr(method.planner, "improve", lambda x, plans, *rest: (plans, np.ones(len(x))))
+    monkeypatch.setattr(method.planner, "improve", lambda x, plans, *rest: (plans, -np.ones(len(x))))
     assert safety(after[::-1], [0.0, 0.0])[0].tolist() == [[0.25], [-0.5]]  # Each is now where the other was due.
 
 

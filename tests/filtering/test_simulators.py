@@ -95,7 +95,7 @@ def test_no_step_counts_as_checked_that_was_not_simulated(monkeypatch):
 
     def noted(*arguments, **options):
         rollouts = roll_out(*arguments, **options)
-        furthest.extend(step + 1 + rollouts.steps)
+        furthest.extend(step + 1 + rollouts.steps[np.isfinite(rollouts.worst)])  # The others were not simulated.
         return rollouts
 
     monkeypatch.setattr(BackupPolicy, "roll_out", noted)

@@ -25,7 +25,7 @@ def test_episodes_end_where_they_should(mode, kind, rng):
     options = {"autoreset_mode": mode}
     options = options if kind == "vector_entry_point" else {"vector_kwargs": options}
     envs, system = gym.make_vec(DI, 3, kind, max_episode_steps=20, **options), built_in("DoubleIntegrator")
-    ((outcome, (times, rows)),) = collect(Context(system, envs, Settings(), None, rng), coast, STARTS)
+    ((outcome, (times, rows)),) = collect(Context(system, envs, Settings(), "cpu", rng), coast, STARTS)
     assert np.all(
         envs.terminate_on_violation if kind == "vector_entry_point" else envs.get_attr("terminate_on_violation")
     )
@@ -40,7 +40,7 @@ def test_episodes_end_where_they_should(mode, kind, rng):
 def test_a_label_is_the_highest_level_to_come_and_a_cut_off_episode_ends_in_a_real_rollout(rng):
     envs, system = gym.make_vec(DI, 3, max_episode_steps=20), built_in("DoubleIntegrator")
     brake = BackupPolicy(system, Network([(np.array([[0.0, -10.0]]), np.zeros(1))], "relu"))  # It stops in one step.
-    x, peaks = from_episodes(Context(system, envs, Settings(), None, rng), coast, brake, STARTS)
+    x, peaks = from_episodes(Context(system, envs, Settings(), "cpu", rng), coast, brake, STARTS)
     fast, slow = x[:, 1] == 2, x[:, 1] == -0.1
     assert (peaks[fast, 0] == LOST_LEVEL).all()
     np.testing.assert_allclose(peaks[fast, 1], system.levels(x[fast])[:, 1], atol=1e-6)

@@ -6,7 +6,7 @@ from pncbf_gym import load_barrier
 from pncbf_gym.envs import SystemVectorEnv
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.search import search
-from pncbf_gym.training.optimiser import Learner, random_network
+from pncbf_gym.training.learner import Learner, random_network
 from pncbf_gym.training.settings import Settings
 
 
@@ -29,7 +29,7 @@ def test_the_optimiser_solves_a_badly_conditioned_least_squares_problem(seed):
 
 def test_the_search_finds_a_policy_that_saves_nearly_all_that_the_double_integrator_can(seed):
     system, rng = load_barrier("DoubleIntegrator").system, np.random.default_rng(seed)
-    context = Context(system, SystemVectorEnv(system), Settings(search_steps=60_000), None, rng)
+    context = Context(system, SystemVectorEnv(system), Settings(search_steps=60_000), "cpu", rng)
     first, x = random_network(rng, (2, 32, 32, 1), "relu"), system.sample(rng, 1000)
     p, v = x.T
     savable = x[np.maximum(p + np.maximum(v, 0) ** 2 / 2, np.minimum(v, 0) ** 2 / 2 - p) < 0.95]

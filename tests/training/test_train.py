@@ -8,7 +8,7 @@ from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.baselines import NeuralCBF, NonSaturatingCBF
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.fitting import ValueFit
-from pncbf_gym.training.optimiser import random_network
+from pncbf_gym.training.learner import random_network
 
 DI = "pncbf_gym/DoubleIntegrator-v0"
 pytestmark = pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")

@@ -134,7 +134,7 @@ def adjoints(policy: BackupPolicy, objective: Objective, starts: Array, nudges: 
     system, (count, steps, _) = policy.system, nudges.shape
     model, width = system.model, system.n_x + 2 * system.n_u + system.n_h
     states, (outputs, gradients) = np.empty((count, steps + 1, system.n_x)), np.zeros((2, *nudges.shape))
-    forward = policy.roll_out(starts, after_steps(system, steps), pushes, nudges, trail=states)
+    forward = policy.roll_out(starts, after_steps(system, steps), pushes, nudges=nudges, trail=states)
     # A step that ends far beyond the limits has no derivative worth having.
     lengths = np.maximum(forward.steps - (forward.worst >= 10 * LOST), 0)
     out = Adjoints(states, outputs, gradients, forward.worst, lengths)

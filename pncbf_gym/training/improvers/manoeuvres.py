@@ -24,8 +24,7 @@ def best_manoeuvres(
 ) -> tuple[Manoeuvres, Array]:
     """The best of `tries` random manoeuvres from each state, and the largest h / h_scale of its rollout."""
     tried = random_manoeuvres(policy.system, rng, len(x) * tries)
-    nudges = tried.over(tried.holds.max(initial=0))
-    worst = policy.roll_out(x.repeat(tries, 0), ending, pushes.repeat(tries, 0), nudges).worst
+    worst = policy.roll_out(x.repeat(tries, 0), ending, pushes.repeat(tries, 0), tried).worst
     # Of two that do as well, the shorter holds less that is needless.
     scores = np.maximum(worst, -0.3) + 0.1 * tried.holds / policy.system.horizon
     best = scores.reshape(len(x), tries).argmin(axis=1) + tries * np.arange(len(x))

@@ -16,7 +16,7 @@ from pncbf_gym.compiled.graph import Value
 from pncbf_gym.models.system import System
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.recoveries import Recoveries, Stretch
-from pncbf_gym.training.optimiser import random_network
+from pncbf_gym.training.learner import random_network
 
 # An iteration takes so many steps of each env, and then goes over them so often, in so many parts.
 _STEPS, _EPOCHS, _MINIBATCHES = 32, 3, 4

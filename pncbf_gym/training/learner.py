@@ -1,28 +1,58 @@
-"""A network in training, and its optimiser."""
+"""A network in training: torch takes its gradients, and SOAP follows them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.compiled.dense import ACTIVATIONS
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.compiled.threads import together
-from pncbf_gym.errors import BarrierError
-from pncbf_gym.training.backprop import Examples, FlatNetwork, add_gradient
+from pncbf_gym.errors import BarrierError, InputError
 
 # From a network's outputs for one example, and that example's facts, to the loss's slope by each output.
 Loss = Callable[[list[Value], list[Value]], Sequence[Value]]
 # A batch is always cut into this many shares, so that the result does not depend on the number of cores.
 _SHARES = 2
+_ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh, "silu": torch.nn.functional.silu}
 _compiled = lru_cache(maxsize=32)(Program)
+
+
+class Examples(NamedTuple):
+    """A network's float32 inputs (N, inputs), and what the loss needs to know about each, in float64 (N, k)."""
+
+    inputs: Array
+    facts: Array
+
+
+def checked_device(device: Any) -> torch.device:
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise InputError(f'torch cannot use the device {device!r} ({reason}). Pass device="cpu".') from None
+    return torch.device(device)
+
+
+@contextmanager
+def single_threaded_algebra() -> Iterator[None]:
+    """The matrices are small, and one thread for each gives the same result on any number of cores."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"), torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def random_network(
@@ -39,27 +69,28 @@ class Learner:
 
     The optimiser is SOAP (Vyas et al., 2024): Adam in the eigenbasis of each layer's gradient covariances.
 
-    Args:
-        device: A torch device on which to take gradients, or None for this package's own loop.
-
     Attributes:
         layers: float32 matrices (inputs + 1, outputs). The bias is the last row, so that it shares its layer's basis.
+        tensors: Each layer's weights and then its bias, for torch, in the same memory.
     """
 
-    def __init__(self, network: Network, rate: float, updates: int, device: Any = None) -> None:
+    def __init__(self, network: Network, rate: float, updates: int, device: Any = "cpu") -> None:
         self.activation, self.bounds, self._device = network.activation, network.bounds, device
         self._rate, self._updates, self._done = rate, updates, 0
-        matrices = [np.vstack([weight.T, bias]) for weight, bias in network.layers]
-        offsets, weights = np.cumsum([0, *(m.size for m in matrices)]), np.concatenate([m.ravel() for m in matrices])
-        self._flat = FlatNetwork(np.array(network.sizes), offsets, ACTIVATIONS.index(network.activation), weights)
-        self.layers = self._as_layers(weights)
+        self.layers = [np.ascontiguousarray(np.vstack([weight.T, bias])) for weight, bias in network.layers]
+        self.tensors = [torch.from_numpy(part).requires_grad_() for m in self.layers for part in (m[:-1], m[-1:])]
         self._states = [SoapState(layer) for layer in self.layers]
 
-    def _as_layers(self, flat: Array) -> list[Array]:
-        return [
-            flat[a:b].reshape(-1, n)
-            for (a, b), n in zip(pairwise(self._flat.offsets), self._flat.sizes[1:], strict=True)
-        ]
+    def __call__(self, inputs: torch.Tensor) -> torch.Tensor:
+        inputs, tensors = inputs.to(self._device), [tensor.to(self._device) for tensor in self.tensors]
+        for index, (weight, bias) in enumerate(zip(tensors[::2], tensors[1::2], strict=True)):
+            inputs = torch.addmm(bias, _ACTIVATIONS[self.activation](inputs) if index else inputs, weight)
+        return inputs.cpu()
+
+    def by_layer(self, outputs: torch.Tensor, slopes: torch.Tensor | None = None) -> list[Array]:
+        """The gradient of one number, or of sum(slopes × outputs)."""
+        parts = [part.numpy() for part in torch.autograd.grad(outputs, self.tensors, slopes)]
+        return [np.concatenate(pair) for pair in zip(parts[::2], parts[1::2], strict=True)]
 
     def examples(self, features: Array, facts: Array) -> Examples:
         return Examples(
@@ -68,17 +99,15 @@ class Learner:
 
     def gradients(self, loss: Loss, examples: Examples, batch: Array) -> list[Array]:
         """Of the mean loss over the examples `batch`, by each layer."""
-        program = _compiled(loss, int(self._flat.sizes[-1]), examples.facts.shape[1])
-        if self._device is not None:
-            from pncbf_gym.training.autograd import torch_gradients
+        program = _compiled(loss, self.layers[-1].shape[1], examples.facts.shape[1])
 
-            return torch_gradients(
-                self._device, self.layers, self.activation, program, examples.inputs[batch], examples.facts[batch]
-            )
-        sums = np.zeros((_SHARES, len(self._flat.weights)), np.float32)
-        task = partial(add_gradient, self._flat, program.address, examples)
-        together(*(partial(task, batch[i::_SHARES].copy(), sums[i]) for i in range(_SHARES)))
-        return self._as_layers(sums.sum(axis=0) / np.float32(len(batch)))
+        def share(rows: Array) -> list[Array]:
+            outputs = self(torch.from_numpy(examples.inputs[rows]))
+            slopes = program(outputs.detach().numpy(), examples.facts[rows]) / len(batch)
+            return self.by_layer(outputs, torch.from_numpy(slopes.astype(np.float32)))
+
+        shares = together(*(partial(share, batch[i::_SHARES]) for i in range(_SHARES)))
+        return [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
 
     def descend(self, gradients: Sequence[Array], elapsed: float | None = None) -> None:
         """One update. A run that is limited by time passes the share of it that has `elapsed`."""
