@@ -78,8 +78,11 @@ def needed_depth(barrier: NeuralBarrier, x: Array, pushes: Array | None = None) 
 
 
 def stretched(system: System, x: Array, rng: np.random.Generator) -> Array:
-    """The states, with half of the entries of every other one moved away from their mean."""
-    moved = (np.arange(len(x))[:, None] % 2) * (rng.random(x.shape) < 0.5)
+    """The states, with half of the entries of every other one moved away from their mean.
+
+    An entry that the box holds fixed, such as an engine's power, stays as it is. Nothing says what it can be.
+    """
+    moved = (np.arange(len(x))[:, None] % 2) * (rng.random(x.shape) < 0.5) * (system.state_low < system.state_high)
     return x.mean(axis=0) + system.model.effort.stretch ** (moved * rng.random(x.shape)) * (x - x.mean(axis=0))
 
 
