@@ -13,7 +13,7 @@ from pncbf_gym.baselines.tuning import AGENTS, METHODS, Search, Tuned, grid, tun
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import Agent
+from pncbf_gym.episodes.running import Agent, Observer
 
 NO_FILTER, OURS, SHIELDED = "no filter", "PNCBF", "PNCBF + shield"
 ALL_METHODS = (NO_FILTER, *METHODS, OURS, SHIELDED)
@@ -65,11 +65,11 @@ class Actor:
     def __post_init__(self) -> None:
         vars(self)["_model"] = None if self.agent in AGENTS else self._resolved(0)
 
-    def _resolved(self, seed: int) -> Agent:
+    def _resolved(self, seed: int) -> Agent | Observer:
         return resolve_agent(self.agent, self.subject.system(), None, seed, self.normalize)
 
-    def fresh(self, seed: int) -> Agent:
-        return cast(Agent, vars(self)["_model"] or self._resolved(seed))
+    def fresh(self, seed: int) -> Agent | Observer:
+        return cast(Agent | Observer, vars(self)["_model"] or self._resolved(seed))
 
     def fingerprint(self) -> str:
         return _file_digest(self.agent) + _file_digest(self.normalize)

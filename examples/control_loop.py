@@ -1,32 +1,41 @@
-"""The filter in a plain control loop at 10 Hz, with no Gymnasium env: two quadcopters on velocity setpoints.
+"""The filter in a plain control loop at 10 Hz, on the wall clock and with no Gymnasium env: two quadcopters.
 
-The simulator differs from the model by a slower response, sensor noise and one step of delay.
-Pass --real-time to pace the loop by the clock.
+The simulator stands in for hardware. It responds more slowly than the model, and its commands arrive a step late. Its
+readings are noisy, and some are lost. Now and then the controller is held up, and misses a cycle.
+
+    python examples/control_loop.py
 """
 
-import sys
+import math
 import time
 
 import numpy as np
 
 from pncbf_gym import SafetyFilter
 
+PERIOD, CYCLES = 0.1, 150
+
 
 class Simulator:
-    """Stands in for the hardware. Each row is a body: x, y, vx, vy."""
+    """Each row is a body: x, y, vx, vy. It goes on with its last command until it gets another."""
 
     def __init__(self) -> None:
         self.bodies = np.array([[2.0, 0, 0, 0], [1.5, -0.8, 0, 0], [-4.5, 3.5, 0.7, -0.25]])
-        self._pending, self._rng = np.zeros((2, 2)), np.random.default_rng(0)
+        self.in_flight = self._sent = np.array([0.0, 0.3, 0.0, 0.3])
+        self._rng = np.random.default_rng(0)
 
-    def measure(self) -> np.ndarray:
-        return (self.bodies + self._rng.uniform(-0.015, 0.015, (3, 4))).ravel()
+    def measure(self) -> np.ndarray | None:
+        reading = (self.bodies + self._rng.uniform(-0.015, 0.015, (3, 4))).ravel()
+        return None if self._rng.random() < 0.1 else reading
 
     def send(self, setpoints: np.ndarray) -> None:
+        self._sent = setpoints
+
+    def tick(self) -> None:
         for _ in range(20):
-            self.bodies[:2, 2:] += 0.005 * (self._pending - self.bodies[:2, 2:]) / 2.2  # The model's is 2.0 s.
+            self.bodies[:2, 2:] += 0.005 * (self.in_flight.reshape(2, 2) - self.bodies[:2, 2:]) / 2.2  # The model: 2.0.
             self.bodies[:, :2] += 0.005 * self.bodies[:, 2:]
-        self._pending = setpoints.reshape(2, 2)
+        self.in_flight = self._sent
 
 
 def circle(state: np.ndarray) -> np.ndarray:
@@ -36,20 +45,36 @@ def circle(state: np.ndarray) -> np.ndarray:
 
 
 # The noise is within 0.015, which is 1.25% of the speeds' range and 0.4% of the positions'.
+noise = [0.004, 0.004, 0.0125, 0.0125] * 3
 safety = SafetyFilter(
-    "TwoQuadcopters", disturbance=0.1, sensor_noise=[0.004, 0.004, 0.0125, 0.0125] * 3, action_delay=1
+    "TwoQuadcopters", disturbance=0.1, sensor_noise=noise, action_delay=1, missed_steps=1, monitor=True
 )
-safety(Simulator().measure(), np.zeros(4))  # The first call loads compiled code, so make it before the clock runs.
-model = safety.system
+for state in (
+    Simulator().bodies.ravel(),
+    None,
+):  # The first calls load compiled code, so make them before the clock runs.
+    safety(state, np.ones(4))
+
 for filtered in (False, True):
-    safety.reset()
-    simulator, worst, deadline = Simulator(), -np.inf, time.monotonic()
-    for _ in range(200):
-        state = simulator.measure()
-        sent = safety(state, circle(state))[0] if filtered else circle(state)
-        simulator.send(sent)
-        worst = max(worst, model.h(simulator.bodies.ravel()).max())
-        if "--real-time" in sys.argv:
-            deadline += model.dt
-            time.sleep(max(0.0, deadline - time.monotonic()))
-    print(f"{'Filtered' if filtered else 'Unfiltered'}: the least room to a limit was {-worst:.2f} m")
+    simulator, worst, lost, missed, cycle = Simulator(), -np.inf, 0, 0, 0
+    safety.reset(pending=[simulator.in_flight])
+    began = time.monotonic()
+    while cycle < CYCLES:
+        if (state := simulator.measure()) is not None:
+            wanted = circle(state)
+        lost += state is None
+        simulator.send(safety(state, wanted)[0] if filtered else wanted)
+        time.sleep(1.3 * PERIOD * (cycle % 12 == 11))  # Something else holds the controller up.
+
+        due = math.floor((time.monotonic() - began) / PERIOD) + 1  # The next cycle that has not begun.
+        for passed in range(cycle, due):
+            simulator.tick()
+            worst = max(worst, safety.system.h(simulator.bodies.ravel()).max())
+            if passed > cycle:
+                missed += 1
+                if filtered:
+                    safety.skip()
+        cycle = due
+        time.sleep(max(0.0, began + (cycle + 0.01) * PERIOD - time.monotonic()))
+    name = "Filtered" if filtered else "Unfiltered"
+    print(f"{name}: {lost} readings lost, {missed} cycles missed. The least room to a limit was {-worst:.2f} m")

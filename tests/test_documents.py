@@ -3,6 +3,7 @@
 import doctest
 import re
 import runpy
+import time
 from functools import partial
 from pathlib import Path
 
@@ -62,6 +63,10 @@ def test_the_troubleshooting_pages_code_shows_what_it_says(capsys):
     assert lost == "False best effort"
 
 
+def test_the_control_loop_pages_code_runs():
+    assert run_page("docs/control-loops.md")["info"]["in_safe_set"]
+
+
 def test_the_readmes_code_runs():
     names = run_page("README.md")
     assert names["info"]["episode_violations"] == 0
@@ -104,6 +109,19 @@ def test_moving_hazard_example(capsys, any_budget):
     assert 0 <= gap < 0.5
 
 
-def test_control_loop_example(capsys):
-    unfiltered, filtered = (float(line.split()[-2]) for line in output_of("control_loop.py", capsys).splitlines())
+def test_control_loop_example(capsys, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(time, "sleep", lambda seconds: clock.insert(0, clock[0] + seconds))
+    lines = output_of("control_loop.py", capsys).splitlines()
+    unfiltered, filtered = (float(line.split()[-2]) for line in lines)
+    assert unfiltered < 0 < filtered
+    assert re.search(r"[1-9]\d* readings lost, 12 cycles missed", lines[1])
+
+
+@pytest.mark.filterwarnings("ignore:The filter for")
+def test_arm_example(capsys, monkeypatch, quick):
+    small = {"search_steps": 60_000, "value_steps": 60_000, "hostile_episodes": 8, "final_passes": 1}
+    monkeypatch.setattr(pncbf_gym, "train", partial(pncbf_gym.train, **quick | small))
+    unfiltered, filtered = (float(line.split()[-2]) for line in output_of("arm.py", capsys).splitlines())
     assert unfiltered < 0 < filtered

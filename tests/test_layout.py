@@ -6,7 +6,19 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "pncbf_gym"
 # Each part may import only those before it.
 FLOORS = [
-    *("errors", "arrays", "files", "compiled", "inputs", "models", "systems", "envs", "barriers", "filtering"),
+    *(
+        "errors",
+        "arrays",
+        "files",
+        "generators",
+        "compiled",
+        "inputs",
+        "models",
+        "systems",
+        "envs",
+        "barriers",
+        "filtering",
+    ),
     *("wrappers", "sb3", "episodes", "training", "baselines", "commands", "cli", "__main__"),
 ]
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,6 +78,11 @@ def _in_rows(array: Array) -> Array:
     return contiguous(array).reshape(len(array), math.prod(array.shape[1:]))
 
 
+@lru_cache(maxsize=16)
+def _blanks(count: int) -> tuple[Array, Array]:
+    return np.empty((count, 0)), np.zeros(count, np.int64)
+
+
 class BackupPolicy(Transient):
     """A network from the system's features to its controls, where outputs of ±1 and beyond are the limits."""
 
@@ -88,8 +93,11 @@ class BackupPolicy(Transient):
         """The controls, as an env would receive them: in float32 or whole, and within the limits."""
         outputs = self.network.formula(self.system.model, x)[0]
         limits = zip(outputs, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
-        rounding = self.system.actions.rounding
-        return [clip(apply(rounding, (low + high) / 2 + (high - low) / 2 * y), low, high) for y, low, high in limits]
+        return self._as_sent([(low + high) / 2 + (high - low) / 2 * y for y, low, high in limits])
+
+    def _as_sent(self, u: Sequence[Value]) -> list[Value]:
+        limits = zip(u, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
+        return [clip(apply(self.system.actions.rounding, value), low, high) for value, low, high in limits]
 
     @cached_property
     def _program(self) -> Program:
@@ -126,14 +134,21 @@ class BackupPolicy(Transient):
         covered: Array | None = None,
         nudges: Array | None = None,
         trail: Array | None = None,
+        holds: Array | None = None,
     ) -> Rollouts:
         # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets).
-        count, model = len(x), self.system.model
+        count, model, adversary = len(x), self.system.model, attack[0] if attack else NO_ADVERSARY
         nudges = nudges if manoeuvre is None else Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
-        nothing, zeros = np.empty((count, 0)), np.zeros(count, np.int64)
-        adversary, targets = (NO_ADVERSARY, zeros) if attack is None else attack
-        plans, nudges, pushes, trail = [nothing if a is None else _in_rows(a) for a in (plans, nudges, pushes, trail)]
-        detours = Detours(plans, nudges, pushes, targets, zeros if covered is None else covered, trail)
+        nothing, zeros = _blanks(count)
+        detours = Detours(
+            nothing if plans is None else _in_rows(plans),
+            nothing if nudges is None else _in_rows(nudges),
+            zeros if holds is None else holds,
+            nothing if pushes is None else _in_rows(pushes),
+            attack[1] if attack else zeros,
+            zeros if covered is None else covered,
+            nothing if trail is None else _in_rows(trail),
+        )
         worst, violation, steps = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
         peaks = np.empty((count, self.system.n_h))
         out = Rollouts(np.empty(x.shape), peaks, worst, violation, steps, np.empty(count), np.empty(count))
@@ -155,3 +170,24 @@ class BackupPolicy(Transient):
         pushes = np.hstack([pushes, np.zeros(x.shape)])
         rollouts = self.roll_out(x, after_steps(self.system, steps)._replace(ceiling=contiguous(ceiling)), pushes)
         x[:], peaks[:] = rollouts.last, np.maximum(peaks, rollouts.peaks)
+
+
+class HeldPolicy(BackupPolicy):
+    """For an action that may be held for up to `steps`: the mean of what the policy would do in that many.
+
+    The policy itself switches hard, and overshoots ever further if its own action is held.
+    """
+
+    def __init__(self, system: System, network: Network, steps: int) -> None:
+        super().__init__(system, network)
+        self._steps = steps
+
+    def formula(self, x: Sequence[Value]) -> list[Value]:
+        actions = [super().formula(x)]
+        for _ in range(self._steps - 1):
+            actions.append(super().formula(x := self.system.model.step(x, actions[-1])))
+        return self._as_sent([sum(column) / self._steps for column in zip(*actions, strict=True)])
+
+    @cached_property
+    def _program(self) -> Program:
+        return self.network.program(self.system.model, ("held", self._steps), self.formula)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup import BackupPolicy, HeldPolicy
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import Record, write_record
 from pncbf_gym.compiled.derivatives import pull_back
@@ -117,3 +117,11 @@ class NeuralBarrier(Transient, Barrier):
 def revised(barrier: NeuralBarrier, **changes: Any) -> NeuralBarrier:
     """A barrier for the same system, with these changes to its record."""
     return NeuralBarrier(replace(barrier.record, **changes), barrier.system)
+
+
+def for_held_actions(barrier: NeuralBarrier, steps: int) -> NeuralBarrier:
+    """The barrier with a backup policy whose actions may be held for up to `steps`."""
+    if (key := ("held", steps)) not in barrier.rooms:
+        held = barrier.rooms[key] = NeuralBarrier(barrier._current_record(), barrier.system)
+        held.backup = HeldPolicy(held.system, held.record.backup, steps)
+    return barrier.rooms[key]  # type: ignore[no-any-return]

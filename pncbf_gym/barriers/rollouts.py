@@ -46,6 +46,7 @@ class Detours(NamedTuple):
     Attributes:
         plans: The first actions, in place of the policy's, (N, steps × n_u).
         nudges: Added to the first controls before clipping, (N, steps × n_u).
+        holds: For how many steps the last planned action is held, and then each of the policy's, (N,). 0 is as 1.
         pushes: Added to the controls after clipping, and then to the state, in every step, (N, n_u + n_x).
         targets: The limit that the adversary attacks, or -1 for none, (N,).
         covered: The steps from the start that an earlier rollout has simulated, and found safe, (N,). With a stage or
@@ -55,6 +56,7 @@ class Detours(NamedTuple):
 
     plans: Array
     nudges: Array
+    holds: Array
     pushes: Array
     targets: Array
     covered: Array
@@ -118,6 +120,16 @@ def _take_detours(backup: CompiledBackup, detours: Detours, step: int, rows: Arr
 
 
 @inner
+def _hold(detours: Detours, step: int, first: int, rows: Array, u: Array, held: Array) -> None:
+    """`held` has the last action of each rollout of the block that begins at row `first`."""
+    since = step - max(detours.plans.shape[1] // u.shape[1] - 1, 0)
+    for k, row in enumerate(rows):
+        for j in range(u.shape[1] if detours.holds[row] > 1 else 0):
+            u[k, j] = held[row - first, j] if since > 0 and since % detours.holds[row] else u[k, j]
+            held[row - first, j] = u[k, j]
+
+
+@inner
 def _attack(adversary: Adversary, at_start: bool, slopes: Array, x: Array, pushes: Array) -> None:
     """Turn one rollout's errors to where they do most harm, given the slopes by the state and then by the controls."""
     n_x, n_u = len(x), len(pushes) - len(x)
@@ -147,8 +159,9 @@ def follow_rows(
     asked, slopes = np.empty((size, n_u + n_h)), np.empty((size, n_x + n_u))
     # These have one for each rollout of the block, at `row - first`.
     stage_peaks = np.empty((size, ending.most_steps // ending.stage + 2, n_h))
-    last_value, pushes = np.empty(size), np.empty((size, n_u + n_x))
+    last_value, pushes, held = np.empty(size), np.empty((size, n_u + n_x)), np.empty((size, n_u))
     peaks, ceiling, disturbed = out.peaks, ending.ceiling, adversary.slopes or detours.pushes.shape[1]
+    holding = detours.holds.any()
 
     for first in range(0, len(starts), _BLOCK):
         count, stage, next_look = 0, 0, ending.stage
@@ -208,6 +221,8 @@ def follow_rows(
             # Take a step.
             call(backup.act, count, x, x, backup.parameters, u)
             _take_detours(backup, detours, step, rows[:count], u)
+            if holding:
+                _hold(detours, step, first, rows[:count], u, held)
             if adversary.slopes and step % adversary.every == 0:
                 for k in range(count):
                     for j in range(n_u + n_h):

@@ -7,6 +7,7 @@ from pncbf_gym.commands.shared import (
     Result,
     add_errors,
     add_filter,
+    add_resume,
     add_system,
     add_workers,
     comparison_table,
@@ -29,6 +30,7 @@ _OPTIONS = (
     "action_delay",
     "workers",
     "ray",
+    "resume",
 )
 
 
@@ -42,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_errors(parser)
     add_workers(parser)
+    add_resume(parser)
     parser.add_argument("--replay", metavar="FILE", help="replay the failures that verify saved")
 
 

@@ -65,7 +65,13 @@ def add_errors(parser: argparse.ArgumentParser) -> None:
 
 def add_workers(parser: argparse.ArgumentParser, default: int = 1) -> None:
     parser.add_argument("--workers", type=int, default=default, help="processes on this machine (default: %(default)s)")
-    parser.add_argument("--ray", metavar="ADDRESS", help="run on this Ray cluster instead")
+    parser.add_argument("--ray", metavar="ADDRESS", help="run on this Ray cluster instead, as in ray://HOST:10001")
+
+
+def add_resume(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--resume", action=argparse.BooleanOptionalAction, help="go on from an interrupted run (default: on)"
+    )
 
 
 def add_filter(parser: argparse.ArgumentParser, agent: str) -> None:

@@ -9,6 +9,7 @@ from pncbf_gym.commands.shared import (
     Result,
     add_errors,
     add_filter,
+    add_resume,
     add_system,
     add_workers,
     filter_options,
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_system(parser, real_env=True)
     add_errors(parser)
     add_workers(parser)
+    add_resume(parser)
     add_filter(parser, "bang-bang")
     parser.add_argument("--max-failure-rate", type=float, help="exit with 1 unless the bound is at most this")
     parser.add_argument("--confidence", type=float, help="default: 0.999999")
@@ -55,7 +57,7 @@ def run(arguments: argparse.Namespace) -> Result:
         **subject(arguments, system),
         barrier=arguments.barrier,
         failures=path,
-        **given(arguments, *_OPTIONS, *ERRORS, "workers", "ray"),
+        **given(arguments, *_OPTIONS, *ERRORS, "workers", "ray", "resume"),
         **filter_options(arguments),
     )
     adversary, bound = report["adversary"], report["bound"]

@@ -1,8 +1,10 @@
 """The package's own loops, compiled by Numba. They hold no system's equations, so each is compiled once for all."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from functools import partial, wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,6 +15,7 @@ from numba.extending import intrinsic
 from pncbf_gym.compiled.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_LOCK_SECONDS = 10
 _DOUBLES = numba.types.CPointer(numba.types.float64)
 PROGRAM = numba.types.void(numba.types.int64, _DOUBLES, _DOUBLES, numba.types.voidptr, _DOUBLES)
 
@@ -26,9 +29,20 @@ def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
         numba.config.CACHE_DIR = users
 
 
+def _save_in_turn(folder: Path, save: Callable[..., None], *code: Any) -> None:
+    """Two processes that save a kernel for different types at once would both take the same entry of Numba's index."""
+    from filelock import FileLock
+
+    with contextlib.suppress(OSError, NotImplementedError), FileLock(folder / "lock", _LOCK_SECONDS):
+        save(*code)  # Where that cannot be done, as on a full disk, it costs only time.
+
+
 def kernel(function: Function) -> Function:
     """Compile a loop that Python calls. It is cached on disk and releases the GIL."""
-    return cast(Function, _cached(partial(numba.njit, nogil=True, no_cfunc_wrapper=True), function))
+    dispatcher = _cached(partial(numba.njit, nogil=True, no_cfunc_wrapper=True), function)
+    if (folder := cache_folder()) is not None:
+        dispatcher._cache.save_overload = partial(_save_in_turn, folder, dispatcher._cache.save_overload)
+    return cast(Function, dispatcher)
 
 
 def entry_point(function: Callable[..., None]) -> Any:
@@ -90,6 +104,16 @@ def invoke(_context: Any, address: Any, arguments: Any) -> Any:
         builder.call(builder.inttoptr(values[0], function.as_pointer()), items)
 
     return numba.types.void(address, arguments), generate
+
+
+@intrinsic
+def pointer(_context: Any, address: Any) -> Any:
+    """In a kernel, an address in the form that `numba.carray` takes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(numba.types.int64), generate
 
 
 @intrinsic

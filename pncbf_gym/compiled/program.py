@@ -3,16 +3,15 @@
 import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 from numba.core.compiler_lock import global_compiler_lock
 
 from pncbf_gym.arrays import Array, contiguous
-from pncbf_gym.compiled.cache import cache_folder
+from pncbf_gym.compiled.cache import cache_folder, processor
 from pncbf_gym.compiled.codegen import module_text
 from pncbf_gym.compiled.elementary import lowered
 from pncbf_gym.compiled.graph import Value, ordered
@@ -28,22 +27,16 @@ def run_program(address: int, parameters: int, first: Array, second: Array, out:
     call(address, len(out), first, second, parameters, out)
 
 
-@cache
-def _processor() -> dict[str, str]:
+def _target() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return {"cpu": llvm.get_host_cpu_name(), "features": get_host_cpu_features()}
-
-
-def _target() -> Any:
-    processor = _processor()
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(**processor, opt=2, jit=True)
+    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(**processor(), opt=2, jit=True)
 
 
 def _object_code(text: str, cacheable: bool) -> bytes:
-    """The compiled `text`. The text is all that the code depends on, so its hash is a complete key."""
+    """The compiled `text`. Within one folder of the cache, the text is all that the code depends on."""
     folder = cache_folder() if cacheable else None
-    key = hashlib.sha256(f"{_processor()} {llvm.llvm_version_info} {text}".encode()).hexdigest()[:32]
+    key = hashlib.sha256(text.encode()).hexdigest()[:32]
     if folder is not None:
         with contextlib.suppress(OSError):
             content = (folder / key).read_bytes()
@@ -60,7 +53,7 @@ def _object_code(text: str, cacheable: bool) -> bytes:
 
 
 @lru_cache(maxsize=256)
-def _load(text: str, cacheable: bool) -> tuple[int, Any]:
+def load(text: str, cacheable: bool) -> tuple[int, Any]:
     """The address of the module's function, and the engine that owns its memory."""
     with global_compiler_lock:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
@@ -82,7 +75,7 @@ class Program:
         widths = (*widths, 0)[:2]
         outputs = lowered(formula, widths)
         text, self._routines = module_text(outputs, widths)
-        self.address, self._engine = _load(text, all(routine.cacheable for routine in self._routines))
+        self.address, self._engine = load(text, all(routine.cacheable for routine in self._routines))
         operations = sum(node.data.operations if node.op == "call" else 1 for node in ordered(outputs))
         self.size, self.cost = len(outputs), 0.01 + 1e-4 * operations
 

@@ -33,7 +33,10 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
     """The results of `tasks`, which run at the same time if there are cores for it."""
     if available_cores() < 2:
         return [task() for task in tasks]
-    futures = [_pool().submit(task) for task in tasks[1:]]
+    try:
+        futures = [_pool().submit(task) for task in tasks[1:]]
+    except RuntimeError:  # Python takes no more work for a pool once the main thread has returned.
+        return [task() for task in tasks]
     try:
         first = tasks[0]()
     finally:

@@ -1,6 +1,7 @@
 """The envs inside a native, sync or async vector env, reached one by one."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,22 @@ def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
     # Sync envs share one metadata dict among all instances of a class, so their own attribute comes first.
     declared = envs.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
     return AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", declared))
+
+
+def split_info(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """A dict per env, from Gymnasium's dict of masked arrays. A key with no mask is every env's."""
+    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    for key, column in info.items():
+        if key[:1] == "_" and key[1:] in info:
+            continue
+        values = (
+            split_info(column, count) if isinstance(column, dict) else column.tolist() if column.ndim == 1 else column
+        )
+        mask = info.get(f"_{key}")
+        for row, value, present in zip(rows, values, [True] * count if mask is None else mask.tolist(), strict=True):
+            if present:
+                row[key] = value
+    return rows
 
 
 class SubEnvs:
@@ -114,6 +131,32 @@ class _SyncSubEnvs(SubEnvs):
 
     def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
         return [self.core.envs[row].get_wrapper_attr(name)(*args, **options) for row in self._rows(rows)]
+
+
+@contextmanager
+def overhearing(core: Any, hear: Callable[[int, dict[str, Any]], None]) -> Iterator[None]:
+    """Call `hear(row, info)` for each info that a sync or an async vector env takes in, before that batches it.
+
+    A batch has the type of its first entry, so that 0.4 beside the int 0 would become 0.
+    """
+    add, inside, nested = core._add_info, False, "_add_info" in vars(core)
+
+    def heard(batch: dict[str, Any], info: dict[str, Any], row: int) -> Any:
+        nonlocal inside
+        if inside:  # It calls itself for a dict within an info.
+            return add(batch, info, row)
+        hear(row, info)
+        inside = True
+        batch, inside = add(batch, info, row), False
+        return batch
+
+    core._add_info = heard
+    try:
+        yield
+    finally:
+        core._add_info = add
+        if not nested:
+            del core._add_info
 
 
 class _AsyncSubEnvs(_SyncSubEnvs):

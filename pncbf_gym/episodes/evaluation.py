@@ -13,7 +13,7 @@ from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.failures import load_failures
 from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.metrics import summarise
-from pncbf_gym.episodes.on_env import copies_for, real_env
+from pncbf_gym.episodes.on_env import envs_for, real_env
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Agent, Outcome
 from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice
@@ -43,22 +43,25 @@ def evaluate(
     read_state: StateSource = None,
     workers: int = 1,
     ray: str | None = None,
+    resume: bool = True,
     **filter_options: Any,
 ) -> dict[str, dict[str, Any]]:
     """Run an agent from the same starts without and with a filter. Returns {"unfiltered": ..., "filtered": ...}.
 
     Args:
-        env: An env id, an env or a `System`. Only its system is used, unless `system` is given.
+        env: An env id, an env or a `System`. Only its system is used, unless `system` is given, or an SB3 model
+            needs its observation wrappers.
         barrier: A barrier or its file. The shipped one if omitted.
         agent: "paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial" or "gradient"; a function of
-            the state; or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics.
+            the state; or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics. An agent's
+            memory is cleared for each episode.
         steps: The length of an episode. The system's if omitted.
         starts: "reset" as the wrapped env draws them, "box" from all states within the limits, savable or not,
             or "safe" from those of the box that the filter vouches for.
         disturbance, sensor_noise, action_delay: Errors of the simulation, of which the filter is told.
         system, read_state: The model of `env`, and how to read its state. The episodes then run on `env` itself,
             which has its own errors.
-        workers, ray: As in `verify`.
+        workers, ray, resume: As in `verify`.
         filter_options: Arguments of `SafetyFilter`, such as `shield`.
     """
     require_choice("kind of starts", starts, STARTS)
@@ -67,7 +70,12 @@ def evaluate(
     errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
     told, pool, wrapper = {key: value for key, value in errors.items() if np.any(value)}, Workers(workers, ray), None
     if (real := real_env(env, system, read_state)) is None:
-        real = copies_for(agent, system := resolve_system(env))
+        real = envs_for(agent, env, system := resolve_system(env))
+        if real is not None and told:
+            message = (
+                f"This agent runs on the env itself, which is not given the {', '.join(told)}. Only the filter is."
+            )
+            warnings.warn(message, PncbfWarning, stacklevel=2)
     if real is None:
         safety = _told_if_possible(barrier, system, told, filter_options)
     elif starts == "reset":
@@ -81,7 +89,7 @@ def evaluate(
         for batch in experiment.batches(count, seed)
         for used in (False, True)
     ]
-    outcomes = run_resumably(jobs, pool, f"evaluate-{experiment.fingerprint()}", disable=True)
+    outcomes = run_resumably(jobs, pool, f"evaluate-{experiment.fingerprint()}", resume, disable=True)
     return {
         "unfiltered": summarise(Outcome.joined(outcomes[::2])),
         "filtered": summarise(Outcome.joined(outcomes[1::2])),

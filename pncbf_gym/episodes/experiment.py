@@ -7,14 +7,13 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.identity import Identity
-from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.agents import AGENT_NAMES
 from pncbf_gym.episodes.failures import Failure, failures_in
 from pncbf_gym.episodes.jobs import fingerprint
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
 from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import Agent, Outcome
+from pncbf_gym.episodes.running import Agent, Observer, Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.model import DEAR
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
@@ -43,13 +42,9 @@ class Experiment:
             self.agent = self._resolved(0)
         self.vec_normalize = None
 
-    def _resolved(self, seed: int) -> Agent:
-        if self.real is not None:
-            return self.real.agent(self.agent, self.safety.barrier, seed, self.vec_normalize)
-        return resolve_agent(self.agent, self.safety.system, self.safety.barrier, seed, self.vec_normalize)
-
-    def _acting(self, seed: int) -> Agent:
-        return self._resolved(seed) if self._named else self.agent  # type: ignore[no-any-return]
+    def _resolved(self, seed: int) -> Agent | Observer:
+        envs = None if self.real is None else self.real.envs
+        return resolve_agent(self.agent, self.safety.system, self.safety.barrier, seed, self.vec_normalize, envs)
 
     def batches(self, count: int, seed: int) -> list[tuple[int, int]]:
         """The size and the seed of each batch. They do not depend on who runs them."""
@@ -59,19 +54,13 @@ class Experiment:
         return [(min(size, count - first), own) for first, own in zip(range(0, count, size), seeds, strict=False)]
 
     def fingerprint(self) -> str:
-        """It differs if the system, the barrier, the options, the agent or the env does, as far as probes show."""
-        system, barrier, acting = self.safety.system, self.safety.barrier, self._acting(0)
-        x, u = system.model.functions.examples
-        probes: list[Any] = [barrier.evaluate(x), barrier.backup and barrier.backup.act(x)]
-        if isinstance(barrier, NeuralBarrier) and barrier.record.residual is not None:
-            probes += [network.packed for network in barrier.record.residual.networks]
-        if self.real is None:
-            probes += [acting(x.copy(), 0), system.sample(np.random.default_rng(0), 4), system.step_rows(x[:4], u[:4])]
-        else:
-            outcome = self.real.run(acting, 0, budget=3 * self.real.envs.num_envs, record=True)
-            probes += [outcome.states, outcome.actions]
-        settings = self.safety.options, self.starts, self.steps or system.episode_steps, self.errors
-        return fingerprint(vars(Identity.of(system)), probes, settings, self._named and self.agent)
+        """It differs if the system, the barrier or the settings do. `run_resumably` checks the agent and the env."""
+        system, barrier = self.safety.system, self.safety.barrier
+        x = system.model.functions.examples[0]
+        probes = barrier.evaluate(x), barrier.backup and barrier.backup.act(x)
+        steps = self.steps or (self.real or system).episode_steps
+        settings = self.safety.options, self.starts, steps, self.errors, self._named and self.agent
+        return fingerprint(Identity.of(system), probes, settings)
 
     def _starts(self, count: int, seed: int) -> Array:
         system, rng = self.safety.system, np.random.default_rng(seed)
@@ -80,12 +69,16 @@ class Experiment:
         return vouched_starts(self.safety, system.sample_start if self.starts == "reset" else system.sample, rng, count)
 
     def outcome(self, count: int, seed: int, filtered: bool, record: bool = False) -> Outcome:
-        agent, options = self._acting(seed), dict[str, Any](steps=self.steps, record=record)
+        agent, options = (
+            self._resolved(seed) if self._named else self.agent,
+            dict[str, Any](steps=self.steps, record=record),
+        )
         if self.real is not None:
             return self.real.run(agent, seed, self.wrapper, bypass=not filtered, episodes=count, **options)
         safety, starts = self.safety if filtered else None, self._starts(count, seed)
         return run_episodes(self.safety.system, safety, agent, starts, seed=seed, **options, **self.errors)
 
-    def failures(self, count: int, seed: int) -> list[Failure]:
-        """The filtered episodes that broke a limit."""
-        return failures_in(self.outcome(count, seed, filtered=True, record=True))
+    def failures(self, count: int, seed: int) -> tuple[list[Failure], str]:
+        """The filtered episodes that broke a limit, and a fingerprint of them all."""
+        outcome = self.outcome(count, seed, filtered=True, record=True)
+        return failures_in(outcome), fingerprint(outcome.peak, outcome.steps, outcome.correction)

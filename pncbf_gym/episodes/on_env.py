@@ -1,6 +1,5 @@
 """Episodes on an env that the system only approximates."""
 
-import os
 import time
 import warnings
 from typing import Any
@@ -10,13 +9,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.registration import resolve_system
-from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
-from pncbf_gym.episodes.agents import AGENT_NAMES
-from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Outcome, play
+from pncbf_gym.envs.sub_envs import autoreset_mode, layers, sub_envs
+from pncbf_gym.episodes.policies import is_model
+from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Observer, Outcome, play
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.proposal import STATUS_NAMES
 from pncbf_gym.models.system import System
@@ -26,11 +23,6 @@ from pncbf_gym.wrappers.reader import StateReader, StateSource
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 _COPIES = 16
-
-
-def _observes(agent: Any) -> bool:
-    """Whether an agent is an SB3 model or its file."""
-    return hasattr(agent, "predict") or (isinstance(agent, str | os.PathLike) and agent not in AGENT_NAMES)
 
 
 def _as_vector(env: Any) -> VectorEnv:
@@ -57,7 +49,6 @@ class RealEnv:
     Attributes:
         steps, violations: How many have happened on it so far.
         episode_steps: The env's own limit, or else the system's.
-        observations: The env's latest.
     """
 
     def __init__(self, env: Any, system: System, read_state: StateSource) -> None:
@@ -67,23 +58,13 @@ class RealEnv:
         spec = sub_envs(self.envs).get("spec", [0])[0]
         self.episode_steps: int = getattr(spec, "max_episode_steps", None) or system.episode_steps
         self.steps, self.violations = 0, 0
-        self.observations: Any = None
 
     def filtered(self, barrier: Any, **options: Any) -> VectorSafetyFilterWrapper:
         return VectorSafetyFilterWrapper(self.envs, barrier, system=self.system, read_state=self._read_state, **options)
 
-    def agent(self, agent: Any, barrier: Barrier, seed: int, vec_normalize: Any) -> Agent:
-        """As `resolve_agent`, but an SB3 model acts on the env's own observations."""
-        if not _observes(agent):
-            return resolve_agent(agent, barrier.system, barrier, seed, vec_normalize)
-        from pncbf_gym.sb3.policy import observing_policy
-
-        policy = observing_policy(agent, vec_normalize)
-        return lambda x, step: np.reshape(policy(self.observations), (len(x), -1))
-
     def run(
         self,
-        agent: Agent,
+        agent: Agent | Observer,
         seed: int,
         safety: VectorSafetyFilterWrapper | None = None,
         *,
@@ -106,13 +87,14 @@ class _EnvWorld:
         self.system, self.count, self.seconds = real.system, real.envs.num_envs, 0.0
         self._real, self._starter, self._stepper, self._idle = real, starter, stepper, np.zeros(self.count, bool)
         self._seed: int | None = seed
+        self._observations: Any = None
 
     def begin(self, mask: Array) -> tuple[Array, Array]:
         """Reset until the starts are within the limits, and vouched for if there is a filter."""
         self._idle &= ~mask
         for _ in range(RESET_ATTEMPTS):
             options, seed, self._seed = None if mask.all() else {"reset_mask": mask.copy()}, self._seed, None
-            self._real.observations, info = self._starter.reset(seed=seed, options=options)
+            self._observations, info = self._starter.reset(seed=seed, options=options)
             mask = mask & ~(info.get("in_safe_set", True) & (row_maxima(self.system.h(self.readings())) < 0))
             if not mask.any():
                 return self.readings(), ~mask
@@ -124,17 +106,29 @@ class _EnvWorld:
     def readings(self) -> Array:
         return self._real.read().copy()
 
+    def observations(self) -> Any:
+        return self._observations
+
+    def masks(self) -> Array | None:
+        if isinstance(self._stepper, VectorSafetyFilterWrapper):
+            return self._stepper.action_masks()
+        allowed = self._real.read.allowed()
+        return None if allowed is None else self.system.actions.masks(allowed)
+
     def step(self, wanted: Array, running: Array) -> Move:
         real, system = self._real, self.system
-        if self._idle.any():  # An env that has done its share must still be stepped, and not on from a violation.
-            self.begin(self._idle.copy())
+        if (idle := self._idle.copy()).any():  # An env that has done its share must still be stepped, and from a start.
+            self.begin(idle)
+            if (allowed := real.read.allowed()) is not None:  # The agent chose for the state before that.
+                wanted = np.where(idle[:, None], np.asarray(system.choices)[allowed.argmax(axis=1)], wanted)
         began = time.perf_counter()
         action = system.actions.for_env(wanted.astype(np.float32), real.envs.action_space.dtype)
-        real.observations, _, terminated, truncated, info = self._stepper.step(action)
+        (self._observations, _, terminated, truncated, info), reached = real.read.step(self._stepper.step, action)
         self.seconds += time.perf_counter() - began
-        real.read.note(info)
-        x = self.readings()
-        peak = row_maxima((info["constraint_values"] if real.read.ours else system.h(x)) / system.h_scale)
+        x = reached.x.copy()
+        peak = row_maxima(
+            (info["constraint_values"] if real.read.ours else reached.judged(system.h(x))) / system.h_scale
+        )
         peak, ended = np.where(np.isnan(peak), np.inf, peak), terminated | truncated
         real.steps, real.violations = real.steps + self.count, real.violations + int((peak > 0).sum())
         self._idle = ended | (peak > 0)
@@ -150,9 +144,22 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
     return None if system is None else RealEnv(env, resolve_system(system).uncorrected, read_state)
 
 
-def copies_for(agent: Any, system: System) -> RealEnv | None:
-    """Copies of a simulator's env, for an agent that needs the env's own observations."""
-    if system.model.make_env is None or not _observes(agent):
+def envs_for(agent: Any, env: Any, system: System) -> RealEnv | None:
+    """Where an agent gets the observations that it was trained on, if the system's own env does not give them.
+
+    That is `env` itself if wrappers change its observations, and else copies of a simulator's.
+    """
+    while isinstance(env, gym.wrappers.RescaleAction | gym.wrappers.ClipAction):  # An agent brings its own box.
+        env = env.env
+    if not is_model(agent):
+        return None
+    kinds = [*map(type, layers(env)), *(sub_envs(env).wrapper_types if isinstance(env, VectorEnv) else ())]
+    reshaped = isinstance(env, gym.Env) and env.observation_space != env.unwrapped.observation_space
+    if reshaped or any(
+        issubclass(kind, gym.ObservationWrapper | gym.vector.VectorObservationWrapper) for kind in kinds
+    ):
+        return RealEnv(env, system, None)
+    if system.model.make_env is None:
         return None
     real = RealEnv(SyncVectorEnv([system.model.make_env] * _COPIES), system, None)
     real.episode_steps = system.episode_steps

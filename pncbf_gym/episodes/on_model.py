@@ -10,10 +10,11 @@ from gymnasium.vector import VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
+from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.starts import reset_rows
 from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Outcome, play
+from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Observer, Outcome, play
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
@@ -59,6 +60,12 @@ class _ModelWorld:
     def readings(self) -> Array:
         return self._seen.copy()
 
+    def observations(self) -> Array:
+        return observe(self.system, self._seen)
+
+    def masks(self) -> None:
+        return None
+
     def step(self, wanted: Array, running: Array) -> Move:
         sent, correction, status = wanted.copy(), np.zeros(self.count), np.full(self.count, UNFILTERED, np.int8)
         if self._session is not None:
@@ -76,7 +83,7 @@ class _ModelWorld:
 def run_episodes(
     system: System,
     safety: SafetyFilter | None,
-    agent: Agent,
+    agent: Agent | Observer,
     starts: Array,
     *,
     steps: int | None = None,

@@ -1,39 +1,81 @@
-"""Users' controllers, plain functions or Stable-Baselines3 models, as functions of a batch of states."""
+"""Users' agents, plain functions or Stable-Baselines3 models. This is the one way to run one, on any system."""
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.envs.plant import observe
+from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
-from pncbf_gym.episodes.running import Agent
-from pncbf_gym.errors import InputError
+from pncbf_gym.episodes.memory import Episodic
+from pncbf_gym.episodes.running import Agent, Observer, Policy
+from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
 
+_PROBES = 64
 
-def as_policy(controller: Any, system: System, vec_normalize: Any = None) -> Callable[[Array], Array]:
-    """States (N, n_x) to controls (N, n_u) within the limits.
 
-    `controller` is an SB3 model, the path of a saved one, or a function of one state or of a batch.
+def is_model(agent: Any) -> bool:
+    """Whether an agent is an SB3 model or its file."""
+    return hasattr(agent, "predict") or (isinstance(agent, str | os.PathLike) and agent not in AGENT_NAMES)
+
+
+def _of_model(model: Any, system: System, vec_normalize: Any, envs: VectorEnv | None) -> Policy | Observer:
+    from pncbf_gym.sb3.agent import SB3Agent
+    from pncbf_gym.sb3.loading import load_model
+
+    model, ours = load_model(model) if isinstance(model, str | os.PathLike) else model, SystemVectorEnv(system, _PROBES)
+    space = getattr(model, "observation_space", None)
+    if envs is not None and (space == envs.single_observation_space or space != ours.single_observation_space):
+        agent = SB3Agent(model, vec_normalize, envs)
+        return Observer(lambda world, fresh: agent(world.observations(), fresh, world.masks))
+    if system.model.make_env is not None and space != ours.single_observation_space:
+        raise InputError(
+            f"An SB3 model acts on {system.name}'s observations, which its state alone does not give. Pass a function "
+            "of the state that builds the observation and calls model.predict."
+        )
+    agent = SB3Agent(model, vec_normalize, ours)  # It was trained on the system's features.
+    if agent.remembers:
+        return Observer(lambda world, fresh: agent(observe(system, world.readings()), fresh, world.masks))
+    nothing = np.empty((0, system.n_u))
+    return lambda x: system.clip(agent(observe(system, x), np.ones(len(x), bool), lambda: None)) if len(x) else nothing
+
+
+def _with_memory(controller: Callable[[Array], Any], system: System) -> Observer | None:
+    try:
+        copies = Episodic(controller, system)
+        return Observer(copies) if copies.remembers(system.sample(np.random.default_rng(0), _PROBES // 4)) else None
+    except Exception as error:  # What is wrong with its actions is reported when it acts.
+        if hasattr(controller, "reset"):
+            message = f"The agent cannot be copied for each episode ({error}), so any memory of it is shared by all."
+            warnings.warn(message, PncbfWarning, stacklevel=2)
+        return None
+
+
+def as_policy(
+    controller: Any, system: System, vec_normalize: Any = None, envs: VectorEnv | None = None
+) -> Policy | Observer:
+    """States (N, n_x) to controls (N, n_u) within the limits, or an `Observer` if the states are not enough.
+
+    `controller` is an SB3 model, the path of a saved one, or a function of one state or of a batch. `envs` are those
+    on which it will act, unless they are the system's own.
     """
     if isinstance(controller, str | os.PathLike) or hasattr(controller, "predict"):
-        if system.model.make_env is not None:
-            raise InputError(
-                f"An SB3 model acts on {system.name}'s observations, which its state alone does not give. Pass a "
-                "function of the state that builds the observation and calls model.predict."
-            )
-        from pncbf_gym.sb3.policy import SB3Policy
-
-        controller = SB3Policy(controller, system, vec_normalize)
-    elif vec_normalize is not None:
+        return _of_model(controller, system, vec_normalize, envs)
+    if vec_normalize not in (None, False):
         raise InputError("vec_normalize belongs to an SB3 model, and none was given. Pass the model too.")
     if not callable(controller):
         raise InputError(f"The policy is {controller!r}. Pass a function of the state, an SB3 model or its file.")
+    if observer := _with_memory(controller, system):
+        return observer
     batched = _takes_batches(controller, system)
 
     def policy(x: Array) -> Array:
@@ -59,11 +101,13 @@ def _takes_batches(controller: Callable[[Array], Any], system: System) -> bool:
     return bool(np.allclose(together, apart, rtol=1e-4, atol=1e-5))
 
 
-def resolve_agent(agent: Any, system: System, barrier: Barrier | None, seed: int, vec_normalize: Any = None) -> Agent:
+def resolve_agent(
+    agent: Any, system: System, barrier: Barrier | None, seed: int, vec_normalize: Any = None, envs: Any = None
+) -> Agent | Observer:
     """A fresh agent from a name, a function of the state, an SB3 model or its file."""
     if isinstance(agent, str) and agent in AGENT_NAMES:
         return make_agent(agent, system, np.random.default_rng([seed, 1]), barrier)
     if isinstance(agent, str | os.PathLike) and not (Path(agent).is_file() or Path(f"{agent}.zip").is_file()):
         raise InputError(f"Unknown agent {agent!r}. Use one of {', '.join(AGENT_NAMES)}, or an SB3 model's file.")
-    policy = as_policy(agent, system, vec_normalize)
-    return lambda x, step: policy(x)
+    policy = as_policy(agent, system, vec_normalize, envs)
+    return policy if isinstance(policy, Observer) else lambda x, step: policy(x)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -47,8 +47,20 @@ class World(Protocol):
     def readings(self) -> Array:
         """What an agent sees of every env's state."""
 
+    def observations(self) -> Any:
+        """What the envs themselves show."""
+
+    def masks(self) -> Array | None:
+        """The `action_masks()` of the filter, or else of the envs, if there are any."""
+
     def step(self, wanted: Array, running: Array) -> Move:
         """What the envs do that are not among the indices `running` does not matter."""
+
+
+class Observer(NamedTuple):
+    """An agent that needs more than the states: `act(world, fresh)`, where `fresh` envs have just begun an episode."""
+
+    act: Callable[[World, Array], Array]
 
 
 @dataclass
@@ -70,7 +82,7 @@ class Outcome:
     steps: Array
     interventions: Array
     correction: Array
-    seconds: float
+    seconds: float = field(compare=False)
     states: Array = field(default_factory=lambda: np.empty(0))
     actions: Array = field(default_factory=lambda: np.empty(0))
     sent: Array = field(default_factory=lambda: np.empty(0))
@@ -118,7 +130,7 @@ class _Tally(NamedTuple):
 
 def play(
     world: World,
-    agent: Agent,
+    agent: Agent | Observer,
     steps: int,
     *,
     episodes: float | None = None,
@@ -135,7 +147,8 @@ def play(
     left = np.floor(((count if episodes is None else episodes) + np.arange(count)[::-1]) / count)
     tally, running = _Tally.at(0, *world.begin(np.ones(count, bool))), np.flatnonzero(left)
     while len(running):
-        wanted = world.system.clip(agent(world.readings(), step))
+        wanted = agent.act(world, tally.began == step) if isinstance(agent, Observer) else agent(world.readings(), step)
+        wanted = world.system.clip(wanted)
         move, step = world.step(wanted, running), step + 1
         tally.add(move, running)
         if record:

@@ -15,7 +15,7 @@ from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.failures import save_failures
 from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.metrics import trials_needed, upper_bound
-from pncbf_gym.episodes.on_env import copies_for, real_env
+from pncbf_gym.episodes.on_env import envs_for, real_env
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.inputs import require_count, require_number
@@ -44,6 +44,7 @@ def verify(
     read_state: StateSource = None,
     workers: int = 1,
     ray: str | None = None,
+    resume: bool = True,
     **filter_options: Any,
 ) -> dict[str, Any]:
     """Check a barrier's conditions, attack its filter, and bound its failure rate. See docs/guarantees.md.
@@ -60,14 +61,15 @@ def verify(
         system, read_state: The model of `env`, and how to read its state. The bound's episodes then run on `env`
             itself. The conditions and the adversary, which must choose states, stay on the barrier's model.
         workers, ray: Run the episodes in so many processes, or on the Ray cluster at this address. The result is the
-            same. After an interruption, the same call resumes.
+            same.
+        resume: After an interruption, let the same call go on from the jobs that were finished.
         filter_options: Arguments of `SafetyFilter`, such as `shield`.
 
     Returns:
         A dict with the parts "conditions", "adversary" and "bound", and "met".
     """
     if (real := real_env(env, system, read_state)) is None:
-        real = copies_for(agent, system := resolve_system(env))
+        real = envs_for(agent, env, system := resolve_system(env))
     wrapper = None if real is None else real.filtered(barrier, **filter_options)
     safety = SafetyFilter(barrier, system=system, **filter_options) if wrapper is None else wrapper.filter
     system, errors = safety.system, {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}
@@ -90,8 +92,10 @@ def verify(
         *(Job("bound", experiment.failures, batch, weight=batch[0]) for batch in experiment.batches(count, third)),
     ]
     bar = {"desc": f"Verifying {system.name}", "unit": " episodes", "disable": None if progress else True}
-    conditions, (attacks, closest), *batches = run_resumably(jobs, pool, f"verify-{experiment.fingerprint()}", **bar)
-    drawn = [failure for batch in batches for failure in batch]
+    conditions, (attacks, closest), *batches = run_resumably(
+        jobs, pool, f"verify-{experiment.fingerprint()}", resume, **bar
+    )
+    drawn = [failure for batch, _ in batches for failure in batch]
 
     options = safety.options
     saved = failures is not None and bool(attacks or drawn)

@@ -10,7 +10,8 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.reductions import all_finite
-from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Request
+from pncbf_gym.filtering.last_resort import after_each
+from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
 from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
@@ -33,7 +34,7 @@ class Decision(NamedTuple):
     after: Array
     value: Array
     vouched: Array
-    covered: Array
+    covered: Array | None
 
     def info(self, actions: Actions) -> dict[str, Any]:
         return {
@@ -92,7 +93,7 @@ class FilterCore:
     def allowing_for(self, errors: Uncertainty) -> "FilterCore":
         return replace(self, shield=self.shield and self.shield.allowing_for(errors), errors=errors)
 
-    def decide(self, request: Request, *, single: bool = False) -> Decision:
+    def decide(self, request: Request, single: bool = False) -> Decision:
         """Filter the agent's actions, which are clipped in place.
 
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
@@ -105,7 +106,9 @@ class FilterCore:
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
         proposal = self.correctors[single].correct(ahead, nominal, self.errors, request.episodes)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.
-        covered = request.covered if self.shield is None else self.shield.guard(request, ahead, proposal)
+        covered = None if self.shield is None else self.shield.guard(request, ahead, proposal)
+        if request.allowed is not None and self._make_legal(ahead, request.allowed, proposal):
+            covered = None
 
         action, status, after, values = proposal
         value, correction = self.barrier.worst(after, values), np.empty(len(after))
@@ -114,24 +117,53 @@ class FilterCore:
         vouched = self._is_inside(value) if self.shield is None else status != BEST_EFFORT
         return Decision(nominal, action, correction, status, after, value, vouched, covered)
 
+    def _make_legal(self, x: Array, allowed: Array, proposal: Proposal) -> bool:
+        """Replace each action that the env forbids by the nearest safe one that it allows, or else by the nearest.
+
+        Returns whether any was replaced.
+        """
+        choices = np.asarray(self.system.choices)
+        distances = (((choices - proposal.action[:, None]) / self.system.control_radius) ** 2).sum(axis=2)
+        for row in np.flatnonzero(illegal := ~(allowed & (distances == 0)).any(axis=1)):
+            options = choices[allowed[row]][distances[row, allowed[row]].argsort(kind="stable")]
+            after = after_each(self.system, x[row, None], options[None])
+            values = np.fmin(self.barrier.evaluate(after), np.inf)
+            safe = (
+                self._is_inside(self.barrier.worst(after, values))
+                if self.shield is None
+                else self.shield.vouches(after)
+            )
+            best = safe.argmax()
+            status = max(proposal.status[row], CORRECTED) if safe[best] else BEST_EFFORT
+            for column, value in zip(proposal, (options[best], status, after[best], values[best]), strict=True):
+                column[row] = value
+        return bool(illegal.any())
+
     def _is_inside(self, value: Array) -> Array:
         return value <= -self.margin - self.errors.extra_margin
 
-    def passes(self, x: Array, queue: Array) -> Array:
+    def passes(self, x: Array, queue: Array, allowed: Array | None = None) -> Array:
         """For each state (N, n_x), which of the K discrete actions would go through unchanged: (N, K).
 
         Where none would, those that would act in their place count, so that an agent always has one to take.
         """
         choices, count = np.asarray(self.system.choices), len(x)
-        x, queue, none = (array.repeat(len(choices), axis=0) for array in (x, queue, np.zeros(count, np.int64)))
-        acted = self.decide(Request(x, np.tile(choices, (count, 1)), queue, none, none - 1)).action
+        x, queue, none = (array.repeat(len(choices), axis=0) for array in (x, queue, np.full(count, -1)))
+        allowed = None if allowed is None else allowed.repeat(len(choices), axis=0)
+        acted = self.decide(Request(x, np.tile(choices, (count, 1)), queue, None, none, allowed)).action
         same = (acted.reshape(count, len(choices), 1, -1) == choices).all(axis=3)
         kept = same.diagonal(axis1=1, axis2=2)
         return np.where(kept.any(axis=1, keepdims=True), kept, same.any(axis=1))
 
-    def assess(self, x: Array) -> tuple[Array, Array]:
-        """The barrier's value at each state (N, n_x), and whether the filter vouches for it."""
+    def assess(self, x: Array, queue: Array | None = None) -> tuple[Array, Array]:
+        """The barrier's value at each state (N, n_x), and whether the filter vouches for it, with this `queue`."""
         value = self.barrier.worst(x, self.barrier.evaluate(x))
         if not all_finite(value):
             raise not_finite(self.barrier)
-        return value, self._is_inside(value) if self.shield is None else self.shield.vouches(x)
+        if self.shield is not None:
+            return value, self.shield.vouches(x, queue)
+        inside = self._is_inside(value)
+        for action in () if queue is None else queue.swapaxes(0, 1):
+            x = self.system.step_rows(x, action)
+            inside &= self._is_inside(self.barrier.worst(x, self.barrier.evaluate(x)))
+        return value, inside

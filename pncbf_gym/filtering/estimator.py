@@ -32,8 +32,8 @@ class Estimator:
         per_step = uncertainty.drift + disturbance_reach(self._system, uncertainty.disturbance)
         self._trust = 1 - np.clip(2 * per_step / (self._noise + 1e-300), _LEAST_GAIN, 1.0)
 
-    def restart(self, rows: Any) -> None:
-        self.expected[rows], self.queue[rows] = np.nan, self._system.control_centre
+    def restart(self, rows: Any, queue: Array | None = None) -> None:
+        self.expected[rows], self.queue[rows] = np.nan, self._system.control_centre if queue is None else queue
 
     def estimate(self, reading: Array, rows: Any) -> Array:
         """The reading, moved toward the model's prediction, but never further than the noise allows."""

@@ -1,6 +1,7 @@
 """The safety filter, with no environment."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.loading import load_barrier, resolve_barrier, shipped_for_errors
-from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.neural import NeuralBarrier, for_held_actions
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
@@ -16,13 +17,13 @@ from pncbf_gym.filtering.choices import NearestChoice
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.core import FilterCore
 from pncbf_gym.filtering.external import require_solver
+from pncbf_gym.filtering.loop import Loop
 from pncbf_gym.filtering.proposal import Corrector, HasOwnCorrector
 from pncbf_gym.filtering.qp import BarrierQp
 from pncbf_gym.filtering.room import with_room
-from pncbf_gym.filtering.session import Session
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
-from pncbf_gym.inputs import as_floats, as_shaped, require_number
+from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.system import System
 
 
@@ -45,9 +46,11 @@ class SafetyFilter:
         disturbance: A bound on the error of each control, in half-ranges. The barrier's if omitted.
         sensor_noise: A bound on the error of each reading, in half-widths of the state box. One, or one per state.
         action_delay: The steps after which an action takes effect.
+        missed_steps: How many cycles in a row may be missed, so that the last action is held. See `skip`.
+        monitor: Compare each state with the model, and leave more room for errors that were not declared.
 
-    With `sensor_noise` or `action_delay`, successive calls are taken as successive steps of the same envs. With a
-    disturbance or noise, a built-in system gets its robust barrier. docs/model-error.md has the rest.
+    With any of the last four, successive calls are taken as successive steps of the same envs. With a disturbance or
+    noise, a built-in system gets its robust barrier. docs/model-error.md and docs/control-loops.md have the rest.
     """
 
     def __init__(
@@ -63,6 +66,8 @@ class SafetyFilter:
         disturbance: float | None = None,
         sensor_noise: Any = None,
         action_delay: int | None = None,
+        missed_steps: int = 0,
+        monitor: bool = False,
     ) -> None:
         declared = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
         if np.any(disturbance) or np.any(sensor_noise):
@@ -78,21 +83,25 @@ class SafetyFilter:
         self._margin = require_number("margin", tuned_margin if margin is None else margin)
         self._condition = barrier.condition if condition is None else condition
         require_choice("condition", self._condition, ("discrete", "continuous"))
-        if shield not in (True, False):
-            raise InputError(f"shield is {shield!r}. Pass True or False.")
+        for name, flag in (("shield", shield), ("monitor", monitor)):
+            if flag not in (True, False):
+                raise InputError(f"{name} is {flag!r}. Pass True or False.")
         if shield and not isinstance(barrier, NeuralBarrier):
             raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
         errors = Uncertainty.declared(barrier, disturbance, sensor_noise, action_delay)
-        guard = None
+        errors, guard = replace(errors, missed=require_count("missed_steps", missed_steps, least=0)), None
         if isinstance(barrier, NeuralBarrier):
+            if missed_steps:
+                self.barrier = barrier = for_held_actions(barrier, 1 + missed_steps)
             # Training has tuned the QP alone for the barrier's own disturbance.
-            if errors.is_bounded_error and (shield or errors.disturbance > barrier.disturbance or np.any(sensor_noise)):
+            untuned = errors.disturbance > barrier.disturbance or np.any(sensor_noise) or missed_steps
+            if errors.needs_room and (shield or untuned):
                 errors = with_room(barrier, errors)
             guard = Shield(barrier, errors, self._margin * (self._margin > tuned_margin)) if shield else None
         correctors = [self._corrector(solver or default, bool(shield)) for default in ("compiled", "proxqp")]
         self.core = FilterCore(self.system, barrier, self._margin, correctors, guard, errors)
         self._errors = {key: value for key, value in declared.items() if value is not None}
-        self._session: Session | None = None
+        self._monitor, self._loop = monitor, Loop(self.core, monitors=monitor, restarts=bool(self._errors))
 
     @property
     def alpha(self) -> float:
@@ -107,6 +116,11 @@ class SafetyFilter:
         """The arguments that make this filter again from its barrier."""
         shield = self.core.shield is not None
         options = {"shield": shield, "alpha": self._alpha, "margin": self._margin, "condition": self._condition}
+        options |= {
+            key: value
+            for key, value in (("missed_steps", self.core.errors.missed), ("monitor", self._monitor))
+            if value
+        }
         return options | {key: np.asarray(value).tolist() for key, value in self._errors.items()}
 
     def _corrector(self, solver: str, shield: bool) -> Corrector:
@@ -124,31 +138,37 @@ class SafetyFilter:
         """Filter one action (n_u,) at one state (n_x,), or a batch (N, n_u) at (N, n_x).
 
         Returns the action to execute, in float32 unless it is discrete, and diagnostics under the wrappers' keys.
-        `barrier_value` and `in_safe_set` describe the state that the action leads to.
+        `barrier_value` and `in_safe_set` describe the state that the action leads to. If a cycle's reading is lost,
+        pass None as the state, and the model predicts it.
         """
-        x = self._states(state)
-        u = as_shaped(action, (*x.shape[:-1], self.system.n_u), "action")
+        x = None if state is None else self._states(state)
+        if (shape := self._loop.shape if x is None else x.shape) is None:
+            raise InputError("The state is None, and this episode has had no reading yet. Wait for the first.")
+        u = as_shaped(action, (*shape[:-1], self.system.n_u), "action")
         self.system.actions.require(u)
-        rows, single = x.reshape(-1, self.system.n_x), x.ndim == 1
-        decision = self._session_for(rows).decide(rows, u.reshape(-1, self.system.n_u), single=single)
-        info = decision.info_of_one(self.system.actions) if single else decision.info(self.system.actions)
+        decision, session = self._loop.decide(x, u.reshape(-1, self.system.n_u))
+        info = decision.info_of_one(self.system.actions) if len(shape) == 1 else decision.info(self.system.actions)
+        if self._monitor:
+            for key, value in (("room", session.core.errors.room), ("model_error", session.monitor.unexplained)):
+                info[key] = value if len(shape) == 1 else np.full(shape[0], value)
         return copy(info["executed_action"]), info
 
-    def _session_for(self, x: Array) -> Session:
-        if self._session is None or self._session.count != len(x):
-            self._session = Session(self.core, len(x))
-        elif self._errors and (jumped := self._session.has_jumped(x)).any():
-            self._session.restart(jumped)
-        return self._session
+    def skip(self) -> None:
+        """Say that a cycle was missed, and that the last action was sent again. Call it once for each such cycle."""
+        self._loop.skip()
 
-    def reset(self) -> None:
-        """Begin a new episode. Only with `sensor_noise` or `action_delay` does the filter remember anything."""
-        self._session = None
+    def reset(self, pending: Any = None) -> None:
+        """Begin a new episode. `pending` are the commands that are already in flight, oldest first.
+
+        There may be up to `action_delay` of them. Until the next call, `in_safe_set` allows for them.
+        """
+        self._loop.reset(pending)
 
     def in_safe_set(self, state: Any) -> Array:
-        """Whether the filter, as configured, vouches for one state (n_x,) or each of a batch (N, n_x)."""
+        """Whether the filter, as configured, vouches for one state (n_x,) or each of a batch (N, n_x) as a start."""
         x = self._states(state)
-        return self.core.assess(x.reshape(-1, self.system.n_x))[1].reshape(x.shape[:-1])
+        rows = x.reshape(-1, self.system.n_x)
+        return self.core.assess(rows, self._loop.first_queue(len(rows)))[1].reshape(x.shape[:-1])
 
     def _states(self, state: Any) -> Array:
         x, n_x = as_floats(state, "state"), self.system.n_x

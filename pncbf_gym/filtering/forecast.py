@@ -41,10 +41,13 @@ def _belied(values: Array, h: Array, peaks: Array, h_scale: Array) -> Array:
 
 
 class Forecaster(Transient):
-    """Rollouts by the shield's rule. `plans` (N, steps, n_u) are actions that come before the backup policy's."""
+    """Rollouts by the shield's rule. `plans` (N, steps, n_u) are actions that come before the backup policy's.
 
-    def __init__(self, barrier: NeuralBarrier) -> None:
-        self._barrier, self._backup = barrier, barrier.backup
+    Where up to `missed` cycles in a row may be missed, each is run twice: with none missed, and with all that may be.
+    """
+
+    def __init__(self, barrier: NeuralBarrier, missed: int = 0) -> None:
+        self._barrier, self._backup, self._missed = barrier, barrier.backup, missed
 
     @cached_property
     def _ending(self) -> Ending:
@@ -55,7 +58,23 @@ class Forecaster(Transient):
         return feature_bounds(self._barrier.system, lenient=False)
 
     def plain(self, x: Array, **detours: Any) -> Rollouts:
+        """With no error of any kind."""
         return self._backup.roll_out(x, self._ending, **detours)
+
+    def planned(self, x: Array, plans: Array, targets: Array | None = None, adversary: Any = None) -> Rollouts:
+        """The first of each state's rollouts, with the `worst` and the `respite` of them all.
+
+        There is one for each of the `targets` (N, cases) of the `adversary`, if those are given.
+        """
+        targets = np.full((len(x), 1), -1) if targets is None else targets
+        holds = None
+        if self._missed:
+            holds = np.tile(np.repeat([1, 1 + self._missed], targets.shape[1]), len(x))
+            targets = np.tile(targets, 2)
+        cases, attack = targets.shape[1], adversary and (adversary, targets.ravel())
+        rollouts = self.plain(x.repeat(cases, 0), plans=plans.repeat(cases, 0), attack=attack, holds=holds)
+        _keep_worst(cases, rollouts.worst, rollouts.respite)
+        return Rollouts(*(column[::cases].copy() for column in rollouts))
 
     def attacked(self, x: Array, plans: Array, values: Array, sizes: Array) -> Rollouts:
         """With errors of the `sizes` of `Adversary`, against each limit that the barrier's `values` put nearest.
@@ -64,11 +83,9 @@ class Forecaster(Transient):
         """
         targets = np.full((len(x), min(_TARGETS, values.shape[1]) + 1), -1, np.int64)
         targets[:, 1:] = (-values).argsort(axis=1)[:, :_TARGETS]
-        cases, every = targets.shape[1], -(-self._barrier.record.horizon // _SWITCHES)
-        attack = Adversary(self._barrier.adversary.address, self._ending.parameters, every, sizes), targets.ravel()
-        rollouts = self._backup.roll_out(x.repeat(cases, 0), self._ending, plans=plans.repeat(cases, 0), attack=attack)
-        _keep_worst(cases, rollouts.worst, rollouts.respite)
-        first = Rollouts(*(column[::cases].copy() for column in rollouts))
+        every = -(-self._barrier.record.horizon // _SWITCHES)
+        adversary = Adversary(self._barrier.adversary.address, self._ending.parameters, every, sizes)
+        first = self.planned(x, plans, targets, adversary)
         np.maximum(first.worst, 0.0, out=first.worst, where=self._is_blind(x, values, first.peaks, first.last))
         return first
 

@@ -1,5 +1,6 @@
 """Compare envs with their model, and bound the errors that nobody declared."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,9 +8,11 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.errors import PncbfWarning
 from pncbf_gym.filtering.error_bounds import ErrorBounds, ErrorHistory
-from pncbf_gym.filtering.uncertainty import SAME, TOLERANCE, Uncertainty, disturbance_reach
+from pncbf_gym.filtering.uncertainty import Uncertainty, disturbance_reach, step_reach
 from pncbf_gym.models.angles import model_errors
+from pncbf_gym.models.comparison import SAME, TOLERANCE
 from pncbf_gym.models.system import System
 
 # In horizons: the half-life of an error that was seen, and how long after the last one the room is given up.
@@ -17,6 +20,7 @@ _HALF_LIFE, _CALM = 1.0, 2
 # In levels. The room for undeclared errors grows from the first to the second, which an error of this share of a
 # state's scale in one step gets.
 _LEAST_ROOM, _MOST_ROOM, _LARGE_ERROR = 0.03, 0.12, 0.003
+_MOST_H_ROOM = 0.3  # An error of h itself gets its own size as room, up to this.
 # On the first-order estimate of what declared errors can do.
 _LEEWAY = 1.1
 
@@ -26,17 +30,33 @@ def _largest_gap(scale: Array, predicted: Array, actual: Array) -> float:
     gap = 0.0
     for n in range(len(actual)):
         for i in range(len(scale)):
-            gap = max(gap, abs(actual[n, i] - predicted[n, i]) / scale[i])
+            share = abs(actual[n, i] - predicted[n, i]) / scale[i]
+            gap = max(gap, share) if share == share else np.inf
     return gap
 
 
 class Departure(NamedTuple):
-    """The step that the declared errors explain least: the action that took effect, and the next state twice."""
+    """The step that the declared errors explain least: the action that took effect, and the next state twice.
+
+    `entry` counts the states, and then the limits.
+    """
 
     action: Array
     predicted: Array
     actual: Array
-    state: int
+    entry: int
+
+    def warn(self, system: System, stacklevel: int) -> None:
+        name = (*system.state_names, *(f"the limit {name}" for name in system.constraint_names))[self.entry]
+        actual, predicted = (np.append(x, system.h(x))[self.entry] for x in (self.actual, self.predicted))
+        warnings.warn(
+            f"The env departs from {system.name}'s model: {name} became {actual:.6g} where the model gave "
+            f'{predicted:.6g}. The filter leaves more room while that lasts, as info["room"] shows, but it may fail. '
+            "Declare the error as disturbance=, sensor_noise= or action_delay=, or learn it with train(env, "
+            "system=...). If the env has been changed, make its system again. This warning is given once.",
+            PncbfWarning,
+            stacklevel=stacklevel + 1,
+        )
 
 
 class ErrorMonitor:
@@ -44,7 +64,8 @@ class ErrorMonitor:
 
     Attributes:
         errors: What the filter should allow for: `declared` itself, unless the envs have lately done worse.
-        unexplained: The largest undeclared error that is allowed for, as a share of its state's scale.
+        unexplained: The largest undeclared error that is allowed for, as a share of its state's scale, or of
+            h_scale if only h shows it.
         departure: Set by a step whose error nothing declared explains, and left for the caller to clear.
     """
 
@@ -54,8 +75,8 @@ class ErrorMonitor:
         self.forget()
 
     def forget(self) -> None:
-        self.errors, self.unexplained, self._calm_steps = self._declared, 0.0, 0
-        self._explained = TOLERANCE * self._system.error_scale  # The largest error of each state that needs no room.
+        self.errors, self.unexplained, self._h_error, self._calm_steps = self._declared, 0.0, 0.0, 0
+        self._explained = SAME * self._system.state_scale  # The error of each state that rounding and those cause.
         self._history: ErrorHistory | None = None
 
     def restart(self, rows: Any) -> None:
@@ -64,40 +85,42 @@ class ErrorMonitor:
 
     def compare(self, before: Array, action: Array, predicted: Array, actual: Array, rows: Any) -> bool:
         """Take in a step of the envs `rows`. Returns whether they reached the predicted states, but for rounding."""
-        system, gap = self._system, _largest_gap(self._explained, predicted, actual)
+        system, declared, gap = self._system, self._declared, _largest_gap(self._explained, predicted, actual)
         if gap <= 1 and self._history is None:
-            return gap <= SAME / TOLERANCE
-        if gap > 1 and self._declared.is_bounded_error:
-            self._explained = np.maximum(self._explained, self._explainable(before, action, predicted))
-        errors = model_errors(system, before, action, predicted, actual)
-        excess = (np.abs(errors) - self._explained) / system.state_scale
+            return not declared.is_bounded_error
+        if gap > 1 and declared.is_bounded_error:
+            reach = _LEEWAY * (step_reach(system, before, action, declared) + declared.noise)
+            self._explained = np.maximum(self._explained, reach)
+        errors = np.nan_to_num(
+            model_errors(system, before, action, predicted, actual), nan=1e9, posinf=1e9, neginf=-1e9
+        )
+        rest = errors - errors.clip(-self._explained, self._explained)
+        h_errors = system.comparison.h_errors(actual, rest)
+        excess = system.comparison.excess(rest, h_errors)
         self._calm_steps += 1
-        if excess.max(initial=0) > 0:
-            row, state = np.unravel_index(excess.argmax(), excess.shape)
-            self.departure, self._calm_steps = Departure(action[row], predicted[row], actual[row], int(state)), 0
+        self._h_error *= 0.5 ** (1 / (_HALF_LIFE * system.horizon))
+        if excess.max(initial=0) > 1:
+            own = excess[:, : system.n_x]  # A wrong state says more than the h that follows from it.
+            row, entry = divmod(int((worst := own if own.max() > 1 else excess).argmax()), worst.shape[1])
+            self.departure, self._calm_steps = Departure(action[row], predicted[row], actual[row], entry), 0
             self._history = self._history or ErrorHistory(system, self._count, _HALF_LIFE * system.horizon)
+            self._h_error = max(self._h_error, float(np.fmin(h_errors.max(), 1e9)))
         if self._calm_steps > _CALM * system.horizon:
             self.forget()
         elif self._history is not None:
             self._widen(self._history.add(errors, rows))
         return False
 
-    def _explainable(self, before: Array, action: Array, predicted: Array) -> Array:
-        """The largest error of each state that the declared ones can cause in any of these steps, to first order."""
-        system, declared = self._system, self._declared
-        moves = np.diag(np.concatenate([declared.noise, declared.disturbance * system.control_radius]))
-        moved = (np.hstack([before, action])[:, None] + np.concatenate([moves, -moves])).reshape(-1, len(moves))
-        after = system.step_rows(moved[:, : system.n_x], moved[:, system.n_x :]).reshape(len(before), 2, len(moves), -1)
-        spread = np.nan_to_num(np.abs(after - predicted[:, None, None])).max(axis=1).sum(axis=1).max(axis=0)
-        return _LEEWAY * (spread + declared.noise + declared.drift) + TOLERANCE * system.state_scale
-
     def _widen(self, seen: ErrorBounds) -> None:
-        declared, excess = self._declared, seen.one_step - self._explained
-        self.unexplained = max(float((excess / self._system.state_scale).max()), 0.0)
-        drift = seen.drift - disturbance_reach(self._system, declared.disturbance)
+        system, declared = self._system, self._declared
+        excess = seen.one_step - self._explained - TOLERANCE * system.error_scale
+        of_states = max(float((excess / system.state_scale).max()), 0.0)
+        room = float(np.interp(of_states, [0, _LARGE_ERROR], [_LEAST_ROOM, _MOST_ROOM]))
+        drift = seen.drift - disturbance_reach(system, declared.disturbance)
+        self.unexplained = of_states or self._h_error
         self.errors = replace(
             declared,
             drift=np.maximum(declared.drift, (excess > 0) * drift),
             noise=np.maximum(declared.noise, (excess > 0) * seen.noise),
-            room=declared.room + float(np.interp(self.unexplained, [0, _LARGE_ERROR], [_LEAST_ROOM, _MOST_ROOM])),
+            room=declared.room + max(room, min(self._h_error, _MOST_H_ROOM)),
         )

@@ -15,15 +15,18 @@ class Request(NamedTuple):
     Attributes:
         x, nominal: The states (N, n_x) and the agent's actions (N, n_u).
         queue: The earlier actions that have yet to take effect, (N, delay, n_u).
-        covered: The backup policy's steps from each state that the shield has simulated and found safe, (N,).
+        covered: The backup policy's steps from each state that the shield has simulated and found safe, (N,), or
+            None if nobody keeps count.
         episodes: A number for each, which is the same at the next step of its episode, and in no other, (N,).
+        allowed: Which of the discrete actions the env allows, (N, K), or None if it has no masks.
     """
 
     x: Array
     nominal: Array
     queue: Array
-    covered: Array
+    covered: Array | None
     episodes: Array
+    allowed: Array | None = None
 
 
 class Proposal(NamedTuple):

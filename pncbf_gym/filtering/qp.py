@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -266,6 +266,7 @@ class BarrierQp(Transient):
         self._backup, self._margin, self._abstains = barrier.backup if use_backup else None, float(margin), abstains
         self._factors = tuple(math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
         self._passes = _PASSES if self._system.model.smooth or self._backup is None else 1
+        self._last: tuple[Any, Any] = None, None  # The errors that were last given, and their condition.
 
     @cached_property
     def _parts(self) -> tuple[Evaluator, Solver, tuple[object, ...], float]:
@@ -287,9 +288,11 @@ class BarrierQp(Transient):
         )
 
     def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
-        count, (evaluator, solver, shared, cost), (inside, outside) = len(x), self._parts, self._factors
-        margin = self._margin + errors.extra_margin
-        condition = Condition(margin, inside, outside, float(errors.disturbance), self._abstains, self._passes)
+        count, (evaluator, solver, shared, cost), (known, condition) = len(x), self._parts, self._last
+        if errors is not known:
+            margin, (inside, outside) = self._margin + errors.extra_margin, self._factors
+            condition = Condition(margin, inside, outside, float(errors.disturbance), self._abstains, self._passes)
+            self._last = errors, condition
         values = np.empty((count, evaluator.compiled.size))
         out = Proposal(np.empty(nominal.shape), np.empty(count, np.int8), np.empty(x.shape), values)
         self._system.model.run(solver.run, (*shared, condition), (contiguous(x), contiguous(nominal), out), cost)

@@ -22,6 +22,7 @@ _ROOMS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3)
 _SAMPLES, _EDGES, _REPEATS, _BISECTIONS = 400, 96, 4, 5
 # A backup policy that can reject a larger disturbance, by this many half-ranges, has control to spare for noise too.
 _SPARE_CONTROL = 0.1
+_MISSED_SHARE = 0.5  # Of the cycles that may be missed, the share that is.
 # The least share of the exact model's safe set that is worth having.
 _LEAST_SHARE = 0.25
 
@@ -39,12 +40,16 @@ def _real_peaks(barrier: NeuralBarrier, errors: Uncertainty, x: Array, rng: np.r
     real.reset(rng, np.ones(len(x), bool))
     estimator, drifts = Estimator(system, len(x), errors), errors.drift * rng.choice([-1.0, 1.0], x.shape)
     reading, x, peaks = x, real.measured(rng, x), np.full(len(x), -np.inf)
+    action, held = np.zeros((len(x), system.n_u)), np.zeros(len(x), int)
     with np.errstate(all="ignore"):
-        for _ in range(system.horizon):
+        for step in range(system.horizon):
             ahead = estimate = estimator.estimate(reading, rows)
             for k in range(errors.delay):
                 ahead = system.step_rows(ahead, estimator.queue[:, k])
-            action = barrier.backup.act(ahead)
+            chosen = barrier.backup.act(ahead)
+            if errors.missed and step:
+                held = (held + 1) * ((rng.random(len(x)) < _MISSED_SHARE) & (held < errors.missed))
+            action = np.where(held[:, None] > 0, action, chosen)
             estimator.advance(estimate, action, rows)
             x = system.step_rows(x, real.applied(rng, action)) + drifts
             reading, peaks = real.measured(rng, x), np.maximum(peaks, row_maxima(system.h(x) / system.h_scale))
@@ -55,9 +60,10 @@ def _refusal(barrier: NeuralBarrier, errors: Uncertainty, reason: str) -> Errors
     system = barrier.system
     trained_for = errors.disturbance <= barrier.disturbance or errors.noise.any()
     enough = min(max(errors.disturbance, barrier.disturbance) + _SPARE_CONTROL * trained_for, 1 - _SPARE_CONTROL)
+    delay = f"{errors.delay}, with {errors.missed} missed steps," if errors.missed else errors.delay
     return ErrorsTooLarge(
         f"A disturbance of {errors.disturbance:g}, sensor noise of {(errors.noise / system.state_scale).max():g} and a "
-        f"delay of {errors.delay} are too much for this barrier of {system.name}: {reason}",
+        f"delay of {delay} are too much for this barrier of {system.name}: {reason}",
         f"Train one that allows for more, with train(env, disturbance={enough:.2g}) or:\n"
         f"    {training_command(system)} --disturbance {enough:.2g}",
     )
@@ -82,7 +88,7 @@ def _search(barrier: NeuralBarrier, errors: Uncertainty) -> Uncertainty:
 
 def with_room(barrier: NeuralBarrier, errors: Uncertainty) -> Uncertainty:
     """`errors` with the least room at which the backup policy held every simulated case with some to spare."""
-    key: Any = (errors.disturbance, errors.delay, errors.room, errors.drift.tobytes(), errors.noise.tobytes())
+    key: Any = (errors.disturbance, errors.delay, errors.missed, errors.room, *errors.drift, *errors.noise)
     if key not in barrier.rooms:
         barrier.rooms[key] = _search(barrier, errors)
     return barrier.rooms[key]  # type: ignore[no-any-return]

@@ -13,9 +13,7 @@ from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.filtering.last_resort import after_each, last_resort
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal, Request
 from pncbf_gym.filtering.uncertainty import Uncertainty
-
-# The agent's action must leave this much room, in h_scale, so that rounding in a real env costs no violation.
-_CLEARANCE = 1e-3
+from pncbf_gym.models.comparison import CLEARANCE
 
 
 @kernel
@@ -39,27 +37,33 @@ class Shield:
 
     def __init__(self, barrier: NeuralBarrier, errors: Uncertainty, margin: float = 0.0) -> None:
         self._barrier, self._system, self._margin = barrier, barrier.system, margin
-        self._forecaster = Forecaster(barrier)
+        self._forecaster = Forecaster(barrier, errors.missed)
         self._allow_for(errors)
 
     def _allow_for(self, errors: Uncertainty) -> None:
-        self._room, self._delay = math.sinh(max(errors.room, self._margin)) + self._system.slack, errors.delay
-        self._highest = -max(self._room, _CLEARANCE)
+        self._room, self._errors = math.sinh(max(errors.room, self._margin)) + self._system.slack, errors
+        self._highest = -max(self._room, CLEARANCE)
         sizes = np.concatenate([errors.disturbance * self._system.control_radius, errors.drift, errors.noise])
         self._sizes = errors.inflation * sizes if errors.is_bounded_error else None
         # The highest peak at which the backup's own action will do. On an exact model it may use up the room.
-        self._enough = -self._room if errors.is_bounded_error else 0.0
+        self._enough = -self._room if errors.needs_room else 0.0
 
     def allowing_for(self, errors: Uncertainty) -> "Shield":
         (shield := copy(self))._allow_for(errors)
         return shield
 
-    def vouches(self, x: Array) -> Array:
+    def vouches(self, x: Array, queue: Array | None = None) -> Array:
         """Whether the backup policy keeps each state within the limits, with the room, from the start of an episode."""
-        queue = np.tile(self._system.control_centre, (len(x), self._delay, 1))
+        queue = np.tile(self._system.control_centre, (len(x), self._errors.delay, 1)) if queue is None else queue
         if self._sizes is None:
-            return self._forecaster.plain(x, plans=queue).worst <= -self._room
+            return self._forecaster.planned(x, queue).worst <= -self._room
         return self._forecaster.attacked(x, queue, self._barrier.evaluate(x), self._sizes).worst <= -self._room
+
+    def _follow_up(self, x: Array, action: Array, after: Array, covered: Array | None) -> Rollouts:
+        """The backup policy's rollouts on the plain model, after actions that lead from x to `after`."""
+        if self._errors.missed:
+            return self._forecaster.planned(x, action[:, None])
+        return self._forecaster.plain(after, covered=covered)
 
     def guard(self, request: Request, ahead: Array, proposal: Proposal) -> Array:
         """Replace, in place, each proposed action that the backup policy could not follow up safely.
@@ -67,9 +71,10 @@ class Shield:
         `ahead` is where the model puts the states once the queue has taken effect. Returns the backup's steps from
         each next state that have been simulated, and found safe.
         """
-        left = request.covered - 1  # If the backup policy acts.
+        left = None if request.covered is None else request.covered - 1  # If the backup policy acts.
         if self._sizes is None:
-            forecast = self._forecaster.plain(proposal.after, covered=left * (proposal.status == BACKUP))
+            covered = None if left is None else left * (proposal.status == BACKUP)
+            forecast = self._follow_up(ahead, proposal.action, proposal.after, covered)
         else:
             plans = np.concatenate([request.queue, proposal.action[:, None]], axis=1)
             forecast = self._forecaster.attacked(request.x, plans, proposal.values, self._sizes)
@@ -77,7 +82,7 @@ class Shield:
             refused = Rollouts(*(column[rows] for column in forecast))
             x, proposed = ahead[rows], (proposal.action[rows], proposal.status[rows])
             action, status, forecast.steps[rows] = self._instead(
-                x, request.nominal[rows], *proposed, refused, left[rows]
+                x, request.nominal[rows], *proposed, refused, None if left is None else left[rows]
             )
             after = self._system.step_rows(x, action)
             proposal.action[rows], proposal.status[rows], proposal.after[rows] = action, status, after
@@ -85,19 +90,19 @@ class Shield:
         return forecast.steps
 
     def _instead(
-        self, x: Array, nominal: Array, refused: Array, status: Array, forecast: Rollouts, left: Array
+        self, x: Array, nominal: Array, refused: Array, status: Array, forecast: Rollouts, left: Array | None
     ) -> tuple[Array, Array, Array]:
         """The action in place of each `refused` one of this `status` and `forecast`, its status, and its cover."""
         action = self._barrier.backup.act(x)
         action = np.where(np.isfinite(action), action, refused)
-        own = self._forecaster.plain(self._system.step_rows(x, action), covered=left)
+        own = self._follow_up(x, action, self._system.step_rows(x, action), left)
         holds = own.worst <= self._enough
         # Where not even the backup settles, as under a drift that nothing stops, the agent may do as well as it.
         no_worse = holds & (forecast.worst <= self._highest) & (forecast.respite >= own.respite)
         action[no_worse], status = refused[no_worse], np.where(no_worse, status, BACKUP)
         covered, settled = own.steps * (holds & ~no_worse), holds
         # Only the plain model is asked about other actions, so under errors none is taken.
-        if self._sizes is None and (others := self._system.actions.others(refused)).size:
+        if not self._errors.needs_room and (others := self._system.actions.others(refused)).size:
             tried, clear = self._forecaster.plain(after_each(self._system, x, others)), np.ones(others.shape[:2], bool)
             clear.flat[_unclear(tried.worst, tried.respite, self._highest)] = False
             rows = np.flatnonzero(clear.any(axis=1) & ~no_worse)

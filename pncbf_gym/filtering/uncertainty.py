@@ -12,10 +12,6 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import checked_error
 from pncbf_gym.models.system import System
 
-# In shares of each state's scale. Below the first, a state counts as the predicted one: float32 envs differ by about
-# 1e-7. Above the second, the model is wrong.
-SAME, TOLERANCE = 1e-6, 1e-4
-
 
 def disturbance_reach(system: System, disturbance: float) -> Array | float:
     """How far a disturbance of so many half-ranges can move each state in one step."""
@@ -24,6 +20,16 @@ def disturbance_reach(system: System, disturbance: float) -> Array | float:
     x, u = system.examples
     slopes = np.abs(system.sensitivity_rows(x, u, system.step_rows(x, u))).max(axis=0)
     return np.asarray(disturbance * system.control_radius @ slopes)
+
+
+def step_reach(system: System, x: Array, u: Array, errors: "Uncertainty") -> Array:
+    """How far the errors can put each next state from the model's, to first order, in any of these steps."""
+    moves = np.diag(np.concatenate([errors.noise, errors.disturbance * system.control_radius]))
+    moved = np.hstack([x, u])[:, None] + np.concatenate([0 * moves[:1], moves, -moves])
+    after = system.step_rows(*np.split(moved.reshape(-1, len(moves)), [system.n_x], axis=1))
+    after = after.reshape(len(x), -1, system.n_x)
+    changes = np.nan_to_num(np.abs(after[:, 1:] - after[:, :1])).reshape(len(x), 2, len(moves), -1)
+    return np.asarray(changes.max(axis=1).sum(axis=1).max(axis=0) + errors.drift)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,7 @@ class Uncertainty:
         noise: On each reading, in the state's units, (n_x,).
         delay: The steps after which an action takes effect.
         room: In levels: how far the shield's worst rollouts must stay from every limit.
+        missed: How many cycles in a row may be missed, so that the last action is sent again.
     """
 
     disturbance: float
@@ -43,6 +50,7 @@ class Uncertainty:
     noise: Array
     delay: int
     room: float = 0.0
+    missed: int = 0
 
     @classmethod
     def declared(
@@ -67,7 +75,12 @@ class Uncertainty:
 
     @cached_property
     def is_exact(self) -> bool:
-        return not (self.is_bounded_error or self.delay)
+        return not (self.needs_room or self.delay)
+
+    @cached_property
+    def needs_room(self) -> bool:
+        """Whether the backup policy may not do what a rollout did."""
+        return self.is_bounded_error or self.missed > 0
 
     @cached_property
     def is_bounded_error(self) -> bool:

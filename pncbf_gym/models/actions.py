@@ -69,6 +69,17 @@ class Actions:
         """`for_env` for one action, in a form that also takes symbols."""
         return np.array(u, dtype=dtype)
 
+    def legal(self, action: Any, masks: Any) -> Any:
+        """A `traceable` action, or the nearest that an env's `action_masks()` allow if they forbid it."""
+        return action
+
+    def allowed(self, masks: Any) -> Array | None:
+        """Which of the `choices` the masks of some envs allow, (N, K). Masks that allow none are disregarded."""
+        return None
+
+    def masks(self, allowed: Array) -> Array:
+        return allowed
+
 
 class Choices(Actions):
     """The actions of a Discrete or a MultiDiscrete space."""
@@ -80,6 +91,9 @@ class Choices(Actions):
         super().__init__(low, high)
         self._space, self.choices = space, np.array(list(itertools.product(*map(np.arange, low, high + 1))))
         self._ranges, self._scalar = np.array([low, high], int).T.tolist(), isinstance(space, Discrete)
+        # Masks have an entry for each value of each control. These are the entries that each action needs, (K, n_u).
+        self._entries = (self.choices - low + np.cumsum([0, *(high - low + 1)[:-1]])).astype(int)
+        self._needs = list(zip(self.choices.astype(int).tolist(), self._entries.tolist(), strict=True))
 
     def require(self, u: Array) -> None:
         if not ((u == np.rint(u)) & (self.low <= u) & (u <= self.high)).all():
@@ -112,6 +126,30 @@ class Choices(Actions):
                 choice += 1
             whole.append(choice)
         return whole[0] if self._scalar else np.array(whole, dtype=dtype)
+
+    def legal(self, action: Any, masks: Any) -> Any:
+        wanted = [action] if self._scalar else action.tolist()
+
+        def distance(need: Any) -> float:
+            return sum(
+                ((a - b) / (high - low)) ** 2 for a, b, (low, high) in zip(need[0], wanted, self._ranges, strict=True)
+            )
+
+        for choice, entries in sorted(self._needs, key=distance):
+            if all(masks[entry] for entry in entries):
+                return choice[0] if self._scalar else np.array(choice, dtype=action.dtype)
+        return action
+
+    def allowed(self, masks: Any) -> Array:
+        masks, size = np.array(masks, bool).reshape(len(masks), -1), self._entries.max() + 1
+        if masks.shape[1] != size:
+            raise InputError(f"The env's action_masks() has {masks.shape[1]} entries. {self._space} needs {size}.")
+        allowed = masks[:, self._entries].all(axis=2)
+        return np.asarray(allowed | ~allowed.any(axis=1, keepdims=True))
+
+    def masks(self, allowed: Array) -> Array:
+        """The other way. With several controls, a value is allowed if it is in any action that is."""
+        return allowed @ (self._entries[:, :, None] == np.arange(self._entries.max() + 1)).any(axis=1)
 
 
 def actions_of(space: Space[Any]) -> Actions:

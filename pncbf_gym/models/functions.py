@@ -72,7 +72,8 @@ class FunctionTable:
     def warn_of_changes(self) -> None:
         """Warn, once, if a compiled function reads something that has changed since."""
         for key, function in self._compiled.items():
-            if names := function.changed_inputs():
+            # What h reads through a method of an env, or a view of its memory, has no name to watch.
+            if names := function.changed_inputs() or ["something outside it"] * (key == "h" and function.has_drifted()):
                 warnings.warn(
                     f"{self.system}: {key} reads {', '.join(names[:3])}, which changed after {key} was compiled. The "
                     "filter and its counts of violations still use the old value, so they may be wrong. Make what "

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -34,6 +34,7 @@ class Effort(NamedTuple):
     Attributes:
         stage: The most steps between two looks at a rollout.
         rollout: The steps that the shield's rollouts may take on average. The QP's margin widens until they do.
+        reuses: Whether a rollout should serve for later steps too. Keeping count costs as much as a cheap one.
         misjudged: The share of rollouts that the barrier may end though they would go on to fail.
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
         audit: The microseconds for which a new shield tries its barrier.
@@ -42,6 +43,7 @@ class Effort(NamedTuple):
 
     stage: int
     rollout: float
+    reuses: bool
     misjudged: float
     stretch: float
     audit: float
@@ -50,8 +52,10 @@ class Effort(NamedTuple):
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
-CHEAP = Effort(stage=2**40, rollout=math.inf, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192)
-DEAR = Effort(stage=4, rollout=14.0, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
+CHEAP = Effort(
+    stage=2**40, rollout=math.inf, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192
+)
+DEAR = Effort(stage=4, rollout=14.0, reuses=True, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
 
 
 class Model(ABC):
@@ -68,7 +72,8 @@ class Model(ABC):
         frame: What a barrier's file must keep to make this system again, as JSON, or None. See `in_frame`.
         make_env: Makes an env that the model repeats exactly, with that env's own observations, or None.
         kicks: For each state, the size of a change that leaves any state possible, or 0 if none is known to.
-        reports: The keys of a step's info that end the state. An env's own state lacks them.
+        reports: The names of what a step reports, which ends the state. An env's own state lacks them.
+        rule: `rule(terminated, info)`: the env's own verdict that a step broke a limit, if h is meant to repeat that.
     """
 
     effort = CHEAP
@@ -80,6 +85,7 @@ class Model(ABC):
     make_env: Callable[[], Any] | None = None
     kicks: Array | float = 0.0
     reports: tuple[str, ...] = ()
+    rule: Callable[[Any, dict[str, Any]], Any] | None = None
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
         self.functions, self.actions, self.dt = functions, actions, dt
@@ -125,6 +131,10 @@ class Model(ABC):
     def state_source(self, in_reach: bool) -> Any:
         """The default `read_state` for an env, or None for the usual. One that is not `in_reach` takes only a name."""
         return None
+
+    def read_reports(self, get: Callable[[str], Any] | None, info: Mapping[str, Any]) -> Array:
+        """The `reports` of an env whose step has returned `info`. `get(name)` gives its attributes, if it can."""
+        return np.empty(0)
 
     def with_reports(self, own: Array) -> Array:
         """The state of an env that no step has led to, given the env's own."""

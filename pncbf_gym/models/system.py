@@ -14,6 +14,7 @@ from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.checks import checked_box, checked_names, checked_outputs, safe_depths
+from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.equations import Equations
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import Model
@@ -113,7 +114,7 @@ class System(Transient):
         self._functions = FunctionTable(name, functions, self._examples, (self.state_scale, self.control_radius))
         kind = _model or partial(Equations, probes=self._probes(512))
         self._new_model: Callable[[], Model] = partial(kind, self._functions, actions, self.dt)
-        # Infinite for an entry that is not compared with the env's.
+        # Infinite for a report, on which no later step depends.
         self.error_scale = np.where(np.arange(self.n_x) < self.n_x - len(self.model.reports), self.state_scale, np.inf)
         self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)
         scale = np.median(depths, axis=0) / 2 if h_scale is None else h_scale
@@ -135,8 +136,10 @@ class System(Transient):
 
         Args:
             env: An env or a vector env. Its wrappers are left out.
-            h: `h(x)`, or `h(x, info)` for a limit on what a step reports. Those reports then follow x in the
-                system's state. If omitted, the env's own termination rule, where this package knows it.
+            h: `h(x)`, or `h(x, info)` for a limit on what a step reports, as in `info["impact"]`. On a MuJoCo env
+                `info` also has `body`, `site`, `geom`, `sensor` and `contact_force`, which take a name. What h reads
+                then follows x in the system's state. If omitted, the env's own termination rule, where this package
+                knows it.
             get_state, set_state: `get_state(env)` and `set_state(env, state)` on the unwrapped env, or the names of
                 its methods. If omitted, the state is (qpos, qvel) on a MuJoCo env, and otherwise `env.state`.
             options: Arguments of `System`. The box, horizon and features come from episodes unless they are given.
@@ -180,6 +183,10 @@ class System(Transient):
     def slack(self) -> float:
         # In h_scale: the room to leave for what the model is known to miss, with as much again for what is not known.
         return 2 * float(np.max(self.model.h_error() / self.h_scale))
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        return Comparison(self.h, self.h_scale, self.error_scale, self.slack)
 
     @property
     def uncorrected(self) -> "System":

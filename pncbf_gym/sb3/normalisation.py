@@ -3,42 +3,54 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.envs.plant import observe
-from pncbf_gym.models.system import System
+from pncbf_gym.models.actions import actions_of
+
+_STEPS, _RESETS, _HOLD = 3000, 300, 10  # Of all the envs together; and the steps for which an action is held.
 
 
-def _reach(system: System) -> tuple[Array, Array, Array]:
-    """The largest change of each observation in one step, and its range over starts."""
-    rng = np.random.default_rng(0)
-    starts = system.sample_start(rng, 1000)
-    x, changes = np.concatenate([starts, system.sample(rng, 1000)]), []
-    u = rng.choice([0.0, 1.0], (len(x), system.n_u)) * (system.control_high - system.control_low) + system.control_low
-    for _ in range(system.horizon // 4 + 1):
-        after = system.step_rows(x, u)
-        changes.append(np.nan_to_num(np.abs(observe(system, after) - observe(system, x))).max(axis=0, initial=0))
-        safe = system.h(after).max(axis=1) <= 0
-        x, u = after[safe], u[safe]
-    seen = observe(system, starts)
-    spare = 0.05 * np.ptp(seen, axis=0) + 1e-5
-    return 1.5 * np.max(changes, axis=0) + 1e-5, seen.min(axis=0) - spare, seen.max(axis=0) + spare
+def _rows(observations: Any) -> Array:
+    parts = [observations[key] for key in sorted(observations)] if isinstance(observations, dict) else [observations]
+    return np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
 
 
-def was_normalised(model: Any, system: System) -> bool:
-    """Under VecNormalize a model keeps its last observation twice, raw and normalised.
+def _reach(envs: VectorEnv) -> tuple[Array, Array, Array]:
+    """The largest change of each observation in one step, and its range over starts, as random episodes show them."""
+    rng, actions, count = np.random.default_rng(0), actions_of(envs.single_action_space), envs.num_envs
+    starts = np.concatenate([_rows(envs.reset(seed=seed)[0]) for seed in range(0, _RESETS, count)])
+    seen, changes = _rows(envs.reset(seed=0)[0]), []
+    for step in range(max(_STEPS // count, 10 * _HOLD)):
+        if step % _HOLD == 0:
+            u = actions.for_env(np.array([actions.draw(rng) for _ in range(count)]), envs.single_action_space.dtype)
+        after, _, terminated, truncated, _ = envs.step(u)
+        changes.append(np.abs(_rows(after) - seen).max(axis=0))
+        ended = terminated | truncated
+        seen = _rows(envs.reset(options={"reset_mask": ended})[0] if ended.any() else after)
+    spare = 0.05 * np.ptp(starts, axis=0) + 1e-5
+    return 1.5 * np.max(changes, axis=0) + 1e-5, starts.min(axis=0) - spare, starts.max(axis=0) + spare
+
+
+def was_normalised(model: Any, envs: VectorEnv) -> bool:
+    """Under VecNormalize a model keeps its last observation twice, raw and normalised, and the second in float32.
 
     Without it, an on-policy model keeps one, and an off-policy model keeps the last two. So there the question is
     whether the second can have followed the first, by a step or by a reset. Where it can, the answer is no.
     """
-    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
-    if raw is None or seen is None or np.array_equal(raw, seen):
+    kept = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    if kept[0] is None or kept[1] is None:
         return False
-    if not hasattr(model, "replay_buffer"):
+    raw, seen = map(_rows, kept)
+    if np.array_equal(raw, seen):
+        return False
+    if not hasattr(model, "replay_buffer") or raw.dtype != seen.dtype:
         return True
     if model.get_env() is not None and model.replay_buffer.size():  # It is live, and would have had the statistics.
         return False
-    change, low, high = _reach(system)
+    if raw.dtype != np.float32:
+        return False
+    change, low, high = _reach(envs)
     stepped = (np.abs(seen - raw) > change).mean(axis=1) < 1 / 3
     lengths = [episode["l"] for episode in model.ep_info_buffer or ()]
     mid_episode = len(seen) == 1 and len(lengths) == model._episode_num and sum(lengths) != model.num_timesteps

@@ -15,24 +15,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvO
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.registration import resolve_env_id
-from pncbf_gym.envs.sub_envs import autoreset_mode, layers, sub_envs
+from pncbf_gym.envs.sub_envs import autoreset_mode, layers, split_info, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
-
-
-def _split(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
-    """A dict per env, from Gymnasium's dict of masked arrays. A key with no mask is every env's."""
-    rows: list[dict[str, Any]] = [{} for _ in range(count)]
-    for key, column in info.items():
-        if key[:1] == "_" and key[1:] in info:
-            continue
-        values = _split(column, count) if isinstance(column, dict) else column.tolist() if column.ndim == 1 else column
-        mask = info.get(f"_{key}")
-        for row, value, present in zip(rows, values, [True] * count if mask is None else mask.tolist(), strict=True):
-            if present:
-                row[key] = value
-    return rows
 
 
 def _is_statistics(value: Any) -> bool:
@@ -70,14 +56,14 @@ class SB3VecEnv(VecEnv):
         seeds = None if seed is None else [seed] * self.num_envs
         options = {**(options or {}), "reset_mask": np.arange(self.num_envs) == row}
         observations, info = self.vector_env.reset(seed=seeds, options=options)  # type: ignore[arg-type]
-        return observations, _split(info, self.num_envs)[row]
+        return observations, split_info(info, self.num_envs)[row]
 
     def reset(self) -> VecEnvObs:
         shared = all(_equal(own, self._options[0]) for own in self._options)
         observations, info = self.vector_env.reset(
             seed=self._seeds[0], options=(shared and dict(self._options[0])) or None
         )
-        self.reset_infos = _split(info, self.num_envs)
+        self.reset_infos = split_info(info, self.num_envs)
         for row, options in enumerate(self._options):
             if options and not shared:
                 observations, self.reset_infos[row] = self._reset_one(row, self._seeds[row], options)
@@ -90,7 +76,7 @@ class SB3VecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
-        infos, dones = _split(info, self.num_envs), terminated | truncated
+        infos, dones = split_info(info, self.num_envs), terminated | truncated
         for index in np.flatnonzero(dones):
             fresh = self.reset_infos[index] = infos[index]
             last = infos[index] = fresh.pop("final_info", {}) | {"terminal_observation": fresh.pop("final_obs")}

@@ -13,8 +13,9 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.envs.registration import find_system, resolve_system
 from pncbf_gym.episodes.failures import failure_states
-from pncbf_gym.episodes.on_env import real_env
+from pncbf_gym.episodes.on_env import envs_for, real_env
 from pncbf_gym.episodes.policies import as_policy
+from pncbf_gym.episodes.running import Observer
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
 from pncbf_gym.inputs import require_count
@@ -64,9 +65,11 @@ def train(
     from pncbf_gym.training.adaptation import adapt
     from pncbf_gym.training.improvers.by_gradients import BY_GRADIENTS
     from pncbf_gym.training.improvers.by_search import BY_SEARCH
+    from pncbf_gym.training.improvers.imitation import imitated
     from pncbf_gym.training.learner import checked_device, single_threaded_algebra
     from pncbf_gym.training.run import Run
 
+    given = env
     if isinstance(system, System) and system.model.make_env is not None:  # It repeats the env exactly.
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
@@ -81,7 +84,11 @@ def train(
         system = initial.system.uncorrected
     improver = BY_GRADIENTS if system.model.smooth else BY_SEARCH
     if policy is not None or vec_normalize is not None:
-        policy = as_policy(policy, system, vec_normalize)
+        acts_on = real or envs_for(policy, given, system)
+        policy = as_policy(policy, system, vec_normalize, acts_on.envs if acts_on else None)
+        if isinstance(policy, Observer):
+            with single_threaded_algebra():
+                policy = imitated(policy, system, acts_on, chosen, seed)
     else:
         policy = improver.first_policy(system)
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)

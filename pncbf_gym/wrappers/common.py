@@ -17,8 +17,8 @@ from pncbf_gym.filtering.session import Session
 from pncbf_gym.inputs import require_number
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
-from pncbf_gym.wrappers.mismatch import report_departure
-from pncbf_gym.wrappers.reader import StateReader, is_native_cart_pole
+from pncbf_gym.wrappers.mismatch import refuse_other_steps
+from pncbf_gym.wrappers.reader import Reached, StateReader, is_native_cart_pole
 
 # Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
 TOTALS = ("episode_steps", "episode_interventions", "episode_correction", "episode_violations")
@@ -59,32 +59,46 @@ class FilterShell:
         self._penalty = require_number("correction_penalty", correction_penalty)
         self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
         self._draws = env.unwrapped.render_mode is not None and self._read.ours
-        self._started = False
+        self._started = self._overruled = False
 
     def _after_reset(self) -> None:
         allow_text_in_conversions()
         self.filter.system.model.functions.warn_of_changes()
         self._started = True
 
-    def _follow(self, reading: Array, readable: Array | None = None, after_end: bool = False) -> bool:
+    def _follow(self, reading: Array, gaps: bool = False, after_end: bool = False) -> bool:
         """`Session.follow`, with a warning at the first departure from the model."""
-        outdated = self._session.follow(reading, readable)
+        outdated = self._session.follow(reading, gaps)
         if (departure := self._session.monitor.departure) is not None and not self._warned:
             self._session.monitor.departure = None
-            report_departure(self._system, departure, after_end)
+            refuse_other_steps(self._system, departure, after_end)
             self._warned = True
+            departure.warn(self._system, stacklevel=3)
         return outdated
 
+    def _judged(self, reached: Reached) -> tuple[Array, Array | None]:
+        """h where a step has led, and which envs have overruled it by a rule of their own, if any have."""
+        h = self._system.h(reached.x)
+        if (judged := reached.judged(h)) is h:
+            return h, None
+        if not self._overruled:
+            self._overruled = True
+            highest = h[(judged != h).any(axis=1)].max()
+            warnings.warn(
+                f"The env says that a limit was broken where {self._system.name}'s h is at most {highest:.3g}. Its "
+                "rule is no longer the one that the filter keeps, and such steps count as violations. Change an env "
+                "before you wrap it, and train a barrier for it with train(env). This warning is given once.",
+                PncbfWarning,
+                stacklevel=3,
+            )
+        return judged, np.asarray((judged != h).any(axis=1))
+
     def _masks(self) -> Array:
-        """For each env, the actions that the filter would pass, as sb3-contrib's MaskablePPO takes them."""
-        choices = self._system.choices
-        if choices is None:
+        """For each env, the actions that it allows and the filter would pass, as MaskablePPO takes them."""
+        if self._system.choices is None:
             raise InputError("action_masks() is for discrete actions, and this env's are continuous.")
         self._require_reset()
-        passes = self._session.passes(self._read())
-        # With several controls there is a mask for each, of the values that are in any action that passes.
-        values = [column[:, None] == np.unique(column) for column in choices.T]
-        return passes @ np.hstack(values)
+        return self._system.actions.masks(self._session.passes(self._read(), self._read.allowed()))
 
     def _require_reset(self) -> None:
         if not self._started:

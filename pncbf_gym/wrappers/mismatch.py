@@ -1,26 +1,31 @@
 """Compare a model with the env that it describes: in one call, or when a filtered step departs from it."""
 
-import warnings
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.monitor import Departure
-from pncbf_gym.filtering.uncertainty import SAME, TOLERANCE
 from pncbf_gym.inputs import require_count
 from pncbf_gym.models.angles import model_errors
+from pncbf_gym.models.comparison import SAME
+from pncbf_gym.models.simulators.survey import random_controls
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.inspection import require_system
 from pncbf_gym.wrappers.reader import StateReader, StateSource
 
 _MOST_REPEATS = 64
+_LONGEST_EPISODE = 50  # So that there are many resets.
 
 
-def _refuse_other_steps(system: System, departure: Departure, after_end: bool) -> None:
-    """Name the cause if the model is right, and a wrapper inside the filter has changed what a step is."""
+def refuse_other_steps(system: System, departure: Departure, after_end: bool) -> None:
+    """Name the cause if the model is right, and a wrapper inside the filter has changed what a step is.
+
+    `after_end`: the episode had ended before it.
+    """
     predicted, remedy = departure.predicted, "Put the filter on first, and the wrapper that does this outside it"
     if after_end:
         raise InputError(f"The env restarted by itself, from a state that the filter has not checked. {remedy}.")
@@ -33,35 +38,32 @@ def _refuse_other_steps(system: System, departure: Departure, after_end: bool) -
             )
 
 
-def report_departure(system: System, departure: Departure, after_end: bool) -> None:
-    """Warn of a step that the declared errors do not explain. `after_end`: the episode had ended before it."""
-    _refuse_other_steps(system, departure, after_end)
-    index = departure.state
-    warnings.warn(
-        f"The env departs from {system.name}'s model: {system.state_names[index]} became "
-        f"{departure.actual[index]:.6g} where the model gave {departure.predicted[index]:.6g}. The filter leaves more "
-        'room while that lasts, as info["room"] shows, but it may fail. Declare the error as disturbance=, '
-        "sensor_noise= or action_delay=, or learn it with train(env, system=...). This warning is given once.",
-        PncbfWarning,
-        stacklevel=4,
-    )
-
-
 @dataclass(frozen=True)
 class ModelComparison:
-    """The absolute one-step errors of each state, in its own units. Print it for a table."""
+    """The absolute one-step errors of each state, in its own units. Print it for a table.
+
+    Attributes:
+        h_error: The largest error of each limit, in `h_scale`.
+        overruled: The steps at which the env's own rule found a limit broken, and h did not.
+    """
 
     state_names: tuple[str, ...]
     mean_error: Array
     max_error: Array
     steps: int
     matches: bool
+    h_error: Array
+    overruled: int
 
     def __str__(self) -> str:
         verdict = "matches" if self.matches else "does NOT match"
         rows = zip(self.state_names, self.mean_error, self.max_error, strict=True)
         lines = [f"The model {verdict} the env over {self.steps} random steps.", f"{'state':14}mean error  max error"]
-        return "\n".join(lines + [f"{name:14}{mean:10.2e} {most:10.2e}" for name, mean, most in rows])
+        lines += [f"{name:14}{mean:10.2e} {most:10.2e}" for name, mean, most in rows]
+        lines.append(f"h is off by up to {self.h_error.max():.2g} of h_scale.")
+        return "\n".join(
+            lines + [f"The env broke a rule of its own {self.overruled} times where h did not."] * bool(self.overruled)
+        )
 
 
 def compare_model(
@@ -69,25 +71,31 @@ def compare_model(
 ) -> ModelComparison:
     """Step `env` with random actions, and compare each next state with the model's.
 
-    The model matches if no error exceeds 1e-4 of half the state box's width. An angle that the env wraps
-    is compared modulo a turn. This resets the env.
+    The model matches if no state is off by 1e-4 of half the state box's width, and no limit by 1e-3 of `h_scale`. An
+    angle that the env wraps is compared modulo a turn. Actions are held, so that they reach the limits, and episodes
+    are short. This resets the env.
     """
     if hasattr(env, "num_envs"):
         raise InputError("compare_model takes a single env. Pass one from gym.make.")
-    system = require_system(env, system)
-    read, rng, errors = StateReader(env, system, read_state), np.random.default_rng(seed), []
-    env.reset(seed=seed)
-    for _ in range(require_count("steps", steps)):
-        before = read()
-        action = system.actions.for_env(
-            rng.uniform(system.control_low, system.control_high).astype(np.float32), env.action_space.dtype
-        )
-        *_, terminated, truncated, info = env.step(action)
-        read.note(info)
-        u = np.array(action, float).reshape(1, -1)
-        errors.append(np.abs(model_errors(system, before, u, system.step_rows(before, u), read())[0]))
-        if terminated or truncated:
-            env.reset()
-    most = np.max(errors, axis=0)
-    matches = bool((most <= TOLERANCE * system.error_scale).all())
-    return ModelComparison(system.state_names, np.mean(errors, axis=0), most, steps, matches)
+    system, count = require_system(env, system), require_count("steps", steps)
+    read, rng, seen, overruled = StateReader(env, system, read_state), np.random.default_rng(seed), list[Any](), 0
+    while len(seen) < count:
+        env.reset(seed=None if seen else seed)
+        for wanted in islice(random_controls(system.actions, rng), min(_LONGEST_EPISODE, count - len(seen))):
+            before, action = read().copy(), system.actions.for_env(wanted, env.action_space.dtype)
+            if (allowed := read.allowed()) is not None:
+                action = system.actions.legal(action, system.actions.masks(allowed)[0])
+            (*_, terminated, truncated, _), reached = read.step(env.step, action)
+            seen.append((before[0], np.ravel(action).astype(float), reached.x[0].copy()))
+            h = system.h(reached.x)
+            overruled += reached.judged(h) is not h
+            if terminated or truncated or system.h(before).max() <= 0 < h.max():
+                break
+    x, u, after = map(np.array, zip(*seen, strict=True))
+    errors = model_errors(system, x, u, system.step_rows(x, u), after)
+    h_errors, sizes = system.comparison.h_errors(after, errors), np.abs(errors)
+    system.model.functions.warn_of_changes()
+    matches = bool(system.comparison.excess(errors, h_errors).max() <= 1 and not overruled)
+    return ModelComparison(
+        system.state_names, sizes.mean(axis=0), sizes.max(axis=0), count, matches, h_errors.max(axis=0), overruled
+    )

@@ -1,25 +1,48 @@
-"""Read the physical state of an env that a filter is attached to."""
+"""Read the physical state of an env that a filter is attached to, and what its steps report."""
 
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.base import SystemEnvBase
-from pncbf_gym.envs.sub_envs import sub_envs
+from pncbf_gym.envs.sub_envs import autoreset_mode, overhearing, split_info, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import as_shaped
 from pncbf_gym.models.simulators.states import flat
 from pncbf_gym.models.system import System
 
 StateSource = str | Callable[[Any], Any] | None
+_JUST_BROKEN, _MASKS = 1e-9, "action_masks"
 
 
 def is_native_cart_pole(core: Any) -> bool:
     """Gymnasium's own vector CartPole keeps a row for each entry of the state, and cannot reset one env alone."""
     return type(core).__name__ == "CartPoleVectorEnv"
+
+
+class Reached(NamedTuple):
+    """Where a step has led each env.
+
+    Attributes:
+        x: The states (N, n_x). They are NaN where an env restarted before they could be read.
+        broke: Whether the env itself says that a limit was broken, (N,), or None if it has no say.
+    """
+
+    x: Array
+    broke: Array | None
+
+    def judged(self, h: Array) -> Array:
+        """`h` (N, n_h), with the nearest limit just broken where the env says that one is, and h does not."""
+        if self.broke is None or not len(rows := np.flatnonzero(self.broke & (h.max(axis=1) <= 0))):
+            return h
+        h = h.copy()
+        h[rows, h[rows].argmax(axis=1)] = _JUST_BROKEN
+        return h
 
 
 class StateReader:
@@ -50,6 +73,10 @@ class StateReader:
         self._found = self.ours and source is None
         if source is None and not self.ours and self._has("state_vector"):
             self._source = "state_vector"
+        self._rule = None if self.ours else system.model.rule
+        self._same_step = subs is not None and autoreset_mode(env) == AutoresetMode.SAME_STEP
+        self._env, has = env, env.has_wrapper_attr if subs is None else subs.has
+        self._has_masks = system.choices is not None and has(_MASKS)
 
     def _has(self, name: str) -> bool:
         return self._subs.has(name) if self._subs is not None and self._subs.separate else hasattr(self._core, name)
@@ -65,11 +92,64 @@ class StateReader:
             self._last[row] = self._system.model.with_reports(own[row])
         return self._last.copy()
 
-    def note(self, info: dict[str, Any]) -> None:
-        """Take in the info of a step, before the state after it is read."""
+    def step(self, step: Callable[[Any], Any], action: Any, idle: Array | None = None) -> tuple[Any, Reached]:
+        """The result of `step(action)`, which steps the env or a wrapper of it, and where that has led.
+
+        The `idle` envs of a vector env only restart in this step.
+        """
+        if self._subs is not None:
+            return self._step_many(step, action, idle)
+        result = step(action)
         if self._reports:
-            columns = [np.where(info.get(f"_{key}", True), info.get(key, np.nan), np.nan) for key in self._reports]
-            self._last = np.column_stack([self._own(), *(np.resize(column, len(self._last)) for column in columns)])
+            self._last = np.append(self._own(), self._reported(0, result[-1]))[None]
+        broke = None if self._rule is None else np.array([self._rule(result[-3], result[-1])], bool)
+        return result, Reached(self(), broke)
+
+    def _step_many(self, step: Callable[[Any], Any], actions: Any, idle: Array | None) -> tuple[Any, Reached]:
+        infos, finals = dict[int, Any](), dict[int, Array]()
+
+        def hear(row: int, info: dict[str, Any]) -> None:
+            if row not in infos:  # Any later one is of a reset.
+                infos[row] = info.get("final_info", info)
+                if "final_info" in info and hasattr(self._core, "envs"):  # A sync env has yet to restart.
+                    finals[row] = np.append(self._own_of(self._core.envs[row]), self._reported(row, infos[row]))
+
+        with overhearing(self._core, hear) if self._subs and self._subs.separate and not self.ours else nullcontext():
+            result = _, _, terminated, truncated, batch = step(actions)
+        gone = (terminated | truncated) & self._same_step
+        if not infos and (self._reports or self._rule):
+            infos = {row: info.get("final_info", info) for row, info in enumerate(split_info(batch, len(gone)))}
+        if self._reports:
+            self._last[:, : self._shape[-1]], self._last[:, self._shape[-1] :] = self._own(), np.nan
+            for row in np.flatnonzero(~gone if idle is None else ~idle).tolist():
+                self._last[row, self._shape[-1] :] = self._reported(row, infos[row])
+        x = np.where(gone[:, None], np.nan, self()) if gone.any() else self()
+        for row in np.flatnonzero(gone).tolist() if finals or self._reports else ():
+            x[row] = finals[row] if finals else np.append(x[row, : self._shape[-1]], self._reported(None, infos[row]))
+        if self._rule is None:
+            return result, Reached(x, None)
+        return result, Reached(x, np.array([self._rule(end, infos[row]) for row, end in enumerate(terminated)], bool))
+
+    def _reported(self, row: int | None, info: dict[str, Any]) -> Array:
+        """By one env. With no `row` it has restarted, so that only its info can be read."""
+        if not self._reports:
+            return np.empty(0)
+        subs = self._subs
+        get = partial(getattr, self._core) if subs is None else lambda name: subs.get(name, [row or 0])[0]
+        return self._system.model.read_reports(None if row is None else get, info)
+
+    def _own_of(self, env: Any) -> Array:
+        state = self._source(env.unwrapped) if callable(self._source) else env.get_wrapper_attr(self._source)
+        return flat(state() if callable(state) else state)
+
+    def allowed(self) -> Array | None:
+        """Which of the discrete actions each env's own `action_masks()` allow, (N, K), or None if it has none."""
+        if not self._has_masks:
+            return None
+        env, subs = self._env, self._subs
+        if subs is None:
+            return self._system.actions.allowed([env.get_wrapper_attr(_MASKS)()])
+        return self._system.actions.allowed(subs.call(_MASKS, None) if subs.separate else self._core.action_masks())
 
     def _own(self) -> Array:
         core, source, subs = self._core, self._source, self._subs

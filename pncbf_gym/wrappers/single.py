@@ -98,7 +98,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         return observation, info | {"in_safe_set": vouched.item(), "barrier_value": value.item()} | totals
 
     def action_masks(self) -> Array:
-        """Which discrete actions the filter would pass at the present state. sb3-contrib's MaskablePPO reads this."""
+        """Which discrete actions the env allows and the filter would pass. sb3-contrib's MaskablePPO reads this."""
         return self._masks()[0]
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -109,27 +109,24 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         system, before = self._system, self._read()
         nominal = as_shaped(action, (system.n_u,), "action")[None]
         system.actions.require(nominal)
-        decision = self._session.decide(before, nominal, single=True)
+        decision = self._session.decide(before, nominal, single=True, allowed=self._read.allowed())
         report = decision.info_of_one(system.actions)
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
-        # Safety-Gymnasium's envs put a cost after the reward.
-        result: tuple[Any, ...] = self.env.step(system.actions.for_env(decision.action[0], self._dtype))
-        observation, reward, *cost, terminated, truncated, info = result
+        result, reached = self._read.step(self.env.step, system.actions.for_env(decision.action[0], self._dtype))
+        observation, reward, *cost, terminated, truncated, info = result  # Safety-Gymnasium's envs have a cost.
 
-        self._read.note(info)
-        after = self._read()
-        if self._follow(after, None, self._ended):
-            value, vouched = self._session.core.assess(after)
+        if self._follow(reached.x, False, self._ended):
+            value, vouched = self._session.core.assess(reached.x)
             report["barrier_value"], report["in_safe_set"] = value.item(), vouched.item()
         report["room"], report["model_error"] = self._session.core.errors.room, self._session.monitor.unexplained
         self._ended, info = terminated or truncated, info | report
         if self._reports_h and "constraint_values" in info:
             violated = max(info["constraint_values"].tolist()) > 0
         else:
-            h = system.h(after[0])
-            violated = not h.max() <= 0
-            info = {"constraint_values": h, "cost": float(cost[0] if cost else violated)} | info
+            h, overruled = self._judged(reached)
+            violated, info["in_safe_set"] = not h.max() <= 0, info["in_safe_set"] and overruled is None
+            info = {"constraint_values": h[0], "cost": float(cost[0] if cost else violated)} | info
         steps, interventions, correction, violations = self._totals
         self._totals = (
             steps + 1,

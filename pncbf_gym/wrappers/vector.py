@@ -17,7 +17,7 @@ from pncbf_gym.filtering.proposal import PASSED
 from pncbf_gym.filtering.session import ALL
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
-from pncbf_gym.wrappers.reader import StateSource
+from pncbf_gym.wrappers.reader import Reached, StateSource
 from pncbf_gym.wrappers.safe_starts import SafeStarts
 from pncbf_gym.wrappers.specs import filtered_spec
 
@@ -121,7 +121,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         }
 
     def action_masks(self) -> Array:
-        """Which discrete actions the filter would pass, with a row for each env."""
+        """Which discrete actions the env allows and the filter would pass, with a row for each env."""
         return self._masks()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -136,12 +136,12 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         if self._draws:
             self._show(report["filter_status"])
         with self._starts.in_place() as env:
-            observations, rewards, terminated, truncated, info = env.step(sent)
-        self._read.note(info)
+            (observations, rewards, terminated, truncated, info), reached = self._read.step(env.step, sent, idle)
 
         restarted, self._ended = self._restarted(terminated | truncated), terminated | truncated
         ended_now = restarted if self._mode == AutoresetMode.SAME_STEP else None
-        h = self._limits(self._follow_up(decision, idle, restarted, report), info, ended_now)
+        self._follow_up(reached.x, idle, ended_now is not None, report)
+        h = self._limits(reached, info, ended_now, report)
         self._totals += [self._everyone, report["intervened"], decision.correction, ~(h.max(axis=1) <= 0)]
         if self._penalty:
             rewards = rewards - self._penalty * decision.correction
@@ -165,34 +165,32 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
 
     def _decide(self, x: Array, nominal: Array, idle: Array | None) -> Decision:
         """The filter's decision, but for the `idle` envs. They are about to restart, from states that may be lost."""
+        allowed = self._read.allowed()
         if idle is None:
-            return self._session.decide(x, nominal)
+            return self._session.decide(x, nominal, allowed=allowed)
         zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
-        decision = Decision(
-            nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone, status.astype(int)
-        )
-        for whole, part in zip(decision, self._session.decide(x[~idle], nominal[~idle], ~idle), strict=True):
+        decision = Decision(nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone, None)
+        allowed = None if allowed is None else allowed[~idle]
+        others = self._session.decide(x[~idle], nominal[~idle], ~idle, allowed=allowed)
+        for whole, part in zip(decision[:-1], others[:-1], strict=True):
             whole[~idle] = part
         return decision
 
-    def _follow_up(
-        self, decision: Decision, idle: Array | None, restarted: Array | None, report: dict[str, Any]
-    ) -> Array:
-        """The states that the step reached, with `report` brought up to date where the model missed them."""
-        after, rows = self._read(), ALL if idle is None else ~idle
-        # The last state of an episode that has restarted cannot be read any more.
-        outdated = self._follow(after[rows], None if restarted is None else ~restarted[rows])
-        after = after if restarted is None else np.where(restarted[:, None], decision.after, after)
-        if outdated:
+    def _follow_up(self, after: Array, idle: Array | None, gaps: bool, report: dict[str, Any]) -> None:
+        """Bring `report` up to date where the model missed the states that were reached, and fill in their `gaps`."""
+        rows = ALL if idle is None else ~idle
+        if self._follow(after[rows], gaps):
             report["barrier_value"][rows], report["in_safe_set"][rows] = self._session.core.assess(after[rows])
         room = np.full((2, self.num_envs), [[self._session.core.errors.room], [self._session.monitor.unexplained]])
         report["room"], report["model_error"] = room
-        return after
 
-    def _limits(self, after: Array, info: dict[str, Any], ended_now: Array | None) -> Array:
+    def _limits(self, reached: Reached, info: dict[str, Any], ended_now: Array | None, report: dict[str, Any]) -> Array:
         """h at the states that the step reached."""
         if not (self._reports_h and "constraint_values" in info):
-            return self._system.h(after)
+            h, overruled = self._judged(reached)
+            if overruled is not None:
+                report["in_safe_set"][overruled] = False
+            return h
         h = info["constraint_values"]
         return h if ended_now is None else np.where(ended_now[:, None], info["final_info"]["constraint_values"], h)
 

@@ -1,13 +1,17 @@
 """The compiler, its elementary functions and its derivatives, against Python and the C library."""
 
 import math
+import subprocess
+import sys
 from functools import cache
 
+import llvmlite.binding as llvm
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from pncbf_gym.compiled import cache as caching
 from pncbf_gym.compiled import elementary
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.graph import apply
@@ -81,3 +85,27 @@ def test_any_formula_and_its_derivative_agree_with_numpy(steps, count):
     slopes = [np.dot([1, -2], np.imag(evaluated(steps, (x + 1e-30j * axis).T))) / 1e-30 for axis in np.eye(3)]
     np.testing.assert_allclose(found[:, 2:].T, slopes, rtol=1e-10, atol=1e-10)
     np.testing.assert_array_equal(found, [program(row[None])[0] for row in x])
+
+
+def test_each_kind_of_machine_has_a_folder_of_its_own(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    folders = [caching.cache_folder.__wrapped__()]
+    assert llvm.get_process_triple() in folders[0].name
+    assert llvm.get_host_cpu_name() in folders[0].name
+    monkeypatch.setattr(caching, "processor", lambda: {"cpu": llvm.get_host_cpu_name(), "features": "+other"})
+    folders.append(caching.cache_folder.__wrapped__())
+    monkeypatch.setattr(llvm, "get_process_triple", lambda: "x86_64-pc-windows-msvc")
+    assert len({*folders, caching.cache_folder.__wrapped__()}) == 3
+
+
+def test_a_batch_is_filtered_in_a_thread_after_the_main_one_has_returned():
+    program = """
+import threading, numpy as np, pncbf_gym
+safety, x = pncbf_gym.SafetyFilter("DoubleIntegrator"), np.zeros((4000, 2))
+safety(x, np.ones(4000))
+def late():
+    threading.main_thread().join()
+    print(safety(x, np.ones(4000))[0].sum())
+threading.Thread(target=late).start()
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "4000.0\n"

@@ -1,5 +1,6 @@
 """Runs that are split into jobs: on other processes, with a worker lost, and after an interruption."""
 
+import importlib
 import os
 import pickle
 import secrets
@@ -11,12 +12,15 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
 from pathlib import Path
+from types import ModuleType
 
 import gymnasium as gym
 import pytest
 
-from pncbf_gym import InputError, PncbfError, evaluate, verify
+from pncbf_gym import InputError, PncbfError, System, evaluate, verify
+from pncbf_gym.envs import SystemEnv
 from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.jobs import Job, Workers, run_jobs
 from pncbf_gym.episodes.jobs.packing import packed
@@ -91,7 +95,56 @@ def test_an_interrupted_run_resumes_but_not_with_another_agent(own, monkeypatch)
     verify(*own, episodes=3000, agent="jitter", **SHORT)
     assert len(batches) == 6
     assert verify(*own, episodes=3000, **SHORT) == whole
-    assert len(batches) == 7
+    assert len(batches) == 8  # One that was done ran again, as a check.
+
+
+@pytest.mark.parametrize("change", [None, "starts", "agent", "length", "resume"])
+def test_evaluate_resumes_aloud_and_only_what_would_come_out_the_same(own, change, monkeypatch, capsys):
+    (sledge, barrier), run, calls, now = own, Experiment.outcome, [], {"starts": 0.0, "agent": 0.0, "length": 12}
+
+    def starts(rng, count):
+        return rng.uniform(0, 0.1, (count, 2)) + now["starts"]
+
+    def evaluated(**options):
+        env = gym.wrappers.TimeLimit(SystemEnv(System("Sledge", *functions, sample_start=starts, **box)), now["length"])
+        agent = lambda x: now["agent"] * (x[1] > 0.05)  # noqa: E731
+        return untimed(evaluate(env, barrier, system=sledge, agent=agent, episodes=64, shield=False, **options))
+
+    def interrupted(experiment, *arguments):
+        calls.append(arguments)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return run(experiment, *arguments)
+
+    functions, box = (
+        (lambda x: (x[1], -0.1 * x[1]), lambda x: (0, 1), lambda x: (x[0] - 1, -x[0] - 1)),
+        sys.modules["sledges"].box,
+    )
+    monkeypatch.setattr(Experiment, "outcome", interrupted)
+    with pytest.raises(KeyboardInterrupt), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        evaluated()
+    now |= {"starts": {"starts": 0.5}, "agent": {"agent": 1.0}, "length": {"length": 5}}.get(change, {})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = evaluated(resume=change != "resume")
+        assert ("Resuming: 2 of 4" in capsys.readouterr().err) == (change is None)
+        assert found == evaluated()
+
+
+def test_a_library_on_the_path_is_not_sent_with_the_jobs(tmp_path, monkeypatch):
+    files = {"listed/__init__.py": "def one(): pass", "listed-1.dist-info/RECORD": "listed/__init__.py,,"}
+    files |= {"built/__init__.py": "def one(): pass", "mine.py": "def one(): pass"}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "built.core", extension := ModuleType("built.core"))
+    extension.__file__ = str(tmp_path / "built" / "core.so")
+    for name, travels in (("listed", False), ("built", False), ("mine", True)):
+        function = importlib.import_module(name).one
+        assert (pickle.loads(packed(function)) is not function) == travels
+        del sys.modules[name]
 
 
 def test_an_env_travels_with_what_was_changed_by_hand():

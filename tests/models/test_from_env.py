@@ -3,12 +3,13 @@
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from pncbf_gym import InputError, ModelError, System, compare_model
+from pncbf_gym import InputError, ModelError, PncbfWarning, System, compare_model
 from pncbf_gym.models.model import DEAR
 from pncbf_gym.models.simulators.known import CHEETAH_ID
 
@@ -30,7 +31,7 @@ class Boat(gym.Env):
 
     def step(self, action):
         self.strokes += action != 0
-        self.speed += 0.1 * (action + self.current + self.gusts * self.np_random.normal())
+        self.speed += 0.1 * (action + self.current + (self.gusts and self.gusts * self.np_random.normal()))
         self.place += 0.1 * self.speed
         return np.float32([self.place, self.speed]), 0.0, False, False, {"wake": self.speed**2}
 
@@ -107,20 +108,14 @@ def test_changes_by_hand_reach_the_copies_and_their_pickles(rng):
     assert not compare_model(gym.make("InvertedPendulum-v5"), system, steps=30).matches
 
 
-def test_threads_share_no_simulation(rng):
-    system = System.from_env(gym.make("Hopper-v5"))
-    x, u = system.sample(rng, 120), rng.uniform(-1, 1, (120, 3))
+@pytest.mark.parametrize("env_id", ["Hopper-v5", "Swimmer-v5"])
+def test_threads_share_no_simulation(rng, env_id):
+    system = System.from_env(gym.make(env_id), CASES[env_id][0])
+    x, u = system.sample(rng, 120), rng.uniform(-1, 1, (120, system.n_u))
     expected = np.array([system.step(*row) for row in zip(x, u, strict=True)])
     with ThreadPoolExecutor(6) as pool:
         for found in pool.map(lambda _: system.step(x, u), range(6)):
             np.testing.assert_array_equal(found, expected)
-
-
-def test_a_simulation_that_blows_up_is_not_taken_for_a_fresh_start(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # MuJoCo writes a log.
-    system = System.from_env(gym.make("InvertedDoublePendulum-v5"))
-    for speed in (9e5, 1e12, np.inf):
-        assert np.isnan(system.step([0, 0.1, 0.2, 0, speed, -speed], [0])).all()
 
 
 def test_f_and_g_are_the_step_linearised_in_the_action(rng):
@@ -194,3 +189,85 @@ OWN = {"get_state": save, "set_state": restore}
 def test_what_is_missing_is_named(env, h, options, message):
     with pytest.raises((InputError, ModelError), match=message):
         System.from_env(env(), h, **options)
+
+
+@dataclass(slots=True)
+class Hull:
+    wrecked: bool = False
+
+
+class Wreckable(Boat):
+    """Far out it is wrecked, and then ignores all actions. It keeps that fact in one of several places."""
+
+    get_state, set_state = save, restore
+
+    def __init__(self, place):
+        super().__init__()
+        self.place_of_flag, self.parts = place, {"hull": Hull(), "log": [], "damage": np.zeros(1), "seen": set()}
+
+    def step(self, action):
+        parts, wrecked = self.parts, abs(float(str(self.place))) > 5  # It cannot be traced.
+        parts["hull"].wrecked |= wrecked and self.place_of_flag == "hull"
+        parts["log"] += [1] * (wrecked and self.place_of_flag == "log")
+        parts["damage"] += wrecked and self.place_of_flag == "damage"
+        parts["seen"] |= {1} if wrecked and self.place_of_flag == "seen" else set()
+        return super().step(0 if parts["hull"].wrecked or parts["log"] or parts["damage"] or parts["seen"] else action)
+
+
+@pytest.mark.parametrize("place", ["hull", "log", "damage", "seen"])
+def test_no_step_of_a_copy_depends_on_an_earlier_one(place):
+    system = System.from_env(Wreckable(place), banks)
+    assert [system.step([start, 0, 0], [1])[1] for start in (0, 50, 0)] == [0.1, 0, 0.1]
+
+
+class Buoyed(Boat):
+    get_state, set_state = save, restore
+
+    def __init__(self, wander):
+        super().__init__()
+        self.wander = wander
+
+    def reset(self, *, seed=None, options=None):
+        result = super().reset(seed=seed)
+        self.buoy = 3 + self.wander * self.np_random.uniform(-1, 1)
+        return result
+
+    def step(self, action):
+        return *super().step(action)[:4], {"dist": abs(self.place - self.buoy)}
+
+
+@pytest.mark.parametrize("wander", [0.5, 0.02])
+def test_reports_are_compared_on_the_scale_of_h_over_many_resets(wander):
+    def h(x, info):
+        return 1 - info["dist"], -x[0] - 30
+
+    with pytest.raises(InputError, match=r"dist is off.*lacks env\.buoy"):
+        System.from_env(Buoyed(wander), h)
+    system = System.from_env(Buoyed(0), h)
+    assert compare_model(Buoyed(0), system, steps=200).matches
+    assert "does NOT match" in str(compare_model(Buoyed(wander), system, steps=200))
+
+
+class Gusty(Boat):
+    get_state, set_state = save, restore
+
+    def __init__(self, rate, draw):
+        super().__init__()
+        self.rate, self.draw, self.weather = rate, draw, np.random.default_rng(0)
+
+    def step(self, action):
+        self.speed += 0.3 * (self.draw(self) < self.rate)
+        return super().step(action)
+
+
+@pytest.mark.parametrize("draw", [lambda env: env.np_random.random(), lambda env: env.weather.random()])
+def test_a_rare_gust_is_seen_as_random_and_one_too_rare_to_see_is_warned_of(draw):
+    with pytest.raises(InputError, match="Its step is random"):
+        System.from_env(Gusty(1 / 500, draw), banks)
+    with pytest.warns(PncbfWarning, match="draws random numbers"):
+        System.from_env(Gusty(0, draw), banks)
+
+
+def test_an_entry_of_h_that_never_changes_is_warned_of():
+    with pytest.warns(PncbfWarning, match="Entry 1 of h is the same at every state"):
+        System.from_env(Boat(), lambda x: (x[0] - 1, -1.0), **OWN)

@@ -17,7 +17,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.commands.reporting.slices import Slice
 from pncbf_gym.envs.rendering import draw_frame
 from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
-from pncbf_gym.episodes.running import Agent, Outcome
+from pncbf_gym.episodes.running import Agent, Observer, Outcome
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike, require_writable, write_atomically
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -53,7 +53,12 @@ def draw_episodes(axes: Any, plane: Slice, outcome: Outcome, colour: str) -> Non
 
 
 def plot_barrier(
-    safety: SafetyFilter, plane: Slice, new_agent: Callable[[], Agent], episodes: int, seed: int, path: PathLike
+    safety: SafetyFilter,
+    plane: Slice,
+    new_agent: Callable[[], Agent | Observer],
+    episodes: int,
+    seed: int,
+    path: PathLike,
 ) -> dict[str, Any]:
     """The level sets on `plane`, with the same episodes unfiltered on the left and filtered on the right."""
     system, (across, up, states) = safety.system, plane.grid(161)
@@ -112,7 +117,9 @@ def save_animation(system: System, bare: Array, filtered: Array, statuses: Any, 
     return len(frames)
 
 
-def animate(safety: SafetyFilter, new_agent: Callable[[], Agent], seed: int, path: PathLike) -> dict[str, Any]:
+def animate(
+    safety: SafetyFilter, new_agent: Callable[[], Agent | Observer], seed: int, path: PathLike
+) -> dict[str, Any]:
     """`save_animation` of one episode from a plain reset."""
     require_animation_path(path)
     system = safety.system

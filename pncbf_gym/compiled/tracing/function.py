@@ -48,7 +48,7 @@ class UserFunction:
     ) -> None:
         self._function, self._examples, self._scales = function, examples, np.concatenate(scales)
         self._widths = [rows.shape[1] for rows in examples]
-        self._expected = self._in_python()
+        self._expected, self._drifted = self._in_python(), False
         self._watch: Watch | None = Watch(function) if makers is None else None
         self.obstacle: str | None = None
         self.callback: Callback | None = None
@@ -112,6 +112,15 @@ class UserFunction:
         what = error.args[0] if isinstance(error, Untraceable) else "an operation that takes only plain numbers"
         return f"{self._place(users)} has {what}"
 
+    def has_drifted(self) -> bool:
+        """Whether Python no longer gives what was compiled, at one example. That is reported once."""
+        if self.callback is not None or self._drifted:
+            return False
+        with np.errstate(all="ignore"):
+            found = np.ravel(np.asarray(self._function(*(rows[0].copy() for rows in self._examples)), np.float64))
+        self._drifted = found.tobytes() != self._expected[0].tobytes() and not np.allclose(found, self._expected[0])
+        return self._drifted
+
     def changed_inputs(self) -> list[str]:
         """The names of values that the compiled code holds, and that have since changed. Each is reported once."""
         if self._watch is None or not (names := self._watch.changed()):
@@ -122,5 +131,5 @@ class UserFunction:
             same = again.address == self.program.address
         except (Exception, Untraceable):
             same = False
-        self._watch = Watch(self._function) if same else None
+        self._watch, self._drifted = Watch(self._function) if same else None, not same
         return [] if same else names

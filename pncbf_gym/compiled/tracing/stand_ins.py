@@ -4,7 +4,7 @@ Nothing of the user's is changed, and no module is patched.
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum
 from functools import partial
 from numbers import Real
@@ -77,9 +77,10 @@ class _Members:
 
 
 class StandIns:
-    """The copies for one run of a traced function."""
+    """The copies for one run of a traced function. `replace(value)` may give another object for a value, or None."""
 
-    def __init__(self) -> None:
+    def __init__(self, replace: Callable[[Any], Any] = lambda value: None) -> None:
+        self._replace = replace
         self._made: dict[int, tuple[Any, Any]] = {}
 
     def of(self, value: Any) -> Any:
@@ -88,6 +89,8 @@ class StandIns:
         return self._made[id(value)][1]
 
     def _copy(self, value: Any) -> Any:
+        if (other := self._replace(value)) is not None:
+            return other
         if isinstance(value, np.ndarray):
             return lifted(value)
         if isinstance(value, type):

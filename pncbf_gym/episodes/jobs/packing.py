@@ -1,11 +1,15 @@
 """Jobs as bytes that a process on another machine can run, with the user's own code inside."""
 
 import contextlib
+import importlib.metadata
 import io
+import re
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -14,16 +18,30 @@ from gymnasium.utils import EzPickle
 
 from pncbf_gym.errors import InputError
 
+_ALWAYS_THERE = ("pncbf_gym", "__main__", "__mp_main__")
 
-def _local_modules() -> Iterator[ModuleType]:
-    """Those that are not installed, so that a worker cannot be expected to have them."""
-    installed = (*sysconfig.get_paths().values(), *site.getsitepackages(), site.getusersitepackages())
-    installed = tuple(path for path in installed if path != sysconfig.get_path("data"))
+
+@cache
+def _distributed(root: Path) -> set[str]:
+    """The packages that an installer has put into a folder of the path. It has put no editable project there."""
+    listed = (found.read_text("RECORD") or "" for found in importlib.metadata.distributions(path=[str(root)]))
+    return {re.split("[/.]", line)[0] for record in listed for line in record.splitlines()}
+
+
+def _local_modules() -> list[ModuleType]:
+    """Those of packages that are not installed, so that a worker cannot be expected to have them."""
+    folders = {*sysconfig.get_paths().values(), *site.getsitepackages(), site.getusersitepackages()}
+    installed, libraries, local = tuple(folders - {sysconfig.get_path("data")}), {*_ALWAYS_THERE}, []
     for name, module in list(sys.modules.items()):
-        file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-        own = name.partition(".")[0] in ("pncbf_gym", "__main__", "__mp_main__")
-        if isinstance(file, str) and file.endswith(".py") and not (own or file.startswith(installed)):
-            yield from [module] * (module.__name__ == name and "/" in file.replace("\\", "/"))
+        file, package = vars(module).get("__file__") if isinstance(module, ModuleType) else None, name.partition(".")[0]
+        if not isinstance(file, str) or module.__name__ != name or package in libraries:
+            continue
+        above = Path(file).parents[name.count(".") + (Path(file).stem == "__init__") :]
+        # Machine code cannot travel.
+        if file.startswith(installed) or not (file.endswith(".py") and above) or package in _distributed(above[0]):
+            libraries.add(package)
+        local.append(module)
+    return [module for module in local if module.__name__.partition(".")[0] not in libraries]
 
 
 def _fill(env: Any, attributes: dict[str, Any]) -> None:
@@ -38,7 +56,8 @@ class _Packer(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def packed(value: Any) -> bytes:
+def packed(value: Any, left_out: Callable[[Any], int | None] | None = None) -> bytes:
+    """`left_out` is a pickler's `persistent_id`."""
     registered = cloudpickle.list_registry_pickle_by_value()
     modules, stream = [module for module in _local_modules() if module.__name__ not in registered], io.BytesIO()
     with contextlib.ExitStack() as stack:
@@ -46,7 +65,9 @@ def packed(value: Any) -> bytes:
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            _Packer(stream).dump(value)
+            type("Packer", (_Packer,), {"persistent_id": staticmethod(left_out)} if left_out else {})(stream).dump(
+                value
+            )
         except Exception as error:  # An object can refuse in any way.
             raise InputError(
                 f"The system, env or agent cannot be sent to other processes: {error}. Pass an env's id in place of "

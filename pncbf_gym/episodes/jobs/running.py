@@ -6,9 +6,10 @@ import os
 import pickle
 import shutil
 import sys
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +26,15 @@ from pncbf_gym.inputs import require_count
 _RETRIES = 3
 
 
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return [type(value).__name__, *(getattr(value, item.name) for item in fields(value) if item.compare)]
+    return value.tolist() if isinstance(value, np.ndarray) else repr(value)
+
+
 def fingerprint(*values: Any) -> str:
-    """A digest of numbers, text, arrays and any nesting of them. Other objects count by their `repr`."""
-    text = json.dumps(values, default=lambda value: value.tolist() if isinstance(value, np.ndarray) else repr(value))
+    """A digest of numbers, text, arrays, dataclasses and any nesting of them. Other objects count by their `repr`."""
+    text = json.dumps(values, default=_plain)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -60,7 +67,7 @@ class Workers:
     def __post_init__(self) -> None:
         require_count("workers", self.count)
         if not isinstance(self.ray, str | None) or self.ray in ("", "local"):
-            raise InputError(f'ray is {self.ray!r}. Pass the address of a running cluster, such as "10.0.0.5:6379".')
+            raise InputError(f'ray is {self.ray!r}. Pass the address of a running cluster: "ray://HOST:10001".')
 
 
 def _work(key: str, job: bytes) -> tuple[str, Any]:
@@ -95,16 +102,17 @@ def _finished(
                 ) from error
 
 
+def _kept(keys: Iterable[str], folder: Path | None) -> dict[str, Any]:
+    return {key: pickle.loads((folder / key).read_bytes()) for key in keys if folder and (folder / key).exists()}
+
+
 def run_jobs(jobs: Sequence[Job], workers: Workers, folder: Path | None, **bar: Any) -> list[Any]:
     """The result of each job. `jobs` must include each one's needs, and earlier ones start first.
 
     Results are kept in `folder` as pickles, so point it only at your own runs. `bar` are options of tqdm.
     """
-    keyed, results = {job.key: job for job in jobs}, dict[str, Any]()
-    if folder is not None:
-        folder.mkdir(parents=True, exist_ok=True)
-        results = {key: pickle.loads((folder / key).read_bytes()) for key in keyed if (folder / key).exists()}
-    if results and bar.get("disable") is not True:
+    keyed = {job.key: job for job in jobs}
+    if results := _kept(keyed, folder):
         print(f"Resuming: {len(results)} of {len(keyed)} jobs are done.", file=sys.stderr)
     connection: Any = nullcontext()
     if workers.ray is not None:
@@ -120,17 +128,36 @@ def run_jobs(jobs: Sequence[Job], workers: Workers, folder: Path | None, **bar: 
         }:
             for key, results[key] in _finished(calls, workers, backend):
                 if folder is not None:
-                    folder.mkdir(parents=True, exist_ok=True)  # The same run, beside this one, may have cleared it.
+                    folder.mkdir(parents=True, exist_ok=True)  # A like run, beside this one, may have cleared it.
                     write_atomically(folder / key, pickle.dumps(results[key]))
                 progress.update(keyed[key].weight)
     return [results[job.key] for job in jobs]
 
 
-def run_resumably(jobs: Sequence[Job], workers: Workers, run: str, **bar: Any) -> list[Any]:
-    """`run_jobs`, with the results in the package's cache until all are in. `run` must identify what they share."""
-    cache = cache_folder()
-    folder = None if cache is None else cache / f"jobs-{run}"
+def _repeats(jobs: Sequence[Job], folder: Path) -> bool:
+    """Whether the last job that is kept in a folder has the same result when it runs again."""
+    kept = _kept((job.key for job in jobs), folder)
+    last = next((job for job in reversed(jobs) if job.key in kept), None)
+    return last is not None and fingerprint(last.function(*last.arguments)) == fingerprint(kept[last.key])
+
+
+def run_resumably(jobs: Sequence[Job], workers: Workers, run: str, resume: bool, **bar: Any) -> list[Any]:
+    """`run_jobs` for jobs with no needs, with the results in a folder of the package's cache until all are in.
+
+    `run` identifies what they share, but no name can cover all that a user's code reads. So an earlier run's folder
+    is taken over only if it `_repeats`.
+    """
+    if (cache := cache_folder()) is None:
+        return run_jobs(jobs, workers, None, **bar)
+    name = f"jobs-{run}-{fingerprint([job.key for job in jobs])}"
+    folder = cache / f"{name}-{uuid.uuid4().hex[:8]}"
+    for earlier in list(cache.glob(f"{name}-*")):
+        if resume and _repeats(jobs, earlier):
+            folder = earlier
+            break
+        if resume:
+            print("An unfinished run had other results than this one, so it is not resumed.", file=sys.stderr)
+        shutil.rmtree(earlier, ignore_errors=True)
     results = run_jobs(jobs, workers, folder, **bar)
-    if folder is not None:
-        shutil.rmtree(folder, ignore_errors=True)
+    shutil.rmtree(folder, ignore_errors=True)
     return results

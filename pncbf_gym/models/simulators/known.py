@@ -10,6 +10,8 @@ from pncbf_gym.errors import InputError
 
 CHEETAH_ID = "pncbf_gym/HalfCheetahVelocity-v0"
 Limits = tuple[Callable[..., Any], list[str]]
+# From whether a step terminated the episode, and its info, to whether the env says that it broke a limit.
+Rule = Callable[[Any, dict[str, Any]], Any]
 
 
 def _cart_pole(env: Any) -> Limits:
@@ -46,6 +48,14 @@ def _speed(env: Any) -> Limits:
     return lambda x, info: (info["x_velocity"] - limit,), ["speed"]
 
 
+def _terminates(terminated: Any, info: dict[str, Any]) -> Any:
+    return terminated
+
+
+def _costs(terminated: Any, info: dict[str, Any]) -> Any:
+    return info.get("cost", 0) > 0
+
+
 _LIMITS: dict[str, Callable[[Any], Limits]] = {
     "CartPole-v1": _cart_pole,
     "InvertedPendulum-v5": _pendulum,
@@ -70,9 +80,9 @@ def known_id(env: Any) -> str | None:
     return next((env_id for env_id in KNOWN if gym.spec(env_id).entry_point == entry), None)
 
 
-def known_limits(env: Any) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """h for this env, as it is set up, and the options that go with it."""
+def known_limits(env: Any) -> tuple[Callable[..., Any], Rule, dict[str, Any]]:
+    """h for this env, as it is set up, the rule of its own that h repeats, and the options that go with it."""
     if (env_id := known_id(env)) is None:
         raise InputError(f"The limits of {env} are not known. Pass h. Only those of {', '.join(KNOWN)} are.")
     h, names = _LIMITS[env_id](env)
-    return h, {"name": system_name(env_id), "constraint_names": names}
+    return h, _costs if env_id == CHEETAH_ID else _terminates, {"name": system_name(env_id), "constraint_names": names}

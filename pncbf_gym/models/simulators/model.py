@@ -1,8 +1,9 @@
 """The model of an env that has no equations, and the arguments of its `System`."""
 
+import contextlib
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -16,26 +17,34 @@ from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.inputs import as_shaped, require_count
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.checks import checked_box
+from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import CHEAP, DEAR, Effort, Model
 from pncbf_gym.models.simulators.copies import single_env
+from pncbf_gym.models.simulators.fidelity import far_out, on_rows, require_pure, require_repeats
 from pncbf_gym.models.simulators.frame import Frame, frame_of
-from pncbf_gym.models.simulators.known import known_limits
+from pncbf_gym.models.simulators.known import Rule, known_limits
 from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.survey import Survey, require_repeats, survey, takes_info
+from pncbf_gym.models.simulators.survey import Survey, survey, takes_info
 
 _OPTIONS = (
     *("name", "dt", "episode_steps", "horizon", "state_box", "features", "h_scale", "sample", "policy"),
     *("test_policy", "training", "state_names", "constraint_names"),
 )
+_WILD = 1e4  # A step that ends beyond this would drown the errors of the others.
 
 
 class _Subject(NamedTuple):
-    """All but the frame that a simulator's system is made of. `h` takes the whole state, reports included."""
+    """All but the frame that a simulator's system is made of. `h` takes the whole state, reports included.
+
+    `h_error` is in the units of h, and `rule` is the env's own verdict on the same limits, if it has one.
+    """
 
     simulator: Simulator
     survey: Survey
     h: Callable[[Array], Any]
+    h_error: Array
+    rule: Rule | None
     options: dict[str, Any]
 
     def arguments(self, frame: Frame) -> dict[str, Any]:
@@ -52,7 +61,7 @@ class _Subject(NamedTuple):
             "features": frame.features(self.h),
             "sample": lambda rng, count: states[rng.integers(len(states), size=count)],
             "sample_start": simulator.resets,
-            "state_names": [*simulator.access.names, *simulator.reports],
+            "state_names": [*simulator.access.names, *simulator.reports.names],
         } | self.options
 
 
@@ -66,9 +75,17 @@ class SimulatorModel(Model):
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float, subject: _Subject, frame: Frame) -> None:
         super().__init__(functions, actions, dt)
         self._subject, self.simulator, self.frame = subject, subject.simulator, asdict(frame)
-        self.reports, self.make_env = self.simulator.reports, self.simulator.blueprint.build
-        self.kicks = np.array(frame.kicks)
+        self.reports, self.make_env = self.simulator.reports.names, self.simulator.blueprint.build
+        self.kicks, self.rule = np.array(frame.kicks), subject.rule
         self.engine = f"MuJoCo {sys.modules['mujoco'].__version__}" if self.simulator.access.physics else ""
+
+    def _examples(self) -> list[Array]:
+        """Those on which a faster form of the step must agree with the env's. Some lie far beyond the survey."""
+        rows = list(zip(*self.functions.examples, strict=True))
+        for x, u in zip(*far_out(self._subject.survey, len(rows)), strict=True):
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):  # The env may have no such state.
+                rows += [(x, u)] * bool(np.abs(self.simulator.step(x, u)).max() < _WILD)
+        return list(map(np.array, zip(*rows, strict=True)))
 
     @cached_property
     def _step(self) -> UserFunction:
@@ -77,7 +94,7 @@ class SimulatorModel(Model):
             from pncbf_gym.models.simulators.physics import PhysicsStep
 
             makers.append(partial(PhysicsStep, self.simulator, self._subject.survey))
-        step = UserFunction(self.simulator.step, self.functions.examples, self.functions.scales, makers)
+        step = UserFunction(self.simulator.step, self._examples(), self.functions.scales, makers)
         self.functions.adopt("the env's step", step)
         return step
 
@@ -93,11 +110,20 @@ class SimulatorModel(Model):
         fits = (len(saved.low), len(saved.h_scale)) == (self.n_x, n_h)
         return self._subject.arguments(saved) if fits and frame != self.frame else None
 
+    def telling_steps(self, x: Array, u: Array) -> Array:
+        """With the actions as they are, whatever the env's masks say."""
+        if not self.simulator.has_masks:
+            return super().telling_steps(x, u)
+        try:
+            return np.array([self.simulator.step(*row, masked=False) for row in zip(x, u, strict=True)])
+        except Exception:  # An env may refuse a forbidden action in any way.
+            return super().telling_steps(x, u)
+
     def h_error(self) -> Array:
-        errors, h = self.simulator.errors.copy(), self.functions["h"].program
-        errors[:, : self.simulator.access.size] = 0  # The wrappers watch for those.
-        x = self._subject.survey.after[: len(errors)]
-        return np.asarray(np.abs(h(x + errors) - h(x)).max(axis=0))
+        return self._subject.h_error
+
+    def read_reports(self, get: Callable[[str], Any] | None, info: Mapping[str, Any]) -> Array:
+        return self.simulator.reports.read(get, info)
 
     def state_source(self, in_reach: bool) -> Any:
         access = self.simulator.access
@@ -105,10 +131,6 @@ class SimulatorModel(Model):
 
     def with_reports(self, own: Array) -> Array:
         return self.simulator.at_start(own)
-
-
-def _on_whole_state(h: Callable[..., Any], size: int, reports: Sequence[str]) -> Callable[[Array], Any]:
-    return lambda x: h(x[:size], dict(zip(reports, x[size:], strict=True)))
 
 
 def _described(core: Any) -> dict[str, Any]:
@@ -130,21 +152,23 @@ def simulator_arguments(env: Any, h: Any, get_state: Any, set_state: Any, option
     options = _described(core)
     if steps := getattr(env.spec, "max_episode_steps", None):
         options["episode_steps"] = steps
+    rule = None
     if h is None:
-        h, declared = known_limits(core)
+        h, rule, declared = known_limits(core)
         options |= declared
     if not callable(h):
         raise ModelError(f"h is {h!r}. Pass a function of the state, or of the state and the step's info.")
     options |= given
     simulator = Simulator(core, get_state, set_state)
     found = survey(simulator, h)
-    simulator.errors = require_repeats(simulator, found)
     if takes_info(h):
-        h = _on_whole_state(h, simulator.access.size, simulator.reports)
-    if not np.ptp([np.ravel(np.array(h(x), float)) for x in found.after[::5]], axis=0).any():
-        raise ModelError("h is the same at every state of the env's episodes. It must read its arguments, not the env.")
-
+        h = simulator.reports.on_whole_state(h, simulator.access.size)
+    require_pure(simulator, found, h, core)
     frame = frame_of(simulator, h, found)
+    widths, h_scale = np.subtract(frame.high, frame.low) / 2, np.array(frame.h_scale)
+    scale = np.where(np.arange(simulator.size) < simulator.access.size, np.where(widths > 0, widths, 1.0), np.inf)
+    h_error = h_scale * require_repeats(simulator, found, Comparison(on_rows(h), h_scale, scale))
+
     if "state_box" in options:
         low, high = checked_box(options["name"], "state_box", options.pop("state_box"), strict=False)
         low, high = (as_shaped(side, found.x.shape[1:], "side of state_box") for side in (low, high))
@@ -158,4 +182,4 @@ def simulator_arguments(env: Any, h: Any, get_state: Any, set_state: Any, option
         scale = options.pop("h_scale")
         scale = np.full(len(frame.h_scale), scale) if np.ndim(scale) == 0 else scale
         frame = replace(frame, h_scale=as_shaped(scale, (len(frame.h_scale),), "h_scale").tolist())
-    return _Subject(simulator, found, h, options).arguments(frame)
+    return _Subject(simulator, found, h, h_error, rule, options).arguments(frame)

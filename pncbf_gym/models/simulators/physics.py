@@ -4,97 +4,109 @@ That takes about half the time of an env's own step, and runs on every core. `mu
 and `mujoco.batch` would return to Python at every step.
 """
 
-import ctypes
 import os
 from copy import deepcopy
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import mujoco
 import numba
 import numpy as np
 
-from pncbf_gym.compiled.jit import entry_point, exchange, invoke
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.jit import entry_point, exchange, invoke, pointer
+from pncbf_gym.models.simulators.engine import EVERYTHING, alarms
+from pncbf_gym.models.simulators.guard import address_of, guard
+from pncbf_gym.models.simulators.reports import INFO, view_in
 from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.states import CLOCK
 from pncbf_gym.models.simulators.survey import Survey
 
-# The entries of the table that `_step_rows` gets. A lock and an mjData for each thread follow them, and then
-# the weights of the reports.
-_SET, _STEP, _GET, _MODEL, _FIELDS, _SIZE, _OWN, _REPORTS, _CONTROLS, _FRAMES, _NUMBERS, _SLOTS, _HEAD = range(13)
+# The entries of the table that `_step_rows` gets: the addresses of code, those of data, and sizes.
+_GUARD, _SET, _STEP, _FORCES, _RESET, _MODEL, _START, _SLOTS, _TERMS = range(9)
+_N_X, _OWN, _N_U, _FRAMES, _ALARMS, _STRIDE, _THREADS, _HEAD = range(9, 17)
+# Each thread takes a row of `slots`. After these come the addresses of each state and of each control in its mjData.
+_LOCK, _DATA, _COUNTS, _FAILED, _PLACES = range(5)
 _LARGEST = 1e6  # MuJoCo is not asked to step a state beyond this.
 
 
 def _step_rows(count: int, first: Any, second: Any, parameters: Any, out: Any) -> None:
     table = numba.carray(parameters, _HEAD, np.int64)
-    table = numba.carray(parameters, _HEAD + 2 * table[_SLOTS], np.int64)
-    own, n_u, n_x, model = table[_OWN], table[_CONTROLS], table[_OWN] + table[_REPORTS], table[_MODEL]
+    n_x, own, n_u, model, guarded = table[_N_X], table[_OWN], table[_N_U], table[_MODEL], table[_GUARD]
     rows, after = numba.carray(first, (count, n_x + n_u)), numba.carray(out, (count, n_x))
-    numbers = numba.carray(parameters, len(table) + table[_NUMBERS], np.float64)[len(table) :]
-    buffer, slot = np.empty(table[_SIZE]), 0
-    while exchange(table, _HEAD + 2 * slot, 1):
-        slot = (slot + 1) % table[_SLOTS]
-    data, address = table[_HEAD + 2 * slot + 1], buffer.ctypes.data
+    slots = numba.carray(pointer(table[_SLOTS]), (table[_THREADS], _PLACES + n_x + n_u), np.int64)
+    terms, mine = numba.carray(pointer(table[_TERMS]), (n_x, 3), np.float64), 0
+    while exchange(slots[mine], _LOCK, 1):
+        mine = (mine + 1) % len(slots)
+    slot = slots[mine]
+    data, flag = slot[_DATA], slot[_FAILED:].ctypes.data
+    counts = numba.carray(pointer(slot[_COUNTS]), table[_ALARMS] * table[_STRIDE], np.int32)[:: table[_STRIDE]]
     for n in range(count):
-        # MuJoCo's order is the time, the state, the solver's first guess, the controls.
-        buffer[0], sound = CLOCK, True
-        for i in range(1, len(buffer)):
-            control = i - (len(buffer) - n_u)
-            buffer[i] = rows[n, i - 1] if i <= own else rows[n, n_x + control] if control >= 0 else 0.0
-            sound &= abs(buffer[i]) < _LARGEST
-        if sound:
-            invoke(table[_SET], (model, data, address, table[_FIELDS]))
-            for _ in range(table[_FRAMES]):
-                invoke(table[_STEP], (model, data))
-            invoke(table[_GET], (model, data, address, table[_FIELDS]))
-        sound &= buffer[0] >= CLOCK
+        invoke(table[_SET], (model, data, table[_START], EVERYTHING))
+        counts[:], slot[_FAILED] = 1, 0
+        for i in range(n_x + n_u):
+            if i < own or i >= n_x:
+                numba.carray(pointer(slot[_PLACES + i]), 1, np.float64)[0] = rows[n, i]
+                slot[_FAILED] |= not abs(rows[n, i]) < _LARGEST
+        for frame in range(table[_FRAMES] + (table[_FORCES] != 0)):
+            if not slot[_FAILED]:
+                invoke(guarded, (table[_STEP if frame < table[_FRAMES] else _FORCES], model, data, flag))
+                slot[_FAILED] |= counts.min() != 1 or counts.max() != 1
         for i in range(n_x):
-            value = buffer[1 + i] if i < own else 0.0
-            for k in range(own if i >= own else 0):
-                at = 2 * ((i - own) * own + k)
-                value += numbers[at] * buffer[1 + k] + numbers[at + 1] * (buffer[1 + k] - rows[n, k])
-            after[n, i] = value if sound else np.nan
-    exchange(table, _HEAD + 2 * slot, 0)
+            value = numba.carray(pointer(slot[_PLACES + i]), 1, np.float64)[0]
+            value = terms[i, 0] * value + terms[i, 1] * (value - rows[n, int(terms[i, 2])])
+            after[n, i] = np.nan if slot[_FAILED] else value
+        if slot[_FAILED]:
+            invoke(guarded, (table[_RESET], model, data, flag))
+    exchange(slot, _LOCK, 0)
 
 
 @cache
-def _code() -> tuple[Any, list[int]]:
-    """`_step_rows` compiled, and the addresses of the functions that it calls in the library that is already loaded."""
-    folder = Path(mujoco.__file__).parent
-    patterns = ("libmujoco.so*", "libmujoco.*dylib", "mujoco.dll")
-    library = ctypes.CDLL(str(next(path for pattern in patterns for path in folder.glob(pattern))))
-    functions = library.mj_setState, library.mj_step, library.mj_getState
-    return entry_point(_step_rows), [ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions]
+def _entry() -> Any:
+    return entry_point(_step_rows)
 
 
-def _report_weights(simulator: Simulator, found: Survey) -> Any:
-    """Most reports are a position, or its change over the step. Each as a weight on one of those, (reports, own, 2)."""
-    own = simulator.access.size
-    terms = np.stack([found.after[:, :own], (found.after - found.x)[:, :own]], axis=2).reshape(len(found.x), -1)
-    weights = np.zeros((len(simulator.reports), 2 * own))
-    for row, report in zip(weights, found.after[:, own:].T, strict=True):
-        factors = terms.T @ report / np.maximum((terms**2).sum(axis=0), 1e-300)
-        best = np.abs(terms * factors - report[:, None]).max(axis=0).argmin()
-        row[best] = factors[best]
-    return weights
+def _term_of(found: Survey, own: int, entry: int) -> tuple[float, float, int]:
+    """Most reports in an info are an entry of the state, or its change over the step: a weight on each, and which."""
+    report = found.after[:, entry]
+    if not np.ptp(report):
+        raise ValueError("what was constant in a survey is not known to be constant")
+    terms = np.hstack([found.after[:, :own], (found.after - found.x)[:, :own]])
+    factors = terms.T @ report / np.maximum((terms**2).sum(axis=0), 1e-300)
+    errors = np.abs(terms * factors - report[:, None]).max(axis=0)
+    if errors[best := int(errors.argmin())] > 1e-6 * np.abs(report).max():
+        raise ValueError("a report is more than a position or its rate")
+    return factors[best] * (best < own), factors[best] * (best >= own), best % own
+
+
+def _addresses(*views: Array) -> list[int]:
+    return [view.ctypes.data + view.strides[0] * i for view in views for i in range(len(view))]
 
 
 class PhysicsStep:
     """The step of a MuJoCo env that does no more than set the controls and step. The caller must check that."""
 
     def __init__(self, simulator: Simulator, found: Survey) -> None:
-        env, (self._entry, functions) = simulator.blueprint.build(), _code()
-        self._model, frames = env.model, getattr(env, "frame_skip", 1)
-        if env.model.nu != found.u.shape[1]:
+        env, own, reports = simulator.blueprint.build(), simulator.access.size, simulator.reports
+        self._model, self._engine, frames = env.model, simulator.engine, getattr(env, "frame_skip", 1)
+        if self._engine is None or env.model.nu != found.u.shape[1]:
             raise ValueError("the env's actions are not its model's controls")
+        self._terms = np.tile([1.0, 0.0, 0.0], (simulator.size, 1))
+        for (kind, _), place in reports.places.items():
+            if kind == INFO:
+                self._terms[own + place.start] = _term_of(found, own, own + place.start)
+
+        def slot(data: Any) -> list[int]:
+            places = _addresses(data.qpos, data.qvel, data.act)
+            for source in reports.places:
+                fitted = [places[int(self._terms[len(places), 2])]]
+                places += fitted if source[0] == INFO else _addresses(view_in(data, source))
+            return [0, data._address, alarms(data).ctypes.data, 0, *places, *_addresses(data.ctrl)]
+
         self._data = [deepcopy(env.data, {id(env.model): env.model}) for _ in range(1 + (os.cpu_count() or 1))]
-        names = ("TIME", "QPOS", "QVEL", "ACT", "WARMSTART", "CTRL")
-        fields = sum(int(getattr(mujoco.mjtState, f"mjSTATE_{name}")) for name in names)
-        numbers = _report_weights(simulator, found).ravel()
-        sizes = mujoco.mj_stateSize(env.model, fields), simulator.access.size, len(simulator.reports), env.model.nu
-        head = [*functions, env.model._address, fields, *sizes, frames, len(numbers), len(self._data)]
-        slots = [entry for data in self._data for entry in (0, data._address)]
-        self._table = np.concatenate([np.array(head + slots, np.int64), numbers.view(np.int64)])
-        self.address, self.parameters = self._entry.address, self._table.ctypes.data
+        self._slots, counts = np.array([slot(data) for data in self._data], np.int64), alarms(env.data)
+        forces = address_of("mj_rnePostConstraint") if reports.has_forces else 0
+        code = guard()[0], address_of("mj_setState"), address_of("mj_step"), forces, address_of("mj_resetData")
+        data = env.model._address, *(array.ctypes.data for array in (self._engine.start, self._slots, self._terms))
+        sizes = simulator.size, own, env.model.nu, frames, len(counts), counts.strides[0] // 4, len(self._slots)
+        self._table = np.array([*code, *data, *sizes], np.int64)
+        self.address, self.parameters = _entry().address, self._table.ctypes.data
         self.operations = 20_000 * frames * env.model.nv

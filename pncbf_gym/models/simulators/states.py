@@ -11,8 +11,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 
-# MuJoCo restarts a simulation that blows up, and its clock with it. Each step begins at this time, so that this shows.
-CLOCK = 1000.0
+_FREE, _BALL = 0, 1  # Of MuJoCo's kinds of joint.
 
 
 def flat(value: Any) -> Array:
@@ -53,10 +52,8 @@ def _set_physics(env: Any, x: Array) -> None:
 
     model, data = env.model, env.data
     data.qpos, data.qvel, data.act = x[: model.nq], x[model.nq : model.nq + model.nv], x[model.nq + model.nv :]
-    data.time = CLOCK
     mujoco.mj_forward(model, data)
-    # The solver's first guess moves a step by about its tolerance. Without one, a step depends on the state alone.
-    data.qacc_warmstart = 0.0
+    data.qacc_warmstart = 0.0  # As in `Engine`.
 
 
 def _get_attribute(env: Any) -> Any:
@@ -89,6 +86,7 @@ class StateAccess:
         physics: Whether it is MuJoCo's own.
         names: Of its entries.
         bounded: The entries that are known to stay within a range, such as those of a joint with stops.
+        turns: Where each quaternion begins, and for that of a free body, where its velocity does.
     """
 
     def __init__(self, env: Any, get_state: Any, set_state: Any) -> None:
@@ -119,8 +117,13 @@ class StateAccess:
                 "and get_state must take the unwrapped env as its argument."
             ) from error
         self.names = [f"x{i}" for i in range(self.size)]
-        self.bounded = set[int]()
+        self.bounded, self.turns = set[int](), dict[int, int | None]()
         if self.physics:
+            joints = zip(env.model.jnt_type, env.model.jnt_qposadr.tolist(), env.model.jnt_dofadr.tolist(), strict=True)
+            for kind, place, speed in joints:
+                self.turns |= (
+                    {place + 3: env.model.nq + speed} if kind == _FREE else {place: None} if kind == _BALL else {}
+                )
             self.bounded = set(env.model.jnt_qposadr[env.model.jnt_limited > 0].tolist())
             sizes = {"qpos": env.model.nq, "qvel": env.model.nv, "act": env.model.na}
             self.names = [f"{name}{i}" for name, size in sizes.items() for i in range(size)]

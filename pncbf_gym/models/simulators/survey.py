@@ -1,8 +1,7 @@
-"""Random episodes on a private copy of an env, and the check that a restored copy repeats them."""
+"""Random episodes on a private copy of an env."""
 
 import inspect
 from collections.abc import Callable, Iterator
-from copy import deepcopy
 from itertools import count, repeat, takewhile
 from typing import Any, NamedTuple
 
@@ -10,18 +9,17 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, ModelError
-from pncbf_gym.models.simulators.simulator import Simulator
+from pncbf_gym.models.actions import Actions
+from pncbf_gym.models.simulators.simulator import Simulator, attributes_of
 
-_STEPS, _LONGEST_EPISODE = 3000, 200
-_PASSIVE, _CHECKS = 3, 60
-# In shares of each state's spread. The filter takes more than the first as an error of the model.
-_TOLERANCE, _REPORT_TOLERANCE = 1e-4, 0.25
+_STEPS, LONGEST_EPISODE, _PASSIVE = 3000, 200, 3
 
 
 class Survey(NamedTuple):
     """Steps from states within the limits, (N, ...), and the length of each episode that ended at a limit.
 
-    The passive episodes hold the middle action.
+    The passive episodes hold the middle action. `lasts` are the last step of each episode, and `again` is the state
+    that the episode's own env reached when it was restored to take that step again.
     """
 
     x: Array
@@ -29,6 +27,8 @@ class Survey(NamedTuple):
     after: Array
     falls: list[int]
     passive_falls: list[int]
+    lasts: list[int]
+    again: Array
 
 
 def takes_info(h: Callable[..., Any]) -> bool:
@@ -39,31 +39,11 @@ def takes_info(h: Callable[..., Any]) -> bool:
     return sum(item.default is item.empty and item.kind <= item.POSITIONAL_OR_KEYWORD for item in parameters) == 2
 
 
-class _Noted(dict[str, Any]):
-    """An info that notes which of its keys are read."""
-
-    read: dict[str, None]
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self or np.ndim(super().__getitem__(key)):
-            numbers = ", ".join(repr(name) for name, value in self.items() if np.isscalar(value)) or "none"
-            raise InputError(
-                f"h reads info[{key!r}], which is no number that the env's step reports. It has {numbers}."
-            )
-        self.read[key] = None
-        return super().__getitem__(key)
-
-    def get(self, key: str, default: Any = None) -> Any:
-        if key not in self:
-            return default
-        return self[key]
-
-
-def _random_controls(simulator: Simulator, rng: np.random.Generator) -> Iterator[Array]:
+def random_controls(actions: Actions, rng: np.random.Generator) -> Iterator[Array]:
     """Controls at the limits or anywhere, each held for about one to thirty steps."""
     rate = 30 ** -(rng.random() ** 2)
     while True:
-        yield from [simulator.actions.draw(rng).astype(np.float32).astype(float)] * rng.geometric(rate)
+        yield from [actions.draw(rng).astype(np.float32).astype(float)] * rng.geometric(rate)
 
 
 def _is_safe(h: Callable[..., Any], *arguments: Any) -> bool:
@@ -78,91 +58,43 @@ def _is_safe(h: Callable[..., Any], *arguments: Any) -> bool:
         ) from error
 
 
+def _again(simulator: Simulator, env: Any, x: Array, u: Array) -> Array:
+    try:
+        return simulator.advance(env, x, u)
+    except Exception:  # An env may refuse to step once it has ended. What else is wrong shows later.
+        return np.full(simulator.size, np.nan)
+
+
 def survey(simulator: Simulator, h: Callable[..., Any]) -> Survey:
     """This also tells `simulator` which reports h reads. The same env always gives the same survey."""
-    env, access, rng = simulator.blueprint.build(), simulator.access, np.random.default_rng(0)
-    reading, read, steps, falls = takes_info(h), dict[str, None](), list[Any](), list[int]()
-    passive_falls = list[int]()
+    env, reports, rng = simulator.blueprint.build(), simulator.reports, np.random.default_rng(0)
+    reading, known, steps, lasts, again = takes_info(h), reports.names, list[Any](), [], []
+    falls, passive_falls, own = list[int](), list[int](), simulator.access.size
     for episode in takewhile(lambda _: len(steps) < _STEPS, count()):
         env.reset(seed=int(rng.integers(2**31)))
-        x, before = access.save(env), None
+        if simulator.engine:
+            simulator.engine.arm(env)
+        x = simulator.at_start(simulator.access.save(env))
         passive = simulator.actions.choices is None and episode < _PASSIVE
-        controls = repeat(simulator.actions.centre) if passive else _random_controls(simulator, rng)
-        for length, u in zip(range(1, _LONGEST_EPISODE + 1), controls, strict=False):
-            *_, terminated, truncated, info = env.step(simulator.action(u))
-            after, noted = access.save(env), _Noted(info)
-            noted.read = read
-            steps.append((x, before, u, after, info))
-            if not (safe := _is_safe(h, after.copy(), *[noted] * reading)):
+        controls = repeat(simulator.actions.centre) if passive else random_controls(simulator.actions, rng)
+        for length, u in zip(range(1, LONGEST_EPISODE + 1), controls, strict=False):
+            *_, terminated, truncated, info = simulator.take_step(env, u)
+            after = simulator.state_of(env, info)
+            safe = _is_safe(h, after[:own].copy(), *[reports.noting(attributes_of(env), info)] * reading)
+            if reports.names != known:
+                return survey(simulator, h)
+            steps.append((x, u, after))
+            if not safe:
                 (passive_falls if passive else falls).append(length)
             if terminated or truncated or not safe:
                 break
-            x, before = after, info
-    if not np.ptp([step[3] for step in steps], axis=0).any():
+            x = after
+        lasts.append(len(steps) - 1)
+        again.append(_again(simulator, env, *steps[-1][:2]) if simulator.engine else after)
+    before, sent, reached = map(np.array, zip(*steps, strict=True))
+    if not np.ptp(reached[:, :own], axis=0).any():
         raise InputError(
-            f"{access.description} does not change as a copy of the env is stepped. get_state must read the env that "
-            "it is given, and no other."
+            f"{simulator.access.description} does not change as a copy of the env is stepped. get_state must read the "
+            "env that it is given, and no other."
         )
-    simulator.reports = tuple(read)
-    starts = [simulator.at_start(x) if info is None else simulator.reported(x, info) for x, info, *_ in steps]
-    ends = [simulator.reported(*step[3:]) for step in steps]
-    return Survey(np.array(starts), np.array([step[2] for step in steps]), np.array(ends), falls, passive_falls)
-
-
-def require_repeats(simulator: Simulator, found: Survey) -> Array:
-    """Refuse a state that does not decide the next one, and name what it lacks. Return the errors that remain.
-
-    Reports may differ a little: some envs take them from quantities that MuJoCo last computed within the step.
-    """
-    size = simulator.access.size
-    spread = found.after.std(axis=0) + 1e-2 * np.abs(found.after).max(axis=0)
-    allowed = np.where(np.arange(len(spread)) < size, _TOLERANCE, _REPORT_TOLERANCE) * spread
-    rows = np.linspace(0, len(found.x) - 1, _CHECKS).astype(int)
-    try:
-        errors = np.array([simulator.step(found.x[row], found.u[row]) for row in rows]) - found.after[rows]
-    except Exception as error:
-        raise InputError(
-            f"Restoring {simulator.access.description} and stepping raised {error!r}. set_state must take the "
-            "unwrapped env and a state."
-        ) from error
-    # At a contact, a solver's rounding can grow past the tolerance now and then.
-    wrong = ~(np.abs(errors) <= allowed)
-    if wrong.any(axis=1).mean() <= 0.04 * simulator.access.physics:
-        return np.nan_to_num(errors)
-    missing, index = _missing(simulator, allowed), wrong.sum(axis=0).argmax()
-    name = [*simulator.access.names, *simulator.reports][index]
-    if "_np_random" in missing:
-        remedy = "Its step is random. Pass an env with that noise turned off, and declare it to the filter"
-    else:
-        lacks = (
-            f"The state lacks {', '.join(f'env.{name}' for name in missing)}" if missing else "Some of it is missing"
-        )
-        remedy = f"{lacks}. Pass get_state and set_state that cover all that a step reads"
-    raise InputError(
-        f"A copy of the env that is restored from {simulator.access.description} does not repeat it: after one step, "
-        f"{name} is off by up to {np.abs(errors[:, index]).max():.3g}. {remedy}."
-    )
-
-
-def _missing(simulator: Simulator, allowed: Array) -> list[str]:
-    """The attributes that a restored copy must take from the original as well, to repeat it."""
-    env, rng, missing = simulator.blueprint.build(), np.random.default_rng(1), dict[str, None]()
-    for seed in range(1, 6):
-        env.reset(seed=seed)
-        for _, u in zip(range(seed), _random_controls(simulator, rng), strict=False):
-            env.step(simulator.action(u))
-        attributes, x = deepcopy(vars(env), {id(env): env}), simulator.access.save(env)
-        info = env.step(simulator.action(u))[-1]
-        expected = simulator.reported(simulator.access.save(env), info)
-        for name in attributes:
-            copy = simulator.blueprint.build()
-            vars(copy).update(
-                deepcopy({key: value for key, value in attributes.items() if key != name}, {id(env): copy})
-            )
-            try:
-                after = simulator.advance(copy, x, u)
-            except AttributeError:
-                after = np.nan * expected
-            if not (np.abs(after - expected) <= allowed).all():
-                missing[name] = None
-    return list(missing)
+    return Survey(before, sent, reached, falls, passive_falls, lasts, np.array(again))

@@ -1,0 +1,109 @@
+"""The cycles of a control loop that has no env: readings that are lost, cycles that are missed, commands in flight."""
+
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.session import Session
+from pncbf_gym.inputs import as_floats, as_shaped
+
+
+class Loop:
+    """Takes successive calls as successive cycles, one thread at a time.
+
+    Args:
+        monitors: Compare each reading with the model.
+        restarts: Take a reading that is far from its prediction for the start of a new episode.
+
+    Attributes:
+        shape: That of the last reading, or None if this episode has had none.
+    """
+
+    def __init__(self, core: FilterCore, *, monitors: bool, restarts: bool) -> None:
+        self._core, self._monitors, self._restarts = core, monitors, restarts
+        self._session: Session | None = None
+        self._lock, self._warned = threading.Lock(), False
+        self.reset(None)
+
+    def reset(self, pending: Any) -> None:
+        """`pending` are actions (n_u,) or batches of them, oldest first. The centre takes the place of earlier ones."""
+        system, delay = self._core.system, self._core.errors.delay
+        u = as_floats([] if pending is None else pending, "list of pending commands")
+        if u.ndim == 0 or len(u) > delay:
+            raise InputError(
+                f"pending is {pending!r}, and with action_delay={delay} at most {delay} commands are in flight. Pass a "
+                "list of them, and declare a delay of as many steps."
+            )
+        count = u.shape[1] if u.ndim == 3 or (u.ndim == 2 and system.n_u == 1) else 1
+        queue = np.tile(system.control_centre, (count, delay, 1))
+        if len(u):
+            shape = (len(u), system.n_u) if count == 1 and u.ndim < 3 else (len(u), count, system.n_u)
+            commands = as_shaped(u, shape, "list of pending commands").reshape(len(u), count, -1)
+            queue[:, delay - len(u) :] = system.clip(commands).swapaxes(0, 1)
+        self._queue, self._skipped = queue if len(u) else None, 0
+        self.shape: tuple[int, ...] | None = None
+
+    def first_queue(self, count: int) -> Array | None:
+        """The actions in flight before the episode's first reading, (count, delay, n_u), if any were given."""
+        if self._queue is None or self.shape is not None:
+            return None
+        if len(self._queue) not in (1, count):
+            raise InputError(f"The pending commands are for {len(self._queue)} states. Pass as many, not {count}.")
+        return np.broadcast_to(self._queue, (count, *self._queue.shape[1:])).copy()
+
+    def _session_for(self, x: Array) -> Session:
+        session = self._session
+        if session is None or session.count != len(x) or self.shape is None:
+            if session is None or session.count != len(x):
+                session = self._session = Session(self._core, len(x))
+            session.restart(queue=self.first_queue(len(x)))
+        elif session.blind:  # One step's bounds say nothing of the model's error over several.
+            pass
+        elif self._monitors:
+            session.follow(x)
+            if session.monitor.departure is not None and not self._warned:
+                self._warned = True
+                session.monitor.departure.warn(self._core.system, stacklevel=4)
+        elif self._restarts and (jumped := session.has_jumped(x)).any():
+            session.restart(jumped)
+        return session
+
+    def decide(self, reading: Array | None, nominal: Array) -> tuple[Decision, Session]:
+        """For checked actions (N, n_u), and states in the caller's shape."""
+        with self._lock:
+            if reading is not None:
+                x = reading.reshape(-1, self._core.system.n_x)
+                session, self.shape, self._skipped = self._session_for(x), reading.shape, 0
+                return session.decide(x, nominal, single=reading.ndim == 1), session
+            assert self._session is not None and self.shape is not None
+            if self._session.blind == self._core.system.horizon:
+                message = f"There has been no reading for {self._session.blind} cycles. The filter has only its model."
+                warnings.warn(message, PncbfWarning, stacklevel=3)
+            self._skipped = 0
+            return self._session.decide(None, nominal, single=len(self.shape) == 1), self._session
+
+    def skip(self) -> None:
+        with self._lock:
+            self._skipped += 1
+            if self._session is not None and self.shape is not None:
+                self._session.skip()
+            elif self._queue is not None:
+                self._queue = np.concatenate([self._queue[:, 1:], self._queue[:, -1:]], axis=1)
+        if self._skipped == self._core.errors.missed + 1:
+            warnings.warn(
+                f"More cycles in a row were missed than missed_steps={self._core.errors.missed} allows for, so an "
+                "action has been held for longer than it was checked for. Raise missed_steps.",
+                PncbfWarning,
+                stacklevel=3,
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())

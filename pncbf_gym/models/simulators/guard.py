@@ -1,0 +1,82 @@
+"""Call MuJoCo from machine code, so that an error in it returns to the caller. By default it ends the process.
+
+This is how MuJoCo's Python bindings do it: a handler for this thread alone, which jumps back out of the library.
+"""
+
+import ctypes
+from functools import cache
+from pathlib import Path
+from string import Template
+from typing import Any
+
+import mujoco
+
+from pncbf_gym.compiled.program import load
+
+# `run(function, model, data, failed)`. A Python callback of the user's leaves its exception behind, which is cleared.
+_TEXT = Template("""
+define internal void @handler(i32* %message) {
+  %level = load i32, i32* %message
+  %fatal = icmp sge i32 %level, $fatal
+  br i1 %fatal, label %leave, label %ignore
+leave:
+  %place = call i8* inttoptr (i64 $get to i8* (i64)*)(i64 $key)
+  call void inttoptr (i64 $longjmp to void (i8*, i32)*)(i8* %place, i32 1)
+  unreachable
+ignore:
+  ret void
+}
+define void @run(void (i8*, i8*)* %function, i8* %model, i8* %data, i64* %failed) {
+  %place = alloca i8, i64 1024, align 64
+  %kept = call i32 inttoptr (i64 $set to i32 (i64, i8*)*)(i64 $key, i8* %place)
+  call void inttoptr (i64 $install to void (void (i32*)*)*)(void (i32*)* @handler)
+  %jumped = call i32 inttoptr (i64 $setjmp to i32 (i8*)*)(i8* %place) returns_twice
+  %first = icmp eq i32 %jumped, 0
+  br i1 %first, label %try, label %caught
+try:
+  call void %function(i8* %model, i8* %data)
+  br label %done
+caught:
+  %held = call i32 inttoptr (i64 $acquire to i32 ()*)()
+  call void inttoptr (i64 $clear to void ()*)()
+  call void inttoptr (i64 $release to void (i32)*)(i32 %held)
+  store volatile i64 1, i64* %failed
+  br label %done
+done:
+  call void inttoptr (i64 $install to void (void (i32*)*)*)(void (i32*)* null)
+  ret void
+}
+""")
+_PYTHONS = {
+    "get": "PyThread_tss_get",
+    "set": "PyThread_tss_set",
+    "acquire": "PyGILState_Ensure",
+    "clear": "PyErr_Clear",
+    "release": "PyGILState_Release",
+}
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    folder, patterns = Path(mujoco.__file__).parent, ("libmujoco.so*", "libmujoco.*dylib", "mujoco.dll")
+    return ctypes.CDLL(str(next(path for pattern in patterns for path in folder.glob(pattern))))
+
+
+def address_of(name: str, library: Any = None) -> int:
+    """Of a function, by default in the MuJoCo that is already loaded."""
+    return ctypes.cast(getattr(library or _library(), name), ctypes.c_void_p).value or 0
+
+
+@cache
+def guard() -> tuple[int, Any]:
+    """The address of `run`, and its owner. It raises where this cannot be done, as on Windows."""
+    if hasattr(_library(), "_mjPRIVATE_setTlsLogHandler"):  # That gets warnings too, with their level first.
+        install, fatal = address_of("_mjPRIVATE_setTlsLogHandler"), int(mujoco.mjtLogLevel.mjLOG_ERROR)
+    else:
+        install, fatal = address_of("_mjPRIVATE__set_tls_error_fn"), -(2**31)
+    names = {key: address_of(name, ctypes.pythonapi) for key, name in _PYTHONS.items()}
+    names |= {name: address_of(f"_{name}", ctypes.CDLL(None)) for name in ("setjmp", "longjmp")}
+    key = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_tss_alloc", ctypes.pythonapi))()
+    if ctypes.pythonapi.PyThread_tss_create(ctypes.c_void_p(key)):
+        raise OSError("there is no room for a thread's own value")
+    return load(_TEXT.substitute(names, install=install, fatal=fatal, key=key), False)

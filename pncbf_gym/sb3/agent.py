@@ -1,0 +1,75 @@
+"""A model with `predict`, run as in training: with its statistics, its own action box, its memory and its masks."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import VectorEnv
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.sb3.loading import load_statistics
+from pncbf_gym.sb3.normalisation import was_normalised
+
+
+def _layout(space: Any) -> Any:
+    """All of a space but the bounds and the type of its Boxes."""
+    if isinstance(space, spaces.Dict):
+        return {key: _layout(part) for key, part in space.items()}
+    return space.shape if isinstance(space, spaces.Box) else space
+
+
+def _require_spaces(model: Any, observations: Any, actions: Any) -> None:
+    own = getattr(model, "observation_space", observations), getattr(model, "action_space", actions)
+    remedy = "Pass the env with the observation wrappers that it was trained behind, or a function of the state."
+    if (_layout(own[0]), _layout(own[1])) != (_layout(observations), _layout(actions)):
+        raise InputError(f"The model maps {own[0]} to {own[1]}, but the env has {observations} and {actions}. {remedy}")
+    if own[0] != observations:
+        message = f"The model was trained on {own[0]}, and this env gives {observations}, so it may act wrongly."
+        warnings.warn(f"{message} {remedy}", PncbfWarning, stacklevel=2)
+
+
+def _statistics(model: Any, given: Any, envs: VectorEnv) -> Any:
+    if given is None and hasattr(model, "get_vec_normalize_env"):
+        given = model.get_vec_normalize_env()
+    if given is None and was_normalised(model, envs):
+        raise InputError(
+            "This model was trained under VecNormalize, and acts wrongly without its statistics. Pass vec_normalize=, "
+            "or --vec-normalize, with the file from VecNormalize.save. If it needs none, pass vec_normalize=False."
+        )
+    return None if given is None or given is False else load_statistics(given)
+
+
+class SB3Agent:
+    """The deterministic actions of `model` on envs like `envs`, which may be stepped to tell if it needs statistics.
+
+    Attributes:
+        remembers: Whether its actions may depend on earlier observations.
+    """
+
+    def __init__(self, model: Any, vec_normalize: Any, envs: VectorEnv) -> None:
+        _require_spaces(model, envs.single_observation_space, envs.single_action_space)
+        self._statistics, self._memory = _statistics(model, vec_normalize, envs), None
+        self._boxes: Any = getattr(model, "action_space", None), envs.single_action_space
+        stock = getattr(model.predict, "__module__", "").startswith(("stable_baselines3.", "sb3_contrib."))
+        # Without its env and buffers, a model can be sent to a worker.
+        self._policy = getattr(model, "policy", model) if stock else model
+        self._takes = set(inspect.signature(self._policy.predict).parameters)
+        self.remembers = "state" in self._takes and (not stock or hasattr(self._policy, "lstm_actor"))
+
+    def __call__(self, observations: Any, fresh: Array, masks: Callable[[], Array | None]) -> Array:
+        """The actions (N, n_u). `fresh` says which envs have just begun an episode."""
+        if self._statistics is not None:
+            observations = self._statistics.normalize_obs(observations)
+        options = {"state": None if fresh.all() else self._memory, "episode_start": fresh, "deterministic": True}
+        options |= {"action_masks": masks()} if "action_masks" in self._takes else {}
+        actions, self._memory = self._policy.predict(
+            observations, **{k: options[k] for k in options.keys() & self._takes}
+        )
+        actions, (own, env) = np.reshape(actions, (len(fresh), -1)).astype(float), self._boxes
+        if isinstance(own, spaces.Box) and own.is_bounded() and own != env:  # It was trained behind RescaleAction.
+            return np.asarray(env.low + (actions - own.low) * (env.high - env.low) / (own.high - own.low))
+        return actions

@@ -1,0 +1,50 @@
+"""A first policy from an agent that cannot be asked at any state, since it needs observations or its memory."""
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.network import feature_bounds
+from pncbf_gym.episodes.on_env import RealEnv
+from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.episodes.running import Observer, Policy, World
+from pncbf_gym.models.system import System
+from pncbf_gym.training.improvers.iteration import imitation_loss
+from pncbf_gym.training.learner import Learner, random_network
+from pncbf_gym.training.settings import Settings
+
+_PASSES = 3
+_SHARE = 0.5  # Of `env_steps`, in all.
+_NOISE = 0.3  # The most that is added to the actions, in half-ranges, so that the agent shows how it recovers.
+
+
+def imitated(agent: Observer, system: System, real: RealEnv | None, settings: Settings, seed: int) -> Policy:
+    """The agent drives `real` or the model at first. Then its student does, and the agent says what it would do."""
+    rng, seen, wanted = np.random.default_rng([seed, 0x1A17]), list[Array](), list[Array]()
+    sizes, bounds = (system.n_features, *settings.backup_hidden, system.n_u), feature_bounds(system, lenient=True)
+    learner = Learner(
+        random_network(rng, sizes, "relu", 0.0, bounds), settings.learning_rate, _PASSES * settings.updates
+    )
+    student, steps = None, _SHARE * settings.env_steps / _PASSES
+
+    def drive(world: World, fresh: Array) -> Array:
+        seen.append(x := world.readings())
+        wanted.append(u := system.clip(agent.act(world, fresh)))
+        noise = _NOISE * rng.random((len(x), 1)) * rng.normal(size=u.shape)
+        u = (u if student is None else student.act(x)) + system.control_radius * noise
+        system.actions.admit(u)
+        return u
+
+    for _ in range(_PASSES):
+        if real is None:
+            starts = system.sample(rng, max(1, int(steps) // system.horizon))
+            run_episodes(system, None, Observer(drive), starts, steps=system.horizon)
+        else:
+            real.run(Observer(drive), int(rng.integers(2**31)), budget=steps)
+        goals = (np.concatenate(wanted) - system.control_centre) / system.control_radius
+        examples = learner.examples(system.features(np.concatenate(seen)), goals)
+        for _ in range(settings.updates):
+            batch = rng.integers(len(goals), size=settings.batch_size)
+            learner.descend(learner.gradients(imitation_loss, examples, batch))
+        student = BackupPolicy(system, learner.network())
+    return BackupPolicy(system, learner.network()).act
