@@ -119,9 +119,7 @@ def test_control_loop_example(capsys, monkeypatch):
     assert re.search(r"[1-9]\d* readings lost, 12 cycles missed", lines[1])
 
 
-@pytest.mark.filterwarnings("ignore:The filter for")
-def test_arm_example(capsys, monkeypatch, quick):
-    small = {"search_steps": 60_000, "value_steps": 60_000, "hostile_episodes": 8, "final_passes": 1}
-    monkeypatch.setattr(pncbf_gym, "train", partial(pncbf_gym.train, **quick | small))
+@pytest.mark.slow
+def test_arm_example(capsys):
     unfiltered, filtered = (float(line.split()[-2]) for line in output_of("arm.py", capsys).splitlines())
     assert unfiltered < 0 < filtered

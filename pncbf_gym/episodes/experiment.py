@@ -56,10 +56,17 @@ class Experiment:
     def fingerprint(self) -> str:
         """It differs if the system, the barrier or the settings do. `run_resumably` checks the agent and the env."""
         system, barrier = self.safety.system, self.safety.barrier
-        x = system.model.functions.examples[0]
-        probes = barrier.evaluate(x), barrier.backup and barrier.backup.act(x)
+        x, u = system.examples
+        probes = barrier.evaluate(x), barrier.backup and barrier.backup.act(x), system.step_rows(x, u)
         steps = self.steps or (self.real or system).episode_steps
-        settings = self.safety.options, self.starts, steps, self.errors, self._named and self.agent
+        settings = (
+            self.safety.options,
+            self.safety.core.errors,
+            self.starts,
+            steps,
+            self.errors,
+            self._named and self.agent,
+        )
         return fingerprint(Identity.of(system), probes, settings)
 
     def _starts(self, count: int, seed: int) -> Array:

@@ -10,6 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.reductions import all_finite
+from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.last_resort import after_each
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
 from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
@@ -98,11 +99,10 @@ class FilterCore:
 
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
         """
-        system, ahead, nominal = self.system, request.x, request.nominal
+        system, nominal = self.system, request.nominal
         # 1. Clip and round the action, and predict the state at which it will take effect.
         system.actions.admit(nominal)
-        for step in range(request.queue.shape[1]):
-            ahead = system.step_rows(ahead, request.queue[:, step])
+        ahead = after_queue(system, request.x, request.queue)
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
         proposal = self.correctors[single].correct(ahead, nominal, self.errors, request.episodes)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.

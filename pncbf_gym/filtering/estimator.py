@@ -12,6 +12,13 @@ from pncbf_gym.models.system import System
 _LEAST_GAIN = 0.25
 
 
+def after_queue(system: System, x: Array, queue: Array) -> Array:
+    """Where the model puts the states x once the actions `queue` (N, delay, n_u) have taken effect."""
+    for step in range(queue.shape[1]):
+        x = system.step_rows(x, queue[:, step])
+    return x
+
+
 class Estimator:
     """For `count` envs. `rows` is an index of some of them.
 

@@ -81,8 +81,8 @@ class Loop:
                 session, self.shape, self._skipped = self._session_for(x), reading.shape, 0
                 return session.decide(x, nominal, single=reading.ndim == 1), session
             assert self._session is not None and self.shape is not None
-            if self._session.blind == self._core.system.horizon:
-                message = f"There has been no reading for {self._session.blind} cycles. The filter has only its model."
+            if self._session.blind >= (horizon := self._core.system.horizon):
+                message = f"There has been no reading for {horizon} cycles or more. The filter has only its model."
                 warnings.warn(message, PncbfWarning, stacklevel=3)
             self._skipped = 0
             return self._session.decide(None, nominal, single=len(self.shape) == 1), self._session

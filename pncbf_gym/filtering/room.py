@@ -11,7 +11,7 @@ from pncbf_gym.barriers.trust import across_edge
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.imperfections import Imperfections
 from pncbf_gym.errors import ErrorsTooLarge
-from pncbf_gym.filtering.estimator import Estimator
+from pncbf_gym.filtering.estimator import Estimator, after_queue
 from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.systems.catalogue import training_command
@@ -43,10 +43,8 @@ def _real_peaks(barrier: NeuralBarrier, errors: Uncertainty, x: Array, rng: np.r
     action, held = np.zeros((len(x), system.n_u)), np.zeros(len(x), int)
     with np.errstate(all="ignore"):
         for step in range(system.horizon):
-            ahead = estimate = estimator.estimate(reading, rows)
-            for k in range(errors.delay):
-                ahead = system.step_rows(ahead, estimator.queue[:, k])
-            chosen = barrier.backup.act(ahead)
+            estimate = estimator.estimate(reading, rows)
+            chosen = barrier.backup.act(after_queue(system, estimate, estimator.queue))
             if errors.missed and step:
                 held = (held + 1) * ((rng.random(len(x)) < _MISSED_SHARE) & (held < errors.missed))
             action = np.where(held[:, None] > 0, action, chosen)

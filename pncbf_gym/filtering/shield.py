@@ -9,6 +9,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.rollouts import Rollouts
 from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.filtering.last_resort import after_each, last_resort
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal, Request
@@ -57,7 +58,8 @@ class Shield:
         queue = np.tile(self._system.control_centre, (len(x), self._errors.delay, 1)) if queue is None else queue
         if self._sizes is None:
             return self._forecaster.planned(x, queue).worst <= -self._room
-        return self._forecaster.attacked(x, queue, self._barrier.evaluate(x), self._sizes).worst <= -self._room
+        values = self._barrier.evaluate(after_queue(self._system, x, queue))
+        return self._forecaster.attacked(x, queue, values, self._sizes).worst <= -self._room
 
     def _follow_up(self, x: Array, action: Array, after: Array, covered: Array | None) -> Rollouts:
         """The backup policy's rollouts on the plain model, after actions that lead from x to `after`."""

@@ -43,8 +43,8 @@ def test_the_value_of_a_given_policy_is_learned(seed, rng):
     telling = (value > now + 0.3) & (value < 0.5)  # Where h alone, or an untrained network, is far off.
     assert telling.sum() > 40
 
-    seen, rounds_off = [], {"iteration_rounds": 0, "polish_rounds": 0, "final_updates": 400, "hostile_episodes": 6}
-    train(DI, policy=spring, seed=seed, progress=False, on_round=seen.append, **rounds_off)
+    seen, rounds_off = [], {"iteration_rounds": 0, "polish_rounds": 0, "final_updates": 1000, "hostile_episodes": 6}
+    train(DI, policy=spring, seed=seed, updates=1200, progress=False, on_round=seen.append, **rounds_off)
     assert len(seen) == 2
     for barrier in seen:
         np.testing.assert_allclose(barrier(start[telling]), value[telling], atol=0.1)

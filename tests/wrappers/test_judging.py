@@ -10,7 +10,15 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.wrappers import ActionMasker
 
-from pncbf_gym import PncbfWarning, SafetyFilterWrapper, System, VectorSafetyFilterWrapper, compare_model, train
+from pncbf_gym import (
+    Barrier,
+    PncbfWarning,
+    SafetyFilterWrapper,
+    System,
+    VectorSafetyFilterWrapper,
+    compare_model,
+    train,
+)
 from pncbf_gym.sb3 import SB3VecEnv
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter for")
@@ -71,6 +79,30 @@ def test_a_report_of_any_sub_env_is_judged_and_counted_whatever_its_type(barrier
     assert last["episode_violations"][1] == 1 > info["episode_violations"][0]
     assert min(last["room"][1], last["model_error"][1]) > 0
     envs.step(np.zeros(2, int))
+    envs.close()
+
+
+class Fingertip(Barrier):
+    def evaluate(self, x):
+        return self.system.h(x)
+
+
+@pytest.fixture(scope="module")
+def arm():
+    return Fingertip(System.from_env(gym.make("Reacher-v5"), lambda x, info: info.body("fingertip")[1] - 0.3))
+
+
+@pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+@pytest.mark.parametrize(("kind", "mode"), VECTORS)
+def test_a_named_position_is_read_from_each_sub_env(arm, kind, mode, rng):
+    envs = kind([partial(gym.make, "Reacher-v5", max_episode_steps=5)] * 2, autoreset_mode=AutoresetMode(mode))
+    envs = VectorSafetyFilterWrapper(envs, arm, system=arm.system, shield=False)
+    envs.reset(seed=0)
+    for _ in range(13):
+        seen, *_, info = envs.step(rng.uniform(-1, 1, (2, 2)))
+        if "final_info" in info or info["_intervened"].all():
+            seen, info = (np.stack(info["final_obs"]), info["final_info"]) if "final_info" in info else (seen, info)
+            np.testing.assert_allclose(info["constraint_values"][:, 0], seen[:, 5] + seen[:, 9] - 0.3, atol=1e-9)
     envs.close()
 
 
