@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,14 +64,26 @@ class Decision(NamedTuple):
 
 
 @kernel
-def _conclude(radius: Array, nominal: Array, action: Array, status: Array, value: Array, correction: Array) -> bool:
-    """Write each action's distance from the nominal one, in half-ranges, and return whether every row is sound."""
+def _conclude(
+    radius: Array,
+    highest: float,
+    nominal: Array,
+    action: Array,
+    status: Array,
+    value: Array,
+    out: Array,
+    vouched: Array,
+) -> bool:
+    """Write each action's distance from the nominal one, in half-ranges, and whether its next state is vouched for.
+
+    `highest` is the value up to which it is, or NaN to go by the shield's status. Returns whether every row is sound.
+    """
     sound = True
     for n in range(len(action)):
         square = 0.0
         for j in range(len(radius)):
             square += ((action[n, j] - nominal[n, j]) / radius[j]) ** 2
-        correction[n] = math.sqrt(square)
+        out[n], vouched[n] = math.sqrt(square), status[n] != BEST_EFFORT if math.isnan(highest) else value[n] <= highest
         sound &= math.isfinite(square) and status[n] != NOT_FINITE and value[n] > -np.inf
         if square == 0 and status[n] == CORRECTED:
             status[n] = PASSED
@@ -102,7 +115,7 @@ class FilterCore:
         system, nominal = self.system, request.nominal
         # 1. Clip and round the action, and predict the state at which it will take effect.
         system.actions.admit(nominal)
-        ahead = after_queue(system, request.x, request.queue)
+        ahead = after_queue(system, request.x, request.queue) if self.errors.delay else request.x
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
         proposal = self.correctors[single].correct(ahead, nominal, self.errors, request.episodes)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.
@@ -111,10 +124,10 @@ class FilterCore:
             covered = None
 
         action, status, after, values = proposal
-        value, correction = self.barrier.worst(after, values), np.empty(len(after))
-        if not _conclude(system.control_radius, nominal, action, status, value, correction):
+        value, correction, vouched = self.barrier.worst(after, values), np.empty(len(after)), np.empty(len(after), bool)
+        highest = self._highest if self.shield is None else math.nan
+        if not _conclude(system.control_radius, highest, nominal, action, status, value, correction, vouched):
             raise not_finite(self.barrier)
-        vouched = self._is_inside(value) if self.shield is None else status != BEST_EFFORT
         return Decision(nominal, action, correction, status, after, value, vouched, covered)
 
     def _make_legal(self, x: Array, allowed: Array, proposal: Proposal) -> bool:
@@ -128,19 +141,19 @@ class FilterCore:
             options = choices[allowed[row]][distances[row, allowed[row]].argsort(kind="stable")]
             after = after_each(self.system, x[row, None], options[None])
             values = np.fmin(self.barrier.evaluate(after), np.inf)
-            safe = (
-                self._is_inside(self.barrier.worst(after, values))
-                if self.shield is None
-                else self.shield.vouches(after)
-            )
+            safe = self._is_inside(after) if self.shield is None else self.shield.vouches(after)
             best = safe.argmax()
             status = max(proposal.status[row], CORRECTED) if safe[best] else BEST_EFFORT
             for column, value in zip(proposal, (options[best], status, after[best], values[best]), strict=True):
                 column[row] = value
         return bool(illegal.any())
 
-    def _is_inside(self, value: Array) -> Array:
-        return value <= -self.margin - self.errors.extra_margin
+    @cached_property
+    def _highest(self) -> float:
+        return -self.margin - self.errors.extra_margin
+
+    def _is_inside(self, x: Array) -> Array:
+        return self.barrier.worst(x, self.barrier.evaluate(x)) <= self._highest
 
     def passes(self, x: Array, queue: Array, allowed: Array | None = None) -> Array:
         """For each state (N, n_x), which of the K discrete actions would go through unchanged: (N, K).
@@ -162,8 +175,5 @@ class FilterCore:
             raise not_finite(self.barrier)
         if self.shield is not None:
             return value, self.shield.vouches(x, queue)
-        inside = self._is_inside(value)
-        for action in () if queue is None else queue.swapaxes(0, 1):
-            x = self.system.step_rows(x, action)
-            inside &= self._is_inside(self.barrier.worst(x, self.barrier.evaluate(x)))
-        return value, inside
+        inside = value <= self._highest
+        return value, inside if queue is None else inside & self._is_inside(after_queue(self.system, x, queue))
