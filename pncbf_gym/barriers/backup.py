@@ -143,7 +143,7 @@ class BackupPolicy(Transient):
         detours = Detours(
             nothing if plans is None else _in_rows(plans),
             nothing if nudges is None else _in_rows(nudges),
-            zeros if holds is None else holds,
+            nothing if holds is None else _in_rows(holds),
             nothing if pushes is None else _in_rows(pushes),
             attack[1] if attack else zeros,
             zeros if covered is None else covered,

@@ -46,7 +46,7 @@ class Detours(NamedTuple):
     Attributes:
         plans: The first actions, in place of the policy's, (N, steps × n_u).
         nudges: Added to the first controls before clipping, (N, steps × n_u).
-        holds: For how many steps the last planned action is held, and then each of the policy's, (N,). 0 is as 1.
+        holds: For how many steps the last planned action is held, and for how many each of the policy's, (N, 2).
         pushes: Added to the controls after clipping, and then to the state, in every step, (N, n_u + n_x).
         targets: The limit that the adversary attacks, or -1 for none, (N,).
         covered: The steps from the start that an earlier rollout has simulated, and found safe, (N,). With a stage or
@@ -124,8 +124,10 @@ def _hold(detours: Detours, step: int, first: int, rows: Array, u: Array, held: 
     """`held` has the last action of each rollout of the block that begins at row `first`."""
     since = step - max(detours.plans.shape[1] // u.shape[1] - 1, 0)
     for k, row in enumerate(rows):
-        for j in range(u.shape[1] if detours.holds[row] > 1 else 0):
-            u[k, j] = held[row - first, j] if since > 0 and since % detours.holds[row] else u[k, j]
+        once, each = detours.holds[row, 0], detours.holds[row, 1]
+        for j in range(u.shape[1]):
+            if since > 0 and (since < once or (since - once) % each):
+                u[k, j] = held[row - first, j]
             held[row - first, j] = u[k, j]
 
 
@@ -161,7 +163,6 @@ def follow_rows(
     stage_peaks = np.empty((size, ending.most_steps // ending.stage + 2, n_h))
     last_value, pushes, held = np.empty(size), np.empty((size, n_u + n_x)), np.empty((size, n_u))
     peaks, ceiling, disturbed = out.peaks, ending.ceiling, adversary.slopes or detours.pushes.shape[1]
-    holding = detours.holds.any()
 
     for first in range(0, len(starts), _BLOCK):
         count, stage, next_look = 0, 0, ending.stage
@@ -221,7 +222,7 @@ def follow_rows(
             # Take a step.
             call(backup.act, count, x, x, backup.parameters, u)
             _take_detours(backup, detours, step, rows[:count], u)
-            if holding:
+            if detours.holds.shape[1]:
                 _hold(detours, step, first, rows[:count], u, held)
             if adversary.slopes and step % adversary.every == 0:
                 for k in range(count):

@@ -23,10 +23,11 @@ _MISSED, _CLOSE = 0.05, 0.45
 
 
 @kernel
-def _keep_worst(cases: int, worst: Array, respite: Array) -> None:
+def _keep_worst(cases: int, worst: Array, violation: Array, respite: Array) -> None:
     """Make the first of each state's `cases` rollouts stand for them all."""
     for first in range(0, len(worst), cases):
         worst[first], respite[first] = worst[first : first + cases].max(), respite[first : first + cases].min()
+        violation[first] = violation[first : first + cases].min()
 
 
 @kernel
@@ -43,11 +44,13 @@ def _belied(values: Array, h: Array, peaks: Array, h_scale: Array) -> Array:
 class Forecaster(Transient):
     """Rollouts by the shield's rule. `plans` (N, steps, n_u) are actions that come before the backup policy's.
 
-    Where up to `missed` cycles in a row may be missed, each is run twice: with none missed, and with all that may be.
+    Where up to `missed` cycles in a row may be missed, there is a rollout with none missed, and others with all that
+    may be, one for each step at which the backup policy may first act.
     """
 
     def __init__(self, barrier: NeuralBarrier, missed: int = 0) -> None:
-        self._barrier, self._backup, self._missed = barrier, barrier.backup, missed
+        self._barrier, self._backup, self.missed = barrier, barrier.backup, missed
+        self._holds = np.array([(1, 1), *((first, 1 + missed) for first in range(1, 2 + missed))], float)
 
     @cached_property
     def _ending(self) -> Ending:
@@ -62,18 +65,18 @@ class Forecaster(Transient):
         return self._backup.roll_out(x, self._ending, **detours)
 
     def planned(self, x: Array, plans: Array, targets: Array | None = None, adversary: Any = None) -> Rollouts:
-        """The first of each state's rollouts, with the `worst` and the `respite` of them all.
+        """The first of each state's rollouts, with the `worst`, `violation` and `respite` of them all.
 
         There is one for each of the `targets` (N, cases) of the `adversary`, if those are given.
         """
         targets = np.full((len(x), 1), -1) if targets is None else targets
         holds = None
-        if self._missed:
-            holds = np.tile(np.repeat([1, 1 + self._missed], targets.shape[1]), len(x))
-            targets = np.tile(targets, 2)
+        if self.missed:
+            holds = np.tile(self._holds.repeat(targets.shape[1], 0), (len(x), 1))
+            targets = np.tile(targets, len(self._holds))
         cases, attack = targets.shape[1], adversary and (adversary, targets.ravel())
         rollouts = self.plain(x.repeat(cases, 0), plans=plans.repeat(cases, 0), attack=attack, holds=holds)
-        _keep_worst(cases, rollouts.worst, rollouts.respite)
+        _keep_worst(cases, rollouts.worst, rollouts.violation, rollouts.respite)
         return Rollouts(*(column[::cases].copy() for column in rollouts))
 
     def attacked(self, x: Array, plans: Array, values: Array, sizes: Array) -> Rollouts:

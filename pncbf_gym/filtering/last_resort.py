@@ -23,17 +23,21 @@ def last_resort(
     """The action whose rollout on the plain model breaks a limit last, and whether it breaks none.
 
     The choice is among the `known` actions (N, K, n_u), of which the first is the backup's, and that one with a
-    control at a limit. Ties go to the lowest peak. Where that is above `enough`, a longer swerve may do better.
+    control at a limit. Ties go to the lowest peak. Where that is above `enough`, a longer swerve may do better,
+    unless missed cycles could make it longer still.
     """
     system, everyone = barrier.system, np.arange(len(x))
     nudges = 2 * np.vstack([np.diag(system.control_radius), -np.diag(system.control_radius)])
     options = np.concatenate([known, swerves := system.clip(known[:, :1] + nudges)], axis=1)
-    forecast = forecaster.plain(after := after_each(system, x, options))
+    if forecaster.missed:
+        forecast = forecaster.planned(x.repeat(options.shape[1], 0), options.reshape(-1, 1, system.n_u))
+    else:
+        forecast = forecaster.plain(after := after_each(system, x, options))
     worst, violation = forecast.worst.reshape(len(x), -1), forecast.violation.reshape(len(x), -1)
     best = np.lexsort((worst, -violation))[:, 0]
     action, peak = options[everyone, best], worst[everyone, best]
 
-    if len(rows := np.flatnonzero(peak > enough)):
+    if not forecaster.missed and len(rows := np.flatnonzero(peak > enough)):
         holds = np.unique(np.ceil(_SWERVES * barrier.record.horizon))
         begun = after.reshape(len(x), -1, system.n_x)[rows, known.shape[1] :].reshape(-1, system.n_x)
         held = Manoeuvres(np.tile(nudges, (len(rows), 1)).repeat(len(holds), 0), np.tile(holds, len(begun)))
