@@ -45,50 +45,58 @@ def _steps(simulator: Simulator, x: Array, u: Array) -> Array:
         ) from error
 
 
+def _wrong(comparison: Comparison, actual: Array, errors: Array) -> Array:
+    """Which of some steps the comparison rejects, (N,)."""
+    return np.asarray(comparison.excess(errors, comparison.h_errors(actual, np.nan_to_num(errors))).max(axis=1) > 1)
+
+
+def _is_drawing(simulator: Simulator, found: Survey) -> bool:
+    """Whether the step draws random numbers. It is refused if they show in any step of the survey, however rarely."""
+    streams = Streams(simulator.stepped[1].generators)
+    _steps(simulator, found.x[:_CHECKS], found.u[:_CHECKS])
+    if not streams.have_moved():
+        return False
+    gaps = np.nan_to_num(np.abs(_steps(simulator, found.x, found.u) - _steps(simulator, found.x, found.u)))
+    if gaps.any():
+        raise _refusal(simulator, gaps, gaps.max(axis=0).argmax(), _RANDOM)
+    return True
+
+
+def _mismatch(simulator: Simulator, found: Survey, comparison: Comparison, errors: Array, draws: bool) -> InputError:
+    missing = _missing(simulator, lambda actual, other: _wrong(comparison, actual[None], (actual - other)[None])[0])
+    lacks = f"The state lacks {', '.join(f'env.{name}' for name in missing)}" if missing else "Some of it is missing"
+    remedy = f"{lacks}. Pass get_state and set_state that cover all that a step reads"
+    shares = np.nan_to_num(np.abs(errors) / (found.after.std(axis=0) + 1e-12), nan=np.inf)
+    return _refusal(
+        simulator, np.abs(errors), shares.max(axis=0).argmax(), _RANDOM if draws and not missing else remedy
+    )
+
+
 def require_repeats(simulator: Simulator, found: Survey, comparison: Comparison) -> Array:
     """Refuse a state that does not decide the next one, and name what it lacks.
 
     Returns by how much each entry of h is missed even so, in h_scale.
     """
-    rows = np.union1d(np.linspace(0, len(found.x) - 1, _CHECKS).astype(int), found.lasts[:_CHECKS])
-    streams = Streams(simulator.stepped[1].generators)
+    draws, physics = _is_drawing(simulator, found), simulator.engine is not None
+    lasts = np.array(found.lasts[:_CHECKS])
+    rows = np.concatenate([lasts, np.linspace(0, len(found.x) - 1, _CHECKS).astype(int)])
     reached = _steps(simulator, found.x[rows], found.u[rows])
-    if draws := streams.have_moved():  # A rare event needs every step that there is, and does not pass for rounding.
-        rows, reached = np.arange(len(found.x)), _steps(simulator, found.x, found.u)
-        if (gaps := np.abs(_steps(simulator, found.x, found.u) - reached)).any():
-            raise _refusal(simulator, gaps, gaps.max(axis=0).argmax(), _RANDOM)
-
-    def wrong(actual: Array, errors: Array, slack: float = 0.0) -> Array:
-        h_errors = comparison.h_errors(actual, np.nan_to_num(errors))
-        return comparison._replace(slack=slack).excess(errors, h_errors) > 1
-
-    errors, physics = found.after[rows] - reached, simulator.engine is not None
-    faults = wrong(found.after[rows], errors, _MOST_STALE * physics)
-    if faults.any(axis=1).mean() <= _ROUNDED_SHARE * physics:
-        # Nothing is stale or rounded otherwise in a restored env, so this shows what the resets have drawn.
-        lasts = np.isin(found.lasts, rows) & np.isfinite(found.again).all(axis=1)
-        again = found.again[lasts]
-        drawn = again - reached[np.searchsorted(rows, np.array(found.lasts)[lasts])]
-        if not (len(again) and (faults := wrong(again, drawn)).any()):
-            if draws:
-                warnings.warn(
-                    f"The env's step draws random numbers. They changed nothing that the filter relies on in "
-                    f"{len(rows)} steps, so it is taken as not random. A rarer event would not be allowed for.",
-                    PncbfWarning,
-                    stacklevel=4,
-                )
-            errors[:, : simulator.access.size] = 0  # The wrappers watch for those.
-            return np.asarray(comparison.h_errors(found.after[rows], np.nan_to_num(errors)).max(axis=0))
-        errors = drawn
-    shares = np.nan_to_num(np.abs(errors) / (found.after.std(axis=0) + 1e-12), nan=np.inf)
-    missing = _missing(simulator, lambda actual, other: bool(wrong(actual[None], (actual - other)[None]).any()))
-    lacks = f"The state lacks {', '.join(f'env.{name}' for name in missing)}" if missing else "Some of it is missing"
-    remedy = (
-        _RANDOM
-        if "_np_random" in missing
-        else f"{lacks}. Pass get_state and set_state that cover all that a step reads"
-    )
-    raise _refusal(simulator, np.abs(errors), shares.max(axis=0).argmax(), remedy)
+    errors, lenient = found.after[rows] - reached, comparison._replace(slack=_MOST_STALE * physics)
+    if _wrong(lenient, found.after[rows], errors).mean() > _ROUNDED_SHARE * physics:
+        raise _mismatch(simulator, found, comparison, errors, draws)
+    # Nothing is stale, or rounded otherwise, in an episode's own env once it is restored. What is left, a reset drew.
+    known = np.flatnonzero(np.isfinite(found.again[:_CHECKS]).all(axis=1))
+    if len(known) and _wrong(comparison, found.again[known], drawn := found.again[known] - reached[known]).any():
+        raise _mismatch(simulator, found, comparison, drawn, draws)
+    if draws:
+        warnings.warn(
+            f"The env's step draws random numbers. They changed nothing that the filter relies on in {len(found.x)} "
+            "steps, so it is taken as not random. A rarer event would not be allowed for.",
+            PncbfWarning,
+            stacklevel=4,
+        )
+    errors[:, : simulator.access.size] = 0  # The wrappers watch for those.
+    return np.asarray(comparison.h_errors(found.after[rows], np.nan_to_num(errors)).max(axis=0))
 
 
 def _refusal(simulator: Simulator, gaps: Array, entry: Any, remedy: str) -> InputError:
