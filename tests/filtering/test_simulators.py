@@ -224,7 +224,8 @@ def test_the_command_line_trains_and_evaluates_on_mujoco(tmp_path, capsys, monke
         "--initial InvertedPendulum-v5 -o Pole.safetensors --search-steps 8000 --value-steps 40000 --hostile-episodes 2"
     )
     assert main(f"train pole.py {flags} {onward} --seed {seed}".split()) == 0
-    for subject in ("pole.py --barrier Pole.safetensors", "InvertedPendulum-v5"):
+    # On a simulator a barrier knows only the dangers that its training met, and 20 steps never reach the rail's end.
+    for subject in ("pole.py --barrier Pole.safetensors", "InvertedPendulum-v5 --steps 100"):
         capsys.readouterr()
-        assert main(f"evaluate {subject} --episodes 4 --steps 40 --json".split()) == 0
+        assert main(f"evaluate {subject} --episodes 4 --json".split()) == 0
         assert [row["unsafe_fraction"] for row in json.loads(capsys.readouterr().out).values()] == [1, 0]
