@@ -23,18 +23,22 @@ def last_resort(
     """The action whose rollout on the plain model breaks a limit last, and whether it breaks none.
 
     The choice is among the `known` actions (N, K, n_u), of which the first is the backup's, and that one with a
-    control at a limit. Ties go to the lowest peak. Where that is above `enough`, a longer swerve may do better,
-    unless missed cycles could make it longer still.
+    control at a limit. Ties go to the lowest peak. Where that is above `enough`, a longer swerve may do better.
+
+    Where cycles may be missed, an action that survives that comes first, and there is no longer swerve. If none
+    does, the choice is for the likeliest case, in which none is missed: to put off the worst would spend that too.
     """
     system, everyone = barrier.system, np.arange(len(x))
     nudges = 2 * np.vstack([np.diag(system.control_radius), -np.diag(system.control_radius)])
     options = np.concatenate([known, swerves := system.clip(known[:, :1] + nudges)], axis=1)
-    if forecaster.missed:
-        forecast = forecaster.planned(x.repeat(options.shape[1], 0), options.reshape(-1, 1, system.n_u))
-    else:
-        forecast = forecaster.plain(after := after_each(system, x, options))
+    forecast = forecaster.plain(after := after_each(system, x, options))
     worst, violation = forecast.worst.reshape(len(x), -1), forecast.violation.reshape(len(x), -1)
-    best = np.lexsort((worst, -violation))[:, 0]
+    keys = [worst, -violation]
+    if forecaster.missed:
+        tried = x.repeat(options.shape[1], 0), options.reshape(-1, 1, system.n_u)
+        worst = forecaster.planned(*tried).worst.reshape(len(x), -1)
+        keys.append(np.where(worst <= 0, worst, np.inf))
+    best = np.lexsort(keys)[:, 0]
     action, peak = options[everyone, best], worst[everyone, best]
 
     if not forecaster.missed and len(rows := np.flatnonzero(peak > enough)):

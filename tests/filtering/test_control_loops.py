@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pncbf_gym import InputError, PncbfWarning, SafetyFilter
+from pncbf_gym.barriers.trust import across_edge
 from pncbf_gym.systems.catalogue import built_in
 
 DI = built_in("DoubleIntegrator")
@@ -46,6 +47,19 @@ def test_missed_cycles_break_no_limit_once_they_are_declared(rng, in_a_row):
     x = vouched(told, rng, 100)
     assert run(plain, rng, x, missed=0.4, in_a_row=in_a_row, told=False).mean() > 0.1
     assert not run(told, rng, x, missed=0.4, in_a_row=in_a_row).any()
+
+
+def test_a_state_that_missed_cycles_would_lose_is_still_saved_if_none_is_missed(rng):
+    safety = SafetyFilter("Segway", missed_steps=2)
+
+    def is_savable(x):
+        return safety.barrier.backup.peak_levels(x, 4 * safety.system.horizon).max(axis=1) < -0.01
+
+    savable = is_savable(x := safety.system.sample(rng, 800))
+    x = across_edge(is_savable, x[savable][:50], x[~savable][:50], 10)[0]
+    x = x[~safety.in_safe_set(x)]
+    assert len(x) > 5
+    assert not run(safety, rng, x, steps=safety.system.horizon).any()
 
 
 def test_lost_readings_are_predicted_under_noise_and_delay(rng):
