@@ -201,20 +201,25 @@ def _sb3_search(context: Context, steps: int, rate: float) -> BackupPolicy:
     return BackupPolicy(context.system, Network(weights, "relu"))
 
 
-def ppo() -> Iterator[Row]:
-    """Stable-Baselines3 gets the better of two rates, and more steps until its policy is as safe."""
-    system = load_barrier("InvertedDoublePendulum-v5").system
-    probes, context = system.sample(np.random.default_rng(1), 1000), _context(system)
+def _search_on(env_id: str, steps: int) -> Row:
+    """Stable-Baselines3 gets the better of two rates, and twice the steps if its policy is not as safe."""
+    system = load_barrier(env_id).system
+    probes = system.sample(np.random.default_rng(1), 1000)
 
     def searched(run: Callable[..., BackupPolicy], *arguments: Any) -> tuple[float, float]:
-        elapsed, backup = timed(run, _context(system), *arguments)
-        return float((future(context, backup, probes).max(axis=1) > 0).mean()), elapsed / 1e6
+        own = _context(system)
+        elapsed, backup = timed(run, replace(own, settings=replace(own.settings, search_steps=steps)), *arguments)
+        return float((future(own, backup, probes).max(axis=1) > 0).mean()), elapsed / 1e6
 
-    (goal, ours), steps = searched(search.search, untrained(context).backup, probes[:0]), context.settings.search_steps
+    goal, ours = searched(search.search, untrained(_context(system)).backup, probes[:0])
     (lost, other), rate = min((searched(_sb3_search, steps, rate), rate) for rate in (0.001, 0.004))
     if lost > goal + 0.01:
         lost, other = searched(_sb3_search, 2 * steps, rate)
-    yield "A search on the double pendulum", ours, other, f"the policy loses {goal:.0%} against {lost:.0%}"
+    return f"A search on {env_id}", ours, other, f"the policy loses {goal:.0%} against {lost:.0%}"
+
+
+def ppo() -> Iterator[Row]:
+    yield from (_search_on(env_id, 500_000) for env_id in ("CartPole-v1", "InvertedDoublePendulum-v5", "Hopper-v5"))
 
 
 PARTS = {"compiler": compiler, "functions": functions, "optimiser": optimisers, "ppo": ppo}

@@ -21,8 +21,9 @@ from pncbf_gym.errors import BarrierError, InputError
 
 # From a network's outputs for one example, and that example's facts, to the loss's slope by each output.
 Loss = Callable[[list[Value], list[Value]], Sequence[Value]]
-# A batch is always cut into this many shares, so that the result does not depend on the number of cores.
-_SHARES = 2
+# A batch of this size or more is cut in two for two threads, whatever the number of cores, so that the result does not
+# depend on it. A smaller one spends its time in Python, for which threads only wait.
+_WORTH_SHARING = 1024
 _ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh, "silu": torch.nn.functional.silu}
 _compiled = lru_cache(maxsize=32)(Program)
 
@@ -106,7 +107,8 @@ class Learner:
             slopes = program(outputs.detach().numpy(), examples.facts[rows]) / len(batch)
             return self.by_layer(outputs, torch.from_numpy(slopes.astype(np.float32)))
 
-        shares = together(*(partial(share, batch[i::_SHARES]) for i in range(_SHARES)))
+        count = 1 + (len(batch) >= _WORTH_SHARING)
+        shares = together(*(partial(share, batch[i::count]) for i in range(count)))
         return [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
 
     def descend(self, gradients: Sequence[Array], elapsed: float | None = None) -> None:
