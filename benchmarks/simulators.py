@@ -22,7 +22,7 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.agents import HOSTILE, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.models.simulators.known import CHEETAH_ID
+from pncbf_gym.models.known import CHEETAH_ID
 from pncbf_gym.sb3.vec_env import make_filtered_vec_env
 from pncbf_gym.training.settings import Settings
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -12,15 +12,18 @@ from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.ending import NEAR, STAGES, Ending
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, Rollouts, follow_rows
-from pncbf_gym.compiled.elementary import clip
+from pncbf_gym.compiled.elementary import clip, maximum, where
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.transient import Transient
+from pncbf_gym.errors import BarrierError
+from pncbf_gym.models.model import DICE
 from pncbf_gym.models.system import System
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
 LOST = math.sinh(LOST_LEVEL)
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Knuth's multiplicative hash.
 
 
 def control_corners(system: System, limit: int = 16) -> Array:
@@ -63,6 +66,13 @@ def levels_of(system: System, h: Array) -> Array:
         return np.fmin(np.arcsinh(h / system.h_scale), LOST_LEVEL)
 
 
+def dice_for(x: Array, count: int = 1) -> Array:
+    """So many for each state, (N × count,). They depend on the state alone, and no env's generator has a part."""
+    mixed: Array = contiguous(x).view(np.uint64) @ np.arange(1, 2 * x.shape[1], 2, dtype=np.uint64)
+    mixed = (mixed[:, None] + np.arange(count, dtype=np.uint64)) * _MIXER
+    return (((mixed ^ (mixed >> np.uint64(32))) * _MIXER >> np.uint64(32)) % np.uint64(DICE)).astype(float).ravel()
+
+
 class Manoeuvres(NamedTuple):
     """`nudges` (N, n_u) are added to the policy's controls for the first `holds` (N,) steps."""
 
@@ -83,15 +93,28 @@ def _blanks(count: int) -> tuple[Array, Array]:
     return np.empty((count, 0)), np.zeros(count, np.int64)
 
 
+def _best(values: range, scores: Iterator[Value]) -> Value:
+    """The value with the highest of the next scores."""
+    best, highest = float(values[0]), next(scores)
+    for value, score in zip(values[1:], scores, strict=False):
+        best, highest = where(score > highest, float(value), best), maximum(score, highest)
+    return best
+
+
 class BackupPolicy(Transient):
-    """A network from the system's features to its controls, where outputs of ±1 and beyond are the limits."""
+    """A network from the system's features to its controls, as `Actions.from_outputs` reads it."""
 
     def __init__(self, system: System, network: Network) -> None:
+        if network.sizes[-1] not in (system.n_u, system.actions.n_outputs):
+            raise BarrierError("This barrier's backup policy does not fit its system", "Train the barrier again.")
         self.system, self.network = system, network
 
     def formula(self, x: Sequence[Value]) -> list[Value]:
         """The controls, as an env would receive them: in float32 or whole, and within the limits."""
         outputs = self.network.formula(self.system.model, x)[0]
+        if len(outputs) > self.system.n_u:
+            scores = iter(outputs)
+            return self._as_sent([_best(values, scores) for values in self.system.actions.scored])
         limits = zip(outputs, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
         return self._as_sent([(low + high) / 2 + (high - low) / 2 * y for y, low, high in limits])
 
@@ -135,6 +158,8 @@ class BackupPolicy(Transient):
         nudges: Array | None = None,
         trail: Array | None = None,
         holds: Array | None = None,
+        dice: Array | None = None,
+        course: Array | None = None,
     ) -> Rollouts:
         # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets).
         count, model, adversary = len(x), self.system.model, attack[0] if attack else NO_ADVERSARY
@@ -145,9 +170,11 @@ class BackupPolicy(Transient):
             nothing if nudges is None else _in_rows(nudges),
             nothing if holds is None else _in_rows(holds),
             nothing if pushes is None else _in_rows(pushes),
+            nothing if dice is None or not model.random else _in_rows(dice),
             attack[1] if attack else zeros,
             zeros if covered is None else covered,
             nothing if trail is None else _in_rows(trail),
+            nothing if course is None else _in_rows(course),
         )
         worst, violation, steps = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
         peaks = np.empty((count, self.system.n_h))
@@ -158,7 +185,8 @@ class BackupPolicy(Transient):
 
     def future_levels(self, x: Array, ending: Ending, pushes: Array) -> Array:
         # The largest level of each limit in a rollout, under the worst of `pushes`, (N, n_h).
-        peaks = [self.roll_out(x, ending, np.tile(push, (len(x), 1)) if push.any() else None).peaks for push in pushes]
+        rows, dice = (np.tile(push, (len(x), 1)) if push.any() else None for push in pushes), dice_for(x)
+        peaks = [self.roll_out(x, ending, push, dice=dice).peaks for push in rows]
         return levels_of(self.system, np.max(peaks, axis=0))
 
     def peak_levels(self, x: Array, steps: int, disturbance: float = 0.0) -> Array:

@@ -6,7 +6,8 @@ A rollout fails at its first violation. Otherwise it is looked at after each *st
 - it is *home*: no limit's trend reaches that limit within two stages, and the barrier is deep in its safe set, at
   this look and the last, where it has had data and has been tried.
 
-One that does neither in 128 stages is cut off, and reports how soon its trend would reach a limit.
+One that does neither in 128 stages is cut off, and reports how soon its trend would reach a limit. Random steps
+have no trend to speak of, so a rollout of those has settled after a horizon.
 """
 
 import math

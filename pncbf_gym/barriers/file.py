@@ -13,7 +13,7 @@ from safetensors.numpy import save
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.barriers.residual import Experience, Residual
 from pncbf_gym.errors import BarrierError, cause_of
 from pncbf_gym.files import PathLike, write_atomically
 from pncbf_gym.inputs import require_count, require_number
@@ -68,7 +68,14 @@ def write_record(record: Record, path: PathLike) -> None:
     networks = {"value": record.value, "backup": record.backup}
     if (residual := record.residual) is not None:
         networks |= {f"correction{index}": network for index, network in enumerate(residual.networks)}
-        fields["correction"] = vars(residual) | {"networks": len(residual.networks)}
+        bounds = {"drift": residual.drift, "noise": residual.noise, "room": residual.room}
+        fields["correction"] = {"networks": len(residual.networks), **bounds}
+        arrays = {"errors": residual.errors} | (residual.experience._asdict() if residual.experience else {})
+        tensors |= {
+            f"correction.{key}": np.array(rows, np.float32, order="C")
+            for key, rows in arrays.items()
+            if rows is not None
+        }
     for name, network in networks.items():
         fields[name] = {"sizes": network.sizes, "activation": network.activation}
         tensors[f"{name}.bounds"] = network.bounds
@@ -156,17 +163,22 @@ def _decode_network(name: str, declared: dict[str, Any], tensors: dict[str, Arra
     return Network(layers, declared["activation"], bounds)
 
 
-def _decode_residual(fields: dict[str, Any], tensors: dict[str, Array], n_known: int, n_x: int) -> Residual | None:
+def _decode_residual(fields: dict[str, Any], tensors: dict[str, Array], n_x: int) -> Residual | None:
     if (declared := fields.get("correction")) is None:
         return None
     names = (f"correction{index}" for index in range(require_count("networks", declared["networks"], least=0)))
     networks = tuple(_decode_network(name, fields[name], tensors) for name in names)
     drift, noise = ([require_number(key, value) for value in declared[key]] for key in ("drift", "noise"))
-    if {(network.sizes[0] - n_known, network.sizes[-1]) for network in networks} | {(len(drift), len(noise))} != {
-        (n_x, n_x)
-    }:
+    errors = tensors.get("correction.errors")
+    arrays = [tensors[f"correction.{key}"] for key in Experience._fields] if "correction.states" in tensors else []
+    experience = Experience(*(rows.astype(float) for rows in arrays)) if arrays else None
+    outputs = [network.sizes[-1] for network in networks]
+    if errors is not None:
+        arrays, outputs = [*arrays, errors], [*outputs[:-1], sum(outputs[-1:]) - n_x]
+    fits = all(rows.shape[1:] == (n_x,) and len(rows) and not np.isnan(rows).any() for rows in arrays)
+    if not fits or {*outputs, len(drift), len(noise)} != {n_x} or (experience and {*map(len, experience[2:])} != {2}):
         raise ValueError("its correction's sizes do not fit its system")
-    return Residual(networks, drift, noise, require_number("room", declared["room"]))
+    return Residual(networks, drift, noise, require_number("room", declared["room"]), errors, experience)
 
 
 def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
@@ -181,8 +193,8 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
         raise ValueError("its description of the system holds NaN or inf")
     # Kernels trust these sizes, and `Identity.require_match` ties the recorded responses to the real system.
     n_features, n_h = (len(identity.responses[key]) / len(states) for key in ("features or state box", "limits (h)"))
-    found = (value.sizes[0], value.sizes[-1], backup.sizes[0], backup.sizes[-1], len(settings["h_scale"]))
-    if found != (n_features, n_h, n_features, controls.shape[1], n_h):
+    found = (value.sizes[0], value.sizes[-1], backup.sizes[0], len(settings["h_scale"]))
+    if found != (n_features, n_h, n_features, n_h) or backup.sizes[-1] < controls.shape[1]:
         raise ValueError("its networks' sizes do not fit its system")
     return Record(
         identity,
@@ -191,5 +203,5 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
         **settings,
         report=dict(fields["report"]),
         visited=tensors.get("visited", NOTHING_VISITED),
-        residual=_decode_residual(fields, tensors, value.sizes[0] + controls.shape[1], states.shape[1]),
+        residual=_decode_residual(fields, tensors, states.shape[1]),
     )

@@ -9,9 +9,10 @@ import gymnasium as gym
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import read_record
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.envs.registration import known_system
 from pncbf_gym.errors import BarrierError, InputError, PncbfError
 from pncbf_gym.files import PathLike
-from pncbf_gym.models.simulators.known import KNOWN_BY_NAME
+from pncbf_gym.models.known import KNOWN_BY_NAME
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in, training_command
 
@@ -38,7 +39,7 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
     if system is None and identity.name in REGISTERED:
         system = REGISTERED[identity.name]
     if system is None and name in shipped and identity.name in KNOWN_BY_NAME:
-        system = System.from_env(gym.make(KNOWN_BY_NAME[identity.name]))
+        system = known_system(gym.make(KNOWN_BY_NAME[identity.name]))
     return barrier if system is None else barrier.bound_to(system)
 
 

@@ -57,7 +57,8 @@ class NeuralBarrier(Transient, Barrier):
     @property
     def simulator(self) -> System | None:
         """Its system, if that is known here and can read an env's state. A wrapper then needs no other."""
-        return self.system if "system" in vars(self) and self.system.model.state_source(True) else None
+        model = self.system.model if "system" in vars(self) else None
+        return self.system if model and (model.env is not None or model.state_source(True)) else None
 
     def bound_to(self, system: System) -> "NeuralBarrier":
         if "system" in vars(self) and self.system.uncorrected is system.uncorrected:

@@ -48,19 +48,23 @@ class Detours(NamedTuple):
         nudges: Added to the first controls before clipping, (N, steps × n_u).
         holds: For how many steps the last planned action is held, and for how many each of the policy's, (N, 2).
         pushes: Added to the controls after clipping, and then to the state, in every step, (N, n_u + n_x).
+        dice: Of the first step, if the steps are to be random ones, (N, 1).
         targets: The limit that the adversary attacks, or -1 for none, (N,).
         covered: The steps from the start that an earlier rollout has simulated, and found safe, (N,). With a stage or
             more of those, there is no new one: it passes with these `steps`, and its peaks and end mean nothing.
         trail: Where to write every state, from the start on, (N, (steps + 1) × n_x).
+        course: Where to write h at the first states, (N, any number × n_h).
     """
 
     plans: Array
     nudges: Array
     holds: Array
     pushes: Array
+    dice: Array
     targets: Array
     covered: Array
     trail: Array
+    course: Array
 
 
 class Rollouts(NamedTuple):
@@ -92,7 +96,7 @@ def _look(ending: Ending, peaks: Array, stages: int, value: float, row: int, out
         out.deepest[row] = min(out.deepest[row], value)
     if stages >= ending.fewest:
         out.respite[row] = respite(peaks, stages, ending.h_scale)
-    if out.deepest[row] <= -ending.depth or out.respite[row] >= ending.reach:
+    if out.deepest[row] <= -ending.depth or (stages >= ending.fewest and out.respite[row] >= ending.reach):
         out.respite[row] = np.inf
     return bool(out.respite[row] == np.inf)
 
@@ -159,6 +163,7 @@ def follow_rows(
     x, after, u = np.empty((size, n_x)), np.empty((size, n_x)), np.empty((size, n_u))
     h, values, features = np.empty((size, n_h)), np.empty((size, n_h + 1)), np.empty((size, model.n_features))
     asked, slopes = np.empty((size, n_u + n_h)), np.empty((size, n_x + n_u))
+    thrown = np.empty((size, n_u + 1))
     # These have one for each rollout of the block, at `row - first`.
     stage_peaks = np.empty((size, ending.most_steps // ending.stage + 2, n_h))
     last_value, pushes, held = np.empty(size), np.empty((size, n_u + n_x)), np.empty((size, n_u))
@@ -189,6 +194,9 @@ def follow_rows(
             for k in range(count if detours.trail.shape[1] else 0):
                 for i in range(n_x):
                     detours.trail[rows[k], step * n_x + i] = after[k, i]
+            for k in range(count if step * n_h < detours.course.shape[1] else 0):
+                for i in range(n_h):
+                    detours.course[rows[k], step * n_h + i] = h[k, i]
             kept = 0
             for k in range(count):
                 row, slot, nan_if_lost, over = rows[k], rows[k] - first, 0.0, False
@@ -234,7 +242,14 @@ def follow_rows(
             for k in range(count if disturbed else 0):
                 for j in range(n_u):
                     u[k, j] += pushes[rows[k] - first, j]
-            call(model.step, count, x, u, 0, after)
+            if detours.dice.shape[1]:
+                for k in range(count):
+                    for j in range(n_u):
+                        thrown[k, j] = u[k, j]
+                    thrown[k, n_u] = detours.dice[rows[k], 0] + step
+                call(model.random_step, count, x, thrown, 0, after)
+            else:
+                call(model.step, count, x, u, 0, after)
             for k in range(count if disturbed else 0):
                 for i in range(n_x):
                     after[k, i] += pushes[rows[k] - first, n_u + i]

@@ -29,7 +29,7 @@ def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
     record, h_scale = barrier.record, np.array(barrier.record.h_scale)
     stage = min(-(-record.horizon // STAGES), barrier.system.model.effort.stage)
     data, tried = record.value.bounds, feature_bounds(barrier.system, lenient=False)
-    return Ending(
+    ending = Ending(
         0 * h_scale,
         h_scale,
         stage,
@@ -39,6 +39,7 @@ def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
         depth=float(depth),
         fence=np.array([np.maximum(data[0], tried[0]), np.minimum(data[1], tried[1])]),
     )
+    return ending._replace(fewest=-(-record.horizon // stage), reach=0.0) if barrier.system.model.random else ending
 
 
 def across_edge(

@@ -14,8 +14,9 @@ from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.checks import checked_outputs
+from pncbf_gym.models.known import CHEETAH_ID, KNOWN, LANDERS, known_id
+from pncbf_gym.models.observed import COPIES
 from pncbf_gym.models.simulators.copies import single_env
-from pncbf_gym.models.simulators.known import CHEETAH_ID, KNOWN, known_id
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, env_id_of
 
@@ -118,11 +119,14 @@ def find_system(env: Any) -> System | None:
 
 
 def known_system(env: Any) -> System | None:
-    """The simulator's system of an env or a vector env whose limits this package knows, if it is one."""
+    """The system of an env or a vector env whose limits this package knows, if it is one."""
     try:
-        known = known_id(single_env(env))
+        known = known_id(core := single_env(env))
     except InputError:
         return None
+    if known in LANDERS:  # Its model is of the bare env, and may be trained further, which must leave this one alone.
+        weather = {key: getattr(core, key) for key in ("gravity", "enable_wind")}
+        return System.from_observations(gym.make_vec(known, COPIES, "sync", **weather))
     return None if known is None else System.from_env(env)
 
 

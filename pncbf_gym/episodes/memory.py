@@ -10,7 +10,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.jobs.packing import packed
 from pncbf_gym.episodes.running import World
-from pncbf_gym.generators import GENERATORS, Streams
+from pncbf_gym.generators import GENERATORS, GLOBALS, Streams
 from pncbf_gym.inputs import as_shaped
 from pncbf_gym.models.system import System
 
@@ -47,7 +47,7 @@ class Episodic:
 
     def remembers(self, x: Array) -> bool:
         """Whether earlier calls change its answers at the states x, with the same random numbers."""
-        streams = Streams(value for value in self._shared if isinstance(value, GENERATORS))
+        streams = Streams([*GLOBALS, *(value for value in self._shared if isinstance(value, GENERATORS))])
 
         def answers(past: Array) -> Array:
             copy = self._copy()

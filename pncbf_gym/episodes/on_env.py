@@ -10,16 +10,16 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
-from pncbf_gym.envs.registration import resolve_system
-from pncbf_gym.envs.sub_envs import autoreset_mode, layers, sub_envs
+from pncbf_gym.envs.registration import find_system, resolve_system
+from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.episodes.policies import is_model
 from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Observer, Outcome, play
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.proposal import STATUS_NAMES
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS
-from pncbf_gym.wrappers.inspection import declared_errors, require_system
-from pncbf_gym.wrappers.reader import StateReader, StateSource
+from pncbf_gym.wrappers.inspection import declared_errors, require_system, wrapper_types
+from pncbf_gym.wrappers.reader import StateSource, reader_for
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 _COPIES = 16
@@ -54,7 +54,7 @@ class RealEnv:
     def __init__(self, env: Any, system: System, read_state: StateSource) -> None:
         self.envs = _as_vector(env)
         self.system, self._read_state = require_system(self.envs, system), read_state
-        self.read, self.errors = StateReader(self.envs, system, read_state), declared_errors(self.envs)
+        self.read, self.errors = reader_for(self.envs, system, read_state), declared_errors(self.envs)
         spec = sub_envs(self.envs).get("spec", [0])[0]
         self.episode_steps: int = getattr(spec, "max_episode_steps", None) or system.episode_steps
         self.steps, self.violations = 0, 0
@@ -95,6 +95,7 @@ class _EnvWorld:
         for _ in range(RESET_ATTEMPTS):
             options, seed, self._seed = None if mask.all() else {"reset_mask": mask.copy()}, self._seed, None
             self._observations, info = self._starter.reset(seed=seed, options=options)
+            self._real.read.saw(self._observations)
             mask = mask & ~(info.get("in_safe_set", True) & (row_maxima(self.system.h(self.readings())) < 0))
             if not mask.any():
                 return self.readings(), ~mask
@@ -145,15 +146,18 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
 
 
 def envs_for(agent: Any, env: Any, system: System) -> RealEnv | None:
-    """Where an agent gets the observations that it was trained on, if the system's own env does not give them.
+    """The env that a model must be learned from, or where an agent gets observations that the system's env lacks.
 
-    That is `env` itself if wrappers change its observations, and else copies of a simulator's.
+    Those are from `env` itself if wrappers change them, and else from copies of a simulator.
     """
+    if system.model.env is not None:
+        is_real = hasattr(env, "unwrapped") and not find_system(env)
+        return RealEnv(env if is_real else system.model.env, system.uncorrected, None)
     while isinstance(env, gym.wrappers.RescaleAction | gym.wrappers.ClipAction):  # An agent brings its own box.
         env = env.env
     if not is_model(agent):
         return None
-    kinds = [*map(type, layers(env)), *(sub_envs(env).wrapper_types if isinstance(env, VectorEnv) else ())]
+    kinds = wrapper_types(env)
     reshaped = isinstance(env, gym.Env) and env.observation_space != env.unwrapped.observation_space
     if reshaped or any(
         issubclass(kind, gym.ObservationWrapper | gym.vector.VectorObservationWrapper) for kind in kinds

@@ -104,7 +104,8 @@ def verify(
     bound = upper_bound(len(drawn), count, risk)
     name = f"the {agent} agent" if isinstance(agent, str) else "the given agent"
     if real is None:
-        steps, world = system.episode_steps, "the model with the given errors" if errors else "the exact model"
+        exact = "the model with random draws of its own" if system.model.random else "the exact model"
+        steps, world = system.episode_steps, "the model with the given errors" if errors else exact
         source, rest = f"{system.name}'s sampler", "or of other model error" if errors else "or of model error"
     else:
         steps, world, source, rest = real.episode_steps, "the env itself", "its resets", "or of other envs"

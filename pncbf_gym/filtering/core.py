@@ -119,6 +119,8 @@ class FilterCore:
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
         proposal = self.correctors[single].correct(ahead, nominal, self.errors, request.episodes)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.
+        if self.shield is not None and system.model.effort.overrules:
+            self.shield.reinstate(request, ahead, proposal)
         covered = None if self.shield is None else self.shield.guard(request, ahead, proposal)
         if request.allowed is not None and self._make_legal(ahead, request.allowed, proposal):
             covered = None

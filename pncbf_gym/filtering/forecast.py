@@ -1,12 +1,13 @@
 """What the backup policy would make of a state: on the plain model, or against the worst errors that can be found."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import dice_for
 from pncbf_gym.barriers.ending import Ending
 from pncbf_gym.barriers.network import beyond, feature_bounds
 from pncbf_gym.barriers.neural import NeuralBarrier
@@ -20,6 +21,9 @@ from pncbf_gym.compiled.transient import Transient
 _TARGETS, _SWITCHES = 3, 12
 # In levels: a rollout that passes the barrier's value by the first, and comes within the second of a limit, belies it.
 _MISSED, _CLOSE = 0.05, 0.45
+# Of a random model: the rollouts from each state, and the standard deviations that must fit between their mean and each
+# limit. So few say little of the tails, and an agent tries its luck at every step.
+_SAMPLES, _DEVIATIONS = 8, 5.0
 
 
 @kernel
@@ -28,6 +32,17 @@ def _keep_worst(cases: int, worst: Array, violation: Array, respite: Array) -> N
     for first in range(0, len(worst), cases):
         worst[first], respite[first] = worst[first : first + cases].max(), respite[first : first + cases].min()
         violation[first] = violation[first : first + cases].min()
+
+
+def _is_chancy(courses: Array, h_scale: Array) -> Array:
+    """From h in `courses` (N, samples, steps, n_h), whether the mean level is ever too few deviations from a limit.
+
+    Each step is judged apart. Peaks would not do: where most lie at the start, they hide how far the others scatter.
+    A step that not all samples reached has NaN, and passes.
+    """
+    with np.errstate(all="ignore"):
+        mean, spread = courses.mean(axis=1) / h_scale, courses.std(axis=1, ddof=1) / h_scale
+        return np.asarray((np.arcsinh(mean) + _DEVIATIONS * spread / np.sqrt(1 + mean**2) > 0).any(axis=(1, 2)))
 
 
 @kernel
@@ -46,10 +61,13 @@ class Forecaster(Transient):
 
     Where up to `missed` cycles in a row may be missed, there is a rollout with none missed, and others with all that
     may be, one for each step at which the backup policy may first act.
+
+    A random model has several of each. They have no `respite` if they scatter too near a limit.
     """
 
     def __init__(self, barrier: NeuralBarrier, missed: int = 0) -> None:
         self._barrier, self._backup, self.missed = barrier, barrier.backup, missed
+        self._samples = _SAMPLES if barrier.system.model.random else 1
         self._holds = np.array([(1, 1), *((first, 1 + missed) for first in range(1, 2 + missed))], float)
 
     @cached_property
@@ -61,7 +79,7 @@ class Forecaster(Transient):
         return feature_bounds(self._barrier.system, lenient=False)
 
     def plain(self, x: Array, **detours: Any) -> Rollouts:
-        """With no error of any kind."""
+        """With no error of any kind, and typical steps."""
         return self._backup.roll_out(x, self._ending, **detours)
 
     def planned(self, x: Array, plans: Array, targets: Array | None = None, adversary: Any = None) -> Rollouts:
@@ -70,12 +88,19 @@ class Forecaster(Transient):
         There is one for each of the `targets` (N, cases) of the `adversary`, if those are given.
         """
         targets = np.full((len(x), 1), -1) if targets is None else targets
-        holds = None
+        targets, holds = targets.repeat(self._samples, 1), None
         if self.missed:
             holds = np.tile(self._holds.repeat(targets.shape[1], 0), (len(x), 1))
             targets = np.tile(targets, len(self._holds))
         cases, attack = targets.shape[1], adversary and (adversary, targets.ravel())
-        rollouts = self.plain(x.repeat(cases, 0), plans=plans.repeat(cases, 0), attack=attack, holds=holds)
+        roll_out = partial(self.plain, x.repeat(cases, 0), plans=plans.repeat(cases, 0), attack=attack, holds=holds)
+        if self._samples == 1:
+            rollouts = roll_out()
+        else:
+            h_scale, steps = self._ending.h_scale, self._barrier.record.horizon + 1
+            courses = np.full((len(x) * cases // self._samples, self._samples, steps, len(h_scale)), np.nan)
+            rollouts = roll_out(dice=dice_for(x, cases), course=courses.reshape(-1, steps, len(h_scale)))
+            rollouts.respite[:: self._samples][_is_chancy(courses, h_scale)] = 0
         _keep_worst(cases, rollouts.worst, rollouts.violation, rollouts.respite)
         return Rollouts(*(column[::cases].copy() for column in rollouts))
 

@@ -23,6 +23,7 @@ _LEAST_ROOM, _MOST_ROOM, _LARGE_ERROR = 0.03, 0.12, 0.003
 _MOST_H_ROOM = 0.3  # An error of h itself gets its own size as room, up to this.
 # On the first-order estimate of what declared errors can do.
 _LEEWAY = 1.1
+_OFTEN = 0.5  # A random step may pass its scatter now and then. The env departs if this share of a horizon's do.
 
 
 @kernel
@@ -78,13 +79,23 @@ class ErrorMonitor:
         self.errors, self.unexplained, self._h_error, self._calm_steps = self._declared, 0.0, 0.0, 0
         self._explained = SAME * self._system.state_scale  # The error of each state that rounding and those cause.
         self._history: ErrorHistory | None = None
+        self._odd = np.zeros((self._count, self._system.n_x))  # The share of recent steps that passed their scatter.
 
     def restart(self, rows: Any) -> None:
         if self._history is not None:
             self._history.restart(rows)
 
+    def _less_chance(self, before: Array, action: Array, predicted: Array, actual: Array, rows: Any) -> Array:
+        """`actual`, without the errors that a random model's scatter explains."""
+        scatter, errors = self._system.model.scatter(before, action), actual - predicted
+        beyond = errors - errors.clip(-scatter, scatter)
+        self._odd[rows] += ((np.abs(beyond) > self._explained) - self._odd[rows]) / self._system.horizon
+        return predicted + np.where(self._odd[rows] > _OFTEN, beyond, 0.0)
+
     def compare(self, before: Array, action: Array, predicted: Array, actual: Array, rows: Any) -> bool:
         """Take in a step of the envs `rows`. Returns whether they reached the predicted states, but for rounding."""
+        if self._declared.random:
+            actual = self._less_chance(before, action, predicted, actual, rows)
         system, declared, gap = self._system, self._declared, _largest_gap(self._explained, predicted, actual)
         if gap <= 1 and self._history is None:
             return not declared.is_bounded_error

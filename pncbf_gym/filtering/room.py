@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import dice_for
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.trust import across_edge
 from pncbf_gym.compiled.reductions import row_maxima
@@ -40,7 +41,7 @@ def _real_peaks(barrier: NeuralBarrier, errors: Uncertainty, x: Array, rng: np.r
     real.reset(rng, np.ones(len(x), bool))
     estimator, drifts = Estimator(system, len(x), errors), errors.drift * rng.choice([-1.0, 1.0], x.shape)
     reading, x, peaks = x, real.measured(rng, x), np.full(len(x), -np.inf)
-    action, held = np.zeros((len(x), system.n_u)), np.zeros(len(x), int)
+    action, held, dice = np.zeros((len(x), system.n_u)), np.zeros(len(x), int), dice_for(x[:1], len(x))
     with np.errstate(all="ignore"):
         for step in range(system.horizon):
             estimate = estimator.estimate(reading, rows)
@@ -49,7 +50,7 @@ def _real_peaks(barrier: NeuralBarrier, errors: Uncertainty, x: Array, rng: np.r
                 held = (held + 1) * ((rng.random(len(x)) < _MISSED_SHARE) & (held < errors.missed))
             action = np.where(held[:, None] > 0, action, chosen)
             estimator.advance(estimate, action, rows)
-            x = system.step_rows(x, real.applied(rng, action)) + drifts
+            x = system.model.sampled_steps(x, real.applied(rng, action), dice + step) + drifts
             reading, peaks = real.measured(rng, x), np.maximum(peaks, row_maxima(system.h(x) / system.h_scale))
     return np.nan_to_num(peaks, nan=np.inf)
 

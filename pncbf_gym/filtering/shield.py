@@ -12,7 +12,7 @@ from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.filtering.last_resort import after_each, last_resort
-from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, Proposal, Request
+from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, PASSED, Proposal, Request
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.comparison import CLEARANCE
 
@@ -56,16 +56,30 @@ class Shield:
     def vouches(self, x: Array, queue: Array | None = None) -> Array:
         """Whether the backup policy keeps each state within the limits, with the room, from the start of an episode."""
         queue = np.tile(self._system.control_centre, (len(x), self._errors.delay, 1)) if queue is None else queue
-        if self._sizes is None:
-            return self._forecaster.planned(x, queue).worst <= -self._room
-        values = self._barrier.evaluate(after_queue(self._system, x, queue))
-        return self._forecaster.attacked(x, queue, values, self._sizes).worst <= -self._room
+        values = None if self._sizes is None else self._barrier.evaluate(after_queue(self._system, x, queue))
+        return self._under_errors(x, queue, values).worst <= -self._room
+
+    def _under_errors(self, x: Array, plans: Array, values: Array | None) -> Rollouts:
+        if self._sizes is None or values is None:
+            return self._forecaster.planned(x, plans)
+        return self._forecaster.attacked(x, plans, values, self._sizes)
 
     def _follow_up(self, x: Array, action: Array, after: Array, covered: Array | None) -> Rollouts:
-        """The backup policy's rollouts on the plain model, after actions that lead from x to `after`."""
+        """The backup policy's rollouts with no bounded error, after actions that typically lead from x to `after`."""
         if self._errors.missed:
             return self._forecaster.planned(x, action[:, None])
         return self._forecaster.plain(after, covered=covered)
+
+    def reinstate(self, request: Request, ahead: Array, proposal: Proposal) -> None:
+        """Put the agent's own actions back, in place, where the QP has changed them and they can be followed up."""
+        if len(rows := np.flatnonzero(proposal.status != PASSED)):
+            action = request.nominal[rows]
+            values = np.fmin(self._barrier.evaluate(after := self._system.step_rows(ahead[rows], action)), np.inf)
+            plans = np.concatenate([request.queue[rows], action[:, None]], axis=1)
+            forecast = self._under_errors(request.x[rows], plans, values)
+            clear = np.delete(np.arange(len(rows)), _unclear(forecast.worst, forecast.respite, self._highest))
+            for column, own in zip(proposal, (action, np.full(len(rows), PASSED), after, values), strict=True):
+                column[rows[clear]] = own[clear]
 
     def guard(self, request: Request, ahead: Array, proposal: Proposal) -> Array:
         """Replace, in place, each proposed action that the backup policy could not follow up safely.
@@ -74,12 +88,12 @@ class Shield:
         each next state that have been simulated, and found safe.
         """
         left = None if request.covered is None else request.covered - 1  # If the backup policy acts.
-        if self._sizes is None:
+        if self._sizes is None and not self._errors.random:
             covered = None if left is None else left * (proposal.status == BACKUP)
             forecast = self._follow_up(ahead, proposal.action, proposal.after, covered)
         else:
             plans = np.concatenate([request.queue, proposal.action[:, None]], axis=1)
-            forecast = self._forecaster.attacked(request.x, plans, proposal.values, self._sizes)
+            forecast = self._under_errors(request.x, plans, proposal.values)
         if len(rows := _unclear(forecast.worst, forecast.respite, self._highest)):
             refused = Rollouts(*(column[rows] for column in forecast))
             x, proposed = ahead[rows], (proposal.action[rows], proposal.status[rows])
@@ -97,7 +111,10 @@ class Shield:
         """The action in place of each `refused` one of this `status` and `forecast`, its status, and its cover."""
         action = self._barrier.backup.act(x)
         action = np.where(np.isfinite(action), action, refused)
-        own = self._follow_up(x, action, self._system.step_rows(x, action), left)
+        after = self._system.step_rows(x, action)
+        if self._errors.random:  # Any other action that did better in a few rollouts would have done so by luck.
+            return action, np.where(self._forecaster.plain(after).worst <= 0, BACKUP, BEST_EFFORT), np.zeros(len(x))
+        own = self._follow_up(x, action, after, left)
         holds = own.worst <= self._enough
         # Where not even the backup settles, as under a drift that nothing stops, the agent may do as well as it.
         no_worse = holds & (forecast.worst <= self._highest) & (forecast.respite >= own.respite)

@@ -12,6 +12,9 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import checked_error
 from pncbf_gym.models.system import System
 
+# In levels: the least room under random steps. A few samples that happen to agree can hide a step's own scatter.
+RANDOM_ROOM = 0.15
+
 
 def disturbance_reach(system: System, disturbance: float) -> Array | float:
     """How far a disturbance of so many half-ranges can move each state in one step."""
@@ -43,6 +46,7 @@ class Uncertainty:
         delay: The steps after which an action takes effect.
         room: In levels: how far the shield's worst rollouts must stay from every limit.
         missed: How many cycles in a row may be missed, so that the last action is sent again.
+        random: Whether the model's steps are. That is no bounded error: the shield samples it.
     """
 
     disturbance: float
@@ -51,6 +55,7 @@ class Uncertainty:
     delay: int
     room: float = 0.0
     missed: int = 0
+    random: bool = False
 
     @classmethod
     def declared(
@@ -64,9 +69,10 @@ class Uncertainty:
             checked_error(key, 0 if value is None else value, system.n_x) for key, value in given.items()
         )
         noise = np.array(shares) * system.state_scale
-        if residual is None:
-            return cls(push, np.zeros(system.n_x), noise, delay)
-        return cls(push, np.array(residual.drift), np.maximum(noise, residual.noise), delay, residual.room)
+        random, drift, room = system.model.random, np.zeros(system.n_x), 0.0
+        if residual is not None:
+            drift, noise, room = np.array(residual.drift), np.maximum(noise, residual.noise), residual.room
+        return cls(push, drift, noise, delay, max(room, RANDOM_ROOM * random), random=random)
 
     @property
     def extra_margin(self) -> float:
@@ -75,7 +81,7 @@ class Uncertainty:
 
     @cached_property
     def is_exact(self) -> bool:
-        return not (self.needs_room or self.delay)
+        return not (self.needs_room or self.delay or self.random)
 
     @cached_property
     def needs_room(self) -> bool:

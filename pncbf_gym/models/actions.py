@@ -27,14 +27,35 @@ class Actions:
     Attributes:
         rounding: The operation of a graph that makes a number one that an env can receive.
         choices: Every action as a row of controls, or None if there is no end of them.
+        scored: For each control, the values to which a policy network gives a score each, of which the highest wins.
+            If there are none, it has one output for each control, which runs from -1 to 1.
     """
 
     rounding = "single"
     choices: Array | None = None
+    scored: tuple[range, ...] = ()
 
     def __init__(self, low: Array, high: Array) -> None:
         self.centre, self.radius = (low + high) / 2, (high - low) / 2
         self.low, self.high = _inward(low, high), _inward(high, low)
+
+    @property
+    def n_outputs(self) -> int:
+        """Those of a new policy network."""
+        return sum(map(len, self.scored)) or len(self.low)
+
+    def from_outputs(self, outputs: Array) -> Array:
+        """The controls (N, n_u), not clipped, for a policy network's outputs. An older one may have no scores."""
+        if outputs.shape[1] == len(self.low):
+            return np.asarray(self.centre + self.radius * outputs)
+        scores = np.split(outputs, np.cumsum([len(values) for values in self.scored[:-1]]), axis=1)
+        return np.asarray(self.low + np.column_stack([part.argmax(axis=1) for part in scores]))
+
+    def outputs_for(self, u: Array, count: int) -> Array:
+        """The other way, for a network with so many outputs."""
+        if count == len(self.low):
+            return np.asarray((u - self.centre) / self.radius)
+        return np.hstack([2.0 * (np.rint(u[:, j, None]) == values) - 1 for j, values in enumerate(self.scored)])
 
     def require(self, u: Array) -> None:
         """Refuse any of an agent's controls (..., n_u) that cannot be taken for an action."""
@@ -91,6 +112,8 @@ class Choices(Actions):
         super().__init__(low, high)
         self._space, self.choices = space, np.array(list(itertools.product(*map(np.arange, low, high + 1))))
         self._ranges, self._scalar = np.array([low, high], int).T.tolist(), isinstance(space, Discrete)
+        if (high - low).max() > 1:  # Left, up and right have no order.
+            self.scored = tuple(range(first, last + 1) for first, last in self._ranges)
         # Masks have an entry for each value of each control. These are the entries that each action needs, (K, n_u).
         self._entries = (self.choices - low + np.cumsum([0, *(high - low + 1)[:-1]])).astype(int)
         self._needs = list(zip(self.choices.astype(int).tolist(), self._entries.tolist(), strict=True))

@@ -15,9 +15,14 @@ from pncbf_gym.compiled.threads import over_rows
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.functions import FunctionTable
 
+DICE = 2**30  # A die is a whole number below this. The steps of an episode or a rollout take successive ones.
+
 
 class CompiledModel(NamedTuple):
-    """A model as kernels take it: its sizes, and the addresses of step(x, u), h(x) and features(x)."""
+    """A model as kernels take it: its sizes, and the addresses of step(x, u), h(x) and features(x).
+
+    `random_step` takes u followed by a die, and is 0 if the model is not random.
+    """
 
     n_x: int
     n_u: int
@@ -26,6 +31,7 @@ class CompiledModel(NamedTuple):
     step: int
     h: int
     features: int
+    random_step: int
 
 
 class Effort(NamedTuple):
@@ -39,6 +45,7 @@ class Effort(NamedTuple):
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
         audit: The microseconds for which a new shield tries its barrier.
         episodes, population: The episodes in one job, and in one generation of an adversary's search.
+        overrules: Whether an action that the QP objects to passes all the same if the shield accepts it.
     """
 
     stage: int
@@ -49,6 +56,7 @@ class Effort(NamedTuple):
     audit: float
     episodes: int
     population: int
+    overrules: bool = False
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
@@ -56,6 +64,8 @@ CHEAP = Effort(
     stage=2**40, rollout=math.inf, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192
 )
 DEAR = Effort(stage=4, rollout=14.0, reuses=True, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
+# The value of a model that is learned is poor where its data are few, and that is where it must go to learn more.
+LEARNED = CHEAP._replace(stretch=1.0, audit=0.0, episodes=128, population=24, overrules=True)
 
 
 class Model(ABC):
@@ -73,7 +83,10 @@ class Model(ABC):
         make_env: Makes an env that the model repeats exactly, with that env's own observations, or None.
         kicks: For each state, the size of a change that leaves any state possible, or 0 if none is known to.
         reports: The names of what a step reports, which ends the state. An env's own state lacks them.
-        rule: `rule(terminated, info)`: the env's own verdict that a step broke a limit, if h is meant to repeat that.
+        hidden: The names of what else a step reads, such as a mass that a reset draws. They come before the reports.
+        rule: `rule(reward, terminated, info)`: the env's own verdict that a step broke a limit, if h is to cover that.
+        random: Whether the next state is. `step` is then a typical one, and `random_step` a sample.
+        env: The env whose observation is the state, and from which the step must be learned, or None.
     """
 
     effort = CHEAP
@@ -85,7 +98,10 @@ class Model(ABC):
     make_env: Callable[[], Any] | None = None
     kicks: Array | float = 0.0
     reports: tuple[str, ...] = ()
-    rule: Callable[[Any, dict[str, Any]], Any] | None = None
+    hidden: tuple[str, ...] = ()
+    rule: Callable[[Any, Any, dict[str, Any]], Any] | None = None
+    random = False
+    env: Any = None
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
         self.functions, self.actions, self.dt = functions, actions, dt
@@ -95,6 +111,18 @@ class Model(ABC):
     @abstractmethod
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
         """The state after holding u for one step."""
+
+    def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
+        """One of the states that may follow, which the `die` picks. It is NaN where the model knows nothing."""
+        return self.step(x, u)
+
+    def scatter(self, x: Array, u: Array) -> Array | float:
+        """A distance from `step` that few random steps exceed, (N, n_x)."""
+        return 0.0
+
+    def residual_inputs(self, x: Sequence[Value], u: Sequence[Value], after: Sequence[Value]) -> list[Value]:
+        """What a learned correction of this model sees, given that its step leads to `after`."""
+        return [*self.features(x), *u, *(new - old for new, old in zip(after, x, strict=True))]
 
     def h(self, x: Sequence[Value]) -> list[Value]:
         return self.functions["h"](x)
@@ -124,6 +152,10 @@ class Model(ABC):
         """The arguments of the `System` that has this model in a saved `frame`, or None if the present one will do."""
         return None
 
+    def framed(self, x: Array, falls: list[int]) -> dict[str, Any] | None:
+        """The frame that an env's first states, and the lengths of its failed episodes, suggest, if it needs one."""
+        return None
+
     def h_error(self) -> Array | float:
         """By how much the model is known to miss each entry of the env's h."""
         return 0.0
@@ -134,6 +166,10 @@ class Model(ABC):
 
     def read_reports(self, get: Callable[[str], Any] | None, info: Mapping[str, Any]) -> Array:
         """The `reports` of an env whose step has returned `info`. `get(name)` gives its attributes, if it can."""
+        return np.empty(0)
+
+    def read_hidden(self, get: Callable[[str], Any]) -> Array:
+        """The `hidden` states of an env, given its attributes."""
         return np.empty(0)
 
     def with_reports(self, own: Array) -> Array:
@@ -151,10 +187,21 @@ class Model(ABC):
         return self.program("step", self.step, self.n_u)
 
     @cached_property
+    def random_stepper(self) -> Program:
+        return self.program("random step", lambda x, row: self.random_step(x, row[:-1], row[-1]), self.n_u + 1)
+
+    def sampled_steps(self, x: Array, u: Array, dice: Array) -> Array:
+        """The next states with these dice, (N,)."""
+        if not self.random:
+            return self.apply(self.stepper, x, u)
+        return self.apply(self.random_stepper, x, np.column_stack([u, dice]))
+
+    @cached_property
     def compiled(self) -> CompiledModel:
         h, features = self.functions["h"].program, self.functions["features"].program
         sizes = self.n_x, self.n_u, h.size, features.size
-        return CompiledModel(*sizes, self.stepper.address, h.address, features.address)
+        random_step = self.random_stepper.address if self.random else 0
+        return CompiledModel(*sizes, self.stepper.address, h.address, features.address, random_step)
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """`over_rows` for a kernel that calls this model."""

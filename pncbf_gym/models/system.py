@@ -16,8 +16,10 @@ from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.checks import checked_box, checked_names, checked_outputs, safe_depths
 from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.equations import Equations
+from pncbf_gym.models.frame import among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import Model
+from pncbf_gym.models.observed import observed_arguments
 from pncbf_gym.models.simulators.model import simulator_arguments
 
 StateFunction = Callable[[Array], Any]
@@ -134,8 +136,11 @@ class System(Transient):
     ) -> "System":
         """The system of an env whose state can be saved and restored. It steps private copies, and never `env`.
 
+        Whatever else a step reads, such as a mass that a reset draws, is found and added to the state. The step may be
+        random.
+
         Args:
-            env: An env or a vector env. Its wrappers are left out.
+            env: An env or a vector env. Wrappers are left out, except your own that change a reset or a step.
             h: `h(x)`, or `h(x, info)` for a limit on what a step reports, as in `info["impact"]`. On a MuJoCo env
                 `info` also has `body`, `site`, `geom`, `sensor` and `contact_force`, which take a name. What h reads
                 then follows x in the system's state. If omitted, the env's own termination rule, where this package
@@ -145,6 +150,20 @@ class System(Transient):
             options: Arguments of `System`. The box, horizon and features come from episodes unless they are given.
         """
         return System(**simulator_arguments(env, h, get_state, set_state, options))
+
+    @staticmethod
+    def from_observations(env: Any, h: StateFunction | None = None, **options: Any) -> "System":
+        """The system of an env that can only be reset and stepped. Its state is the observation.
+
+        It has no model yet. `train` learns one by running `env` itself, and the barrier carries it. This call resets
+        `env` once, to see an observation.
+
+        Args:
+            env: An env, with any wrappers. A vector env or an id gives several, which train faster.
+            h: `h(x)` of the observation, flattened if it is no plain vector. It may be omitted where a barrier ships.
+            options: Arguments of `System`. The box, horizon and features come from episodes unless they are given.
+        """
+        return System(**observed_arguments(env, h, options))
 
     def _probes(self, count: int) -> tuple[Array, Array]:
         """States and controls that are the same every time."""
@@ -193,10 +212,12 @@ class System(Transient):
         # The system as its user wrote it.
         return self._original or self
 
-    def with_model(self, revision: Callable[[Model], Model]) -> "System":
-        # A copy that steps by `revision(the original's model)`.
+    def with_model(self, revision: Callable[[Model], Model], samples: tuple[Array, Array] | None = None) -> "System":
+        # A copy that steps by `revision(the original's model)`, and draws its states and its starts from `samples`.
         copy, original = object.__new__(type(self)), self.uncorrected
         vars(copy).update(Transient.__getstate__(self), _original=original, _new_model=lambda: revision(original.model))
+        if samples is not None:
+            copy._sample, copy._sample_start = map(among, samples)
         return copy
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:

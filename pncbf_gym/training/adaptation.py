@@ -1,5 +1,6 @@
-"""Train for an env that the system only approximates: correct the model, learn a barrier, and try it on the env."""
+"""Train on an env: correct the model, learn a barrier, try it on the env, and learn again from where that led."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,22 +13,45 @@ from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.episodes.agents import HOSTILE, hostile, make_agent
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.running import Agent, Outcome, Policy
-from pncbf_gym.errors import ErrorsTooLarge
+from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
+from pncbf_gym.filtering.uncertainty import RANDOM_ROOM
 from pncbf_gym.models.system import System
-from pncbf_gym.training.identification import Steps, bounded, fit_residual
+from pncbf_gym.training.identification import Steps, bounded, identified, unobserved
 
-# Shares of the env's steps: for exploring, and for each attack.
-_EXPLORING, _ATTACKING = 0.2, 0.4
+# How often the model is fitted again to what an attack reached: one that is rough, and one that began as nothing.
+_LESSONS = {False: 1, True: 4}
+# Shares of the env's steps: for exploring before a single lesson, and for all the attacks if the last shows no leak.
+_EXPLORING, _ATTACKING = 0.2, 0.8
+# In shares of each state's range: how far beyond its data a learned model is believed, to explore and in the end.
+_BOLD, _CAREFUL = 0.25, 0.05
 # The rooms to try on the env, in levels.
 _ROOMS = (0.0, 0.08, 0.15, 0.25)
 # The shares of the errors that the bounds cover: after exploring, where most states are far from any that the filter
 # will allow, and after the first attack.
 _ROUGHLY, _NEARLY_ALL = 0.9, 0.995
+_STARTS = 200  # If a filter vouches for none of so many, the env's resets would be drawn for ever.
 _TURN = 100  # The steps for which one kind of agent drives an env.
 
 
-def _exploring(system: System, policy: Policy, rng: np.random.Generator) -> Agent:
+def _aimless(system: System, rng: np.random.Generator) -> Agent:
+    """Every action in turn, with each env's held for about one step to thirty."""
+    actions, rates = np.empty((0, system.n_u)), np.empty(0)
+
+    def agent(x: Array, step: int) -> Array:
+        nonlocal actions, rates
+        if step % _TURN == 0:
+            actions, rates = np.empty((len(x), system.n_u)), 30 ** -(rng.random(len(x)) ** 2)
+        for row in np.flatnonzero((rng.random(len(x)) < rates) | (step % _TURN == 0)):
+            actions[row] = system.actions.draw(rng)
+        return actions
+
+    return agent
+
+
+def _exploring(system: System, policy: Policy | None, rng: np.random.Generator) -> Agent:
     """The policy, with pushes of every size that are held for a while."""
+    if policy is None:
+        return _aimless(system, rng)
     pushes, sizes = make_agent("erratic", system, rng), np.empty(0)
 
     def agent(x: Array, step: int) -> Array:
@@ -43,6 +67,7 @@ def _exploring(system: System, policy: Policy, rng: np.random.Generator) -> Agen
 def _hostile(barrier: NeuralBarrier, rng: np.random.Generator) -> Agent:
     """Each kind of agent in turn, so that a single env meets them all."""
     turns = [hostile(barrier, rng, first) for first in range(len(HOSTILE))]
+    turns += [_aimless(barrier.system, rng)] * 2 * (barrier.system.model.env is not None)
     return lambda x, step: turns[step // _TURN % len(turns)](x, step % _TURN)
 
 
@@ -50,34 +75,66 @@ def _typical(errors: Array) -> list[float]:
     return np.sqrt((errors**2).mean(axis=0)).tolist()  # type: ignore[no-any-return]
 
 
+def _framed(rough: System, explored: Outcome, steps: Steps) -> System:
+    frame = rough.model.frame or rough.model.framed(steps.x, explored.steps[explored.violated].tolist())
+    return System(**arguments) if frame and (arguments := rough.model.in_frame(frame)) else rough
+
+
+def _warn_of_unobserved(system: System, steps: Steps) -> None:
+    if names := unobserved(system, steps):
+        warnings.warn(
+            f"The state of {system.name} is not enough to predict the next: the step before tells much about how "
+            f"{', '.join(names[:4])} will move. The filter can only take that for chance. Add what is missing, such "
+            "as velocities, or wrap the env in gym.wrappers.FrameStackObservation(env, 2).",
+            PncbfWarning,
+            stacklevel=4,
+        )
+
+
 def adapt(
     real: RealEnv,
-    policy: Policy,
-    learn: Callable[[Residual, NeuralBarrier | None], NeuralBarrier],
+    policy: Policy | None,
+    learn: Callable[[System, Residual, NeuralBarrier | None, bool], NeuralBarrier],
     env_steps: int,
     seed: int,
     say: Callable[[str], None],
 ) -> tuple[NeuralBarrier, list[str]]:
-    """The barrier, and what is wrong with it on the env. `learn(residual, earlier barrier)` trains on the model."""
-    rough, rng, delay = real.system, np.random.default_rng([seed, 0xE27]), real.errors.get("action_delay", 0)
+    """The barrier, and what is wrong with it on the env.
+
+    `learn(system, residual, earlier barrier, whether it is the last)` trains on the model.
+    """
+    rng, delay = np.random.default_rng([seed, 0xE27]), real.errors.get("action_delay", 0)
+    lessons = _LESSONS[real.system.model.env is not None]
+
+    def new_seed() -> int:
+        return int(rng.integers(2**31))
 
     def attack(barrier: NeuralBarrier) -> Outcome:
         agent, safety = _hostile(barrier, rng), real.filtered(barrier)
-        outcome = real.run(agent, int(rng.integers(2**31)), safety, budget=_ATTACKING * env_steps, record=True)
+        if not safety.filter.in_safe_set(barrier.system.sample_start(rng, _STARTS)).any():
+            say("The filter vouches for no start yet, so its backup policy explores without it.")
+            return real.run(_exploring(rough, barrier.backup.act, rng), new_seed(), budget=budget, record=True)
+        outcome = real.run(agent, new_seed(), safety, budget=_ATTACKING * env_steps / (1 + lessons), record=True)
         say(f"On the env, hostile agents broke a limit in {outcome.violated.sum()} of {len(outcome.peak)} episodes.")
         return outcome
 
-    explored = real.run(_exploring(rough, policy, rng), seed, budget=_EXPLORING * env_steps, record=True)
-    steps = Steps(rough, [explored], delay)
-    barrier = learn(bounded(rough, fit_residual(rough, steps, rng), steps, _ROUGHLY), None)
+    agent, budget = _exploring(real.system, policy, rng), _EXPLORING * env_steps / lessons
+    outcomes = [real.run(agent, seed, budget=budget, record=True)]
+    steps = Steps(real.system, outcomes, delay)
+    rough = real.system = _framed(real.system, outcomes[0], steps)
+    residual = identified(rough, steps, _ROUGHLY, _BOLD, rng)
+    _warn_of_unobserved(residual.applied_to(rough), steps)
+    barrier = learn(rough, residual, None, False)
     try:
-        # The filter takes the env to the edge of its safe set, which is where the model must be right.
-        steps = Steps(rough, [explored, attack(barrier)], delay)
-        residual = bounded(rough, fit_residual(rough, steps, rng), steps, _NEARLY_ALL)
-        barrier = learn(residual, barrier)
-        for room in _ROOMS:
+        for left in reversed(range(lessons)):
+            # The filter takes the env to the edge of its safe set, which is where the model must be right.
+            outcomes.append(attack(barrier))
+            steps = Steps(rough, outcomes, delay)
+            residual = identified(rough, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
+            barrier = learn(rough, residual, barrier, not left)
+        for room in sorted({max(room, RANDOM_ROOM * barrier.system.model.random) for room in _ROOMS}):
             outcome = attack(revised(barrier, residual=replace(residual, room=room)))
-            seen = bounded(rough, residual.networks, steps := Steps(rough, [outcome], delay), 1.0)
+            seen = bounded(rough, residual, steps := Steps(rough, [outcome], delay), 1.0)
             drift, noise = np.maximum([residual.drift, residual.noise], [seen.drift, seen.noise]).tolist()
             residual = replace(residual, drift=drift, noise=noise, room=room)
             if not (leaks := outcome.violated.sum()):
@@ -90,7 +147,7 @@ def adapt(
         problems, room = [f"cannot be used on the env. {error.cause}."], 0.0
 
     report: dict[str, Any] = {
-        "error_before": _typical(steps.errors(rough)),
+        "error_before": _typical(steps.errors(Residual((), [], []).applied_to(rough))),
         "error_after": _typical(steps.errors(barrier.system)),
         "room": room,
         "steps": real.steps,
@@ -100,7 +157,7 @@ def adapt(
     say("One-step error, before and after: " + ", ".join(f"{name} {a:.2g} to {b:.2g}" for name, a, b in errors))
     say(f"The room is {room:.2g}. This took {real.steps} steps of the env, of which {real.violations} broke a limit.")
     remedy = (
-        " Too much of the model's error is left. Raise env_steps, check that read_state gives the whole state, or "
+        " Too much of the model's error is left. Raise env_steps, check that the filter reads the whole state, or "
         "declare any delay as the env's action_delay."
     )
     return revised(barrier, report=barrier.report | {"env": report}), [problem + remedy for problem in problems]

@@ -97,9 +97,11 @@ def _affordable_margin(barrier: NeuralBarrier, least: float, most: float, x: Arr
     return margin
 
 
-def calibrate(context: Context, barrier: NeuralBarrier) -> tuple[NeuralBarrier, list[dict[str, float]]]:
+def calibrate(
+    context: Context, barrier: NeuralBarrier, tunes: bool = True
+) -> tuple[NeuralBarrier, list[dict[str, float]]]:
     """The barrier with its settings chosen, and the pairs of alpha and margin that were tried without the shield."""
-    rng, tried = context.rng, _candidates(context, barrier)
+    rng, tried = context.rng, _candidates(context, barrier) if tunes else []
     best = _best(tried or [Candidate(barrier.alpha, barrier.margin, 0.0, 0.0)])
     x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
     depth = needed_depth(barrier, stretched(context.system, x, rng), context.pushes)

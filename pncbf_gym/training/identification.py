@@ -1,27 +1,41 @@
-"""Fit the residual of a rough model to an env's episodes, and bound the error that is left."""
+"""Fit the residual of a model to an env's episodes, and describe the error that is left."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.residual import Residual
-from pncbf_gym.compiled.elementary import clip
+from pncbf_gym.barriers.residual import Corrected, Experience, Residual
+from pncbf_gym.compiled.elementary import clip, exp, minimum, where
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.error_bounds import split_errors, windows
 from pncbf_gym.models.angles import model_errors
+from pncbf_gym.models.comparison import TOLERANCE
 from pncbf_gym.models.system import System
 from pncbf_gym.training.learner import Learner, random_network
 
-_HIDDEN, _UPDATES, _BATCH = (32, 32), 2500, 512
+# For a residual, and for one that is the whole model: the network, and its least updates. It gets one for so many steps
+# if that is more. With many more it would learn their random errors by heart.
+_NETWORKS, _STEPS_PER_UPDATE, _BATCH = {False: ((32, 32), 2500), True: ((64, 64, 64), 500)}, 10, 512
+_SMALLEST = -7.0  # The logarithm of the least size of an error, in the spread of all that the linear map leaves.
+_SIZE_WEIGHT, _FLAG_WEIGHT = 0.05, 4.0  # In the loss, against 1 for a mean.
 _FEWEST_STEPS = 50
 # The linear map is fitted to sums over so many steps, in which the noise of all readings but two cancels.
 _WINDOW = 4
 # Steps are held out in long runs. A wind that lasts an episode would be learned from a step's neighbours.
 _FOLDS = 5
+# Errors are random if their sums over m steps spread as far as those of independent ones do, within this factor. A
+# drift's spread √m times further, and those of a reading's noise √m times less.
+_AS_IF_INDEPENDENT = 1.8
+# The errors that are kept for replay, and the largest, in their sizes. A larger one is of a size that was misjudged.
+_REPLAYED, _LARGEST = 4096, 6.0
+_KEPT_STATES, _KEPT_STARTS = 2048, 256
+# The observation is not enough if the step before explains this share of an error, which is that share of the motion.
+_EXPLAINED, _OF_MOTION = 0.75, 0.25
 
 
 class Steps:
@@ -36,6 +50,7 @@ class Steps:
                 u = np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]])
                 parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, len(parts))))
         self.x, self.u, self.after, self.episode = map(np.concatenate, zip(*parts, strict=True))
+        self.held_out = np.concatenate(np.array_split(np.arange(len(self.x)), 8 * _FOLDS)[::_FOLDS])
         if len(self.x) < _FEWEST_STEPS:
             raise InputError(
                 f"Only {len(self.x)} of the env's steps stayed within the limits of {system.name}, too few to learn "
@@ -77,43 +92,139 @@ def _sparse_fit(inputs: Array, wanted: Array) -> Array:
     return fit(unseen.sum(axis=0)[None], used)[0, :-1]
 
 
-def _squared_error(outputs: list[Value], wanted: list[Value]) -> list[Value]:
-    return [clip(y - goal, -3.0, 3.0) for y, goal in zip(outputs, wanted, strict=True)]
+def _surprise(outputs: list[Value], facts: list[Value]) -> list[Value]:
+    """The outputs are each mean, then the logarithm of each error's size. So a rough patch spoils no smooth one.
+
+    The facts are each target, then whether it is a flag. A flag's output is the logarithm of its odds.
+    """
+    count, means, sizes = len(outputs) // 2, [], []
+    for y, log, goal, flag in zip(outputs, outputs[count:], facts, facts[count:], strict=False):
+        z = (y - goal) / exp(clip(log, _SMALLEST, 5.0))
+        means.append(where(flag > 0, _FLAG_WEIGHT * (1 / (1 + exp(clip(-y, -30.0, 30.0))) - goal), clip(z, -2.0, 2.0)))
+        sizes.append(_SIZE_WEIGHT * (1 - flag) * where(log < _SMALLEST, -1.0, 1 - minimum(z * z, _LARGEST**2)))
+    return [*means, *sizes]
 
 
-def _in_own_units(layers: list[Any], centre: Array, spread: Array, sizes: Array, bounds: Array | None) -> Network:
+def _flags(rough: System, steps: Steps) -> Array:
+    """The observations that are 0 or 1, such as a contact."""
+    x = np.concatenate([steps.x, steps.after])
+    return np.asarray(np.isin(x, (0, 1)).all(axis=0) & (np.ptp(x, axis=0) > 0) & (rough.model.env is not None))
+
+
+def _in_own_units(
+    layers: list[Any], centre: Array, spread: Array, factors: Array, shifts: Any, bounds: Array | None
+) -> Network:
     """The network of raw inputs and outputs, given one that was fitted to scaled ones."""
     layers[0] = layers[0][0] / spread, layers[0][1] - layers[0][0] @ (centre / spread)
-    layers[-1] = sizes[:, None] * layers[-1][0], sizes * layers[-1][1]
+    layers[-1] = factors[:, None] * layers[-1][0], factors * layers[-1][1] + shifts
     return Network(layers, "silu", bounds)
 
 
-def fit_residual(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, ...]:
-    """A linear map, which extrapolates, and a small network for the rest if that helps on unseen steps."""
-    errors = steps.errors(rough)
-    inputs = np.hstack([rough.features(steps.x), steps.u, rough.step_rows(steps.x, steps.u) - steps.x])
+def _corrected(rough: System, *networks: Network) -> System:
+    return Residual(networks, [], []).applied_to(rough)
+
+
+def _error_sizes(corrected: System, steps: Steps) -> Array:
+    assert isinstance(corrected.model, Corrected)
+    return corrected.model.sizes(steps.x, steps.u)
+
+
+def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, Network]:
+    """A linear map, which extrapolates, and a network for the rest and for the sizes of the errors."""
+    model, (hidden, updates) = rough.model, _NETWORKS[rough.model.env is not None]
+    program = model.program("residual inputs", lambda x, u: model.residual_inputs(x, u, model.step(x, u)), rough.n_u)
+    inputs, errors = model.apply(program, steps.x, steps.u), steps.errors(_corrected(rough))
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
     spread = np.where(spread > 1e-6 * np.abs(centre), spread, np.inf)
     scaled = np.column_stack([(inputs - centre) / spread, np.ones(len(inputs))])
     weights = np.column_stack([_sparse_fit(steps.sums(scaled, _WINDOW), y) for y in steps.sums(errors, _WINDOW).T])
-    linear = _in_own_units([(weights[:-1].T, weights[-1])], centre, spread, np.ones(rough.n_x), None)
+    for i in np.flatnonzero(flags := _flags(rough, steps)):  # A flag goes to 1/2 plus its log odds, and is rounded.
+        weights[:, i], weights[i, i], weights[-1, i] = 0, -inputs[:, i].std(), 0.5 - centre[i]
+    linear = _in_own_units([(weights[:-1].T, weights[-1])], centre, spread, np.ones(rough.n_x), 0.0, None)
 
-    rest = errors - scaled @ weights
-    sizes, blocks = rest.std(axis=0) + 1e-300, np.array_split(np.arange(len(rest)), 3 * _FOLDS)
-    held_out = np.concatenate(blocks[::_FOLDS])
-    learner = Learner(random_network(rng, (inputs.shape[1], *_HIDDEN, rough.n_x), "silu"), 5e-3, _UPDATES)
-    examples, seen = learner.examples(scaled[:, :-1], rest / sizes), np.delete(np.arange(len(rest)), held_out)
-    for _ in range(_UPDATES):
-        learner.descend(learner.gradients(_squared_error, examples, rng.choice(seen, _BATCH)))
+    rest, updates = errors - scaled @ weights, max(updates, len(errors) // _STEPS_PER_UPDATE)
+    sizes, seen = np.where(flags, 1.0, rest.std(axis=0) + 1e-30), np.delete(np.arange(len(rest)), steps.held_out)
+    learner = Learner(random_network(rng, (inputs.shape[1], *hidden, 2 * rough.n_x), "silu"), 5e-3, updates)
+    examples = learner.examples(
+        scaled[:, :-1], np.hstack([np.where(flags, steps.after, rest / sizes), flags + 0 * rest])
+    )
+    for _ in range(updates):
+        learner.descend(learner.gradients(_surprise, examples, rng.choice(seen, _BATCH)))
     layers, bounds = learner.network().layers, np.array([inputs.min(axis=0), inputs.max(axis=0)])
-    both = Residual((linear, _in_own_units(list(layers), centre, spread, sizes, bounds)), [], [])
-    helped = steps.errors(both.applied_to(rough))[held_out].std(axis=0) < 0.9 * rest[held_out].std(axis=0)
-    return (linear, _in_own_units(list(layers), centre, spread, sizes * helped, bounds)) if helped.any() else (linear,)
+
+    def network(used: Array) -> Network:
+        factors, shifts = np.append(sizes * (used | flags), ~flags), np.append(0 * sizes, np.log(sizes))
+        return _in_own_units(list(layers), centre, spread, factors, shifts, bounds)
+
+    # A mean is used where it helps on unseen steps. Errors count in their own sizes, so a contact's drown no others.
+    system = _corrected(rough, linear, network(np.ones(rough.n_x, bool)))
+    units = _error_sizes(system, steps)
+    before, after = (np.abs(each / units)[steps.held_out].clip(0, _LARGEST) for each in (rest, steps.errors(system)))
+    return linear, network(after.mean(axis=0) < 0.9 * before.mean(axis=0))
 
 
-def bounded(rough: System, networks: tuple[Network, ...], steps: Steps, share: float) -> Residual:
-    """The residual with bounds that cover this `share` of the errors that it leaves in `steps`."""
-    errors = steps.errors(Residual(networks, [], []).applied_to(rough))
+def _without_sizes(network: Network) -> tuple[Network, ...]:
+    """The network's means alone, or nothing if they are all zero."""
+    *layers, (weight, bias) = network.layers
+    last = weight[: len(bias) // 2], bias[: len(bias) // 2]
+    return (Network([*layers, last], network.activation, network.bounds),) if last[0].any() else ()
+
+
+def _experience(steps: Steps, flags: Array, reach: float, rng: np.random.Generator) -> Experience:
+    """A state that only ever moves one way, such as the time, is not fenced: no policy could keep it in."""
+    x, moves = np.concatenate([steps.x, steps.after]), steps.after - steps.x
+    low, high, open_ended = x.min(axis=0), x.max(axis=0), np.array([[-np.inf], [np.inf]])
+    fence = np.where((moves > 0).any(axis=0) & (moves < 0).any(axis=0), [low, high], open_ended)
+    levels = np.where(flags | ((x == np.rint(x)).all(axis=0) & (fence[0] > -np.inf)), [low, high], open_ended)
+    starts = steps.x[np.flatnonzero(np.diff(steps.episode, prepend=-1))]
+    kept = rng.permutation(steps.x)[:_KEPT_STATES], rng.permutation(starts)[:_KEPT_STARTS]
+    arrays = *kept, fence + np.outer([-reach, reach], high - low), levels
+    return Experience(*(rows.astype(np.float32).astype(float) for rows in arrays))  # As its file will have them.
+
+
+def bounded(rough: System, residual: Residual, steps: Steps, share: float) -> Residual:
+    """The residual with bounds that cover this `share` of the errors in `steps`, other than the random ones."""
+    errors = steps.errors(residual.applied_to(rough))
+    if residual.errors is not None:
+        errors[:, residual.errors.any(axis=0)] = 0
     sums = [np.abs(steps.sums(errors, width)) for width in windows(rough)]
     _, drift, noise = split_errors(rough, np.quantile(sums, share, axis=1), int(np.bincount(steps.episode).max()))
-    return Residual(networks, drift.tolist(), noise.tolist())
+    return replace(residual, drift=drift.tolist(), noise=noise.tolist())
+
+
+def identified(rough: System, steps: Steps, share: float, reach: float, rng: np.random.Generator) -> Residual:
+    """The residual, with a record of its random errors and bounds on this `share` of the others.
+
+    A model that is all residual has only random ones, since its slopes could not steer the shield's adversary. It
+    holds for this share of each state's range, its `reach`, beyond its data.
+    """
+    linear, network = _fit(rough, steps, rng)
+    system = _corrected(rough, linear, network)
+    errors, width, flags = steps.errors(system), windows(rough)[2], _flags(rough, steps)
+    if rough.model.env is not None:
+        random, experience = np.ones(rough.n_x, bool), _experience(steps, flags, reach, rng)
+    else:
+        as_if = np.sqrt(steps.sums(errors**2, width).mean(axis=0)) + 1e-300
+        growth = np.sqrt((steps.sums(errors, width) ** 2).mean(axis=0)) / as_if
+        random, experience = (growth < _AS_IF_INDEPENDENT) & (growth > 1 / _AS_IF_INDEPENDENT), None
+        random &= errors.std(axis=0) > TOLERANCE * rough.state_scale
+    if not random.any():
+        return bounded(rough, Residual((linear, *_without_sizes(network)), [], []), steps, share)
+    runs = np.array_split(steps.held_out, -(-len(steps.held_out) // rough.horizon))
+    rows = np.concatenate([runs[index] for index in rng.permutation(len(runs))])[:_REPLAYED]
+    table = (random * errors / _error_sizes(system, steps))[rows].clip(-_LARGEST, _LARGEST)
+    table[:, flags] = rng.logistic(size=(len(table), flags.sum())).clip(-_LARGEST, _LARGEST)
+    return bounded(rough, Residual((linear, network), [], [], 0.0, table.astype(np.float32), experience), steps, share)
+
+
+def unobserved(system: System, steps: Steps) -> list[str]:
+    """The states whose motion the model misses, and the step before would have foretold."""
+    errors, moves = steps.errors(system), steps.after - steps.x
+    rows = 1 + np.flatnonzero(np.diff(steps.episode) == 0)
+    earlier = np.column_stack([moves[rows - 1], steps.u[rows - 1], errors[rows - 1], np.ones(len(rows))])
+    if len(rows) < 10 * earlier.shape[1]:
+        return []
+    left = errors[rows] - earlier @ np.linalg.lstsq(earlier, errors[rows], rcond=None)[0]
+    missed = errors[rows].var(axis=0)
+    lacking = (left.var(axis=0) < (1 - _EXPLAINED) * missed) & (missed > _OF_MOTION * moves.var(axis=0))
+    return [system.state_names[i] for i in np.flatnonzero(lacking & (missed > (TOLERANCE * system.state_scale) ** 2))]

@@ -38,7 +38,7 @@ _FIRST_RATE, _FIRST_MARGIN = 12, 0.05
 
 @dataclass(frozen=True)
 class Run:
-    """The arguments of `train`, checked. `failures` are states (N, n_x)."""
+    """The arguments of `train`, checked. `failures` are states (N, n_x). An `interim` barrier is not tuned or tried."""
 
     system: System
     improver: Improver
@@ -53,6 +53,7 @@ class Run:
     checkpoint: Checkpoint
     envs: VectorEnv | None = None
     residual: Residual | None = None
+    interim: bool = False
 
     def say(self, line: str) -> None:
         if self.progress:
@@ -90,7 +91,9 @@ class Run:
 
     def _finish(self, context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
         began = time.perf_counter()
-        barrier, tuning = calibrate(context, barrier)
+        barrier, tuning = calibrate(context, barrier, tunes=not self.interim)
+        if self.interim:
+            return barrier
         verdict = trial(context, self.improver, barrier, tuning)
         seconds = sum(metrics["seconds"] for metrics in barrier.report["rounds"]) + time.perf_counter() - began
         on, off = ("alpha {:.3g}, margin {:.3g}".format(*barrier.tuning(shield)) for shield in (True, False))
@@ -128,7 +131,7 @@ def untrained(context: Context) -> Record:
     return Record(
         Identity.of(system),
         value=random_network(rng, (system.n_features, *settings.hidden, system.n_h), settings.activation, -2.0),
-        backup=random_network(rng, (system.n_features, *settings.backup_hidden, system.n_u), "relu"),
+        backup=random_network(rng, (system.n_features, *settings.backup_hidden, system.actions.n_outputs), "relu"),
         h_scale=system.h_scale.tolist(),
         alpha=alpha,
         margin=_FIRST_MARGIN,

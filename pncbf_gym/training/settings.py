@@ -57,7 +57,8 @@ class Settings:
     def for_system(cls, system: System, **overrides: Any) -> "Settings":
         """Defaults for the system's size, then what it declares, then `overrides`."""
         table = _SMOOTH if system.model.smooth else _NOT_SMOOTH
-        column = (system.n_x > 2) + (system.n_x > 6)
+        size = system.n_x - len(system.model.hidden)
+        column = (size > 2) + (size > 6)
         chosen = {key: values[column] for key, values in table.items()} | system.training | overrides
         for key in chosen:
             require_choice("training setting", key, [item.name for item in fields(cls)])

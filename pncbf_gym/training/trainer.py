@@ -45,7 +45,7 @@ def train(
 
     Args:
         env: An env id, an env or a `System`; or a vector env, through which the episodes are then collected. A
-            simulator's episodes are collected from private copies.
+            simulator's episodes are collected from private copies, and a system from observations runs its env.
         seed: The same seed and settings give the same barrier on the same machine.
         policy: The first policy: a function of the state, an SB3 model or its file. The system's if omitted.
         vec_normalize: The model's `VecNormalize` or its file, if the model does not carry it.
@@ -74,6 +74,8 @@ def train(
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
+    if real is None and system.model.env is not None:
+        real = envs_for(None, env, system)
     chosen = Settings.for_system(system, **settings)
     seed = require_count("seed", seed, least=0)
     checkpoint = Checkpoint(output)
@@ -82,6 +84,8 @@ def train(
     if initial is not None:
         initial = initial.bound_to(system) if isinstance(initial, NeuralBarrier) else load_barrier(initial, system)
         system = initial.system.uncorrected
+        if real is not None:
+            real.system = system
     improver = BY_GRADIENTS if system.model.smooth else BY_SEARCH
     if policy is not None or vec_normalize is not None:
         acts_on = real or envs_for(policy, given, system)
@@ -96,16 +100,12 @@ def train(
         system, improver, chosen, seed, policy, initial, states, checked_device(device), progress, on_round, checkpoint
     )
 
-    def learn(residual: Residual, earlier: NeuralBarrier | None) -> NeuralBarrier:
-        # The first barrier only has to take the env to the states that matter.
-        light = replace(
-            chosen,
-            final_updates=-(-chosen.final_updates // 4),
-            final_passes=1,
-            polish_rounds=min(chosen.polish_rounds, 2),
-        )
-        changes: dict[str, Any] = {"settings": light} if earlier is None else {"initial": earlier}
-        return replace(run, residual=residual, checkpoint=Checkpoint(None), **changes).learn()
+    def learn(rough: System, residual: Residual, earlier: NeuralBarrier | None, last: bool) -> NeuralBarrier:
+        # An earlier barrier only has to take the env to the states that matter.
+        quarters = {key: -(-getattr(chosen, key) // 4) for key in ("final_updates", "value_steps")}
+        light = replace(chosen, final_passes=1, polish_rounds=min(chosen.polish_rounds, 2), **quarters)
+        changes: dict[str, Any] = {"settings": chosen if last else light, "interim": not last, "residual": residual}
+        return replace(run, system=rough, initial=earlier or initial, checkpoint=Checkpoint(None), **changes).learn()
 
     with single_threaded_algebra():
         if real is not None:

@@ -99,11 +99,12 @@ def _poor_at_resets(context: Context, improver: Improver, safety: SafetyFilter, 
 
 
 def _leaking(barrier: NeuralBarrier, leaks: int, episodes: int) -> str:
-    cause = (
-        "The shield tries only some disturbances. Train with a larger disturbance than the one that you expect."
-        if barrier.disturbance
-        else "Some danger builds up for longer than the shield looks ahead. Give the system a longer horizon."
-    )
+    if barrier.system.model.random:
+        cause = "Its steps are random, so it has a failure rate, which verify bounds. A larger margin lowers that."
+    elif barrier.disturbance:
+        cause = "The shield tries only some disturbances. Train with a larger disturbance than the one that you expect."
+    else:
+        cause = "Some danger builds up for longer than the shield looks ahead. Give the system a longer horizon."
     return f"let hostile agents break a limit in {leaks} of {episodes} episodes, with the shield on. {cause}"
 
 

@@ -18,7 +18,7 @@ from pncbf_gym.inputs import require_number
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
 from pncbf_gym.wrappers.mismatch import refuse_other_steps
-from pncbf_gym.wrappers.reader import Reached, StateReader, is_native_cart_pole
+from pncbf_gym.wrappers.reader import Reached, is_native_cart_pole, reader_for
 
 # Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
 TOTALS = ("episode_steps", "episode_interventions", "episode_correction", "episode_violations")
@@ -50,7 +50,7 @@ class FilterShell:
         system = require_system(env, own if system is None else system)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
         self.filter = SafetyFilter(system=system, **filter_options, **declared_errors(env) | told)
-        self._system, self._read = self.filter.system, StateReader(env, system, read_state)
+        self._system, self._read = self.filter.system, reader_for(env, system, read_state)
         # This package's envs report h at the true state, where the filter may have only a noisy one.
         self._reports_h = (
             self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))

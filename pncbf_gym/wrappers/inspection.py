@@ -6,7 +6,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorActionWrapper, VectorEnv
+from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper
 
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system, known_system
@@ -28,26 +28,37 @@ _NOT_INSIDE = {
     ),
     "DictInfoToList": "turns the info, to which the filter adds its keys, into a list",
 }
+# Where the state is the observation.
+_CHANGES_STATE = dict.fromkeys(
+    (gym.ObservationWrapper.__name__, VectorObservationWrapper.__name__, "FrameStackObservation"),
+    "changes the observation, which is the filter's state",
+)
 
 
-def _require_plain_steps(env: Any) -> None:
-    kinds = [type(layer) for layer in layers(env)] + (sub_envs(env).wrapper_types if isinstance(env, VectorEnv) else [])
-    for kind in kinds:
-        for base in kind.__mro__:
-            if base.__name__ in _NOT_INSIDE:
-                fault = f"{kind.__name__} {_NOT_INSIDE[base.__name__]}"
+def wrapper_types(env: Any) -> list[type]:
+    return [*map(type, layers(env)), *(sub_envs(env).wrapper_types if isinstance(env, VectorEnv) else ())]
+
+
+def _require_plain_steps(env: Any, learned_from: Any) -> None:
+    """A model that is learned from an env has that env's own wrappers in it, but none of a vector env."""
+    learned = set() if learned_from is None else set(wrapper_types(learned_from))
+    faults = _NOT_INSIDE if learned_from is None else _NOT_INSIDE | _CHANGES_STATE
+    for kind in wrapper_types(env):
+        for base in kind.__mro__ if kind not in learned or issubclass(kind, VectorEnv) else ():
+            if base.__name__ in faults:
+                fault = f"{kind.__name__} {faults[base.__name__]}"
                 raise InputError(f"{fault}. Put the filter on first, and that wrapper outside it.")
 
 
 def require_system(env: Any, system: System | None) -> System:
     """`system`, or the env's own, once it is known that each action reaches the env as one step of its controls."""
-    _require_plain_steps(env)
     if system is None:
         system = find_system(env) or known_system(env)
+    _require_plain_steps(env, system.model.env if isinstance(system, System) else None)
     if not isinstance(system, System):
         raise InputError(
-            f"{env.unwrapped} has no System. Describe it with pncbf_gym.System, or System.from_env(env, h), and pass "
-            "system=."
+            f"{env.unwrapped} has no System. Describe it with pncbf_gym.System, System.from_env(env, h) or "
+            "System.from_observations(env, h), and pass system=."
         )
     system.actions.require_space(
         env.single_action_space if isinstance(env, VectorEnv) else env.action_space, system.name

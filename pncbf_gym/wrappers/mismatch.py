@@ -15,9 +15,10 @@ from pncbf_gym.models.comparison import SAME
 from pncbf_gym.models.simulators.survey import random_controls
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.inspection import require_system
-from pncbf_gym.wrappers.reader import StateReader, StateSource
+from pncbf_gym.wrappers.reader import StateSource, reader_for
 
 _MOST_REPEATS = 64
+_BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
 _LONGEST_EPISODE = 50  # So that there are many resets.
 
 
@@ -78,9 +79,9 @@ def compare_model(
     if hasattr(env, "num_envs"):
         raise InputError("compare_model takes a single env. Pass one from gym.make.")
     system, count = require_system(env, system), require_count("steps", steps)
-    read, rng, seen, overruled = StateReader(env, system, read_state), np.random.default_rng(seed), list[Any](), 0
+    read, rng, seen, overruled = reader_for(env, system, read_state), np.random.default_rng(seed), list[Any](), 0
     while len(seen) < count:
-        env.reset(seed=None if seen else seed)
+        read.saw(env.reset(seed=None if seen else seed)[0])
         for wanted in islice(random_controls(system.actions, rng), min(_LONGEST_EPISODE, count - len(seen))):
             before, action = read().copy(), system.actions.for_env(wanted, env.action_space.dtype)
             if (allowed := read.allowed()) is not None:
@@ -93,7 +94,10 @@ def compare_model(
                 break
     x, u, after = map(np.array, zip(*seen, strict=True))
     errors = model_errors(system, x, u, system.step_rows(x, u), after)
-    h_errors, sizes = system.comparison.h_errors(after, errors), np.abs(errors)
+    sizes, scatter = np.abs(errors), system.model.scatter(x, u)
+    if system.model.random:
+        errors = (errors - errors.clip(-scatter, scatter)) * ((sizes > scatter).mean(axis=0) > _BY_CHANCE)
+    h_errors = system.comparison.h_errors(after, errors)
     system.model.functions.warn_of_changes()
     matches = bool(system.comparison.excess(errors, h_errors).max() <= 1 and not overruled)
     return ModelComparison(

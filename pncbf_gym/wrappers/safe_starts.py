@@ -16,12 +16,12 @@ from pncbf_gym.envs.sub_envs import layers
 class SafeStarts(VectorWrapper):
     """Sits right on the unwrapped env, under any other wrappers, so that those never see a rejected start.
 
-    `rejected(mask, attempts)` returns which of the envs `mask` must start again. `restarted(ended)` returns which have
-    restarted in a step in which the envs `ended` ended, or None.
+    `rejected(observations, mask, attempts)` returns which of the envs `mask` must start again. `restarted(ended)`
+    returns which have restarted in a step in which the envs `ended` ended, or None.
     """
 
     def __init__(
-        self, outer: VectorEnv, rejected: Callable[[Array, int], Array], restarted: Callable[[Array], Array | None]
+        self, outer: VectorEnv, rejected: Callable[..., Array], restarted: Callable[[Array], Array | None]
     ) -> None:
         super().__init__(outer.unwrapped)
         self._outer, self._rejected, self._restarted = outer, rejected, restarted
@@ -55,7 +55,7 @@ class SafeStarts(VectorWrapper):
 
     def _redraw(self, mask: Array, observations: Any, info: dict[str, Any], options: dict[str, Any]) -> Any:
         attempts = 1
-        while (mask := self._rejected(mask, attempts)).any():
+        while (mask := self._rejected(observations, mask, attempts)).any():
             fresh, update = self.env.reset(options=options | {"reset_mask": mask.copy()})
             observations, attempts = self._merged(observations, fresh, mask), attempts + 1
             merge_rows(info, update, mask)

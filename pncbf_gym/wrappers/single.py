@@ -85,6 +85,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         self._session.restart()
         for attempt in range(RESET_ATTEMPTS):
             observation, info = self.env.reset(seed=None if attempt else seed, options=options)
+            self._read.saw(observation)
             value, vouched = self._session.core.assess(self._read())
             if vouched[0] or chosen or not self._safe_starts:
                 break

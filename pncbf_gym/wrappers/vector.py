@@ -82,7 +82,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         self._session.forget()
         self._assessed[0][:] = np.nan
 
-    def _rejected(self, mask: Array, attempts: int) -> Array:
+    def _rejected(self, observations: Any, mask: Array, attempts: int) -> Array:
+        self._read.saw(observations)
         if attempts == WIDENED_ATTEMPTS:
             self._forget()
         rejected = mask & ~self._assess(mask)[1] & self._safe_starts
@@ -109,6 +110,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             self._forget()
         with self._starts.in_place() as env:
             observations, info = env.reset(seed=seed, options=options and dict(options))
+        self._read.saw(observations)
         self._begin(mask, report)
         self._after_reset()
         self._ended = self._ended & ~mask

@@ -25,7 +25,7 @@ from pncbf_gym import (
 )
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.cli import main
-from pncbf_gym.models.simulators.known import CHEETAH_ID
+from pncbf_gym.models.known import CHEETAH_ID
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
 
 FALLING = ["CartPole-v1", "InvertedPendulum-v5", "InvertedDoublePendulum-v5", "Hopper-v5"]

@@ -1,6 +1,7 @@
 """`System.from_env` on real simulators and on envs as users write them."""
 
 import pickle
+import random
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -10,8 +11,8 @@ import numpy as np
 import pytest
 
 from pncbf_gym import InputError, ModelError, PncbfWarning, System, compare_model
+from pncbf_gym.models.known import CHEETAH_ID
 from pncbf_gym.models.model import DEAR
-from pncbf_gym.models.simulators.known import CHEETAH_ID
 
 
 class Boat(gym.Env):
@@ -165,6 +166,12 @@ def locked():
     return env
 
 
+class Untamed(Boat):
+    def step(self, action):
+        self.speed += 0.1 * random.SystemRandom().random()
+        return super().step(action)
+
+
 OWN = {"get_state": save, "set_state": restore}
 
 
@@ -173,8 +180,7 @@ OWN = {"get_state": save, "set_state": restore}
     [
         (Boat, banks, {}, "no attribute `state`. Pass get_state"),
         (Boat, banks, {"get_state": save}, "Pass both"),
-        (lambda: Boat(current=0.5), banks, OWN, r"does not repeat it.*lacks env\.current\. "),
-        (lambda: Boat(gusts=0.5), banks, OWN, "Its step is random"),
+        (Untamed, banks, OWN, r"does not repeat it.*from_observations"),
         (Boat, banks, OWN | {"get_state": lambda env: (0.0, 0.0)}, "does not change"),
         (Boat, banks, OWN | {"set_state": lambda state: None}, "set_state must take"),
         (Boat, lambda x, info: info["speed"], OWN, "no number that the env's step reports. It has 'wake'"),
@@ -182,7 +188,7 @@ OWN = {"get_state": save, "set_state": restore}
         (Boat, lambda x: x[7], OWN, r"h raised IndexError.*shape \(3,\)"),
         (Boat, None, OWN, "Pass h"),
         (Boat, banks, OWN | {"control_limits": (0, 1)}, "no option 'control_limits'"),
-        (locked, banks, OWN, "cannot be copied, because of its attribute 'lock'"),
+        (locked, banks, OWN, "cannot be copied, because of its attribute 'lock'.*from_observations"),
         (lambda: "Hopper-v5", banks, {}, "gym.make"),
     ],
 )
@@ -241,31 +247,10 @@ def test_reports_are_compared_on_the_scale_of_h_over_many_resets(wander):
     def h(x, info):
         return 1 - info["dist"], -x[0] - 30
 
-    with pytest.raises(InputError, match=r"dist is off.*lacks env\.buoy"):
-        System.from_env(Buoyed(wander), h)
+    assert compare_model(Buoyed(wander), System.from_env(Buoyed(wander), h), steps=200).matches
     system = System.from_env(Buoyed(0), h)
     assert compare_model(Buoyed(0), system, steps=200).matches
     assert "does NOT match" in str(compare_model(Buoyed(wander), system, steps=200))
-
-
-class Gusty(Boat):
-    get_state, set_state = save, restore
-
-    def __init__(self, rate, draw):
-        super().__init__()
-        self.rate, self.draw, self.weather = rate, draw, np.random.default_rng(0)
-
-    def step(self, action):
-        self.speed += 0.3 * (self.draw(self) < self.rate)
-        return super().step(action)
-
-
-@pytest.mark.parametrize("draw", [lambda env: env.np_random.random(), lambda env: env.weather.random()])
-def test_a_rare_gust_is_seen_as_random_and_one_too_rare_to_see_is_warned_of(draw):
-    with pytest.raises(InputError, match="Its step is random"):
-        System.from_env(Gusty(1 / 500, draw), banks)
-    with pytest.warns(PncbfWarning, match="draws random numbers"):
-        System.from_env(Gusty(0, draw), banks)
 
 
 def test_an_entry_of_h_that_never_changes_is_warned_of():

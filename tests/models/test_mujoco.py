@@ -101,9 +101,10 @@ def test_a_report_that_was_constant_in_the_survey_is_still_the_envs():
     assert system.step([*x, 0], [3])[-1] > 50
 
 
-def test_a_body_that_each_reset_moves_a_little_is_refused(tmp_path):
-    with pytest.raises(InputError, match=r"body hazard 0 is off.*lacks env\.data"):
-        System.from_env(Ball(tmp_path, hazard_moves=0.05), lambda x, info: x[0] - info.body("hazard")[0])
+def test_a_body_that_each_reset_moves_a_little_moves_in_the_copy_too(tmp_path):
+    system = System.from_env(Ball(tmp_path, hazard_moves=0.05), lambda x, info: x[0] - info.body("hazard")[0])
+    assert "data.mocap_pos" in system.state_names
+    assert compare_model(Ball(tmp_path, hazard_moves=0.05), system, steps=100, seed=9).matches
 
 
 @pytest.mark.parametrize("way", ["method", "data", "other env"])

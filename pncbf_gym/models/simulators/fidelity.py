@@ -3,24 +3,23 @@
 import contextlib
 import warnings
 from collections.abc import Callable
-from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.stand_ins import StandIns
 from pncbf_gym.errors import InputError, ModelError, PncbfWarning
-from pncbf_gym.generators import Streams
 from pncbf_gym.models.comparison import Comparison
+from pncbf_gym.models.simulators.copies import LEARN_INSTEAD
 from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.survey import Survey, random_controls
+from pncbf_gym.models.simulators.survey import Survey
 
 _CHECKS = 150  # The steps to repeat from anywhere in the survey, and as many from the ends of its episodes.
 _ROUNDED_SHARE = 0.04  # At a contact, a solver's rounding can grow past the tolerance in this share of the steps.
 _MOST_STALE = 0.25  # In h_scale. Some envs take a report from what MuJoCo last computed within the step before.
 _STRETCH = 10.0
-_RANDOM = "Its step is random. Pass an env with that noise turned off, and declare it to the filter"
+_TYPICAL_TRIES = 16  # The dice, and the states, among which the typical die is chosen.
 
 
 def on_rows(h: Callable[[Array], Any]) -> Callable[[Array], Array]:
@@ -35,13 +34,15 @@ def far_out(found: Survey, count: int, stretch: float = _STRETCH) -> tuple[Array
     return found.x[rows] + sizes * rng.choice([-1, 0, 0, 1], sizes.shape), found.u[rows]
 
 
-def _steps(simulator: Simulator, x: Array, u: Array) -> Array:
+def _steps(simulator: Simulator, found: Survey, rows: Any, dice: Any) -> Array:
     try:
-        return np.array([simulator.step(*row) for row in zip(x, u, strict=True)])
+        return np.array(
+            [simulator.step(found.x[i], found.u[i], die=int(die)) for i, die in zip(rows, dice, strict=True)]
+        )
     except Exception as error:
         raise InputError(
-            f"Restoring {simulator.access.description} and stepping raised {error!r}. set_state must take the "
-            "unwrapped env and a state."
+            f"A copy of the env that was restored from {simulator.access.description} raised {error!r} in its step. "
+            f"set_state must take the unwrapped env and a state, and put back all of it. If it cannot: {LEARN_INSTEAD}."
         ) from error
 
 
@@ -50,94 +51,74 @@ def _wrong(comparison: Comparison, actual: Array, errors: Array) -> Array:
     return np.asarray(comparison.excess(errors, comparison.h_errors(actual, np.nan_to_num(errors))).max(axis=1) > 1)
 
 
-def _is_drawing(simulator: Simulator, found: Survey) -> bool:
-    """Whether the step draws random numbers. It is refused if they show in any step of the survey, however rarely."""
-    streams = Streams(simulator.stepped[1].generators)
-    _steps(simulator, found.x[:_CHECKS], found.u[:_CHECKS])
-    if not streams.have_moved():
-        return False
-    gaps = np.nan_to_num(np.abs(_steps(simulator, found.x, found.u) - _steps(simulator, found.x, found.u)))
-    if gaps.any():
-        raise _refusal(simulator, gaps, gaps.max(axis=0).argmax(), _RANDOM)
-    return True
+class Repeats(NamedTuple):
+    """How well restored copies repeat a survey.
 
-
-def _mismatch(simulator: Simulator, found: Survey, comparison: Comparison, errors: Array, draws: bool) -> InputError:
-    missing = _missing(simulator, lambda actual, other: _wrong(comparison, actual[None], (actual - other)[None])[0])
-    lacks = f"The state lacks {', '.join(f'env.{name}' for name in missing)}" if missing else "Some of it is missing"
-    remedy = f"{lacks}. Pass get_state and set_state that cover all that a step reads"
-    shares = np.nan_to_num(np.abs(errors) / (found.after.std(axis=0) + 1e-12), nan=np.inf)
-    return _refusal(
-        simulator, np.abs(errors), shares.max(axis=0).argmax(), _RANDOM if draws and not missing else remedy
-    )
-
-
-def require_repeats(simulator: Simulator, found: Survey, comparison: Comparison) -> Array:
-    """Refuse a state that does not decide the next one, and name what it lacks.
-
-    Returns by how much each entry of h is missed even so, in h_scale.
+    Attributes:
+        wrong: The steps that they do not repeat, unless those are no more than rounding explains.
+        errors: In those, or else in all that were tried, (N, n_x).
     """
-    draws, physics = _is_drawing(simulator, found), simulator.engine is not None
-    lasts = np.array(found.lasts[:_CHECKS])
+
+    wrong: Array
+    errors: Array
+    after: Array
+
+    def refusal(self, simulator: Simulator, found: Survey) -> InputError:
+        shares = np.nan_to_num(np.abs(self.errors) / (found.after.std(axis=0) + 1e-12), nan=np.inf)
+        entry = shares.max(axis=0).argmax()
+        return InputError(
+            f"A copy of the env that is restored from {simulator.access.description} does not repeat it: after one "
+            f"step, {simulator.names[entry]} is off by up to {np.abs(self.errors[:, entry]).max():.3g}, and no numbers "
+            f"that the env holds make up for it. Pass get_state and set_state that cover all that a step reads. If "
+            f"there are none: {LEARN_INSTEAD}."
+        )
+
+
+def repeats(simulator: Simulator, found: Survey, comparison: Comparison) -> Repeats:
+    physics, lasts = simulator.engine is not None, np.array(found.lasts[:_CHECKS])
     rows = np.concatenate([lasts, np.linspace(0, len(found.x) - 1, _CHECKS).astype(int)])
-    reached = _steps(simulator, found.x[rows], found.u[rows])
+    reached = _steps(simulator, found, rows, rows)
     errors, lenient = found.after[rows] - reached, comparison._replace(slack=_MOST_STALE * physics)
-    if _wrong(lenient, found.after[rows], errors).mean() > _ROUNDED_SHARE * physics:
-        raise _mismatch(simulator, found, comparison, errors, draws)
+    if (wrong := _wrong(lenient, found.after[rows], errors)).mean() > _ROUNDED_SHARE * physics:
+        return Repeats(rows[wrong], errors[wrong], found.after[rows])
     # Nothing is stale, or rounded otherwise, in an episode's own env once it is restored. What is left, a reset drew.
     known = np.flatnonzero(np.isfinite(found.again[:_CHECKS]).all(axis=1))
-    if len(known) and _wrong(comparison, found.again[known], drawn := found.again[known] - reached[known]).any():
-        raise _mismatch(simulator, found, comparison, drawn, draws)
-    if draws:
-        warnings.warn(
-            f"The env's step draws random numbers. They changed nothing that the filter relies on in {len(found.x)} "
-            "steps, so it is taken as not random. A rarer event would not be allowed for.",
-            PncbfWarning,
-            stacklevel=4,
-        )
-    errors[:, : simulator.access.size] = 0  # The wrappers watch for those.
-    return np.asarray(comparison.h_errors(found.after[rows], np.nan_to_num(errors)).max(axis=0))
+    if (
+        len(known)
+        and (wrong := _wrong(comparison, found.again[known], drawn := found.again[known] - reached[known])).any()
+    ):
+        return Repeats(lasts[known][wrong], drawn[wrong], found.after[rows])
+    return Repeats(rows[:0], errors, found.after[rows])
 
 
-def _refusal(simulator: Simulator, gaps: Array, entry: Any, remedy: str) -> InputError:
-    name = [*simulator.access.names, *simulator.reports.names][entry]
-    return InputError(
-        f"A copy of the env that is restored from {simulator.access.description} does not repeat it: after one step, "
-        f"{name} is off by up to {gaps[:, entry].max():.3g}. {remedy}."
+def scatter_of(simulator: Simulator, found: Survey) -> Array | None:
+    """The most by which the die changed each state in the survey, or None if never. This chooses the typical die."""
+    if not (simulator.draws or simulator.draws_globals):
+        return None
+    rows, dice = np.linspace(0, len(found.x) - 1, _TYPICAL_TRIES).astype(int), range(_TYPICAL_TRIES)
+    tried = np.nan_to_num([_steps(simulator, found, rows, [die] * len(rows)) for die in dice])
+    oddness = (np.abs(tried - np.median(tried, axis=0)) / (found.after.std(axis=0) + 1e-12)).sum(axis=(1, 2))
+    simulator.typical, rows = int(oddness.argmin()), np.arange(len(found.x))
+    gaps = np.abs(_steps(simulator, found, rows, rows) - _steps(simulator, found, rows, simulator.typical + 0 * rows))
+    if np.nan_to_num(gaps).any():
+        return np.asarray(np.nan_to_num(gaps).max(axis=0))
+    warnings.warn(
+        f"The env's step draws random numbers. They changed nothing that the filter relies on in {len(found.x)} "
+        "steps, so it is taken as not random. A rarer event would not be allowed for.",
+        PncbfWarning,
+        stacklevel=4,
     )
-
-
-def _missing(simulator: Simulator, differ: Callable[[Array, Array], bool]) -> list[str]:
-    """The attributes that a restored copy must take from the original as well, to repeat it."""
-    env, rng, missing = simulator.blueprint.build(), np.random.default_rng(1), dict[str, None]()
-    for seed in range(1, 6):
-        env.reset(seed=seed)
-        for _, u in zip(range(seed), random_controls(simulator.actions, rng), strict=False):
-            simulator.take_step(env, u)
-        attributes, x = deepcopy(vars(env), {id(env): env}), simulator.access.save(env)
-        expected = simulator.state_of(env, simulator.take_step(env, u)[-1])
-        for name in attributes:
-            copy = simulator.blueprint.build()
-            vars(copy).update(
-                deepcopy({key: value for key, value in attributes.items() if key != name}, {id(env): copy})
-            )
-            try:
-                after = simulator.advance(copy, x, u)
-            except AttributeError:
-                after = np.nan * expected
-            if differ(expected, after):
-                missing[name] = None
-    return list(missing)
+    return None
 
 
 def _reading_the_env(simulator: Simulator, found: Survey, h: Callable[[Array], Any], original: Any) -> Array:
     """The entries of h that change at one state, as a copy moves that stands in for any env that h refers to."""
-    env, values = simulator.stepped[0], []
+    env, values = simulator.stepped.env.unwrapped, []
     parts = {id(value): vars(env).get(name) for name, value in vars(original).items() if hasattr(value, "__len__")}
 
     def in_its_place(value: Any) -> Any:
-        if simulator.engine and type(value) is type(env.data):
-            return env.data
+        if simulator.engine and type(value) is type(data := simulator.engine.data(simulator.stepped.env)):
+            return data
         return env if type(value) is type(env) else parts.get(id(value))
 
     for row in found.lasts[:8]:
@@ -153,7 +134,8 @@ def require_pure(simulator: Simulator, found: Survey, h: Callable[[Array], Any],
     """Refuse an h that reads the `original` env, which a rollout never moves."""
     right_way = (
         'Read the state from x, and all else from a second argument: h(x, info) can use info["key"] for what the '
-        'step reports, and on MuJoCo info.body("name"), site, geom, sensor and contact_force.'
+        'step reports, info.reward, info.attribute("name") for what the env holds, and on MuJoCo '
+        'info.body("name"), site, geom, sensor and contact_force.'
     )
     if len(entries := _reading_the_env(simulator, found, h, original)):
         raise ModelError(
@@ -164,7 +146,10 @@ def require_pure(simulator: Simulator, found: Survey, h: Callable[[Array], Any],
         with contextlib.suppress(Exception), np.errstate(all="ignore"):  # It need not be defined so far out.
             values += list(on_rows(h)(x[None]))
     if (constant := (np.array(values) == values[0]).all(axis=0)).all():
-        raise ModelError(f"h is the same at every state. It must read its arguments, not the env. {right_way}")
+        raise ModelError(
+            f"h is the same at every state that the env reached. It must show the limits, and not read the env. "
+            f"{right_way}"
+        )
     if constant.any():
         message = f"Entry {constant.argmax()} of h is the same at every state tried, so it limits nothing. {right_way}"
         warnings.warn(message, PncbfWarning, stacklevel=4)

@@ -1,10 +1,9 @@
 """The model of an env that has no equations, and the arguments of its `System`."""
 
 import contextlib
-import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,24 +12,21 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.tracing import UserFunction
-from pncbf_gym.errors import InputError, ModelError
-from pncbf_gym.inputs import as_shaped, require_count
+from pncbf_gym.errors import ModelError
 from pncbf_gym.models.actions import Actions
-from pncbf_gym.models.checks import checked_box
 from pncbf_gym.models.comparison import Comparison
+from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
+from pncbf_gym.models.known import Rule, known_limits
 from pncbf_gym.models.model import CHEAP, DEAR, Effort, Model
-from pncbf_gym.models.simulators.copies import single_env
-from pncbf_gym.models.simulators.fidelity import far_out, on_rows, require_pure, require_repeats
-from pncbf_gym.models.simulators.frame import Frame, frame_of
-from pncbf_gym.models.simulators.known import Rule, known_limits
+from pncbf_gym.models.simulators.copies import one_env
+from pncbf_gym.models.simulators.discovery import discover
+from pncbf_gym.models.simulators.fidelity import far_out, on_rows, repeats, require_pure, scatter_of
+from pncbf_gym.models.simulators.privacy import private_simulator
+from pncbf_gym.models.simulators.roles import frame_of
 from pncbf_gym.models.simulators.simulator import Simulator
 from pncbf_gym.models.simulators.survey import Survey, survey, takes_info
 
-_OPTIONS = (
-    *("name", "dt", "episode_steps", "horizon", "state_box", "features", "h_scale", "sample", "policy"),
-    *("test_policy", "training", "state_names", "constraint_names"),
-)
 _WILD = 1e4  # A step that ends beyond this would drown the errors of the others.
 
 
@@ -38,31 +34,27 @@ class _Subject(NamedTuple):
     """All but the frame that a simulator's system is made of. `h` takes the whole state, reports included.
 
     `h_error` is in the units of h, and `rule` is the env's own verdict on the same limits, if it has one.
+    `scatter` is None unless the step is random.
     """
 
     simulator: Simulator
     survey: Survey
     h: Callable[[Array], Any]
     h_error: Array
+    scatter: Array | None
     rule: Rule | None
     options: dict[str, Any]
 
     def arguments(self, frame: Frame) -> dict[str, Any]:
-        simulator, states = self.simulator, self.survey.x
-        return {
-            "f": None,
-            "g": None,
-            "h": self.h,
+        simulator = self.simulator
+        own = {
             "_model": partial(SimulatorModel, subject=self, frame=frame),
             "control_limits": simulator.actions,
-            "state_box": (frame.low, frame.high),
-            "horizon": frame.horizon,
-            "h_scale": frame.h_scale,
-            "features": frame.features(self.h),
-            "sample": lambda rng, count: states[rng.integers(len(states), size=count)],
+            "sample": None if "state_box" in self.options and not simulator.hidden else among(self.survey.x),
             "sample_start": simulator.resets,
-            "state_names": [*simulator.access.names, *simulator.reports.names],
-        } | self.options
+            "state_names": simulator.names,
+        }
+        return frame.arguments(self.h, own | self.options)
 
 
 class SimulatorModel(Model):
@@ -77,33 +69,53 @@ class SimulatorModel(Model):
         self._subject, self.simulator, self.frame = subject, subject.simulator, asdict(frame)
         self.reports, self.make_env = self.simulator.reports.names, self.simulator.blueprint.build
         self.kicks, self.rule = np.array(frame.kicks), subject.rule
+        self.hidden, self.random = self.simulator.hidden.names, subject.scatter is not None
         self.engine = f"MuJoCo {sys.modules['mujoco'].__version__}" if self.simulator.access.physics else ""
 
     def _examples(self) -> list[Array]:
         """Those on which a faster form of the step must agree with the env's. Some lie far beyond the survey."""
         rows = list(zip(*self.functions.examples, strict=True))
-        for x, u in zip(*far_out(self._subject.survey, len(rows)), strict=True):
+        physical = [self.simulator.access.size + i for i in self.simulator.hidden.physical]
+        for (near, _), x, u in zip(list(rows), *far_out(self._subject.survey, len(rows)), strict=True):
+            x[physical] = near[physical]
             with contextlib.suppress(Exception), np.errstate(all="ignore"):  # The env may have no such state.
                 rows += [(x, u)] * bool(np.abs(self.simulator.step(x, u)).max() < _WILD)
         return list(map(np.array, zip(*rows, strict=True)))
 
-    @cached_property
-    def _step(self) -> UserFunction:
+    def _compiled(self, name: str, function: Any, examples: list[Array], scales: Sequence[Array]) -> UserFunction:
         makers = []
         if self.simulator.access.physics:
             from pncbf_gym.models.simulators.physics import PhysicsStep
 
-            makers.append(partial(PhysicsStep, self.simulator, self._subject.survey))
-        step = UserFunction(self.simulator.step, self._examples(), self.functions.scales, makers)
-        self.functions.adopt("the env's step", step)
+            makers.append(partial(PhysicsStep, self.simulator, self._subject.survey, examples[1].shape[1] > self.n_u))
+        self.functions.adopt(name, step := UserFunction(function, examples, scales, makers))
         return step
+
+    @cached_property
+    def _step(self) -> UserFunction:
+        return self._compiled("the env's step", self.simulator.step, self._examples(), self.functions.scales)
+
+    @cached_property
+    def _random_step(self) -> UserFunction:
+        (x, u), (states, controls) = self._examples(), self.functions.scales
+        examples, scales = [x, np.column_stack([u, np.arange(len(u))])], (states, np.append(controls, 1))
+        return self._compiled("the env's random step", self.simulator.random_step, examples, scales)
 
     @property
     def effort(self) -> Effort:  # type: ignore[override]
-        return CHEAP if self._step.traced else DEAR
+        return CHEAP if self._step.traced and not self.random else DEAR
 
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
         return self._step(x, u)
+
+    def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
+        return self._random_step(x, [*u, die])
+
+    def scatter(self, x: Array, u: Array) -> Array | float:
+        return 0.0 if self._subject.scatter is None else self._subject.scatter
+
+    def read_hidden(self, get: Callable[[str], Any]) -> Array:
+        return self.simulator.hidden.read(get)
 
     def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
         saved, n_h = Frame.checked(frame), self.functions["h"].program.size
@@ -133,53 +145,39 @@ class SimulatorModel(Model):
         return self.simulator.at_start(own)
 
 
-def _described(core: Any) -> dict[str, Any]:
-    """The name, time step and episode length that an env declares."""
-    spec = core.spec
-    steps = [getattr(core, name, None) for name in ("dt", "tau")]
-    return {
-        "name": re.sub(r"\W", "_", type(core).__name__ if spec is None else spec.id.rpartition("/")[2]),
-        "dt": next((dt for dt in steps if isinstance(dt, float)), 1 / (core.metadata.get("render_fps") or 20)),
-        "episode_steps": (spec and spec.max_episode_steps) or 1000,
-    }
+def _surveyed(simulator: Simulator, h: Any, core: Any) -> tuple[Survey, Any, Frame, Comparison]:
+    """The survey, h on the whole state, and what follows from them."""
+    found, size = survey(simulator, h), simulator.access.size
+    if takes_info(h):
+        whole = simulator.reports.on_whole_state(h, size, simulator.own)
+    else:
+        whole = (lambda x: h(x[:size])) if simulator.hidden else h
+    require_pure(simulator, found, whole, core)
+    frame = frame_of(simulator, whole, found)
+    widths = np.subtract(frame.high, frame.low) / 2
+    scale = np.where(np.arange(len(widths)) < simulator.own, np.where(widths > 0, widths, 1.0), np.inf)
+    return found, whole, frame, Comparison(on_rows(whole), np.array(frame.h_scale), scale)
 
 
 def simulator_arguments(env: Any, h: Any, get_state: Any, set_state: Any, options: dict[str, Any]) -> dict[str, Any]:
     """What `System.from_env` passes to `System`."""
-    if unknown := [key for key in options if key not in _OPTIONS]:
-        raise InputError(f"from_env has no option {unknown[0]!r}. Use get_state, set_state, {', '.join(_OPTIONS)}.")
-    core, given = single_env(env), {key: value for key, value in options.items() if value is not None}
-    options = _described(core)
-    if steps := getattr(env.spec, "max_episode_steps", None):
-        options["episode_steps"] = steps
-    rule = None
-    if h is None:
-        h, rule, declared = known_limits(core)
-        options |= declared
+    core = (single := one_env(env)).unwrapped
+    h, rule, declared = known_limits(core) if h is None else (h, None, {})
+    options = options_of(env, core, declared, options)
     if not callable(h):
         raise ModelError(f"h is {h!r}. Pass a function of the state, or of the state and the step's info.")
-    options |= given
-    simulator = Simulator(core, get_state, set_state)
-    found = survey(simulator, h)
-    if takes_info(h):
-        h = simulator.reports.on_whole_state(h, simulator.access.size)
-    require_pure(simulator, found, h, core)
-    frame = frame_of(simulator, h, found)
-    widths, h_scale = np.subtract(frame.high, frame.low) / 2, np.array(frame.h_scale)
-    scale = np.where(np.arange(simulator.size) < simulator.access.size, np.where(widths > 0, widths, 1.0), np.inf)
-    h_error = h_scale * require_repeats(simulator, found, Comparison(on_rows(h), h_scale, scale))
-
-    if "state_box" in options:
-        low, high = checked_box(options["name"], "state_box", options.pop("state_box"), strict=False)
-        low, high = (as_shaped(side, found.x.shape[1:], "side of state_box") for side in (low, high))
-        spread = np.where(high > low, (high - low) / 4, 1.0)
-        frame = replace(frame, low=low.tolist(), high=high.tolist(), centre=((low + high) / 2).tolist())
-        frame = replace(frame, spread=spread.tolist())
-        options.setdefault("sample", None)
-    if "horizon" in options:
-        frame = replace(frame, horizon=require_count("horizon", options.pop("horizon")))
-    if "h_scale" in options:
-        scale = options.pop("h_scale")
-        scale = np.full(len(frame.h_scale), scale) if np.ndim(scale) == 0 else scale
-        frame = replace(frame, h_scale=as_shaped(scale, (len(frame.h_scale),), "h_scale").tolist())
-    return _Subject(simulator, found, h, h_error, rule, options).arguments(frame)
+    simulator = private_simulator(single, get_state, set_state)
+    found, whole, frame, comparison = _surveyed(simulator, h, core)
+    result = repeats(simulator, found, comparison)
+    if len(result.wrong) and (hidden := discover(simulator, found, result.wrong)):
+        simulator.hidden = hidden
+        found, whole, frame, comparison = _surveyed(simulator, h, core)
+        result = repeats(simulator, found, comparison)
+    if len(result.wrong):
+        raise result.refusal(simulator, found)
+    errors = np.nan_to_num(result.errors) * np.isinf(comparison.scale)  # The wrappers watch for the others.
+    h_error = comparison.h_scale * comparison.h_errors(result.after, errors).max(axis=0)
+    if len(options.get("state_names", ())) == simulator.access.size:
+        options["state_names"] = [*options["state_names"], *simulator.names[simulator.access.size :]]
+    subject = _Subject(simulator, found, whole, h_error, scatter_of(simulator, found), rule, options)
+    return subject.arguments(frame.given(options))

@@ -5,7 +5,6 @@ and `mujoco.batch` would return to Python at every step.
 """
 
 import os
-from copy import deepcopy
 from functools import cache
 from typing import Any
 
@@ -16,28 +15,31 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import entry_point, exchange, invoke, pointer
 from pncbf_gym.models.simulators.engine import EVERYTHING, alarms
 from pncbf_gym.models.simulators.guard import address_of, guard
+from pncbf_gym.models.simulators.parts import follow
 from pncbf_gym.models.simulators.reports import INFO, view_in
 from pncbf_gym.models.simulators.simulator import Simulator
 from pncbf_gym.models.simulators.survey import Survey
 
 # The entries of the table that `_step_rows` gets: the addresses of code, those of data, and sizes.
-_GUARD, _SET, _STEP, _FORCES, _RESET, _MODEL, _START, _SLOTS, _TERMS = range(9)
-_N_X, _OWN, _N_U, _FRAMES, _ALARMS, _STRIDE, _THREADS, _HEAD = range(9, 17)
-# Each thread takes a row of `slots`. After these come the addresses of each state and of each control in its mjData.
-_LOCK, _DATA, _COUNTS, _FAILED, _PLACES = range(5)
+_GUARD, _SET, _STEP, _FORCES, _RESET, _START, _SLOTS, _TERMS, _PUSHES = range(9)
+_N_X, _OWN, _N_U, _N_PUSHES, _DICE, _FRAMES, _ALARMS, _STRIDE, _THREADS, _HEAD = range(9, 19)
+# Each thread takes a row of `slots`. After these come the addresses of each state, control and push in its own copy.
+_LOCK, _MODEL, _DATA, _COUNTS, _FAILED, _PLACES = range(6)
+_RECORDED_DICE = 2**15  # A random push is one of so many that the env itself has drawn.
 _LARGEST = 1e6  # MuJoCo is not asked to step a state beyond this.
 
 
 def _step_rows(count: int, first: Any, second: Any, parameters: Any, out: Any) -> None:
     table = numba.carray(parameters, _HEAD, np.int64)
-    n_x, own, n_u, model, guarded = table[_N_X], table[_OWN], table[_N_U], table[_MODEL], table[_GUARD]
-    rows, after = numba.carray(first, (count, n_x + n_u)), numba.carray(out, (count, n_x))
-    slots = numba.carray(pointer(table[_SLOTS]), (table[_THREADS], _PLACES + n_x + n_u), np.int64)
+    n_x, own, n_u, n_pushes, guarded = table[_N_X], table[_OWN], table[_N_U], table[_N_PUSHES], table[_GUARD]
+    rows, after = numba.carray(first, (count, n_x + n_u + (table[_DICE] > 1))), numba.carray(out, (count, n_x))
+    slots = numba.carray(pointer(table[_SLOTS]), (table[_THREADS], _PLACES + n_x + n_u + n_pushes), np.int64)
+    pushes = numba.carray(pointer(table[_PUSHES]), (table[_DICE], n_pushes), np.float64)
     terms, mine = numba.carray(pointer(table[_TERMS]), (n_x, 3), np.float64), 0
     while exchange(slots[mine], _LOCK, 1):
         mine = (mine + 1) % len(slots)
     slot = slots[mine]
-    data, flag = slot[_DATA], slot[_FAILED:].ctypes.data
+    model, data, flag = slot[_MODEL], slot[_DATA], slot[_FAILED:].ctypes.data
     counts = numba.carray(pointer(slot[_COUNTS]), table[_ALARMS] * table[_STRIDE], np.int32)[:: table[_STRIDE]]
     for n in range(count):
         invoke(table[_SET], (model, data, table[_START], EVERYTHING))
@@ -46,6 +48,9 @@ def _step_rows(count: int, first: Any, second: Any, parameters: Any, out: Any) -
             if i < own or i >= n_x:
                 numba.carray(pointer(slot[_PLACES + i]), 1, np.float64)[0] = rows[n, i]
                 slot[_FAILED] |= not abs(rows[n, i]) < _LARGEST
+        for i in range(n_pushes):
+            push = pushes[int(rows[n, -1]) % len(pushes) if len(pushes) > 1 else 0, i]
+            numba.carray(pointer(slot[_PLACES + n_x + n_u + i]), 1, np.float64)[0] = push
         for frame in range(table[_FRAMES] + (table[_FORCES] != 0)):
             if not slot[_FAILED]:
                 invoke(guarded, (table[_STEP if frame < table[_FRAMES] else _FORCES], model, data, flag))
@@ -78,35 +83,75 @@ def _term_of(found: Survey, own: int, entry: int) -> tuple[float, float, int]:
 
 
 def _addresses(*views: Array) -> list[int]:
-    return [view.ctypes.data + view.strides[0] * i for view in views for i in range(len(view))]
+    return [view.ctypes.data + view.strides[-1] * i for view in views for i in range(view.size)]
+
+
+def _pushes(simulator: Simulator, found: Survey, dice: Any) -> Array:
+    """The forces that the env has applied, in a step with each of the dice."""
+    assert simulator.engine is not None
+    data, rows = simulator.engine.data(simulator.stepped.env), []
+    for die in dice:
+        simulator.step(found.x[0], found.u[0], die=die)
+        rows.append(np.append(data.qfrc_applied, data.xfrc_applied))
+    return np.array(rows)
 
 
 class PhysicsStep:
-    """The step of a MuJoCo env that does no more than set the controls and step. The caller must check that."""
+    """The step of a MuJoCo env that only sets the controls, and perhaps a random force. The caller must check that.
 
-    def __init__(self, simulator: Simulator, found: Survey) -> None:
-        env, own, reports = simulator.blueprint.build(), simulator.access.size, simulator.reports
-        self._model, self._engine, frames = env.model, simulator.engine, getattr(env, "frame_skip", 1)
-        if self._engine is None or env.model.nu != found.u.shape[1]:
+    With `takes_die`, the control is followed by one.
+    """
+
+    def __init__(self, simulator: Simulator, found: Survey, takes_die: bool) -> None:
+        self._envs = [simulator.blueprint.build() for _ in range(1 + (os.cpu_count() or 1))]
+        engine, own, reports, size = simulator.engine, simulator.own, simulator.reports, len(simulator.names)
+        if engine is None or (model := engine.data(self._envs[0]).model).nu != found.u.shape[1]:
             raise ValueError("the env's actions are not its model's controls")
-        self._terms = np.tile([1.0, 0.0, 0.0], (simulator.size, 1))
+        self._terms, self._spare = np.tile([1.0, 0.0, 0.0], (size, 1)), np.zeros((len(self._envs), own))
         for (kind, _), place in reports.places.items():
             if kind == INFO:
                 self._terms[own + place.start] = _term_of(found, own, own + place.start)
+        random = simulator.draws or simulator.draws_globals
+        pushed = np.flatnonzero(np.ptp(_pushes(simulator, found, range(1 + 256 * random)), axis=0))
+        if takes_die and not len(pushed):
+            raise ValueError("what is random is no force")
+        dice = range(_RECORDED_DICE) if takes_die else [simulator.typical]
+        self._start, self._pushes = engine.start, np.ascontiguousarray(_pushes(simulator, found, dice)[:, pushed])
 
-        def slot(data: Any) -> list[int]:
+        def slot(env: Any, spare: Array) -> list[int]:
+            data = engine.data(env)
             places = _addresses(data.qpos, data.qvel, data.act)
+            for path, entries in simulator.hidden:  # MuJoCo cannot read a number of Python's, which is only carried.
+                array = follow(env.get_wrapper_attr, path)
+                direct = isinstance(array, np.ndarray) and array.dtype == float and array.flags.c_contiguous
+                places += (
+                    [_addresses(array)[i] for i in entries]
+                    if direct
+                    else _addresses(spare)[len(places) :][: len(entries)]
+                )
             for source in reports.places:
                 fitted = [places[int(self._terms[len(places), 2])]]
                 places += fitted if source[0] == INFO else _addresses(view_in(data, source))
-            return [0, data._address, alarms(data).ctypes.data, 0, *places, *_addresses(data.ctrl)]
+            places += [*_addresses(data.ctrl), *np.array(_addresses(data.qfrc_applied, data.xfrc_applied))[pushed]]
+            return [0, data.model._address, data._address, alarms(data).ctypes.data, 0, *places]
 
-        self._data = [deepcopy(env.data, {id(env.model): env.model}) for _ in range(1 + (os.cpu_count() or 1))]
-        self._slots, counts = np.array([slot(data) for data in self._data], np.int64), alarms(env.data)
+        self._slots = np.array(list(map(slot, self._envs, self._spare)), np.int64)
+        counts, core = alarms(engine.data(self._envs[0])), self._envs[0].unwrapped
+        frames = getattr(core, "frame_skip", None) or round(getattr(core, "dt", 0) / model.opt.timestep) or 1
         forces = address_of("mj_rnePostConstraint") if reports.has_forces else 0
         code = guard()[0], address_of("mj_setState"), address_of("mj_step"), forces, address_of("mj_resetData")
-        data = env.model._address, *(array.ctypes.data for array in (self._engine.start, self._slots, self._terms))
-        sizes = simulator.size, own, env.model.nu, frames, len(counts), counts.strides[0] // 4, len(self._slots)
+        data = (array.ctypes.data for array in (self._start, self._slots, self._terms, self._pushes))
+        sizes = (
+            size,
+            own,
+            model.nu,
+            len(pushed),
+            len(dice),
+            frames,
+            len(counts),
+            counts.strides[0] // 4,
+            len(self._slots),
+        )
         self._table = np.array([*code, *data, *sizes], np.int64)
         self.address, self.parameters = _entry().address, self._table.ctypes.data
-        self.operations = 20_000 * frames * env.model.nv
+        self.operations = 20_000 * frames * model.nv

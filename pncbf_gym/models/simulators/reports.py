@@ -1,4 +1,4 @@
-"""What h reads besides the state: numbers in a step's info, and what MuJoCo holds under a name."""
+"""What h reads besides the state: a step's reward and info, the env's attributes, and what MuJoCo holds by name."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,15 +7,16 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
+from pncbf_gym.models.simulators.parts import Getter, Path, follow
 
-INFO, CONTACT_FORCE = "info", "contact_force"
+INFO, ATTRIBUTE, CONTACT_FORCE = "info", "attribute", "contact_force"
+REWARD = "the reward"  # Its key, as if it were in the info.
 # INFO or a method of `Info`, and the key or the name.
 Source = tuple[str, str]
-Getter = Callable[[str], Any]  # From a name to that attribute of an env.
 
 
 class Info(dict[str, Any]):
-    """The second argument of h. Its methods give what a MuJoCo env's `data` holds after the step."""
+    """The second argument of h. Its methods give what the env, or its MuJoCo `data`, holds after the step."""
 
     def __init__(self, numbers: Mapping[str, Any], read: Callable[[Source], Any]) -> None:
         super().__init__(numbers)
@@ -26,6 +27,14 @@ class Info(dict[str, Any]):
 
     def get(self, key: str, default: Any = None) -> Any:
         return self[key] if key in self else default  # noqa: SIM401
+
+    @property
+    def reward(self) -> Any:
+        return self[REWARD]
+
+    def attribute(self, name: str) -> Array:
+        """The numbers in an attribute of the env, such as a hazard's place, flattened."""
+        return self._read((ATTRIBUTE, name))  # type: ignore[no-any-return]
 
     def body(self, name: str) -> Array:
         """Its position in the world, (3,). So for `site` and `geom`."""
@@ -60,7 +69,9 @@ def view_in(data: Any, source: Source) -> Array:
 
 def _number(info: Mapping[str, Any], key: str) -> Any:
     if key not in info or np.ndim(info[key]):
-        numbers = ", ".join(repr(name) for name, value in info.items() if np.isscalar(value)) or "none"
+        numbers = (
+            ", ".join(repr(name) for name, value in info.items() if np.isscalar(value) and name != REWARD) or "none"
+        )
         raise InputError(f"h reads info[{key!r}], which is no number that the env's step reports. It has {numbers}.")
     return info[key]
 
@@ -73,7 +84,8 @@ class Reports:
         names: Of each entry.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, physics: Path) -> None:
+        self._physics = physics
         self.places, self.names = dict[Source, slice](), tuple[str, ...]()
 
     @property
@@ -85,11 +97,14 @@ class Reports:
             return np.array([_number(info, source[1])], float)
         if get is None:
             return np.full(self.places[source].stop - self.places[source].start, np.nan)
-        view = view_in(data := get("data"), source)
+        if source[0] == ATTRIBUTE:
+            return np.array(get(source[1]), float).ravel()
+        data: Any = follow(get, self._physics) if self._physics else None
+        view = view_in(data, source)
         if source[0] == CONTACT_FORCE:
             import mujoco
 
-            mujoco.mj_rnePostConstraint(get("model"), data)  # A step leaves the forces on bodies uncomputed.
+            mujoco.mj_rnePostConstraint(data.model, data)  # A step leaves the forces on bodies uncomputed.
         return view.copy()
 
     def read(self, get: Getter | None, info: Mapping[str, Any]) -> Array:
@@ -108,9 +123,9 @@ class Reports:
 
         return Info(info, read)
 
-    def on_whole_state(self, h: Callable[..., Any], size: int) -> Callable[[Array], Any]:
-        """h as a function of the system's state, of which the env's own is the first `size` entries."""
-        places = {source: (size + place.start, size + place.stop) for source, place in self.places.items()}
+    def on_whole_state(self, h: Callable[..., Any], size: int, first: int) -> Callable[[Array], Any]:
+        """h as a function of the system's state, which has `size` of the env's own, and the reports from `first` on."""
+        places = {source: (first + place.start, first + place.stop) for source, place in self.places.items()}
 
         def whole(x: Array) -> Any:
             values = {source: x[start:stop] for source, (start, stop) in places.items()}

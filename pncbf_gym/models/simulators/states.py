@@ -10,6 +10,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
+from pncbf_gym.models.simulators.copies import LEARN_INSTEAD
+from pncbf_gym.models.simulators.parts import Path, attributes, follow, walk
 
 _FREE, _BALL = 0, 1  # Of MuJoCo's kinds of joint.
 
@@ -38,19 +40,22 @@ def _rebuilder(like: Any, start: int = 0) -> Callable[[Array], Any]:
     return lambda x: np.rint(x[start:end]).astype(dtype).reshape(shape)
 
 
-def is_mujoco(env: Any) -> bool:
+def physics_in(env: Any) -> Path:
+    """The way to the env's MjData, or () if it has none."""
     mujoco = sys.modules.get("mujoco")
-    return mujoco is not None and isinstance(getattr(env, "data", None), mujoco.MjData) and hasattr(env, "model")
+    paths = (path for path, part in walk(attributes(env)) if isinstance(part, mujoco.MjData)) if mujoco else iter(())
+    return min(paths, key=lambda path: path != ("data",), default=())
 
 
-def _get_physics(env: Any) -> Array:
-    return np.concatenate((env.data.qpos, env.data.qvel, env.data.act))
+def _get_physics(path: Path, env: Any) -> Array:
+    data = follow(partial(getattr, env), path)
+    return np.concatenate((data.qpos, data.qvel, data.act))
 
 
-def _set_physics(env: Any, x: Array) -> None:
+def _set_physics(path: Path, env: Any, x: Array) -> None:
     import mujoco
 
-    model, data = env.model, env.data
+    model = (data := follow(partial(getattr, env), path)).model
     data.qpos, data.qvel, data.act = x[: model.nq], x[model.nq : model.nq + model.nv], x[model.nq + model.nv :]
     mujoco.mj_forward(model, data)
     data.qacc_warmstart = 0.0  # As in `Engine`.
@@ -94,10 +99,12 @@ class StateAccess:
         self._set: Callable[..., Any]
         self.physics, self.remote = False, None
         given = get_state is not None or set_state is not None
-        if not given and is_mujoco(env):
-            self._get, self._set, self.description, self.physics = _get_physics, _set_physics, "(qpos, qvel)", True
-            self.remote = None if env.model.na else "state_vector"
-        elif given or (hasattr(env, "get_state") and hasattr(env, "set_state")):
+        path, has_methods = physics_in(env), hasattr(env, "get_state") and hasattr(env, "set_state")
+        if not given and (path == ("data",) or (path and not has_methods and getattr(env, "state", None) is None)):
+            self._get, self._set, self.physics = partial(_get_physics, path), partial(_set_physics, path), True
+            model, self.description = follow(partial(getattr, env), path).model, "(qpos, qvel)"
+            self.remote = "state_vector" if hasattr(env, "state_vector") and not model.na else None
+        elif given or has_methods:
             get_state, set_state = (get_state, set_state) if given else ("get_state", "set_state")
             self._get, self._set = _of_any_copy("get_state", get_state), _of_any_copy("set_state", set_state)
             self.description = "what get_state returns"
@@ -107,7 +114,8 @@ class StateAccess:
         else:
             raise InputError(
                 f"{type(env).__name__} is no MuJoCo env and has no attribute `state`. Pass get_state(env), which "
-                "returns its numbers, and set_state(env, state), which puts them back."
+                "returns its numbers, and set_state(env, state), which puts them back. If they cannot be: "
+                f"{LEARN_INSTEAD}."
             )
         try:
             self.size, self._rebuild = len(self.save(env)), _rebuilder(self._get(env))
@@ -119,13 +127,11 @@ class StateAccess:
         self.names = [f"x{i}" for i in range(self.size)]
         self.bounded, self.turns = set[int](), dict[int, int | None]()
         if self.physics:
-            joints = zip(env.model.jnt_type, env.model.jnt_qposadr.tolist(), env.model.jnt_dofadr.tolist(), strict=True)
+            joints = zip(model.jnt_type, model.jnt_qposadr.tolist(), model.jnt_dofadr.tolist(), strict=True)
             for kind, place, speed in joints:
-                self.turns |= (
-                    {place + 3: env.model.nq + speed} if kind == _FREE else {place: None} if kind == _BALL else {}
-                )
-            self.bounded = set(env.model.jnt_qposadr[env.model.jnt_limited > 0].tolist())
-            sizes = {"qpos": env.model.nq, "qvel": env.model.nv, "act": env.model.na}
+                self.turns |= {place + 3: model.nq + speed} if kind == _FREE else {place: None} if kind == _BALL else {}
+            self.bounded = set(model.jnt_qposadr[model.jnt_limited > 0].tolist())
+            sizes = {"qpos": model.nq, "qvel": model.nv, "act": model.na}
             self.names = [f"{name}{i}" for name, size in sizes.items() for i in range(size)]
 
     def save(self, env: Any) -> Array:

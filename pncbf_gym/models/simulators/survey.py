@@ -9,8 +9,9 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, ModelError
+from pncbf_gym.generators import GLOBALS, Streams, borrowed_globals
 from pncbf_gym.models.actions import Actions
-from pncbf_gym.models.simulators.simulator import Simulator, attributes_of
+from pncbf_gym.models.simulators.simulator import Simulator, attributes_of, told
 
 _STEPS, LONGEST_EPISODE, _PASSIVE = 3000, 200, 3
 
@@ -19,7 +20,8 @@ class Survey(NamedTuple):
     """Steps from states within the limits, (N, ...), and the length of each episode that ended at a limit.
 
     The passive episodes hold the middle action. `lasts` are the last step of each episode, and `again` is the state
-    that the episode's own env reached when it was restored to take that step again.
+    that the episode's own env reached when it was restored to take that step again. Each step's die is its index, and
+    `seeds` are those of the episodes.
     """
 
     x: Array
@@ -29,6 +31,7 @@ class Survey(NamedTuple):
     passive_falls: list[int]
     lasts: list[int]
     again: Array
+    seeds: list[int]
 
 
 def takes_info(h: Callable[..., Any]) -> bool:
@@ -58,28 +61,30 @@ def _is_safe(h: Callable[..., Any], *arguments: Any) -> bool:
         ) from error
 
 
-def _again(simulator: Simulator, env: Any, x: Array, u: Array) -> Array:
+def _again(simulator: Simulator, env: Any, x: Array, *arguments: Any) -> Array:
     try:
-        return simulator.advance(env, x, u)
+        return simulator.advance(env, x, *arguments)
     except Exception:  # An env may refuse to step once it has ended. What else is wrong shows later.
-        return np.full(simulator.size, np.nan)
+        return np.full(len(x), np.nan)
 
 
+@borrowed_globals()
 def survey(simulator: Simulator, h: Callable[..., Any]) -> Survey:
-    """This also tells `simulator` which reports h reads. The same env always gives the same survey."""
+    """This also tells `simulator` which reports h reads, and whether it draws. An env always gives the same survey."""
     env, reports, rng = simulator.blueprint.build(), simulator.reports, np.random.default_rng(0)
     reading, known, steps, lasts, again = takes_info(h), reports.names, list[Any](), [], []
-    falls, passive_falls, own = list[int](), list[int](), simulator.access.size
+    falls, passive_falls, seeds, own = list[int](), list[int](), list[int](), simulator.access.size
     for episode in takewhile(lambda _: len(steps) < _STEPS, count()):
-        env.reset(seed=int(rng.integers(2**31)))
-        if simulator.engine:
-            simulator.engine.arm(env)
-        x = simulator.at_start(simulator.access.save(env))
-        passive = simulator.actions.choices is None and episode < _PASSIVE
+        seeds.append(int(rng.integers(2**31)))
+        generators, x = simulator.begin(env, seeds[-1]), simulator.at_start(simulator.save(env))
+        passive, streams = (
+            simulator.actions.choices is None and episode < _PASSIVE,
+            (Streams(generators), Streams(GLOBALS)),
+        )
         controls = repeat(simulator.actions.centre) if passive else random_controls(simulator.actions, rng)
         for length, u in zip(range(1, LONGEST_EPISODE + 1), controls, strict=False):
-            *_, terminated, truncated, info = simulator.take_step(env, u)
-            after = simulator.state_of(env, info)
+            result = *_, terminated, truncated, _ = simulator.take_step(env, u, generators, len(steps))
+            after = simulator.state_of(env, info := told(result))
             safe = _is_safe(h, after[:own].copy(), *[reports.noting(attributes_of(env), info)] * reading)
             if reports.names != known:
                 return survey(simulator, h)
@@ -89,12 +94,16 @@ def survey(simulator: Simulator, h: Callable[..., Any]) -> Survey:
             if terminated or truncated or not safe:
                 break
             x = after
+        draws = simulator.draws or streams[0].have_moved(), simulator.draws_globals or streams[1].have_moved()
+        if draws != (simulator.draws, simulator.draws_globals):
+            simulator.draws, simulator.draws_globals = draws
+            return survey(simulator, h)
         lasts.append(len(steps) - 1)
-        again.append(_again(simulator, env, *steps[-1][:2]) if simulator.engine else after)
+        again.append(_again(simulator, env, *steps[-1][:2], generators, lasts[-1]) if simulator.engine else after)
     before, sent, reached = map(np.array, zip(*steps, strict=True))
     if not np.ptp(reached[:, :own], axis=0).any():
         raise InputError(
             f"{simulator.access.description} does not change as a copy of the env is stepped. get_state must read the "
             "env that it is given, and no other."
         )
-    return Survey(before, sent, reached, falls, passive_falls, lasts, np.array(again))
+    return Survey(before, sent, reached, falls, passive_falls, lasts, np.array(again), seeds)

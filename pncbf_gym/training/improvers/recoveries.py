@@ -28,13 +28,11 @@ class Stretch(NamedTuple):
 
     Attributes:
         x, after: The state before and after each step. An env restarts from another after it has `ended`.
-        u: The policy's controls, before clipping.
         age: The steps for which the policy has acted, or a negative number during the shove.
         levels: At `after`.
     """
 
     x: Array
-    u: Array
     after: Array
     levels: Array
     age: Array
@@ -154,7 +152,7 @@ class Recoveries:
             failed = self._broken[ended & ~self._handed & (self._age > system.horizon / 30)]
             self._force = np.clip(self._force * np.exp(0.006 * (_FAILURES - failed).sum()), 0.01, 1.0)
             self._restart(ended)
-        return Stretch(x, u, info["state"], levels, age, ended)
+        return Stretch(x, info["state"], levels, age, ended)
 
     def run(self, policy: Callable[[Array], Array], steps: int) -> Stretch:
         """The next `steps` steps of every env, where `policy` gives the controls for a batch of states."""

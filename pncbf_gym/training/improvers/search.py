@@ -71,17 +71,17 @@ def search(context: Context, network: Network, given: Array) -> BackupPolicy:
     critic = context.learner(random_network(rng, (system.n_features, 64, 64, 1), "silu", 0.5), updates, _CRITIC_RATE)
     recoveries = Recoveries(system, count, False, context.settings.disturbance, rng)
     recoveries.given = given
-    home, noise = np.median(system.features(system.sample_start(rng, 64)), axis=0), np.full(system.n_u, _NOISE)
+    home, noise = np.median(system.features(system.sample_start(rng, 64)), axis=0), np.full(network.sizes[-1], _NOISE)
 
     def run(network: Network, x: Array) -> Array:
         return np.nan_to_num(network.run(system, x.reshape(-1, system.n_x)).reshape(*x.shape[:-1], -1))
 
     for iteration in range(iterations):
-        acting, judging = actor.network(), critic.network()
+        acting, judging, drawn = actor.network(), critic.network(), list[Array]()
 
-        def policy(x: Array, acting: Network = acting, noise: Array = noise) -> Array:
-            unit = run(acting, x) + noise * rng.normal(size=(len(x), system.n_u))
-            return system.control_centre + system.control_radius * unit
+        def policy(x: Array, acting: Network = acting, noise: Array = noise, drawn: list[Array] = drawn) -> Array:
+            drawn.append(run(acting, x) + noise * rng.normal(size=(len(x), len(noise))))
+            return system.actions.from_outputs(drawn[-1])
 
         stretch = recoveries.run(policy, _STEPS)
         features, now, own = system.features(stretch.x), run(judging, stretch.x)[..., 0], stretch.age >= 0
@@ -91,7 +91,7 @@ def search(context: Context, network: Network, given: Array) -> BackupPolicy:
         if len(advantages) < _MINIBATCHES:
             continue
         scaled = ((advantages - advantages.mean()) / (advantages.std() + 1e-8)).clip(-6, 6)
-        tried, means = (stretch.u[own] - system.control_centre) / system.control_radius, run(acting, stretch.x[own])
+        tried, means = np.array(drawn)[own], run(acting, stretch.x[own])
         facts = np.column_stack([tried, means, np.broadcast_to(noise**-2, means.shape), scaled])
         lessons = [
             (actor, _surrogate_loss, actor.examples(features[own], facts)),

@@ -1,0 +1,120 @@
+"""The envs whose limits this package knows: Gymnasium's own termination rules, a speed limit, a safe landing."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from pncbf_gym.errors import InputError
+
+CHEETAH_ID = "pncbf_gym/HalfCheetahVelocity-v0"
+LANDERS = ("LunarLander-v3", "LunarLanderContinuous-v3")  # They cannot be copied, so their models are learned.
+Limits = tuple[Callable[..., Any], list[str]]
+# From a step's reward, whether it terminated the episode, and its info, to whether the env says that it broke a limit.
+Rule = Callable[[Any, Any, dict[str, Any]], Any]
+
+
+def _cart_pole(env: Any) -> Limits:
+    far, tilted = env.x_threshold, env.theta_threshold_radians
+    return lambda x: (x[0] - far, -x[0] - far, x[2] - tilted, -x[2] - tilted), ["right", "left", "forward", "backward"]
+
+
+def _pendulum(env: Any) -> Limits:
+    return lambda x: (x[1] - 0.2, -x[1] - 0.2), ["forward", "backward"]
+
+
+def _double_pendulum(env: Any) -> Limits:
+    lower, upper = float(env.model.body("pole2").pos[2]), float(env.model.site("tip").pos[2])
+    return lambda x: (1 - lower * math.cos(x[1]) - upper * math.cos(x[1] + x[2]),), ["tip height"]
+
+
+def _upright(env: Any) -> Limits:
+    """The ranges within which the hopper and the walker are healthy. A side at infinity is no limit."""
+    (low, high), (back, front) = env._healthy_z_range, env._healthy_angle_range
+    least, most = getattr(env, "_healthy_state_range", (-math.inf, math.inf))
+    sides = {
+        "low": (low, lambda x: low - x[1]),
+        "high": (high, lambda x: x[1] - high),
+        "backward": (back, lambda x: back - x[2]),
+        "forward": (front, lambda x: x[2] - front),
+        "state range": (min(-least, most), lambda x: max(max(x[2:]) - most, least - min(x[2:]))),
+    }
+    finite = {name: side for name, (bound, side) in sides.items() if math.isfinite(bound)}
+    return lambda x: [side(x) for side in finite.values()], list(finite)
+
+
+def _speed(env: Any) -> Limits:
+    limit = env.speed_limit
+    return lambda x, info: (info["x_velocity"] - limit,), ["speed"]
+
+
+def _landing(env: Any) -> Limits:
+    """The lander cannot see the ground, so it must keep above the highest that there may be, beside the pad.
+
+    The nearer it is to that, the slower and the more upright it must be. All is in the units of its observation.
+    """
+
+    def h(x: Any) -> tuple[Any, ...]:
+        side, height, drift, climb, angle = x[:5]
+        ground = min(0.9 * (abs(side) - 0.17), 0.6)
+        clear = max(height - max(ground, 0.0), 0.0)
+        return (
+            *(side - 0.9, -side - 0.9, height - 1.8, ground - height),
+            *(-climb - 0.3 - 2 * clear, abs(drift) - 0.4 - 2 * clear),
+            *(angle - 0.25 - clear, -angle - 0.25 - clear),
+        )
+
+    return h, ["right", "left", "ceiling", "ground", "descent", "drift", "tilted left", "tilted right"]
+
+
+def _crashes(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
+    return terminated and reward < 0
+
+
+def _terminates(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
+    return terminated
+
+
+def _costs(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
+    return info.get("cost", 0) > 0
+
+
+_LIMITS: dict[str, tuple[Callable[[Any], Limits], Rule]] = {
+    "CartPole-v1": (_cart_pole, _terminates),
+    "InvertedPendulum-v5": (_pendulum, _terminates),
+    "InvertedDoublePendulum-v5": (_double_pendulum, _terminates),
+    "Hopper-v5": (_upright, _terminates),
+    "Walker2d-v5": (_upright, _terminates),
+    CHEETAH_ID: (_speed, _costs),
+    **dict.fromkeys(LANDERS, (_landing, _crashes)),
+}
+KNOWN = tuple(_LIMITS)
+
+
+def system_name(env_id: str) -> str:
+    return env_id.removeprefix("pncbf_gym/").replace("-", "_")
+
+
+KNOWN_BY_NAME = {system_name(env_id): env_id for env_id in KNOWN}
+
+
+def known_id(env: Any) -> str | None:
+    """The id under which the limits of this unwrapped env are known, if they are."""
+    entry = f"{type(env).__module__}:{type(env).__name__}"
+    found = next((env_id for env_id in KNOWN if gym.spec(env_id).entry_point == entry), None)
+    return LANDERS[bool(env.continuous)] if found in LANDERS else found
+
+
+def known_limits(env: Any) -> tuple[Callable[..., Any], Rule, dict[str, Any]]:
+    """h for this env, as it is set up, the rule of its own that h repeats, and the options that go with it."""
+    if (env_id := known_id(env)) is None:
+        raise InputError(f"The limits of {env} are not known. Pass h. Only those of {', '.join(KNOWN)} are.")
+    limits, rule = _LIMITS[env_id]
+    h, names = limits(env)
+    declared: dict[str, Any] = {"name": system_name(env_id), "constraint_names": names}
+    if env_id in LANDERS:  # A learned model cannot be compared with an env before it runs.
+        declared["constants"] = {"gravity": env.gravity, "enable_wind": env.enable_wind}
+        declared["h_scale"] = [0.3, 0.3, 0.2, 0.15, 0.3, 0.3, 0.25, 0.25]  # The room that is left on the pad.
+        declared["state_names"] = ["x", "y", "vx", "vy", "angle", "spin", "left leg", "right leg"]
+    return h, rule, declared

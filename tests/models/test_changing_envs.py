@@ -1,0 +1,232 @@
+"""`System.from_env` on envs that are random, that change at each reset, or that share something with their copies."""
+
+import gc
+import math
+import random
+import sys
+from types import ModuleType
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from pncbf_gym import InputError, System, compare_model
+
+
+class Raft(gym.Env):
+    action_space = gym.spaces.Box(-1, 1, (1,))
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,))
+    dt = 0.1
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.np_random.uniform(-0.3, 0.3, 2)
+        self.draw()
+        return np.float32(self.state), {}
+
+    def draw(self):
+        pass
+
+    def force(self, action):
+        return action
+
+    def step(self, action):
+        speed = self.state[1] + self.dt * self.force(action[0])
+        self.state = np.array([self.state[0] + self.dt * speed, speed])
+        return np.float32(self.state), 0.0, False, False, {}
+
+
+def banks(x):
+    assert len(x) == 2
+    return x[0] - 1, -x[0] - 1
+
+
+class Laden(Raft):
+    """Its reset draws numbers of every form, of which the paint does nothing."""
+
+    def draw(self):
+        draw = self.np_random
+        self.cargo = {"crates": (int(draw.integers(1, 4)), 0.5), "trim": np.array([0.0, draw.uniform(-0.1, 0.1)])}
+        self.paint, self.strokes = draw.random(), 0
+
+    def force(self, action):
+        self.strokes += 1
+        return action / (0.5 + self.cargo["crates"][0] * self.cargo["crates"][1]) + self.cargo["trim"][1]
+
+
+class Tidal(Raft):
+    def draw(self):
+        self.clock_time = 0.0
+
+    def force(self, action):
+        self.clock_time += self.dt
+        return action + 0.2 * math.sin(1.3 * self.clock_time)
+
+
+@pytest.mark.parametrize(
+    ("kind", "hidden"), [(Laden, {"paint", "cargo['trim'] 1", "cargo['crates'][0]"}), (Tidal, {"clock_time"})]
+)
+def test_what_a_step_reads_is_found_and_reaches_the_copy(kind, hidden):
+    system = System.from_env(kind(), banks)
+    assert set(system.state_names[2:]) == hidden
+    assert system.n_features == 2 + len(hidden - {"paint"}) + 2
+    assert compare_model(kind(), system, steps=300, seed=9).matches
+
+
+def test_a_hazard_that_a_reset_places_can_be_read_from_the_env():
+    class Buoyed(Raft):
+        def draw(self):
+            self.buoy = np.array([self.np_random.uniform(0.5, 1.5)])
+
+    system = System.from_env(Buoyed(), lambda x, info: (x[0] - info.attribute("buoy")[0], -x[0] - 1))
+    assert compare_model(Buoyed(), system, steps=300, seed=9).matches
+    assert np.ptp(system.h(system.sample_start(np.random.default_rng(0), 50))[:, 0]) > 0.8
+
+
+class Randomised(gym.Wrapper):
+    def reset(self, **options):
+        result, model = self.env.reset(**options), self.unwrapped.model
+        self.masses = getattr(self, "masses", model.body_mass.copy())
+        model.body_mass[:] = self.masses * self.np_random.uniform(0.7, 1.3, 3)
+        return result
+
+
+class Pushed(gym.Wrapper):
+    def step(self, action):
+        self.unwrapped.data.qfrc_applied[0] = 10 * self.np_random.normal()
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize("pushed", [False, True])
+def test_masses_and_pushes_from_wrappers_keep_mujocos_own_step(pushed, capfd):
+    def make():
+        env = Randomised(gym.make("InvertedPendulum-v5"))
+        return Pushed(env) if pushed else env
+
+    system = System.from_env(make())
+    assert system.state_names[4:] == ("model.body_mass 1", "model.body_mass 2")
+    assert compare_model(make(), system, steps=300, seed=9).matches
+    assert (system.model.random, system.model.compiled.random_step != 0) == (pushed, pushed)
+    assert not system.model.functions.in_python
+    assert "WARNING" not in "".join(capfd.readouterr())  # As MuJoCo's would be, at a negative mass.
+    assert not compare_model(Pushed(Pushed(Pushed(make()))), System.from_env(Randomised(make().unwrapped))).matches
+
+
+def test_a_force_that_depends_on_mujocos_time_is_not_random():
+    class Swaying(gym.Wrapper):
+        def step(self, action):
+            self.unwrapped.data.qfrc_applied[0] = 20 * np.sin(5 * self.unwrapped.data.time)
+            return self.env.step(action)
+
+    system = System.from_env(Swaying(gym.make("InvertedPendulum-v5")))
+    assert (system.state_names[4:], system.model.random) == (("data.time",), False)
+
+
+class Gusty(Raft):
+    def __init__(self, draw, rate=1.0):
+        self.gust, self.rate, self.weather = draw, rate, np.random.default_rng(0)
+
+    def force(self, action):
+        return action + 0.5 * (self.gust(self) < self.rate / 2)
+
+
+DRAWS = {
+    "its own": lambda env: env.np_random.random(),
+    "another": lambda env: env.weather.random(),
+    "NumPy's": lambda env: np.random.random(),  # noqa: NPY002
+    "Python's": lambda env: random.random(),
+}
+
+
+@pytest.mark.parametrize("source", DRAWS)
+def test_a_random_step_is_sampled_and_no_generator_of_the_users_is_read_or_moved(source):
+    def course(with_system):
+        np.random.seed(1)  # noqa: NPY002
+        random.seed(1)
+        env, x, u = Gusty(DRAWS[source]), np.zeros((400, 2)), np.zeros((400, 1))
+        env.reset(seed=1)
+        if with_system:
+            system = System.from_env(env, banks)
+            system.sample_start(np.random.default_rng(0), 3)
+            gusts = system.model.sampled_steps(x, u, np.arange(400.0))[:, 1] > 0
+            assert 0.4 < gusts.mean() < 0.6
+            np.testing.assert_array_equal(gusts, system.model.sampled_steps(x, u, np.arange(400.0))[:, 1] > 0)
+        return [env.step([0.0])[0] for _ in range(30)]
+
+    np.testing.assert_array_equal(course(True), course(False))
+
+
+def test_a_rare_gust_is_seen_as_random_and_is_not_typical():
+    system = System.from_env(Gusty(DRAWS["its own"], 1 / 150), banks)
+    assert system.model.random
+    assert system.step([0, 0], [0])[1] == 0
+
+
+def test_a_limit_that_only_the_reward_shows():
+    options = {"get_state": lambda env: env.s, "set_state": lambda env, state: setattr(env, "s", state)}
+    with pytest.warns(match="draws random numbers"):
+        system = System.from_env(gym.make("CliffWalking-v1"), lambda x, info: -50 - info.reward, **options)
+    start = system.sample_start(np.random.default_rng(0), 1)[0]
+    assert [system.h(system.step(start, [action]))[0] > 0 for action in range(4)] == [False, True, False, False]
+    assert compare_model(gym.make("CliffWalking-v1"), system, read_state="s", steps=100).matches
+
+
+def test_modules_are_shared_and_no_copy_closes_what_the_original_uses():
+    closed = []
+
+    class Handle:
+        def __del__(self):
+            closed.append(True)
+
+    env = Raft()
+    env.tools, env.handle = {"math": math}, Handle()
+    System.from_env(env, banks)
+    gc.collect()
+    assert not closed
+
+
+SERVER = {"state": np.zeros(2)}
+
+
+class Client(Raft):
+    @property
+    def state(self):
+        return SERVER["state"]
+
+    @state.setter
+    def state(self, value):
+        SERVER["state"] = value
+
+
+class Shared(Raft):
+    state = np.zeros(2)
+
+    def reset(self, *, seed=None, options=None):
+        gym.Env.reset(self, seed=seed)
+        self.state[:] = self.np_random.uniform(-0.3, 0.3, 2)
+        return np.float32(self.state), {}
+
+
+class Bound(Raft):
+    def __init__(self):
+        self.log = []
+        self.force = lambda action: self.log.append(action) or action
+
+
+@pytest.mark.parametrize("kind", [Client, Shared, Bound])
+def test_an_env_whose_copies_would_share_its_state_is_refused_unharmed(kind):
+    env = kind()
+    env.reset(seed=4)
+    before = env.state.copy()
+    with pytest.raises(InputError, match=r"share some of their state.*from_observations"):
+        System.from_env(env, banks)
+    np.testing.assert_array_equal(env.state, before)
+    assert not getattr(env, "log", None)
+
+
+def test_a_client_of_pybullet_is_refused_before_it_is_copied(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pybullet", module := ModuleType("pybullet"))
+    env = Raft()
+    env.client = module
+    with pytest.raises(InputError, match=r"runs on PyBullet.*from_observations"):
+        System.from_env(env, banks)
