@@ -62,7 +62,7 @@ class Forecaster(Transient):
     Where up to `missed` cycles in a row may be missed, there is a rollout with none missed, and others with all that
     may be, one for each step at which the backup policy may first act.
 
-    A random model has several of each. They have no `respite` if they scatter too near a limit.
+    A random model has several of each. They leave no room if they scatter too near a limit.
     """
 
     def __init__(self, barrier: NeuralBarrier, missed: int = 0) -> None:
@@ -100,7 +100,8 @@ class Forecaster(Transient):
             h_scale, steps = self._ending.h_scale, self._barrier.record.horizon + 1
             courses = np.full((len(x) * cases // self._samples, self._samples, steps, len(h_scale)), np.nan)
             rollouts = roll_out(dice=dice_for(x, cases), course=courses.reshape(-1, steps, len(h_scale)))
-            rollouts.respite[:: self._samples][_is_chancy(courses, h_scale)] = 0
+            worst = rollouts.worst[:: self._samples]
+            np.maximum(worst, 0.0, out=worst, where=_is_chancy(courses, h_scale))
         _keep_worst(cases, rollouts.worst, rollouts.violation, rollouts.respite)
         return Rollouts(*(column[::cases].copy() for column in rollouts))
 
