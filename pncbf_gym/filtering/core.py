@@ -94,7 +94,8 @@ def _conclude(
 class FilterCore:
     """A barrier with its QP and its shield, on checked float64 batches. It remembers nothing of earlier steps.
 
-    `correctors` are the QP for batches, then that for one state.
+    `correctors` are the QP for batches, then that for one state. If it `overrules`, an action that the QP objects to
+    passes if the shield accepts it.
     """
 
     system: System
@@ -103,6 +104,7 @@ class FilterCore:
     correctors: list[Corrector]
     shield: Shield | None
     errors: Uncertainty
+    overrules: bool = False
 
     def allowing_for(self, errors: Uncertainty) -> "FilterCore":
         return replace(self, shield=self.shield and self.shield.allowing_for(errors), errors=errors)
@@ -119,7 +121,8 @@ class FilterCore:
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
         proposal = self.correctors[single].correct(ahead, nominal, self.errors, request.episodes)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.
-        if self.shield is not None and system.model.effort.overrules:
+        # Its search for the worst bounded error can miss that, so the QP keeps its say there.
+        if self.shield is not None and self.overrules and (self.errors.random or not self.errors.needs_room):
             self.shield.reinstate(request, ahead, proposal)
         covered = None if self.shield is None else self.shield.guard(request, ahead, proposal)
         if request.allowed is not None and self._make_legal(ahead, request.allowed, proposal):

@@ -99,7 +99,8 @@ class SafetyFilter:
                 errors = with_room(barrier, errors)
             guard = Shield(barrier, errors, self._margin * (self._margin > tuned_margin)) if shield else None
         correctors = [self._corrector(solver or default, bool(shield)) for default in ("compiled", "proxqp")]
-        self.core = FilterCore(self.system, barrier, self._margin, correctors, guard, errors)
+        overrules = self.system.model.effort.overrules and self._alpha >= tuned_alpha
+        self.core = FilterCore(self.system, barrier, self._margin, correctors, guard, errors, overrules)
         self._errors = {key: value for key, value in declared.items() if value is not None}
         self._monitor, self._loop = monitor, Loop(self.core, monitors=monitor, restarts=bool(self._errors))
 

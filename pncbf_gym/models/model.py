@@ -64,8 +64,10 @@ CHEAP = Effort(
     stage=2**40, rollout=math.inf, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192
 )
 DEAR = Effort(stage=4, rollout=14.0, reuses=True, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
-# The value of a model that is learned is poor where its data are few, and that is where it must go to learn more.
-LEARNED = CHEAP._replace(stretch=1.0, audit=0.0, episodes=128, population=24, overrules=True)
+# A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in the safe
+# set, which the QP would never cross.
+SEARCHED = CHEAP._replace(overrules=True)
+LEARNED = SEARCHED._replace(stretch=1.0, audit=0.0, episodes=128, population=24)
 
 
 class Model(ABC):

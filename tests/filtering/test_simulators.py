@@ -33,6 +33,30 @@ SMALL = {"search_steps": 30_000, "value_steps": 40_000, "final_updates": 300, "b
 SMALL |= {"hostile_episodes": 8, "episodes": 64, "final_passes": 2, "progress": False}
 
 
+class Slider(gym.Env):
+    action_space = observation_space = gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.np_random.uniform(-0.5, 0.5, 1)
+        return np.float32(self.state), {}
+
+    def step(self, action):
+        self.state = 0.9 * self.state + 0.2 * action
+        return np.float32(self.state), 0.0, False, False, {}
+
+
+@pytest.mark.filterwarnings("ignore:The filter for")
+def test_where_steps_are_cheap_a_safe_action_passes_unless_the_user_lowers_alpha(seed):
+    system = System.from_env(Slider(), lambda x: (x[0] - 1, -x[0] - 1), horizon=20, episode_steps=40)
+    trained = train(system, seed=seed, **SMALL)
+    barrier = NeuralBarrier(replace(trained.record, shielded_alpha=0.1), system)  # As timid as at a cliff of V.
+    x = np.linspace(-0.6, 0.6, 40)[:, None]
+    assert not SafetyFilter(barrier)(x, np.sign(x))[1]["intervened"].any()
+    assert SafetyFilter(barrier, alpha=0.09)(x, np.sign(x))[1]["intervened"].any()
+    assert SafetyFilter(barrier)([0.95], [1.0])[1]["intervened"]
+
+
 def held(space, step):
     """A corner of the actions, for 40 steps at a time."""
     if isinstance(space, gym.spaces.Box):
