@@ -70,7 +70,8 @@ def write_record(record: Record, path: PathLike) -> None:
         networks |= {f"correction{index}": network for index, network in enumerate(residual.networks)}
         bounds = {"drift": residual.drift, "noise": residual.noise, "room": residual.room}
         fields["correction"] = {"networks": len(residual.networks), **bounds}
-        arrays = {"errors": residual.errors} | (residual.experience._asdict() if residual.experience else {})
+        arrays = {"errors": residual.errors, "largest": residual.largest}
+        arrays |= residual.experience._asdict() if residual.experience else {}
         tensors |= {
             f"correction.{key}": np.array(rows, np.float32, order="C")
             for key, rows in arrays.items()
@@ -169,16 +170,17 @@ def _decode_residual(fields: dict[str, Any], tensors: dict[str, Array], n_x: int
     names = (f"correction{index}" for index in range(require_count("networks", declared["networks"], least=0)))
     networks = tuple(_decode_network(name, fields[name], tensors) for name in names)
     drift, noise = ([require_number(key, value) for value in declared[key]] for key in ("drift", "noise"))
-    errors = tensors.get("correction.errors")
+    errors, largest = tensors.get("correction.errors"), None
     arrays = [tensors[f"correction.{key}"] for key in Experience._fields] if "correction.states" in tensors else []
     experience = Experience(*(rows.astype(float) for rows in arrays)) if arrays else None
     outputs = [network.sizes[-1] for network in networks]
     if errors is not None:
-        arrays, outputs = [*arrays, errors], [*outputs[:-1], sum(outputs[-1:]) - n_x]
+        largest = tensors["correction.largest"].reshape(1, -1)
+        arrays, outputs = [*arrays, errors, largest], [*outputs[:-1], sum(outputs[-1:]) - n_x]
     fits = all(rows.shape[1:] == (n_x,) and len(rows) and not np.isnan(rows).any() for rows in arrays)
     if not fits or {*outputs, len(drift), len(noise)} != {n_x} or (experience and {*map(len, experience[2:])} != {2}):
         raise ValueError("its correction's sizes do not fit its system")
-    return Residual(networks, drift, noise, require_number("room", declared["room"]), errors, experience)
+    return Residual(networks, drift, noise, require_number("room", declared["room"]), errors, largest, experience)
 
 
 def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:

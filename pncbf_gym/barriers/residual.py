@@ -45,6 +45,8 @@ class Residual:
         room: In levels: what hostile episodes on the env showed that the filter must leave.
         errors: The random errors of successive steps, over their sizes, (N, n_x). A random step replays the one that
             its die picks, so a rollout meets them as they came: together, and as steadily or not.
+        largest: Each state's largest random error, (1, n_x). None is replayed larger: between the data, a size can
+            come out a million times too large.
     """
 
     networks: tuple[Network, ...]
@@ -52,6 +54,7 @@ class Residual:
     noise: list[float]
     room: float = 0.0
     errors: Array | None = None
+    largest: Array | None = None
     experience: Experience | None = None
 
     def applied_to(self, system: System) -> System:
@@ -94,7 +97,8 @@ class Corrected(Model):
         (after, sizes), errors = self._prediction(x, u), np.asarray(self._residual.errors, float)
         row, table, last = (die % len(errors)) * self.n_x, errors.tobytes(), errors.size - self.n_x
         drawn = (graph_of(x).node("lookup", [row], (table, i, last)) for i in range(self.n_x))
-        after = self._possible([value + size * error for value, size, error in zip(after, sizes, drawn, strict=True)])
+        terms = zip(after, sizes, drawn, np.ravel(self._residual.largest).tolist(), strict=True)
+        after = self._possible([value + clip(size * error, -most, most) for value, size, error, most in terms])
         if (experience := self._residual.experience) is None:
             return after
         outside = sum(value != clip(value, *sides) for value, *sides in zip(x, *experience.fence.tolist(), strict=True))
@@ -109,4 +113,4 @@ class Corrected(Model):
         return np.asarray(np.quantile(np.abs(np.asarray(self._residual.errors)), _USUAL_ERRORS, axis=0))
 
     def scatter(self, x: Array, u: Array) -> Array:
-        return self._usual * self.sizes(x, u)
+        return np.minimum(self._usual * self.sizes(x, u), np.ravel(self._residual.largest))

@@ -52,7 +52,8 @@ def _speed(env: Any) -> Limits:
 def _landing(env: Any) -> Limits:
     """The lander cannot see the ground, so it must keep above the highest that there may be, beside the pad.
 
-    The nearer it is to that, the slower and the more upright it must be. All is in the units of its observation.
+    The nearer it is to that, the slower and the more upright it must be. On the pad its legs give, so a corner of its
+    hull can touch even at a crawl. All is in the units of its observation.
     """
 
     def h(x: Any) -> tuple[Any, ...]:
@@ -60,12 +61,27 @@ def _landing(env: Any) -> Limits:
         ground = min(0.9 * (abs(side) - 0.17), 0.6)
         clear = max(height - max(ground, 0.0), 0.0)
         return (
-            *(side - 0.9, -side - 0.9, height - 1.8, ground - height),
-            *(-climb - 0.3 - 2 * clear, abs(drift) - 0.4 - 2 * clear),
-            *(angle - 0.25 - clear, -angle - 0.25 - clear),
+            *(side - 0.9, -side - 0.9, height - 1.8, ground - height, 0.085 * abs(angle) - 0.036 - height),
+            *(-climb - 0.4 - 2 * clear, abs(drift) - 0.6 - 2 * clear),
+            *(angle - 0.4 - clear, -angle - 0.4 - clear),
         )
 
-    return h, ["right", "left", "ceiling", "ground", "descent", "drift", "tilted left", "tilted right"]
+    return h, ["right", "left", "ceiling", "ground", "hull", "descent", "drift", "tilted left", "tilted right"]
+
+
+def _pilot(continuous: bool) -> Callable[[Any], Any]:
+    """A gentle landing, as the first policy. Aimless actions would never show a model the pad."""
+
+    def policy(x: Any) -> Any:
+        side, height, drift, climb, angle, spin, left, right = x
+        lean = min(max(0.7 * side + 1.3 * drift, -0.25), 0.25)
+        lift = 12 * (max(1.5 * abs(side) - 0.5 * height - 0.08, -0.5) - climb) if left + right < 2 else -1.0
+        turn = 12 * (angle - lean) + 10 * spin if left + right < 2 else 0.0
+        if continuous:
+            return lift, turn
+        return (2 if lift > max(abs(turn) - 0.5, 0.0) else 3 if turn > 0.5 else 1 if turn < -0.5 else 0,)
+
+    return policy
 
 
 def _crashes(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
@@ -115,6 +131,8 @@ def known_limits(env: Any) -> tuple[Callable[..., Any], Rule, dict[str, Any]]:
     declared: dict[str, Any] = {"name": system_name(env_id), "constraint_names": names}
     if env_id in LANDERS:  # A learned model cannot be compared with an env before it runs.
         declared["constants"] = {"gravity": env.gravity, "enable_wind": env.enable_wind}
-        declared["h_scale"] = [0.3, 0.3, 0.2, 0.15, 0.3, 0.3, 0.25, 0.25]  # The room that is left on the pad.
+        declared["h_scale"] = [0.3, 0.3, 0.2, 0.15, 0.04, 0.3, 0.3, 0.3, 0.3]  # The room that is left on the pad.
+        declared["horizon"] = 200  # The steps to stop a dive. Violations at the pad would suggest far fewer.
+        declared["policy"] = _pilot(env.continuous)
         declared["state_names"] = ["x", "y", "vx", "vy", "angle", "spin", "left leg", "right leg"]
     return h, rule, declared

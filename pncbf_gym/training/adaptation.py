@@ -64,10 +64,14 @@ def _exploring(system: System, policy: Policy | None, rng: np.random.Generator) 
     return agent
 
 
-def _hostile(barrier: NeuralBarrier, rng: np.random.Generator) -> Agent:
-    """Each kind of agent in turn, so that a single env meets them all."""
+def _hostile(barrier: NeuralBarrier, policy: Policy | None, rng: np.random.Generator) -> Agent:
+    """Each kind of agent in turn, so that a single env meets them all.
+
+    A model that began as nothing must also see where aimless actions lead, and the policy, which needs longer.
+    """
     turns = [hostile(barrier, rng, first) for first in range(len(HOSTILE))]
-    turns += [_aimless(barrier.system, rng)] * 2 * (barrier.system.model.env is not None)
+    if barrier.system.model.env is not None:
+        turns += [_aimless(barrier.system, rng)] * 2 + [_exploring(barrier.system, policy, rng)] * 4 * bool(policy)
     return lambda x, step: turns[step // _TURN % len(turns)](x, step % _TURN)
 
 
@@ -110,7 +114,7 @@ def adapt(
         return int(rng.integers(2**31))
 
     def attack(barrier: NeuralBarrier) -> Outcome:
-        agent, safety = _hostile(barrier, rng), real.filtered(barrier)
+        agent, safety = _hostile(barrier, policy, rng), real.filtered(barrier)
         if not safety.filter.in_safe_set(barrier.system.sample_start(rng, _STARTS)).any():
             say("The filter vouches for no start yet, so its backup policy explores without it.")
             return real.run(_exploring(rough, barrier.backup.act, rng), new_seed(), budget=budget, record=True)

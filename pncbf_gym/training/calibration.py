@@ -106,8 +106,9 @@ def calibrate(
     x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
     depth = needed_depth(barrier, stretched(context.system, x, rng), context.pushes)
     barrier = revised(barrier, alpha=best.alpha, margin=best.margin, depth=depth, visited=NOTHING_VISITED)
-    alpha, margin = best.alpha, best.margin
-    if not context.pushes.any():  # A robust shield can miss the worst disturbance, so its QP stays careful.
+    alpha, margin, model = best.alpha, best.margin, context.system.model
+    # A shield can miss the worst disturbance, or a rare future. Its QP then stays careful, if it has a say.
+    if not (context.pushes.any() or (model.random and not model.effort.overrules)):
         alpha = max(alpha, alpha_at(context.system, _SHIELDED_RATE))
         margin = _affordable_margin(barrier, max(_SHIELDED_SHARE * margin, _MARGINS[0]), margin, x)
     return revised(barrier, shielded_alpha=alpha, shielded_margin=margin), [vars(candidate) for candidate in tried]

@@ -214,7 +214,9 @@ def identified(rough: System, steps: Steps, share: float, reach: float, rng: np.
     rows = np.concatenate([runs[index] for index in rng.permutation(len(runs))])[:_REPLAYED]
     table = (random * errors / _error_sizes(system, steps))[rows].clip(-_LARGEST, _LARGEST)
     table[:, flags] = rng.logistic(size=(len(table), flags.sum())).clip(-_LARGEST, _LARGEST)
-    return bounded(rough, Residual((linear, network), [], [], 0.0, table.astype(np.float32), experience), steps, share)
+    largest = np.where(flags, _LARGEST, random * np.abs(errors).max(axis=0, keepdims=True))
+    replayed = table.astype(np.float32), largest.astype(np.float32)
+    return bounded(rough, Residual((linear, network), [], [], 0.0, *replayed, experience), steps, share)
 
 
 def unobserved(system: System, steps: Steps) -> list[str]:

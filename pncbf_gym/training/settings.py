@@ -10,6 +10,7 @@ from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.system import System
 
 _MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
+_ACROSS_RESETS = 1_500_000
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,10 @@ class Settings:
         table = _SMOOTH if system.model.smooth else _NOT_SMOOTH
         size = system.n_x - len(system.model.hidden)
         column = (size > 2) + (size > 6)
-        chosen = {key: values[column] for key, values in table.items()} | system.training | overrides
+        chosen = {key: values[column] for key, values in table.items()}
+        if system.model.hidden:  # The policy must suit every env that a reset can draw.
+            chosen["search_steps"] = max(chosen["search_steps"], _ACROSS_RESETS)
+        chosen |= system.training | overrides
         for key in chosen:
             require_choice("training setting", key, [item.name for item in fields(cls)])
         return cls(**chosen)

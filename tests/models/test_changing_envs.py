@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from pncbf_gym import InputError, System, compare_model
+from pncbf_gym import InputError, System, compare_model, train
 
 
 class Raft(gym.Env):
@@ -154,6 +154,13 @@ def test_a_random_step_is_sampled_and_no_generator_of_the_users_is_read_or_moved
         return [env.step([0.0])[0] for _ in range(30)]
 
     np.testing.assert_array_equal(course(True), course(False))
+
+
+@pytest.mark.filterwarnings("ignore:The filter for")
+def test_a_shield_that_samples_does_not_make_the_qp_bolder(tiny):
+    system = System.from_env(Gusty(DRAWS["its own"]), banks, horizon=12, episode_steps=24)
+    barrier = train(system, **tiny | {"hostile_episodes": 2}, search_steps=1000, value_steps=1000)
+    assert barrier.tuning(shield=True) == barrier.tuning(shield=False)
 
 
 def test_a_rare_gust_is_seen_as_random_and_is_not_typical():

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -21,6 +22,7 @@ from pncbf_gym import (
     train,
     verify,
 )
+from pncbf_gym.barriers.network import Network
 from pncbf_gym.cli import main
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.training.identification import Steps, identified, unobserved
@@ -175,6 +177,19 @@ def test_a_small_effect_is_learned_beside_large_scatter(rng, seed):
     assert abs(residual.errors[:, 1].mean()) < 0.4 and residual.errors[:, 1].std() < 1.5
 
 
+def test_no_error_is_replayed_larger_than_the_env_has_shown(rng, seed):
+    env = gym.wrappers.TimeLimit(Machine(), 100)
+    steps = explored(env, system := System.from_observations(env, ends), rng)
+    residual = identified(system, steps, 1, 0, rng)
+    linear, network = residual.networks
+    *layers, (weight, bias) = network.layers
+    wild = Network([*layers, (weight, bias + np.repeat([0, 20], system.n_x))], network.activation, network.bounds)
+    system = replace(residual, networks=(linear, wild)).applied_to(system)
+    drawn = system.model.sampled_steps(steps.x, steps.u, np.arange(len(steps.x), dtype=float))
+    largest = np.abs(drawn - system.step_rows(steps.x, steps.u)).max(axis=0)
+    np.testing.assert_allclose(largest[:2], np.abs(steps.errors(system)).max(axis=0)[:2], rtol=1e-3)
+
+
 @pytest.mark.parametrize("steady", [False, True])
 def test_a_rough_models_scatter_is_sampled_and_its_drift_is_bounded(rng, seed, steady):
     class Windy(Machine):
@@ -213,6 +228,23 @@ def test_one_line_keeps_the_lander_from_crashing_and_lets_it_land(env_id):
                 ended = any(flags)
     assert sum(reward == -100 for reward in rewards.values()) <= 1  # Its steps are random, so it promises a rate.
     assert sum(rewards["pilot", episode] == 100 for episode in range(4)) >= 2
+
+
+def test_a_lander_that_rocks_on_the_pad_cannot_crash_within_its_limits():
+    from gymnasium.envs.box2d.lunar_lander import heuristic
+
+    env, h, peaks = gym.make("LunarLander-v3"), load_barrier("LunarLander-v3").system.h, []
+    for episode in range(60):
+        path, ended, down = [env.reset(seed=episode)[0]], False, 0
+        while not ended and down < 60:
+            down += bool(down or path[-1][1] < 0.001 * episode)
+            gently = np.add(path[-1], [0, 0, 0, 0.1, 0, 0, 0, 0])
+            action = 1 + 2 * (down // (4 + episode % 10) % 2) if down else heuristic(env.unwrapped, gently)
+            x, reward, *flags, _ = env.step(action)
+            path, ended = [*path, x], any(flags)
+        if reward == -100:
+            peaks.append(h(np.array(path[-5:], float)).max())
+    assert len(peaks) >= 10 and min(peaks) > 0
 
 
 def test_the_command_line_evaluates_the_lander_and_other_gravity_is_refused(capsys):
