@@ -97,7 +97,7 @@ class Corrected(Model):
         (after, sizes), errors = self._prediction(x, u), np.asarray(self._residual.errors, float)
         row, table, last = (die % len(errors)) * self.n_x, errors.tobytes(), errors.size - self.n_x
         drawn = (graph_of(x).node("lookup", [row], (table, i, last)) for i in range(self.n_x))
-        terms = zip(after, sizes, drawn, np.ravel(self._residual.largest).tolist(), strict=True)
+        terms = zip(after, sizes, drawn, np.asarray(self._residual.largest)[0].tolist(), strict=True)
         after = self._possible([value + clip(size * error, -most, most) for value, size, error, most in terms])
         if (experience := self._residual.experience) is None:
             return after
@@ -113,4 +113,4 @@ class Corrected(Model):
         return np.asarray(np.quantile(np.abs(np.asarray(self._residual.errors)), _USUAL_ERRORS, axis=0))
 
     def scatter(self, x: Array, u: Array) -> Array:
-        return np.minimum(self._usual * self.sizes(x, u), np.ravel(self._residual.largest))
+        return np.minimum(self._usual * self.sizes(x, u), np.asarray(self._residual.largest)[0])
