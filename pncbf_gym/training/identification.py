@@ -18,9 +18,11 @@ from pncbf_gym.models.comparison import TOLERANCE
 from pncbf_gym.models.system import System
 from pncbf_gym.training.learner import Learner, random_network
 
-# For a residual, and for one that is the whole model: the network, and its least updates. It gets one for so many steps
-# if that is more. With many more it would learn their random errors by heart.
-_NETWORKS, _STEPS_PER_UPDATE, _BATCH = {False: ((32, 32), 2500), True: ((64, 64, 64), 500)}, 10, 512
+# For a residual, and for one that is the whole model: the network, its least updates, and the share of the error that
+# it must remove to be used. Any will do for a whole model, whose data are mostly corner actions, which a line fits.
+_NETWORKS = {False: ((32, 32), 2500, 0.1), True: ((64, 64, 64), 500, 0.0)}
+# It gets an update for so many steps, if that is more. With many more it would learn their random errors by heart.
+_STEPS_PER_UPDATE, _BATCH = 10, 512
 _SMALLEST = -7.0  # The logarithm of the least size of an error, in the spread of all that the linear map leaves.
 _SIZE_WEIGHT, _FLAG_WEIGHT = 0.05, 4.0  # In the loss, against 1 for a mean.
 _FEWEST_STEPS = 50
@@ -131,7 +133,7 @@ def _error_sizes(corrected: System, steps: Steps) -> Array:
 
 def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, Network]:
     """A linear map, which extrapolates, and a network for the rest and for the sizes of the errors."""
-    model, (hidden, updates) = rough.model, _NETWORKS[rough.model.env is not None]
+    model, (hidden, updates, gain) = rough.model, _NETWORKS[rough.model.env is not None]
     program = model.program("residual inputs", lambda x, u: model.residual_inputs(x, u, model.step(x, u)), rough.n_u)
     inputs, errors = model.apply(program, steps.x, steps.u), steps.errors(_corrected(rough))
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
@@ -160,7 +162,7 @@ def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network
     system = _corrected(rough, linear, network(np.ones(rough.n_x, bool)))
     units = _error_sizes(system, steps)
     before, after = (np.abs(each / units)[steps.held_out].clip(0, _LARGEST) for each in (rest, steps.errors(system)))
-    return linear, network(after.mean(axis=0) < 0.9 * before.mean(axis=0))
+    return linear, network(after.mean(axis=0) < (1 - gain) * before.mean(axis=0))
 
 
 def _without_sizes(network: Network) -> tuple[Network, ...]:
