@@ -121,7 +121,7 @@ class FilterCore:
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
         proposal = self.correctors[single].correct(ahead, nominal, self.errors, request.episodes)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.
-        # Its search for the worst bounded error can miss that, so the QP keeps its say there.
+        # The shield can miss the worst bounded error, so under such errors it does not overrule the QP.
         if self.shield is not None and self.overrules and (self.errors.random or not self.errors.needs_room):
             self.shield.reinstate(request, ahead, proposal)
         covered = None if self.shield is None else self.shield.guard(request, ahead, proposal)
