@@ -22,13 +22,15 @@ def last_resort(
 ) -> tuple[Array, Array]:
     """The action whose rollout on the plain model breaks a limit last, and whether it breaks none.
 
-    The choice is among the `known` actions (N, K, n_u), of which the first is the backup's, and that one with a
-    control at a limit. Ties go to the lowest peak. Where that is above `enough`, a longer swerve may do better.
+    The choice is among the `known` actions (N, K, n_u), of which the first is the backup's, that one with a control
+    at a limit, and every discrete action. Ties go to the lowest peak. Where that is above `enough`, a longer swerve may
+    do better.
 
     Where cycles may be missed, an action that survives that comes first, and there is no longer swerve. If none
     does, the choice is for the likeliest case, in which none is missed: to put off the worst would spend that too.
     """
     system, everyone = barrier.system, np.arange(len(x))
+    known = np.concatenate([known, system.actions.others(known[:, 0])], axis=1)
     nudges = 2 * np.vstack([np.diag(system.control_radius), -np.diag(system.control_radius)])
     options = np.concatenate([known, swerves := system.clip(known[:, :1] + nudges)], axis=1)
     forecast = forecaster.plain(after := after_each(system, x, options))

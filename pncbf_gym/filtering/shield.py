@@ -109,19 +109,18 @@ class Shield:
         self, x: Array, nominal: Array, refused: Array, status: Array, forecast: Rollouts, left: Array | None
     ) -> tuple[Array, Array, Array]:
         """The action in place of each `refused` one of this `status` and `forecast`, its status, and its cover."""
-        action = self._barrier.backup.act(x)
+        action, random = self._barrier.backup.act(x), self._errors.random
         action = np.where(np.isfinite(action), action, refused)
         after = self._system.step_rows(x, action)
-        if self._errors.random:  # Any other action that did better in a few rollouts would have done so by luck.
-            return action, np.where(self._forecaster.plain(after).worst <= 0, BACKUP, BEST_EFFORT), np.zeros(len(x))
         own = self._follow_up(x, action, after, left)
         holds = own.worst <= self._enough
         # Where not even the backup settles, as under a drift that nothing stops, the agent may do as well as it.
-        no_worse = holds & (forecast.worst <= self._highest) & (forecast.respite >= own.respite)
+        # Under random steps it would have done so by luck.
+        no_worse = holds & (forecast.worst <= self._highest) & (forecast.respite >= own.respite) & (not random)
         action[no_worse], status = refused[no_worse], np.where(no_worse, status, BACKUP)
         covered, settled = own.steps * (holds & ~no_worse), holds
         # Only the plain model is asked about other actions, so under errors none is taken.
-        if not self._errors.needs_room and (others := self._system.actions.others(refused)).size:
+        if not (self._errors.needs_room or random) and (others := self._system.actions.others(refused)).size:
             tried, clear = self._forecaster.plain(after_each(self._system, x, others)), np.ones(others.shape[:2], bool)
             clear.flat[_unclear(tried.worst, tried.respite, self._highest)] = False
             rows = np.flatnonzero(clear.any(axis=1) & ~no_worse)

@@ -23,6 +23,7 @@ from pncbf_gym import (
     verify,
 )
 from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.neural import revised
 from pncbf_gym.cli import main
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.training.identification import Steps, identified, unobserved
@@ -228,6 +229,15 @@ def test_one_line_keeps_the_lander_from_crashing_and_lets_it_land(env_id):
                 ended = any(flags)
     assert sum(reward == -100 for reward in rewards.values()) <= 1  # Its steps are random, so it promises a rate.
     assert sum(rewards["pilot", episode] == 100 for episode in range(4)) >= 2
+
+
+@pytest.mark.parametrize(("spin", "engine"), [(-0.6, 1), (0.6, 3)])
+def test_where_a_random_models_backup_policy_fails_the_best_other_action_is_taken(spin, engine):
+    barrier = load_barrier("LunarLander-v3")
+    backup = barrier.record.backup
+    idle = Network([(0 * weight, 0 * bias) for weight, bias in backup.layers], backup.activation, backup.bounds)
+    action, info = SafetyFilter(revised(barrier, backup=idle))([0, 1.4, 0, 0.2, 1.5 * spin, spin, 0, 0], 0)
+    assert (action, info["filter_status"]) == (engine, "best effort")
 
 
 def test_a_lander_that_rocks_on_the_pad_cannot_crash_within_its_limits():
