@@ -133,7 +133,8 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.given and happening.data["dispatcher"].py_func.__module__.startswith("pncbf_gym."):
+        # It hears of every package's functions, and one that is made from text has no module.
+        if not self.given and (happening.data["dispatcher"].py_func.__module__ or "").startswith("pncbf_gym."):
             self.given = True
             kept = " The result is kept for later runs." if cache_folder() else ""
             print(f"pncbf_gym is compiling its kernels, which takes some seconds.{kept}", file=sys.stderr)

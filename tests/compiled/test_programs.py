@@ -6,15 +6,18 @@ import sys
 from functools import cache
 
 import llvmlite.binding as llvm
+import numba
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from numba.core import event
 
 from pncbf_gym.compiled import cache as caching
 from pncbf_gym.compiled import elementary
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.graph import apply
+from pncbf_gym.compiled.jit import _Notice
 from pncbf_gym.compiled.program import Program
 
 
@@ -109,3 +112,9 @@ def late():
 threading.Thread(target=late).start()
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "4000.0\n"
+
+
+def test_another_packages_numba_code_still_compiles():
+    exec("def twice(x): return 2 * x", made := {})  # As the constructor of a jitclass is made.
+    with event.install_listener("numba:compile", _Notice()):
+        assert numba.njit(made["twice"])(2) == 4
