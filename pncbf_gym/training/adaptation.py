@@ -16,7 +16,8 @@ from pncbf_gym.episodes.running import Agent, Outcome, Policy
 from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
 from pncbf_gym.filtering.uncertainty import RANDOM_ROOM
 from pncbf_gym.models.system import System
-from pncbf_gym.training.identification import Steps, bounded, identified, unobserved
+from pncbf_gym.training.identification import bounded, identified, unobserved
+from pncbf_gym.training.steps import Steps
 
 # How often the model is fitted again to what an attack reached: one that is rough, and one that began as nothing.
 _LESSONS = {False: 1, True: 4}

@@ -7,16 +7,15 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.residual import Corrected, Experience, Residual
+from pncbf_gym.barriers.residual import Corrected, Residual
 from pncbf_gym.compiled.elementary import clip, exp, minimum, where
 from pncbf_gym.compiled.graph import Value
-from pncbf_gym.episodes.running import Outcome
-from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.error_bounds import split_errors, windows
-from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.comparison import TOLERANCE
 from pncbf_gym.models.system import System
+from pncbf_gym.training.experience import experience_of
 from pncbf_gym.training.learner import Learner, random_network
+from pncbf_gym.training.steps import FOLDS, Steps
 
 # For a residual, and for one that is the whole model: the network, its least updates, and the share of the error that
 # it must remove to be used. Any will do for a whole model, whose data are mostly corner actions, which a line fits.
@@ -25,54 +24,21 @@ _NETWORKS = {False: ((32, 32), 2500, 0.1), True: ((64, 64, 64), 500, 0.0)}
 _STEPS_PER_UPDATE, _BATCH = 10, 512
 _SMALLEST = -7.0  # The logarithm of the least size of an error, in the spread of all that the linear map leaves.
 _SIZE_WEIGHT, _FLAG_WEIGHT = 0.05, 4.0  # In the loss, against 1 for a mean.
-_FEWEST_STEPS = 50
 # The linear map is fitted to sums over so many steps, in which the noise of all readings but two cancels.
 _WINDOW = 4
-# Steps are held out in long runs. A wind that lasts an episode would be learned from a step's neighbours.
-_FOLDS = 5
 # Errors are random if their sums over m steps spread as far as those of independent ones do, within this factor. A
 # drift's spread √m times further, and those of a reading's noise √m times less.
 _AS_IF_INDEPENDENT = 1.8
 # The errors that are kept for replay, and the largest, in their sizes. A larger one is of a size that was misjudged.
 _REPLAYED, _LARGEST = 4096, 6.0
-_KEPT_STATES, _KEPT_STARTS = 2048, 256
 # The observation is not enough if the step before explains this share of an error, which is that share of the motion.
 _EXPLAINED, _OF_MOTION = 0.75, 0.25
-
-
-class Steps:
-    """The steps of some episodes that stayed within the limits: x, the control u that took effect, and `after`."""
-
-    def __init__(self, system: System, outcomes: list[Outcome], delay: int) -> None:
-        parts = list[tuple[Array, ...]]()
-        for outcome in outcomes:
-            # Beyond a limit, the env may hit a stop or jump.
-            for row, count in enumerate(outcome.steps - outcome.violated):
-                x = outcome.states[:, row]
-                u = np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]])
-                parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, len(parts))))
-        self.x, self.u, self.after, self.episode = map(np.concatenate, zip(*parts, strict=True))
-        self.held_out = np.concatenate(np.array_split(np.arange(len(self.x)), 8 * _FOLDS)[::_FOLDS])
-        if len(self.x) < _FEWEST_STEPS:
-            raise InputError(
-                f"Only {len(self.x)} of the env's steps stayed within the limits of {system.name}, too few to learn "
-                "from. Check h and read_state, or raise env_steps."
-            )
-
-    def errors(self, system: System) -> Array:
-        return model_errors(system, self.x, self.u, system.step_rows(self.x, self.u), self.after)
-
-    def sums(self, values: Array, width: int) -> Array:
-        """For each step, the sum of `values` over it and up to `width` - 1 steps before it in its episode."""
-        totals = np.cumsum(np.vstack([np.zeros(values.shape[1]), values]), axis=0)
-        ends, first = np.arange(1, len(totals)), np.searchsorted(self.episode, self.episode)
-        return totals[ends] - totals[np.maximum(ends - width, first)]
 
 
 def _sparse_fit(inputs: Array, wanted: Array) -> Array:
     """Least squares on those inputs that help on unseen steps. The others would extrapolate noise."""
     rows = np.column_stack([inputs, wanted])
-    unseen = np.array([part.T @ part for part in np.array_split(rows, _FOLDS)])
+    unseen = np.array([part.T @ part for part in np.array_split(rows, FOLDS)])
     ridge = 1e-6 * len(rows) * np.eye(rows.shape[1])
 
     def fit(grams: Array, used: list[int]) -> Array:
@@ -88,7 +54,7 @@ def _sparse_fit(inputs: Array, wanted: Array) -> Array:
     used, best = list[int](), unseen[:, -1, -1]
     while tried := {k: losses([*used, k]) for k in range(inputs.shape[1]) if k not in used}:
         k = min(tried, key=lambda k: tried[k].sum())
-        if not (tried[k].sum() < 0.97 * best.sum() and (tried[k] < best).sum() >= _FOLDS - 1):
+        if not (tried[k].sum() < 0.97 * best.sum() and (tried[k] < best).sum() >= FOLDS - 1):
             break
         used, best = [*used, k], tried[k]
     return fit(unseen.sum(axis=0)[None], used)[0, :-1]
@@ -172,18 +138,6 @@ def _without_sizes(network: Network) -> tuple[Network, ...]:
     return (Network([*layers, last], network.activation, network.bounds),) if last[0].any() else ()
 
 
-def _experience(steps: Steps, flags: Array, reach: float, rng: np.random.Generator) -> Experience:
-    """A state that only ever moves one way, such as the time, is not fenced: no policy could keep it in."""
-    x, moves = np.concatenate([steps.x, steps.after]), steps.after - steps.x
-    low, high, open_ended = x.min(axis=0), x.max(axis=0), np.array([[-np.inf], [np.inf]])
-    fence = np.where((moves > 0).any(axis=0) & (moves < 0).any(axis=0), [low, high], open_ended)
-    levels = np.where(flags | ((x == np.rint(x)).all(axis=0) & (fence[0] > -np.inf)), [low, high], open_ended)
-    starts = steps.x[np.flatnonzero(np.diff(steps.episode, prepend=-1))]
-    kept = rng.permutation(steps.x)[:_KEPT_STATES], rng.permutation(starts)[:_KEPT_STARTS]
-    arrays = *kept, fence + np.outer([-reach, reach], high - low), levels
-    return Experience(*(rows.astype(np.float32).astype(float) for rows in arrays))  # As its file will have them.
-
-
 def bounded(rough: System, residual: Residual, steps: Steps, share: float) -> Residual:
     """The residual with bounds that cover this `share` of the errors in `steps`, other than the random ones."""
     errors = steps.errors(residual.applied_to(rough))
@@ -204,7 +158,7 @@ def identified(rough: System, steps: Steps, share: float, reach: float, rng: np.
     system = _corrected(rough, linear, network)
     errors, width, flags = steps.errors(system), windows(rough)[2], _flags(rough, steps)
     if rough.model.env is not None:
-        random, experience = np.ones(rough.n_x, bool), _experience(steps, flags, reach, rng)
+        random, experience = np.ones(rough.n_x, bool), experience_of(system, steps, flags, reach, rng)
     else:
         as_if = np.sqrt(steps.sums(errors**2, width).mean(axis=0)) + 1e-300
         growth = np.sqrt((steps.sums(errors, width) ** 2).mean(axis=0)) / as_if

@@ -26,7 +26,8 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.cli import main
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.training.identification import Steps, identified, unobserved
+from pncbf_gym.training.identification import identified, unobserved
+from pncbf_gym.training.steps import Steps
 
 SMALL = {"env_steps": 6000, "search_steps": 60_000, "value_steps": 60_000, "final_updates": 300, "batch_size": 256}
 SMALL |= {"hostile_episodes": 8, "episodes": 64, "final_passes": 1, "polish_rounds": 1, "progress": False}
@@ -163,6 +164,19 @@ def test_an_observation_without_the_speed_is_not_enough(rng, seed, shown):
     env = gym.wrappers.TransformObservation(env, lambda x: x[shown], Box(-9, 9, (len(shown),)))
     steps = explored(env, system := System.from_observations(env, ends), rng)
     assert unobserved(identified(system, steps, 1, 0, rng).applied_to(system), steps) == ["x0"] * (shown == [0])
+
+
+def test_only_states_that_bear_on_the_limits_are_fenced(rng):
+    class Tracking(Machine):
+        observation_space, target = Box(-9, 9, (3,)), 0.0
+
+        def seen(self):
+            self.target = np.clip(self.target + 0.1 * self.np_random.normal(), -0.5, 0.5)
+            return np.float32([self.place, self.speed, self.target])
+
+    env = gym.wrappers.TimeLimit(Tracking(), 100)
+    steps = explored(env, system := System.from_observations(env, ends), rng)
+    assert np.isfinite(identified(system, steps, 1, 0, rng).experience.fence).tolist() == [[True, True, False]] * 2
 
 
 def test_a_small_effect_is_learned_beside_large_scatter(rng, seed):

@@ -1,0 +1,42 @@
+"""An env's steps, as the data that a model is fitted to."""
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.episodes.running import Outcome
+from pncbf_gym.errors import InputError
+from pncbf_gym.models.angles import model_errors
+from pncbf_gym.models.system import System
+
+_FEWEST_STEPS = 50
+# Steps are held out in long runs. A wind that lasts an episode would be learned from a step's neighbours.
+FOLDS = 5
+
+
+class Steps:
+    """The steps of some episodes that stayed within the limits: x, the control u that took effect, and `after`."""
+
+    def __init__(self, system: System, outcomes: list[Outcome], delay: int) -> None:
+        parts = list[tuple[Array, ...]]()
+        for outcome in outcomes:
+            # Beyond a limit, the env may hit a stop or jump.
+            for row, count in enumerate(outcome.steps - outcome.violated):
+                x = outcome.states[:, row]
+                u = np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]])
+                parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, len(parts))))
+        self.x, self.u, self.after, self.episode = map(np.concatenate, zip(*parts, strict=True))
+        self.held_out = np.concatenate(np.array_split(np.arange(len(self.x)), 8 * FOLDS)[::FOLDS])
+        if len(self.x) < _FEWEST_STEPS:
+            raise InputError(
+                f"Only {len(self.x)} of the env's steps stayed within the limits of {system.name}, too few to learn "
+                "from. Check h and read_state, or raise env_steps."
+            )
+
+    def errors(self, system: System) -> Array:
+        return model_errors(system, self.x, self.u, system.step_rows(self.x, self.u), self.after)
+
+    def sums(self, values: Array, width: int) -> Array:
+        """For each step, the sum of `values` over it and up to `width` - 1 steps before it in its episode."""
+        totals = np.cumsum(np.vstack([np.zeros(values.shape[1]), values]), axis=0)
+        ends, first = np.arange(1, len(totals)), np.searchsorted(self.episode, self.episode)
+        return totals[ends] - totals[np.maximum(ends - width, first)]
