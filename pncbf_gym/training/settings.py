@@ -11,6 +11,8 @@ from pncbf_gym.models.system import System
 
 _MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
 _ACROSS_RESETS = 1_500_000
+# The least steps of a model that is not smooth, in horizons. A recovery takes more of them if each is shorter.
+_HORIZONS = {"search_steps": 8000, "value_steps": 16_000}
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class Settings:
         size = system.n_x - len(system.model.hidden)
         column = (size > 2) + (size > 6)
         chosen = {key: values[column] for key, values in table.items()}
+        if not system.model.smooth:
+            chosen |= {key: max(chosen[key], count * system.horizon) for key, count in _HORIZONS.items()}
         if system.model.hidden:  # The policy must suit every env that a reset can draw.
             chosen["search_steps"] = max(chosen["search_steps"], _ACROSS_RESETS)
         chosen |= system.training | overrides
