@@ -64,6 +64,8 @@ CHEAP = Effort(
     stage=2**40, rollout=math.inf, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192
 )
 DEAR = Effort(stage=4, rollout=14.0, reuses=True, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
+# A value that spans what resets draw, or what chance does, is too rough to end a rollout after a few steps.
+VARIED = DEAR._replace(stage=CHEAP.stage, rollout=CHEAP.rollout)
 # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in the safe
 # set, which the QP would never cross.
 SEARCHED = CHEAP._replace(overrules=True)

@@ -10,7 +10,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from pncbf_gym import InputError, System, compare_model, train
+from pncbf_gym import InputError, SafetyFilter, System, compare_model, train
+from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.neural import revised
+from pncbf_gym.training.settings import Settings
 
 
 class Raft(gym.Env):
@@ -154,6 +157,24 @@ def test_a_random_step_is_sampled_and_no_generator_of_the_users_is_read_or_moved
         return [env.step([0.0])[0] for _ in range(30)]
 
     np.testing.assert_array_equal(course(True), course(False))
+
+
+@pytest.mark.filterwarnings("ignore:The filter for")
+def test_across_resets_a_rosy_value_hides_no_fall_that_is_half_a_horizon_away(tiny):
+    system = System.from_env(Randomised(gym.make("InvertedPendulum-v5")))
+    barrier = train(system, **tiny | {"hostile_episodes": 2}, search_steps=1000, value_steps=1000)
+    rosy, idle = (
+        Network([(np.zeros((size, system.n_features)), np.full(size, bias))], "relu")
+        for size, bias in ((system.n_h, -20.0), (system.n_u, 0.0))
+    )
+    barrier, x = revised(barrier, value=rosy, backup=idle, depth=0.25), np.array([[0, 0.003, 0, 0, 10.5, 5]])
+    assert barrier.backup.peak_levels(x, 12).max() < -1 < 0 < barrier.backup.peak_levels(x, 30).max()
+    assert not SafetyFilter(barrier).in_safe_set(x[0])
+
+
+def test_a_longer_horizon_gets_as_many_recoveries_to_learn_from():
+    short, long = (Settings.for_system(System.from_env(Raft(), banks, horizon=steps)) for steps in (100, 200))
+    assert (long.search_steps, long.value_steps) == (2 * short.search_steps, 2 * short.value_steps)
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
