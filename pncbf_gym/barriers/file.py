@@ -36,6 +36,7 @@ class Record:
         horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
         depth: How far below zero the barrier must be to end one of the shield's rollouts.
         residual: What training on an env learned about the model's error, if it was trained on one.
+        stage: The steps between two looks at a rollout that training could afford, however dear the model's are.
         visited: In a checkpoint, the states that hostile agents have reached so far.
     """
 
@@ -53,6 +54,7 @@ class Record:
     report: dict[str, Any] = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
     residual: Residual | None = None
+    stage: int = 1
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -146,6 +148,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
         **{key: require_number(key, fields[key]) for key in ("margin", "shielded_margin")},
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": horizon,
+        "stage": require_count("stage", fields.get("stage", 1)),
         "depth": require_number("depth", fields["depth"]),
     }
 

@@ -27,7 +27,7 @@ _AUDITED = WeakKeyDictionary[NeuralBarrier, Ending]()
 def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
     """The shield's rule if this depth is trusted. A rollout stops at its first violation."""
     record, h_scale = barrier.record, np.array(barrier.record.h_scale)
-    stage = min(-(-record.horizon // STAGES), barrier.system.model.effort.stage)
+    stage = min(-(-record.horizon // STAGES), max(record.stage, barrier.system.model.effort.stage))
     data, tried = record.value.bounds, feature_bounds(barrier.system, lenient=False)
     ending = Ending(
         0 * h_scale,

@@ -38,8 +38,8 @@ class Effort(NamedTuple):
     """What the shield and the checks of it can afford, given what a step costs.
 
     Attributes:
-        stage: The most steps between two looks at a rollout.
-        rollout: The steps that the shield's rollouts may take on average. The QP's margin widens until they do.
+        stage: The most steps between two looks at a rollout, unless the barrier's record allows more.
+        rollout: The stages that the shield's rollouts may take on average. The QP's margin widens until they do.
         reuses: Whether a rollout should serve for later steps too. Keeping count costs as much as a cheap one.
         misjudged: The share of rollouts that the barrier may end though they would go on to fail.
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
@@ -63,9 +63,7 @@ class Effort(NamedTuple):
 CHEAP = Effort(
     stage=2**40, rollout=math.inf, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192
 )
-DEAR = Effort(stage=4, rollout=14.0, reuses=True, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
-# A value that spans what resets draw, or what chance does, is too rough to end a rollout after a few steps.
-VARIED = DEAR._replace(stage=CHEAP.stage, rollout=CHEAP.rollout)
+DEAR = Effort(stage=4, rollout=3.5, reuses=True, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
 # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in the safe
 # set, which the QP would never cross.
 SEARCHED = CHEAP._replace(overrules=True)

@@ -87,11 +87,10 @@ def _candidates(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
 
 def _affordable_margin(barrier: NeuralBarrier, least: float, most: float, x: Array) -> float:
     """The least margin at which the shield's rollouts are short enough. Agents keep the state where the QP stops it."""
-    values, affordable = barrier(x), barrier.system.model.effort.rollout
+    values, ending = barrier(x), shield_ending(barrier)
+    affordable = barrier.system.model.effort.rollout * ending.stage
     for margin in np.linspace(least, most, len(_MARGINS)).tolist():
-        rollouts = barrier.backup.roll_out(
-            x[np.argsort(np.abs(values + margin))[:_MARGIN_ROLLOUTS]], shield_ending(barrier)
-        )
+        rollouts = barrier.backup.roll_out(x[np.argsort(np.abs(values + margin))[:_MARGIN_ROLLOUTS]], ending)
         if (rollouts.steps * (1 + (rollouts.worst > 0))).mean() <= affordable:  # A refusal takes a second rollout.
             break
     return margin

@@ -34,6 +34,8 @@ from pncbf_gym.training.trial import chosen_row, trial
 _MOST_ENVS, _MOST_PROBES = 2048, 4096
 # The filter's settings until they are calibrated: alpha per horizon, and the margin in levels.
 _FIRST_RATE, _FIRST_MARGIN = 12, 0.05
+# The microseconds that a stage of the shield's rollouts may cost. The longer it is, the less rests on the network.
+_STAGE_COST = 200.0
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,7 @@ def untrained(context: Context) -> Record:
         horizon=system.horizon,
         depth=UNTRUSTED,
         residual=context.residual,
+        stage=int(np.clip(_STAGE_COST / system.model.stepper.cost, 1, system.horizon)),
     )
 
 

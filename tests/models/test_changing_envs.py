@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from pncbf_gym import InputError, SafetyFilter, System, compare_model, train
+from pncbf_gym import InputError, SafetyFilter, System, compare_model, load_barrier, train
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.training.settings import Settings
@@ -160,7 +160,7 @@ def test_a_random_step_is_sampled_and_no_generator_of_the_users_is_read_or_moved
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
-def test_across_resets_a_rosy_value_hides_no_fall_that_is_half_a_horizon_away(tiny):
+def test_on_a_small_simulator_a_rosy_value_hides_no_fall_that_is_half_a_horizon_away(tiny, tmp_path):
     system = System.from_env(Randomised(gym.make("InvertedPendulum-v5")))
     barrier = train(system, **tiny | {"hostile_episodes": 2}, search_steps=1000, value_steps=1000)
     rosy, idle = (
@@ -169,7 +169,9 @@ def test_across_resets_a_rosy_value_hides_no_fall_that_is_half_a_horizon_away(ti
     )
     barrier, x = revised(barrier, value=rosy, backup=idle, depth=0.25), np.array([[0, 0.003, 0, 0, 10.5, 5]])
     assert barrier.backup.peak_levels(x, 12).max() < -1 < 0 < barrier.backup.peak_levels(x, 30).max()
-    assert not SafetyFilter(barrier).in_safe_set(x[0])
+    barrier.save(path := tmp_path / "rosy.safetensors")
+    assert not SafetyFilter(load_barrier(path, system)).in_safe_set(x[0])
+    assert SafetyFilter(revised(barrier, stage=1)).in_safe_set(x[0])  # As in a file that has none.
 
 
 def test_a_longer_horizon_gets_as_many_recoveries_to_learn_from():

@@ -18,7 +18,7 @@ from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, known_limits
-from pncbf_gym.models.model import DEAR, SEARCHED, VARIED, Effort, Model
+from pncbf_gym.models.model import DEAR, SEARCHED, Effort, Model
 from pncbf_gym.models.simulators.copies import one_env
 from pncbf_gym.models.simulators.discovery import discover
 from pncbf_gym.models.simulators.fidelity import far_out, on_rows, repeats, require_pure, scatter_of
@@ -103,9 +103,7 @@ class SimulatorModel(Model):
 
     @property
     def effort(self) -> Effort:  # type: ignore[override]
-        if self._step.traced and not self.random:
-            return SEARCHED
-        return VARIED if self.random or self.hidden else DEAR
+        return SEARCHED if self._step.traced and not self.random else DEAR
 
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
         return self._step(x, u)
