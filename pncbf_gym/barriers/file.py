@@ -135,8 +135,12 @@ def _known_version(file: Path, metadata: dict[str, str]) -> int:
 
 
 def _migrated(fields: dict[str, Any], version: int) -> dict[str, Any]:
-    """Earlier formats have a depth for before the horizon too, and in format 1 the one from it on was fixed."""
-    return fields | {"depth": 0.25 if version == 1 else fields["late_depth" if version == 2 else "depth"]}
+    """Earlier formats have a depth for before the horizon too, and in format 1 the one from it on was fixed.
+
+    A stage that is missing, or 0 as format 2 may have it, leaves the choice to the model.
+    """
+    depth = 0.25 if version == 1 else fields["late_depth" if version == 2 else "depth"]
+    return fields | {"depth": depth, "stage": fields.get("stage") or 1}
 
 
 def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
@@ -148,7 +152,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
         **{key: require_number(key, fields[key]) for key in ("margin", "shielded_margin")},
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": horizon,
-        "stage": require_count("stage", fields.get("stage", 1)),
+        "stage": require_count("stage", fields["stage"]),
         "depth": require_number("depth", fields["depth"]),
     }
 
