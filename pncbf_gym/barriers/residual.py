@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.network import Network, beyond
 from pncbf_gym.compiled.elementary import clip, exp, where
 from pncbf_gym.compiled.graph import Value, apply, graph_of
 from pncbf_gym.errors import BarrierError
@@ -103,6 +103,10 @@ class Corrected(Model):
             return after
         outside = sum(value != clip(value, *sides) for value, *sides in zip(x, *experience.fence.tolist(), strict=True))
         return [where(outside > 0, math.nan, value) for value in after]
+
+    def knows(self, x: Array) -> Array:
+        experience = self._residual.experience
+        return super().knows(x) if experience is None else np.asarray(~beyond(experience.fence, x).any(axis=1))
 
     def sizes(self, x: Array, u: Array) -> Array:
         """Those of the random errors, (N, n_x)."""

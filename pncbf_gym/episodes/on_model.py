@@ -73,11 +73,12 @@ class _ModelWorld:
             decision = self._session.decide(self._seen[running], wanted[running], running)
             self.seconds += time.perf_counter() - began
             sent[running], correction[running], status[running] = decision.action, decision.correction, decision.status
+        known = self.system.model.knows(self._seen)  # Elsewhere an episode ends with no verdict.
         _, _, terminated, truncated, info = self._envs.step(sent)
         # The envs of stopped episodes run on, perhaps to overflow, but their agents see where they stopped.
         self._seen[running] = self._read()[running]
-        peak = row_maxima(_of_last_step(info, "constraint_values") / self.system.h_scale)
-        return Move(_of_last_step(info, "state"), peak, terminated | truncated, sent, correction, status)
+        peak = np.where(known, row_maxima(_of_last_step(info, "constraint_values") / self.system.h_scale), -np.inf)
+        return Move(_of_last_step(info, "state"), peak, terminated | truncated | ~known, sent, correction, status)
 
 
 def run_episodes(

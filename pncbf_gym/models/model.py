@@ -118,6 +118,10 @@ class Model(ABC):
         """One of the states that may follow, which the `die` picks. It is NaN where the model knows nothing."""
         return self.step(x, u)
 
+    def knows(self, x: Array) -> Array:
+        """From which of the states (N, n_x) a random step can be predicted."""
+        return np.ones(len(x), bool)
+
     def scatter(self, x: Array, u: Array) -> Array | float:
         """A distance from `step` that few random steps exceed, (N, n_x)."""
         return 0.0

@@ -4,6 +4,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.residual import Experience
+from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.comparison import TOLERANCE
 from pncbf_gym.models.system import System
 from pncbf_gym.training.steps import Steps
@@ -14,7 +15,7 @@ _KEPT_STATES, _KEPT_STARTS = 2048, 256
 def _bears_on_limits(system: System, x: Array, u: Array, reached: Array) -> Array:
     """From some shuffled steps: the states that h reads, and those that move such a one by more than the model errs."""
     h, after = system.h(x), system.step_rows(x, u)
-    errors = np.abs(after - reached).mean(axis=0) + TOLERANCE * system.state_scale
+    errors = np.abs(model_errors(system, x, u, after, reached)).mean(axis=0) + TOLERANCE * system.state_scale
     swapped = [np.where(own, x[::-1], x) for own in np.eye(system.n_x, dtype=bool)]
     bears = np.array([(system.h(other) != h).any() for other in swapped])
     moves = np.array([np.abs(system.step_rows(other, u) - after).mean(axis=0) > errors for other in swapped])

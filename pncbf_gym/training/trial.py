@@ -122,9 +122,7 @@ def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: 
     coverage = float(share / (share + (1 - share) * savable.mean())) if share and len(lost) else share
     search = f"{improver.rescuer} saved {savable.sum()} of {len(lost)} others. " if len(lost) else ""
     starts, steps = x[vouched][: max(len(HOSTILE), count // 8)], _LENGTH * attack_steps(system)
-    peaks = hostile_episodes(context, safety, starts, steps=steps).peak if len(starts) else np.empty(0)
-    # A learned model has no step beyond its data. That ends an episode at inf, but breaks no limit.
-    leaks = int(((peaks > 0) & (np.isfinite(peaks) | (system.model.env is None))).sum())
+    leaks = int(hostile_episodes(context, safety, starts, steps=steps).violated.sum()) if len(starts) else 0
 
     problems = []
     # Less is asked where the search knows no errors but the filter does, and where the value is bound to be rough.

@@ -26,6 +26,7 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.cli import main
 from pncbf_gym.episodes.on_env import RealEnv
+from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.training.identification import identified, unobserved
 from pncbf_gym.training.steps import Steps
 
@@ -119,6 +120,13 @@ def test_where_the_model_has_had_no_data_the_filter_does_not_go(trained):
     safety = SafetyFilter(trained[0])
     assert safety.in_safe_set([0, 0, 1, 0])
     assert not safety.in_safe_set([0.9, -1.6, 1, 0])  # It is leaving the limit, faster than the motor ever drove it.
+
+
+def test_an_episode_that_leaves_the_models_data_ends_with_no_verdict(trained):
+    system = trained[0].system
+    starts = np.array([[0, 1e3, 1, 0], [0, 0, 1, 0]])
+    outcome = run_episodes(system, None, lambda x, step: np.zeros((len(x), 1)), starts, steps=5)
+    assert (outcome.steps.tolist(), outcome.violated.any()) == ([1, 5], False)
 
 
 def test_another_machine_is_noticed(trained):
