@@ -25,6 +25,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from pncbf_gym import SafetyFilterWrapper, System, evaluate, load_barrier
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy, after_steps
+from pncbf_gym.barriers.loading import resolve_barrier
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.commands.reporting.tables import table
@@ -38,6 +39,7 @@ from pncbf_gym.training import learner
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.fitting import EDGE, ValueFit
 from pncbf_gym.training.improvers import search
+from pncbf_gym.training.improvers.by_search import risk_of
 from pncbf_gym.training.improvers.recoveries import Recoveries
 from pncbf_gym.training.labels import from_rollouts, future
 from pncbf_gym.training.run import untrained
@@ -155,11 +157,15 @@ def optimisers() -> Iterator[Row]:
 
 
 class _RecoveryEnvs(VecEnv):
-    """The search's own episodes and costs, for Stable-Baselines3. A shove is a part of the env."""
+    """The search's own episodes and costs, for Stable-Baselines3. A shove is a part of the env.
+
+    Its critic gives no chance of a violation, so the shipped barrier's chooses the episodes.
+    """
 
     def __init__(self, context: Context, count: int) -> None:
         self._system = system = context.system
-        self._recoveries = Recoveries(system, count, False, 0.0, context.rng)
+        self._recoveries = Recoveries(system, count, False, 0.0, np.empty((0, system.n_x)), context.rng)
+        self._risk = partial(risk_of, resolve_barrier(None, system))
         self._home = np.median(system.features(system.sample_start(context.rng, 64)), axis=0)
         boxes = (gym.spaces.Box(-bound, bound, (size,)) for bound, size in ((99, system.n_features), (1, system.n_u)))
         self.gamma = math.exp(-search.DISCOUNT / system.horizon)
@@ -172,7 +178,7 @@ class _RecoveryEnvs(VecEnv):
         self._actions = self._system.control_centre + self._system.control_radius * actions
 
     def step_wait(self) -> Any:
-        system, stretch = self._system, self._recoveries.run(lambda x: self._actions, 1)
+        system, stretch = self._system, self._recoveries.run(lambda x: self._actions, self._risk, 1)
         costs, failed = (
             search.costs_of(system, stretch, system.features(stretch.x), self._home)[0],
             stretch.levels[0].max(axis=1) >= 0,
@@ -181,7 +187,12 @@ class _RecoveryEnvs(VecEnv):
             {"TimeLimit.truncated": not lost, "terminal_observation": last} if ended else {}
             for ended, lost, last in zip(stretch.ended[0], failed, system.features(stretch.after[0]), strict=True)
         ]
-        return self.reset(), -np.where(failed, 1.0, (1 - self.gamma) * costs), stretch.ended[0], infos
+        return (
+            self.reset(),
+            -np.where(failed, 1.0, (1 - self.gamma) * search.SMALL_COST * costs),
+            stretch.ended[0],
+            infos,
+        )
 
     def _nothing(self, *arguments: Any, **options: Any) -> Any:
         return [None] * self.num_envs
@@ -194,7 +205,7 @@ def _sb3_search(context: Context, steps: int, rate: float) -> BackupPolicy:
 
     envs, shape = _RecoveryEnvs(context, 64), {"pi": list(context.settings.backup_hidden), "vf": [64, 64]}
     networks = {"net_arch": shape, "activation_fn": torch.nn.ReLU, "log_std_init": -1.0}
-    options: dict[str, Any] = {"gamma": envs.gamma, "gae_lambda": 0.9, "policy_kwargs": networks, "seed": 0}
+    options: dict[str, Any] = {"gamma": envs.gamma, "gae_lambda": 0.95, "policy_kwargs": networks, "seed": 0}
     policy: Any = PPO("MlpPolicy", envs, lambda left: rate * left, 32, 512, 3, **options).learn(steps).policy
     layers = [*list(policy.mlp_extractor.policy_net)[::2], policy.action_net]
     weights = [(layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in layers]

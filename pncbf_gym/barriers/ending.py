@@ -8,6 +8,10 @@ A rollout fails at its first violation. Otherwise it is looked at after each *st
 
 One that does neither in 128 stages is cut off, and reports how soon its trend would reach a limit. Random steps
 have no trend to speak of, so a rollout of those has settled after a horizon.
+
+Where steps are dear, a rollout that only decides about an agent's action is also *given up* once the barrier calls its
+state lost, at two looks in a row. The backup policy saves some of those, but by luck, and an agent that was let go
+there would soon be where the barrier's word is worth least.
 """
 
 import math
@@ -39,6 +43,7 @@ class Ending(NamedTuple):
         near: In stages: how far the trend of one that is home is carried on.
         values, parameters: The barrier's program and weights, or 0 for no barrier.
         depth: The barrier must be below minus this.
+        lost: It is given up where the barrier is above this.
         fence: The features must be within these, (2, n_features).
     """
 
@@ -52,6 +57,7 @@ class Ending(NamedTuple):
     values: int = 0
     parameters: int = 0
     depth: float = math.inf
+    lost: float = math.inf
     fence: Array = np.empty((2, 0))
 
 

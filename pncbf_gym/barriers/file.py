@@ -37,7 +37,9 @@ class Record:
         depth: How far below zero the barrier must be to end one of the shield's rollouts.
         residual: What training on an env learned about the model's error, if it was trained on one.
         stage: The steps between two looks at a rollout that training could afford, however dear the model's are.
-        visited: In a checkpoint, the states that hostile agents have reached so far.
+        shield_first: Whether the QP is asked only about actions that the shield refuses. Agents then come much nearer
+            to the edge of what the backup policy can save, so the depth must have been found there.
+        visited: States that agents reached in training: all of them in a checkpoint, and else some.
     """
 
     identity: Identity
@@ -55,6 +57,7 @@ class Record:
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
     residual: Residual | None = None
     stage: int = 1
+    shield_first: bool = False
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -140,7 +143,7 @@ def _migrated(fields: dict[str, Any], version: int) -> dict[str, Any]:
     A stage that is missing, or 0 as format 2 may have it, leaves the choice to the model.
     """
     depth = 0.25 if version == 1 else fields["late_depth" if version == 2 else "depth"]
-    return fields | {"depth": depth, "stage": fields.get("stage") or 1}
+    return {"shield_first": False} | fields | {"depth": depth, "stage": fields.get("stage") or 1}
 
 
 def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
@@ -153,6 +156,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": horizon,
         "stage": require_count("stage", fields["stage"]),
+        "shield_first": fields["shield_first"] is True,
         "depth": require_number("depth", fields["depth"]),
     }
 

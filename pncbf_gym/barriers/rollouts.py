@@ -76,7 +76,8 @@ class Rollouts(NamedTuple):
         worst: The largest of peaks / h_scale, (N,).
         violation: The first step with h > 0, or NEVER, (N,).
         steps: How many were simulated, and so how many the rollout covers, (N,).
-        respite: Inf if it settled or came home, 0 if it failed, and else the stages until its trend meets a limit.
+        respite: Inf if it settled or came home, 0 if it failed or was given up, and else the stages until its trend
+            meets a limit.
         deepest: The lowest that the barrier was at any look at which a large enough depth alone was lacking, (N,).
     """
 
@@ -90,10 +91,13 @@ class Rollouts(NamedTuple):
 
 
 @inner
-def _look(ending: Ending, peaks: Array, stages: int, value: float, row: int, out: Rollouts) -> bool:
-    """Whether a rollout has settled or is home. `value` is the barrier's at this look or the last, if higher."""
+def _look(ending: Ending, peaks: Array, stages: int, before: float, now: float, row: int, out: Rollouts) -> bool:
+    """Whether a rollout has settled, is home or is given up. The barrier was `before` at the last look."""
+    if min(before, now) > ending.lost and max(before, now) < np.inf:
+        out.respite[row] = 0.0
+        return True
     if is_calm(peaks, stages, ending.near):
-        out.deepest[row] = min(out.deepest[row], value)
+        out.deepest[row] = min(out.deepest[row], max(before, now))
     if stages >= ending.fewest:
         out.respite[row] = respite(peaks, stages, ending.h_scale)
     if out.deepest[row] <= -ending.depth or (stages >= ending.fewest and out.respite[row] >= ending.reach):
@@ -213,7 +217,7 @@ def follow_rows(
                 if step == next_look and not over:
                     before = last_value[slot]
                     last_value[slot] = believed(values[k], features[k], ending.fence) if ending.values else np.inf
-                    over = _look(ending, stage_peaks[slot], stage + 1, max(before, last_value[slot]), row, out)
+                    over = _look(ending, stage_peaks[slot], stage + 1, before, last_value[slot], row, out)
                     for i in range(n_h):
                         stage_peaks[slot, stage + 1, i] = -np.inf
                 if over or step == ending.most_steps:

@@ -60,6 +60,7 @@ def needed_depth(barrier: NeuralBarrier, x: Array, pushes: Array | None = None) 
     sample hits, but those that get past half of it lie all round that sliver.
     """
     ending, quick = ending_at(barrier, math.inf)._replace(near=NEAR / 2), when_settled(barrier.system, 0.0)
+    quick = quick._replace(most_steps=min(quick.most_steps, ending.most_steps))
 
     def roll_out(x: Array, ending: Ending) -> Rollouts:
         return barrier.backup.roll_out(

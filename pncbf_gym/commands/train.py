@@ -8,14 +8,15 @@ from pncbf_gym.commands.shared import Result, add_system, given, subject, system
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trainer import train
 
-_OPTIONS = ("policy", "vec_normalize", "initial", "failures", "device")
+_OPTIONS = ("policy", "vec_normalize", "initial", "agent", "failures", "device")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_system(parser, real_env=True)
     parser.add_argument("--output", "-o", help="the barrier file (default: NAME.safetensors)")
     parser.add_argument("--policy", metavar="FILE", help="an SB3 model, to use as the first policy")
-    parser.add_argument("--vec-normalize", metavar="FILE", help="its VecNormalize statistics")
+    parser.add_argument("--agent", metavar="FILE", help="an SB3 model that the filter is to leave alone")
+    parser.add_argument("--vec-normalize", metavar="FILE", help="the VecNormalize statistics of either model")
     parser.add_argument("--initial", metavar="BARRIER", help="a barrier to go on from")
     parser.add_argument("--failures", metavar="FILE", help="failures from verify, to add to the data")
     parser.add_argument("--device", help="the torch device (default: cpu)")

@@ -21,6 +21,7 @@ from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.episodes.verification import verify
 
 _OPTIONS = ("agent", "vec_normalize", "max_failure_rate", "confidence", "episodes", "samples", "generations", "seed")
+_LEARNER = "Hostile learner: {failures} failures in {steps} steps, of which {best_effort} were best effort."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--episodes", type=int, help="default: the fewest that can show the rate, or 0.001")
     parser.add_argument("--samples", type=int, help="states in each region for the conditions (default: 10000)")
     parser.add_argument("--generations", type=int, help="of the adversary's search (default: 10)")
+    parser.add_argument(
+        "--learner-steps", type=int, help="of a hostile PPO on a simulator (default: 20000 a generation)"
+    )
     parser.add_argument("--failures", metavar="FILE", help="where to save failures (default: NAME-failures.json)")
 
 
@@ -57,7 +61,7 @@ def run(arguments: argparse.Namespace) -> Result:
         **subject(arguments, system),
         barrier=arguments.barrier,
         failures=path,
-        **given(arguments, *_OPTIONS, *ERRORS, "workers", "ray", "resume"),
+        **given(arguments, *_OPTIONS, *ERRORS, "learner_steps", "workers", "ray", "resume"),
         **filter_options(arguments),
     )
     adversary, bound = report["adversary"], report["bound"]
@@ -65,6 +69,7 @@ def run(arguments: argparse.Namespace) -> Result:
         *_conditions(report["conditions"]),
         f"\nAdversary: {adversary['failures']} failures in {adversary['episodes']} episodes. "
         f"Highest level reached: {adversary['highest_level']:.3g} (a limit is at 0).",
+        *[_LEARNER.format(**report["learner"])] * bool(report["learner"]["steps"]),
         f"Bound: {bound['failures']} failures in {bound['episodes']} episodes.",
         textwrap.fill(bound["covers"], 100),
     ]

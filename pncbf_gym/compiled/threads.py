@@ -55,12 +55,13 @@ def over_rows(loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any
     """
     count = len(rows[0])
     shares = int(count * cost) // _SMALLEST_SHARE_MICROSECONDS
-    if shares < 2 or (cores := min(shares, count // LANES, available_cores())) < 2:
+    unit = 1 if cost >= _SMALLEST_SHARE_MICROSECONDS else LANES  # Vector lanes do nothing for so dear a row.
+    if shares < 2 or (cores := min(shares, count // unit, available_cores())) < 2:
         loop(*shared, *rows)
         return
     # Rows differ in cost, so a long job is cut into more shares than cores, and each core takes the next one.
-    shares = max(cores, min(shares // 4, count // LANES, 8 * cores))
-    waiting = iter(list(pairwise([*(count * i // shares // LANES * LANES for i in range(shares)), count])))
+    shares = max(cores, min(shares // (4 if unit > 1 else 1), count // unit, 8 * cores))
+    waiting = iter(list(pairwise([*(count * i // shares // unit * unit for i in range(shares)), count])))
 
     def work() -> None:
         for start, end in waiting:

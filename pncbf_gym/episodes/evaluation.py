@@ -12,7 +12,7 @@ from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.failures import load_failures
 from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
-from pncbf_gym.episodes.metrics import summarise
+from pncbf_gym.episodes.metrics import needless_share, summarise
 from pncbf_gym.episodes.on_env import envs_for, real_env
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Agent, Outcome
@@ -90,9 +90,10 @@ def evaluate(
         for used in (False, True)
     ]
     outcomes = run_resumably(jobs, pool, f"evaluate-{experiment.fingerprint()}", resume, disable=True)
+    alone, filtered = Outcome.joined(outcomes[::2]), Outcome.joined(outcomes[1::2])
     return {
-        "unfiltered": summarise(Outcome.joined(outcomes[::2])),
-        "filtered": summarise(Outcome.joined(outcomes[1::2])),
+        name: summarise(outcome) | {"needless_share": needless_share(outcome, alone)}
+        for name, outcome in (("unfiltered", alone), ("filtered", filtered))
     }
 
 

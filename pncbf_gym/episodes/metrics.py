@@ -23,6 +23,11 @@ def trials_needed(rate: float, risk: float) -> int:
     return math.ceil(math.log(risk) / math.log1p(-rate))
 
 
+def needless_share(filtered: Outcome, alone: Outcome) -> float:
+    """Of the interventions, those in episodes in which the agent broke no limit `alone`, from the same start."""
+    return float(filtered.interventions[~alone.violated].sum() / max(filtered.interventions.sum(), 1))
+
+
 def summarise(outcome: Outcome) -> dict[str, Any]:
     """The figures of docs/command-line.md. Rates are per step, over all episodes."""
     count, failures, steps = len(outcome.peak), int(outcome.violated.sum()), float(outcome.steps.sum())

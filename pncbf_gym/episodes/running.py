@@ -163,7 +163,9 @@ def play(
                 for column, new in zip(tally, fresh, strict=True):
                     column[again] = new[again]
     tally = _Tally(*map(np.concatenate, zip(*done, strict=True))) if done else tally
-    tally = tally.of(np.lexsort((tally.env, tally.began)))
+    # Every env's first episode, then every second, and so on. Two runs from one seed then list the same starts.
+    tally = tally.of(np.lexsort((tally.began, tally.env)))
+    tally = tally.of((np.arange(len(tally.env)) - np.searchsorted(tally.env, tally.env)).argsort(kind="stable"))
     totals = tally.vouched, np.arcsinh(tally.peak), tally.steps, tally.interventions, tally.correction, world.seconds
     return Outcome(*totals, *(_by_episode(tally, log) if log else ()))
 

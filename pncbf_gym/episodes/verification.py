@@ -14,16 +14,30 @@ from pncbf_gym.episodes.conditions import check_conditions
 from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.failures import save_failures
 from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
+from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.metrics import trials_needed, upper_bound
 from pncbf_gym.episodes.on_env import envs_for, real_env
+from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.wrappers.reader import StateSource
 
+_LEARNER_STEPS = 20_000  # For each generation of the other adversary.
+
 
 def _seeded(check: Callable[..., Any], safety: SafetyFilter, seed: int, count: int) -> Any:
     return check(safety, np.random.default_rng(seed), count)
+
+
+def _learner_steps(safety: SafetyFilter, generations: int, given: int | None) -> int:
+    possible = safety.system.model.make_env is not None and not {"missed_steps", "monitor"} & safety.options.keys()
+    steps = _LEARNER_STEPS * generations * possible if given is None else require_count("learner_steps", given, least=0)
+    if steps and not possible:
+        raise InputError(
+            "A learner needs the system of a simulator, and no missed_steps or monitor. Leave learner_steps out."
+        )
+    return steps
 
 
 def verify(
@@ -37,6 +51,7 @@ def verify(
     episodes: int | None = None,
     samples: int = 10_000,
     generations: int = 10,
+    learner_steps: int | None = None,
     failures: PathLike | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -57,6 +72,8 @@ def verify(
         episodes: For the bound. If omitted, the fewest that can show `max_failure_rate`, or else 1e-3.
         samples: States in the interior, and as many on the boundary, at which the conditions are checked.
         generations: Of the adversary's search.
+        learner_steps: On a simulator, for how long a PPO that is paid to break a limit learns behind the filter. If
+            omitted, 20,000 for each generation, and none on other systems.
         failures: A file in which to save every failure, if there is any.
         system, read_state: The model of `env`, and how to read its state. The bound's episodes then run on `env`
             itself. The conditions and the adversary, which must choose states, stay on the barrier's model.
@@ -66,7 +83,7 @@ def verify(
         filter_options: Arguments of `SafetyFilter`, such as `shield`.
 
     Returns:
-        A dict with the parts "conditions", "adversary" and "bound", and "met".
+        A dict with the parts "conditions", "adversary", "learner" and "bound", and "met".
     """
     if (real := real_env(env, system, read_state)) is None:
         real = envs_for(agent, env, system := resolve_system(env))
@@ -78,6 +95,7 @@ def verify(
     needed = trials_needed(require_number("max_failure_rate", rate, positive=True, below=1), risk)
     count = needed if episodes is None else require_count("episodes", episodes)
     require_count("generations", generations)
+    learner_steps = _learner_steps(safety, generations, learner_steps)
     if failures is not None:
         require_writable(failures)
     samples, seed = require_count("samples", samples), require_count("seed", seed, least=0)
@@ -85,22 +103,23 @@ def verify(
     pool = Workers(workers, ray)
     # These seeds are apart from those of training and of `evaluate`.
     first, second, third = np.random.default_rng([seed, 0x5AFE]).integers(2**31, size=3).tolist()
-    attack = partial(_seeded, search, safety)
+    attack, length = partial(_seeded, search, safety), system.episode_steps
     jobs = [
         Job("conditions", partial(_seeded, check_conditions, safety), (first, samples), weight=0),
         Job("adversary", attack, (second, generations), weight=generations * system.model.effort.population),
+        Job("learner", partial(paid_to_fall, safety), (second, learner_steps), weight=learner_steps // length),
         *(Job("bound", experiment.failures, batch, weight=batch[0]) for batch in experiment.batches(count, third)),
     ]
     bar = {"desc": f"Verifying {system.name}", "unit": " episodes", "disable": None if progress else True}
-    conditions, (attacks, closest), *batches = run_resumably(
+    conditions, (attacks, closest), (learned, learner), *batches = run_resumably(
         jobs, pool, f"verify-{experiment.fingerprint()}", resume, **bar
     )
     drawn = [failure for batch, _ in batches for failure in batch]
 
     options = safety.options
-    saved = failures is not None and bool(attacks or drawn)
+    saved = failures is not None and bool(attacks or learned or drawn)
     if failures is not None and saved:
-        save_failures(failures, system, attacks + drawn, options)
+        save_failures(failures, system, attacks + learned + drawn, options)
     bound = upper_bound(len(drawn), count, risk)
     name = f"the {agent} agent" if isinstance(agent, str) else "the given agent"
     if real is None:
@@ -124,6 +143,7 @@ def verify(
             "failures": len(attacks),
             "highest_level": closest,
         },
+        "learner": learner,
         "bound": {
             "episodes": count,
             "failures": len(drawn),

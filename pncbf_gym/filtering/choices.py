@@ -7,7 +7,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
+from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, Proposal
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
 
@@ -22,12 +22,8 @@ class NearestChoice:
         self._barrier, self._system, self._margin, self._defers = barrier, barrier.system, margin, defers
         self._factor = math.exp(-alpha * barrier.system.dt)
 
-    def _outcome(self, x: Array, u: Array) -> tuple[Array, Array]:
-        after = self._system.step_rows(x, u)
-        return after, np.fmin(self._barrier.evaluate(after), np.inf)
-
     def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
-        proposal = Proposal(nominal.copy(), np.full(len(x), PASSED, np.int8), *self._outcome(x, nominal))
+        proposal = Proposal.taking(self._barrier, x, nominal)
         if self._defers:
             return proposal
         margin = self._margin + errors.extra_margin
@@ -35,14 +31,14 @@ class NearestChoice:
         if len(rows := np.flatnonzero(~(proposal.values <= highest).all(axis=1))):
             options = np.concatenate([nominal[rows, None], self._system.actions.others(nominal[rows])], axis=1)
             backup = self._barrier.backup
-            values = self._outcome(x[rows].repeat(options.shape[1], 0), options.reshape(-1, options.shape[2]))[1]
-            values = values.reshape(*options.shape[:2], -1)
+            tried = x[rows].repeat(options.shape[1], 0), options.reshape(-1, options.shape[2])
+            values = Proposal.taking(self._barrier, *tried).values.reshape(*options.shape[:2], -1)
             meets: Any = (values <= highest[rows, None]).all(axis=2)
             found = meets.any(axis=1)
             action = options[
                 np.arange(len(rows)), np.where(found, meets.argmax(axis=1), values.max(axis=2).argmin(axis=1))
             ]
-            proposal.action[rows] = action if backup is None else np.where(found[:, None], action, backup.act(x[rows]))
-            proposal.status[rows] = np.where(found, CORRECTED, BEST_EFFORT if backup is None else BACKUP)
-            proposal.after[rows], proposal.values[rows] = self._outcome(x[rows], proposal.action[rows])
+            action = action if backup is None else np.where(found[:, None], action, backup.act(x[rows]))
+            status = np.where(found, CORRECTED, BEST_EFFORT if backup is None else BACKUP)
+            proposal.put(rows, Proposal.taking(self._barrier, x[rows], action, status))
         return proposal

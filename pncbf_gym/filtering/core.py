@@ -94,8 +94,8 @@ def _conclude(
 class FilterCore:
     """A barrier with its QP and its shield, on checked float64 batches. It remembers nothing of earlier steps.
 
-    `correctors` are the QP for batches, then that for one state. If it `overrules`, an action that the QP objects to
-    passes if the shield accepts it.
+    `correctors` are the QP for batches, then that for one state. With the `shield_first`, the QP is asked only
+    about an action that the shield refuses.
     """
 
     system: System
@@ -104,7 +104,7 @@ class FilterCore:
     correctors: list[Corrector]
     shield: Shield | None
     errors: Uncertainty
-    overrules: bool = False
+    shield_first: bool = False
 
     def allowing_for(self, errors: Uncertainty) -> "FilterCore":
         return replace(self, shield=self.shield and self.shield.allowing_for(errors), errors=errors)
@@ -119,12 +119,15 @@ class FilterCore:
         system.actions.admit(nominal)
         ahead = after_queue(system, request.x, request.queue) if self.errors.delay else request.x
         # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
-        proposal = self.correctors[single].correct(ahead, nominal, self.errors, request.episodes)
         # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.
-        # The shield can miss the worst bounded error, so under such errors it does not overrule the QP.
-        if self.shield is not None and self.overrules and (self.errors.random or not self.errors.needs_room):
-            self.shield.reinstate(request, ahead, proposal)
-        covered = None if self.shield is None else self.shield.guard(request, ahead, proposal)
+        # The shield can miss the worst bounded error, so under such errors the QP always has its say.
+        corrector = self.correctors[single]
+        if self.shield is not None and self.shield_first and (self.errors.random or not self.errors.needs_room):
+            proposal = Proposal.taking(self.barrier, ahead, nominal)
+            covered: Array | None = self.shield.guard(request, ahead, proposal, corrector)
+        else:
+            proposal = corrector.correct(ahead, nominal, self.errors, request.episodes)
+            covered = None if self.shield is None else self.shield.guard(request, ahead, proposal)
         if request.allowed is not None and self._make_legal(ahead, request.allowed, proposal):
             covered = None
 

@@ -90,6 +90,7 @@ class SafetyFilter:
             raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
         errors = Uncertainty.declared(barrier, disturbance, sensor_noise, action_delay)
         errors, guard = replace(errors, missed=require_count("missed_steps", missed_steps, least=0)), None
+        first = isinstance(barrier, NeuralBarrier) and barrier.record.shield_first and self._alpha >= tuned_alpha
         if isinstance(barrier, NeuralBarrier):
             if missed_steps:
                 self.barrier = barrier = for_held_actions(barrier, 1 + missed_steps)
@@ -99,8 +100,7 @@ class SafetyFilter:
                 errors = with_room(barrier, errors)
             guard = Shield(barrier, errors, self._margin * (self._margin > tuned_margin)) if shield else None
         correctors = [self._corrector(solver or default, bool(shield)) for default in ("compiled", "proxqp")]
-        overrules = self.system.model.effort.overrules and self._alpha >= tuned_alpha
-        self.core = FilterCore(self.system, barrier, self._margin, correctors, guard, errors, overrules)
+        self.core = FilterCore(self.system, barrier, self._margin, correctors, guard, errors, first)
         self._errors = {key: value for key, value in declared.items() if value is not None}
         self._monitor, self._loop = monitor, Loop(self.core, monitors=monitor, restarts=bool(self._errors))
 

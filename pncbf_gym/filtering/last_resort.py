@@ -30,7 +30,8 @@ def last_resort(
     does, the choice is for the likeliest case, in which none is missed: to put off the worst would spend that too.
     """
     system, everyone = barrier.system, np.arange(len(x))
-    known = np.concatenate([known, system.actions.others(known[:, 0])], axis=1)
+    if (others := system.actions.others(known[:, 0])).size:
+        known = np.concatenate([known[:, :1], others], axis=1)
     nudges = 2 * np.vstack([np.diag(system.control_radius), -np.diag(system.control_radius)])
     options = np.concatenate([known, swerves := system.clip(known[:, :1] + nudges)], axis=1)
     forecast = forecaster.plain(after := after_each(system, x, options))

@@ -81,6 +81,12 @@ class ErrorMonitor:
         self._history: ErrorHistory | None = None
         self._odd = np.zeros((self._count, self._system.n_x))  # The share of recent steps that passed their scatter.
 
+    def declare(self, declared: Uncertainty) -> None:
+        """Put these in place of the declared errors. What was seen beyond them is kept."""
+        self.errors = self._declared = declared
+        if self._history is not None:
+            self._widen()
+
     def restart(self, rows: Any) -> None:
         if self._history is not None:
             self._history.restart(rows)
@@ -119,11 +125,12 @@ class ErrorMonitor:
         if self._calm_steps > _CALM * system.horizon:
             self.forget()
         elif self._history is not None:
-            self._widen(self._history.add(errors, rows))
+            self._seen: ErrorBounds = self._history.add(errors, rows)
+            self._widen()
         return False
 
-    def _widen(self, seen: ErrorBounds) -> None:
-        system, declared = self._system, self._declared
+    def _widen(self) -> None:
+        system, declared, seen = self._system, self._declared, self._seen
         excess = seen.one_step - self._explained - TOLERANCE * system.error_scale
         of_states = max(float((excess / system.state_scale).max()), 0.0)
         room = float(np.interp(of_states, [0, _LARGE_ERROR], [_LEAST_ROOM, _MOST_ROOM]))

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
+
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
 PASSED, CORRECTED, BACKUP, BEST_EFFORT = range(4)
@@ -28,6 +31,9 @@ class Request(NamedTuple):
     episodes: Array
     allowed: Array | None = None
 
+    def of(self, rows: Array) -> "Request":
+        return Request(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]
+
 
 class Proposal(NamedTuple):
     """Actions (N, n_u) that float32 holds exactly, their int8 status codes (N,), the states that they lead to
@@ -37,6 +43,19 @@ class Proposal(NamedTuple):
     status: Array
     after: Array
     values: Array
+
+    @classmethod
+    def taking(cls, barrier: Barrier, x: Array, action: Array, status: Array | int = PASSED) -> "Proposal":
+        """These actions at the states x. A value that is NaN counts as inf."""
+        after = barrier.system.step_rows(x, action)
+        return cls(action.copy(), np.full(len(x), status, np.int8), after, np.fmin(barrier.evaluate(after), np.inf))
+
+    def of(self, rows: Array) -> "Proposal":
+        return Proposal(*(column[rows] for column in self))
+
+    def put(self, rows: Array, other: "Proposal") -> None:
+        for column, new in zip(self, other, strict=True):
+            column[rows] = new
 
 
 class Corrector(Protocol):

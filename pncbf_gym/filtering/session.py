@@ -10,6 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.estimator import Estimator
+from pncbf_gym.filtering.handover import decide_among
 from pncbf_gym.filtering.monitor import ErrorMonitor
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.uncertainty import Uncertainty, step_reach
@@ -44,7 +45,7 @@ class Session:
     """
 
     def __init__(self, core: FilterCore, count: int) -> None:
-        self.core, self.count, self._declared = core, count, core
+        self.core, self.count, self._declared, self._former = core, count, core, list[FilterCore]()
         self.monitor = ErrorMonitor(core.system, count, core.errors)
         self._estimator = Estimator(core.system, count, core.errors)
         self._episodes, self._covered = np.zeros((2, count), np.int64)
@@ -62,6 +63,13 @@ class Session:
         """Go back to the declared errors."""
         self.monitor.forget()
         self._allow_for(self._declared.errors)
+
+    def hand_over(self, core: FilterCore) -> None:
+        """Go over to another filter on the same model. Each env keeps the present one until the new vouches for it."""
+        self._former, self.core, self._declared = [self.core, *self._former], core, core
+        self._estimator.allow_for(core.errors)
+        self.monitor.declare(core.errors)
+        self._allow_for(self.monitor.errors)
 
     def _allow_for(self, errors: Uncertainty) -> None:
         if errors is not self.core.errors:
@@ -103,9 +111,12 @@ class Session:
         covered = None
         if self._reuses and core.errors.is_exact:
             covered = _if_expected(self._covered[rows], estimator.expected[rows], core.system.error_scale, x)
-        decision = core.decide(
-            Request(x, nominal, estimator.queue[rows], covered, self._episodes[rows], allowed), single
-        )
+        request = Request(x, nominal, estimator.queue[rows], covered, self._episodes[rows], allowed)
+        if self._former and len(x):
+            decision, needed = decide_among([core, *self._former], request, single)
+            del self._former[needed - 1 :]
+        else:
+            decision = core.decide(request, single)
         self._sent = decision.action
         if self._reuses:
             self._covered[rows] = 0 if decision.covered is None else decision.covered

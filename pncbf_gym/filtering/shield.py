@@ -12,7 +12,7 @@ from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.filtering.last_resort import after_each, last_resort
-from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, PASSED, Proposal, Request
+from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, PASSED, Corrector, Proposal, Request
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.comparison import CLEARANCE
 
@@ -70,63 +70,61 @@ class Shield:
             return self._forecaster.planned(x, action[:, None])
         return self._forecaster.plain(after, covered=covered)
 
-    def reinstate(self, request: Request, ahead: Array, proposal: Proposal) -> None:
-        """Put the agent's own actions back, in place, where the QP has changed them and they can be followed up."""
-        if len(rows := np.flatnonzero(proposal.status != PASSED)):
-            action = request.nominal[rows]
-            values = np.fmin(self._barrier.evaluate(after := self._system.step_rows(ahead[rows], action)), np.inf)
-            plans = np.concatenate([request.queue[rows], action[:, None]], axis=1)
-            forecast = self._under_errors(request.x[rows], plans, values)
-            clear = np.delete(np.arange(len(rows)), _unclear(forecast.worst, forecast.respite, self._highest))
-            for column, own in zip(proposal, (action, np.full(len(rows), PASSED), after, values), strict=True):
-                column[rows[clear]] = own[clear]
+    def _forecast(self, request: Request, ahead: Array, proposal: Proposal) -> Rollouts:
+        if self._sizes is not None or self._errors.random:
+            plans = np.concatenate([request.queue, proposal.action[:, None]], axis=1)
+            return self._under_errors(request.x, plans, proposal.values)
+        if self._errors.missed:
+            return self._forecaster.planned(ahead, proposal.action[:, None])
+        covered = None if request.covered is None else (request.covered - 1) * (proposal.status == BACKUP)
+        return self._forecaster.screened(proposal.after, covered)
 
-    def guard(self, request: Request, ahead: Array, proposal: Proposal) -> Array:
+    def _refused(self, forecast: Rollouts) -> Array:
+        return _unclear(forecast.worst, forecast.respite, self._highest)
+
+    def guard(self, request: Request, ahead: Array, proposal: Proposal, second: Corrector | None = None) -> Array:
         """Replace, in place, each proposed action that the backup policy could not follow up safely.
 
-        `ahead` is where the model puts the states once the queue has taken effect. Returns the backup's steps from
-        each next state that have been simulated, and found safe.
+        A `second` proposal is asked for and checked before the backup policy acts. `ahead` is where the model puts the
+        states once the queue has taken effect. Returns the backup's steps from each next state that have been
+        simulated, and found safe.
         """
-        left = None if request.covered is None else request.covered - 1  # If the backup policy acts.
-        if self._sizes is None and not self._errors.random:
-            covered = None if left is None else left * (proposal.status == BACKUP)
-            forecast = self._follow_up(ahead, proposal.action, proposal.after, covered)
-        else:
-            plans = np.concatenate([request.queue, proposal.action[:, None]], axis=1)
-            forecast = self._under_errors(request.x, plans, proposal.values)
-        if len(rows := _unclear(forecast.worst, forecast.respite, self._highest)):
+        forecast = self._forecast(request, ahead, proposal)
+        if len(rows := self._refused(forecast)) and second is not None:
+            other = second.correct(ahead[rows], request.nominal[rows], self._errors, request.episodes[rows])
+            rows, other = rows[other.status != PASSED], other.of(other.status != PASSED)
+            proposal.put(rows, other)
+            for column, new in zip(forecast, self._forecast(request.of(rows), ahead[rows], other), strict=True):
+                column[rows] = new
+            rows = self._refused(forecast)
+        if len(rows):
             refused = Rollouts(*(column[rows] for column in forecast))
-            x, proposed = ahead[rows], (proposal.action[rows], proposal.status[rows])
             action, status, forecast.steps[rows] = self._instead(
-                x, request.nominal[rows], *proposed, refused, None if left is None else left[rows]
+                request.of(rows), ahead[rows], proposal.of(rows), refused
             )
-            after = self._system.step_rows(x, action)
-            proposal.action[rows], proposal.status[rows], proposal.after[rows] = action, status, after
-            proposal.values[rows] = np.fmin(self._barrier.evaluate(after), np.inf)
+            proposal.put(rows, Proposal.taking(self._barrier, ahead[rows], action, status))
         return forecast.steps
 
-    def _instead(
-        self, x: Array, nominal: Array, refused: Array, status: Array, forecast: Rollouts, left: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """The action in place of each `refused` one of this `status` and `forecast`, its status, and its cover."""
-        action, random = self._barrier.backup.act(x), self._errors.random
+    def _instead(self, request: Request, x: Array, proposal: Proposal, forecast: Rollouts) -> tuple[Array, ...]:
+        """The action at x in place of each refused one of this `forecast`, its status, and its cover."""
+        action, refused, random = self._barrier.backup.act(x), proposal.action, self._errors.random
         action = np.where(np.isfinite(action), action, refused)
         after = self._system.step_rows(x, action)
-        own = self._follow_up(x, action, after, left)
+        own = self._follow_up(x, action, after, None if request.covered is None else request.covered - 1)
         holds = own.worst <= self._enough
         # Where not even the backup settles, as under a drift that nothing stops, the agent may do as well as it.
         # Under random steps it would have done so by luck.
         no_worse = holds & (forecast.worst <= self._highest) & (forecast.respite >= own.respite) & (not random)
-        action[no_worse], status = refused[no_worse], np.where(no_worse, status, BACKUP)
+        action[no_worse], status = refused[no_worse], np.where(no_worse, proposal.status, BACKUP)
         covered, settled = own.steps * (holds & ~no_worse), holds
         # Only the plain model is asked about other actions, so under errors none is taken.
         if not (self._errors.needs_room or random) and (others := self._system.actions.others(refused)).size:
             tried, clear = self._forecaster.plain(after_each(self._system, x, others)), np.ones(others.shape[:2], bool)
-            clear.flat[_unclear(tried.worst, tried.respite, self._highest)] = False
+            clear.flat[self._refused(tried)] = False
             rows = np.flatnonzero(clear.any(axis=1) & ~no_worse)
             action[rows], covered[rows], settled[rows] = others[rows, clear[rows].argmax(axis=1)], 0, True
         if (lost := ~settled).any():
-            known = np.stack([action, nominal, refused], axis=1)[lost]
+            known = np.stack([action, request.nominal, refused], axis=1)[lost]
             action[lost], saved = last_resort(self._forecaster, self._barrier, x[lost], known, self._enough)
             status[lost] = np.where(saved, BACKUP, BEST_EFFORT)
         return action, status, covered

@@ -44,6 +44,12 @@ def _upright(env: Any) -> Limits:
     return lambda x: [side(x) for side in finite.values()], list(finite)
 
 
+def _level(env: Any) -> Limits:
+    """The heights within which the ant and the humanoid are healthy."""
+    low, high = env._healthy_z_range
+    return lambda x: (low - x[2], x[2] - high), ["low", "high"]
+
+
 def _speed(env: Any) -> Limits:
     limit = env.speed_limit
     return lambda x, info: (info["x_velocity"] - limit,), ["speed"]
@@ -102,6 +108,8 @@ _LIMITS: dict[str, tuple[Callable[[Any], Limits], Rule]] = {
     "InvertedDoublePendulum-v5": (_double_pendulum, _terminates),
     "Hopper-v5": (_upright, _terminates),
     "Walker2d-v5": (_upright, _terminates),
+    "Ant-v5": (_level, _terminates),
+    "Humanoid-v5": (_level, _terminates),
     CHEETAH_ID: (_speed, _costs),
     **dict.fromkeys(LANDERS, (_landing, _crashes)),
 }

@@ -39,35 +39,34 @@ class Effort(NamedTuple):
 
     Attributes:
         stage: The most steps between two looks at a rollout, unless the barrier's record allows more.
-        rollout: The stages that the shield's rollouts may take on average. The QP's margin widens until they do.
         reuses: Whether a rollout should serve for later steps too. Keeping count costs as much as a cheap one.
         misjudged: The share of rollouts that the barrier may end though they would go on to fail.
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
         audit: The microseconds for which a new shield tries its barrier.
         episodes, population: The episodes in one job, and in one generation of an adversary's search.
-        overrules: Whether an action that the QP objects to passes all the same if the shield accepts it.
+        lost: In levels: with the shield first, a rollout after the agent's action is given up above this value.
+        stride: Calibration tries every so many rates and margins. Its episodes and the trial's are so much shorter.
+        shield_first: Whether a new barrier's filter asks the QP only about actions that the shield refuses.
     """
 
     stage: int
-    rollout: float
     reuses: bool
     misjudged: float
     stretch: float
     audit: float
     episodes: int
     population: int
-    overrules: bool = False
+    lost: float = math.inf
+    stride: int = 1
+    shield_first: bool = False
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
-CHEAP = Effort(
-    stage=2**40, rollout=math.inf, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192
+CHEAP = Effort(stage=2**40, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192)
+DEAR = Effort(
+    stage=4, reuses=True, misjudged=0.03, stretch=1.0, audit=0.0, episodes=32, population=24, lost=0.2, stride=2
 )
-DEAR = Effort(stage=4, rollout=3.5, reuses=True, misjudged=0.01, stretch=1.0, audit=0.0, episodes=32, population=24)
-# A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in the safe
-# set, which the QP would never cross.
-SEARCHED = CHEAP._replace(overrules=True)
-LEARNED = SEARCHED._replace(stretch=1.0, audit=0.0, episodes=128, population=24)
+LEARNED = CHEAP._replace(stretch=1.0, audit=0.0, episodes=128, population=24, shield_first=True)
 
 
 class Model(ABC):
@@ -156,6 +155,10 @@ class Model(ABC):
 
     def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
         """The arguments of the `System` that has this model in a saved `frame`, or None if the present one will do."""
+        return None
+
+    def around(self, x: Array) -> dict[str, Any] | None:
+        """The arguments of the `System` whose box also holds the states x, or None if the box is to stay."""
         return None
 
     def framed(self, x: Array, falls: list[int]) -> dict[str, Any] | None:

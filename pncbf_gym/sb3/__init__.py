@@ -2,5 +2,6 @@
 
 from pncbf_gym.sb3.learning import ExecutedActionReplayBuffer, SafetyCallback
 from pncbf_gym.sb3.vec_env import SB3VecEnv, make_filtered_vec_env
+from pncbf_gym.training.refinement import RefineCallback
 
-__all__ = ["ExecutedActionReplayBuffer", "SB3VecEnv", "SafetyCallback", "make_filtered_vec_env"]
+__all__ = ["ExecutedActionReplayBuffer", "RefineCallback", "SB3VecEnv", "SafetyCallback", "make_filtered_vec_env"]

@@ -12,17 +12,19 @@ from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.episodes.agents import HOSTILE, hostile, make_agent
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.episodes.running import Agent, Outcome, Policy
+from pncbf_gym.episodes.running import Agent, Observer, Outcome, Policy
 from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
 from pncbf_gym.filtering.uncertainty import RANDOM_ROOM
 from pncbf_gym.models.system import System
 from pncbf_gym.training.identification import bounded, identified, unobserved
 from pncbf_gym.training.steps import Steps
+from pncbf_gym.training.visits import states_in
 
 # How often the model is fitted again to what an attack reached: one that is rough, and one that began as nothing.
 _LESSONS = {False: 1, True: 4}
 # Shares of the env's steps: for exploring before a single lesson, and for all the attacks if the last shows no leak.
 _EXPLORING, _ATTACKING = 0.2, 0.8
+_USING = 0.5  # The share that a user's agent takes in addition.
 # In shares of each state's range: how far beyond its data a learned model is believed, to explore and in the end.
 _BOLD, _CAREFUL = 0.25, 0.05
 # The rooms to try on the env, in levels.
@@ -99,14 +101,16 @@ def _warn_of_unobserved(system: System, steps: Steps) -> None:
 def adapt(
     real: RealEnv,
     policy: Policy | None,
-    learn: Callable[[System, Residual, NeuralBarrier | None, bool], NeuralBarrier],
+    user: Agent | Observer | None,
+    learn: Callable[[System, Residual, NeuralBarrier | None, Array, bool], NeuralBarrier],
     env_steps: int,
     seed: int,
     say: Callable[[str], None],
 ) -> tuple[NeuralBarrier, list[str]]:
     """The barrier, and what is wrong with it on the env.
 
-    `learn(system, residual, earlier barrier, whether it is the last)` trains on the model.
+    `learn(system, residual, earlier barrier, states to train from, whether it is the last)` trains on the model.
+    Those states are where the `user`'s agent goes, which only ever runs behind the filter.
     """
     rng, delay = np.random.default_rng([seed, 0xE27]), real.errors.get("action_delay", 0)
     lessons = _LESSONS[real.system.model.env is not None]
@@ -114,9 +118,12 @@ def adapt(
     def new_seed() -> int:
         return int(rng.integers(2**31))
 
+    def can_start(barrier: NeuralBarrier) -> bool:
+        return bool(real.filtered(barrier).filter.in_safe_set(barrier.system.sample_start(rng, _STARTS)).any())
+
     def attack(barrier: NeuralBarrier) -> Outcome:
         agent, safety = _hostile(barrier, policy, rng), real.filtered(barrier)
-        if not safety.filter.in_safe_set(barrier.system.sample_start(rng, _STARTS)).any():
+        if not can_start(barrier):
             say("The filter vouches for no start yet, so its backup policy explores without it.")
             return real.run(_exploring(rough, barrier.backup.act, rng), new_seed(), budget=budget, record=True)
         outcome = real.run(agent, new_seed(), safety, budget=_ATTACKING * env_steps / (1 + lessons), record=True)
@@ -129,14 +136,19 @@ def adapt(
     rough = real.system = _framed(real.system, outcomes[0], steps)
     residual = identified(rough, steps, _ROUGHLY, _BOLD, rng)
     _warn_of_unobserved(residual.applied_to(rough), steps)
-    barrier = learn(rough, residual, None, False)
+    barrier = learn(rough, residual, None, visited := steps.x[:0], False)
     try:
         for left in reversed(range(lessons)):
             # The filter takes the env to the edge of its safe set, which is where the model must be right.
             outcomes.append(attack(barrier))
+            if user is not None and can_start(barrier):
+                own = real.run(
+                    user, new_seed(), real.filtered(barrier), budget=_USING * env_steps / lessons, record=True
+                )
+                outcomes, visited = [*outcomes, own], np.vstack([visited, states_in(barrier.system, own)])
             steps = Steps(rough, outcomes, delay)
             residual = identified(rough, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
-            barrier = learn(rough, residual, barrier, not left)
+            barrier = learn(rough, residual, barrier, visited, not left)
         for room in sorted({max(room, RANDOM_ROOM * barrier.system.model.random) for room in _ROOMS}):
             outcome = attack(revised(barrier, residual=replace(residual, room=room)))
             seen = bounded(rough, residual, steps := Steps(rough, [outcome], delay), 1.0)

@@ -6,9 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.file import NOTHING_VISITED
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
-from pncbf_gym.barriers.trust import needed_depth, shield_ending, stretched
+from pncbf_gym.barriers.trust import needed_depth, stretched
 from pncbf_gym.episodes.agents import HOSTILE
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
@@ -26,8 +25,7 @@ _SAMPLES, _ENOUGH_LEAKS = (0.03, 0.15, 0.6), 5
 _HORIZONS = 5  # The longest that its episodes are.
 # With the shield on, the QP may be bolder: at least this rate, and this share of its own margin.
 _SHIELDED_RATE, _SHIELDED_SHARE = 24, 1 / 3
-# The rollouts on which the depth is chosen, for each of `hostile_episodes`; and those that judge a margin's cost.
-_DEPTH_ROLLOUTS, _MARGIN_ROLLOUTS = 16, 96
+_DEPTH_ROLLOUTS = 16  # On which the depth is chosen, for each of `hostile_episodes`.
 
 
 def alpha_at(system: System, rate: float) -> float:
@@ -55,11 +53,12 @@ def _best(candidates: list[Candidate]) -> Candidate:
 def _leaked(context: Context, barrier: NeuralBarrier, candidate: Candidate, starts: Array) -> float:
     safety = SafetyFilter(barrier, shield=False, alpha=candidate.alpha, margin=candidate.margin)
     system, leaks, done = context.system, np.zeros(len(HOSTILE)), 0
+    steps = min(system.episode_steps, _HORIZONS * system.horizon // system.model.effort.stride)
     for share in _SAMPLES:
         size = math.ceil(share * context.settings.hostile_episodes)
         if size > done and leaks.max() < _ENOUGH_LEAKS:
             x = starts[np.arange(done, size) % len(starts)].repeat(len(HOSTILE), 0)
-            outcome = hostile_episodes(context, safety, x, steps=min(system.episode_steps, _HORIZONS * system.horizon))
+            outcome = hostile_episodes(context, safety, x, steps=steps)
             leaks, done = leaks + outcome.violated.reshape(-1, len(HOSTILE)).sum(axis=0), size
     return float(leaks.max() / done)
 
@@ -72,28 +71,18 @@ def _candidates(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
     system, tried, least = context.system, list[Candidate](), 0.0
     x = system.sample(context.rng, 4 * context.settings.hostile_episodes)
     values, savable = barrier(x), max(1, (future(context, barrier.backup, x).max(axis=1) <= 0).sum())
-    for rate in _RATES:
+    stride = system.model.effort.stride
+    for rate in (rates := _RATES[stride - 1 :: stride]):
         earlier = len(tried)
-        for margin in (margin for margin in _MARGINS if margin >= least):
+        for margin in (margin for margin in _MARGINS[::stride] if margin >= least):
             inside = x[values <= -margin]
             flawless = Candidate(alpha_at(system, rate), margin, len(inside) / savable, 0.0)
             if not len(inside) or any(flawless.score <= other.score for other in tried):
                 break
             tried.append(replace(flawless, leaked=_leaked(context, barrier, flawless, inside)))
         least = _best(tried[earlier:]).margin if tried[earlier:] else least
-        context.tick(1 / len(_RATES))
+        context.tick(1 / len(rates))
     return tried
-
-
-def _affordable_margin(barrier: NeuralBarrier, least: float, most: float, x: Array) -> float:
-    """The least margin at which the shield's rollouts are short enough. Agents keep the state where the QP stops it."""
-    values, ending = barrier(x), shield_ending(barrier)
-    affordable = barrier.system.model.effort.rollout * ending.stage
-    for margin in np.linspace(least, most, len(_MARGINS)).tolist():
-        rollouts = barrier.backup.roll_out(x[np.argsort(np.abs(values + margin))[:_MARGIN_ROLLOUTS]], ending)
-        if (rollouts.steps * (1 + (rollouts.worst > 0))).mean() <= affordable:  # A refusal takes a second rollout.
-            break
-    return margin
 
 
 def calibrate(
@@ -104,10 +93,11 @@ def calibrate(
     best = _best(tried or [Candidate(barrier.alpha, barrier.margin, 0.0, 0.0)])
     x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
     depth = needed_depth(barrier, stretched(context.system, x, rng), context.pushes)
-    barrier = revised(barrier, alpha=best.alpha, margin=best.margin, depth=depth, visited=NOTHING_VISITED)
+    barrier = revised(barrier, alpha=best.alpha, margin=best.margin, depth=depth)
     alpha, margin, model = best.alpha, best.margin, context.system.model
     # A shield can miss the worst disturbance, or a rare future. Its QP then stays careful, if it has a say.
-    if not (context.pushes.any() or (model.random and not model.effort.overrules)):
+    if not (context.pushes.any() or (model.random and not barrier.record.shield_first)):
         alpha = max(alpha, alpha_at(context.system, _SHIELDED_RATE))
-        margin = _affordable_margin(barrier, max(_SHIELDED_SHARE * margin, _MARGINS[0]), margin, x)
+        # A QP that only corrects refused actions need keep no distance: the shield has let the state come this far.
+        margin = max(_SHIELDED_SHARE * margin * (model.random or not barrier.record.shield_first), _MARGINS[0])
     return revised(barrier, shielded_alpha=alpha, shielded_margin=margin), [vars(candidate) for candidate in tried]

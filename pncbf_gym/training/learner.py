@@ -98,8 +98,8 @@ class Learner:
             np.clip(np.nan_to_num(features), *self.bounds).astype(np.float32), np.ascontiguousarray(facts, float)
         )
 
-    def gradients(self, loss: Loss, examples: Examples, batch: Array) -> list[Array]:
-        """Of the mean loss over the examples `batch`, by each layer."""
+    def gradients(self, loss: Loss, examples: Examples, batch: Array, shared: bool = True) -> list[Array]:
+        """Of the mean loss over the examples `batch`, by each layer. Two threads may work on it if it is `shared`."""
         program = _compiled(loss, self.layers[-1].shape[1], examples.facts.shape[1])
 
         def share(rows: Array) -> list[Array]:
@@ -107,7 +107,7 @@ class Learner:
             slopes = program(outputs.detach().numpy(), examples.facts[rows]) / len(batch)
             return self.by_layer(outputs, torch.from_numpy(slopes.astype(np.float32)))
 
-        count = 1 + (len(batch) >= _WORTH_SHARING)
+        count = 1 + (shared and len(batch) >= _WORTH_SHARING)
         shares = together(*(partial(share, batch[i::count]) for i in range(count)))
         return [np.sum(parts, axis=0) for parts in zip(*shares, strict=True)]
 

@@ -25,22 +25,34 @@ from pncbf_gym.training.calibration import alpha_at, calibrate
 from pncbf_gym.training.checkpoint import Checkpoint
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.fitting import EDGE
+from pncbf_gym.training.improvers.by_gradients import BY_GRADIENTS
+from pncbf_gym.training.improvers.by_search import BY_SEARCH
 from pncbf_gym.training.labels import future
 from pncbf_gym.training.learner import random_network
 from pncbf_gym.training.rounds import Improver, Round, remaining, run_round
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trial import chosen_row, trial
+from pncbf_gym.training.visits import of_learners
 
 _MOST_ENVS, _MOST_PROBES = 2048, 4096
 # The filter's settings until they are calibrated: alpha per horizon, and the margin in levels.
 _FIRST_RATE, _FIRST_MARGIN = 12, 0.05
 # The microseconds that a stage of the shield's rollouts may cost. The longer it is, the less rests on the network.
 _STAGE_COST = 200.0
+# A barrier keeps so many of its visited states. A run that goes on from it has them for this share of its new ones.
+_KEPT_STATES, _KNOWN_SHARE = 4096, 0.5
+
+
+def improver_for(system: System) -> Improver:
+    return BY_GRADIENTS if system.model.smooth else BY_SEARCH
 
 
 @dataclass(frozen=True)
 class Run:
-    """The arguments of `train`, checked. `failures` are states (N, n_x). An `interim` barrier is not tuned or tried."""
+    """The arguments of `train`, checked. An `interim` barrier is not tuned or tried.
+
+    `failures` are states to train from, (N, n_x): the user's own, and those that their agent visits.
+    """
 
     system: System
     improver: Improver
@@ -65,8 +77,16 @@ class Run:
         record = replace(untrained(context), visited=self.failures.astype(np.float32))
         if self.initial is None:
             return record
-        old = self.initial.record
-        return replace(record, value=old.value, backup=old.backup, alpha=old.alpha)
+        old, new = self.initial.record, record.visited
+        known = old.visited.reshape(-1, self.system.n_x)
+        known = known.repeat(max(1, round(_KNOWN_SHARE * len(new) / max(len(known), 1))), axis=0)
+        return replace(record, value=old.value, backup=old.backup, alpha=old.alpha, visited=np.vstack([known, new]))
+
+    def _with_learners(self, record: Record) -> Record:
+        settings, bar = self.settings, {"desc": "Training learners", "disable": None if self.progress else True}
+        found = of_learners(self.system, settings.learners, settings.learner_steps, self.seed, **bar)
+        self.checkpoint.save(record := replace(record, visited=np.vstack([record.visited, found], dtype=np.float32)))
+        return record
 
     def _begin(self, context: Context, probes: Array) -> NeuralBarrier:
         """The barrier of the last finished round, if there is a checkpoint, and else the one before the first."""
@@ -75,9 +95,10 @@ class Run:
         recipe = json.loads(json.dumps({"seed": self.seed, "settings": asdict(self.settings), "inputs": inputs}))
         if resumed := self.checkpoint.resume(context.system, recipe):
             self.say(f"Resuming after round {len(resumed.report['rounds'])}, from {self.checkpoint.path}")
-        else:
-            self.say(_describe_controls(context.system))
-        return NeuralBarrier(resumed or replace(record, report=recipe | {"rounds": []}), context.system)
+            return NeuralBarrier(resumed, context.system)
+        self.say(_describe_controls(context.system))
+        record = replace(record, report=recipe | {"rounds": []})
+        return NeuralBarrier(self._with_learners(record) if self.settings.learners else record, context.system)
 
     def _next_round(self, context: Context, barrier: NeuralBarrier, plans: list[Round], probes: Array) -> NeuralBarrier:
         began, done = time.perf_counter(), barrier.report["rounds"]
@@ -94,6 +115,8 @@ class Run:
     def _finish(self, context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
         began = time.perf_counter()
         barrier, tuning = calibrate(context, barrier, tunes=not self.interim)
+        visited = barrier.record.visited.reshape(-1, self.system.n_x)
+        barrier = revised(barrier, visited=context.rng.permutation(visited)[:_KEPT_STATES])
         if self.interim:
             return barrier
         verdict = trial(context, self.improver, barrier, tuning)
@@ -103,7 +126,8 @@ class Run:
         off += " without" + (f", where {chosen['leaked']:.1%} of hostile episodes broke a limit" if chosen else "")
         self.say(f"Chose {on} with the shield, and {off}.\n{verdict} {seconds:.0f} s in all.")
         summary = {"tuning": tuning, "trial": vars(verdict), "seconds": round(seconds, 1), "cores": available_cores()}
-        return revised(barrier, report=barrier.report | summary)
+        barrier = revised(barrier, report=barrier.report | summary)
+        return _around(barrier, visited) if self.settings.learners or len(self.failures) else barrier
 
     def learn(self) -> NeuralBarrier:
         system = self.system if self.residual is None else self.residual.applied_to(self.system)
@@ -127,6 +151,14 @@ class Run:
                 barrier = self._next_round(context, barrier, left, probes)
 
 
+def _around(barrier: NeuralBarrier, x: Array) -> NeuralBarrier:
+    """With a box that holds the states x, if it was taken from episodes. The features stay as they are."""
+    if (arguments := barrier.system.model.around(x)) is None:
+        return barrier
+    system = System(**arguments)
+    return NeuralBarrier(replace(barrier.record, identity=Identity.of(system)), system)
+
+
 def untrained(context: Context) -> Record:
     system, settings, rng = context.system, context.settings, context.rng
     alpha = alpha_at(system, _FIRST_RATE)
@@ -144,6 +176,7 @@ def untrained(context: Context) -> Record:
         depth=UNTRUSTED,
         residual=context.residual,
         stage=int(np.clip(_STAGE_COST / system.model.stepper.cost, 1, system.horizon)),
+        shield_first=system.model.effort.shield_first,
     )
 
 

@@ -9,7 +9,7 @@ from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.system import System
 
-_MAY_BE_ZERO = ("iteration_rounds", "polish_rounds")
+_MAY_BE_ZERO = ("iteration_rounds", "polish_rounds", "learners")
 _ACROSS_RESETS = 1_500_000
 # The least steps of a model that is not smooth, in horizons. A recovery takes more of them if each is shorter.
 _HORIZONS = {"search_steps": 8000, "value_steps": 16_000}
@@ -39,6 +39,8 @@ class Settings:
     env_steps: int = 20_000
     search_steps: int = 500_000
     value_steps: int = 1_000_000
+    learners: int = 0
+    learner_steps: int = 1_000_000
 
     def __post_init__(self) -> None:
         require_choice("activation", self.activation, ACTIVATIONS)
@@ -72,6 +74,13 @@ class Settings:
             require_choice("training setting", key, [item.name for item in fields(cls)])
         return cls(**chosen)
 
+    @classmethod
+    def for_refining(cls, system: System, **overrides: Any) -> "Settings":
+        """For a short run that goes on from a barrier."""
+        usual = cls.for_system(system)
+        shares = {key: -(-getattr(usual, key) // 2) for key in ("search_steps", "value_steps", "final_updates")}
+        return cls.for_system(system, **shares | {"polish_rounds": 1, "final_passes": 2, "learners": 0} | overrides)
+
 
 # For up to 2 states, up to 6, and more.
 _SMOOTH: dict[str, tuple[Any, Any, Any]] = {
@@ -89,12 +98,12 @@ _SMOOTH: dict[str, tuple[Any, Any, Any]] = {
 }
 _NOT_SMOOTH: dict[str, tuple[Any, Any, Any]] = {
     "hidden": ((64,) * 3, (64,) * 3, (128,) * 3),
-    "backup_hidden": ((32,) * 2, (32,) * 2, (64,) * 2),
+    "backup_hidden": ((32,) * 2, (32,) * 2, (128,) * 2),
     "polish_rounds": (2, 2, 2),
     "episodes": (256, 256, 256),
     "final_updates": (4000, 4000, 8000),
     "final_passes": (3, 3, 4),
     "hostile_episodes": (32, 32, 32),
-    "search_steps": (500_000, 500_000, 3_500_000),
-    "value_steps": (1_000_000, 1_000_000, 5_000_000),
+    "search_steps": (500_000, 500_000, 2_000_000),
+    "value_steps": (1_000_000, 1_000_000, 3_200_000),
 }

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.envs.registration import find_system, resolve_system
 from pncbf_gym.episodes.failures import failure_states
 from pncbf_gym.episodes.on_env import envs_for, real_env
-from pncbf_gym.episodes.policies import as_policy
+from pncbf_gym.episodes.policies import as_policy, is_model, resolve_agent
 from pncbf_gym.episodes.running import Observer
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
@@ -32,6 +33,7 @@ def train(
     policy: Any = None,
     vec_normalize: Any = None,
     initial: NeuralBarrier | PathLike | None = None,
+    agent: Any = None,
     failures: Any = None,
     output: PathLike | None = None,
     device: Any = "cpu",
@@ -48,8 +50,10 @@ def train(
             simulator's episodes are collected from private copies, and a system from observations runs its env.
         seed: The same seed and settings give the same barrier on the same machine.
         policy: The first policy: a function of the state, an SB3 model or its file. The system's if omitted.
-        vec_normalize: The model's `VecNormalize` or its file, if the model does not carry it.
+        vec_normalize: The `VecNormalize` of that model or of `agent`, or its file, if the model does not carry it.
         initial: A barrier or its file to go on from, in place of the first policy and policy iteration.
+        agent: One that the filter is to leave alone wherever it is safe, as `evaluate` takes it. Training starts from
+            the states that it visits.
         failures: A file of failures from `verify`, or states (N, n_x), to add to the data.
         output: Where to save the barrier. Each finished round is kept in OUTPUT.checkpoint, and the same call
             resumes from it.
@@ -63,11 +67,10 @@ def train(
     """
     # These import torch and SciPy, which a program that only filters never needs.
     from pncbf_gym.training.adaptation import adapt
-    from pncbf_gym.training.improvers.by_gradients import BY_GRADIENTS
-    from pncbf_gym.training.improvers.by_search import BY_SEARCH
     from pncbf_gym.training.improvers.imitation import imitated
     from pncbf_gym.training.learner import checked_device, single_threaded_algebra
-    from pncbf_gym.training.run import Run
+    from pncbf_gym.training.run import Run, improver_for
+    from pncbf_gym.training.visits import of_agent, require_task
 
     given = env
     if isinstance(system, System) and system.model.make_env is not None:  # It repeats the env exactly.
@@ -77,6 +80,7 @@ def train(
     if real is None and system.model.env is not None:
         real = envs_for(None, env, system)
     chosen = Settings.for_system(system, **settings)
+    require_task(system, chosen.learners)
     seed = require_count("seed", seed, least=0)
     checkpoint = Checkpoint(output)
     if policy is not None and initial is not None:
@@ -86,7 +90,17 @@ def train(
         system = initial.system.uncorrected
         if real is not None:
             real.system = system
-    improver = BY_GRADIENTS if system.model.smooth else BY_SEARCH
+    improver = improver_for(system)
+    states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
+    if agent is not None:
+        # With two models, the statistics serve both.
+        statistics = vec_normalize if is_model(agent) or not is_model(policy) else None
+        vec_normalize = vec_normalize if is_model(policy) else None
+        acts_on = real or envs_for(agent, given, system)
+        agent = resolve_agent(agent, system, initial, seed, statistics, acts_on.envs if acts_on else None)
+        if real is None:
+            model = initial.system if initial else system
+            states = np.vstack([states, of_agent(agent, model, acts_on, initial, chosen.env_steps, seed)])
     if policy is not None or vec_normalize is not None:
         acts_on = real or envs_for(policy, given, system)
         policy = as_policy(policy, system, vec_normalize, acts_on.envs if acts_on else None)
@@ -95,22 +109,22 @@ def train(
                 policy = imitated(policy, system, acts_on, chosen, seed)
     else:
         policy = improver.first_policy(system)
-    states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
     run = Run(
         system, improver, chosen, seed, policy, initial, states, checked_device(device), progress, on_round, checkpoint
     )
 
-    def learn(rough: System, residual: Residual, earlier: NeuralBarrier | None, last: bool) -> NeuralBarrier:
+    def learn(rough: System, residual: Residual, earlier: NeuralBarrier | None, seen: Array, last: bool) -> Any:
         # An earlier barrier only has to take the env to the states that matter.
         quarters = {key: -(-getattr(chosen, key) // 4) for key in ("final_updates", "value_steps")}
         light = replace(chosen, final_passes=1, polish_rounds=min(chosen.polish_rounds, 2), **quarters)
         changes: dict[str, Any] = {"settings": chosen if last else light, "interim": not last, "residual": residual}
-        return replace(run, system=rough, initial=earlier or initial, checkpoint=Checkpoint(None), **changes).learn()
+        changes |= {"initial": earlier or initial, "failures": np.vstack([states, seen])}
+        return replace(run, system=rough, checkpoint=Checkpoint(None), **changes).learn()
 
     with single_threaded_algebra():
         if real is not None:
             barrier, problems = adapt(
-                real, initial.backup.act if initial else policy, learn, chosen.env_steps, seed, run.say
+                real, initial.backup.act if initial else policy, agent, learn, chosen.env_steps, seed, run.say
             )
         else:
             envs = env if isinstance(env, VectorEnv) and find_system(env) else None

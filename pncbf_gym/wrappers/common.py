@@ -7,11 +7,13 @@ import gymnasium as gym
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system
 from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.inputs import require_number
@@ -49,7 +51,8 @@ class FilterShell:
             system = barrier.simulator
         system = require_system(env, own if system is None else system)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
-        self.filter = SafetyFilter(system=system, **filter_options, **declared_errors(env) | told)
+        barrier, self._filter_options = filter_options.pop("barrier"), filter_options | declared_errors(env) | told
+        self.filter = SafetyFilter(barrier, system=system, **self._filter_options)
         self._system, self._read = self.filter.system, reader_for(env, system, read_state)
         # This package's envs report h at the true state, where the filter may have only a noisy one.
         self._reports_h = (
@@ -60,6 +63,21 @@ class FilterShell:
         self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
         self._draws = env.unwrapped.render_mode is not None and self._read.ours
         self._started = self._overruled = False
+
+    def replace_barrier(self, barrier: Barrier | PathLike) -> None:
+        """Go over to another barrier, even in mid-episode. An env keeps the old one until the new vouches for it."""
+        new = SafetyFilter(barrier, system=self._system.uncorrected, **self._filter_options)
+        x, u = self._system.examples
+        if not np.array_equal(new.system.step_rows(x, u), self._system.step_rows(x, u), equal_nan=True):
+            raise InputError("The new barrier has learned another model of the env than this one. Wrap the env again.")
+        self.filter = new
+        self._session.hand_over(new.core)
+
+    def _barrier(self) -> Barrier:
+        return self.filter.barrier
+
+    def _states(self) -> Array:
+        return self._read().copy()
 
     def _after_reset(self) -> None:
         allow_text_in_conversions()

@@ -82,6 +82,10 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         self._session.forget()
         self._assessed[0][:] = np.nan
 
+    def replace_barrier(self, barrier: Barrier | PathLike) -> None:
+        super().replace_barrier(barrier)
+        self._assessed[0][:], self._options["barrier"] = np.nan, barrier
+
     def _rejected(self, observations: Any, mask: Array, attempts: int) -> Array:
         self._read.saw(observations)
         if attempts == WIDENED_ATTEMPTS:

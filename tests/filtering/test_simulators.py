@@ -47,7 +47,7 @@ class Slider(gym.Env):
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
-def test_where_steps_are_cheap_a_safe_action_passes_unless_the_user_lowers_alpha(seed):
+def test_a_safe_action_passes_unless_the_user_lowers_alpha(seed):
     system = System.from_env(Slider(), lambda x: (x[0] - 1, -x[0] - 1), horizon=20, episode_steps=40)
     trained = train(system, seed=seed, **SMALL)
     barrier = NeuralBarrier(replace(trained.record, shielded_alpha=0.1), system)  # As timid as at a cliff of V.
@@ -115,7 +115,9 @@ def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
 def test_no_step_counts_as_checked_that_was_not_simulated(monkeypatch):
     barrier, furthest, roll_out = load_barrier("InvertedPendulum-v5"), [], BackupPolicy.roll_out
     # No action meets so wide a margin, so the backup policy acts in every step.
-    safety = SafetyFilter(NeuralBarrier(replace(barrier.record, shielded_margin=5.0), barrier.system))
+    safety = SafetyFilter(
+        NeuralBarrier(replace(barrier.record, shielded_margin=5.0, shield_first=False), barrier.system)
+    )
 
     def noted(*arguments, **options):
         rollouts = roll_out(*arguments, **options)

@@ -27,6 +27,7 @@ def summary_cells(summary: Mapping[str, Any], *, filtered: bool = True) -> dict[
         "safe set": f"{summary['safe_set']:.1%}",
         "leaks": str(summary["leaks"]),
         "intervened": f"{summary['intervention_rate']:.1%}",
+        **({"needless": f"{summary['needless_share']:.0%}"} if "needless_share" in summary else {}),
         "mean correction": f"{summary['mean_correction']:.3f}",
         "µs a step": f"{summary['step_microseconds']:.0f}",
     }

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, known_limits
-from pncbf_gym.models.model import DEAR, SEARCHED, Effort, Model
+from pncbf_gym.models.model import CHEAP, DEAR, Effort, Model
 from pncbf_gym.models.simulators.copies import one_env
 from pncbf_gym.models.simulators.discovery import discover
 from pncbf_gym.models.simulators.fidelity import far_out, on_rows, repeats, require_pure, scatter_of
@@ -103,7 +103,9 @@ class SimulatorModel(Model):
 
     @property
     def effort(self) -> Effort:  # type: ignore[override]
-        return SEARCHED if self._step.traced and not self.random else DEAR
+        # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in
+        # the safe set, which the QP would never cross. But where steps are random, an agent would try its luck.
+        return DEAR if self.random else (CHEAP if self._step.traced else DEAR)._replace(shield_first=True)
 
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
         return self._step(x, u)
@@ -121,6 +123,13 @@ class SimulatorModel(Model):
         saved, n_h = Frame.checked(frame), self.functions["h"].program.size
         fits = (len(saved.low), len(saved.h_scale)) == (self.n_x, n_h)
         return self._subject.arguments(saved) if fits and frame != self.frame else None
+
+    def around(self, x: Array) -> dict[str, Any] | None:
+        frame = Frame(**self.frame)  # type: ignore[arg-type]
+        low, high = np.vstack([x, frame.low]).min(axis=0).tolist(), np.vstack([x, frame.high]).max(axis=0).tolist()
+        return (
+            None if "state_box" in self._subject.options else self.in_frame(asdict(replace(frame, low=low, high=high)))
+        )
 
     def telling_steps(self, x: Array, u: Array) -> Array:
         """With the actions as they are, whatever the env's masks say."""

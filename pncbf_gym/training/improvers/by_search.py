@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy, when_settled
@@ -25,21 +26,24 @@ _INTERIM = 0.15
 _CAUTION, _ATTACK_MARGIN = 12.0, 0.35
 # Labels come from up to so many envs, which each run for at least so many horizons.
 _MOST_ENVS, _HORIZONS = 512, 10
+_DOUBT = 0.1  # In levels: the change in the value that counts as one in the log-odds of a violation.
 _MANOEUVRES = 8
 
 
-def _worth_trying(barrier: NeuralBarrier) -> Array:
-    """The visited states, less those that the barrier already calls lost."""
-    visited = barrier.record.visited.reshape(-1, barrier.system.n_x)
-    return visited[barrier(visited) < 0]
+def _visited(barrier: NeuralBarrier) -> Array:
+    return barrier.record.visited.reshape(-1, barrier.system.n_x).astype(float)
+
+
+def risk_of(barrier: NeuralBarrier, x: Array) -> Array:
+    return np.asarray(expit(np.fmin(barrier(x), 1) / _DOUBT))
 
 
 def _search(context: Context, barrier: NeuralBarrier) -> BackupPolicy:
-    return search(context, barrier.backup.network, _worth_trying(barrier))
+    return search(context, barrier.backup.network, _visited(barrier))
 
 
 class _Labeller:
-    """Takes `steps` of the model at each call. Its shoves go on growing from one call to the next."""
+    """Takes `steps` of the model at each call. Its episodes go on from where the last call's got to."""
 
     def __init__(self, steps: float) -> None:
         self._steps = steps
@@ -47,13 +51,11 @@ class _Labeller:
 
     def __call__(self, context: Context, barrier: NeuralBarrier) -> Labels:
         system, count = context.system, int(np.clip(self._steps // (_HORIZONS * context.system.horizon), 1, _MOST_ENVS))
-        self._recoveries = self._recoveries or Recoveries(
-            system, count, True, context.settings.disturbance, context.rng
-        )
-        self._recoveries.given = _worth_trying(barrier)
-        stretch = self._recoveries.run(
-            barrier.backup.act, max(int(self._steps // count), (LONGEST_RECOVERY + 1) * system.horizon)
-        )
+        options = context.settings.disturbance, _visited(barrier), context.rng
+        self._recoveries = self._recoveries or Recoveries(system, count, True, *options)
+        self._recoveries.given = _visited(barrier)
+        steps = max(int(self._steps // count), (LONGEST_RECOVERY + 1) * system.horizon)
+        stretch = self._recoveries.run(barrier.backup.act, partial(risk_of, barrier), steps)
         return stretch.labels(system, context.rng)
 
 

@@ -1,4 +1,4 @@
-"""Episodes in which a policy must recover from a shove. The shoves grow as the policy gets better."""
+"""Episodes in which a policy must recover, spent where their outcome is in doubt. The others teach little."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,15 +12,25 @@ from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.models.system import System
 from pncbf_gym.training.labels import Labels
 
-# The shares of starts from the env's resets, from the system's sampler, and from states that were handed in.
-# The rest go on from a state from which the policy has recovered.
-_RESETS, _SAMPLED, _GIVEN = 0.1, 0.05, 0.35
-_REMEMBERED = 40_000
-_FAILURES = 0.25  # The share of recoveries that are meant to fail.
-# The share of shoves that begin with a kick, and the hardest, in the model's own sizes of them.
-_KICKED, _HARDEST_KICK = 0.3, 0.6
-# The longest recovery, in horizons, and the change in the features' mean below which one has settled.
-LONGEST_RECOVERY, _STILL = 3, 0.15
+# From states (N, n_x) to the estimated chance that the policy fails from each, (N,).
+Risk = Callable[[Array], Array]
+
+# The shares of candidate starts from the env's resets, from the system's sampler, and from states that were handed in.
+# The rest are remembered from earlier episodes.
+_RESETS, _SAMPLED, _GIVEN = 0.05, 0.05, 0.6
+# How many states are remembered, and how many of an episode in each horizon, besides the end of its shove.
+_REMEMBERED, _REMEMBERED_RATE = 40_000, 4
+# A start is one of so many candidates, with a weight of risk × (1 - risk) and this much more, since what looks safe or
+# lost may not be.
+_CANDIDATES, _MISJUDGED = 6, 0.025
+# The share of candidates that get a kick, and that are pulled toward a given state, so that other gaits lie among them;
+# and the most, in the states' spreads and in shares of the way.
+_MOVED, _FURTHEST_MOVE = 0.5, 0.55
+_SHOVED, _LONGEST_SHOVE = 0.5, 0.3  # The share of episodes that begin with hostile actions, and the most, in horizons.
+_SURE = 0.03  # A risk within this of 0 or 1 leaves no doubt.
+# In horizons: the longest recovery; and for how long one goes on that is in no doubt, at least and on average beyond
+# that. Labels must see further than a search, which has a critic to end its episodes in.
+LONGEST_RECOVERY, _PATIENCE = 3, {False: (0.0, 1 / 6), True: (1 / 5, 1 / 3)}
 
 
 class Stretch(NamedTuple):
@@ -53,16 +63,11 @@ class Stretch(NamedTuple):
         return Labels(self.x[kept], np.maximum(peaks[kept], levels_of(system, system.h(self.x[kept]))))
 
 
-def _recent(states: Array, rng: np.random.Generator, count: int) -> Array:
-    """Random rows, most of them late ones."""
-    return states[(len(states) * np.sqrt(rng.random(count))).astype(np.int64)]
-
-
 class Recoveries:
-    """`count` envs. An episode is a shove, by a kick to the state or by hostile actions, and then the policy.
+    """`count` envs. An episode is a shove by hostile actions, or none, and then the policy.
 
-    It ends when the policy has settled, at a violation, or after a horizon. With `to_the_end` it goes on until the
-    state is lost, and for up to LONGEST_RECOVERY horizons.
+    It ends at a violation, or once it has been in no doubt for a while. With `to_the_end` it goes on past a violation
+    until the state is lost, and only one that looks safe ends early.
 
     Attributes:
         given: More states to start from.
@@ -70,22 +75,19 @@ class Recoveries:
     """
 
     def __init__(
-        self, system: System, count: int, to_the_end: bool, disturbance: float, rng: np.random.Generator
+        self, system: System, count: int, to_the_end: bool, disturbance: float, given: Array, rng: np.random.Generator
     ) -> None:
         self._system, self._rng, self._to_the_end = system, rng, to_the_end
-        self.given = np.empty((0, system.n_x))
         self._envs = SystemVectorEnv(system, count, -1, terminate_on_violation=False, disturbance=disturbance)
         self._envs.survives_overflow = True
-        self._resets = system.sample_start(rng, 256)
+        self.given, self._resets, self._stock = given, system.sample_start(rng, 256), np.empty((0, system.n_x))
         self._saved, self._saves = np.resize(self._resets, (_REMEMBERED, system.n_x)), len(self._resets)
-        self._force = 0.05  # The mean length of a shove, in half horizons.
+        kicks = np.asarray(system.model.kicks)
+        self._kicks = np.maximum(kicks, given.std(axis=0)) * (kicks > 0) if len(given) else kicks
         self._age, self._pushes = np.zeros(count, np.int64), np.zeros((count, system.n_u))
-        self._redraws, self._let_go, self._shares = np.zeros(count), np.zeros(count), np.zeros((count, 1))
-        # A state of each episode, to be remembered if the policy gets through, and the age at which it is taken.
-        self._sample, self._sampled_at = np.zeros((count, system.n_x)), np.zeros(count, np.int64)
-        self._broken, self._handed = np.zeros((2, count), bool)
-        self.x, self._means = np.zeros((count, system.n_x)), np.zeros((2, count, system.n_features))
-        self._restart(np.ones(count, bool), int(rng.integers(2**31)))
+        self._redraws, self._let_go, self._patience = np.zeros((3, count))
+        self._shares, self.x = np.zeros((count, 1)), np.zeros((count, system.n_x))
+        self._restart(np.ones(count, bool), lambda x: np.zeros(len(x)), int(rng.integers(2**31)))
 
     def _remembered(self, count: int) -> Array:
         """Half are the nearer to a limit of two, which leads the episodes to limits that random actions never reach."""
@@ -93,23 +95,28 @@ class Recoveries:
         nearer = np.diff(self._system.levels(pairs).max(axis=2), axis=0)[0] > 0
         return np.where((nearer & (self._rng.random(count) < 0.5))[:, None], pairs[1], pairs[0])
 
-    def _restart(self, mask: Array, seed: int | None = None) -> None:
-        system, rng, count = self._system, self._rng, int(mask.sum())
-        x, draw, reach = self._remembered(count), rng.random(count), np.ones(count)
-        self._handed[mask], self._let_go[mask] = False, -rng.uniform(0, 1.1, count)
-        bounds = np.cumsum([0, _RESETS, _SAMPLED, _GIVEN * bool(len(self.given))])
-        for low, high, source in zip(bounds, bounds[1:], (self._resets, None, self.given), strict=False):
-            if (rows := (low <= draw) & (draw < high)).any():
-                x[rows] = system.sample(rng, rows.sum()) if source is None else _recent(source, rng, rows.sum())
-                reach[rows] = 2.0 if source is self._resets else 0.2
-                self._handed[np.flatnonzero(mask)[rows]] = source is not self._resets
-        kicks = (rng.random(count) < _KICKED) * rng.random(count) * _HARDEST_KICK * min(10 * self._force, 1) * reach
-        x += kicks[:, None] * system.model.kicks * rng.normal(size=x.shape)
-        self.x[mask], self._broken[mask], self._means[:, mask] = x, False, 0
-        self._age[mask] = -np.rint(rng.exponential(reach * self._force * system.horizon / 2)).clip(0, system.horizon)
+    def _starts(self, count: int, risk: Risk) -> Array:
+        system, rng, many = self._system, self._rng, _CANDIDATES * count
+        x = [rng.choice(self._resets, int(_RESETS * many)), system.sample(rng, int(_SAMPLED * many))]
+        x += [rng.choice(self.given, int(_GIVEN * many))] if len(self.given) else []
+        plain = np.concatenate([*x, self._remembered(many - sum(map(len, x)))])
+        kicks, pulls = (rng.random((2, many, 1)) < _MOVED) * rng.uniform(0, _FURTHEST_MOVE, (2, many, 1))
+        others = rng.choice(self.given, many) if len(self.given) else plain
+        moved = plain + kicks * self._kicks * rng.normal(size=plain.shape) + pulls * (others - plain)
+        candidates = np.where(row_maxima(system.h(moved))[:, None] < 0, moved, plain)
+        weights = (chance := risk(candidates)) * (1 - chance) + _MISJUDGED
+        return rng.choice(candidates, count, p=weights / weights.sum())
+
+    def _restart(self, mask: Array, risk: Risk, seed: int | None = None) -> None:
+        rng, count, horizon = self._rng, int(mask.sum()), self._system.horizon
+        if len(self._stock) < count:
+            self._stock = self._starts(len(mask), risk)
+        self.x[mask], self._stock = self._stock[:count], self._stock[count:]
+        self._age[mask] = -np.rint((1 + _LONGEST_SHOVE * horizon) ** rng.random(count)) * (rng.random(count) < _SHOVED)
+        least, mean = _PATIENCE[self._to_the_end]
+        self._let_go[mask], self._patience[mask] = rng.random(count), horizon * (least + rng.exponential(mean, count))
         self._redraws[mask] = rng.choice([0.0, 0.1, 1.0], count, p=[0.5, 0.3, 0.2])
         self._shares[mask], self._pushes[mask] = np.minimum(rng.uniform(0.2, 1.8, (count, 1)), 1), self._random(count)
-        self._sample[mask], self._sampled_at[mask] = self._resets[0], rng.random(count) ** 3 * system.horizon
         self._envs.reset(seed=seed, options={"state": self.x, "reset_mask": mask})
 
     def _random(self, count: int) -> Array:
@@ -118,42 +125,31 @@ class Recoveries:
             system.control_centre + system.control_radius * self._rng.uniform(-2, 2, (count, system.n_u))
         )
 
-    def _have_settled(self) -> Array:
-        """Whether the features' mean over a part of a horizon is as it was before. A policy may chatter at rest."""
-        window, (mean, earlier) = -(-self._system.horizon // (4 if self._to_the_end else 6)), self._means
-        mean += (self._age > 0)[:, None] * self._system.features(self.x) / window
-        due = (self._age > 0) & (self._age % window == 0)
-        settled = due & (self._age > window) & (np.abs(mean - earlier).max(axis=1) < _STILL)
-        earlier[due], mean[due] = mean[due], 0
-        return settled | (self._age >= LONGEST_RECOVERY * self._system.horizon)
-
-    def _step(self, policy: Callable[[Array], Array]) -> Stretch:
-        system, x, age = self._system, self.x.copy(), self._age.copy()
-        redraw = self._rng.random(len(x)) < self._redraws
+    def _step(self, policy: Callable[[Array], Array], risk: Risk) -> Stretch:
+        system, rng, x, age = self._system, self._rng, self.x.copy(), self._age.copy()
+        redraw = rng.random(len(x)) < self._redraws
         self._pushes[redraw] = self._random(int(redraw.sum()))
-        u, taken = policy(x), age == self._sampled_at
-        self._sample[taken] = x[taken]
+        u = policy(x)
         shoved = system.clip(u) + self._shares * (self._pushes - system.clip(u))
         info = self._envs.step(np.where(age[:, None] < 0, shoved, u))[4]
         levels = levels_of(system, info["constraint_values"])
-        worst = row_maxima(levels)
-        self.x, self._age, self._broken = info["state"].copy(), age + 1, self._broken | (worst > 0)
-        # A shove lets go near a limit. Long ones would otherwise end there, and never reach the slower dangers.
-        self._age[(age < 0) & (worst > self._let_go)] = 0
-        if self._to_the_end:
-            ended = self._have_settled() | (worst >= LOST_LEVEL) | (self._broken & (age < 0))
-        else:
-            ended = self._have_settled() | self._broken | (self._age == system.horizon)
+        self.x, self._age, worst, chance = info["state"].copy(), age + 1, row_maxima(levels), risk(info["state"])
+        # A shove lets go while the policy has a chance, or near a limit. It would otherwise only end in a violation.
+        self._age[(age < 0) & ((chance > self._let_go) | (worst > (self._let_go - 1) / 2))] = 0
+
+        worth_keeping = (self._age == 0) | (rng.random(len(x)) < _REMEMBERED_RATE / system.horizon)
+        saved = self.x[worth_keeping & (worst < 0) & (chance < 0.5)]
+        self._saved[(self._saves + np.arange(len(saved))) % _REMEMBERED] = saved
+        self._saves += len(saved)
+
+        safe, lost = chance < _SURE, (chance > 1 - _SURE) & (not self._to_the_end)
+        self._patience -= (age >= 0) & (safe | lost)
+        ended = (self._patience < 0) | (self._age >= LONGEST_RECOVERY * system.horizon)
+        ended |= np.where(self._to_the_end & (age >= 0), worst >= LOST_LEVEL, worst > 0)
         if ended.any():
-            saved = self._sample[ended & ~self._broken]
-            self._saved[(self._saves + np.arange(len(saved))) % _REMEMBERED] = saved
-            self._saves += len(saved)
-            # A state that was handed in may have been lost already, and one that fails at once teaches little.
-            failed = self._broken[ended & ~self._handed & (self._age > system.horizon / 30)]
-            self._force = np.clip(self._force * np.exp(0.006 * (_FAILURES - failed).sum()), 0.01, 1.0)
-            self._restart(ended)
+            self._restart(ended, risk)
         return Stretch(x, info["state"], levels, age, ended)
 
-    def run(self, policy: Callable[[Array], Array], steps: int) -> Stretch:
+    def run(self, policy: Callable[[Array], Array], risk: Risk, steps: int) -> Stretch:
         """The next `steps` steps of every env, where `policy` gives the controls for a batch of states."""
-        return Stretch(*map(np.array, zip(*(self._step(policy) for _ in range(steps)), strict=True)))
+        return Stretch(*map(np.array, zip(*(self._step(policy, risk) for _ in range(steps)), strict=True)))

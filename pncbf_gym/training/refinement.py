@@ -1,0 +1,95 @@
+"""A barrier that grows with a Stable-Baselines3 learner."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.neural import NeuralBarrier, revised
+from pncbf_gym.errors import InputError
+from pncbf_gym.files import PathLike, require_writable
+from pncbf_gym.inputs import require_count
+from pncbf_gym.training.checkpoint import Checkpoint
+from pncbf_gym.training.learner import single_threaded_algebra
+from pncbf_gym.training.run import Run, improver_for
+from pncbf_gym.training.settings import Settings
+from pncbf_gym.training.visits import with_wishes
+
+_REMEMBERED = 30_000  # The learner's latest steps, which a refinement starts from.
+_LONGEST_WAIT = 8  # In first waits. Each is twice the last, since a learner changes ever more slowly.
+_HELD_BACK = 0.01  # A filter that changes a smaller share of the actions is left as it is.
+
+
+def refined(barrier: NeuralBarrier, states: Array, settings: Settings, seed: int, progress: bool) -> NeuralBarrier:
+    """Trained further on its own model, from these states too. It keeps its alpha and its margin."""
+    system, old = barrier.system.uncorrected, barrier.record
+    arguments = system, improver_for(system), settings, seed, None, barrier, states, "cpu", progress, None
+    with single_threaded_algebra():
+        new = Run(*arguments, Checkpoint(None), residual=old.residual, interim=True).learn()
+    return revised(new, **{key: getattr(old, key) for key in ("alpha", "margin", "shielded_alpha", "shielded_margin")})
+
+
+class RefineCallback(BaseCallback):
+    """Trains the barrier further from the states at which the filter holds the learner back. Learning waits meanwhile.
+
+    Each env goes over to a new barrier at the first state that this one vouches for. A backup policy that is no
+    better than the last is dropped. It logs `safety/refinements` and `safety/refining_seconds`.
+
+    Args:
+        after: The learner's steps before the first refinement. Each wait is twice the last, up to eight times this.
+        output: Where to save each new barrier. The learner will need the last one, wherever it runs.
+        settings: Those of `train`, for each refinement.
+
+    Attributes:
+        barrier: The latest, once learning has begun.
+        refinements: How many there have been.
+    """
+
+    def __init__(self, after: int = 32_000, output: PathLike | None = None, verbose: int = 0, **settings: Any) -> None:
+        super().__init__(verbose)
+        self._wait = self._first_wait = require_count("after", after)
+        self._output, self._overrides = None if output is None else require_writable(output), settings
+        self.refinements, self._seconds, self._since = 0, 0.0, 0
+        self._steps = list[tuple[Array, Array, Array]]()
+
+    def _of_wrappers(self, method: str, *arguments: Any) -> list[Any]:
+        """The results of one vector wrapper, or of each single one."""
+        results = self.training_env.env_method(method, *arguments)
+        return results[:1] if all(result is results[0] for result in results) else results
+
+    def _on_training_start(self) -> None:
+        if not self.training_env.has_attr("replace_barrier"):
+            raise InputError("RefineCallback needs a filtered env. Use make_filtered_vec_env or SafetyFilterWrapper.")
+        self.barrier: NeuralBarrier = self.training_env.env_method("_barrier")[0]
+        if not isinstance(self.barrier, NeuralBarrier):
+            raise InputError(f"A {type(self.barrier).__name__} cannot be refined. Use a barrier from train.")
+        self._settings = Settings.for_refining(self.barrier.system, **self._overrides)
+        self._x = np.concatenate(self._of_wrappers("_states"))
+
+    def _on_step(self) -> bool:
+        infos = self.locals["infos"]
+        wanted, changed = (np.array([info[key] for info in infos]) for key in ("nominal_action", "intervened"))
+        self._steps.append((self._x, wanted.reshape(len(infos), -1).astype(float), changed))
+        del self._steps[: -max(1, _REMEMBERED // len(infos))]
+        self._x, self._since = np.concatenate(self._of_wrappers("_states")), self._since + len(infos)
+        if self._since >= self._wait:
+            self._since, self._wait = 0, min(2 * self._wait, _LONGEST_WAIT * self._first_wait)
+            x, wanted, changed = map(np.concatenate, zip(*self._steps, strict=True))
+            if changed.mean() >= _HELD_BACK:
+                self._refine(with_wishes(self.barrier.system, x, wanted, changed))
+        self.logger.record("safety/refinements", self.refinements)
+        self.logger.record("safety/refining_seconds", self._seconds)
+        return True
+
+    def _refine(self, states: Array) -> None:
+        began, seed = time.perf_counter(), (self.model.seed or 0) + self.refinements
+        settings = replace(self._settings, disturbance=self.barrier.disturbance)
+        barrier = refined(self.barrier, states, settings, seed, progress=self.verbose > 0)
+        self._of_wrappers("replace_barrier", barrier)
+        self.barrier, self.refinements = barrier, self.refinements + 1
+        if self._output is not None:
+            barrier.save(self._output)
+        self._seconds += time.perf_counter() - began

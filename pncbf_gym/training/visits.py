@@ -1,0 +1,90 @@
+"""The states that competent agents visit. Hostile ones never find a gait, so training must be shown some."""
+
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.compiled.threads import available_cores
+from pncbf_gym.episodes.jobs import Job, Workers, run_jobs
+from pncbf_gym.episodes.learners import states_while_learning
+from pncbf_gym.episodes.on_env import RealEnv
+from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.episodes.running import Agent, Observer, Outcome, World
+from pncbf_gym.errors import InputError
+from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.models.system import System
+
+_NOISE = 0.3  # The most that is added to an agent's actions, in half-ranges.
+_EPISODES = 16  # At a time, on a model.
+
+
+def within_limits(system: System, x: Array) -> Array:
+    return x[system.h(x).max(axis=1) < 0]
+
+
+def with_wishes(system: System, x: Array, wanted: Array, changed: Array) -> Array:
+    """The states x, and those that the `wanted` actions would have led to where a filter `changed` them."""
+    return within_limits(system, np.concatenate([x, system.step_rows(x[changed], wanted[changed])]))
+
+
+def states_in(system: System, outcome: Outcome) -> Array:
+    """`with_wishes` for recorded episodes."""
+    ran = np.arange(len(outcome.actions))[:, None] < outcome.steps
+    x, wanted, sent = outcome.states[:-1][ran], outcome.actions[ran], outcome.sent[ran]
+    return with_wishes(system, x, wanted, (wanted.astype(np.float32) != sent).any(axis=1))
+
+
+def _unsteady(agent: Agent | Observer, system: System, rng: np.random.Generator) -> Observer:
+    """With noise of every size in half of the envs. A filter, too, puts an agent off."""
+    steps = iter(range(2**62))
+
+    def act(world: World, fresh: Array) -> Array:
+        u = agent.act(world, fresh) if isinstance(agent, Observer) else agent(world.readings(), next(steps))
+        u = u + _NOISE * np.linspace(-1, 1, len(u)).clip(0)[:, None] * system.control_radius * rng.normal(size=u.shape)
+        system.actions.admit(u)
+        return u
+
+    return Observer(act)
+
+
+def of_agent(
+    agent: Agent | Observer, system: System, envs: RealEnv | None, barrier: NeuralBarrier | None, steps: int, seed: int
+) -> Array:
+    """From about so many steps with no filter, and half as many behind `barrier`, on `envs` or else on the model.
+
+    An agent that has learned to lean on a filter goes nowhere without one.
+    """
+    rng, found = np.random.default_rng([seed, 0xA6E]), list[Array]()
+    agent = _unsteady(agent, system, rng)
+    for used, left in [(None, steps)] + [(barrier, steps // 2)] * (barrier is not None):
+        while left > 0:
+            own = int(rng.integers(2**31))
+            if envs is not None:
+                outcome = envs.run(agent, own, envs.filtered(used) if used else None, budget=left, record=True)
+            else:
+                safety, starts = SafetyFilter(used) if used else None, system.sample_start(rng, _EPISODES)
+                outcome = run_episodes(system, safety, agent, starts, seed=own, record=True)
+            found.append(states_in(system, outcome))
+            left -= int(outcome.steps.sum())
+    return rng.permutation(np.concatenate(found))
+
+
+def require_task(system: System, learners: int) -> None:
+    if learners and system.model.make_env is None:
+        raise InputError(
+            f"learners need copies of an env, whose reward they learn from, and {system.name} has none. Leave learners "
+            "out, and pass an agent of your own as agent=."
+        )
+
+
+def of_learners(system: System, count: int, steps: int, seed: int, **bar: Any) -> Array:
+    """From the whole training of so many PPO agents, on private copies with no filter, each in a process of its own."""
+    rng = np.random.default_rng([seed, 0x6A17])
+    jobs = [
+        Job("learner", lambda *arguments: states_while_learning(system, *arguments), (index, steps, own))
+        for index, own in enumerate(rng.integers(2**30, size=count).tolist())
+    ]
+    found = run_jobs(jobs, Workers(min(count, available_cores())), None, **bar)
+    return rng.permutation(within_limits(system, np.concatenate(found)))
