@@ -16,10 +16,10 @@ from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
-from pncbf_gym.inputs import require_number
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
 from pncbf_gym.wrappers.mismatch import refuse_other_steps
+from pncbf_gym.wrappers.penalty import penalty_for
 from pncbf_gym.wrappers.reader import Reached, is_native_cart_pole, reader_for
 
 # Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
@@ -42,7 +42,7 @@ class FilterShell:
         *,
         system: Any,
         read_state: Any,
-        correction_penalty: float,
+        correction_penalty: float | str,
         safe_starts: bool,
         **filter_options: Any,
     ) -> None:
@@ -59,7 +59,7 @@ class FilterShell:
             self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))
         )
         self._session, self._warned = Session(self.filter.core, getattr(env, "num_envs", 1)), False
-        self._penalty = require_number("correction_penalty", correction_penalty)
+        self._penalty = penalty_for(correction_penalty)
         self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
         self._draws = env.unwrapped.render_mode is not None and self._read.ours
         self._started = self._overruled = False

@@ -34,7 +34,8 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         barrier: A barrier or the path of its file. The shipped one if omitted.
         system: The model of an env that has none of its own.
         read_state: How to get such an env's state: an attribute's name, or a function of the unwrapped env.
-        correction_penalty: The reward is lowered by this times `info["correction"]`.
+        correction_penalty: The reward is lowered by this times `info["correction"]`. "auto" raises the pressure until
+            a learner does without the filter.
         safe_starts: Repeat a plain reset until the filter vouches for the start.
     """
 
@@ -50,7 +51,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         condition: str | None = None,
         system: System | None = None,
         read_state: StateSource = None,
-        correction_penalty: float = 0.0,
+        correction_penalty: float | str = 0.0,
         safe_starts: bool = True,
         disturbance: float | None = None,
         sensor_noise: Any = None,
@@ -137,5 +138,6 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         )
         info.update(zip(TOTALS, self._totals, strict=True))
         if self._penalty:
-            reward = float(reward) - self._penalty * report["correction"]
+            info["penalty"] = float(self._penalty(float(reward), report["correction"]))
+            reward = float(reward) - info["penalty"]
         return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]

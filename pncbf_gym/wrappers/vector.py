@@ -41,7 +41,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         condition: str | None = None,
         system: System | None = None,
         read_state: StateSource = None,
-        correction_penalty: float = 0.0,
+        correction_penalty: float | str = 0.0,
         safe_starts: bool = True,
         disturbance: float | None = None,
         sensor_noise: Any = None,
@@ -150,7 +150,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         h = self._limits(reached, info, ended_now, report)
         self._totals += [self._everyone, report["intervened"], decision.correction, ~(h.max(axis=1) <= 0)]
         if self._penalty:
-            rewards = rewards - self._penalty * decision.correction
+            report["penalty"] = self._penalty(rewards, decision.correction)
+            rewards = rewards - report["penalty"]
         if ended_now is not None:
             last = with_masks({key: value.copy() for key, value in report.items()} | self._running_totals(), ended_now)
             info = info | {"final_info": self._with_limits(info.get("final_info", {}), h, ended_now) | last}

@@ -12,7 +12,6 @@ import pytest
 
 from pncbf_gym import InputError, ModelError, PncbfWarning, System, compare_model
 from pncbf_gym.models.known import CHEETAH_ID
-from pncbf_gym.models.model import DEAR
 
 
 class Boat(gym.Env):
@@ -68,7 +67,7 @@ def test_the_system_repeats_the_env_in_its_fastest_form_and_leaves_it_alone(env_
     system = System.from_env(env, h)
     system.step(system.sample_start(np.random.default_rng(0), 3), np.tile(system.control_low, (3, 1)))
     assert form == (
-        "Python" if system.model.functions.in_python else "MuJoCo" if system.model.effort is DEAR else "traced"
+        "Python" if system.model.functions.in_python else "MuJoCo" if system.model.effort.reuses else "traced"
     )
     action = env.action_space.sample()
     np.testing.assert_array_equal(env.step(action)[0], twin.step(action)[0])

@@ -8,6 +8,7 @@ from gymnasium import wrappers
 
 from pncbf_gym import BarrierError, InputError, PncbfWarning, SafetyFilterWrapper, VectorSafetyFilterWrapper
 from pncbf_gym.barriers.loading import SHIPPED
+from pncbf_gym.wrappers.penalty import penalty_for
 
 DI = "pncbf_gym/DoubleIntegrator-v0"
 
@@ -130,3 +131,18 @@ def test_a_foreign_env_needs_a_system_and_a_barrier():
     )
     with pytest.raises(BarrierError, match="No barrier ships for Own"):
         SafetyFilterWrapper(gym.make("Pendulum-v1"), system=system)
+
+
+def test_the_automatic_penalty_rises_while_the_filter_is_needed_and_eases_after():
+    def charges(scale, corrections):
+        penalty = penalty_for("auto")
+        return np.array([penalty(np.full(500, scale), np.full(500, size))[0] for size in corrections])
+
+    found = charges(1.0, [1.0] * 1000 + [0.0] * 600 + [1.0, 0.01])
+    assert (np.diff(found[:1000]) > 0).all() and found[999] > 10 * found[0]
+    assert not found[1000:1600].any()
+    assert found[0] < found[1600] < 0.7 * found[999]
+    assert found[1601] > 0.25 * found[1600]
+    np.testing.assert_allclose(charges(-7.0, [1.0] * 5), 7 * found[:5])
+    with pytest.raises(InputError, match='Pass a number, or "auto"'):
+        SafetyFilterWrapper(gym.make(DI), correction_penalty="high")

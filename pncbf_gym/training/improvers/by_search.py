@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy, when_settled
+from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.running import Policy
 from pncbf_gym.training.context import Context
@@ -34,7 +35,7 @@ def _visited(barrier: NeuralBarrier) -> Array:
     return barrier.record.visited.reshape(-1, barrier.system.n_x).astype(float)
 
 
-def risk_of(barrier: NeuralBarrier, x: Array) -> Array:
+def risk_of(barrier: Barrier, x: Array) -> Array:
     return np.asarray(expit(np.fmin(barrier(x), 1) / _DOUBT))
 
 

@@ -1,0 +1,52 @@
+"""What a wrapper takes from the reward for a correction."""
+
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.errors import InputError
+from pncbf_gym.inputs import require_number
+
+# The pressure is the charge for a correction of a half-range, in typical rewards of a step. It starts low, so that the
+# learner finds its task first. More than the most would outweigh the end of an episode.
+_LEAST, _MOST = 2.0, 60.0
+_STEPS = 25_000  # In which it moves by 1.
+# The share of changed actions above which it rises, and the steps over which that share is taken.
+_TOLERATED, _MEMORY = 0.002, 10_000
+# The share of the charge that any intervention costs. A small one would have been a violation all the same.
+_FLAT = 0.3
+
+
+class Penalty:
+    """`pressure` times the correction."""
+
+    def __init__(self, pressure: float) -> None:
+        self.pressure = pressure
+
+    def __call__(self, rewards: Any, corrections: Any) -> Any:
+        return self.pressure * corrections
+
+
+class AutoPenalty(Penalty):
+    """Its pressure rises for as long as the learner needs the filter, and eases when it does not."""
+
+    def __init__(self) -> None:
+        super().__init__(_LEAST)
+        self._steps, self._earned, self._rate = 0, 0.0, 1.0
+
+    def __call__(self, rewards: Any, corrections: Any) -> Any:
+        count, changed = np.size(rewards), np.greater(corrections, 0)
+        self._steps, self._earned = self._steps + count, self._earned + float(np.abs(rewards).sum())
+        self._rate += min(count / _MEMORY, 1) * (float(changed.mean()) - self._rate)
+        push = min(self._rate / _TOLERATED - 1, 1)
+        self.pressure = min(max(self.pressure + push * count / _STEPS, _LEAST), _MOST)
+        typical = self._earned / self._steps or 1.0  # A sparse reward may not have shown yet.
+        return self.pressure * typical * (_FLAT * changed + (1 - _FLAT) * corrections)
+
+
+def penalty_for(option: float | str) -> Penalty | None:
+    if isinstance(option, str):
+        if option != "auto":
+            raise InputError(f'correction_penalty is {option!r}. Pass a number, or "auto".')
+        return AutoPenalty()
+    return Penalty(size) if (size := require_number("correction_penalty", option)) else None
