@@ -137,6 +137,8 @@ def known_limits(env: Any) -> tuple[Callable[..., Any], Rule, dict[str, Any]]:
     limits, rule = _LIMITS[env_id]
     h, names = limits(env)
     declared: dict[str, Any] = {"name": system_name(env_id), "constraint_names": names}
+    if limits is _double_pendulum:  # The env reads its tip a moment before the step's end, up to some mm from there.
+        declared["h_error"] = 0.005
     if env_id in LANDERS:  # A learned model cannot be compared with an env before it runs.
         declared["constants"] = {"gravity": env.gravity, "enable_wind": env.enable_wind}
         declared["h_scale"] = [0.3, 0.3, 0.2, 0.15, 0.04, 0.3, 0.3, 0.3, 0.3]  # The room that is left on the pad.

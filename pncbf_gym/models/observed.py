@@ -144,6 +144,7 @@ def observed_arguments(env: Any, h: Any, options: dict[str, Any]) -> dict[str, A
         raise InputError(f"Cannot make the env {env!r}: {error}") from None
     core, many = single_env(env), isinstance(env, VectorEnv)
     h, rule, declared = known_limits(core) if h is None else (h, None, {})
+    declared.pop("h_error", None)  # A learned model's room covers more.
     options = options_of(env, core, declared, options)
     options["training"] = _TRAINING | options.get("training", {})
     _require_vector(env.single_observation_space if many else env.observation_space)

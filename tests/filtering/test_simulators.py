@@ -112,6 +112,16 @@ def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
     assert info["episode_interventions"] > 0
 
 
+def test_the_shield_leaves_room_for_where_the_double_pendulums_own_rule_differs_from_h():
+    env, rng = SafetyFilterWrapper(gym.make("InvertedDoublePendulum-v5")), np.random.default_rng(0)
+    env.reset(seed=0)
+    gaps, h = [], []
+    for _ in range(600):
+        h.append(env.step(rng.choice(np.float32([-1, 1]), 1))[4]["constraint_values"][0])
+        gaps.append(1 - env.unwrapped.data.site("tip").xpos[2] - h[-1])
+    assert max(gaps) < 0.005 < -max(h)
+
+
 def test_no_step_counts_as_checked_that_was_not_simulated(monkeypatch):
     barrier, furthest, roll_out = load_barrier("InvertedPendulum-v5"), [], BackupPolicy.roll_out
     # No action meets so wide a margin, so the backup policy acts in every step.

@@ -172,7 +172,7 @@ def simulator_arguments(env: Any, h: Any, get_state: Any, set_state: Any, option
     """What `System.from_env` passes to `System`."""
     core = (single := one_env(env)).unwrapped
     h, rule, declared = known_limits(core) if h is None else (h, None, {})
-    options = options_of(env, core, declared, options)
+    known_error, options = declared.pop("h_error", 0.0), options_of(env, core, declared, options)
     if not callable(h):
         raise ModelError(f"h is {h!r}. Pass a function of the state, or of the state and the step's info.")
     simulator = private_simulator(single, get_state, set_state)
@@ -185,7 +185,7 @@ def simulator_arguments(env: Any, h: Any, get_state: Any, set_state: Any, option
     if len(result.wrong):
         raise result.refusal(simulator, found)
     errors = np.nan_to_num(result.errors) * np.isinf(comparison.scale)  # The wrappers watch for the others.
-    h_error = comparison.h_scale * comparison.h_errors(result.after, errors).max(axis=0)
+    h_error = known_error + comparison.h_scale * comparison.h_errors(result.after, errors).max(axis=0)
     if len(options.get("state_names", ())) == simulator.access.size:
         options["state_names"] = [*options["state_names"], *simulator.names[simulator.access.size :]]
     subject = _Subject(simulator, found, whole, h_error, scatter_of(simulator, found), rule, options)
