@@ -31,6 +31,7 @@ from pncbf_gym.barriers.neural import revised
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.compiled import elementary
 from pncbf_gym.compiled.routines import LibraryFunction
+from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.envs import SystemEnv
 from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.models.equations import rk4
@@ -240,7 +241,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     missed = False
     for part in parse_parts(parser, list(PARTS)).parts:
-        with learner.single_threaded_algebra():  # As in `train`.
+        with single_threaded_algebra():  # As in `train`.
             rows = list(PARTS[part]())
         missed |= max(other / ours for _, ours, other, _ in rows) < _WORTH_KEEPING
         cells = [

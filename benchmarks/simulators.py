@@ -23,8 +23,8 @@ from pncbf_gym.episodes.agents import HOSTILE, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.models.known import CHEETAH_ID
-from pncbf_gym.sb3.vec_env import make_filtered_vec_env
 from pncbf_gym.training.settings import Settings
+from pncbf_gym.wrappers.sb3_vec_env import make_filtered_vec_env
 
 Row = dict[str, Any]
 EPISODES = {"CartPole-v1": 300, "InvertedPendulum-v5": 300, "InvertedDoublePendulum-v5": 300, "Hopper-v5": 100}

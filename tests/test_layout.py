@@ -19,7 +19,7 @@ FLOORS = [
         "barriers",
         "filtering",
     ),
-    *("wrappers", "sb3", "episodes", "training", "baselines", "commands", "cli", "__main__"),
+    *("wrappers", "episodes", "training", "sb3", "baselines", "commands", "cli", "__main__"),
 ]
 
 
@@ -37,11 +37,7 @@ def test_parts_import_only_from_below_and_only_public_names():
     for module, nodes in imports().items():
         for node in nodes:
             assert not any(alias.name.startswith("_") for alias in node.names), module
-            if module not in (
-                "pncbf_gym",
-                "pncbf_gym.sb3",
-                "pncbf_gym.wrappers.sb3_learning",
-            ):  # They only pass names on.
+            if module not in ("pncbf_gym", "pncbf_gym.wrappers.sb3_learning"):  # They only pass names on.
                 assert FLOORS.index(node.module.split(".")[1]) <= FLOORS.index(module.split(".")[1]), module
 
 

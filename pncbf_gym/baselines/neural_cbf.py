@@ -10,8 +10,8 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import learning, states
 from pncbf_gym.baselines.descent import GAP, Descent
+from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.models.system import System
-from pncbf_gym.training.learner import single_threaded_algebra
 
 _POOL, _BATCH = 100_000, 128
 

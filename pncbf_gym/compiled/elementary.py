@@ -42,6 +42,10 @@ def asinh(x: Value) -> Value:
     return where(size < 1e-4, x - x * x * x / 6, where(x < 0, -far, far))
 
 
+def sigmoid(x: Value) -> Value:
+    return 1 / (1 + exp(clip(-x, -30.0, 30.0)))
+
+
 def softplus(x: Value) -> Value:
     return where(x < 0, 0.0, x) + log(1 + exp(where(x < 0, x, -x)))
 

@@ -1,8 +1,9 @@
 """Spread the rows of a large batch over the cores that the process may use."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -18,6 +19,21 @@ def available_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("PNCBF_GYM_THREADS", "")
     return max(1, min(cores, int(limit))) if limit.isdigit() else cores
+
+
+@contextmanager
+def single_threaded_algebra() -> Iterator[None]:
+    """The matrices are small, and one thread for each gives the same result on any number of cores."""
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"), torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)
 
 
 @cache

@@ -9,6 +9,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import LOST_LEVEL
+from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.envs.sub_envs import split_info
 from pncbf_gym.episodes.failures import Failure
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -37,17 +38,13 @@ def learn(envs: Any, steps: int, seed: int, style: int = 1) -> None:
     from stable_baselines3 import PPO
     from stable_baselines3.common.vec_env import VecNormalize
 
-    (normalised, noise, discount), threads = _STYLES[style % len(_STYLES)], torch.get_num_threads()
+    normalised, noise, discount = _STYLES[style % len(_STYLES)]
     is_dict = isinstance(envs.observation_space, gym.spaces.Dict)
     envs = VecNormalize(envs, norm_obs=normalised and isinstance(envs.observation_space, gym.spaces.Box))
     options: dict[str, Any] = {"gamma": discount, "policy_kwargs": {"log_std_init": noise}, "seed": seed}
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(devices=[]):
-            kind, rate = "MultiInputPolicy" if is_dict else "MlpPolicy", lambda left: _RATE * max(left, 0.03)
-            PPO(kind, envs, rate, _ROLLOUT, _ENVS * _ROLLOUT // 4, device="cpu", **options).learn(steps)
-    finally:
-        torch.set_num_threads(threads)
+    kind, rate = "MultiInputPolicy" if is_dict else "MlpPolicy", lambda left: _RATE * max(left, 0.03)
+    with single_threaded_algebra(), torch.random.fork_rng(devices=[]):
+        PPO(kind, envs, rate, _ROLLOUT, _ENVS * _ROLLOUT // 4, device="cpu", **options).learn(steps)
 
 
 class _Watched(gym.Wrapper[Any, Any, Any, Any]):
@@ -114,7 +111,7 @@ def paid_to_fall(safety: SafetyFilter, seed: int, steps: int) -> tuple[list[Fail
     """Train a learner to break the filter. Returns its failures, and the counts that `verify` reports."""
     if not steps:
         return [], {"steps": 0, "failures": 0, "best_effort": 0}
-    from pncbf_gym.sb3.vec_env import SB3VecEnv
+    from pncbf_gym.wrappers.sb3_vec_env import SB3VecEnv
 
     copies = gym.vector.SyncVectorEnv([partial(private_env, safety.system)] * _ENVS, autoreset_mode="SameStep")
     envs = _PaidToFall(VectorSafetyFilterWrapper(copies, safety.barrier, system=safety.system, **safety.options))

@@ -29,8 +29,8 @@ def is_model(agent: Any) -> bool:
 
 
 def _of_model(model: Any, system: System, vec_normalize: Any, envs: VectorEnv | None) -> Policy | Observer:
-    from pncbf_gym.sb3.agent import SB3Agent
-    from pncbf_gym.sb3.loading import load_model
+    from pncbf_gym.episodes.trained.agent import SB3Agent
+    from pncbf_gym.episodes.trained.loading import load_model
 
     model, ours = load_model(model) if isinstance(model, str | os.PathLike) else model, SystemVectorEnv(system, _PROBES)
     space = getattr(model, "observation_space", None)

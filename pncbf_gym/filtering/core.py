@@ -12,7 +12,6 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.filtering.estimator import after_queue
-from pncbf_gym.filtering.last_resort import after_each
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
 from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
 from pncbf_gym.filtering.shield import Shield
@@ -147,13 +146,10 @@ class FilterCore:
         distances = (((choices - proposal.action[:, None]) / self.system.control_radius) ** 2).sum(axis=2)
         for row in np.flatnonzero(illegal := ~(allowed & (distances == 0)).any(axis=1)):
             options = choices[allowed[row]][distances[row, allowed[row]].argsort(kind="stable")]
-            after = after_each(self.system, x[row, None], options[None])
-            values = np.fmin(self.barrier.evaluate(after), np.inf)
-            safe = self._is_inside(after) if self.shield is None else self.shield.vouches(after)
-            best = safe.argmax()
-            status = max(proposal.status[row], CORRECTED) if safe[best] else BEST_EFFORT
-            for column, value in zip(proposal, (options[best], status, after[best], values[best]), strict=True):
-                column[row] = value
+            tried = Proposal.taking(self.barrier, x[row, None].repeat(len(options), axis=0), options)
+            safe = self._is_inside(tried.after) if self.shield is None else self.shield.vouches(tried.after)
+            tried.status[:] = max(proposal.status[row], CORRECTED) if safe.any() else BEST_EFFORT
+            proposal.put(row[None], tried.of(safe.argmax(keepdims=True)))
         return bool(illegal.any())
 
     @cached_property

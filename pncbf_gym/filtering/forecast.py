@@ -83,13 +83,9 @@ class Forecaster(Transient):
     def _sampled(self) -> Array:
         return feature_bounds(self._barrier.system, lenient=False)
 
-    def plain(self, x: Array, **detours: Any) -> Rollouts:
-        """With no error of any kind, and typical steps."""
-        return self._backup.roll_out(x, self._ending, **detours)
-
-    def screened(self, x: Array, covered: Array | None) -> Rollouts:
-        """`plain`, after an action that may as well be refused: a rollout may be given up."""
-        return self._backup.roll_out(x, self._screening, covered=covered)
+    def plain(self, x: Array, screened: bool = False, **detours: Any) -> Rollouts:
+        """With no error of any kind, and typical steps. One that is `screened` may be given up."""
+        return self._backup.roll_out(x, self._screening if screened else self._ending, **detours)
 
     def planned(self, x: Array, plans: Array, targets: Array | None = None, adversary: Any = None) -> Rollouts:
         """The first of each state's rollouts, with the `worst`, `violation` and `respite` of them all.

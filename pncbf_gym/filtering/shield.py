@@ -12,7 +12,7 @@ from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.forecast import Forecaster
 from pncbf_gym.filtering.last_resort import after_each, last_resort
-from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, PASSED, Corrector, Proposal, Request
+from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, Corrector, Proposal, Request
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.comparison import CLEARANCE
 
@@ -64,20 +64,18 @@ class Shield:
             return self._forecaster.planned(x, plans)
         return self._forecaster.attacked(x, plans, values, self._sizes)
 
-    def _follow_up(self, x: Array, action: Array, after: Array, covered: Array | None) -> Rollouts:
+    def _follow_up(self, x: Array, action: Array, after: Array, covered: Array | None, screened: bool) -> Rollouts:
         """The backup policy's rollouts with no bounded error, after actions that typically lead from x to `after`."""
         if self._errors.missed:
             return self._forecaster.planned(x, action[:, None])
-        return self._forecaster.plain(after, covered=covered)
+        return self._forecaster.plain(after, screened, covered=covered)
 
     def _forecast(self, request: Request, ahead: Array, proposal: Proposal) -> Rollouts:
         if self._sizes is not None or self._errors.random:
             plans = np.concatenate([request.queue, proposal.action[:, None]], axis=1)
             return self._under_errors(request.x, plans, proposal.values)
-        if self._errors.missed:
-            return self._forecaster.planned(ahead, proposal.action[:, None])
         covered = None if request.covered is None else (request.covered - 1) * (proposal.status == BACKUP)
-        return self._forecaster.screened(proposal.after, covered)
+        return self._follow_up(ahead, proposal.action, proposal.after, covered, screened=True)
 
     def _refused(self, forecast: Rollouts) -> Array:
         return _unclear(forecast.worst, forecast.respite, self._highest)
@@ -92,11 +90,11 @@ class Shield:
         forecast = self._forecast(request, ahead, proposal)
         if len(rows := self._refused(forecast)) and second is not None:
             other = second.correct(ahead[rows], request.nominal[rows], self._errors, request.episodes[rows])
-            rows, other = rows[other.status != PASSED], other.of(other.status != PASSED)
-            proposal.put(rows, other)
-            for column, new in zip(forecast, self._forecast(request.of(rows), ahead[rows], other), strict=True):
-                column[rows] = new
-            rows = self._refused(forecast)
+            if (new := other.status == CORRECTED).any():  # The backup's own action is tried below.
+                proposal.put(rows := rows[new], other := other.of(new))
+                for column, again in zip(forecast, self._forecast(request.of(rows), ahead[rows], other), strict=True):
+                    column[rows] = again
+                rows = self._refused(forecast)
         if len(rows):
             refused = Rollouts(*(column[rows] for column in forecast))
             action, status, forecast.steps[rows] = self._instead(
@@ -110,7 +108,7 @@ class Shield:
         action, refused, random = self._barrier.backup.act(x), proposal.action, self._errors.random
         action = np.where(np.isfinite(action), action, refused)
         after = self._system.step_rows(x, action)
-        own = self._follow_up(x, action, after, None if request.covered is None else request.covered - 1)
+        own = self._follow_up(x, action, after, None if request.covered is None else request.covered - 1, False)
         holds = own.worst <= self._enough
         # Where not even the backup settles, as under a drift that nothing stops, the agent may do as well as it.
         # Under random steps it would have done so by luck.

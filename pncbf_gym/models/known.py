@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
@@ -102,16 +102,35 @@ def _costs(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
     return info.get("cost", 0) > 0
 
 
-_LIMITS: dict[str, tuple[Callable[[Any], Limits], Rule]] = {
-    "CartPole-v1": (_cart_pole, _terminates),
-    "InvertedPendulum-v5": (_pendulum, _terminates),
-    "InvertedDoublePendulum-v5": (_double_pendulum, _terminates),
-    "Hopper-v5": (_upright, _terminates),
-    "Walker2d-v5": (_upright, _terminates),
-    "Ant-v5": (_level, _terminates),
-    "Humanoid-v5": (_level, _terminates),
-    CHEETAH_ID: (_speed, _costs),
-    **dict.fromkeys(LANDERS, (_landing, _crashes)),
+def _for_landers(env: Any) -> dict[str, Any]:
+    return {
+        # A learned model cannot be compared with an env before it runs.
+        "constants": {"gravity": env.gravity, "enable_wind": env.enable_wind},
+        "h_scale": [0.3, 0.3, 0.2, 0.15, 0.04, 0.3, 0.3, 0.3, 0.3],  # The room that is left on the pad.
+        "horizon": 200,  # The steps to stop a dive. Violations at the pad would suggest far fewer.
+        "policy": _pilot(env.continuous),
+        "state_names": ["x", "y", "vx", "vy", "angle", "spin", "left leg", "right leg"],
+    }
+
+
+class _Known(NamedTuple):
+    """`h_error` is by how much the env's own reading may differ from h. `options` are those of `System`."""
+
+    limits: Callable[[Any], Limits]
+    rule: Rule
+    h_error: float = 0.0
+    options: Callable[[Any], dict[str, Any]] = lambda env: {}
+
+
+_LIMITS = {
+    "CartPole-v1": _Known(_cart_pole, _terminates),
+    "InvertedPendulum-v5": _Known(_pendulum, _terminates),
+    # The env reads its tip a moment before the step's end, up to some mm from there.
+    "InvertedDoublePendulum-v5": _Known(_double_pendulum, _terminates, h_error=0.005),
+    **dict.fromkeys(("Hopper-v5", "Walker2d-v5"), _Known(_upright, _terminates)),
+    **dict.fromkeys(("Ant-v5", "Humanoid-v5"), _Known(_level, _terminates)),
+    CHEETAH_ID: _Known(_speed, _costs),
+    **dict.fromkeys(LANDERS, _Known(_landing, _crashes, options=_for_landers)),
 }
 KNOWN = tuple(_LIMITS)
 
@@ -130,19 +149,12 @@ def known_id(env: Any) -> str | None:
     return LANDERS[bool(env.continuous)] if found in LANDERS else found
 
 
-def known_limits(env: Any) -> tuple[Callable[..., Any], Rule, dict[str, Any]]:
-    """h for this env, as it is set up, the rule of its own that h repeats, and the options that go with it."""
+def limits_for(env: Any, h: Any) -> tuple[Any, Rule | None, dict[str, Any], float]:
+    """The user's h, or else that of this env as it is set up, with the `rule`, `options` and `h_error` of `_Known`."""
+    if h is not None:
+        return h, None, {}, 0.0
     if (env_id := known_id(env)) is None:
         raise InputError(f"The limits of {env} are not known. Pass h. Only those of {', '.join(KNOWN)} are.")
-    limits, rule = _LIMITS[env_id]
-    h, names = limits(env)
-    declared: dict[str, Any] = {"name": system_name(env_id), "constraint_names": names}
-    if limits is _double_pendulum:  # The env reads its tip a moment before the step's end, up to some mm from there.
-        declared["h_error"] = 0.005
-    if env_id in LANDERS:  # A learned model cannot be compared with an env before it runs.
-        declared["constants"] = {"gravity": env.gravity, "enable_wind": env.enable_wind}
-        declared["h_scale"] = [0.3, 0.3, 0.2, 0.15, 0.04, 0.3, 0.3, 0.3, 0.3]  # The room that is left on the pad.
-        declared["horizon"] = 200  # The steps to stop a dive. Violations at the pad would suggest far fewer.
-        declared["policy"] = _pilot(env.continuous)
-        declared["state_names"] = ["x", "y", "vx", "vy", "angle", "spin", "left leg", "right leg"]
-    return h, rule, declared
+    known = _LIMITS[env_id]
+    h, names = known.limits(env)
+    return h, known.rule, {"name": system_name(env_id), "constraint_names": names} | known.options(env), known.h_error

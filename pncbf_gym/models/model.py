@@ -45,7 +45,7 @@ class Effort(NamedTuple):
         audit: The microseconds for which a new shield tries its barrier.
         episodes, population: The episodes in one job, and in one generation of an adversary's search.
         lost: In levels: with the shield first, a rollout after the agent's action is given up above this value.
-        stride: Calibration tries every so many rates and margins. Its episodes and the trial's are so much shorter.
+        stride: Calibration tries every so many rates and margins.
         shield_first: Whether a new barrier's filter asks the QP only about actions that the shield refuses.
     """
 

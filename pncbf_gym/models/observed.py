@@ -19,7 +19,7 @@ from pncbf_gym.models.actions import Actions, actions_of
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
-from pncbf_gym.models.known import Rule, known_limits
+from pncbf_gym.models.known import Rule, limits_for
 from pncbf_gym.models.model import LEARNED, Model
 from pncbf_gym.models.simulators.copies import single_env
 
@@ -143,8 +143,7 @@ def observed_arguments(env: Any, h: Any, options: dict[str, Any]) -> dict[str, A
     except gym.error.Error as error:
         raise InputError(f"Cannot make the env {env!r}: {error}") from None
     core, many = single_env(env), isinstance(env, VectorEnv)
-    h, rule, declared = known_limits(core) if h is None else (h, None, {})
-    declared.pop("h_error", None)  # A learned model's room covers more.
+    h, rule, declared, _ = limits_for(core, h)  # A learned model's room covers more than h's own error.
     options = options_of(env, core, declared, options)
     options["training"] = _TRAINING | options.get("training", {})
     _require_vector(env.single_observation_space if many else env.observation_space)

@@ -19,6 +19,7 @@ from pncbf_gym.models.system import System
 from pncbf_gym.training.identification import bounded, identified, unobserved
 from pncbf_gym.training.steps import Steps
 from pncbf_gym.training.visits import states_in
+from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 # How often the model is fitted again to what an attack reached: one that is rough, and one that began as nothing.
 _LESSONS = {False: 1, True: 4}
@@ -118,12 +119,14 @@ def adapt(
     def new_seed() -> int:
         return int(rng.integers(2**31))
 
-    def can_start(barrier: NeuralBarrier) -> bool:
-        return bool(real.filtered(barrier).filter.in_safe_set(barrier.system.sample_start(rng, _STARTS)).any())
+    def filtered(barrier: NeuralBarrier) -> VectorSafetyFilterWrapper | None:
+        """The env behind it, unless it vouches for no start."""
+        safety = real.filtered(barrier)
+        return safety if safety.filter.in_safe_set(barrier.system.sample_start(rng, _STARTS)).any() else None
 
-    def attack(barrier: NeuralBarrier) -> Outcome:
-        agent, safety = _hostile(barrier, policy, rng), real.filtered(barrier)
-        if not can_start(barrier):
+    def attack(barrier: NeuralBarrier, safety: VectorSafetyFilterWrapper | None) -> Outcome:
+        agent = _hostile(barrier, policy, rng)
+        if safety is None:
             say("The filter vouches for no start yet, so its backup policy explores without it.")
             return real.run(_exploring(rough, barrier.backup.act, rng), new_seed(), budget=budget, record=True)
         outcome = real.run(agent, new_seed(), safety, budget=_ATTACKING * env_steps / (1 + lessons), record=True)
@@ -140,17 +143,16 @@ def adapt(
     try:
         for left in reversed(range(lessons)):
             # The filter takes the env to the edge of its safe set, which is where the model must be right.
-            outcomes.append(attack(barrier))
-            if user is not None and can_start(barrier):
-                own = real.run(
-                    user, new_seed(), real.filtered(barrier), budget=_USING * env_steps / lessons, record=True
-                )
+            outcomes.append(attack(barrier, safety := filtered(barrier)))
+            if user is not None and safety is not None:
+                own = real.run(user, new_seed(), safety, budget=_USING * env_steps / lessons, record=True)
                 outcomes, visited = [*outcomes, own], np.vstack([visited, states_in(barrier.system, own)])
             steps = Steps(rough, outcomes, delay)
             residual = identified(rough, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
             barrier = learn(rough, residual, barrier, visited, not left)
         for room in sorted({max(room, RANDOM_ROOM * barrier.system.model.random) for room in _ROOMS}):
-            outcome = attack(revised(barrier, residual=replace(residual, room=room)))
+            roomy = revised(barrier, residual=replace(residual, room=room))
+            outcome = attack(roomy, filtered(roomy))
             seen = bounded(rough, residual, steps := Steps(rough, [outcome], delay), 1.0)
             drift, noise = np.maximum([residual.drift, residual.noise], [seen.drift, seen.noise]).tolist()
             residual = replace(residual, drift=drift, noise=noise, room=room)

@@ -16,7 +16,7 @@ from pncbf_gym.training.context import Context
 
 # The states to keep of each episode, of an attack at least, and in all.
 _STATES_PER_EPISODE, _FEWEST_STATES, _MOST_VISITED = 24, 4800, 400_000
-_FAILURES = 0.25  # For each of those, so many of the user's failures are added again. A few would otherwise vanish.
+_GIVEN = 0.25  # For each of those, so many of the user's states are added again. A few would otherwise vanish.
 
 
 def attack_steps(system: System) -> int:
@@ -53,8 +53,8 @@ def attack(context: Context, barrier: NeuralBarrier, share: float) -> tuple[Neur
     found = [outcome.states[anywhere, rows], outcome.states[before_end, rows][outcome.violated]]
     reached = np.concatenate(found).reshape(-1, system.n_x)
     reached = reached[~beyond(context.bounds, system.features(reached)).any(axis=1)]
-    if len(context.failures):
-        reached = np.concatenate([reached, rng.choice(context.failures, int(_FAILURES * anywhere.size))])
+    if len(context.given):
+        reached = np.concatenate([reached, rng.choice(context.given, int(_GIVEN * anywhere.size))])
     reached = rng.permutation(reached).astype(np.float32)
     visited = np.concatenate([barrier.record.visited.reshape(-1, system.n_x), reached])[-_MOST_VISITED:]
     return revised(barrier, visited=visited), float(outcome.violated.mean())

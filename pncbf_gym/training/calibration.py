@@ -53,7 +53,7 @@ def _best(candidates: list[Candidate]) -> Candidate:
 def _leaked(context: Context, barrier: NeuralBarrier, candidate: Candidate, starts: Array) -> float:
     safety = SafetyFilter(barrier, shield=False, alpha=candidate.alpha, margin=candidate.margin)
     system, leaks, done = context.system, np.zeros(len(HOSTILE)), 0
-    steps = min(system.episode_steps, _HORIZONS * system.horizon // system.model.effort.stride)
+    steps = min(system.episode_steps, _HORIZONS * system.horizon)
     for share in _SAMPLES:
         size = math.ceil(share * context.settings.hostile_episodes)
         if size > done and leaks.max() < _ENOUGH_LEAKS:
@@ -85,6 +85,18 @@ def _candidates(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
     return tried
 
 
+def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float]:
+    """The QP's alpha and margin when the shield is on."""
+    bold, first = max(barrier.alpha, alpha_at(context.system, _SHIELDED_RATE)), barrier.record.shield_first
+    careful, halfway = (barrier.alpha, barrier.margin), (bold, max(_SHIELDED_SHARE * barrier.margin, _MARGINS[0]))
+    if context.pushes.any():  # The shield can miss the worst disturbance.
+        return careful
+    if context.system.model.random:  # Or a rare future.
+        return halfway if first else careful
+    # A QP that only corrects refused actions need keep no distance: the shield has let the state come this far.
+    return (bold, _MARGINS[0]) if first else halfway
+
+
 def calibrate(
     context: Context, barrier: NeuralBarrier, tunes: bool = True
 ) -> tuple[NeuralBarrier, list[dict[str, float]]]:
@@ -94,10 +106,5 @@ def calibrate(
     x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
     depth = needed_depth(barrier, stretched(context.system, x, rng), context.pushes)
     barrier = revised(barrier, alpha=best.alpha, margin=best.margin, depth=depth)
-    alpha, margin, model = best.alpha, best.margin, context.system.model
-    # A shield can miss the worst disturbance, or a rare future. Its QP then stays careful, if it has a say.
-    if not (context.pushes.any() or (model.random and not barrier.record.shield_first)):
-        alpha = max(alpha, alpha_at(context.system, _SHIELDED_RATE))
-        # A QP that only corrects refused actions need keep no distance: the shield has let the state come this far.
-        margin = max(_SHIELDED_SHARE * margin * (model.random or not barrier.record.shield_first), _MARGINS[0])
+    alpha, margin = _with_shield(context, barrier)
     return revised(barrier, shielded_alpha=alpha, shielded_margin=margin), [vars(candidate) for candidate in tried]

@@ -23,7 +23,10 @@ _SCATTER = 0.35
 
 @dataclass
 class Context:
-    """`rng` is the only source of randomness. `tick` reports a finished share of the current phase."""
+    """`rng` is the only source of randomness. `tick` reports a finished share of the current phase.
+
+    `given` are the states that the user has handed in.
+    """
 
     system: System
     envs: VectorEnv
@@ -32,7 +35,7 @@ class Context:
     rng: np.random.Generator
     tick: Callable[[float], object] = float
     residual: Residual | None = None
-    failures: Array = field(default_factory=lambda: np.empty((0, 0)))
+    given: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def seed(self) -> int:
         return int(self.rng.integers(2**31))

@@ -6,7 +6,7 @@ import numpy as np
 
 from pncbf_gym.barriers.backup import levels_of
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.compiled.elementary import clip, exp, maximum, minimum, softplus, where
+from pncbf_gym.compiled.elementary import clip, maximum, minimum, sigmoid, softplus, where
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.labels import Labels
@@ -31,7 +31,7 @@ def value_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
         nearest = where(value * target > 0, minimum(abs(value), abs(target)), 0.0)
         weight = (_LEAST_WEIGHT + 1 / (1 + (nearest / EDGE) ** 2)) / (1 + (hopeless / _LOST) ** 2)
         weight *= where(value < target, facts[-1], 1.0)
-        slopes.append(weight * clip((value - target) / _HUBER, -1.0, 1.0) / (1 + exp(clip(-y, -30.0, 30.0))))
+        slopes.append(weight * clip((value - target) / _HUBER, -1.0, 1.0) * sigmoid(y))
     return slopes
 
 

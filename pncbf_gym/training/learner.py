@@ -1,15 +1,13 @@
 """A network in training: torch takes its gradients, and SOAP follows them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from threadpoolctl import threadpool_limits
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import Network
@@ -42,18 +40,6 @@ def checked_device(device: Any) -> torch.device:
         reason = str(error).splitlines()[0][:120]
         raise InputError(f'torch cannot use the device {device!r} ({reason}). Pass device="cpu".') from None
     return torch.device(device)
-
-
-@contextmanager
-def single_threaded_algebra() -> Iterator[None]:
-    """The matrices are small, and one thread for each gives the same result on any number of cores."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"), torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def random_network(

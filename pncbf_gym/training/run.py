@@ -5,7 +5,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,30 +51,35 @@ def improver_for(system: System) -> Improver:
 class Run:
     """The arguments of `train`, checked. An `interim` barrier is not tuned or tried.
 
-    `failures` are states to train from, (N, n_x): the user's own, and those that their agent visits.
+    `given` are states to train from, (N, n_x): the user's failures, and those that their agent visits. If it `widens`,
+    the barrier's box comes to hold all that was visited.
     """
 
     system: System
-    improver: Improver
     settings: Settings
     seed: int
-    policy: Policy | None
     initial: NeuralBarrier | None
-    failures: Array
-    device: Any
-    progress: bool
-    on_round: Callable[[NeuralBarrier], object] | None
-    checkpoint: Checkpoint
+    given: Array
+    widens: bool = False
+    policy: Policy | None = None
+    device: Any = "cpu"
+    progress: bool = True
+    on_round: Callable[[NeuralBarrier], object] | None = None
+    checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None))
     envs: VectorEnv | None = None
     residual: Residual | None = None
     interim: bool = False
+
+    @property
+    def improver(self) -> Improver:
+        return improver_for(self.system)
 
     def say(self, line: str) -> None:
         if self.progress:
             tqdm.write(line, sys.stderr)
 
     def _first_record(self, context: Context) -> Record:
-        record = replace(untrained(context), visited=self.failures.astype(np.float32))
+        record = replace(untrained(context), visited=self.given.astype(np.float32))
         if self.initial is None:
             return record
         old, new = self.initial.record, record.visited
@@ -127,13 +132,13 @@ class Run:
         self.say(f"Chose {on} with the shield, and {off}.\n{verdict} {seconds:.0f} s in all.")
         summary = {"tuning": tuning, "trial": vars(verdict), "seconds": round(seconds, 1), "cores": available_cores()}
         barrier = revised(barrier, report=barrier.report | summary)
-        return _around(barrier, visited) if self.settings.learners or len(self.failures) else barrier
+        return _around(barrier, visited) if self.widens else barrier
 
     def learn(self) -> NeuralBarrier:
         system = self.system if self.residual is None else self.residual.applied_to(self.system)
         settings, rng = self.settings, np.random.default_rng([self.seed, 0])
         envs = self.envs or SystemVectorEnv(system, min(max(1, settings.episodes // 6), _MOST_ENVS), -1)
-        context = Context(system, envs, settings, self.device, rng, residual=self.residual, failures=self.failures)
+        context = Context(system, envs, settings, self.device, rng, residual=self.residual, given=self.given)
         probes = system.sample(context.rng, min(settings.episodes, _MOST_PROBES))
         barrier, plans = self._begin(context, probes), self.improver.rounds(settings, self.policy, self.initial is None)
         shown = None if self.progress else True

@@ -1,6 +1,6 @@
 """The settings of a training run."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from pncbf_gym.barriers.file import MAX_LAYERS, MAX_WIDTH
@@ -74,12 +74,19 @@ class Settings:
             require_choice("training setting", key, [item.name for item in fields(cls)])
         return cls(**chosen)
 
+    def _divided(self, divisor: int, *names: str) -> dict[str, Any]:
+        return {name: -(-getattr(self, name) // divisor) for name in names}
+
+    def for_exploring(self) -> "Settings":
+        """For a barrier that only has to take an env to the states that matter."""
+        fewer = self._divided(4, "final_updates", "value_steps")
+        return replace(self, final_passes=1, polish_rounds=min(self.polish_rounds, 2), **fewer)
+
     @classmethod
     def for_refining(cls, system: System, **overrides: Any) -> "Settings":
         """For a short run that goes on from a barrier."""
-        usual = cls.for_system(system)
-        shares = {key: -(-getattr(usual, key) // 2) for key in ("search_steps", "value_steps", "final_updates")}
-        return cls.for_system(system, **shares | {"polish_rounds": 1, "final_passes": 2, "learners": 0} | overrides)
+        fewer = cls.for_system(system)._divided(2, "search_steps", "value_steps", "final_updates")
+        return cls.for_system(system, **fewer | {"polish_rounds": 1, "final_passes": 2, "learners": 0} | overrides)
 
 
 # For up to 2 states, up to 6, and more.

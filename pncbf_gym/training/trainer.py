@@ -12,6 +12,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.envs.registration import find_system, resolve_system
 from pncbf_gym.episodes.failures import failure_states
 from pncbf_gym.episodes.on_env import envs_for, real_env
@@ -68,7 +69,7 @@ def train(
     # These import torch and SciPy, which a program that only filters never needs.
     from pncbf_gym.training.adaptation import adapt
     from pncbf_gym.training.improvers.imitation import imitated
-    from pncbf_gym.training.learner import checked_device, single_threaded_algebra
+    from pncbf_gym.training.learner import checked_device
     from pncbf_gym.training.run import Run, improver_for
     from pncbf_gym.training.visits import of_agent, require_task
 
@@ -90,7 +91,6 @@ def train(
         system = initial.system.uncorrected
         if real is not None:
             real.system = system
-    improver = improver_for(system)
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
     if agent is not None:
         # With two models, the statistics serve both.
@@ -108,18 +108,24 @@ def train(
             with single_threaded_algebra():
                 policy = imitated(policy, system, acts_on, chosen, seed)
     else:
-        policy = improver.first_policy(system)
+        policy = improver_for(system).first_policy(system)
     run = Run(
-        system, improver, chosen, seed, policy, initial, states, checked_device(device), progress, on_round, checkpoint
+        system,
+        chosen,
+        seed,
+        initial,
+        given=states,
+        widens=agent is not None or chosen.learners > 0,
+        policy=policy,
+        device=checked_device(device),
+        progress=progress,
+        on_round=on_round,
     )
 
     def learn(rough: System, residual: Residual, earlier: NeuralBarrier | None, seen: Array, last: bool) -> Any:
-        # An earlier barrier only has to take the env to the states that matter.
-        quarters = {key: -(-getattr(chosen, key) // 4) for key in ("final_updates", "value_steps")}
-        light = replace(chosen, final_passes=1, polish_rounds=min(chosen.polish_rounds, 2), **quarters)
-        changes: dict[str, Any] = {"settings": chosen if last else light, "interim": not last, "residual": residual}
-        changes |= {"initial": earlier or initial, "failures": np.vstack([states, seen])}
-        return replace(run, system=rough, checkpoint=Checkpoint(None), **changes).learn()
+        changes: dict[str, Any] = {"settings": chosen if last else chosen.for_exploring(), "interim": not last}
+        changes |= {"initial": earlier or initial, "given": np.vstack([states, seen])}
+        return replace(run, system=rough, residual=residual, **changes).learn()
 
     with single_threaded_algebra():
         if real is not None:
@@ -129,7 +135,7 @@ def train(
         else:
             envs = env if isinstance(env, VectorEnv) and find_system(env) else None
             residual = initial.record.residual if initial else None
-            barrier, problems = replace(run, envs=envs, residual=residual).learn(), []
+            barrier, problems = replace(run, envs=envs, residual=residual, checkpoint=checkpoint).learn(), []
     if output is not None:
         barrier.save(output)
     if real is None:

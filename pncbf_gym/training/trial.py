@@ -110,7 +110,7 @@ def _leaking(barrier: NeuralBarrier, leaks: int, episodes: int) -> str:
 
 def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: list[dict[str, float]]) -> Verdict:
     """It changes nothing."""
-    system, count, stride = context.system, context.settings.hostile_episodes, context.system.model.effort.stride
+    system, count = context.system, context.settings.hostile_episodes
     try:
         safety = SafetyFilter(barrier)
     except ErrorsTooLarge as error:
@@ -121,7 +121,7 @@ def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: 
     savable = improver.rescue(context, barrier.backup, lost)
     coverage = float(share / (share + (1 - share) * savable.mean())) if share and len(lost) else share
     search = f"{improver.rescuer} saved {savable.sum()} of {len(lost)} others. " if len(lost) else ""
-    starts, steps = x[vouched][: max(len(HOSTILE), count // 8)], _LENGTH * attack_steps(system) // stride
+    starts, steps = x[vouched][: max(len(HOSTILE), count // 8)], _LENGTH * attack_steps(system)
     leaks = int(hostile_episodes(context, safety, starts, steps=steps).violated.sum()) if len(starts) else 0
 
     problems = []

@@ -1,5 +1,6 @@
 """The states that competent agents visit. Hostile ones never find a gait, so training must be shown some."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -37,8 +38,8 @@ def states_in(system: System, outcome: Outcome) -> Array:
 
 
 def _unsteady(agent: Agent | Observer, system: System, rng: np.random.Generator) -> Observer:
-    """With noise of every size in half of the envs. A filter, too, puts an agent off."""
-    steps = iter(range(2**62))
+    """For one run, with noise of every size in half of the envs. A filter, too, puts an agent off."""
+    steps = itertools.count()
 
     def act(world: World, fresh: Array) -> Array:
         u = agent.act(world, fresh) if isinstance(agent, Observer) else agent(world.readings(), next(steps))
@@ -57,15 +58,14 @@ def of_agent(
     An agent that has learned to lean on a filter goes nowhere without one.
     """
     rng, found = np.random.default_rng([seed, 0xA6E]), list[Array]()
-    agent = _unsteady(agent, system, rng)
     for used, left in [(None, steps)] + [(barrier, steps // 2)] * (barrier is not None):
         while left > 0:
-            own = int(rng.integers(2**31))
+            own, noisy = int(rng.integers(2**31)), _unsteady(agent, system, rng)
             if envs is not None:
-                outcome = envs.run(agent, own, envs.filtered(used) if used else None, budget=left, record=True)
+                outcome = envs.run(noisy, own, envs.filtered(used) if used else None, budget=left, record=True)
             else:
                 safety, starts = SafetyFilter(used) if used else None, system.sample_start(rng, _EPISODES)
-                outcome = run_episodes(system, safety, agent, starts, seed=own, record=True)
+                outcome = run_episodes(system, safety, noisy, starts, seed=own, record=True)
             found.append(states_in(system, outcome))
             left -= int(outcome.steps.sum())
     return rng.permutation(np.concatenate(found))

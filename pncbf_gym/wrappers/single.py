@@ -18,6 +18,10 @@ from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, 
 from pncbf_gym.wrappers.reader import StateSource
 
 
+def _for_spec(barrier: Barrier | PathLike | None) -> Barrier | str | None:
+    return os.fspath(barrier) if isinstance(barrier, os.PathLike) else barrier
+
+
 class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Passes every action through a `SafetyFilter` before the env sees it.
 
@@ -65,7 +69,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
             )
         if not isinstance(env, gym.Env):
             raise InputError(f"SafetyFilterWrapper takes an env, not {env!r}. Pass the result of gym.make.")
-        options["barrier"] = os.fspath(barrier) if isinstance(barrier, os.PathLike) else barrier
+        options["barrier"] = _for_spec(barrier)
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **options)
         gym.Wrapper.__init__(self, env)
         self._attach(env, **options)
@@ -78,6 +82,10 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         # The native vector env cannot take this wrapper, so `gym.make_vec(spec)` must make sync envs.
         spec = super().spec
         return spec and replace(spec, vector_entry_point=None)
+
+    def replace_barrier(self, barrier: Barrier | PathLike) -> None:
+        super().replace_barrier(barrier)
+        self._saved_kwargs["barrier"], self._cached_spec = _for_spec(barrier), None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         chosen = bool(options) and (options or {}).get("state") is not None

@@ -12,6 +12,7 @@ from pncbf_gym import InputError, NeuralBarrier, SafetyFilterWrapper, System, ev
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.evaluation import replay
 from pncbf_gym.sb3 import RefineCallback, SafetyCallback, make_filtered_vec_env
+from pncbf_gym.training import visits
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter for")
 SMALL = {"search_steps": 60_000, "value_steps": 40_000, "final_updates": 300, "batch_size": 256, "polish_rounds": 1}
@@ -60,12 +61,21 @@ def test_a_barrier_that_is_trained_for_an_agent_leaves_it_alone(gearbox, seed, t
     assert evaluate(system, own, episodes=20)["filtered"]["unsafe_fraction"] == 0
 
 
-def test_learners_show_training_where_the_task_leads(gearbox, seed):
-    barrier = train(gearbox[0], learners=1, learner_steps=4096, seed=seed, **SMALL | {"polish_rounds": 0})
-    assert len(barrier.record.visited) == 4096
-    assert barrier.report["settings"]["learners"] == 1
+def test_training_keeps_the_states_of_learners_that_ran_in_any_number_of_processes(gearbox, seed, monkeypatch):
+    monkeypatch.setattr(visits, "available_cores", lambda: 1)
+    alone = {state.tobytes() for state in visits.of_learners(gearbox[0], 2, 4096, seed).astype(np.float32)}
+    monkeypatch.setattr(visits, "available_cores", lambda: 2)
+    barrier = train(gearbox[0], learners=2, learner_steps=4096, seed=seed, **SMALL | {"polish_rounds": 0})
+    assert np.mean([state.tobytes() in alone for state in barrier.record.visited]) > 0.15
+    assert barrier.report["settings"]["learners"] == 2
     with pytest.raises(InputError, match="learners need copies of an env"):
         train(DI, learners=1)
+
+
+def test_a_named_agent_starts_afresh_in_each_batch_of_its_episodes():
+    system, seen = load_barrier(DI).system, []
+    visits.of_agent(lambda x, step: seen.append(step) or 0 * x[:, :1], system, None, load_barrier(DI), 2, 0)
+    assert seen.count(0) == 2  # With no filter, and behind one.
 
 
 @pytest.mark.parametrize("world", ["model", "rough"])

@@ -54,3 +54,11 @@ def test_a_barrier_for_another_system_is_refused_and_the_old_one_stays():
     with pytest.raises(BarrierError, match="made for Segway"):
         env.replace_barrier("Segway")
     assert env.filter is old
+
+
+def test_the_spec_follows_the_barrier():
+    env, new = SafetyFilterWrapper(gym.make(DI)), load_barrier("DoubleIntegrator-robust")
+    assert env.spec.additional_wrappers[-1].kwargs["barrier"] is None
+    env.replace_barrier(new)
+    x = new.system.sample(np.random.default_rng(0), 4)
+    np.testing.assert_array_equal(gym.make(env.spec).filter.barrier(x), new(x))

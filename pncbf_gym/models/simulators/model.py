@@ -17,7 +17,7 @@ from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
-from pncbf_gym.models.known import Rule, known_limits
+from pncbf_gym.models.known import Rule, limits_for
 from pncbf_gym.models.model import CHEAP, DEAR, Effort, Model
 from pncbf_gym.models.simulators.copies import one_env
 from pncbf_gym.models.simulators.discovery import discover
@@ -101,7 +101,7 @@ class SimulatorModel(Model):
         examples, scales = [x, np.column_stack([u, np.arange(len(u))])], (states, np.append(controls, 1))
         return self._compiled("the env's random step", self.simulator.random_step, examples, scales)
 
-    @property
+    @cached_property
     def effort(self) -> Effort:  # type: ignore[override]
         # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in
         # the safe set, which the QP would never cross. But where steps are random, an agent would try its luck.
@@ -171,8 +171,8 @@ def _surveyed(simulator: Simulator, h: Any, core: Any) -> tuple[Survey, Any, Fra
 def simulator_arguments(env: Any, h: Any, get_state: Any, set_state: Any, options: dict[str, Any]) -> dict[str, Any]:
     """What `System.from_env` passes to `System`."""
     core = (single := one_env(env)).unwrapped
-    h, rule, declared = known_limits(core) if h is None else (h, None, {})
-    known_error, options = declared.pop("h_error", 0.0), options_of(env, core, declared, options)
+    h, rule, declared, known_error = limits_for(core, h)
+    options = options_of(env, core, declared, options)
     if not callable(h):
         raise ModelError(f"h is {h!r}. Pass a function of the state, or of the state and the step's info.")
     simulator = private_simulator(single, get_state, set_state)

@@ -36,7 +36,7 @@ def _visited(barrier: NeuralBarrier) -> Array:
 
 
 def risk_of(barrier: Barrier, x: Array) -> Array:
-    return np.asarray(expit(np.fmin(barrier(x), 1) / _DOUBT))
+    return np.asarray(expit(np.fmin(barrier(x)[:, None], 1) / _DOUBT))
 
 
 def _search(context: Context, barrier: NeuralBarrier) -> BackupPolicy:
@@ -52,9 +52,11 @@ class _Labeller:
 
     def __call__(self, context: Context, barrier: NeuralBarrier) -> Labels:
         system, count = context.system, int(np.clip(self._steps // (_HORIZONS * context.system.horizon), 1, _MOST_ENVS))
-        options = context.settings.disturbance, _visited(barrier), context.rng
-        self._recoveries = self._recoveries or Recoveries(system, count, True, *options)
-        self._recoveries.given = _visited(barrier)
+        given = _visited(barrier)
+        self._recoveries = self._recoveries or Recoveries(
+            system, count, True, context.settings.disturbance, given, context.rng
+        )
+        self._recoveries.given = given
         steps = max(int(self._steps // count), (LONGEST_RECOVERY + 1) * system.horizon)
         stretch = self._recoveries.run(barrier.backup.act, partial(risk_of, barrier), steps)
         return stretch.labels(system, context.rng)

@@ -12,7 +12,7 @@ from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.models.system import System
 from pncbf_gym.training.labels import Labels
 
-# From states (N, n_x) to the estimated chance that the policy fails from each, (N,).
+# From states (N, n_x) to estimates (N, k), of which the first is the chance that the policy fails from each.
 Risk = Callable[[Array], Array]
 
 # The shares of candidate starts from the env's resets, from the system's sampler, and from states that were handed in.
@@ -39,12 +39,13 @@ class Stretch(NamedTuple):
     Attributes:
         x, after: The state before and after each step. An env restarts from another after it has `ended`.
         age: The steps for which the policy has acted, or a negative number during the shove.
-        levels: At `after`.
+        levels, estimates: At `after`. The estimates are those of the `Risk`.
     """
 
     x: Array
     after: Array
     levels: Array
+    estimates: Array
     age: Array
     ended: Array
 
@@ -87,7 +88,7 @@ class Recoveries:
         self._age, self._pushes = np.zeros(count, np.int64), np.zeros((count, system.n_u))
         self._redraws, self._let_go, self._patience = np.zeros((3, count))
         self._shares, self.x = np.zeros((count, 1)), np.zeros((count, system.n_x))
-        self._restart(np.ones(count, bool), lambda x: np.zeros(len(x)), int(rng.integers(2**31)))
+        self._restart(np.ones(count, bool), lambda x: np.zeros((len(x), 1)), int(rng.integers(2**31)))
 
     def _remembered(self, count: int) -> Array:
         """Half are the nearer to a limit of two, which leads the episodes to limits that random actions never reach."""
@@ -104,7 +105,7 @@ class Recoveries:
         others = rng.choice(self.given, many) if len(self.given) else plain
         moved = plain + kicks * self._kicks * rng.normal(size=plain.shape) + pulls * (others - plain)
         candidates = np.where(row_maxima(system.h(moved))[:, None] < 0, moved, plain)
-        weights = (chance := risk(candidates)) * (1 - chance) + _MISJUDGED
+        weights = (chance := risk(candidates)[:, 0]) * (1 - chance) + _MISJUDGED
         return rng.choice(candidates, count, p=weights / weights.sum())
 
     def _restart(self, mask: Array, risk: Risk, seed: int | None = None) -> None:
@@ -132,8 +133,8 @@ class Recoveries:
         u = policy(x)
         shoved = system.clip(u) + self._shares * (self._pushes - system.clip(u))
         info = self._envs.step(np.where(age[:, None] < 0, shoved, u))[4]
-        levels = levels_of(system, info["constraint_values"])
-        self.x, self._age, worst, chance = info["state"].copy(), age + 1, row_maxima(levels), risk(info["state"])
+        levels, estimates = levels_of(system, info["constraint_values"]), risk(info["state"])
+        self.x, self._age, worst, chance = info["state"].copy(), age + 1, row_maxima(levels), estimates[:, 0]
         # A shove lets go while the policy has a chance, or near a limit. It would otherwise only end in a violation.
         self._age[(age < 0) & ((chance > self._let_go) | (worst > (self._let_go - 1) / 2))] = 0
 
@@ -148,7 +149,7 @@ class Recoveries:
         ended |= np.where(self._to_the_end & (age >= 0), worst >= LOST_LEVEL, worst > 0)
         if ended.any():
             self._restart(ended, risk)
-        return Stretch(x, info["state"], levels, age, ended)
+        return Stretch(x, info["state"], levels, estimates, age, ended)
 
     def run(self, policy: Callable[[Array], Array], risk: Risk, steps: int) -> Stretch:
         """The next `steps` steps of every env, where `policy` gives the controls for a batch of states."""

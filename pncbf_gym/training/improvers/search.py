@@ -14,7 +14,7 @@ from scipy.special import expit
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.compiled.elementary import clip, exp, where
+from pncbf_gym.compiled.elementary import clip, exp, sigmoid, where
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.threads import together
 from pncbf_gym.episodes.running import Policy
@@ -51,7 +51,7 @@ def _surrogate_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
 
 def _critic_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
     """The outputs are the log-odds of a violation, and the small cost."""
-    return [1 / (1 + exp(clip(-outputs[0], -30.0, 30.0))) - facts[0], outputs[1] - facts[1]]
+    return [sigmoid(outputs[0]) - facts[0], outputs[1] - facts[1]]
 
 
 def _outputs(system: System, network: Network, x: Array) -> Array:
@@ -104,9 +104,9 @@ def search(context: Context, network: Network, given: Array) -> BackupPolicy:
             drawn.append(act(x) + noise * rng.normal(size=(len(x), len(noise))))
             return system.actions.from_outputs(drawn[-1])
 
-        stretch = recoveries.run(policy, lambda x, judge=judge: judge(x)[:, 0], _STEPS)  # type: ignore[misc]
+        stretch = recoveries.run(policy, judge, _STEPS)
         features, now, own = system.features(stretch.x), judge(stretch.x), stretch.age >= 0
-        parts = _advantages(stretch, costs_of(system, stretch, features, home), now, judge(stretch.after), gamma)[own]
+        parts = _advantages(stretch, costs_of(system, stretch, features, home), now, stretch.estimates, gamma)[own]
         context.tick(1 / iterations)
         advantages = parts[:, 0] + SMALL_COST * np.exp(-now[own][:, 0] / _SAFETY_FIRST) * parts[:, 1]
         if len(advantages) < _MINIBATCHES:

@@ -9,12 +9,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
+from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.inputs import require_count
-from pncbf_gym.training.checkpoint import Checkpoint
-from pncbf_gym.training.learner import single_threaded_algebra
-from pncbf_gym.training.run import Run, improver_for
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.visits import with_wishes
 
@@ -23,12 +21,15 @@ _LONGEST_WAIT = 8  # In first waits. Each is twice the last, since a learner cha
 _HELD_BACK = 0.01  # A filter that changes a smaller share of the actions is left as it is.
 
 
-def refined(barrier: NeuralBarrier, states: Array, settings: Settings, seed: int, progress: bool) -> NeuralBarrier:
+def _refined(barrier: NeuralBarrier, states: Array, settings: Settings, seed: int, progress: bool) -> NeuralBarrier:
     """Trained further on its own model, from these states too. It keeps its alpha and its margin."""
+    from pncbf_gym.training.run import Run  # It imports SciPy, which the other callbacks never need.
+
     system, old = barrier.system.uncorrected, barrier.record
-    arguments = system, improver_for(system), settings, seed, None, barrier, states, "cpu", progress, None
     with single_threaded_algebra():
-        new = Run(*arguments, Checkpoint(None), residual=old.residual, interim=True).learn()
+        new = Run(
+            system, settings, seed, barrier, states, progress=progress, residual=old.residual, interim=True
+        ).learn()
     return revised(new, **{key: getattr(old, key) for key in ("alpha", "margin", "shielded_alpha", "shielded_margin")})
 
 
@@ -87,7 +88,7 @@ class RefineCallback(BaseCallback):
     def _refine(self, states: Array) -> None:
         began, seed = time.perf_counter(), (self.model.seed or 0) + self.refinements
         settings = replace(self._settings, disturbance=self.barrier.disturbance)
-        barrier = refined(self.barrier, states, settings, seed, progress=self.verbose > 0)
+        barrier = _refined(self.barrier, states, settings, seed, progress=self.verbose > 0)
         self._of_wrappers("replace_barrier", barrier)
         self.barrier, self.refinements = barrier, self.refinements + 1
         if self._output is not None:

@@ -10,9 +10,9 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.episodes.trained.loading import load_statistics
+from pncbf_gym.episodes.trained.normalisation import was_normalised
 from pncbf_gym.errors import InputError, PncbfWarning
-from pncbf_gym.sb3.loading import load_statistics
-from pncbf_gym.sb3.normalisation import was_normalised
 
 
 def _layout(space: Any) -> Any:

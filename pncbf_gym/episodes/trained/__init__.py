@@ -1,0 +1,1 @@
+"""An agent that Stable-Baselines3 has trained. These modules import torch."""
