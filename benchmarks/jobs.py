@@ -2,12 +2,14 @@
 
 import argparse
 import csv
+import hashlib
 import os
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pncbf_gym import load_barrier
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import add_workers
 from pncbf_gym.compiled.cache import source_version
@@ -31,12 +33,21 @@ def parse_parts(parser: argparse.ArgumentParser, parts: list[str]) -> argparse.N
     return options
 
 
+def barrier_version(barrier: str) -> str:
+    """An argument that makes a job a new one when this barrier is trained again."""
+    return hashlib.sha256(load_barrier(barrier).record.value.packed.tobytes()).hexdigest()
+
+
+def _with_needs(jobs: Sequence[Job]) -> list[Job]:
+    return [each for job in jobs for each in (*_with_needs(job.needs), job)]
+
+
 def results_of(jobs: Sequence[Job], options: argparse.Namespace) -> dict[str, Any]:
     """The result of every job, by key. They are kept under the output folder, apart for each version of the code."""
     os.environ["PNCBF_GYM_THREADS"] = "1"  # One thread a job keeps times comparable.
     folder = options.output / "jobs" / source_version()
     try:
-        results = run_jobs(jobs, Workers(options.workers, options.ray), folder, unit=" jobs")
+        results = run_jobs(jobs := _with_needs(jobs), Workers(options.workers, options.ray), folder, unit=" jobs")
     except KeyboardInterrupt:
         print(f"Interrupted. Finished jobs are kept in {folder}; run the same command to resume.", file=sys.stderr)
         sys.exit(130)

@@ -6,36 +6,38 @@ It needs the extra `pncbf_gym[mujoco]`. Writes simulators_PART.md. Repeat the co
 """
 
 import argparse
-import hashlib
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from jobs import parse_parts, parser_for, write_tables
+from jobs import barrier_version, parse_parts, parser_for, write_tables
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from pncbf_gym import SafetyFilterWrapper, System, load_barrier, train
+from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, train
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.agents import HOSTILE, mixed
 from pncbf_gym.episodes.jobs import Job
+from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.models.known import CHEETAH_ID
 from pncbf_gym.training.settings import Settings
-from pncbf_gym.wrappers.sb3_vec_env import make_filtered_vec_env
 
 Row = dict[str, Any]
-EPISODES = {"CartPole-v1": 300, "InvertedPendulum-v5": 300, "InvertedDoublePendulum-v5": 300, "Hopper-v5": 100}
+SMALL, ROBOTS = (
+    ("CartPole-v1", "InvertedPendulum-v5", "InvertedDoublePendulum-v5"),
+    ("Hopper-v5", "Walker2d-v5", "Ant-v5"),
+)
+EPISODES = dict.fromkeys(SMALL, 300) | dict.fromkeys(ROBOTS, 100)
 LEARNING_STEPS, CHEETAH_STEPS, _FINAL_EPISODES, _UNSEEN_EPISODES = 100_000, 300_000, 10, 50
 
-# Envs with no shipped barrier, and h. The walker's is its own termination rule.
+# Envs with no shipped barrier, and h.
 UNSEEN: dict[str, Any] = {
     "Acrobot-v1": lambda x: (x[0] - 1, -x[0] - 1),
     "Reacher-v5": lambda x: (x[0] - 1.5, -x[0] - 1.5, x[5] - 8, -x[5] - 8),
     "Swimmer-v5": lambda x: (x[2] - 1, -x[2] - 1),
-    "Walker2d-v5": None,
 }
 
 
@@ -73,34 +75,14 @@ def hostile(env_id: str, count: int, barrier: str | NeuralBarrier, _: str = "") 
     ):
         safety = real.filtered(barrier, shield=shield)
         agent = mixed(HOSTILE, system, np.random.default_rng(0), safety.filter.barrier)
-        outcome = real.run(agent, 1, safety, bypass=bypass, episodes=count)
+        outcome = real.run(agent, 1, safety, bypass=bypass, episodes=count, record=not bypass and shield)
         row[f"falls, {label}"] = f"{outcome.violated.sum()} of {count}"
-    return row | {"steps changed": f"{outcome.interventions.sum() / outcome.steps.sum():.0%}"}
-
-
-class _PaidToFall(VecEnvWrapper):
-    """Rewards a high barrier, speed, `best effort` and falling, and counts the last two."""
-
-    best_efforts = falls = 0
-
-    def reset(self) -> Any:
-        return self.venv.reset()
-
-    def step_wait(self) -> Any:
-        observations, _, dones, infos = self.venv.step_wait()
-        value, speed, status, fell = (
-            np.array([info[key] for info in infos]) for key in ("barrier_value", "x_velocity", "filter_status", "cost")
-        )
-        lost = status == "best effort"
-        self.best_efforts, self.falls = self.best_efforts + int(lost.sum()), self.falls + int(fell.sum())
-        return observations, value + 0.3 * speed + 5 * lost + 100 * fell, dones, infos
+    row["steps changed"] = f"{outcome.interventions.sum() / outcome.steps.sum():.0%}"
+    return row | {"best effort": f"{(outcome.statuses == 'best effort').sum() / outcome.steps.sum():.3%}"}
 
 
 def adversary(env_id: str, steps: int, barrier: str, _: str) -> Row:
-    envs, settings = _PaidToFall(make_filtered_vec_env(env_id, 8, barrier, seed=7)), {"log_std_init": -0.5}
-    model = PPO("MlpPolicy", VecNormalize(envs), 6e-4, 250, 250, seed=7, policy_kwargs=settings, device="cpu")
-    model.learn(steps)
-    return {"env": env_id, "steps": model.num_timesteps, "falls": envs.falls, "best effort": envs.best_efforts}
+    return {"env": env_id} | paid_to_fall(SafetyFilter(barrier, system=System.from_env(gym.make(env_id))), 7, steps)[1]
 
 
 def unseen(env_id: str, share: float) -> Row:
@@ -155,11 +137,10 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
     if part == "unseen":
         yield from (Job(f"{part} {env_id}", unseen, (env_id, options.share)) for env_id in options.envs or UNSEEN)
         return
-    for env_id in (
-        [CHEETAH_ID] if part == "cheetah" else options.envs or (["Hopper-v5"] if part == "adversary" else EPISODES)
-    ):
+    usual = {"hostile": EPISODES, "adversary": ROBOTS, "learning": SMALL, "cheetah": [CHEETAH_ID]}
+    for env_id in options.envs or usual[part]:
         barrier, share = options.barrier or env_id, options.share
-        version = hashlib.sha256(load_barrier(barrier).record.value.packed.tobytes()).hexdigest()
+        version = barrier_version(barrier)
         if part == "hostile":
             count = round(share * EPISODES.get(env_id, 100))
             yield Job(f"{part} {env_id}", hostile, (env_id, count, barrier, version))

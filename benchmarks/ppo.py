@@ -1,0 +1,148 @@
+"""The one PPO that the benchmarks of robots train, with a filter or without, and the episodes that judge it."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from lagrangian import LagrangianReward
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+
+from pncbf_gym import SafetyFilterWrapper, VectorSafetyFilterWrapper
+from pncbf_gym.compiled.threads import single_threaded_algebra
+from pncbf_gym.sb3 import SB3VecEnv
+
+STEPS, _ROLLOUT, _RATE, _POINTS = 1_000_000, 128, 1e-3, 50
+_FIRST_SEED = 5000  # Of the episodes that judge an agent.
+
+
+class Tuning(NamedTuple):
+    """What differs between tasks. The learning rate falls from 0.001, and observations and rewards are normalised."""
+
+    discount: float = 0.99
+    log_noise: float = -0.5
+    envs: int = 16
+    batch: int = 256
+
+
+# By a part of the env's id. Those of the robots were chosen with no filter.
+_TUNINGS = {
+    "Hopper": Tuning(log_noise=0.0),
+    "Walker2d": Tuning(0.995, -1.0),
+    "Ant": Tuning(0.98, -1.0),
+    "Humanoid": Tuning(0.98, -1.0),
+}
+_OTHERS = Tuning(envs=32, batch=512)
+
+
+@dataclass
+class Agent:
+    """A trained policy with its statistics. It is a model, as `evaluate` and `train` take one."""
+
+    policy: Any
+    statistics: VecNormalize
+
+    def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, None]:
+        return self.policy.predict(self.statistics.normalize_obs(observation), deterministic=deterministic)[0], None
+
+
+@dataclass
+class Training:
+    """`history` has rows of steps, falls, cost, the mean return of the last episodes, and the steps changed so far."""
+
+    agent: Agent
+    history: Any
+    best_efforts: int
+    minutes: float
+
+    @property
+    def falls(self) -> int:
+        return int(self.history[-1, 1])
+
+    @property
+    def cost(self) -> int:
+        return int(self.history[-1, 2])
+
+
+class _History(BaseCallback):
+    def __init__(self, total: int) -> None:
+        super().__init__()
+        self.points, self._total, self.counts = list[tuple[float, ...]](), total, Counter[str]()
+
+    def _on_step(self) -> bool:
+        for done, info in zip(self.locals["dones"], self.locals["infos"], strict=True):
+            self.counts["falls"] += bool(done) and not info["TimeLimit.truncated"]
+            self.counts["cost"] += int(info.get("cost", 0))
+            self.counts[info.get("filter_status", "passed")] += 1
+        if self.num_timesteps >= (len(self.points) + 1) * self._total / _POINTS:
+            self._on_training_end()
+        return True
+
+    def _on_training_end(self) -> None:
+        recent, counts = [episode["r"] for episode in self.model.ep_info_buffer or ()][-32:], self.counts
+        mean, changed = float(np.mean(recent or [np.nan])), self.num_timesteps - counts["passed"]
+        self.points.append((self.num_timesteps, counts["falls"], counts["cost"], mean, changed))
+
+
+def learn(
+    env_id: str,
+    steps: int,
+    seed: int,
+    barrier: Any = None,
+    *,
+    penalty: float | str = 0.0,
+    lagrangian: tuple[float, float] | None = None,
+    callbacks: Sequence[BaseCallback] = (),
+) -> Training:
+    """With no filter unless there is a `barrier`. `lagrangian` is the rate and the limit of `LagrangianReward`."""
+    tuning = next((tuning for name, tuning in _TUNINGS.items() if name in env_id), _OTHERS)
+    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
+    native = gym.spec(env_id).vector_entry_point and env_id.startswith("pncbf_gym/")
+    envs: Any = gym.make_vec(env_id, tuning.envs, **mode if native else {"vector_kwargs": mode})
+    envs = envs if barrier is None else VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty)
+    envs = VecMonitor(SB3VecEnv(envs))
+    envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs)
+    options: dict[str, Any] = {"gamma": tuning.discount, "policy_kwargs": {"log_std_init": tuning.log_noise}}
+    history, began = _History(steps), time.process_time()
+    with single_threaded_algebra():
+        rate, options = lambda left: _RATE * max(left, 0.03), options | {"seed": seed, "device": "cpu"}
+        model = PPO("MlpPolicy", envs, rate, _ROLLOUT, tuning.batch, **options).learn(steps, [history, *callbacks])
+    minutes = (time.process_time() - began) / 60
+    return Training(Agent(model.policy, envs), np.array(history.points), history.counts["best effort"], minutes)
+
+
+class Episodes(NamedTuple):
+    """`earned` and `cost` are means an episode, `changed` is a share of the steps, and `seconds` a step's own time."""
+
+    earned: float
+    falls: int
+    cost: float
+    changed: float
+    seconds: float
+
+
+def episodes(env_id: str, agent: Agent | None, barrier: Any = None, count: int = 10) -> Episodes:
+    """Those of the agent's deterministic policy, or with no agent of uniform noise, in a single env."""
+    env = gym.make(env_id) if barrier is None else SafetyFilterWrapper(gym.make(env_id), barrier)
+    env.action_space.seed(_FIRST_SEED)
+    totals, steps = np.zeros(5), 0
+    with single_threaded_algebra():
+        for episode in range(count):
+            observation, over = env.reset(seed=_FIRST_SEED + episode)[0], False
+            while not over:
+                action, began = (
+                    agent.predict(observation)[0] if agent else env.action_space.sample(),
+                    time.thread_time(),
+                )
+                observation, reward, fell, truncated, info = env.step(action)
+                seconds = time.thread_time() - began
+                totals += np.array([reward, fell, info.get("cost", 0), info.get("intervened", 0), seconds])
+                steps, over = steps + 1, fell or truncated
+    earned, falls, cost, changed, seconds = totals.tolist()
+    return Episodes(earned / count, int(falls), cost / count, changed / steps, seconds / steps)

@@ -1,0 +1,134 @@
+"""How free the filter leaves a robot's agent: one that is trained, one that learns, and one that is weaned from it.
+
+    python benchmarks/robots.py [agents] [adapted] [learning] [growing] [weaning] [--envs ID ...]
+
+It needs the extra `pncbf_gym[mujoco]`, and some ten hours of one core. Writes robots_PART.md. Repeat it to resume.
+"""
+
+import argparse
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import ppo
+from jobs import barrier_version, parse_parts, parser_for, write_tables
+
+from pncbf_gym import train
+from pncbf_gym.episodes.jobs import Job
+from pncbf_gym.sb3 import RefineCallback
+
+Row = dict[str, Any]
+# Each learner's seeds. A trained agent comes from the first of seed, seed + 10 and so on that earns enough alone.
+AGENTS = {"Hopper-v5": (1, 2, 3), "Walker2d-v5": (1, 2, 3)}
+LEARNERS = {"Hopper-v5": (1, 2), "Walker2d-v5": (1,), "Ant-v5": (1,)}
+_ENOUGH, _ATTEMPTS = 2000, 5
+WEANED = {
+    **dict.fromkeys((f"pncbf_gym/{name}-v0" for name in ("DoubleIntegrator", "Segway", "TwoQuadcopters", "F16")), 200),
+    **dict.fromkeys(("InvertedPendulum-v5", "InvertedDoublePendulum-v5", "Hopper-v5"), 50),
+}  # With the episodes that judge each.
+
+
+def competent(env_id: str, steps: int, seed: int, first: ppo.Training) -> ppo.Agent:
+    agent = first.agent
+    for attempt in range(1, _ATTEMPTS):
+        if ppo.episodes(env_id, agent).earned >= _ENOUGH * steps / ppo.STEPS:
+            break
+        agent = ppo.learn(env_id, steps, seed + 10 * attempt).agent
+    return agent
+
+
+def behind(env_id: str, barrier: Any, _: str, agent: ppo.Agent) -> Row:
+    alone, filtered = ppo.episodes(env_id, agent), ppo.episodes(env_id, agent, barrier)
+    return {
+        "robot": env_id,
+        "falls of 10, alone": alone.falls,
+        "filtered": filtered.falls,
+        "return, alone": round(alone.earned),
+        "kept": f"{filtered.earned / alone.earned:.0%}",
+        "steps changed": f"{filtered.changed:.1%}",
+        "time / the env's": round(filtered.seconds / alone.seconds, 1),
+    }
+
+
+def adapted(env_id: str, barrier: str, version: str, agent: ppo.Agent) -> Row:
+    began = time.process_time()
+    own = train(gym.make(env_id), initial=barrier, agent=agent, progress=False)
+    minutes = round((time.process_time() - began) / 60, 1)
+    return behind(env_id, own, version, agent) | {"core-minutes": minutes}
+
+
+def _against(env_id: str, barrier: Any, filtered: ppo.Training, bare: ppo.Training) -> Row:
+    final = ppo.episodes(env_id, filtered.agent, barrier)
+    return {
+        "robot": env_id,
+        "falls in training, no filter": bare.falls,
+        "filtered": filtered.falls,
+        "return, no filter": round(ppo.episodes(env_id, bare.agent).earned),
+        "return, filtered": round(final.earned),
+        "of noise": round(ppo.episodes(env_id, None, barrier).earned),
+        "steps changed, in training": f"{filtered.history[-1, 4] / filtered.history[-1, 0]:.0%}",
+        "at the end": f"{final.changed:.0%}",
+        "best effort": filtered.best_efforts,
+        "core-minutes": f"{bare.minutes:.0f}, {filtered.minutes:.0f}",
+    }
+
+
+def learning(env_id: str, steps: int, seed: int, barrier: str, _: str, bare: ppo.Training) -> Row:
+    return _against(env_id, barrier, ppo.learn(env_id, steps, seed, barrier), bare)
+
+
+def growing(env_id: str, steps: int, seed: int, bare: ppo.Training) -> Row:
+    """From a barrier that has seen no agent."""
+    first, callback = train(gym.make(env_id), seed=seed, progress=False), RefineCallback()
+    training = ppo.learn(env_id, steps, seed, first, callbacks=[callback])
+    return _against(env_id, callback.barrier, training, bare) | {"refinements": callback.refinements}
+
+
+def weaning(env_id: str, steps: int, seed: int, barrier: str, _: str) -> Row:
+    training, count = ppo.learn(env_id, steps, seed, barrier, penalty="auto"), WEANED.get(env_id, 50)
+    filtered, bare = (ppo.episodes(env_id, training.agent, used, count) for used in (barrier, None))
+    return {
+        "env": env_id,
+        "violations in training": training.falls,
+        "unsafe with no filter": f"{bare.falls} of {count}",
+        "return, filtered": round(filtered.earned),
+        "with no filter": round(bare.earned),
+        "core-minutes": round(training.minutes),
+    }
+
+
+def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
+    steps = round(options.share * ppo.STEPS)
+    usual: Row = {"learning": LEARNERS, "growing": {"Walker2d-v5": (1,)}, "weaning": dict.fromkeys(WEANED, (1,))}
+    seeds = usual.get(part, AGENTS)
+    for env_id in [env_id for env_id in options.envs or seeds if env_id in seeds or options.barrier]:
+        barrier = options.barrier or env_id
+        for seed in options.seeds or seeds.get(env_id, (1,)):
+            run, name = (env_id, steps, seed), f"{part} {env_id} {seed}"
+            bare = Job(f"bare {env_id} {seed}", ppo.learn, run)
+            if part == "growing":
+                yield Job(name, growing, run, (bare,))
+                continue
+            used = barrier, barrier_version(barrier)
+            if part == "learning":
+                yield Job(name, learning, (*run, *used), (bare,))
+            elif part == "weaning":
+                yield Job(name, weaning, (*run, *used))
+            else:
+                agent = Job(f"competent {env_id} {seed}", competent, run, (bare,))
+                yield Job(name, behind if part == "agents" else adapted, (env_id, *used), (agent,))
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--envs", nargs="+")
+    parser.add_argument("--seeds", nargs="+", type=int)
+    parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")
+    parser.add_argument("--share", type=float, default=1.0, help="run only this share of PPO's steps")
+    options = parse_parts(parser, ["agents", "adapted", "learning", "growing", "weaning"])
+    write_tables("robots", {part: list(jobs_of(part, options)) for part in options.parts}, options)
+
+
+if __name__ == "__main__":
+    main()
