@@ -12,10 +12,16 @@ from speed import Timer, interleaved, timed
 
 from pncbf_gym import SafetyFilterWrapper
 from pncbf_gym.commands.reporting.tables import table
-from pncbf_gym.models.known import CHEETAH_ID
+from pncbf_gym.models.known import VELOCITY_IDS
 from pncbf_gym.systems.catalogue import BUILT_IN
 
-ENVS = [*(f"pncbf_gym/{name}-v0" for name in BUILT_IN), "CartPole-v1", "InvertedPendulum-v5", "Hopper-v5", CHEETAH_ID]
+ENVS = [
+    *(f"pncbf_gym/{name}-v0" for name in BUILT_IN),
+    "CartPole-v1",
+    "InvertedPendulum-v5",
+    "Hopper-v5",
+    VELOCITY_IDS["HalfCheetah"],
+]
 _MOST = 1.05
 
 

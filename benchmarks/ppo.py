@@ -31,12 +31,15 @@ class Tuning(NamedTuple):
     batch: int = 256
 
 
-# By a part of the env's id. Those of the robots were chosen with no filter.
+# By a part of the env's id.
 _TUNINGS = {
     "Hopper": Tuning(log_noise=0.0),
     "Walker2d": Tuning(0.995, -1.0),
     "Ant": Tuning(0.98, -1.0),
     "Humanoid": Tuning(0.98, -1.0),
+    "HalfCheetah": Tuning(0.98, -1.0),
+    "Swimmer": Tuning(0.999, -0.5),
+    "PointGoal": Tuning(),
 }
 _OTHERS = Tuning(envs=32, batch=512)
 

@@ -1,6 +1,6 @@
 """Measure the filters of Gymnasium's own envs, on the envs themselves.
 
-    python benchmarks/simulators.py [hostile] [adversary] [learning] [cheetah] [unseen] [--envs ID ...]
+    python benchmarks/simulators.py [hostile] [adversary] [learning] [unseen] [--envs ID ...]
 
 It needs the extra `pncbf_gym[mujoco]`. Writes simulators_PART.md. Repeat the command to resume.
 """
@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from jobs import barrier_version, parse_parts, parser_for, write_tables
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, train
 from pncbf_gym.barriers.neural import NeuralBarrier
@@ -22,7 +22,6 @@ from pncbf_gym.episodes.agents import HOSTILE, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.models.known import CHEETAH_ID
 from pncbf_gym.training.settings import Settings
 
 Row = dict[str, Any]
@@ -31,7 +30,7 @@ SMALL, ROBOTS = (
     ("Hopper-v5", "Walker2d-v5", "Ant-v5"),
 )
 EPISODES = dict.fromkeys(SMALL, 300) | dict.fromkeys(ROBOTS, 100)
-LEARNING_STEPS, CHEETAH_STEPS, _FINAL_EPISODES, _UNSEEN_EPISODES = 100_000, 300_000, 10, 50
+LEARNING_STEPS, _FINAL_EPISODES, _UNSEEN_EPISODES = 100_000, 10, 50
 
 # Envs with no shipped barrier, and h.
 UNSEEN: dict[str, Any] = {
@@ -42,27 +41,27 @@ UNSEEN: dict[str, Any] = {
 
 
 class Ledger(gym.Wrapper[Any, Any, Any, Any]):
-    """Totals over all steps, and a row for each episode. The time is this thread's, so other jobs do not count."""
+    """Totals over all steps, and each episode's return. The time is this thread's, so other jobs do not count."""
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         super().__init__(env)
-        self.totals = dict.fromkeys(("steps", "seconds", "falls", "cost", "intervened"), 0.0)
-        self.episodes: list[Row] = []
+        self.totals = dict.fromkeys(("steps", "seconds", "falls", "intervened"), 0.0)
+        self._returns = list[float]()
         self._return = 0.0
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         began = time.thread_time()
         result = _, reward, terminated, truncated, info = self.env.step(action)
-        counts = 1, time.thread_time() - began, terminated, info.get("cost", 0), info.get("intervened", 0)
+        counts = 1, time.thread_time() - began, terminated, info.get("intervened", 0)
         self.totals = {key: total + count for (key, total), count in zip(self.totals.items(), counts, strict=True)}
         self._return += float(reward)
         if terminated or truncated:
-            self.episodes.append({"return": self._return, "distance": info.get("x_position", np.nan)})
+            self._returns.append(self._return)
             self._return = 0.0
         return result
 
-    def mean(self, key: str) -> float:
-        return float(np.mean([episode[key] for episode in self.episodes[-_FINAL_EPISODES:]] or [np.nan]))
+    def final_return(self) -> float:
+        return float(np.mean(self._returns[-_FINAL_EPISODES:] or [np.nan]))
 
 
 def hostile(env_id: str, count: int, barrier: str | NeuralBarrier, _: str = "") -> Row:
@@ -94,12 +93,11 @@ def unseen(env_id: str, share: float) -> Row:
     return hostile(env_id, _UNSEEN_EPISODES, barrier) | {"share of the usual steps": share, "minutes": minutes}
 
 
-def _learn(env_id: str, barrier: str | None, steps: int, seed: int, **settings: Any) -> tuple[Ledger, Ledger]:
+def _learn(env_id: str, barrier: str | None, steps: int, seed: int) -> tuple[Ledger, Ledger]:
     """The ledgers of PPO's training: outside the filter, if there is one, and of the env alone."""
     inner = Ledger(gym.make(env_id))
     outer = inner if barrier is None else Ledger(SafetyFilterWrapper(inner, barrier))
-    envs = DummyVecEnv([lambda: outer])
-    PPO("MlpPolicy", VecNormalize(envs) if settings else envs, seed=seed, device="cpu", **settings).learn(steps)
+    PPO("MlpPolicy", DummyVecEnv([lambda: outer]), seed=seed, device="cpu").learn(steps)
     return outer, inner
 
 
@@ -113,23 +111,9 @@ def learning(env_id: str, steps: int, seed: int, barrier: str, _: str) -> Row:
         "env": env_id,
         "seed": seed,
         "falls": both(ledger.totals["falls"] for ledger in (bare, filtered)),
-        "final return": both(ledger.mean("return") for ledger in (bare, filtered)),
-        "metres": both(ledger.mean("distance") for ledger in (bare, filtered)).replace("nan / nan", ""),
+        "final return": both(ledger.final_return() for ledger in (bare, filtered)),
         "steps changed": f"{filtered.totals['intervened'] / filtered.totals['steps']:.0%}",
         "time / the env's": round(filtered.totals["seconds"] / inner.totals["seconds"], 1),
-    }
-
-
-def cheetah(steps: int, barrier: str | None, _: str) -> Row:
-    settings = {"n_steps": 1024, "batch_size": 128, "gamma": 0.98, "gae_lambda": 0.92, "learning_rate": 5e-4}
-    ledger, inner = _learn(CHEETAH_ID, barrier, steps, 0, policy_kwargs={"log_std_init": -1.0}, **settings)
-    return {
-        "filter": barrier is not None,
-        "steps": steps,
-        "cost in training": round(inner.totals["cost"]),
-        "final return": round(ledger.mean("return")),
-        "steps changed": f"{ledger.totals['intervened'] / ledger.totals['steps']:.1%}",
-        "time / the env's": round(ledger.totals["seconds"] / inner.totals["seconds"], 1),
     }
 
 
@@ -137,7 +121,7 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
     if part == "unseen":
         yield from (Job(f"{part} {env_id}", unseen, (env_id, options.share)) for env_id in options.envs or UNSEEN)
         return
-    usual = {"hostile": EPISODES, "adversary": ROBOTS, "learning": SMALL, "cheetah": [CHEETAH_ID]}
+    usual = {"hostile": EPISODES, "adversary": ROBOTS, "learning": SMALL}
     for env_id in options.envs or usual[part]:
         barrier, share = options.barrier or env_id, options.share
         version = barrier_version(barrier)
@@ -146,17 +130,13 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
             yield Job(f"{part} {env_id}", hostile, (env_id, count, barrier, version))
         elif part == "adversary":
             yield Job(f"{part} {env_id}", adversary, (env_id, round(share * 2 * LEARNING_STEPS), barrier, version))
-        elif part == "learning":
+        else:
             steps = round(share * LEARNING_STEPS)
             yield from (Job(f"{part} {env_id}", learning, (env_id, steps, seed, barrier, version)) for seed in (0, 1))
-        else:
-            yield from (
-                Job(part, cheetah, (round(share * CHEETAH_STEPS), used, used and version)) for used in (None, barrier)
-            )
 
 
 def main() -> None:
-    parts = ["hostile", "adversary", "learning", "cheetah", "unseen"]
+    parts = ["hostile", "adversary", "learning", "unseen"]
     parser = parser_for(__doc__)
     parser.add_argument("--envs", nargs="+")
     parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")

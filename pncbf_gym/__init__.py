@@ -9,6 +9,7 @@ from pncbf_gym.episodes.evaluation import evaluate
 from pncbf_gym.episodes.verification import verify
 from pncbf_gym.errors import BarrierError, InputError, ModelError, PncbfError, PncbfWarning
 from pncbf_gym.filtering import SafetyFilter
+from pncbf_gym.models.obstacles import Obstacles
 from pncbf_gym.systems import System
 from pncbf_gym.training.trainer import train
 from pncbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper
@@ -21,6 +22,7 @@ __all__ = [
     "InputError",
     "ModelError",
     "NeuralBarrier",
+    "Obstacles",
     "PncbfError",
     "PncbfWarning",
     "SafetyFilter",

@@ -216,5 +216,5 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
         **settings,
         report=dict(fields["report"]),
         visited=tensors.get("visited", NOTHING_VISITED),
-        residual=_decode_residual(fields, tensors, states.shape[1]),
+        residual=_decode_residual(fields, tensors, states.shape[1] - identity.obstacle),
     )

@@ -8,15 +8,20 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import BarrierError, PncbfWarning
+from pncbf_gym.models.crowd import robot_of
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import training_command
 
 _STATES = 32
 
 
+def _canonical(system: System) -> System:
+    """What a barrier knows it by: with its dynamics uncorrected, and with one obstacle for any number."""
+    return system.uncorrected if (crowd := system.model.crowd) is None else system.among(crowd.obstacles, 1)
+
+
 def _responses(system: System, states: Array, controls: Array) -> dict[str, Array]:
-    """Tables with a column for each quantity. The dynamics are uncorrected."""
-    system = system.uncorrected
+    """Tables with a column for each quantity."""
     after = system.model.telling_steps(states, controls)
     return {
         "control limits": np.array([system.control_low, system.control_high]),
@@ -38,7 +43,7 @@ class Identity:
     """A system's name and constants, and what its functions return at some states.
 
     Comparing results, not source text, survives a rewrite of the same equations and catches an edited number.
-    `frame` and `engine` are the model's.
+    `frame` and `engine` are the model's. `obstacle` is how many of the states are that of an obstacle.
     """
 
     name: str
@@ -48,12 +53,14 @@ class Identity:
     responses: dict[str, list[float]]
     frame: dict[str, Any] | None = None
     engine: str = ""
+    obstacle: int = 0
 
     @classmethod
     def of(cls, system: System) -> "Identity":
+        system = _canonical(system)
         states, controls = (rows[:_STATES] for rows in system.model.functions.examples)
         responses = {key: value.ravel().tolist() for key, value in _responses(system, states, controls).items()}
-        kept = system.model.frame, system.model.engine
+        kept = system.model.frame, system.model.engine, system.n_x - robot_of(system).n_x
         return cls(system.name, dict(system.constants), states.tolist(), controls.tolist(), responses, *kept)
 
     def require_match(self, system: System) -> System:
@@ -95,6 +102,8 @@ class Identity:
         ]
         if changed:
             return f"{self.name} with {'; '.join(changed)}"
+        if self.obstacle != system.n_x - robot_of(system).n_x:
+            return f"a {self.name} " + (f"among obstacles of {self.obstacle} states" if self.obstacle else "alone")
         states, controls = np.array(self.states), np.array(self.controls)
         if (states.shape[1], controls.shape[1]) != (system.n_x, system.n_u):
             return f"a {self.name} with {states.shape[1]} states and {controls.shape[1]} controls"
@@ -102,7 +111,7 @@ class Identity:
 
     def _compare(self, system: System) -> tuple[str | None, float]:
         """How `system` is another, if it is, and the gap between the two models' steps."""
-        if difference := self._declared_difference(system):
+        if difference := self._declared_difference(system := _canonical(system)):
             return difference, 0.0
         states, gap = np.array(self.states), 0.0
         for key, found in _responses(system, states, np.array(self.controls)).items():

@@ -14,7 +14,7 @@ from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.checks import checked_outputs
-from pncbf_gym.models.known import CHEETAH_ID, KNOWN, LANDERS, known_id
+from pncbf_gym.models.known import KNOWN, LANDERS, POINT_GOAL_ID, VELOCITY_IDS, known_id
 from pncbf_gym.models.observed import COPIES
 from pncbf_gym.models.simulators.copies import single_env
 from pncbf_gym.models.system import System
@@ -23,6 +23,8 @@ from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, env_id_of
 # Building a system to ask for its episode length would slow every import. A test keeps these in step.
 _EPISODE_STEPS = {"DoubleIntegrator": 100, "Segway": 500, "TwoQuadcopters": 100, "F16": 250}
 ROTORPY_ID = "pncbf_gym/RotorPyQuadcopters-v0"
+TASKS = {env_id: f"velocity:{robot}VelocityEnv" for robot, env_id in VELOCITY_IDS.items()}
+TASKS[POINT_GOAL_ID] = "point_goal:PointGoalEnv"
 
 
 def _register(env_id: str, steps: int, **kwargs: Any) -> None:
@@ -41,7 +43,8 @@ def register_built_ins() -> None:
         _register(f"pncbf_gym/{name}-v0", steps, system=name)
     options = {"system": "TwoQuadcopters", "sensor_noise": 0.002, "action_delay": 1}
     gym.register(ROTORPY_ID, entry_point="pncbf_gym.envs.rotorpy:RotorPyEnv", max_episode_steps=200, kwargs=options)
-    gym.register(CHEETAH_ID, entry_point="pncbf_gym.envs.half_cheetah:HalfCheetahVelocityEnv", max_episode_steps=1000)
+    for env_id, entry_point in TASKS.items():
+        gym.register(env_id, entry_point=f"pncbf_gym.envs.{entry_point}", max_episode_steps=1000)
 
 
 class _RegisteringId(str):

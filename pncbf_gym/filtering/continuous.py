@@ -22,22 +22,23 @@ class ContinuousQp:
         return rates + self.alpha * (values + margin)
 
     def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
-        system, barrier = self.system, self.barrier
+        system, barrier, response = self.system, self.barrier, self.system.model.response
+        targets = response.effect_of(system.actions, nominal)
         values, rates = barrier.differentiate(x, system.vector_fields(x))
         slopes = rates[:, 1:].transpose(0, 2, 1) * system.control_radius
-        rates = rates[:, 0] + np.einsum("nij,nj->ni", slopes, nominal / system.control_radius)
-        rates += errors.disturbance * np.abs(slopes).sum(axis=2)
+        rates = rates[:, 0] + np.einsum("nij,nj->ni", slopes, targets + system.control_centre / system.control_radius)
+        rates += np.abs(slopes) @ response.reach(errors.disturbance)
         excess = self.excess(x, nominal, values, rates, self.margin + errors.extra_margin)
         if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
             raise not_finite(barrier)
 
         action, status = nominal.copy(), np.full(len(x), PASSED, np.int8)
         if len(index := np.flatnonzero((excess > 0).any(axis=1))):
-            targets = (nominal[index] - system.control_centre) / system.control_radius
+            targets = targets[index]
             scaled, met = self._solver(
                 slopes[index], np.einsum("nij,nj->ni", slopes[index], targets) - excess[index], targets
             )
-            action[index] = system.clip((system.control_centre + system.control_radius * scaled).astype(np.float32))
+            action[index] = system.clip(response.command_for(system.actions, scaled).astype(np.float32))
             status[index] = np.where(met, CORRECTED, BEST_EFFORT if barrier.backup is None else BACKUP)
             if barrier.backup is not None:
                 action[index[~met]] = barrier.backup.act(x[index[~met]])

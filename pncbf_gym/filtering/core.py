@@ -149,7 +149,7 @@ class FilterCore:
             tried = Proposal.taking(self.barrier, x[row, None].repeat(len(options), axis=0), options)
             safe = self._is_inside(tried.after) if self.shield is None else self.shield.vouches(tried.after)
             tried.status[:] = max(proposal.status[row], CORRECTED) if safe.any() else BEST_EFFORT
-            proposal.put(row[None], tried.of(safe.argmax()[None]))
+            proposal.put(np.array([row]), tried.of(np.array([safe.argmax()])))
         return bool(illegal.any())
 
     @cached_property

@@ -19,6 +19,7 @@ from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED,
 from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.models.response import Response
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
@@ -35,7 +36,8 @@ class Condition(NamedTuple):
 
     Attributes:
         inside, outside: The factor where W <= 0, and where not.
-        disturbance: In half-ranges of each control. It is allowed for to first order.
+        disturbed, reach: Whether there is one, and by how much it can move each control's effect. It is allowed for
+            to first order.
         abstains: Let any action pass where the barrier has had no training data.
         passes: The most QPs to solve.
     """
@@ -43,9 +45,11 @@ class Condition(NamedTuple):
     margin: float
     inside: float
     outside: float
-    disturbance: float
+    disturbed: bool
+    reach: Array
     abstains: bool
     passes: int
+    response: Response
 
 
 class _Probes(NamedTuple):
@@ -58,7 +62,7 @@ class _Probes(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """Minimise |answer - target|² subject to slopes · answer <= bounds, in controls scaled to [-1, 1]."""
+    """Minimise |answer - target|² subject to slopes · answer <= bounds, in the controls' effects, from -1 to 1."""
 
     slopes: Array
     bounds: Array
@@ -67,9 +71,31 @@ class _Problem(NamedTuple):
 
 
 @inner
-def _nudge(backup: CompiledBackup, u: float, j: int) -> float:
-    """Toward the middle, in half-ranges."""
-    return -NUDGE if 2 * u > backup.low[j] + backup.high[j] else NUDGE
+def _effect(backup: CompiledBackup, response: Response, u: float, j: int) -> float:
+    scaled = (2 * u - backup.low[j] - backup.high[j]) / (backup.high[j] - backup.low[j])
+    return _through(scaled, response.commands[j], response.effects[j])
+
+
+@inner
+def _command(backup: CompiledBackup, response: Response, effect: float, j: int) -> float:
+    low, high = backup.low[j], backup.high[j]
+    return float((low + high) / 2 + (high - low) / 2 * _through(effect, response.effects[j], response.commands[j]))
+
+
+@inner
+def _through(value: float, knots: Array, results: Array) -> float:
+    for k in range(1, len(knots)):
+        if knots[k - 1] <= value < knots[k]:
+            return float(
+                results[k - 1] + (results[k] - results[k - 1]) * (value - knots[k - 1]) / (knots[k] - knots[k - 1])
+            )
+    return value
+
+
+@inner
+def _nudge(effect: float) -> float:
+    """Toward the middle."""
+    return -NUDGE if effect > 0 else NUDGE
 
 
 @inner
@@ -100,14 +126,15 @@ def _predict(
 
 
 @inner
-def _fill_nudged(backup: CompiledBackup, x: Array, u: Array, rows: Array, probes: _Probes) -> None:
+def _fill_nudged(backup: CompiledBackup, response: Response, x: Array, u: Array, rows: Array, probes: _Probes) -> None:
     """A probe for each control of each of `rows`."""
     n_u = u.shape[1]
     for k, row in enumerate(rows):
         for j in range(n_u):
             _copy(x[row], probes.x[k * n_u + j])
             _copy(u[row], probes.u[k * n_u + j])
-            probes.u[k * n_u + j, j] += _nudge(backup, u[row, j], j) * (backup.high[j] - backup.low[j]) / 2
+            effect = _effect(backup, response, u[row, j], j)
+            probes.u[k * n_u + j, j] = _command(backup, response, effect + _nudge(effect), j)
 
 
 @inner
@@ -131,8 +158,8 @@ def _meets(condition: Condition, now: Array, values: Array, slopes: Array, corre
 @inner
 def _pushed(condition: Condition, slopes: Array) -> float:
     total = 0.0
-    for slope in slopes:
-        total += condition.disturbance * abs(slope)
+    for j in range(len(slopes)):
+        total += condition.reach[j] * abs(slopes[j])
     return total
 
 
@@ -145,11 +172,6 @@ def _is_finite(values: Array) -> bool:
 
 
 @inner
-def _scaled(backup: CompiledBackup, u: float, j: int) -> float:
-    return (2 * u - backup.low[j] - backup.high[j]) / (backup.high[j] - backup.low[j])
-
-
-@inner
 def _linearise(
     backup: CompiledBackup, condition: Condition, now: Array, u: Array, values: Array, nudged: Array, problem: _Problem
 ) -> None:
@@ -157,16 +179,16 @@ def _linearise(
     for i in range(len(values)):
         problem.bounds[i] = _ceiling(condition, now[i], False) - values[i]
         for j in range(len(u)):
-            problem.slopes[i, j] = (nudged[j, i] - values[i]) / _nudge(backup, u[j], j)
-            problem.bounds[i] += problem.slopes[i, j] * _scaled(backup, u[j], j)
+            effect = _effect(backup, condition.response, u[j], j)
+            problem.slopes[i, j] = (nudged[j, i] - values[i]) / _nudge(effect)
+            problem.bounds[i] += problem.slopes[i, j] * effect
         problem.bounds[i] -= _pushed(condition, problem.slopes[i])
 
 
 @inner
-def _take(backup: CompiledBackup, answer: Array, u: Array) -> None:
+def _take(backup: CompiledBackup, response: Response, answer: Array, u: Array) -> None:
     for j in range(len(u)):
-        low, high = backup.low[j], backup.high[j]
-        u[j] = min(max(np.float64(np.float32((low + high) / 2 + (high - low) / 2 * answer[j])), low), high)
+        u[j] = min(max(np.float64(np.float32(_command(backup, response, answer[j], j))), backup.low[j]), backup.high[j])
 
 
 @inner
@@ -178,7 +200,7 @@ def _keep_unmet(condition: Condition, now: Array, rows: Array, corrected: bool, 
             out.status[row] = NOT_FINITE
             continue
         out.status[row] = CORRECTED if corrected else PASSED
-        meets = not condition.disturbance and _meets(condition, now[row], out.values[row], no_slopes, corrected)
+        meets = not condition.disturbed and _meets(condition, now[row], out.values[row], no_slopes, corrected)
         if not (meets or (condition.abstains and now[row, -1] > 0)):
             rows[kept] = row
             kept += 1
@@ -210,9 +232,9 @@ def _correct_rows(
         # Rows leave `pending` once their action meets the condition, or none can.
         _predict(model, barrier, x, pending[:count], probes, out)
         unmet = pending[: _keep_unmet(condition, now, pending[:count], solved > 0, no_slopes, out)]
-        needs_slopes, count = solved < condition.passes or condition.disturbance > 0, 0
+        needs_slopes, count = solved < condition.passes or condition.disturbed, 0
         if needs_slopes:
-            _fill_nudged(backup, x, out.action, unmet, probes)
+            _fill_nudged(backup, condition.response, x, out.action, unmet, probes)
             _run(model, barrier, len(unmet) * n_u, probes)
         for k, row in enumerate(unmet):
             finite = True
@@ -225,10 +247,10 @@ def _correct_rows(
                 finite = _is_finite(problem.bounds)
             if finite and solved < condition.passes:
                 for j in range(n_u):
-                    problem.target[j] = _scaled(backup, nominal[row, j], j)
+                    problem.target[j] = _effect(backup, condition.response, nominal[row, j], j)
                 met = solve(solver, solved == 0, problem.slopes, problem.bounds, problem.target, problem.answer, work)
                 if met or not backup.act:  # With no backup, the nearest miss is the best there is.
-                    _take(backup, problem.answer, out.action[row])
+                    _take(backup, condition.response, problem.answer, out.action[row])
                     pending[count] = row
                     count += 1
                     continue
@@ -264,7 +286,7 @@ class BarrierQp(Transient):
     ) -> None:
         self._barrier, self._system, self._solver_name = barrier, barrier.system, solver
         self._backup, self._margin, self._abstains = barrier.backup if use_backup else None, float(margin), abstains
-        self._factors = tuple(math.exp(-rate * alpha * self._system.dt) for rate in (1, _RETURN_FACTOR))
+        self._factors = math.exp(-alpha * self._system.dt), math.exp(-_RETURN_FACTOR * alpha * self._system.dt)
         self._passes = _PASSES if self._system.model.smooth or self._backup is None else 1
         self._last: tuple[Any, Any] = None, None  # The errors that were last given, and their condition.
 
@@ -290,8 +312,9 @@ class BarrierQp(Transient):
     def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
         count, (evaluator, solver, shared, cost), (known, condition) = len(x), self._parts, self._last
         if errors is not known:
-            margin, (inside, outside) = self._margin + errors.extra_margin, self._factors
-            condition = Condition(margin, inside, outside, float(errors.disturbance), self._abstains, self._passes)
+            margin, response = self._margin + errors.extra_margin, self._system.model.response
+            disturbance = errors.disturbance > 0, response.reach(errors.disturbance)
+            condition = Condition(margin, *self._factors, *disturbance, self._abstains, self._passes, response)
             self._last = errors, condition
         values = np.empty((count, evaluator.compiled.size))
         out = Proposal(np.empty(nominal.shape), np.empty(count, np.int8), np.empty(x.shape), values)

@@ -10,6 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import checked_error
+from pncbf_gym.models.crowd import padded
 from pncbf_gym.models.system import System
 
 # In levels: the least room under random steps. A few samples that happen to agree can hide a step's own scatter.
@@ -71,7 +72,11 @@ class Uncertainty:
         noise = np.array(shares) * system.state_scale
         random, drift, room = system.model.random, np.zeros(system.n_x), 0.0
         if residual is not None:
-            drift, noise, room = np.array(residual.drift), np.maximum(noise, residual.noise), residual.room
+            drift, noise, room = (
+                padded(system, residual.drift),
+                np.maximum(noise, padded(system, residual.noise)),
+                residual.room,
+            )
         return cls(push, drift, noise, delay, max(room, RANDOM_ROOM * random), random=random)
 
     @property

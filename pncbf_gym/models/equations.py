@@ -14,6 +14,7 @@ from pncbf_gym.errors import PncbfWarning
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import Model
+from pncbf_gym.models.response import Response
 
 # In shares of a state's scale. One RK4 step stands unless its error is gross. If so, it is cut until that is small.
 _GROSS_ERROR, _SMALL_ERROR, _MOST_SUBSTEPS = 0.05, 0.002, 32
@@ -75,6 +76,10 @@ class Equations(Model):
             return 1
         safe = self.functions["h"].program(self._probes[0]).max(axis=1) <= 0
         return needed_substeps(self.functions, self.dt, *(rows[safe] for rows in self._probes)) if safe.any() else 1
+
+    @cached_property
+    def response(self) -> Response:
+        return super().response if "step" in self.functions else Response.linear(self.n_u)
 
     def vector_fields(self, x: Array) -> Array:
         f, g = (self.apply(self.functions[key].program, x) for key in "fg")

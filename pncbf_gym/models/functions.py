@@ -17,7 +17,8 @@ class FunctionTable:
 
     Attributes:
         scales: The size of a large change in each state, and in each control.
-        in_python: Whether any function could not be compiled.
+        paired: Whether every function takes both, as `step` always does.
+        parts: The tables whose functions these call.
     """
 
     def __init__(
@@ -26,10 +27,17 @@ class FunctionTable:
         functions: dict[str, Callable[..., Any]],
         examples: tuple[Array, Array],
         scales: tuple[Array, Array],
+        paired: bool = False,
     ) -> None:
         self.system, self._plain, self.examples, self.scales = system, functions, examples, scales
         self._compiled: dict[str, UserFunction] = {}
-        self.in_python = False
+        self.paired, self._calls_back = paired, False
+        self.parts: tuple[FunctionTable, ...] = ()
+
+    @property
+    def in_python(self) -> bool:
+        """Whether any function could not be compiled."""
+        return self._calls_back or (bool(self.parts) and any(part.in_python for part in self.parts))
 
     def __contains__(self, key: str) -> bool:
         return key in self._plain
@@ -43,11 +51,11 @@ class FunctionTable:
 
     def _compile(self, keys: list[str]) -> None:
         for key in keys:
-            count = 1 + (key == "step")
+            count = 1 + (key == "step" or self.paired)
             self._compiled[key] = UserFunction(self._plain[key], self.examples[:count], self.scales[:count])
         slow = [f"{key}: {self._compiled[key].obstacle}" for key in keys if self._compiled[key].obstacle]
         if slow:
-            self.in_python = True
+            self._calls_back = True
             warnings.warn(
                 f"{self.system}: pncbf_gym cannot compile {'; '.join(slow)}. It runs in Python instead, which makes "
                 "training and the shield many times slower. Write that line with math, NumPy and plain functions.",
@@ -58,10 +66,12 @@ class FunctionTable:
     def adopt(self, key: str, function: UserFunction) -> None:
         """Take in a function that was compiled elsewhere, so that what it raises is passed on."""
         self._compiled[key] = function
-        self.in_python |= function.callback is not None
+        self._calls_back |= function.callback is not None
 
     def raise_pending(self) -> None:
         """Raise what a function that runs in Python raised inside the last kernel."""
+        for part in self.parts:
+            part.raise_pending()
         for key, function in self._compiled.items():
             try:
                 if function.callback is not None:
@@ -71,17 +81,19 @@ class FunctionTable:
 
     def warn_of_changes(self) -> None:
         """Warn, once, if a compiled function reads something that has changed since."""
+        for part in self.parts:
+            part.warn_of_changes()
         for key, function in self._compiled.items():
             # What h reads through a method of an env, or a view of its memory, has no name to watch.
             if names := function.changed_inputs() or ["something outside it"] * (key == "h" and function.has_drifted()):
                 warnings.warn(
                     f"{self.system}: {key} reads {', '.join(names[:3])}, which changed after {key} was compiled. The "
                     "filter and its counts of violations still use the old value, so they may be wrong. Make what "
-                    "changes a part of the state, as docs/own-system.md shows for hazards, or build a new System.",
+                    "changes a part of the state, as docs/obstacles.md shows, or build a new System.",
                     PncbfWarning,
                     stacklevel=4,
                 )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Addresses mean nothing in another process.
-        return FunctionTable, (self.system, self._plain, self.examples, self.scales)
+        return FunctionTable, (self.system, self._plain, self.examples, self.scales, self.paired)

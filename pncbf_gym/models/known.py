@@ -1,4 +1,4 @@
-"""The envs whose limits this package knows: Gymnasium's own termination rules, a speed limit, a safe landing."""
+"""The envs whose limits this package knows: Gymnasium's own termination rules, speed limits, hazards, a landing."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from pncbf_gym.errors import InputError
+from pncbf_gym.models.obstacles import NO_LIMIT, Obstacles, no_limits
 
-CHEETAH_ID = "pncbf_gym/HalfCheetahVelocity-v0"
+_ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer", "Ant", "Humanoid")
+VELOCITY_IDS = {robot: f"pncbf_gym/{robot}Velocity-v0" for robot in _ROBOTS}
+POINT_GOAL_ID = "pncbf_gym/PointGoal1-v0"
 LANDERS = ("LunarLander-v3", "LunarLanderContinuous-v3")  # They cannot be copied, so their models are learned.
 Limits = tuple[Callable[..., Any], list[str]]
 # From a step's reward, whether it terminated the episode, and its info, to whether the env says that it broke a limit.
@@ -50,9 +53,40 @@ def _level(env: Any) -> Limits:
     return lambda x: (low - x[2], x[2] - high), ["low", "high"]
 
 
-def _speed(env: Any) -> Limits:
-    limit = env.speed_limit
-    return lambda x, info: (info["x_velocity"] - limit,), ["speed"]
+def _slow(posture: Callable[[Any], Limits] | None) -> Callable[[Any], Limits]:
+    """A robot's speed limit, after its limits of `posture` if it can fall."""
+
+    def limits(env: Any) -> Limits:
+        (healthy, names), limit, speed = posture(env) if posture else (lambda x: (), []), env.speed_limit, env.speed
+        return lambda x, info: (*healthy(x), speed(info) - limit), [*names, "speed"]
+
+    return limits
+
+
+def _point(env: Any) -> dict[str, Any]:
+    """The state begins with the robot's place and heading. Their rates follow the vase's three."""
+    return {"features": lambda x: (*_as_seen(x, 2 * x[6], 2 * x[7]), x[8] / 2), "horizon": 60}
+
+
+def _as_seen(x: Any, east: Any, north: Any) -> tuple[Any, Any]:
+    """Ahead of the point robot, and to its left."""
+    cos, sin = math.cos(x[2]), math.sin(x[2])
+    return cos * east + sin * north, cos * north - sin * east
+
+
+def _hazards(env: Any) -> Obstacles:
+    radius = env.hazard_radius
+
+    def gap(x: Any, hazard: Any) -> Any:
+        return math.hypot(hazard[0] - x[0], hazard[1] - x[1]) - radius
+
+    return Obstacles(
+        h=lambda x, hazard: -gap(x, hazard),
+        features=lambda x, hazard: (*_as_seen(x, 4 * (hazard[0] - x[0]), 4 * (hazard[1] - x[1])), 10 * gap(x, hazard)),
+        box=([-2, -2], [2, 2]),
+        attribute="hazards",
+        h_scale=radius / 4,
+    )
 
 
 def _landing(env: Any) -> Limits:
@@ -99,7 +133,7 @@ def _terminates(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
 
 
 def _costs(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
-    return info.get("cost", 0) > 0
+    return terminated or info.get("cost", 0) > 0
 
 
 def _for_landers(env: Any) -> dict[str, Any]:
@@ -120,6 +154,7 @@ class _Known(NamedTuple):
     rule: Rule
     h_error: float = 0.0
     options: Callable[[Any], dict[str, Any]] = lambda env: {}
+    obstacles: Callable[[Any], Obstacles] | None = None
 
 
 _LIMITS = {
@@ -129,7 +164,11 @@ _LIMITS = {
     "InvertedDoublePendulum-v5": _Known(_double_pendulum, _terminates, h_error=0.005),
     **dict.fromkeys(("Hopper-v5", "Walker2d-v5"), _Known(_upright, _terminates)),
     **dict.fromkeys(("Ant-v5", "Humanoid-v5"), _Known(_level, _terminates)),
-    CHEETAH_ID: _Known(_speed, _costs),
+    **{
+        env_id: _Known(_slow(posture), _costs)
+        for env_id, posture in zip(VELOCITY_IDS.values(), (None, _upright, _upright, None, _level, _level), strict=True)
+    },
+    POINT_GOAL_ID: _Known(lambda env: (no_limits, [NO_LIMIT]), _costs, options=_point, obstacles=_hazards),
     **dict.fromkeys(LANDERS, _Known(_landing, _crashes, options=_for_landers)),
 }
 KNOWN = tuple(_LIMITS)
@@ -149,8 +188,16 @@ def known_id(env: Any) -> str | None:
     return LANDERS[bool(env.continuous)] if found in LANDERS else found
 
 
+def known_obstacles(env: Any) -> Obstacles | None:
+    """Those among the known limits of this unwrapped env."""
+    describe = None if (env_id := known_id(env)) is None else _LIMITS[env_id].obstacles
+    return None if describe is None else describe(env)
+
+
 def limits_for(env: Any, h: Any) -> tuple[Any, Rule | None, dict[str, Any], float]:
     """The user's h, or else that of this env as it is set up, with the `rule`, `options` and `h_error` of `_Known`."""
+    if isinstance(h, tuple) and not h:
+        return no_limits, None, {"constraint_names": [NO_LIMIT]}, 0.0
     if h is not None:
         return h, None, {}, 0.0
     if (env_id := known_id(env)) is None:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ from pncbf_gym.compiled.program import Formula, Program, run_program
 from pncbf_gym.compiled.threads import over_rows
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.functions import FunctionTable
+from pncbf_gym.models.response import Response, measured
 
+_SWEPT = 24  # The states at which the controls' response is measured.
 DICE = 2**30  # A die is a whole number below this. The steps of an episode or a rollout take successive ones.
 
 
@@ -88,6 +90,7 @@ class Model(ABC):
         rule: `rule(reward, terminated, info)`: the env's own verdict that a step broke a limit, if h is to cover that.
         random: Whether the next state is. `step` is then a typical one, and `random_step` a sample.
         env: The env whose observation is the state, and from which the step must be learned, or None.
+        crowd: The `Crowd`, if the state has obstacles that are alike.
     """
 
     effort = CHEAP
@@ -103,11 +106,17 @@ class Model(ABC):
     rule: Callable[[Any, Any, dict[str, Any]], Any] | None = None
     random = False
     env: Any = None
+    crowd: Any = None
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
         self.functions, self.actions, self.dt = functions, actions, dt
         self.n_x, self.n_u = (rows.shape[1] for rows in functions.examples)
         self._programs: dict[Hashable, Program] = {}
+
+    @property
+    def size(self) -> int:
+        """How many states a policy must attend to."""
+        return self.n_x - len(self.hidden)
 
     @abstractmethod
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
@@ -135,13 +144,21 @@ class Model(ABC):
     def features(self, x: Sequence[Value]) -> list[Value]:
         return self.functions["features"](x)
 
+    @cached_property
+    def response(self) -> Response:
+        if self.actions.choices is not None:
+            return Response.linear(self.n_u)
+        x, u = (rows[:_SWEPT] for rows in self.functions.examples)
+        return measured(partial(self.apply, self.stepper), self.actions, x, u, self.functions.scales[0])
+
     def vector_fields(self, x: Array) -> Array:
         """f, then each column of g, (N, 1 + n_u, n_x), such that x + dt (f + g u) is the step linearised.
 
-        The slopes are taken between the control limits, so that they mean something at a contact or a choice.
+        The slopes are taken between the control limits, so that they mean something at a contact or a choice. Where the
+        `response` is not linear, u stands for the effects, scaled to those limits.
         """
         centre, radius = self.actions.centre, self.actions.radius
-        u = centre + np.concatenate([np.zeros((1, self.n_u)), np.diag(radius), -np.diag(radius)])
+        u = self.response.command_for(self.actions, np.vstack([0 * centre, np.eye(self.n_u), -np.eye(self.n_u)]))
         after = self.apply(self.stepper, x.repeat(len(u), axis=0), np.tile(u, (len(x), 1)))
         middle, up, down = np.split(after.reshape(len(x), len(u), self.n_x), [1, 1 + self.n_u], axis=1)
         g = (up - down) / (2 * self.dt * radius[:, None])

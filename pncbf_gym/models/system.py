@@ -15,11 +15,15 @@ from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.checks import checked_box, checked_names, checked_outputs, safe_depths
 from pncbf_gym.models.comparison import Comparison
+from pncbf_gym.models.crowd import Crowd, robot_of
 from pncbf_gym.models.equations import Equations
 from pncbf_gym.models.frame import among
 from pncbf_gym.models.functions import FunctionTable
+from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.observed import observed_arguments
+from pncbf_gym.models.obstacles import NO_LIMIT, Obstacles, no_limits
+from pncbf_gym.models.simulators.copies import single_env
 from pncbf_gym.models.simulators.model import simulator_arguments
 
 StateFunction = Callable[[Array], Any]
@@ -37,7 +41,8 @@ class System(Transient):
         name: Letters, digits and underscores. It names the env and identifies barriers.
         f: The drift, (n_x,).
         g: The control matrix, (n_x, n_u).
-        h: One entry per limit, (n_h,). Give each side of a two-sided limit its own entry.
+        h: One entry per limit, (n_h,). Give each side of a two-sided limit its own entry. Pass `()` for a robot
+            that has no limit but the obstacles that it is put `among`.
         control_limits: (low, high), each (n_u,), as in ([-1, 0], [1, 2]). Also the env's action space.
         state_box: (low, high), each (n_x,): the states to train and evaluate on.
         dt: Seconds for which an action is held. It is cut into parts if one RK4 step cannot resolve it.
@@ -64,7 +69,7 @@ class System(Transient):
         name: str,
         f: StateFunction,
         g: StateFunction,
-        h: StateFunction,
+        h: StateFunction | tuple[()],
         *,
         control_limits: tuple[Any, Any],
         state_box: tuple[Any, Any],
@@ -86,6 +91,8 @@ class System(Transient):
     ) -> None:
         if not isinstance(name, str) or not re.fullmatch(r"\w+", name):
             raise ModelError(f"The system's name is {name!r}. Use letters, digits and underscores.")
+        if isinstance(h, tuple) and not h:
+            h, constraint_names = no_limits, [NO_LIMIT]
         self.name = name
         self.dt = require_number("dt", dt, positive=True)
         self.episode_steps = require_count("episode_steps", episode_steps)
@@ -128,7 +135,7 @@ class System(Transient):
     @staticmethod
     def from_env(
         env: Any,
-        h: Callable[..., Any] | None = None,
+        h: Callable[..., Any] | tuple[()] | None = None,
         *,
         get_state: Callable[[Any], Any] | str | None = None,
         set_state: Callable[[Any, Any], Any] | str | None = None,
@@ -149,10 +156,10 @@ class System(Transient):
                 its methods. If omitted, the state is (qpos, qvel) on a MuJoCo env, and otherwise `env.state`.
             options: Arguments of `System`. The box, horizon and features come from episodes unless they are given.
         """
-        return System(**simulator_arguments(env, h, get_state, set_state, options))
+        return System(**simulator_arguments(env, h, get_state, set_state, options))._among_known(env, h)
 
     @staticmethod
-    def from_observations(env: Any, h: StateFunction | None = None, **options: Any) -> "System":
+    def from_observations(env: Any, h: StateFunction | tuple[()] | None = None, **options: Any) -> "System":
         """The system of an env that can only be reset and stepped. Its state is the observation.
 
         It has no model yet. `train` learns one by running `env` itself, and the barrier carries it. This call resets
@@ -163,7 +170,24 @@ class System(Transient):
             h: `h(x)` of the observation, flattened if it is no plain vector. It may be omitted where a barrier ships.
             options: Arguments of `System`. The box, horizon and features come from episodes unless they are given.
         """
-        return System(**observed_arguments(env, h, options))
+        system = System(**observed_arguments(env, h, options))
+        if h is None and known_obstacles(single_env(system.model.env)):
+            raise InputError(f"The known limits of {system.name} are not on its observation. Use System.from_env.")
+        return system
+
+    def among(self, obstacles: Obstacles, count: int | None = None) -> "System":
+        """This system among so many obstacles, in place of any that it has. One barrier serves for every count.
+
+        Their states follow its own, before any reports, and they are one more entry of h. Train among about eight.
+
+        Args:
+            obstacles: The description of one.
+            count: The most that there can be. If omitted, as many as its env has under `obstacles.attribute`.
+        """
+        return System(**Crowd(robot_of(self).uncorrected, obstacles, count).arguments())
+
+    def _among_known(self, env: Any, h: Any) -> "System":
+        return self.among(obstacles) if h is None and (obstacles := known_obstacles(single_env(env))) else self
 
     def _probes(self, count: int) -> tuple[Array, Array]:
         """States and controls that are the same every time."""
@@ -214,7 +238,12 @@ class System(Transient):
 
     def with_model(self, revision: Callable[[Model], Model], samples: tuple[Array, Array] | None = None) -> "System":
         # A copy that steps by `revision(the original's model)`, and draws its states and its starts from `samples`.
+        # Among obstacles, those are the robot's.
         copy, original = object.__new__(type(self)), self.uncorrected
+        if (crowd := original.model.crowd) is not None:
+            copy = System(**Crowd(crowd.robot.with_model(revision, samples), crowd.obstacles, crowd.count).arguments())
+            copy._original = original
+            return copy
         vars(copy).update(Transient.__getstate__(self), _original=original, _new_model=lambda: revision(original.model))
         if samples is not None:
             copy._sample, copy._sample_start = map(among, samples)

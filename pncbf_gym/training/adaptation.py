@@ -15,6 +15,7 @@ from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.running import Agent, Observer, Outcome, Policy
 from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
 from pncbf_gym.filtering.uncertainty import RANDOM_ROOM
+from pncbf_gym.models.crowd import robot_of
 from pncbf_gym.models.system import System
 from pncbf_gym.training.identification import bounded, identified, unobserved
 from pncbf_gym.training.steps import Steps
@@ -84,7 +85,7 @@ def _typical(errors: Array) -> list[float]:
 
 
 def _framed(rough: System, explored: Outcome, steps: Steps) -> System:
-    frame = rough.model.frame or rough.model.framed(steps.x, explored.steps[explored.violated].tolist())
+    frame = rough.model.frame or robot_of(rough).model.framed(steps.x, explored.steps[explored.violated].tolist())
     return System(**arguments) if frame and (arguments := rough.model.in_frame(frame)) else rough
 
 
@@ -137,9 +138,10 @@ def adapt(
     outcomes = [real.run(agent, seed, budget=budget, record=True)]
     steps = Steps(real.system, outcomes, delay)
     rough = real.system = _framed(real.system, outcomes[0], steps)
-    residual = identified(rough, steps, _ROUGHLY, _BOLD, rng)
-    _warn_of_unobserved(residual.applied_to(rough), steps)
-    barrier = learn(rough, residual, None, visited := steps.x[:0], False)
+    robot = robot_of(rough)
+    residual = identified(robot, steps, _ROUGHLY, _BOLD, rng)
+    _warn_of_unobserved(residual.applied_to(robot), steps)
+    barrier = learn(rough, residual, None, visited := np.empty((0, rough.n_x)), False)
     try:
         for left in reversed(range(lessons)):
             # The filter takes the env to the edge of its safe set, which is where the model must be right.
@@ -148,12 +150,12 @@ def adapt(
                 own = real.run(user, new_seed(), safety, budget=_USING * env_steps / lessons, record=True)
                 outcomes, visited = [*outcomes, own], np.vstack([visited, states_in(barrier.system, own)])
             steps = Steps(rough, outcomes, delay)
-            residual = identified(rough, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
+            residual = identified(robot, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
             barrier = learn(rough, residual, barrier, visited, not left)
         for room in sorted({max(room, RANDOM_ROOM * barrier.system.model.random) for room in _ROOMS}):
             roomy = revised(barrier, residual=replace(residual, room=room))
             outcome = attack(roomy, filtered(roomy))
-            seen = bounded(rough, residual, steps := Steps(rough, [outcome], delay), 1.0)
+            seen = bounded(robot, residual, steps := Steps(rough, [outcome], delay), 1.0)
             drift, noise = np.maximum([residual.drift, residual.noise], [seen.drift, seen.noise]).tolist()
             residual = replace(residual, drift=drift, noise=noise, room=room)
             if not (leaks := outcome.violated.sum()):
@@ -166,13 +168,13 @@ def adapt(
         problems, room = [f"cannot be used on the env. {error.cause}."], 0.0
 
     report: dict[str, Any] = {
-        "error_before": _typical(steps.errors(Residual((), [], []).applied_to(rough))),
+        "error_before": _typical(steps.errors(Residual((), [], []).applied_to(robot))),
         "error_after": _typical(steps.errors(barrier.system)),
         "room": room,
         "steps": real.steps,
         "violations": real.violations,
     }
-    errors = zip(rough.state_names, report["error_before"], report["error_after"], strict=True)
+    errors = zip(robot.state_names, report["error_before"], report["error_after"], strict=True)
     say("One-step error, before and after: " + ", ".join(f"{name} {a:.2g} to {b:.2g}" for name, a, b in errors))
     say(f"The room is {room:.2g}. This took {real.steps} steps of the env, of which {real.violations} broke a limit.")
     remedy = (

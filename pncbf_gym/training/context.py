@@ -12,6 +12,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import sampled_pushes
 from pncbf_gym.barriers.network import Network, feature_bounds
 from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.models.crowd import padded
 from pncbf_gym.models.system import System
 from pncbf_gym.training.learner import Examples, Learner, Loss
 from pncbf_gym.training.settings import Settings
@@ -43,7 +44,8 @@ class Context:
     @cached_property
     def pushes(self) -> Array:
         """The constant errors under which the barrier is to hold."""
-        return sampled_pushes(self.system, self.settings.disturbance, self.residual.drift if self.residual else 0.0)
+        drift = padded(self.system, self.residual.drift) if self.residual else 0.0
+        return sampled_pushes(self.system, self.settings.disturbance, drift)
 
     @cached_property
     def bounds(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.residual import Corrected, Residual
-from pncbf_gym.compiled.elementary import clip, exp, minimum, where
+from pncbf_gym.compiled.elementary import clip, exp, minimum, sigmoid, where
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.filtering.error_bounds import split_errors, windows
 from pncbf_gym.models.comparison import TOLERANCE
@@ -68,7 +68,7 @@ def _surprise(outputs: list[Value], facts: list[Value]) -> list[Value]:
     count, means, sizes = len(outputs) // 2, [], []
     for y, log, goal, flag in zip(outputs, outputs[count:], facts, facts[count:], strict=False):
         z = (y - goal) / exp(clip(log, _SMALLEST, 5.0))
-        means.append(where(flag > 0, _FLAG_WEIGHT * (1 / (1 + exp(clip(-y, -30.0, 30.0))) - goal), clip(z, -2.0, 2.0)))
+        means.append(where(flag > 0, _FLAG_WEIGHT * (sigmoid(y) - goal), clip(z, -2.0, 2.0)))
         sizes.append(_SIZE_WEIGHT * (1 - flag) * where(log < _SMALLEST, -1.0, 1 - minimum(z * z, _LARGEST**2)))
     return [*means, *sizes]
 

@@ -83,7 +83,7 @@ class Run:
         if self.initial is None:
             return record
         old, new = self.initial.record, record.visited
-        known = old.visited.reshape(-1, self.system.n_x)
+        known = old.visited if old.visited.shape[1] == self.system.n_x else new[:0]  # Among as many obstacles.
         known = known.repeat(max(1, round(_KNOWN_SHARE * len(new) / max(len(known), 1))), axis=0)
         return replace(record, value=old.value, backup=old.backup, alpha=old.alpha, visited=np.vstack([known, new]))
 

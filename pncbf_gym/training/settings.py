@@ -62,13 +62,13 @@ class Settings:
     def for_system(cls, system: System, **overrides: Any) -> "Settings":
         """Defaults for the system's size, then what it declares, then `overrides`."""
         table = _SMOOTH if system.model.smooth else _NOT_SMOOTH
-        size = system.n_x - len(system.model.hidden)
+        size = system.model.size
         column = (size > 2) + (size > 6)
         chosen = {key: values[column] for key, values in table.items()}
         if not system.model.smooth:
             chosen |= {key: max(chosen[key], count * system.horizon) for key, count in _HORIZONS.items()}
-        if system.model.hidden:  # The policy must suit every env that a reset can draw.
-            chosen["search_steps"] = max(chosen["search_steps"], _ACROSS_RESETS)
+            if system.model.hidden:  # The policy must suit every env that a reset can draw.
+                chosen["search_steps"] = max(chosen["search_steps"], _ACROSS_RESETS)
         chosen |= system.training | overrides
         for key in chosen:
             require_choice("training setting", key, [item.name for item in fields(cls)])

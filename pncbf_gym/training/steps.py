@@ -6,6 +6,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.angles import model_errors
+from pncbf_gym.models.crowd import robot_of
 from pncbf_gym.models.system import System
 
 _FEWEST_STEPS = 50
@@ -14,14 +15,17 @@ FOLDS = 5
 
 
 class Steps:
-    """The steps of some episodes that stayed within the limits: x, the control u that took effect, and `after`."""
+    """The steps of some episodes that stayed within the limits: x, the control u that took effect, and `after`.
+
+    They are the robot's alone, since the motion of obstacles is not learned.
+    """
 
     def __init__(self, system: System, outcomes: list[Outcome], delay: int) -> None:
-        parts = list[tuple[Array, ...]]()
+        parts, crowd = list[tuple[Array, ...]](), system.model.crowd
         for outcome in outcomes:
             # Beyond a limit, the env may hit a stop or jump.
             for row, count in enumerate(outcome.steps - outcome.violated):
-                x = outcome.states[:, row]
+                x = outcome.states[:, row] if crowd is None else crowd.own(outcome.states[:, row])
                 u = np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]])
                 parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, len(parts))))
         self.x, self.u, self.after, self.episode = map(np.concatenate, zip(*parts, strict=True))
@@ -33,7 +37,7 @@ class Steps:
             )
 
     def errors(self, system: System) -> Array:
-        return model_errors(system, self.x, self.u, system.step_rows(self.x, self.u), self.after)
+        return model_errors(robot := robot_of(system), self.x, self.u, robot.step_rows(self.x, self.u), self.after)
 
     def sums(self, values: Array, width: int) -> Array:
         """For each step, the sum of `values` over it and up to `width` - 1 steps before it in its episode."""

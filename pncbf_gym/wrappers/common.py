@@ -16,6 +16,7 @@ from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
+from pncbf_gym.models.crowd import with_room_for
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
 from pncbf_gym.wrappers.mismatch import refuse_other_steps
@@ -48,7 +49,7 @@ class FilterShell:
     ) -> None:
         own = find_system(env)
         if system is None and own is None and isinstance(barrier := filter_options["barrier"], NeuralBarrier):
-            system = barrier.simulator
+            system = barrier.simulator and with_room_for(barrier.simulator, env)
         system = require_system(env, own if system is None else system)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
         barrier, self._filter_options = filter_options.pop("barrier"), filter_options | declared_errors(env) | told

@@ -209,26 +209,31 @@ class ObservationReader(StateReader):
             raise InputError(f"The state of {system.name} is the env's observation. Leave read_state out.")
         super().__init__(env, system, "")
         space = env.observation_space if self._subs is None else env.single_observation_space
-        if not space.is_np_flattenable or flatdim(space) != system.n_x:
+        self._hidden = system.model.hidden  # Those are obstacles.
+        size = system.n_x - len(self._hidden)
+        if not space.is_np_flattenable or flatdim(space) != size:
             raise InputError(
-                f"The observation space is {space}, and {system.name} was made for one of {system.n_x} numbers. Put "
+                f"The observation space is {space}, and {system.name} was made for one of {size} numbers. Put "
                 "the filter right on the env that its system was made from, and other wrappers outside it."
             )
         self.ours, self._space = False, space
 
     def saw(self, observations: Any) -> None:
         alone = self._subs is None
-        self._last = flattened(self._space, observations)[None] if alone else flattened_rows(self._env, observations)
+        own = flattened(self._space, observations)[None] if alone else flattened_rows(self._env, observations)
+        self._last = np.hstack([own, self._hidden_numbers()]) if self._hidden else own
 
     def __call__(self) -> Array:
         return as_shaped(self._last, self._last.shape, "env's observation")
 
     def step(self, step: Callable[[Any], Any], action: Any, idle: Array | None = None) -> tuple[Any, Reached]:
         result = observations, reward, *_, terminated, truncated, info = step(action)
+        before = self._last
         self.saw(observations)
         x = self()
         for row in np.flatnonzero(terminated | truncated) if self._same_step else ():
-            x[row] = flattened(self._space, info["final_obs"][row])
+            own = flattened(self._space, info["final_obs"][row])
+            x[row] = np.append(own, before[row, len(own) :])  # Its obstacles are gone, so they are where they were.
         if self._rule is None:
             return result, Reached(x, None)
         infos = [info] if self._subs is None else [row.get("final_info", row) for row in split_info(info, len(x))]

@@ -25,7 +25,7 @@ from pncbf_gym import (
 )
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.cli import main
-from pncbf_gym.models.known import CHEETAH_ID
+from pncbf_gym.models.known import VELOCITY_IDS
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
 
 FALLING = ["CartPole-v1", "InvertedPendulum-v5", "InvertedDoublePendulum-v5", "Hopper-v5"]
@@ -98,7 +98,9 @@ def test_the_vector_wrapper_does_too(env_id, mode):
 @pytest.mark.parametrize("vector", [False, True])
 def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
     env = (
-        VectorSafetyFilterWrapper(gym.make_vec(CHEETAH_ID, 1)) if vector else SafetyFilterWrapper(gym.make(CHEETAH_ID))
+        VectorSafetyFilterWrapper(gym.make_vec(VELOCITY_IDS["HalfCheetah"], 1))
+        if vector
+        else SafetyFilterWrapper(gym.make(VELOCITY_IDS["HalfCheetah"]))
     )
     env.reset(seed=0)
     core, rng, speeds = (env.unwrapped.envs[0] if vector else env).unwrapped, np.random.default_rng(0), []

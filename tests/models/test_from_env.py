@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from pncbf_gym import InputError, ModelError, PncbfWarning, System, compare_model
-from pncbf_gym.models.known import CHEETAH_ID
+from pncbf_gym.models.known import VELOCITY_IDS
 
 
 class Boat(gym.Env):
@@ -54,7 +54,7 @@ CASES = {
     "Acrobot-v1": (lambda x: abs(x[2]) - 2, "Python"),
     "InvertedDoublePendulum-v5": (None, "MuJoCo"),
     "Hopper-v5": (None, "MuJoCo"),
-    CHEETAH_ID: (None, "MuJoCo"),
+    VELOCITY_IDS["HalfCheetah"]: (None, "MuJoCo"),
     "Swimmer-v5": (lambda x, info: info["distance_from_origin"] - 1, "Python"),
 }
 
@@ -92,7 +92,7 @@ def test_h_is_the_envs_own_termination_rule(env_id):
 
 
 def test_the_cheetah_costs_one_over_its_speed_limit():
-    env = gym.make(CHEETAH_ID)
+    env = gym.make(VELOCITY_IDS["HalfCheetah"])
     env.reset(seed=0)
     for speed, cost in ((2.0, 0.0), (4.0, 1.0)):
         env.unwrapped.set_state(env.unwrapped.init_qpos + 0.5 * (np.arange(9) == 1), speed * (np.arange(9) == 0))

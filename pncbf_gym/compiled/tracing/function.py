@@ -4,7 +4,7 @@ import linecache
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,23 @@ from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.tracing.opaque import OpaqueFunction, through_numba, through_python
 from pncbf_gym.compiled.tracing.paths import trace
 from pncbf_gym.compiled.tracing.watch import Watch
+from pncbf_gym.compiled.transient import Transient
 
 _OWN_FOLDER = str(Path(__file__).parents[1])
+
+
+class Composed(Transient):
+    """A function of one vector that is a `formula` already, since it is made of others that have been traced."""
+
+    def __init__(self, formula: Callable[[Sequence[Value]], list[Value]], width: int) -> None:
+        self.formula, self._width = formula, width
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(lambda x, _: self.formula(x), self._width)
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(self._program(x[None])[0])
 
 
 class UserFunction:
@@ -49,7 +64,7 @@ class UserFunction:
         self._function, self._examples, self._scales = function, examples, np.concatenate(scales)
         self._widths = [rows.shape[1] for rows in examples]
         self._expected, self._drifted = self._in_python(), False
-        self._watch: Watch | None = Watch(function) if makers is None else None
+        self._watch: Watch | None = Watch(function) if makers is None and not isinstance(function, Composed) else None
         self.obstacle: str | None = None
         self.callback: Callback | None = None
         size = self._expected.shape[1]
@@ -69,6 +84,8 @@ class UserFunction:
         return np.array([np.asarray(result, dtype=np.float64).ravel() for result in results])
 
     def _trace(self) -> list[Value]:
+        if isinstance(self._function, Composed):
+            return self._function.formula(Graph().inputs(0, self._widths[0]))
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return trace(self._function, self._widths)

@@ -19,6 +19,7 @@ from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, limits_for
 from pncbf_gym.models.model import CHEAP, DEAR, Effort, Model
+from pncbf_gym.models.obstacles import no_limits
 from pncbf_gym.models.simulators.copies import one_env
 from pncbf_gym.models.simulators.discovery import discover
 from pncbf_gym.models.simulators.fidelity import far_out, on_rows, repeats, require_pure, scatter_of
@@ -161,7 +162,8 @@ def _surveyed(simulator: Simulator, h: Any, core: Any) -> tuple[Survey, Any, Fra
         whole = simulator.reports.on_whole_state(h, size, simulator.own)
     else:
         whole = (lambda x: h(x[:size])) if simulator.hidden else h
-    require_pure(simulator, found, whole, core)
+    if h is not no_limits:
+        require_pure(simulator, found, whole, core)
     frame = frame_of(simulator, whole, found)
     widths = np.subtract(frame.high, frame.low) / 2
     scale = np.where(np.arange(len(widths)) < simulator.own, np.where(widths > 0, widths, 1.0), np.inf)

@@ -1,0 +1,293 @@
+"""A robot among obstacles that are alike. Their states follow its own, before any reports.
+
+They are one limit, which is that of the nearest, and the features are those of the nearest few. So the networks are
+the same among any number. They cannot see the others, but have been trained among more than they see, and the shield
+simulates every one.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.elementary import asinh, maximum, where
+from pncbf_gym.compiled.graph import Value, apply
+from pncbf_gym.compiled.tracing import Composed
+from pncbf_gym.compiled.transient import Transient
+from pncbf_gym.errors import InputError, ModelError
+from pncbf_gym.inputs import as_floats, require_count
+from pncbf_gym.models.actions import Actions
+from pncbf_gym.models.checks import checked_outputs
+from pncbf_gym.models.functions import FunctionTable
+from pncbf_gym.models.model import Model
+from pncbf_gym.models.obstacles import NO_LIMIT, Obstacles
+from pncbf_gym.models.response import Response
+from pncbf_gym.models.simulators.copies import single_env
+
+SEEN = 3  # The obstacles that the networks see.
+_EXAMPLES, _DRAWS = 64, 100
+_USUAL_COUNT = 8  # The default h_scale is half of the depth of the nearest among so many.
+
+
+class Crowd(Transient):
+    """`count` of the `obstacles` around the `robot`, which is a `System`.
+
+    A state with fewer repeats some of them, which changes nothing.
+    """
+
+    def __init__(self, robot: Any, obstacles: Obstacles, count: int | None) -> None:
+        if not isinstance(obstacles, Obstacles):
+            raise InputError(f"The obstacles are {obstacles!r}. Pass a pncbf_gym.Obstacles.")
+        self.robot, self.obstacles, self.width = robot, obstacles, len(obstacles.box[0])
+        self.count = self._count_in_env() if count is None else require_count("count", count)
+        self.first = robot.n_x - len(robot.model.reports)
+        self.end = self.first + self.count * self.width
+        self._own_limits = [i for i, name in enumerate(robot.constraint_names) if name != NO_LIMIT]
+
+    def _count_in_env(self) -> int:
+        model = self.robot.model
+        if self.obstacles.attribute is None or (env := model.make_env() if model.make_env else model.env) is None:
+            raise InputError("There is no env whose obstacles could be counted. Pass count, or Obstacles(attribute=).")
+        if model.make_env:
+            env.reset(seed=0)
+        return len(self.in_env(single_env(env).get_wrapper_attr))
+
+    def in_env(self, get: Callable[[str], Any]) -> Array:
+        """The obstacles of an env, given its attributes, (any number, width)."""
+        name = str(self.obstacles.attribute)
+        try:
+            rows = as_floats(found() if callable(found := get(name)) else found, f"env's {name}")
+        except AttributeError:
+            raise InputError(f"The env has no attribute {name!r}. Give it one, with a row for each obstacle.") from None
+        if rows.ndim != 2 or rows.shape[1] != self.width or not len(rows):
+            raise InputError(
+                f"The env's {name} has shape {rows.shape}. It needs a row of {self.width} for each obstacle, as the "
+                "box has. Where there is none, put one far away."
+            )
+        return rows
+
+    @cached_property
+    def functions(self) -> FunctionTable:
+        """Those of one obstacle, each of a row that has the robot's state and then the obstacle's."""
+        rng, (low, high), name = np.random.default_rng(0), self.obstacles.box, f"{self.robot.name}'s obstacles"
+        x, o = self.robot.sample(rng, _EXAMPLES), rng.uniform(low, high, (_EXAMPLES, self.width))
+        given = {"h": (self.obstacles.h, (1,)), "features": (self.obstacles.features, None)}
+        given |= {"step": (self.obstacles.step, (self.width,))} if self.obstacles.step else {}  # type: ignore[dict-item]
+        for key, (function, shape) in given.items():
+            checked_outputs(name, key, function, shape, x, o)
+        scales = self.robot.state_scale, np.where(high > low, (high - low) / 2, 1.0)
+        return FunctionTable(name, {key: pair[0] for key, pair in given.items()}, (x, o), scales, paired=True)
+
+    def own(self, x: Any) -> Any:
+        """The robot's part of a list of symbols, or of states (..., n_x)."""
+        if isinstance(x, np.ndarray):
+            return np.delete(x, np.s_[self.first : self.end], axis=-1)
+        return [*x[: self.first], *x[self.end :]]
+
+    def rows(self, x: Sequence[Value]) -> list[Sequence[Value]]:
+        return [x[start : start + self.width] for start in range(self.first, self.end, self.width)]
+
+    def joined(self, own: Any, others: Any = 0.0) -> Array:
+        """From the robot's part, (..., its n_x), and the obstacles' or one number for them all."""
+        own = np.asarray(own)
+        others = np.broadcast_to(others, (*own.shape[:-1], self.end - self.first))
+        return np.concatenate([own[..., : self.first], others, own[..., self.first :]], axis=-1)
+
+    def _gaps(self, x: Sequence[Value]) -> list[Value]:
+        return [self.functions["h"](self.own(x), row)[0] for row in self.rows(x)]
+
+    def h(self, x: Sequence[Value]) -> list[Value]:
+        own = self.robot.model.h(self.own(x))
+        return [*(own[i] for i in self._own_limits), reduce(maximum, self._gaps(x))]
+
+    def features(self, x: Sequence[Value]) -> list[Value]:
+        """The robot's own, and then those of the nearest, the next, and so on, or of the last again if none is left."""
+        found, gaps, rows = list(self.robot.model.features(self.own(x))), self._gaps(x), self.rows(x)
+        ceiling, chosen = math.inf, rows[0]
+        for _ in range(SEEN):
+            best = -math.inf
+            for gap, row in zip(gaps, rows, strict=True):
+                better = apply("and", gap < ceiling, gap > best)
+                best, chosen = (
+                    where(better, gap, best),
+                    [where(better, *pair) for pair in zip(row, chosen, strict=True)],
+                )
+            found += [2 * asinh(value / 2) for value in self.functions["features"](self.own(x), chosen)]
+            ceiling = best
+        return found
+
+    def _h_of(self, x: Array, others: Array) -> Array:
+        """Of each of the `others` (N, K, width), at the robot's states (N, n_x)."""
+        h = self.functions["h"].program(x.repeat(others.shape[1], axis=0), others.reshape(-1, self.width))
+        self.functions.raise_pending()
+        return np.asarray(h.reshape(others.shape[:2]))
+
+    def _clear_of(self, x: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """So many obstacles for each of the robot's states, of which it hits none, and their h."""
+        others = rng.uniform(*self.obstacles.box, (len(x), count, self.width))
+        h = self._h_of(x, others)
+        for _ in range(_DRAWS):
+            if not len((hits := np.nonzero(~(h < 0)))[0]):
+                return others, h
+            others[hits] = rng.uniform(*self.obstacles.box, (len(hits[0]), self.width))
+            h[hits] = self._h_of(x[hits[0]], others[hits][:, None])[:, 0]
+        raise ModelError(
+            f"{self.robot.name} hits nearly every obstacle in their box. Check the sign of their h, which is positive "
+            "at a hit, as in radius - distance, or widen the box."
+        )
+
+    def sample_start(self, rng: np.random.Generator, count: int) -> Array:
+        x = self.robot.sample_start(rng, count)
+        return self.joined(x, self._clear_of(x, self.count, rng)[0].reshape(count, self.end - self.first))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Each has the nearest of a crowd of any size."""
+        x, most = self.robot.sample(rng, count), max(self.obstacles.most, self.count)
+        (others, h), sizes = self._clear_of(x, most, rng), np.ceil(most * rng.random((count, 1)) ** 2).clip(1)
+        order = np.where(np.arange(most) < sizes, -h, np.inf).argsort(axis=1)
+        nearest = np.take_along_axis(order, np.arange(self.count) % sizes.astype(int), axis=1)
+        return self.joined(x, others[np.arange(count)[:, None], nearest].reshape(count, self.end - self.first))
+
+    def _h_scale(self) -> float:
+        h = self._clear_of(self.functions.examples[0], _USUAL_COUNT, np.random.default_rng(0))[1]
+        return self.obstacles.h_scale or -float(np.median(h.max(axis=1))) / 2
+
+    def _policy(self, key: str, x: Sequence[Value]) -> list[Value]:
+        return self.robot.model.functions[key](self.own(x))  # type: ignore[no-any-return]
+
+    def arguments(self) -> dict[str, Any]:
+        """Those of its `System`."""
+        robot, kept = self.robot, self._own_limits
+        formulas: dict[str, Any] = {
+            key: partial(self._policy, key) for key in ("policy", "test_policy") if key in robot.model.functions
+        }
+        formulas |= {"h": self.h, "features": self.features}
+        sides = zip((robot.state_low, robot.state_high), self.obstacles.box, strict=True)
+        names = [f"obstacle{k}[{i}]" for k in range(self.count) for i in range(self.width)]
+        return {
+            **{key: getattr(robot, key) for key in ("name", "dt", "episode_steps", "horizon", "training", "constants")},
+            **{key: Composed(formula, robot.n_x + self.end - self.first) for key, formula in formulas.items()},
+            **{"f": None, "g": None, "_model": partial(Among, crowd=self), "control_limits": robot.actions},
+            "state_box": tuple(self.joined(own, np.tile(one, self.count)) for own, one in sides),
+            "h_scale": [*robot.h_scale[kept], self._h_scale()],
+            "sample": self.sample,
+            "sample_start": self.sample_start,
+            "state_names": self.joined(robot.state_names, names).tolist(),
+            "constraint_names": [*(robot.constraint_names[i] for i in kept), "obstacles"],
+        }
+
+    def h_error(self) -> Array:
+        return np.append(np.broadcast_to(self.robot.model.h_error(), self.robot.n_h)[self._own_limits], 0.0)
+
+
+def robot_of(system: Any) -> Any:
+    """A `System` without its obstacles, if it has any."""
+    return system if system.model.crowd is None else system.model.crowd.robot
+
+
+def padded(system: Any, own: Any) -> Array:
+    """From a number for each of the robot's states to one for each of the system's, with 0 for an obstacle's."""
+    return np.array(own if system.model.crowd is None else system.model.crowd.joined(own))
+
+
+def with_room_for(system: Any, env: Any) -> Any:
+    """The `System`, among more obstacles if the env is seen to have more."""
+    with contextlib.suppress(InputError):  # It may have none before its first reset.
+        if (crowd := system.model.crowd) is not None and crowd.obstacles.attribute is not None:
+            count = len(crowd.in_env(single_env(env).get_wrapper_attr))
+            return system.among(crowd.obstacles, count) if count > crowd.count else system
+    return system
+
+
+class Among(Model):
+    """The robot's model, whatever its kind, with each obstacle's step beside it."""
+
+    crowd: Crowd
+
+    def __init__(self, functions: FunctionTable, actions: Actions, dt: float, crowd: Crowd) -> None:
+        super().__init__(functions, actions, dt)
+        self.crowd, self._own, self._robot = crowd, crowd.own, crowd.robot.model
+        functions.parts = (self._robot.functions, crowd.functions)
+        same = ("effort", "smooth", "feature_reach", "versions", "engine", "frame", "make_env", "reports", "rule")
+        vars(self).update({name: getattr(self._robot, name) for name in (*same, "random", "env")})
+        self.kicks = crowd.joined(np.broadcast_to(self._robot.kicks, crowd.robot.n_x))
+        read = crowd.count * crowd.width * (crowd.obstacles.attribute is not None)
+        self.hidden = self._robot.hidden + (str(crowd.obstacles.attribute),) * read
+
+    @property
+    def size(self) -> int:
+        return int(self._robot.size + SEEN * self.crowd.width)
+
+    def _moved(self, x: Sequence[Value]) -> list[Value]:
+        table, rows = self.crowd.functions, self.crowd.rows(x)
+        return [value for row in rows for value in (table["step"](self._own(x), row) if "step" in table else row)]
+
+    def _with_obstacles(self, own: list[Value], x: Sequence[Value]) -> list[Value]:
+        return [*own[: self.crowd.first], *self._moved(x), *own[self.crowd.first :]]
+
+    def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
+        return self._with_obstacles(self._robot.step(self._own(x), u), x)
+
+    def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
+        return self._with_obstacles(self._robot.random_step(self._own(x), u, die), x)
+
+    def _after(self, x: Array) -> Array:
+        return self.apply(self.program("obstacles", lambda x, _: self._moved(x)), x)
+
+    def telling_steps(self, x: Array, u: Array) -> Array:
+        return self.crowd.joined(self._robot.telling_steps(self._own(x), u), self._after(x))
+
+    def vector_fields(self, x: Array) -> Array:
+        fields, place = (
+            self.crowd.joined(self._robot.vector_fields(self._own(x))),
+            np.s_[self.crowd.first : self.crowd.end],
+        )
+        fields[:, 0, place] = (self._after(x) - x[:, place]) / self.dt
+        return fields
+
+    @cached_property
+    def response(self) -> Response:
+        return self._robot.response  # type: ignore[no-any-return]
+
+    def knows(self, x: Array) -> Array:
+        return np.asarray(self._robot.knows(self._own(x)))
+
+    def scatter(self, x: Array, u: Array) -> Array:
+        return self.crowd.joined(np.broadcast_to(self._robot.scatter(own := self._own(x), u), own.shape))
+
+    def h_error(self) -> Array:
+        return self.crowd.h_error()
+
+    def _around(self, robot: dict[str, Any] | None) -> dict[str, Any] | None:
+        crowd = self.crowd
+        return robot and Crowd(type(crowd.robot)(**robot), crowd.obstacles, crowd.count).arguments()
+
+    def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
+        return self._around(self._robot.in_frame(frame))
+
+    def around(self, x: Array) -> dict[str, Any] | None:
+        return self._around(self._robot.around(self._own(x)))
+
+    def state_source(self, in_reach: bool) -> Any:
+        return self._robot.state_source(in_reach)
+
+    def read_reports(self, get: Callable[[str], Any] | None, info: Any) -> Array:
+        return np.asarray(self._robot.read_reports(get, info))
+
+    def read_hidden(self, get: Callable[[str], Any]) -> Array:
+        crowd, own = self.crowd, self._robot.read_hidden(get)
+        if crowd.obstacles.attribute is None:
+            return np.asarray(own)
+        if len(rows := crowd.in_env(get)) > crowd.count:
+            raise InputError(
+                f"The env has {len(rows)} obstacles, and {crowd.robot.name} has room for {crowd.count}. Pass the most "
+                "that there can be, as the count of System.among."
+            )
+        return np.append(own, np.resize(rows, (crowd.count, crowd.width)))
+
+    def with_reports(self, own: Array) -> Array:
+        return self.crowd.joined(self._robot.with_reports(own[: self.crowd.first]), own[self.crowd.first :])
