@@ -4,7 +4,7 @@ A rollout fails at its first violation. Otherwise it is looked at after each *st
 
 - it has *settled*: after twelve stages or more, no limit's trend reaches that limit within 4,000 more; or
 - it is *home*: no limit's trend reaches that limit within two stages, and the barrier is deep in its safe set, at
-  this look and the last, where it has had data and has been tried.
+  this look and the last, or more if stages are short, where it has had data and has been tried.
 
 One that does neither in 128 stages is cut off, and reports how soon its trend would reach a limit. Random steps
 have no trend to speak of, so a rollout of those has settled after a horizon.
@@ -42,7 +42,7 @@ class Ending(NamedTuple):
         fewest, reach: In stages: the shortest that settles, and how far its trend is carried on.
         near: In stages: how far the trend of one that is home is carried on.
         values, parameters: The barrier's program and weights, or 0 for no barrier.
-        depth: The barrier must be below minus this.
+        depth, looks: The barrier must be below minus this, at so many looks in a row.
         lost: It is given up where the barrier is above this.
         fence: The features must be within these, (2, n_features).
     """
@@ -57,6 +57,7 @@ class Ending(NamedTuple):
     values: int = 0
     parameters: int = 0
     depth: float = math.inf
+    looks: int = NEAR
     lost: float = math.inf
     fence: Array = np.empty((2, 0))
 

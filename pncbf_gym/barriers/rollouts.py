@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.ending import NEVER, Ending, believed, is_calm, respite
+from pncbf_gym.barriers.ending import NEAR, NEVER, Ending, believed, is_calm, respite
 from pncbf_gym.compiled.jit import call, hot_kernel, inner
 from pncbf_gym.models.model import CompiledModel
 
@@ -91,13 +91,16 @@ class Rollouts(NamedTuple):
 
 
 @inner
-def _look(ending: Ending, peaks: Array, stages: int, before: float, now: float, row: int, out: Rollouts) -> bool:
-    """Whether a rollout has settled, is home or is given up. The barrier was `before` at the last look."""
-    if min(before, now) > ending.lost and max(before, now) < np.inf:
+def _look(ending: Ending, peaks: Array, stages: int, seen: Array, row: int, out: Rollouts) -> bool:
+    """Whether a rollout has settled, is home or is given up. `seen` is the barrier at its last looks, in a ring."""
+    before, now = seen[(stages - 1) % len(seen)], seen[stages % len(seen)]
+    if stages >= NEAR and min(before, now) > ending.lost and max(before, now) < np.inf:
         out.respite[row] = 0.0
         return True
     if is_calm(peaks, stages, ending.near):
-        out.deepest[row] = min(out.deepest[row], max(before, now))
+        for value in seen:
+            now = max(now, value)
+        out.deepest[row] = min(out.deepest[row], now)
     if stages >= ending.fewest:
         out.respite[row] = respite(peaks, stages, ending.h_scale)
     if out.deepest[row] <= -ending.depth or (stages >= ending.fewest and out.respite[row] >= ending.reach):
@@ -170,7 +173,7 @@ def follow_rows(
     thrown = np.empty((size, n_u + 1))
     # These have one for each rollout of the block, at `row - first`.
     stage_peaks = np.empty((size, ending.most_steps // ending.stage + 2, n_h))
-    last_value, pushes, held = np.empty(size), np.empty((size, n_u + n_x)), np.empty((size, n_u))
+    seen, pushes, held = np.empty((size, ending.looks)), np.empty((size, n_u + n_x)), np.empty((size, n_u))
     peaks, ceiling, disturbed = out.peaks, ending.ceiling, adversary.slopes or detours.pushes.shape[1]
 
     for first in range(0, len(starts), _BLOCK):
@@ -181,7 +184,9 @@ def follow_rows(
                 out.steps[row], out.worst[row], out.respite[row] = detours.covered[row], -np.inf, np.inf
                 continue
             k, slot, count = count, row - first, count + 1
-            rows[k], last_value[slot] = row, np.inf
+            rows[k] = row
+            for i in range(ending.looks):
+                seen[slot, i] = np.inf
             for i in range(n_x):
                 after[k, i] = starts[row, i]
             for i in range(n_h):
@@ -192,9 +197,14 @@ def follow_rows(
         for step in range(ending.most_steps + 1):
             # Judge the states that were reached, and close the ranks behind the rollouts that end.
             call(model.h, count, after, after, 0, h)
-            if step == next_look and ending.values:
+            # Where more than two looks are asked for, the start is the first.
+            if ending.values and (step == next_look or (step == 0 and ending.looks > NEAR)):
                 call(ending.values, count, after, after, ending.parameters, values)
                 call(model.features, count, after, after, 0, features)
+                for k in range(count):
+                    seen[rows[k] - first, step // ending.stage % ending.looks] = believed(
+                        values[k], features[k], ending.fence
+                    )
             for k in range(count if detours.trail.shape[1] else 0):
                 for i in range(n_x):
                     detours.trail[rows[k], step * n_x + i] = after[k, i]
@@ -215,9 +225,7 @@ def follow_rows(
                     if value > 0:
                         out.violation[row] = min(out.violation[row], step)
                 if step == next_look and not over:
-                    before = last_value[slot]
-                    last_value[slot] = believed(values[k], features[k], ending.fence) if ending.values else np.inf
-                    over = _look(ending, stage_peaks[slot], stage + 1, before, last_value[slot], row, out)
+                    over = _look(ending, stage_peaks[slot], stage + 1, seen[slot], row, out)
                     for i in range(n_h):
                         stage_peaks[slot, stage + 1, i] = -np.inf
                 if over or step == ending.most_steps:

@@ -13,6 +13,7 @@ from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.network import feature_bounds
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.rollouts import Rollouts
+from pncbf_gym.models.model import CHEAP
 from pncbf_gym.models.system import System
 
 # In levels. The depth is at least the first, and twice the worst error seen, for the errors that were not seen. A
@@ -28,6 +29,7 @@ def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
     """The shield's rule if this depth is trusted. A rollout stops at its first violation."""
     record, h_scale = barrier.record, np.array(barrier.record.h_scale)
     stage = min(-(-record.horizon // STAGES), max(record.stage, barrier.system.model.effort.stage))
+    effort = barrier.system.model.effort if record.shield_first else CHEAP
     data, tried = record.value.bounds, feature_bounds(barrier.system, lenient=False)
     ending = Ending(
         0 * h_scale,
@@ -36,7 +38,8 @@ def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
         max(LONGEST * stage, record.horizon),
         values=barrier.program.address,
         parameters=record.value.parameters,
-        depth=float(depth),
+        depth=max(float(depth), effort.depth),
+        looks=max(NEAR, 1 + -(-effort.deep_steps // stage)),
         fence=np.array([np.maximum(data[0], tried[0]), np.minimum(data[1], tried[1])]),
     )
     return ending._replace(fewest=-(-record.horizon // stage), reach=0.0) if barrier.system.model.random else ending

@@ -43,6 +43,8 @@ class Effort(NamedTuple):
         stage: The most steps between two looks at a rollout, unless the barrier's record allows more.
         reuses: Whether a rollout should serve for later steps too. Keeping count costs as much as a cheap one.
         misjudged: The share of rollouts that the barrier may end though they would go on to fail.
+        depth, deep_steps: With the shield first, it must be at least so many levels deep for so many steps to end any.
+            A learner finds the pockets where it errs, but a rollout soon passes through those.
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
         audit: The microseconds for which a new shield tries its barrier.
         episodes, population: The episodes in one job, and in one generation of an adversary's search.
@@ -58,6 +60,8 @@ class Effort(NamedTuple):
     audit: float
     episodes: int
     population: int
+    depth: float = 0.0
+    deep_steps: int = 0
     lost: float = math.inf
     stride: int = 1
     shield_first: bool = False
@@ -65,9 +69,8 @@ class Effort(NamedTuple):
 
 # A step takes about as long as a network does, or hundreds of times as long.
 CHEAP = Effort(stage=2**40, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192)
-DEAR = Effort(
-    stage=4, reuses=True, misjudged=0.03, stretch=1.0, audit=0.0, episodes=32, population=24, lost=0.2, stride=2
-)
+DEAR = Effort(stage=4, reuses=True, misjudged=0.03, stretch=1.0, audit=0.0, episodes=32, population=24)
+DEAR = DEAR._replace(depth=0.35, deep_steps=12, lost=0.2, stride=2)
 LEARNED = CHEAP._replace(stretch=1.0, audit=0.0, episodes=128, population=24, shield_first=True)
 
 

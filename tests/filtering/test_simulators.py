@@ -24,6 +24,8 @@ from pncbf_gym import (
     verify,
 )
 from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.ending import FEWEST
+from pncbf_gym.barriers.trust import shield_ending
 from pncbf_gym.cli import main
 from pncbf_gym.models.known import VELOCITY_IDS
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
@@ -112,6 +114,17 @@ def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
             speeds.append(info["x_velocity"])
     assert 2.5 < np.max(speeds) <= 3.2096
     assert info["episode_interventions"] > 0
+
+
+def test_a_robots_rollout_is_home_only_once_the_barrier_has_been_deep_for_twelve_steps():
+    barrier = load_barrier("Hopper-v5")
+    system, ending = barrier.system, shield_ending(barrier)
+    x = barrier.record.visited[:200].astype(float)
+    trail = np.full((len(x), ending.most_steps + 1, system.n_x), np.nan)
+    rollouts = barrier.backup.roll_out(x, ending, trail=trail)
+    home = np.flatnonzero((rollouts.respite == np.inf) & (rollouts.steps < FEWEST * ending.stage))
+    assert rollouts.steps[home].min() == 12 < rollouts.steps[home].max()
+    assert barrier(trail[home[:, None], rollouts.steps[home, None] - [0, 4, 8, 12]]).max() <= -0.35
 
 
 def test_the_shield_leaves_room_for_where_the_double_pendulums_own_rule_differs_from_h():
