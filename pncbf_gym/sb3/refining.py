@@ -36,8 +36,8 @@ def _refined(barrier: NeuralBarrier, states: Array, settings: Settings, seed: in
 class RefineCallback(BaseCallback):
     """Trains the barrier further from the states at which the filter holds the learner back. Learning waits meanwhile.
 
-    Each env goes over to a new barrier at the first state that this one vouches for. A backup policy that is no
-    better than the last is dropped. It logs `safety/refinements` and `safety/refining_seconds`.
+    Each env goes over to a new barrier at the first state that this one vouches for. A backup policy that is worse
+    than the last is dropped. It logs `safety/refinements` and `safety/refining_seconds`.
 
     Args:
         after: The learner's steps before the first refinement. Each wait is twice the last, up to eight times this.

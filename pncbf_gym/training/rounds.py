@@ -24,8 +24,8 @@ class Round:
 
     Attributes:
         improve: From the barrier as it stands to a better backup policy, or None to keep the present one.
-        least_gain: A new policy that lowers the risk by less is the last of its kind, and one that raises it is
-            undone. With None it is taken untried.
+        least_gain: A new policy that lowers the risk by less is the last of its kind, and one that raises it by
+            more than `chance` is undone. With None it is taken untried.
         label: From the barrier to states, and the highest levels that its backup policy reaches from them.
         updates, passes: The value network's updates in all, and the batches of labels that they are spread over.
         caution: The weight of an underestimate of the value, against 1 for an overestimate.
@@ -41,6 +41,7 @@ class Round:
     passes: int
     caution: float
     attack_margin: float | None
+    chance: float = 0.0
 
 
 class Improver(NamedTuple):
@@ -75,7 +76,7 @@ def run_round(
         if plan.least_gain is not None:
             judges = np.concatenate([probes, context.starts(len(probes), barrier.record.visited)])
             metrics["gain"] = risk(context, barrier.backup, judges) - risk(context, backup, judges)
-            metrics["improved"] = metrics["gain"] >= 0
+            metrics["improved"] = metrics["gain"] >= -plan.chance
             if not metrics["improved"]:
                 return barrier, metrics
         barrier = revised(barrier, backup=backup.network)

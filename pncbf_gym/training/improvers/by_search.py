@@ -20,7 +20,8 @@ from pncbf_gym.training.labels import Labels
 from pncbf_gym.training.rounds import Improver, Round
 from pncbf_gym.training.settings import Settings
 
-_SEARCH_GAIN = 0.005  # A round's least gain, in shares of the states.
+# In shares of the states: a round's least gain, and a loss that may be chance among the few that can be afforded.
+_SEARCH_GAIN, _CHANCE = 0.005, 0.015
 # The share of `value_steps` and `final_updates` for the value after a search, which only guides hostile agents.
 _INTERIM = 0.15
 # Contacts make a value rough, and its data are few. So it errs far to the side of caution, and is attacked deep inside.
@@ -65,8 +66,8 @@ class _Labeller:
 def _rounds(settings: Settings, first: Policy | None, from_nothing: bool) -> list[Round]:
     def interim(kind: str, improve: Any, least_gain: float | None) -> Round:
         label, updates = _Labeller(_INTERIM * settings.value_steps), max(1, round(_INTERIM * settings.final_updates))
-        has_value = bool(plans) or not from_nothing
-        return Round(kind, improve, least_gain, label, updates, 1, _CAUTION, _ATTACK_MARGIN if has_value else None)
+        attack_margin = _ATTACK_MARGIN if plans or not from_nothing else None  # It needs a value.
+        return Round(kind, improve, least_gain, label, updates, 1, _CAUTION, attack_margin, _CHANCE)
 
     plans = list[Round]()
     if from_nothing and first is not None:
