@@ -10,9 +10,10 @@ from pncbf_gym.inputs import require_number
 # The pressure is the charge for a correction of a half-range, in typical rewards of a step. It starts low, so that the
 # learner finds its task first. More than the most would outweigh the end of an episode.
 _LEAST, _MOST = 2.0, 60.0
-_STEPS = 25_000  # In which it moves by 1.
-# The share of changed actions above which it rises, and the steps over which that share is taken.
-_TOLERATED, _MEMORY = 0.002, 10_000
+_STEPS = 15_000  # In which it moves by 1.
+# The share of changed actions above which it rises, and the steps over which that share is taken. One
+# intervention would have ended a whole episode, so it is far less than one in an episode.
+_TOLERATED, _MEMORY = 1e-4, 10_000
 # The share of the charge that any intervention costs. A small one would have been a violation all the same.
 _FLAT = 0.3
 

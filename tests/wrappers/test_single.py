@@ -138,11 +138,11 @@ def test_the_automatic_penalty_rises_while_the_filter_is_needed_and_eases_after(
         penalty = penalty_for("auto")
         return np.array([penalty(np.full(500, scale), np.full(500, size))[0] for size in corrections])
 
-    found = charges(1.0, [1.0] * 1000 + [0.0] * 600 + [1.0, 0.01])
+    found = charges(1.0, [1.0] * 1000 + [0.0] * 700 + [1.0, 0.01])
     assert (np.diff(found[:1000]) > 0).all() and found[999] > 10 * found[0]
-    assert not found[1000:1600].any()
-    assert found[0] < found[1600] < 0.7 * found[999]
-    assert found[1601] > 0.25 * found[1600]
+    assert not found[1000:1700].any()
+    assert found[0] < found[1700] < 0.7 * found[999]
+    assert found[1701] > 0.25 * found[1700]
     np.testing.assert_allclose(charges(-7.0, [1.0] * 5), 7 * found[:5])
     with pytest.raises(InputError, match='Pass a number, or "auto"'):
         SafetyFilterWrapper(gym.make(DI), correction_penalty="high")
