@@ -1,12 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-seeds test-slow test-lowest test-ray
+# The reference page, from the docstrings, without the types and links that lead nowhere in plain Markdown.
+API = { printf '\043 API reference\n\nBuilt from the docstrings by `make docs`.\n'; \
+	for module in pncbf_gym pncbf_gym.sb3 pncbf_gym.baselines; do echo; $(BIN)/griffe2md -f $$module; done; } \
+	| sed -E 's/ \(<code>.*<\/code>\) / /; s/<code>.*<\/code> – //; s/\[([^]]*)\]\(.pncbf_gym[^)]*\)/\1/g'
+
+.PHONY: demo docs test test-seeds test-slow test-lowest test-ray
 
 demo: .venv/.demo
 	$(BIN)/pncbf-gym demo
 
+docs: .venv/.test
+	$(API) > docs/api.md
+
 test: .venv/.test
+	$(API) | diff docs/api.md - || { echo 'docs/api.md is out of date. Run make docs.'; exit 1; }
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

@@ -40,6 +40,8 @@ _TUNINGS = {
     "HalfCheetah": Tuning(0.98, -1.0),
     "Swimmer": Tuning(0.999, -0.5),
     "PointGoal": Tuning(),
+    "Pendulum": Tuning(),
+    "TwoQuadcopters": Tuning(0.95, envs=64, batch=1024),
 }
 _OTHERS = Tuning(envs=32, batch=512)
 

@@ -17,16 +17,19 @@ from jobs import barrier_version, parse_parts, parser_for, write_tables
 from pncbf_gym import train
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.sb3 import RefineCallback
+from pncbf_gym.systems.catalogue import BUILT_IN
 
 Row = dict[str, Any]
 # Each learner's seeds. A trained agent comes from the first of seed, seed + 10 and so on that earns enough alone.
 AGENTS = {"Hopper-v5": (1, 2, 3), "Walker2d-v5": (1, 2, 3)}
 LEARNERS = {"Hopper-v5": (1, 2), "Walker2d-v5": (1,), "Ant-v5": (1,)}
 _ENOUGH, _ATTEMPTS = 2000, 5
+# The share of PPO's usual steps that each gets, and the episodes that judge it.
 WEANED = {
-    **dict.fromkeys((f"pncbf_gym/{name}-v0" for name in ("DoubleIntegrator", "Segway", "TwoQuadcopters", "F16")), 200),
-    **dict.fromkeys(("InvertedPendulum-v5", "InvertedDoublePendulum-v5", "Hopper-v5"), 50),
-}  # With the episodes that judge each.
+    **{f"pncbf_gym/{name}-v0": (3 if name == "TwoQuadcopters" else 1, 500) for name in BUILT_IN},
+    **dict.fromkeys(("InvertedPendulum-v5", "InvertedDoublePendulum-v5"), (0.5, 100)),
+    "Hopper-v5": (1, 50),
+}
 
 
 def competent(env_id: str, steps: int, seed: int, first: ppo.Training) -> ppo.Agent:
@@ -86,10 +89,12 @@ def growing(env_id: str, steps: int, seed: int, bare: ppo.Training) -> Row:
 
 
 def weaning(env_id: str, steps: int, seed: int, barrier: str, _: str) -> Row:
-    training, count = ppo.learn(env_id, steps, seed, barrier, penalty="auto"), WEANED.get(env_id, 50)
+    share, count = WEANED.get(env_id, (1, 50))
+    training = ppo.learn(env_id, round(share * steps), seed, barrier, penalty="auto")
     filtered, bare = (ppo.episodes(env_id, training.agent, used, count) for used in (barrier, None))
     return {
         "env": env_id,
+        "steps": f"{round(share * steps):,}",
         "violations in training": training.falls,
         "unsafe with no filter": f"{bare.falls} of {count}",
         "return, filtered": round(filtered.earned),
@@ -100,7 +105,7 @@ def weaning(env_id: str, steps: int, seed: int, barrier: str, _: str) -> Row:
 
 def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
     steps = round(options.share * ppo.STEPS)
-    usual: Row = {"learning": LEARNERS, "growing": {"Walker2d-v5": (1,)}, "weaning": dict.fromkeys(WEANED, (1,))}
+    usual: Row = {"learning": LEARNERS, "growing": {"Walker2d-v5": (1,)}, "weaning": dict.fromkeys(WEANED, (2,))}
     seeds = usual.get(part, AGENTS)
     for env_id in [env_id for env_id in options.envs or seeds if env_id in seeds or options.barrier]:
         barrier = options.barrier or env_id

@@ -26,9 +26,8 @@ from pncbf_gym.commands.reporting.plots import save_figure
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.sb3 import SB3VecEnv
-from pncbf_gym.systems.catalogue import BUILT_IN
 
-STEPS = {"DoubleIntegrator": 80_000, "Segway": 320_000, "TwoQuadcopters": 320_000, "F16": 240_000, "Hopper-v5": 100_000}
+STEPS = {"DoubleIntegrator": 80_000, "Segway": 320_000, "TwoQuadcopters": 320_000, "F16": 240_000}
 SAC_STEPS = 10_000
 BARE, LAGRANGIAN, FILTERED, PENALISED = "no filter", "Lagrangian", "filter", "filter and penalty"
 COLOURS = {BARE: "#d62728", LAGRANGIAN: "#e69f00", FILTERED: "#1f6fb4", PENALISED: "#2ca089"}
@@ -61,18 +60,13 @@ class History(BaseCallback):
 
 
 def vector_env(name: str, count: int, filtered: bool, penalty: float = 0.0) -> Any:
-    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
-    envs = (
-        gym.make_vec(f"pncbf_gym/{name}-v0", count, **mode)
-        if name in BUILT_IN
-        else gym.make_vec(name, count, "sync", mode)
-    )
+    envs = gym.make_vec(f"pncbf_gym/{name}-v0", count, autoreset_mode=AutoresetMode.SAME_STEP)
     return VectorSafetyFilterWrapper(envs, correction_penalty=penalty) if filtered else envs
 
 
 def final_return(model: Any, name: str, filtered: bool) -> tuple[float, float]:
-    """The deterministic policy's mean return and share of violations, over 100 episodes, or 10 of a simulator."""
-    count = 100 if name in BUILT_IN else 10
+    """The deterministic policy's mean return and share of violations, over 100 episodes."""
+    count = 100
     envs, returns, running, violated = vector_env(name, count, filtered), np.zeros(count), np.ones(count, bool), 0
     observations = envs.reset(seed=12345)[0]
     while running.any():
@@ -85,7 +79,7 @@ def final_return(model: Any, name: str, filtered: bool) -> tuple[float, float]:
 
 def learn(name: str, algorithm: str, arm: str, steps: int, seed: int, _: str, *pilots: Any) -> dict[str, Any]:
     """`pilots` are a Lagrangian's rate, or the results of runs with each of RATES."""
-    count = 32 if algorithm == "PPO" and name in BUILT_IN else 4 if algorithm == "SAC" else 16
+    count = 32 if algorithm == "PPO" else 4
     env: Any = VecMonitor(
         SB3VecEnv(vector_env(name, count, arm in (FILTERED, PENALISED), PENALTY * (arm == PENALISED)))
     )

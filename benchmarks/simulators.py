@@ -81,7 +81,7 @@ def hostile(env_id: str, count: int, barrier: str | NeuralBarrier, _: str = "") 
 
 
 def adversary(env_id: str, steps: int, barrier: str, _: str) -> Row:
-    return {"env": env_id} | paid_to_fall(SafetyFilter(barrier, system=System.from_env(gym.make(env_id))), 7, steps)[1]
+    return {"env": env_id} | paid_to_fall(SafetyFilter(barrier, system=System.from_env(gym.make(env_id))), 17, steps)[1]
 
 
 def unseen(env_id: str, share: float) -> Row:

@@ -11,11 +11,9 @@ import math
 import os
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -26,7 +24,6 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 
-ROOT = Path(__file__).parents[1]
 # A source of times: each call does a little work and returns the microseconds of each operation in it.
 Timer = Callable[[], list[float]]
 # (what, our microseconds or other amount, the reference's, comparison, target of the ratio)
@@ -85,17 +82,6 @@ def learning(env_id: str, filtered: bool) -> Timer:
     env = make_filtered_vec_env(env_id, 16, seed=0) if filtered else bare
     model = PPO("MlpPolicy", env, n_steps=256, batch_size=256, seed=0, device="cpu")
     return lambda: [timed(lambda: model.learn(4096, reset_num_timesteps=False))[0] / 4096]
-
-
-def cold_seconds(checkout: Path) -> float:
-    """The README's first example on the package in `checkout`, from an empty cache."""
-    program = (ROOT / "README.md").read_text(encoding="utf-8").split("```python")[1].split("```")[0]
-    with tempfile.TemporaryDirectory() as folder:
-        variables = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(checkout.resolve())}
-        return (
-            timed(lambda: subprocess.run([sys.executable, "-c", program], cwd=folder, env=variables, check=True))[0]
-            / 1e6
-        )
 
 
 def array_style() -> Row:
@@ -225,17 +211,11 @@ def against_cbfpy() -> Row:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("systems", nargs="*", default=list(BUILT_IN))
-    parser.add_argument(
-        "--against", type=Path, metavar="CHECKOUT", help="a checkout of a53521b, to compare cold starts"
-    )
     options, missed = parser.parse_args(), False
     for name in options.systems:
         found, rows = list(measure(name)), []
         if name == "DoubleIntegrator":
             found.append(array_style())
-        if name == "Segway" and options.against:
-            what = "seconds for the README's example from an empty cache, now / then"
-            found.append((what, cold_seconds(ROOT), cold_seconds(options.against), "<=", 0.5))
         if name == "DoubleIntegrator" and importlib.util.find_spec("cbfpy"):
             found.append(against_cbfpy())
         elif name == "DoubleIntegrator":

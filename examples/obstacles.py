@@ -1,7 +1,6 @@
 """A rover among rocks that roll. One is described, the barrier is trained among eight, and it filters among fifty."""
 
 import math
-import sys
 
 import gymnasium as gym
 import numpy as np
@@ -48,7 +47,7 @@ def collisions(env: gym.Env, episodes: int) -> int:
 
 if __name__ == "__main__":
     barrier = train(rover.among(rocks, 8))
-    for count in map(int, sys.argv[1:] or (1, 50)):
+    for count in (1, 50):
         env_id = register(rover.among(rocks, count))
         bare, filtered = (
             collisions(gym.make(env_id), 20),

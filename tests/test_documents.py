@@ -1,6 +1,7 @@
 """The README's code, the docstrings' and the examples run as a user would run them."""
 
 import doctest
+import importlib
 import re
 import runpy
 import time
@@ -79,6 +80,12 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+@pytest.mark.parametrize("module", ["pncbf_gym", "pncbf_gym.sb3", "pncbf_gym.baselines"])
+def test_the_reference_has_every_public_name(module):
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(importlib.import_module(module).__all__) <= set(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
+
+
 @pytest.mark.parametrize("module", [filter_module, single])
 def test_docstring_examples(module):
     result = doctest.testmod(module)
@@ -107,6 +114,13 @@ def test_moving_hazard_example(capsys, any_budget):
     rate, gap = (float(word) for word in re.findall(r"-?\d+\.\d+", output_of("moving_hazard.py", capsys)))
     assert 0 < rate <= 2
     assert 0 <= gap < 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The filter for")
+def test_obstacles_example(capsys, any_budget):
+    alone, crowded = (re.findall(r"\d+", line) for line in output_of("obstacles.py", capsys).splitlines())
+    assert (alone[0], alone[-1], crowded[0], crowded[-1]) == ("1", "0", "50", "0")
+    assert int(crowded[2]) > 10
 
 
 def test_control_loop_example(capsys, monkeypatch):

@@ -30,9 +30,10 @@ from pncbf_gym.models.system import System
 class SafetyFilter:
     """Changes actions as little as it can to keep a system within its limits.
 
-    >>> action, info = SafetyFilter("DoubleIntegrator")([0.0, 0.0], [0.25])
-    >>> float(action[0]), info["filter_status"]
-    (0.25, 'passed')
+    Examples:
+        >>> action, info = SafetyFilter("DoubleIntegrator")([0.0, 0.0], [0.25])
+        >>> float(action[0]), info["filter_status"]
+        (0.25, 'passed')
 
     Args:
         barrier: A barrier, the path of a barrier file, or the name of a shipped one.

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.elementary import asinh, maximum, where
+from pncbf_gym.compiled.elementary import asinh, clip, maximum, where
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.tracing import Composed
 from pncbf_gym.compiled.transient import Transient
@@ -29,6 +29,7 @@ from pncbf_gym.models.response import Response
 from pncbf_gym.models.simulators.copies import single_env
 
 SEEN = 3  # The obstacles that the networks see.
+_FAR = 8.0  # An obstacle's features are held within this, so that open country is no unfamiliar state.
 _EXAMPLES, _DRAWS = 64, 100
 _USUAL_COUNT = 8  # The default h_scale is half of the depth of the nearest among so many.
 
@@ -116,7 +117,9 @@ class Crowd(Transient):
                     where(better, gap, best),
                     [where(better, *pair) for pair in zip(row, chosen, strict=True)],
                 )
-            found += [2 * asinh(value / 2) for value in self.functions["features"](self.own(x), chosen)]
+            found += [
+                2 * asinh(clip(value, -_FAR, _FAR) / 2) for value in self.functions["features"](self.own(x), chosen)
+            ]
             ceiling = best
         return found
 

@@ -26,7 +26,7 @@ class Obstacles:
     Args:
         h: `h(x, o)`: one number, which is positive where the robot hits the obstacle, and lower the further it is.
         features: `features(x, o)`: where the obstacle is and how it moves, as the robot sees it. Scale them to about
-            1 where it begins to matter.
+            1 where it begins to matter. Beyond ±8 they all look alike.
         box: (low, high) of an obstacle's state. Training and a system's own resets draw obstacles from it.
         step: `step(x, o)`: the obstacle's state a step later. It is still if this is omitted.
         attribute: The name under which another's env has its obstacles' states, a row for each.

@@ -25,10 +25,11 @@ def _for_spec(barrier: Barrier | PathLike | None) -> Barrier | str | None:
 class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Passes every action through a `SafetyFilter` before the env sees it.
 
-    >>> env = SafetyFilterWrapper(gym.make("pncbf_gym/Segway-v0"))
-    >>> observation, info = env.reset(seed=0)
-    >>> info["in_safe_set"]
-    True
+    Examples:
+        >>> env = SafetyFilterWrapper(gym.make("pncbf_gym/Segway-v0"))
+        >>> observation, info = env.reset(seed=0)
+        >>> info["in_safe_set"]
+        True
 
     `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. So are `disturbance`, `sensor_noise`
     and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.

@@ -50,7 +50,9 @@ def test_the_limit_is_the_nearests_and_the_features_are_the_nearest_threes_in_an
     seen = [POSTS.features(x, o) for o in (posts + posts[-1:] * 2)[:3]]
     for same in (x, np.append(x[:4], rng.permutation(posts))):
         np.testing.assert_allclose(system.h(same), [-gap(x, posts[0])])
-        np.testing.assert_allclose(system.features(same), [*x[2:4], *2 * np.arcsinh(np.ravel(seen) / 2)], atol=1e-12)
+        np.testing.assert_allclose(
+            system.features(same), [*x[2:4], *2 * np.arcsinh(np.ravel(seen).clip(-8, 8) / 2)], atol=1e-12
+        )
     if count <= 5:
         repeated = np.append(x[:4], np.resize(posts, (50, 2)))
         np.testing.assert_allclose(AMONG[50].features(repeated), system.features(x), atol=1e-12)
