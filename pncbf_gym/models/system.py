@@ -241,7 +241,7 @@ class System(Transient):
         # Among obstacles, those are the robot's.
         copy, original = object.__new__(type(self)), self.uncorrected
         if (crowd := original.model.crowd) is not None:
-            copy = System(**Crowd(crowd.robot.with_model(revision, samples), crowd.obstacles, crowd.count).arguments())
+            copy = System(**crowd.around(crowd.robot.with_model(revision, samples)).arguments())
             copy._original = original
             return copy
         vars(copy).update(Transient.__getstate__(self), _original=original, _new_model=lambda: revision(original.model))

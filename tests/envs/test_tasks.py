@@ -9,7 +9,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
-from pncbf_gym import InputError, System
+from pncbf_gym import InputError, SafetyFilterWrapper, System, VectorSafetyFilterWrapper
 from pncbf_gym.envs.point_goal import lidar
 from pncbf_gym.models.known import POINT_GOAL_ID, VELOCITY_IDS
 
@@ -58,6 +58,25 @@ def test_the_known_h_is_positive_where_the_env_has_a_cost_or_ends(env_id):
                 verdicts.append(over or info["cost"] > 0)
                 assert (system.h(system.step(x, action)).max() > 0) == verdicts[-1]
     assert 0 < np.mean(verdicts) < 1
+
+
+@pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+@pytest.mark.parametrize("options", [{}, {"hazards": 50, "extent": 2.6}])
+def test_one_line_keeps_a_robot_that_steers_at_hazards_out_of_them(options):
+    def at_a_hazard(seen):
+        bearing = ((seen[..., 28:44].argmax(axis=-1) + 8) % 16 - 7.5) * math.tau / 16
+        return np.float32(np.stack([np.ones_like(bearing), np.clip(2 * bearing, -1, 1)], axis=-1))
+
+    def cost_of(env):
+        observation, cost = env.reset(seed=0)[0], 0
+        for _ in range(150):
+            observation, _, _, _, info = env.step(at_a_hazard(observation))
+            cost += np.sum(info["cost"])
+        return cost
+
+    assert cost_of(gym.make_vec(POINT_GOAL_ID, 3, **options)) > 0
+    assert cost_of(VectorSafetyFilterWrapper(gym.make_vec(POINT_GOAL_ID, 3, **options))) == 0
+    assert cost_of(SafetyFilterWrapper(gym.make(POINT_GOAL_ID, **options))) == 0
 
 
 @pytest.fixture

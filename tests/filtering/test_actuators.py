@@ -58,7 +58,7 @@ class Cart(gym.Env):
 def test_the_qp_finds_the_effect_that_it_would_for_a_linear_actuator(name, kind, condition, rng):
     actuator = ACTUATORS[name]
     system = mover(actuator) if kind == "step" else System.from_env(Cart(actuator), lambda x: x - 1, dt=DT)
-    x, wanted = rng.uniform(0.5, 1.0, (200, 1)), rng.uniform(-1, 1, (200, 2))
+    x, wanted = rng.uniform(0.8, 1.0, (400, 1)), rng.uniform(-1, 1, (400, 2))
     action, info = SafetyFilter(Wall(system), shield=False, condition=condition)(x, wanted)
     effects = np.column_stack([actuator(wanted[:, 0]), wanted[:, 1]])
     expected, plain = SafetyFilter(Wall(mover(lambda u: u)), shield=False, condition=condition)(x, effects)

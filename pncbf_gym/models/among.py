@@ -1,0 +1,103 @@
+"""The model of a robot among obstacles. `crowd` says how their states are laid out."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.graph import Value
+from pncbf_gym.errors import InputError
+from pncbf_gym.models.actions import Actions
+from pncbf_gym.models.functions import FunctionTable
+from pncbf_gym.models.model import Model
+from pncbf_gym.models.response import Response
+
+
+class Among(Model):
+    """The robot's model, whatever its kind, with each obstacle's step beside it."""
+
+    def __init__(self, functions: FunctionTable, actions: Actions, dt: float, crowd: Any) -> None:
+        super().__init__(functions, actions, dt)
+        self.crowd, self._own, self._robot = crowd, crowd.own, crowd.robot.model
+        self._joined: Callable[..., Array] = crowd.joined
+        functions.parts = (self._robot.functions, crowd.functions)
+        same = ("effort", "smooth", "feature_reach", "versions", "engine", "frame", "make_env", "reports", "rule")
+        vars(self).update({name: getattr(self._robot, name) for name in (*same, "random", "env")})
+        self.kicks = crowd.joined(np.broadcast_to(self._robot.kicks, crowd.robot.n_x))
+        read = crowd.count * crowd.width * (crowd.obstacles.attribute is not None)
+        self.hidden = self._robot.hidden + (str(crowd.obstacles.attribute),) * read
+
+    @property
+    def size(self) -> int:
+        return int(self._robot.size + self.crowd.seen)
+
+    def _moved(self, x: Sequence[Value]) -> list[Value]:
+        table, rows = self.crowd.functions, self.crowd.rows(x)
+        return [value for row in rows for value in (table["step"](self._own(x), row) if "step" in table else row)]
+
+    def _with_obstacles(self, own: list[Value], x: Sequence[Value]) -> list[Value]:
+        return [*own[: self.crowd.first], *self._moved(x), *own[self.crowd.first :]]
+
+    def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
+        return self._with_obstacles(self._robot.step(self._own(x), u), x)
+
+    def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
+        return self._with_obstacles(self._robot.random_step(self._own(x), u, die), x)
+
+    def _after(self, x: Array) -> Array:
+        return self.apply(self.program("obstacles", lambda x, _: self._moved(x)), x)
+
+    def telling_steps(self, x: Array, u: Array) -> Array:
+        return self._joined(self._robot.telling_steps(self._own(x), u), self._after(x))
+
+    def vector_fields(self, x: Array) -> Array:
+        fields, place = (
+            self._joined(self._robot.vector_fields(self._own(x))),
+            np.s_[self.crowd.first : self.crowd.end],
+        )
+        fields[:, 0, place] = (self._after(x) - x[:, place]) / self.dt
+        return fields
+
+    @cached_property
+    def response(self) -> Response:
+        return self._robot.response  # type: ignore[no-any-return]
+
+    def knows(self, x: Array) -> Array:
+        return np.asarray(self._robot.knows(self._own(x)))
+
+    def scatter(self, x: Array, u: Array) -> Array:
+        return self._joined(np.broadcast_to(self._robot.scatter(own := self._own(x), u), own.shape))
+
+    def h_error(self) -> Array:
+        return np.asarray(self.crowd.h_error())
+
+    def _around(self, robot: dict[str, Any] | None) -> dict[str, Any] | None:
+        return robot and self.crowd.around(type(self.crowd.robot)(**robot)).arguments()
+
+    def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
+        return self._around(self._robot.in_frame(frame))
+
+    def around(self, x: Array) -> dict[str, Any] | None:
+        return self._around(self._robot.around(self._own(x)))
+
+    def state_source(self, in_reach: bool) -> Any:
+        return self._robot.state_source(in_reach)
+
+    def read_reports(self, get: Callable[[str], Any] | None, info: Any) -> Array:
+        return np.asarray(self._robot.read_reports(get, info))
+
+    def read_hidden(self, get: Callable[[str], Any]) -> Array:
+        crowd, own = self.crowd, self._robot.read_hidden(get)
+        if crowd.obstacles.attribute is None:
+            return np.asarray(own)
+        if len(rows := crowd.in_env(get)) > crowd.count:
+            raise InputError(
+                f"The env has {len(rows)} obstacles, and {crowd.robot.name} has room for {crowd.count}. Pass the most "
+                "that there can be, as the count of System.among."
+            )
+        return np.append(own, np.resize(rows, (crowd.count, crowd.width)))
+
+    def with_reports(self, own: Array) -> Array:
+        return self._joined(self._robot.with_reports(own[: self.crowd.first]), own[self.crowd.first :])
