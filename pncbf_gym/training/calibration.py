@@ -63,26 +63,33 @@ def _leaked(context: Context, barrier: NeuralBarrier, candidate: Candidate, star
     return float(leaks.max() / done)
 
 
-def _candidates(context: Context, barrier: NeuralBarrier) -> list[Candidate]:
-    """Try the QP alone at ever higher rates, and at each with ever wider margins, from the best of the last rate.
+def _candidates(context: Context, barrier: NeuralBarrier, alphas: list[float], least: float) -> list[Candidate]:
+    """Try the QP alone at rising `alphas`, and at each with ever wider margins, from `least` or the last one's best.
 
     A margin is not tried if it would not be the best even with no leak.
     """
-    system, tried, least = context.system, list[Candidate](), 0.0
+    system, tried = context.system, list[Candidate]()
     x = system.sample(context.rng, 4 * context.settings.hostile_episodes)
     values, savable = barrier(x), max(1, (future(context, barrier.backup, x).max(axis=1) <= 0).sum())
-    stride = system.model.effort.stride
-    for rate in (rates := _RATES[stride - 1 :: stride]):
+    for alpha in alphas:
         earlier = len(tried)
-        for margin in (margin for margin in _MARGINS[::stride] if margin >= least):
+        for margin in (margin for margin in _MARGINS[:: system.model.effort.stride] if margin >= least):
             inside = x[values <= -margin]
-            flawless = Candidate(alpha_at(system, rate), margin, len(inside) / savable, 0.0)
+            flawless = Candidate(alpha, margin, len(inside) / savable, 0.0)
             if not len(inside) or any(flawless.score <= other.score for other in tried):
                 break
             tried.append(replace(flawless, leaked=_leaked(context, barrier, flawless, inside)))
         least = _best(tried[earlier:]).margin if tried[earlier:] else least
-        context.tick(1 / len(rates))
+        context.tick(1 / len(alphas))
     return tried
+
+
+def _tuned(context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | None) -> list[Candidate]:
+    """Where not all can be tried, the choice for the `initial` barrier is kept, or given a wider margin."""
+    system, stride = context.system, context.system.model.effort.stride
+    known = initial if stride > 1 and initial is not None and initial.report.get("tuning") else None
+    near = [] if known is None else _candidates(context, barrier, [known.alpha], known.margin)
+    return near or _candidates(context, barrier, [alpha_at(system, rate) for rate in _RATES[stride - 1 :: stride]], 0.0)
 
 
 def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float]:
@@ -98,10 +105,10 @@ def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float
 
 
 def calibrate(
-    context: Context, barrier: NeuralBarrier, tunes: bool = True
+    context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | None, tunes: bool
 ) -> tuple[NeuralBarrier, list[dict[str, float]]]:
     """The barrier with its settings chosen, and the pairs of alpha and margin that were tried without the shield."""
-    rng, tried = context.rng, _candidates(context, barrier) if tunes else []
+    rng, tried = context.rng, _tuned(context, barrier, initial) if tunes else []
     best = _best(tried or [Candidate(barrier.alpha, barrier.margin, 0.0, 0.0)])
     x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
     depth = needed_depth(barrier, stretched(context.system, x, rng), context.pushes)

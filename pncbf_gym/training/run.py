@@ -119,7 +119,7 @@ class Run:
 
     def _finish(self, context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
         began = time.perf_counter()
-        barrier, tuning = calibrate(context, barrier, tunes=not self.interim)
+        barrier, tuning = calibrate(context, barrier, self.initial, tunes=not self.interim)
         visited = barrier.record.visited.reshape(-1, self.system.n_x)
         barrier = revised(barrier, visited=context.rng.permutation(visited)[:_KEPT_STATES])
         if self.interim:

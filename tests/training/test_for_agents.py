@@ -61,6 +61,14 @@ def test_a_barrier_that_is_trained_for_an_agent_leaves_it_alone(gearbox, seed, t
     assert evaluate(system, own, episodes=20)["filtered"]["unsafe_fraction"] == 0
 
 
+def test_where_steps_are_dear_going_on_from_a_barrier_tries_only_settings_as_careful_as_its_own(seed):
+    initial = load_barrier("InvertedPendulum-v5")
+    few = {"polish_rounds": 0, "value_steps": 2000, "final_updates": 1, "learning_rate": 1e-6}
+    tried = train(initial.system, initial=initial, seed=seed, **SMALL | few).report["tuning"]
+    assert {row["alpha"] for row in tried} == {initial.alpha}
+    assert tried[0]["margin"] == initial.margin
+
+
 def test_training_keeps_the_states_of_learners_that_ran_in_any_number_of_processes(gearbox, seed, monkeypatch):
     monkeypatch.setattr(visits, "available_cores", lambda: 1)
     alone = {state.tobytes() for state in visits.of_learners(gearbox[0], 2, 4096, seed).astype(np.float32)}
