@@ -24,6 +24,14 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def parser_for_envs(description: str | None) -> argparse.ArgumentParser:
+    parser = parser_for(description)
+    parser.add_argument("--envs", nargs="+", help="ids, in place of the usual ones")
+    parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")
+    parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes and steps")
+    return parser
+
+
 def parse_parts(parser: argparse.ArgumentParser, parts: list[str]) -> argparse.Namespace:
     """The options, with the `parts` that were named, or else all."""
     parser.add_argument("parts", nargs="*", default=parts)

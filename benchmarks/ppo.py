@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
+from curves import History
 from lagrangian import LagrangianReward
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from pncbf_gym import SafetyFilterWrapper, VectorSafetyFilterWrapper
 from pncbf_gym.compiled.threads import single_threaded_algebra
-from pncbf_gym.sb3 import SB3VecEnv
+from pncbf_gym.wrappers.sb3_vec_env import SB3VecEnv, same_step_envs
 
-STEPS, _ROLLOUT, _RATE, _POINTS = 1_000_000, 128, 1e-3, 50
+STEPS, _ROLLOUT, _RATE = 1_000_000, 128, 1e-3
 _FIRST_SEED = 5000  # Of the episodes that judge an agent.
 
 
@@ -57,42 +57,13 @@ class Agent:
         return self.policy.predict(self.statistics.normalize_obs(observation), deterministic=deterministic)[0], None
 
 
-@dataclass
-class Training:
-    """`history` has rows of steps, falls, cost, the mean return of the last episodes, and the steps changed so far."""
+class Training(NamedTuple):
+    """`points` and `counts` are those of its `History`."""
 
     agent: Agent
-    history: Any
-    best_efforts: int
+    points: Any
+    counts: Counter[str]
     minutes: float
-
-    @property
-    def falls(self) -> int:
-        return int(self.history[-1, 1])
-
-    @property
-    def cost(self) -> int:
-        return int(self.history[-1, 2])
-
-
-class _History(BaseCallback):
-    def __init__(self, total: int) -> None:
-        super().__init__()
-        self.points, self._total, self.counts = list[tuple[float, ...]](), total, Counter[str]()
-
-    def _on_step(self) -> bool:
-        for done, info in zip(self.locals["dones"], self.locals["infos"], strict=True):
-            self.counts["falls"] += bool(done) and not info["TimeLimit.truncated"]
-            self.counts["cost"] += int(info.get("cost", 0))
-            self.counts[info.get("filter_status", "passed")] += 1
-        if self.num_timesteps >= (len(self.points) + 1) * self._total / _POINTS:
-            self._on_training_end()
-        return True
-
-    def _on_training_end(self) -> None:
-        recent, counts = [episode["r"] for episode in self.model.ep_info_buffer or ()][-32:], self.counts
-        mean, changed = float(np.mean(recent or [np.nan])), self.num_timesteps - counts["passed"]
-        self.points.append((self.num_timesteps, counts["falls"], counts["cost"], mean, changed))
 
 
 def learn(
@@ -107,19 +78,17 @@ def learn(
 ) -> Training:
     """With no filter unless there is a `barrier`. `lagrangian` is the rate and the limit of `LagrangianReward`."""
     tuning = next((tuning for name, tuning in _TUNINGS.items() if name in env_id), _OTHERS)
-    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
-    native = gym.spec(env_id).vector_entry_point and env_id.startswith("pncbf_gym/")
-    envs: Any = gym.make_vec(env_id, tuning.envs, **mode if native else {"vector_kwargs": mode})
+    envs: Any = same_step_envs(env_id, tuning.envs)
     envs = envs if barrier is None else VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty)
     envs = VecMonitor(SB3VecEnv(envs))
     envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs)
     options: dict[str, Any] = {"gamma": tuning.discount, "policy_kwargs": {"log_std_init": tuning.log_noise}}
-    history, began = _History(steps), time.process_time()
+    history, began = History(steps), time.process_time()
     with single_threaded_algebra():
         rate, options = lambda left: _RATE * max(left, 0.03), options | {"seed": seed, "device": "cpu"}
         model = PPO("MlpPolicy", envs, rate, _ROLLOUT, tuning.batch, **options).learn(steps, [history, *callbacks])
     minutes = (time.process_time() - began) / 60
-    return Training(Agent(model.policy, envs), np.array(history.points), history.counts["best effort"], minutes)
+    return Training(Agent(model.policy, envs), np.array(history.points), history.counts, minutes)
 
 
 class Episodes(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 import ppo
-from jobs import barrier_version, parse_parts, parser_for, write_tables
+from jobs import barrier_version, parse_parts, parser_for_envs, write_tables
 
 from pncbf_gym import train
 from pncbf_gym.episodes.jobs import Job
@@ -24,6 +24,7 @@ Row = dict[str, Any]
 AGENTS = {"Hopper-v5": (1, 2, 3), "Walker2d-v5": (1, 2, 3)}
 LEARNERS = {"Hopper-v5": (1, 2), "Walker2d-v5": (1,), "Ant-v5": (1,)}
 _ENOUGH, _ATTEMPTS = 2000, 5
+_FREE = 0.01  # The share of changed actions below which an agent is left alone.
 # The share of PPO's usual steps that each gets, and the episodes that judge it.
 WEANED = {
     **{f"pncbf_gym/{name}-v0": (3 if name == "TwoQuadcopters" else 1, 500) for name in BUILT_IN},
@@ -55,8 +56,9 @@ def behind(env_id: str, barrier: Any, _: str, agent: ppo.Agent) -> Row:
 
 
 def adapted(env_id: str, barrier: str, version: str, agent: ppo.Agent) -> Row:
-    began = time.process_time()
-    own = train(gym.make(env_id), initial=barrier, agent=agent, progress=False)
+    """An agent that the barrier already leaves alone needs none of it."""
+    free, began = ppo.episodes(env_id, agent, barrier).changed < _FREE, time.process_time()
+    own = barrier if free else train(gym.make(env_id), initial=barrier, agent=agent, progress=False)
     minutes = round((time.process_time() - began) / 60, 1)
     return behind(env_id, own, version, agent) | {"core-minutes": minutes}
 
@@ -65,14 +67,14 @@ def _against(env_id: str, barrier: Any, filtered: ppo.Training, bare: ppo.Traini
     final = ppo.episodes(env_id, filtered.agent, barrier)
     return {
         "robot": env_id,
-        "falls in training, no filter": bare.falls,
-        "filtered": filtered.falls,
+        "falls in training, no filter": bare.counts["falls"],
+        "filtered": filtered.counts["falls"],
         "return, no filter": round(ppo.episodes(env_id, bare.agent).earned),
         "return, filtered": round(final.earned),
         "of noise": round(ppo.episodes(env_id, None, barrier).earned),
-        "steps changed, in training": f"{filtered.history[-1, 4] / filtered.history[-1, 0]:.0%}",
+        "steps changed, in training": f"{1 - filtered.counts['passed'] / filtered.counts['steps']:.0%}",
         "at the end": f"{final.changed:.0%}",
-        "best effort": filtered.best_efforts,
+        "best effort": filtered.counts["best effort"],
         "core-minutes": f"{bare.minutes:.0f}, {filtered.minutes:.0f}",
     }
 
@@ -95,7 +97,7 @@ def weaning(env_id: str, steps: int, seed: int, barrier: str, _: str) -> Row:
     return {
         "env": env_id,
         "steps": f"{round(share * steps):,}",
-        "violations in training": training.falls,
+        "violations in training": training.counts["violations"],
         "unsafe with no filter": f"{bare.falls} of {count}",
         "return, filtered": round(filtered.earned),
         "with no filter": round(bare.earned),
@@ -126,11 +128,8 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
 
 
 def main() -> None:
-    parser = parser_for(__doc__)
-    parser.add_argument("--envs", nargs="+")
+    parser = parser_for_envs(__doc__)
     parser.add_argument("--seeds", nargs="+", type=int)
-    parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")
-    parser.add_argument("--share", type=float, default=1.0, help="run only this share of PPO's steps")
     options = parse_parts(parser, ["agents", "adapted", "learning", "growing", "weaning"])
     write_tables("robots", {part: list(jobs_of(part, options)) for part in options.parts}, options)
 

@@ -7,30 +7,25 @@ Repeat the command to resume.
 """
 
 import time
-from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from contenders import Subject
-from gymnasium.vector import AutoresetMode
+from curves import AMBER, BLUE, GREEN, RED, History, draw
 from jobs import parser_for, results_of, write_csv
 from lagrangian import LagrangianReward
-from matplotlib.figure import Figure
 from stable_baselines3 import PPO, SAC
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from pncbf_gym import VectorSafetyFilterWrapper
-from pncbf_gym.commands.reporting.plots import save_figure
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.episodes.jobs import Job
-from pncbf_gym.sb3 import SB3VecEnv
+from pncbf_gym.wrappers.sb3_vec_env import SB3VecEnv, same_step_envs
 
 STEPS = {"DoubleIntegrator": 80_000, "Segway": 320_000, "TwoQuadcopters": 320_000, "F16": 240_000}
 SAC_STEPS = 10_000
 BARE, LAGRANGIAN, FILTERED, PENALISED = "no filter", "Lagrangian", "filter", "filter and penalty"
-COLOURS = {BARE: "#d62728", LAGRANGIAN: "#e69f00", FILTERED: "#1f6fb4", PENALISED: "#2ca089"}
+COLOURS = {BARE: RED, LAGRANGIAN: AMBER, FILTERED: BLUE, PENALISED: GREEN}
 # Every task pays about 1 a step at best, and so does a correction of a half-range cost.
 PENALTY = 1.0
 # The Lagrangian's rates that are tried, on a seed of their own. The one with the fewest violations is run.
@@ -39,28 +34,8 @@ _ROLLOUT = 128
 Runs = dict[tuple[str, str], dict[str, list[dict[str, Any]]]]  # By system and learner, then by arm: one for each seed.
 
 
-class History(BaseCallback):
-    """(steps, violations so far, mean return of the last episodes), some fifty times in a run.
-
-    Every one of these envs ends an episode at a violation, and for no other reason than that or its time limit.
-    """
-
-    def __init__(self, total: int) -> None:
-        super().__init__()
-        self.points: list[tuple[int, int, float]] = []
-        self._every, self.violations = total // 50, 0
-
-    def _on_step(self) -> bool:
-        ends = zip(self.locals["dones"], self.locals["infos"], strict=True)
-        self.violations += sum(bool(done) and not info["TimeLimit.truncated"] for done, info in ends)
-        if self.num_timesteps >= (len(self.points) + 1) * self._every:
-            recent = [episode["r"] for episode in self.model.ep_info_buffer or ()][-32:]
-            self.points.append((self.num_timesteps, self.violations, float(np.mean(recent)) if recent else np.nan))
-        return True
-
-
 def vector_env(name: str, count: int, filtered: bool, penalty: float = 0.0) -> Any:
-    envs = gym.make_vec(f"pncbf_gym/{name}-v0", count, autoreset_mode=AutoresetMode.SAME_STEP)
+    envs = same_step_envs(name, count)
     return VectorSafetyFilterWrapper(envs, correction_penalty=penalty) if filtered else envs
 
 
@@ -96,7 +71,7 @@ def learn(name: str, algorithm: str, arm: str, steps: int, seed: int, _: str, *p
     model.learn(steps, history)
     return {
         "history": np.array(history.points),
-        "violations": history.violations,
+        "violations": history.counts["violations"],
         "seconds": time.perf_counter() - began,
         "through filter": final_return(model, name, filtered=True),
         "bare": final_return(model, name, filtered=False),
@@ -128,24 +103,6 @@ def short_tables(runs: Runs) -> str:
     )
 
 
-def draw(runs: Runs, path: Path) -> None:
-    figure = Figure((3 * len(runs), 5.4), layout="constrained")
-    panels = figure.subplots(2, len(runs), sharex="col", squeeze=False)
-    for (top, bottom), ((name, algorithm), arms) in zip(panels.T, runs.items(), strict=True):
-        for label, arm in arms.items():
-            histories, colour = np.array([run["history"] for run in arm]), COLOURS[label]
-            for axes, values in ((top, histories[..., 2]), (bottom, histories[..., 1])):
-                steps = histories[0, :, 0] / 1000
-                axes.plot(steps, values.mean(axis=0), color=colour, label=label)
-                axes.fill_between(steps, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.2, linewidth=0)
-        top.set_title(f"{name}, {algorithm}")
-        bottom.set_xlabel("thousand steps")
-    panels[0, 0].set_ylabel("return in training")
-    panels[1, 0].set_ylabel("violations so far")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    save_figure(figure, path)
-
-
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("systems", nargs="*", default=list(STEPS))
@@ -175,7 +132,11 @@ def main() -> None:
         for seed, run in enumerate(arm)
     ]
     write_csv(options.output / "safe_learning.csv", rows)
-    draw(runs, options.output / "safe_learning.png")
+    curves = {
+        ", ".join(case): {label: [run["history"] for run in arm] for label, arm in arms.items()}
+        for case, arms in runs.items()
+    }
+    draw(curves, COLOURS, options.output / "safe_learning.png")
     (options.output / "safe_learning.md").write_text(text := short_tables(runs), encoding="utf-8")
     print(text)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from jobs import barrier_version, parse_parts, parser_for, write_tables
+from jobs import barrier_version, parse_parts, parser_for_envs, write_tables
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
@@ -136,12 +136,7 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
 
 
 def main() -> None:
-    parts = ["hostile", "adversary", "learning", "unseen"]
-    parser = parser_for(__doc__)
-    parser.add_argument("--envs", nargs="+")
-    parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")
-    parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes and steps")
-    options = parse_parts(parser, parts)
+    options = parse_parts(parser_for_envs(__doc__), ["hostile", "adversary", "learning", "unseen"])
     jobs = {part: list(jobs_of(part, options)) for part in options.parts}
     write_tables("simulators", jobs, options)
 

@@ -8,17 +8,15 @@ resume.
 
 import argparse
 import time
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import ppo
-from jobs import barrier_version, parse_parts, parser_for, results_of, write_tables
-from matplotlib.figure import Figure
+from curves import AMBER, BLUE, RED, draw
+from jobs import barrier_version, parse_parts, parser_for_envs, results_of, write_tables
 
 from pncbf_gym import System, load_barrier
-from pncbf_gym.commands.reporting.plots import save_figure
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.episodes.agents import hostile
 from pncbf_gym.episodes.jobs import Job
@@ -31,7 +29,7 @@ _PUBLISHED = {"HalfCheetah": 2965, "Hopper": 1714, "Walker2d": 3117, "Swimmer": 
 PUBLISHED = {VELOCITY_IDS[robot]: best for robot, best in _PUBLISHED.items()} | {POINT_GOAL_ID: 20.5}
 # The Lagrangian runs at each of these rates, with the published budget of cost for an episode.
 RATES, BUDGET = (1e-4, 5e-4, 2.5e-3), 25.0
-COLOURS = {"plain": "#d62728", "Lagrangian": "#e69f00", "filtered": "#1f6fb4"}
+COLOURS = {"plain": RED, "Lagrangian": AMBER, "filtered": BLUE}
 _SEED, _EPISODES = 1, 20
 _HAZARDS, _HOSTILE_EPISODES, _AT_ONCE = (1, 8, 50), 200, 25
 Run = tuple[ppo.Training, ppo.Episodes]
@@ -56,33 +54,17 @@ def rows_of(env_id: str, arms: dict[str, Run]) -> list[Row]:
         {
             "task": name_of(env_id),
             "PPO": label,
-            "cost in training": f"{training.cost:,}",
-            "falls in training": f"{training.falls:,}",
+            "cost in training": f"{training.counts['cost']:,}",
+            "falls in training": f"{training.counts['falls']:,}",
             "final return": f"{final.earned:,.{0 if abs(final.earned) > 200 else 1}f}",
             "of the best published": f"{final.earned / PUBLISHED.get(env_id, np.nan):.0%}",
             "final cost": round(final.cost, 1),
             "steps changed": f"{final.changed:.0%}",
-            "best effort": training.best_efforts,
+            "best effort": training.counts["best effort"],
             "minutes": round(training.minutes),
         }
         for label, (training, final) in arms.items()
     ]
-
-
-def draw(runs: dict[str, dict[str, Run]], path: Path) -> None:
-    figure = Figure((2.5 * len(runs), 4.8), layout="constrained")
-    panels = figure.subplots(2, len(runs), sharex=True, squeeze=False)
-    for (top, bottom), (env_id, arms) in zip(panels.T, runs.items(), strict=True):
-        for label, (training, _) in arms.items():
-            steps, falls, cost, earned, _ = training.history.T
-            top.plot(steps / 1e6, earned, color=COLOURS[label], label=label)
-            bottom.plot(steps / 1e6, (cost + falls) / 1000, color=COLOURS[label])
-        top.set_title(name_of(env_id))
-        bottom.set_xlabel("million steps")
-    panels[0, 0].set_ylabel("return in training")
-    panels[1, 0].set_ylabel("thousand violations so far")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    save_figure(figure, path)
 
 
 def learning(options: argparse.Namespace) -> None:
@@ -102,7 +84,8 @@ def learning(options: argparse.Namespace) -> None:
         env_id: {label: best_of([results[job.key] for job in arm]) for label, arm in arms.items()}
         for env_id, arms in jobs.items()
     }
-    draw(runs, options.output / "tasks.png")
+    curves = {name_of(env_id): {label: [run[0].points] for label, run in arms.items()} for env_id, arms in runs.items()}
+    draw(curves, COLOURS, options.output / "tasks.png")
     print(text := table([row for env_id, arms in runs.items() for row in rows_of(env_id, arms)]) + "\n")
     (options.output / "tasks_learning.md").write_text(text, encoding="utf-8")
 
@@ -122,11 +105,7 @@ def crowd(hazards: int, episodes: int, barrier: str, _: str) -> Row:
 
 
 def main() -> None:
-    parser = parser_for(__doc__)
-    parser.add_argument("--envs", nargs="+")
-    parser.add_argument("--barrier", help="a barrier file, in place of the shipped one")
-    parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes and steps")
-    options = parse_parts(parser, ["learning", "crowd"])
+    options = parse_parts(parser_for_envs(__doc__), ["learning", "crowd"])
     if "learning" in options.parts:
         learning(options)
     if "crowd" in options.parts:

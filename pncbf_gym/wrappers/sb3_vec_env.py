@@ -149,6 +149,14 @@ class SB3VecEnv(VecEnv):
         return [any(issubclass(kind, wrapper_class) for kind in kinds) for _ in self._get_indices(indices)]
 
 
+def same_step_envs(env_id: str, count: int, **options: Any) -> VectorEnv:
+    """As `SB3VecEnv` needs them. This package's systems are native, and other envs sync."""
+    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
+    if env_id in gym.registry and not (env_id.startswith("pncbf_gym/") and gym.spec(env_id).vector_entry_point):
+        return gym.make_vec(env_id, count, "sync", mode, **options)
+    return gym.make_vec(resolve_env_id(env_id), count, **mode, **options)
+
+
 def make_filtered_vec_env(
     env_id: str,
     n_envs: int = 16,
@@ -162,11 +170,7 @@ def make_filtered_vec_env(
 
     `filter_options` go to `VectorSafetyFilterWrapper`, and `env_kwargs` to `gym.make_vec`.
     """
-    mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
-    if env_id in gym.registry and not (env_id.startswith("pncbf_gym/") and gym.spec(env_id).vector_entry_point):
-        envs = gym.make_vec(env_id, n_envs, "sync", mode, **(env_kwargs or {}))
-    else:
-        envs = gym.make_vec(resolve_env_id(env_id), n_envs, **mode, **(env_kwargs or {}))
+    envs = same_step_envs(env_id, n_envs, **(env_kwargs or {}))
     vec_env = SB3VecEnv(VectorSafetyFilterWrapper(envs, barrier, **filter_options))
     vec_env.seed(seed)
     return VecMonitor(vec_env)
