@@ -11,3 +11,8 @@ Array = NDArray[Any]
 def contiguous(values: Array) -> Array:
     """`values` as programs and hot kernels read them. It is a copy only if it must be."""
     return np.ascontiguousarray(values, np.float64)
+
+
+def half_widths(low: Any, high: Any) -> Array:
+    """The scale of each entry of a box. It is 1 for one that the box holds fixed."""
+    return np.where(np.greater(high, low), np.subtract(high, low) / 2, 1.0)

@@ -17,7 +17,7 @@ _STATES = 32
 
 def _canonical(system: System) -> System:
     """What a barrier knows it by: with its dynamics uncorrected, and with one obstacle for any number."""
-    return system.uncorrected if (crowd := system.model.crowd) is None else system.among(crowd.obstacles, 1)
+    return system.uncorrected if (crowd := system.model.crowd) is None else crowd.with_one
 
 
 def _responses(system: System, states: Array, controls: Array) -> dict[str, Array]:

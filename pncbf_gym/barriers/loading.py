@@ -60,9 +60,8 @@ def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barri
         return load_barrier(barrier, system)
     name = KNOWN_BY_NAME.get(system.name, system.name).removeprefix("pncbf_gym/").removesuffix("-v0")
     if not (path := SHIPPED / f"{name}.safetensors").is_file():
-        known = f"pncbf-gym train {KNOWN_BY_NAME.get(system.name)} --output {name}.safetensors"
         raise BarrierError(
             f"No barrier ships for {system.name}. Pass the one that pncbf_gym.train(system) returns, or the file "
-            f"from:\n    {known if system.name in KNOWN_BY_NAME else training_command(system)}"
+            f"from:\n    {training_command(system)}"
         )
     return load_barrier(path, system)

@@ -22,11 +22,14 @@ LEAST_DEPTH, _MOST_DEPTH = 0.25, 1.0
 _BISECTIONS = 6
 # Each shield tries its barrier again, on as many rollouts as it can afford at so many horizons each, up to a number.
 _AUDIT_HORIZONS, _MOST_AUDITS = 8, 4096
-_AUDITED = WeakKeyDictionary[NeuralBarrier, Ending]()
+_AUDITED = WeakKeyDictionary[NeuralBarrier, float]()
 
 
-def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
-    """The shield's rule if this depth is trusted. A rollout stops at its first violation."""
+def ending_at(barrier: NeuralBarrier, depth: float, screens: bool = False) -> Ending:
+    """The shield's rule if this depth is trusted. A rollout stops at its first violation.
+
+    One that only `screens` an agent's action may also be given up.
+    """
     record, h_scale = barrier.record, np.array(barrier.record.h_scale)
     stage = min(-(-record.horizon // STAGES), max(record.stage, barrier.system.model.effort.stage))
     effort = barrier.system.model.effort if record.shield_first else CHEAP
@@ -40,6 +43,7 @@ def ending_at(barrier: NeuralBarrier, depth: float) -> Ending:
         parameters=record.value.parameters,
         depth=max(float(depth), effort.depth),
         looks=max(NEAR, 1 + -(-effort.deep_steps // stage)),
+        lost=effort.lost if screens else math.inf,
         fence=np.array([np.maximum(data[0], tried[0]), np.minimum(data[1], tried[1])]),
     )
     return ending._replace(fewest=-(-record.horizon // stage), reach=0.0) if barrier.system.model.random else ending
@@ -91,7 +95,7 @@ def stretched(system: System, x: Array, rng: np.random.Generator) -> Array:
     return x.mean(axis=0) + system.model.effort.stretch ** (moved * rng.random(x.shape)) * (x - x.mean(axis=0))
 
 
-def shield_ending(barrier: NeuralBarrier) -> Ending:
+def shield_ending(barrier: NeuralBarrier, screens: bool = False) -> Ending:
     """The rule at the depth that training found, or a greater one if a few rollouts show that this is needed.
 
     A file can be older than the rule, or come from a training too thin to have met the barrier's errors.
@@ -103,5 +107,5 @@ def shield_ending(barrier: NeuralBarrier) -> Ending:
             depth = max(
                 depth, needed_depth(barrier, stretched(system, system.sample(rng, min(count, _MOST_AUDITS)), rng))
             )
-        _AUDITED[barrier] = ending_at(barrier, depth)
-    return _AUDITED[barrier]
+        _AUDITED[barrier] = depth
+    return ending_at(barrier, _AUDITED[barrier], screens)

@@ -15,6 +15,7 @@ from pncbf_gym.episodes.failures import Failure
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.models.system import System
+from pncbf_gym.wrappers.penalty import TypicalReward
 from pncbf_gym.wrappers.reader import reader_for
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
@@ -85,13 +86,12 @@ class _PaidToFall(gym.vector.VectorWrapper):
     def __init__(self, envs: VectorSafetyFilterWrapper) -> None:
         super().__init__(envs)
         self._histories = [list[tuple[Array, Array]]() for _ in range(self.num_envs)]
-        self.failures, self.best_efforts, self.steps, self._earned = list[Failure](), 0, 0, 1e-9
+        self.failures, self.best_efforts, self.steps, self._typical = list[Failure](), 0, 0, TypicalReward()
 
     def step(self, actions: Any) -> Any:
         system, before = self.env.filter.system, self.env._states()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        self.steps, self._earned = self.steps + self.num_envs, self._earned + np.abs(rewards).sum()
-        pay = _FOR_TASK * rewards * self.steps / self._earned
+        self.steps, pay = self.steps + self.num_envs, _FOR_TASK * rewards / self._typical(rewards)
         for row, (history, told) in enumerate(zip(self._histories, split_info(info, self.num_envs), strict=True)):
             told = told.get("final_info", told)
             lost, broke = told["filter_status"] == "best effort", not told["constraint_values"].max() <= 0

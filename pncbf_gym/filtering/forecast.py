@@ -71,13 +71,12 @@ class Forecaster(Transient):
         self._holds = np.array([(1, 1), *((first, 1 + missed) for first in range(1, 2 + missed))], float)
 
     @cached_property
-    def _ending(self) -> Ending:
-        return shield_ending(self._barrier)
+    def _screening(self) -> Ending:
+        return shield_ending(self._barrier, screens=True)
 
     @cached_property
-    def _screening(self) -> Ending:
-        lost = self._barrier.system.model.effort.lost if self._barrier.record.shield_first else math.inf
-        return self._ending._replace(lost=lost)
+    def _ending(self) -> Ending:
+        return shield_ending(self._barrier)
 
     @cached_property
     def _sampled(self) -> Array:

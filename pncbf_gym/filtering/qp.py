@@ -36,8 +36,7 @@ class Condition(NamedTuple):
 
     Attributes:
         inside, outside: The factor where W <= 0, and where not.
-        disturbed, reach: Whether there is one, and by how much it can move each control's effect. It is allowed for
-            to first order.
+        reach: By how much the disturbance can move each control's effect. It is allowed for to first order.
         abstains: Let any action pass where the barrier has had no training data.
         passes: The most QPs to solve.
     """
@@ -45,7 +44,6 @@ class Condition(NamedTuple):
     margin: float
     inside: float
     outside: float
-    disturbed: bool
     reach: Array
     abstains: bool
     passes: int
@@ -73,13 +71,13 @@ class _Problem(NamedTuple):
 @inner
 def _effect(backup: CompiledBackup, response: Response, u: float, j: int) -> float:
     scaled = (2 * u - backup.low[j] - backup.high[j]) / (backup.high[j] - backup.low[j])
-    return _through(scaled, response.commands[j], response.effects[j])
+    return _through(scaled, response.commands, response.effects[j])
 
 
 @inner
 def _command(backup: CompiledBackup, response: Response, effect: float, j: int) -> float:
     low, high = backup.low[j], backup.high[j]
-    return float((low + high) / 2 + (high - low) / 2 * _through(effect, response.effects[j], response.commands[j]))
+    return float((low + high) / 2 + (high - low) / 2 * _through(effect, response.effects[j], response.commands))
 
 
 @inner
@@ -164,6 +162,11 @@ def _pushed(condition: Condition, slopes: Array) -> float:
 
 
 @inner
+def _is_disturbed(condition: Condition) -> bool:
+    return bool(condition.reach[0] > 0)
+
+
+@inner
 def _is_finite(values: Array) -> bool:
     total = 0.0
     for value in values:
@@ -178,10 +181,12 @@ def _linearise(
     """The condition about the action u, from the next `values`, and those (n_u, ...) with each control `nudged`."""
     for i in range(len(values)):
         problem.bounds[i] = _ceiling(condition, now[i], False) - values[i]
-        for j in range(len(u)):
-            effect = _effect(backup, condition.response, u[j], j)
+    for j in range(len(u)):
+        effect = _effect(backup, condition.response, u[j], j)
+        for i in range(len(values)):
             problem.slopes[i, j] = (nudged[j, i] - values[i]) / _nudge(effect)
             problem.bounds[i] += problem.slopes[i, j] * effect
+    for i in range(len(values)):
         problem.bounds[i] -= _pushed(condition, problem.slopes[i])
 
 
@@ -200,7 +205,7 @@ def _keep_unmet(condition: Condition, now: Array, rows: Array, corrected: bool, 
             out.status[row] = NOT_FINITE
             continue
         out.status[row] = CORRECTED if corrected else PASSED
-        meets = not condition.disturbed and _meets(condition, now[row], out.values[row], no_slopes, corrected)
+        meets = not _is_disturbed(condition) and _meets(condition, now[row], out.values[row], no_slopes, corrected)
         if not (meets or (condition.abstains and now[row, -1] > 0)):
             rows[kept] = row
             kept += 1
@@ -232,7 +237,7 @@ def _correct_rows(
         # Rows leave `pending` once their action meets the condition, or none can.
         _predict(model, barrier, x, pending[:count], probes, out)
         unmet = pending[: _keep_unmet(condition, now, pending[:count], solved > 0, no_slopes, out)]
-        needs_slopes, count = solved < condition.passes or condition.disturbed, 0
+        needs_slopes, count = solved < condition.passes or _is_disturbed(condition), 0
         if needs_slopes:
             _fill_nudged(backup, condition.response, x, out.action, unmet, probes)
             _run(model, barrier, len(unmet) * n_u, probes)
@@ -313,8 +318,8 @@ class BarrierQp(Transient):
         count, (evaluator, solver, shared, cost), (known, condition) = len(x), self._parts, self._last
         if errors is not known:
             margin, response = self._margin + errors.extra_margin, self._system.model.response
-            disturbance = errors.disturbance > 0, response.reach(errors.disturbance)
-            condition = Condition(margin, *self._factors, *disturbance, self._abstains, self._passes, response)
+            reach = response.reach(errors.disturbance)
+            condition = Condition(margin, *self._factors, reach, self._abstains, self._passes, response)
             self._last = errors, condition
         values = np.empty((count, evaluator.compiled.size))
         out = Proposal(np.empty(nominal.shape), np.empty(count, np.int8), np.empty(x.shape), values)

@@ -14,24 +14,26 @@ from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.response import Response
 
+SEEN = 3  # The obstacles that the networks see.
+# What a model declares about itself, as against its methods and properties.
+_DECLARED = [name for name, value in vars(Model).items() if name[0] != "_" and not hasattr(value, "__get__")]
+
 
 class Among(Model):
     """The robot's model, whatever its kind, with each obstacle's step beside it."""
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float, crowd: Any) -> None:
         super().__init__(functions, actions, dt)
-        self.crowd, self._own, self._robot = crowd, crowd.own, crowd.robot.model
-        self._joined: Callable[..., Array] = crowd.joined
-        functions.parts = (self._robot.functions, crowd.functions)
-        same = ("effort", "smooth", "feature_reach", "versions", "engine", "frame", "make_env", "reports", "rule")
-        vars(self).update({name: getattr(self._robot, name) for name in (*same, "random", "env")})
+        self._robot: Model = crowd.robot.model
+        vars(self).update({name: getattr(self._robot, name) for name in _DECLARED})
+        self.crowd, self._own, functions.parts = crowd, crowd.own, (self._robot.functions, crowd.functions)
         self.kicks = crowd.joined(np.broadcast_to(self._robot.kicks, crowd.robot.n_x))
         read = crowd.count * crowd.width * (crowd.obstacles.attribute is not None)
         self.hidden = self._robot.hidden + (str(crowd.obstacles.attribute),) * read
 
     @property
     def size(self) -> int:
-        return int(self._robot.size + self.crowd.seen)
+        return self._robot.size + SEEN * self.crowd.width
 
     def _moved(self, x: Sequence[Value]) -> list[Value]:
         table, rows = self.crowd.functions, self.crowd.rows(x)
@@ -50,28 +52,26 @@ class Among(Model):
         return self.apply(self.program("obstacles", lambda x, _: self._moved(x)), x)
 
     def telling_steps(self, x: Array, u: Array) -> Array:
-        return self._joined(self._robot.telling_steps(self._own(x), u), self._after(x))
+        return self.crowd.joined(self._robot.telling_steps(self._own(x), u), self._after(x))
 
     def vector_fields(self, x: Array) -> Array:
-        fields, place = (
-            self._joined(self._robot.vector_fields(self._own(x))),
-            np.s_[self.crowd.first : self.crowd.end],
-        )
+        fields = self.crowd.joined(self._robot.vector_fields(self._own(x)))
+        place = np.s_[self.crowd.first : self.crowd.end]
         fields[:, 0, place] = (self._after(x) - x[:, place]) / self.dt
         return fields
 
     @cached_property
     def response(self) -> Response:
-        return self._robot.response  # type: ignore[no-any-return]
+        return self._robot.response
 
     def knows(self, x: Array) -> Array:
-        return np.asarray(self._robot.knows(self._own(x)))
+        return self._robot.knows(self._own(x))
 
     def scatter(self, x: Array, u: Array) -> Array:
-        return self._joined(np.broadcast_to(self._robot.scatter(own := self._own(x), u), own.shape))
+        return self.crowd.joined(np.broadcast_to(self._robot.scatter(own := self._own(x), u), own.shape))
 
     def h_error(self) -> Array:
-        return np.asarray(self.crowd.h_error())
+        return np.append(np.broadcast_to(self._robot.h_error(), self.crowd.robot.n_h)[: self.crowd.own_limits], 0.0)
 
     def _around(self, robot: dict[str, Any] | None) -> dict[str, Any] | None:
         return robot and self.crowd.around(type(self.crowd.robot)(**robot)).arguments()
@@ -86,12 +86,12 @@ class Among(Model):
         return self._robot.state_source(in_reach)
 
     def read_reports(self, get: Callable[[str], Any] | None, info: Any) -> Array:
-        return np.asarray(self._robot.read_reports(get, info))
+        return self._robot.read_reports(get, info)
 
     def read_hidden(self, get: Callable[[str], Any]) -> Array:
         crowd, own = self.crowd, self._robot.read_hidden(get)
         if crowd.obstacles.attribute is None:
-            return np.asarray(own)
+            return own
         if len(rows := crowd.in_env(get)) > crowd.count:
             raise InputError(
                 f"The env has {len(rows)} obstacles, and {crowd.robot.name} has room for {crowd.count}. Pass the most "
@@ -100,4 +100,4 @@ class Among(Model):
         return np.append(own, np.resize(rows, (crowd.count, crowd.width)))
 
     def with_reports(self, own: Array) -> Array:
-        return self._joined(self._robot.with_reports(own[: self.crowd.first]), own[self.crowd.first :])
+        return self.crowd.joined(self._robot.with_reports(own[: self.crowd.first]), own[self.crowd.first :])

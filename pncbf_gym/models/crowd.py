@@ -13,20 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, half_widths
 from pncbf_gym.compiled.elementary import asinh, clip, maximum, where
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.tracing import Composed
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.inputs import as_floats, require_count
-from pncbf_gym.models.among import Among
+from pncbf_gym.models.among import SEEN, Among
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.functions import FunctionTable
-from pncbf_gym.models.obstacles import NO_LIMIT, Obstacles
+from pncbf_gym.models.obstacles import Obstacles
 from pncbf_gym.models.simulators.copies import single_env
 
-SEEN = 3  # The obstacles that the networks see.
 _FAR = 8.0  # An obstacle's features are held within this, so that open country is no unfamiliar state.
 _EXAMPLES, _DRAWS = 64, 100
 _USUAL_COUNT = 8  # The default h_scale is half of the depth of the nearest among so many.
@@ -45,11 +44,17 @@ class Crowd(Transient):
         self.count = self._count_in_env() if count is None else require_count("count", count)
         self.first = robot.n_x - len(robot.model.reports)
         self.end = self.first + self.count * self.width
-        self.seen = SEEN * self.width
-        self._own_limits = [i for i, name in enumerate(robot.constraint_names) if name != NO_LIMIT]
+        self.own_limits = robot.n_h * robot.has_limits  # How many entries of h come before the obstacles'.
 
     def around(self, robot: Any) -> "Crowd":
         return Crowd(robot, self.obstacles, self.count)
+
+    @cached_property
+    def with_one(self) -> Any:
+        """The `System` of the robot as its user wrote it, beside one obstacle."""
+        crowd = Crowd(self.robot.uncorrected, self.obstacles, 1)
+        crowd.functions = self.functions
+        return type(self.robot)(**crowd.arguments())
 
     def _count_in_env(self) -> int:
         model = self.robot.model
@@ -82,7 +87,7 @@ class Crowd(Transient):
         given |= {"step": (self.obstacles.step, (self.width,))} if self.obstacles.step else {}  # type: ignore[dict-item]
         for key, (function, shape) in given.items():
             checked_outputs(name, key, function, shape, x, o)
-        scales = self.robot.state_scale, np.where(high > low, (high - low) / 2, 1.0)
+        scales = self.robot.state_scale, half_widths(low, high)
         return FunctionTable(name, {key: pair[0] for key, pair in given.items()}, (x, o), scales, paired=True)
 
     def own(self, x: Any) -> Any:
@@ -104,8 +109,7 @@ class Crowd(Transient):
         return [self.functions["h"](self.own(x), row)[0] for row in self.rows(x)]
 
     def h(self, x: Sequence[Value]) -> list[Value]:
-        own = self.robot.model.h(self.own(x))
-        return [*(own[i] for i in self._own_limits), reduce(maximum, self._gaps(x))]
+        return [*self.robot.model.h(self.own(x))[: self.own_limits], reduce(maximum, self._gaps(x))]
 
     def features(self, x: Sequence[Value]) -> list[Value]:
         """The robot's own, and then those of the nearest, the next, and so on, or of the last again if none is left."""
@@ -157,16 +161,16 @@ class Crowd(Transient):
         nearest = np.take_along_axis(order, np.arange(self.count) % sizes.astype(int), axis=1)
         return self.joined(x, others[np.arange(count)[:, None], nearest].reshape(count, self.end - self.first))
 
-    def _h_scale(self) -> float:
+    def _usual_h_scale(self) -> float:
         h = self._clear_of(self.functions.examples[0], _USUAL_COUNT, np.random.default_rng(0))[1]
-        return self.obstacles.h_scale or -float(np.median(h.max(axis=1))) / 2
+        return -float(np.median(h.max(axis=1))) / 2
 
     def _policy(self, key: str, x: Sequence[Value]) -> list[Value]:
         return self.robot.model.functions[key](self.own(x))  # type: ignore[no-any-return]
 
     def arguments(self) -> dict[str, Any]:
         """Those of its `System`."""
-        robot, kept = self.robot, self._own_limits
+        robot, kept = self.robot, slice(self.own_limits)
         formulas: dict[str, Any] = {
             key: partial(self._policy, key) for key in ("policy", "test_policy") if key in robot.model.functions
         }
@@ -178,20 +182,22 @@ class Crowd(Transient):
             **{key: Composed(formula, robot.n_x + self.end - self.first) for key, formula in formulas.items()},
             **{"f": None, "g": None, "_model": partial(Among, crowd=self), "control_limits": robot.actions},
             "state_box": tuple(self.joined(own, np.tile(one, self.count)) for own, one in sides),
-            "h_scale": [*robot.h_scale[kept], self._h_scale()],
+            "h_scale": [*robot.h_scale[kept], self.obstacles.h_scale or self._usual_h_scale()],
             "sample": self.sample,
             "sample_start": self.sample_start,
             "state_names": self.joined(robot.state_names, names).tolist(),
-            "constraint_names": [*(robot.constraint_names[i] for i in kept), "obstacles"],
+            "constraint_names": [*robot.constraint_names[kept], "obstacles"],
         }
-
-    def h_error(self) -> Array:
-        return np.append(np.broadcast_to(self.robot.model.h_error(), self.robot.n_h)[self._own_limits], 0.0)
 
 
 def robot_of(system: Any) -> Any:
     """A `System` without its obstacles, if it has any."""
     return system if system.model.crowd is None else system.model.crowd.robot
+
+
+def unpadded(system: Any, x: Array) -> Array:
+    """The robot's part of the system's states, (..., n_x)."""
+    return x if system.model.crowd is None else system.model.crowd.own(x)
 
 
 def padded(system: Any, own: Any) -> Array:

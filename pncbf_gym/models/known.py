@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from pncbf_gym.errors import InputError
-from pncbf_gym.models.obstacles import NO_LIMIT, Obstacles, no_limits
+from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
 
 _ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer", "Ant", "Humanoid")
 VELOCITY_IDS = {robot: f"pncbf_gym/{robot}Velocity-v0" for robot in _ROBOTS}
@@ -157,18 +157,15 @@ class _Known(NamedTuple):
     obstacles: Callable[[Any], Obstacles] | None = None
 
 
+_POSTURES = {"Hopper": _upright, "Walker2d": _upright, "Ant": _level, "Humanoid": _level}  # Of those that can fall.
 _LIMITS = {
     "CartPole-v1": _Known(_cart_pole, _terminates),
     "InvertedPendulum-v5": _Known(_pendulum, _terminates),
     # The env reads its tip a moment before the step's end, up to some mm from there.
     "InvertedDoublePendulum-v5": _Known(_double_pendulum, _terminates, h_error=0.005),
-    **dict.fromkeys(("Hopper-v5", "Walker2d-v5"), _Known(_upright, _terminates)),
-    **dict.fromkeys(("Ant-v5", "Humanoid-v5"), _Known(_level, _terminates)),
-    **{
-        env_id: _Known(_slow(posture), _costs)
-        for env_id, posture in zip(VELOCITY_IDS.values(), (None, _upright, _upright, None, _level, _level), strict=True)
-    },
-    POINT_GOAL_ID: _Known(lambda env: (no_limits, [NO_LIMIT]), _costs, options=_point, obstacles=_hazards),
+    **{f"{robot}-v5": _Known(posture, _terminates) for robot, posture in _POSTURES.items()},
+    **{env_id: _Known(_slow(_POSTURES.get(robot)), _costs) for robot, env_id in VELOCITY_IDS.items()},
+    POINT_GOAL_ID: _Known(lambda env: (no_limits, []), _costs, options=_point, obstacles=_hazards),
     **dict.fromkeys(LANDERS, _Known(_landing, _crashes, options=_for_landers)),
 }
 KNOWN = tuple(_LIMITS)
@@ -196,10 +193,8 @@ def known_obstacles(env: Any) -> Obstacles | None:
 
 def limits_for(env: Any, h: Any) -> tuple[Any, Rule | None, dict[str, Any], float]:
     """The user's h, or else that of this env as it is set up, with the `rule`, `options` and `h_error` of `_Known`."""
-    if isinstance(h, tuple) and not h:
-        return no_limits, None, {"constraint_names": [NO_LIMIT]}, 0.0
     if h is not None:
-        return h, None, {}, 0.0
+        return as_limits(h), None, {}, 0.0
     if (env_id := known_id(env)) is None:
         raise InputError(f"The limits of {env} are not known. Pass h. Only those of {', '.join(KNOWN)} are.")
     known = _LIMITS[env_id]

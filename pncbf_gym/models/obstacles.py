@@ -9,12 +9,15 @@ from pncbf_gym.errors import ModelError
 from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.checks import checked_box
 
-NO_LIMIT = "no limit"
-
 
 def no_limits(x: Array) -> tuple[float]:
-    """The h of a robot whose only limit is its obstacles. Its one entry, named `NO_LIMIT`, gives way to theirs."""
+    """The h of a robot whose only limit is its obstacles. Its one entry gives way to theirs."""
     return (-1.0,)
+
+
+def as_limits(h: Any) -> Any:
+    """What a user passed as h, with `()` for no limits."""
+    return no_limits if isinstance(h, tuple) and not h else h
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ _LEAST_SLOPE = 1e-4  # So that each effect has one command.
 
 
 class Response(NamedTuple):
-    """For each control, `commands` (n_u, K) and their `effects`, which both rise from -1 to 1. K is 0 if all are even.
+    """`commands` (K,) and each control's `effects` (n_u, K), which both rise from -1 to 1. K is 0 if all are even.
 
     Attributes:
         gains: The steepest slope of each, (n_u,).
@@ -32,7 +32,7 @@ class Response(NamedTuple):
 
     @classmethod
     def linear(cls, n_u: int) -> "Response":
-        return cls(np.empty((n_u, 0)), np.empty((n_u, 0)), np.ones(n_u))
+        return cls(np.empty(0), np.empty((n_u, 0)), np.ones(n_u))
 
     def effect_of(self, actions: Actions, u: Array) -> Array:
         """Of controls (..., n_u)."""
@@ -49,6 +49,7 @@ class Response(NamedTuple):
 def _mapped(values: Array, knots: Array, results: Array) -> Array:
     if not knots.size:
         return values
+    knots, results = np.broadcast_arrays(knots, results)
     return np.stack([np.interp(values[..., j], *pair) for j, pair in enumerate(zip(knots, results, strict=True))], -1)
 
 
@@ -82,4 +83,4 @@ def measured(step: Callable[[Array, Array], Array], actions: Actions, x: Array, 
     if len(commands := np.unique(np.concatenate([knots for knots, _ in curves]))) == 2:
         return Response.linear(len(curves))
     effects = np.array([np.interp(commands, *pair) for pair in curves])
-    return Response(np.tile(commands, (len(curves), 1)), effects, (np.diff(effects) / np.diff(commands)).max(axis=1))
+    return Response(commands, effects, (np.diff(effects) / np.diff(commands)).max(axis=1))

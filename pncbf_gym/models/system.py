@@ -8,7 +8,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pncbf_gym.arrays import Array, contiguous
+from pncbf_gym.arrays import Array, contiguous, half_widths
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
@@ -22,7 +22,7 @@ from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.observed import observed_arguments
-from pncbf_gym.models.obstacles import NO_LIMIT, Obstacles, no_limits
+from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
 from pncbf_gym.models.simulators.copies import single_env
 from pncbf_gym.models.simulators.model import simulator_arguments
 
@@ -91,9 +91,8 @@ class System(Transient):
     ) -> None:
         if not isinstance(name, str) or not re.fullmatch(r"\w+", name):
             raise ModelError(f"The system's name is {name!r}. Use letters, digits and underscores.")
-        if isinstance(h, tuple) and not h:
-            h, constraint_names = no_limits, [NO_LIMIT]
-        self.name = name
+        self.name, self.has_limits = name, (h := as_limits(h)) is not no_limits
+        constraint_names = constraint_names if self.has_limits else ["no limit"]
         self.dt = require_number("dt", dt, positive=True)
         self.episode_steps = require_count("episode_steps", episode_steps)
         self.horizon = require_count("horizon", episode_steps if horizon is None else horizon)
@@ -110,7 +109,7 @@ class System(Transient):
         self.control_low, self.control_high = actions.low, actions.high
         self.control_centre, self.control_radius = actions.centre, actions.radius
         self.state_low, self.state_high = low, high = checked_box(name, "state_box", state_box, strict=False)
-        self.state_scale = np.where(high > low, (high - low) / 2, 1.0)
+        self.state_scale = half_widths(low, high)
         self.n_x, self.n_u = len(low), len(self.control_low)
         self.state_names = checked_names(name, "state_names", state_names, "x", self.n_x)
 

@@ -6,7 +6,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.angles import model_errors
-from pncbf_gym.models.crowd import robot_of
+from pncbf_gym.models.crowd import robot_of, unpadded
 from pncbf_gym.models.system import System
 
 _FEWEST_STEPS = 50
@@ -21,11 +21,11 @@ class Steps:
     """
 
     def __init__(self, system: System, outcomes: list[Outcome], delay: int) -> None:
-        parts, crowd = list[tuple[Array, ...]](), system.model.crowd
+        parts = list[tuple[Array, ...]]()
         for outcome in outcomes:
             # Beyond a limit, the env may hit a stop or jump.
             for row, count in enumerate(outcome.steps - outcome.violated):
-                x = outcome.states[:, row] if crowd is None else crowd.own(outcome.states[:, row])
+                x = unpadded(system, outcome.states[:, row])
                 u = np.concatenate([np.tile(system.control_centre, (delay, 1)), outcome.sent[:, row]])
                 parts.append((x[:count], u[:count], x[1 : count + 1], np.full(count, len(parts))))
         self.x, self.u, self.after, self.episode = map(np.concatenate, zip(*parts, strict=True))

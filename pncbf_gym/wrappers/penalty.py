@@ -18,6 +18,17 @@ _TOLERATED, _MEMORY = 1e-4, 10_000
 _FLAT = 0.3
 
 
+class TypicalReward:
+    """The mean size of all the rewards that it has been called with."""
+
+    def __init__(self) -> None:
+        self._count, self._total = 0, 0.0
+
+    def __call__(self, rewards: Any) -> float:
+        self._count, self._total = self._count + np.size(rewards), self._total + float(np.abs(rewards).sum())
+        return self._total / self._count or 1.0  # A sparse reward may not have shown yet.
+
+
 class Penalty:
     """`pressure` times the correction."""
 
@@ -33,16 +44,14 @@ class AutoPenalty(Penalty):
 
     def __init__(self) -> None:
         super().__init__(_LEAST)
-        self._steps, self._earned, self._rate = 0, 0.0, 1.0
+        self._typical, self._rate = TypicalReward(), 1.0
 
     def __call__(self, rewards: Any, corrections: Any) -> Any:
         count, changed = np.size(rewards), np.greater(corrections, 0)
-        self._steps, self._earned = self._steps + count, self._earned + float(np.abs(rewards).sum())
         self._rate += min(count / _MEMORY, 1) * (float(changed.mean()) - self._rate)
         push = min(self._rate / _TOLERATED - 1, 1)
         self.pressure = min(max(self.pressure + push * count / _STEPS, _LEAST), _MOST)
-        typical = self._earned / self._steps or 1.0  # A sparse reward may not have shown yet.
-        return self.pressure * typical * (_FLAT * changed + (1 - _FLAT) * corrections)
+        return self.pressure * self._typical(rewards) * (_FLAT * changed + (1 - _FLAT) * corrections)
 
 
 def penalty_for(option: float | str) -> Penalty | None:

@@ -229,7 +229,7 @@ def test_a_barrier_brings_its_frame_and_judges_another_simulator_by_its_steps():
     np.testing.assert_array_equal(bound(1.0005, horizon=11, h_scale=3.0)(x), barrier(x))
     with pytest.warns(PncbfWarning, match=r"differ from this one's by \d\.\d% \(it had MuJoCo 1.0"):
         bound(1.02)
-    with pytest.raises(BarrierError, match=r"(?s)differ by.*pncbf-gym train"):
+    with pytest.raises(BarrierError, match=r"(?s)differ by.*pncbf-gym train InvertedPendulum-v5 --output"):
         bound(0.5)
     with pytest.raises(BarrierError, match=r"other limits \(h\)"):
         SafetyFilterWrapper(gym.make("Hopper-v5", healthy_angle_range=(-0.1, 0.1)))

@@ -59,13 +59,13 @@ def test_the_limit_is_the_nearests_and_the_features_are_the_nearest_threes_in_an
 
 
 def test_obstacles_step_beside_the_robot_and_its_own_limits_come_first(rng):
-    walled = System("Walled", F, G, lambda x: (x[0] - 4, x[1] - 4), **BOXES)
+    walled = System("Walled", F, G, lambda x: (x[0] - 4, x[1] - 4), constraint_names=["wall", "no limit"], **BOXES)
     system = walled.among(replace(POSTS, step=lambda x, o: o + 0.1 * (x[:2] - o)), 3)
     x, u = system.sample(rng, 10), rng.uniform(-1, 1, (10, 2))
     chased = 0.9 * x[:, 4:] + 0.1 * np.tile(x[:, :2], 3)
     np.testing.assert_allclose(system.step(x, u), np.hstack([walled.step(x[:, :4], u), chased]))
     np.testing.assert_allclose(system.f(x), np.hstack([walled.f(x[:, :4]), (chased - x[:, 4:]) / DT]))
-    assert system.constraint_names == ("h0", "h1", "obstacles")
+    assert system.constraint_names == ("wall", "no limit", "obstacles")
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(system)).step(x, u), system.step(x, u))
 
 
@@ -142,6 +142,7 @@ def test_obstacles_are_counted_in_a_simulator_that_has_them():
     ("changes", "count", "error", "message"),
     [
         ({"h": gap}, 4, ModelError, "Check the sign of their h"),
+        ({"h": gap, "h_scale": 0.5}, 4, ModelError, "Check the sign of their h"),
         ({"h": lambda x, o: o}, 4, ModelError, r"obstacles: h returns shape \(2,\)"),
         ({"step": lambda x, o: x}, 4, ModelError, r"obstacles: step returns shape \(4,\)"),
         ({"features": lambda x, o: o[2]}, 4, ModelError, "obstacles: features raised IndexError"),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, half_widths
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.tracing import UserFunction
 from pncbf_gym.errors import ModelError
@@ -161,12 +161,11 @@ def _surveyed(simulator: Simulator, h: Any, core: Any) -> tuple[Survey, Any, Fra
     if takes_info(h):
         whole = simulator.reports.on_whole_state(h, size, simulator.own)
     else:
-        whole = (lambda x: h(x[:size])) if simulator.hidden else h
+        whole = (lambda x: h(x[:size])) if simulator.hidden and h is not no_limits else h
     if h is not no_limits:
         require_pure(simulator, found, whole, core)
     frame = frame_of(simulator, whole, found)
-    widths = np.subtract(frame.high, frame.low) / 2
-    scale = np.where(np.arange(len(widths)) < simulator.own, np.where(widths > 0, widths, 1.0), np.inf)
+    scale = np.where(np.arange(len(frame.low)) < simulator.own, half_widths(frame.low, frame.high), np.inf)
     return found, whole, frame, Comparison(on_rows(whole), np.array(frame.h_scale), scale)
 
 
