@@ -86,6 +86,16 @@ def test_named_quantities_are_the_envs_own_far_beyond_the_survey_and_need_no_pyt
     assert compare_model(env, system, steps=100).matches
 
 
+@pytest.mark.parametrize("env_id", ["Ant-v5", "Humanoid-v5"])
+def test_the_speed_of_a_body_or_of_a_centre_of_mass_is_the_envs_own_and_needs_no_python(env_id):
+    system = System.from_env(gym.make(env_id), lambda x, info: info["y_velocity"] - 1)
+    (env := gym.make(env_id).unwrapped).reset(seed=0)
+    env.set_state(env.init_qpos + 30 * (np.arange(env.model.nq) == 1), np.linspace(-4, 4, env.model.nv))
+    after = system.step([*env.state_vector(), 0], env.action_space.high)
+    assert after[-1] == pytest.approx(env.step(env.action_space.high)[4]["y_velocity"], rel=1e-5)
+    assert not system.model.functions.in_python
+
+
 def test_a_name_that_the_model_lacks_is_refused_with_those_that_it_has(tmp_path):
     with pytest.raises(InputError, match=r"site\('tip'\).*'top'"):
         System.from_env(Ball(tmp_path), lambda x, info: info.site("tip")[0])

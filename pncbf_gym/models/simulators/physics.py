@@ -8,6 +8,7 @@ import os
 from functools import cache
 from typing import Any
 
+import mujoco
 import numba
 import numpy as np
 
@@ -21,11 +22,12 @@ from pncbf_gym.models.simulators.simulator import Simulator
 from pncbf_gym.models.simulators.survey import Survey
 
 # The entries of the table that `_step_rows` gets: the addresses of code, those of data, and sizes.
-_GUARD, _SET, _STEP, _FORCES, _RESET, _START, _SLOTS, _TERMS, _PUSHES = range(9)
-_N_X, _OWN, _N_U, _N_PUSHES, _DICE, _FRAMES, _ALARMS, _STRIDE, _THREADS, _HEAD = range(9, 19)
+_GUARD, _SET, _RESET, _CALLS, _START, _SLOTS, _TERMS, _PUSHES = range(8)
+_N_X, _OWN, _N_U, _N_PUSHES, _DICE, _N_FIRST, _N_CALLS, _ALARMS, _STRIDE, _THREADS, _HEAD = range(8, 19)
 # Each thread takes a row of `slots`. After these come the addresses of each state, control and push in its own copy.
 _LOCK, _MODEL, _DATA, _COUNTS, _FAILED, _PLACES = range(6)
 _RECORDED_DICE = 2**15  # A random push is one of so many that the env itself has drawn.
+_FITTED_STEPS = 512  # In which a report must be what it is taken for.
 _LARGEST = 1e6  # MuJoCo is not asked to step a state beyond this.
 
 
@@ -35,7 +37,8 @@ def _step_rows(count: int, first: Any, second: Any, parameters: Any, out: Any) -
     rows, after = numba.carray(first, (count, n_x + n_u + (table[_DICE] > 1))), numba.carray(out, (count, n_x))
     slots = numba.carray(pointer(table[_SLOTS]), (table[_THREADS], _PLACES + n_x + n_u + n_pushes), np.int64)
     pushes = numba.carray(pointer(table[_PUSHES]), (table[_DICE], n_pushes), np.float64)
-    terms, mine = numba.carray(pointer(table[_TERMS]), (n_x, 3), np.float64), 0
+    terms, mine = numba.carray(pointer(table[_TERMS]), (n_x, 2), np.float64), 0
+    calls = numba.carray(pointer(table[_CALLS]), table[_N_CALLS], np.int64)
     while exchange(slots[mine], _LOCK, 1):
         mine = (mine + 1) % len(slots)
     slot = slots[mine]
@@ -51,13 +54,15 @@ def _step_rows(count: int, first: Any, second: Any, parameters: Any, out: Any) -
         for i in range(n_pushes):
             push = pushes[int(rows[n, -1]) % len(pushes) if len(pushes) > 1 else 0, i]
             numba.carray(pointer(slot[_PLACES + n_x + n_u + i]), 1, np.float64)[0] = push
-        for frame in range(table[_FRAMES] + (table[_FORCES] != 0)):
+        for k in range(len(calls)):
+            for i in range(n_x if k == table[_N_FIRST] else 0):  # As they are before the step.
+                after[n, i] = numba.carray(pointer(slot[_PLACES + i]), 1, np.float64)[0]
             if not slot[_FAILED]:
-                invoke(guarded, (table[_STEP if frame < table[_FRAMES] else _FORCES], model, data, flag))
+                invoke(guarded, (calls[k], model, data, flag))
                 slot[_FAILED] |= counts.min() != 1 or counts.max() != 1
         for i in range(n_x):
             value = numba.carray(pointer(slot[_PLACES + i]), 1, np.float64)[0]
-            value = terms[i, 0] * value + terms[i, 1] * (value - rows[n, int(terms[i, 2])])
+            value = terms[i, 0] * value + terms[i, 1] * (value - after[n, i] if terms[i, 1] else 0.0)
             after[n, i] = np.nan if slot[_FAILED] else value
         if slot[_FAILED]:
             invoke(guarded, (table[_RESET], model, data, flag))
@@ -69,17 +74,35 @@ def _entry() -> Any:
     return entry_point(_step_rows)
 
 
-def _term_of(found: Survey, own: int, entry: int) -> tuple[float, float, int]:
-    """Most reports in an info are an entry of the state, or its change over the step: a weight on each, and which."""
-    report = found.after[:, entry]
+def _bodies(data: Any) -> tuple[Array, Array]:
+    """The positions of the bodies, and the centres of mass of each with its children."""
+    return data.xpos.reshape(-1), data.subtree_com.reshape(-1)
+
+
+def _readings(simulator: Simulator, found: Survey) -> tuple[Array, Array, Array]:
+    """For some steps: the state and then `_bodies`, before and after; and the whole state that was reached."""
+    assert simulator.engine is not None
+    env, own, rows = simulator.stepped.env, simulator.own, []
+    data = simulator.engine.data(env)
+    for row in np.linspace(0, len(found.x) - 1, _FITTED_STEPS).astype(int):
+        reached = simulator.step(x := found.x[row], found.u[row])
+        after = np.concatenate([reached[:own], *_bodies(data)])
+        simulator.access.restore(env.unwrapped, x)
+        mujoco.mj_forward(data.model, data)
+        rows.append((np.concatenate([x[:own], *_bodies(data)]), after, reached))
+    return tuple(map(np.array, zip(*rows, strict=True)))  # type: ignore[return-value]
+
+
+def _term_of(before: Array, after: Array, report: Array) -> tuple[tuple[float, float], int]:
+    """Most reports in an info are one of the `_readings`, or its change over the step: a weight on each, and which."""
     if not np.ptp(report):
         raise ValueError("what was constant in a survey is not known to be constant")
-    terms = np.hstack([found.after[:, :own], (found.after - found.x)[:, :own]])
+    terms = np.stack([after, after - before], axis=2).reshape(len(report), -1)
     factors = terms.T @ report / np.maximum((terms**2).sum(axis=0), 1e-300)
-    errors = np.abs(terms * factors - report[:, None]).max(axis=0)
-    if errors[best := int(errors.argmin())] > 1e-6 * np.abs(report).max():
+    fits = np.abs(terms * factors - report[:, None]).max(axis=0) <= 1e-6 * np.abs(report).max()
+    if not fits[first := int(fits.argmax())]:
         raise ValueError("a report is more than a position or its rate")
-    return factors[best] * (best < own), factors[best] * (best >= own), best % own
+    return (0.0, factors[first]) if first % 2 else (factors[first], 0.0), first // 2
 
 
 def _addresses(*views: Array) -> list[int]:
@@ -107,10 +130,12 @@ class PhysicsStep:
         engine, own, reports, size = simulator.engine, simulator.own, simulator.reports, len(simulator.names)
         if engine is None or (model := engine.data(self._envs[0]).model).nu != found.u.shape[1]:
             raise ValueError("the env's actions are not its model's controls")
-        self._terms, self._spare = np.tile([1.0, 0.0, 0.0], (size, 1)), np.zeros((len(self._envs), own))
-        for (kind, _), place in reports.places.items():
-            if kind == INFO:
-                self._terms[own + place.start] = _term_of(found, own, own + place.start)
+        self._terms, self._spare = np.tile([1.0, 0.0], (size, 1)), np.zeros((len(self._envs), own))
+        sources = dict[int, int]()
+        if entries := [own + place.start for (kind, _), place in reports.places.items() if kind == INFO]:
+            before, after, reached = _readings(simulator, found)
+            for entry in entries:
+                self._terms[entry], sources[entry] = _term_of(before, after, reached[:, entry])
         random = simulator.draws or simulator.draws_globals
         pushed = np.flatnonzero(np.ptp(_pushes(simulator, found, range(1 + 256 * random)), axis=0))
         if takes_die and not len(pushed):
@@ -129,29 +154,21 @@ class PhysicsStep:
                     if direct
                     else _addresses(spare)[len(places) :][: len(entries)]
                 )
+            readable = [*places, *_addresses(*_bodies(data))]
             for source in reports.places:
-                fitted = [places[int(self._terms[len(places), 2])]]
-                places += fitted if source[0] == INFO else _addresses(view_in(data, source))
+                places += [readable[sources[len(places)]]] if source[0] == INFO else _addresses(view_in(data, source))
             places += [*_addresses(data.ctrl), *np.array(_addresses(data.qfrc_applied, data.xfrc_applied))[pushed]]
             return [0, data.model._address, data._address, alarms(data).ctypes.data, 0, *places]
 
         self._slots = np.array(list(map(slot, self._envs, self._spare)), np.int64)
         counts, core = alarms(engine.data(self._envs[0])), self._envs[0].unwrapped
         frames = getattr(core, "frame_skip", None) or round(getattr(core, "dt", 0) / model.opt.timestep) or 1
-        forces = address_of("mj_rnePostConstraint") if reports.has_forces else 0
-        code = guard()[0], address_of("mj_setState"), address_of("mj_step"), forces, address_of("mj_resetData")
-        data = (array.ctypes.data for array in (self._start, self._slots, self._terms, self._pushes))
-        sizes = (
-            size,
-            own,
-            model.nu,
-            len(pushed),
-            len(dice),
-            frames,
-            len(counts),
-            counts.strides[0] // 4,
-            len(self._slots),
-        )
-        self._table = np.array([*code, *data, *sizes], np.int64)
+        first = ["mj_kinematics", "mj_comPos"] * any(source >= own for source in sources.values())
+        names = [*first, *["mj_step"] * frames, *["mj_rnePostConstraint"] * reports.has_forces]
+        self._calls = np.array(list(map(address_of, names)), np.int64)
+        code = guard()[0], address_of("mj_setState"), address_of("mj_resetData")
+        data = (array.ctypes.data for array in (self._calls, self._start, self._slots, self._terms, self._pushes))
+        sizes = size, own, model.nu, len(pushed), len(dice), len(first), len(names)
+        self._table = np.array([*code, *data, *sizes, len(counts), counts.strides[0] // 4, len(self._slots)], np.int64)
         self.address, self.parameters = _entry().address, self._table.ctypes.data
         self.operations = 20_000 * frames * model.nv
