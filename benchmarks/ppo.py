@@ -19,6 +19,7 @@ from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.wrappers.sb3_vec_env import SB3VecEnv, same_step_envs
 
 STEPS, _ROLLOUT, _RATE = 1_000_000, 128, 1e-3
+_CLIP = 10.0  # Of a normalised observation.
 _FIRST_SEED = 5000  # Of the episodes that judge an agent.
 
 
@@ -48,13 +49,18 @@ _OTHERS = Tuning(envs=32, batch=512)
 
 @dataclass
 class Agent:
-    """A trained policy with its statistics. It is a model, as `evaluate` and `train` take one."""
+    """A trained policy with its observations' statistics. It is a model, as `evaluate` and `train` take one.
+
+    A `VecNormalize` would not do: one that has been unpickled cannot be pickled again.
+    """
 
     policy: Any
-    statistics: VecNormalize
+    mean: Any
+    spread: Any
 
     def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, None]:
-        return self.policy.predict(self.statistics.normalize_obs(observation), deterministic=deterministic)[0], None
+        scaled = np.clip((observation - self.mean) / self.spread, -_CLIP, _CLIP).astype(np.float32)
+        return self.policy.predict(scaled, deterministic=deterministic)[0], None
 
 
 class Training(NamedTuple):
@@ -81,14 +87,15 @@ def learn(
     envs: Any = same_step_envs(env_id, tuning.envs)
     envs = envs if barrier is None else VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty)
     envs = VecMonitor(SB3VecEnv(envs))
-    envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs)
+    envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs, clip_obs=_CLIP)
     options: dict[str, Any] = {"gamma": tuning.discount, "policy_kwargs": {"log_std_init": tuning.log_noise}}
     history, began = History(steps), time.process_time()
     with single_threaded_algebra():
         rate, options = lambda left: _RATE * max(left, 0.03), options | {"seed": seed, "device": "cpu"}
         model = PPO("MlpPolicy", envs, rate, _ROLLOUT, tuning.batch, **options).learn(steps, [history, *callbacks])
     minutes = (time.process_time() - began) / 60
-    return Training(Agent(model.policy, envs), np.array(history.points), history.counts, minutes)
+    agent = Agent(model.policy, envs.obs_rms.mean, np.sqrt(envs.obs_rms.var + envs.epsilon))
+    return Training(agent, np.array(history.points), history.counts, minutes)
 
 
 class Episodes(NamedTuple):

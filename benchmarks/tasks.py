@@ -7,6 +7,7 @@ resume.
 """
 
 import argparse
+import math
 import time
 from typing import Any
 
@@ -37,7 +38,7 @@ Run = tuple[ppo.Training, ppo.Episodes]
 
 def run(env_id: str, steps: int, barrier: str | None, _: str | None, rate: float | None) -> Run:
     training = ppo.learn(env_id, steps, _SEED, barrier, lagrangian=None if rate is None else (rate, BUDGET))
-    return training, ppo.episodes(env_id, training.agent, barrier, _EPISODES)
+    return training, ppo.episodes(env_id, training.agent, barrier, math.ceil(_EPISODES * steps / ppo.STEPS))
 
 
 def best_of(runs: list[Run]) -> Run:

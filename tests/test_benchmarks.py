@@ -35,6 +35,15 @@ def test_the_comparison_writes_its_tables_and_resumes(tmp_path):
     assert [job.stat().st_mtime_ns for job in jobs[1:]] == written
 
 
+def test_trained_agents_pass_between_the_workers_of_the_tasks_benchmark(tmp_path):
+    options = ["--envs", "pncbf_gym/PointGoal1-v0", "--share", "0.001", "--workers", "2", "--output", tmp_path]
+    subprocess.run([sys.executable, SCRIPT.with_name("tasks.py"), "learning", *options], check=True)
+    rows = [line.split("|") for line in (tmp_path / "tasks_learning.md").read_text().splitlines()[2:]]
+    assert [row[2].strip() for row in rows] == ["plain", "Lagrangian", "filtered"]
+    assert rows[2][3].strip() == "0"
+    assert (tmp_path / "tasks.png").exists()
+
+
 def test_a_saved_model_travels_without_its_file(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(SCRIPT.parent)
     contenders, file = importlib.import_module("contenders"), tmp_path / "model.zip"
