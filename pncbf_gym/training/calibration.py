@@ -20,8 +20,9 @@ _RATES = (3, 6, 12, 24, 48)
 _MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.32, 0.45, 0.64, 0.9)
 # Against 1 for a start that is not covered: the cost of a leak, and that of halving alpha for every start.
 _LEAK_COST, _HALVING_COST = 20, 0.02
-# A candidate is tried on these shares of `hostile_episodes` for each agent, until one has leaked so often.
-_SAMPLES, _ENOUGH_LEAKS = (0.03, 0.15, 0.6), 5
+# A candidate is tried on these shares of `hostile_episodes` for each agent, until one has leaked so often, or often
+# enough to outweigh all the starts that it covers.
+_SAMPLES, _ENOUGH_LEAKS = (0.03, 0.15, 0.3, 0.6), 5
 _HORIZONS = 5  # The longest that its episodes are.
 # With the shield on, the QP may be bolder: at least this rate, and this share of its own margin.
 _SHIELDED_RATE, _SHIELDED_SHARE = 24, 1 / 3
@@ -54,9 +55,9 @@ def _leaked(context: Context, barrier: NeuralBarrier, candidate: Candidate, star
     safety = SafetyFilter(barrier, shield=False, alpha=candidate.alpha, margin=candidate.margin)
     system, leaks, done = context.system, np.zeros(len(HOSTILE)), 0
     steps = min(system.episode_steps, _HORIZONS * system.horizon)
-    for share in _SAMPLES:
-        size = math.ceil(share * context.settings.hostile_episodes)
-        if size > done and leaks.max() < _ENOUGH_LEAKS:
+    sizes = [math.ceil(share * context.settings.hostile_episodes) for share in _SAMPLES]
+    for size in sizes:
+        if size > done and leaks.max() < min(_ENOUGH_LEAKS, sizes[-1] / _LEAK_COST):
             x = starts[np.arange(done, size) % len(starts)].repeat(len(HOSTILE), 0)
             outcome = hostile_episodes(context, safety, x, steps=steps)
             leaks, done = leaks + outcome.violated.reshape(-1, len(HOSTILE)).sum(axis=0), size
