@@ -20,6 +20,7 @@ from pncbf_gym.models.system import System
 # barrier that would need more than the second knows too little, and ends no rollout.
 LEAST_DEPTH, _MOST_DEPTH = 0.25, 1.0
 _BISECTIONS = 6
+_GLANCE = 32  # The rollouts that show how most end.
 # Each shield tries its barrier again, on as many rollouts as it can afford at so many horizons each, up to a number.
 _AUDIT_HORIZONS, _MOST_AUDITS = 8, 4096
 _AUDITED = WeakKeyDictionary[NeuralBarrier, float]()
@@ -84,6 +85,18 @@ def needed_depth(barrier: NeuralBarrier, x: Array, pushes: Array | None = None) 
     pardoned = int(barrier.system.model.effort.misjudged * len(x))
     depth = max(LEAST_DEPTH, -2 * float(np.sort(deepest)[pardoned:].min(initial=0.0)))
     return depth if depth <= _MOST_DEPTH else UNTRUSTED
+
+
+def is_endless(barrier: NeuralBarrier, x: Array) -> bool:
+    """Whether the barrier is too unreliable to end a rollout, and most of the safe ones from x do not settle either.
+
+    The shield then runs each until it is cut off, and passes hardly any action. A robot seldom comes wholly to rest.
+    """
+    if barrier.record.depth < UNTRUSTED:
+        return False
+    rollouts = barrier.backup.roll_out(x[:_GLANCE], shield_ending(barrier))
+    respites = rollouts.respite[rollouts.worst <= 0]
+    return bool(2 * np.isfinite(respites).sum() > len(respites))
 
 
 def stretched(system: System, x: Array, rng: np.random.Generator) -> Array:

@@ -9,6 +9,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
+from pncbf_gym.barriers.trust import is_endless
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
@@ -37,7 +38,8 @@ class RefineCallback(BaseCallback):
     """Trains the barrier further from the states at which the filter holds the learner back. Learning waits meanwhile.
 
     Each env goes over to a new barrier at the first state that this one vouches for. A backup policy that is worse
-    than the last is dropped. It logs `safety/refinements` and `safety/refining_seconds`.
+    than the last is dropped, and so is a barrier that the shield could no longer rely on. It logs
+    `safety/refinements` and `safety/refining_seconds`.
 
     Args:
         after: The learner's steps before the first refinement. Each wait is twice the last, up to eight times this.
@@ -89,8 +91,11 @@ class RefineCallback(BaseCallback):
         began, seed = time.perf_counter(), (self.model.seed or 0) + self.refinements
         settings = replace(self._settings, disturbance=self.barrier.disturbance)
         barrier = _refined(self.barrier, states, settings, seed, progress=self.verbose > 0)
-        self._of_wrappers("replace_barrier", barrier)
-        self.barrier, self.refinements = barrier, self.refinements + 1
+        judges = barrier.record.visited.astype(float)
+        if not is_endless(barrier, judges) or is_endless(self.barrier, judges):
+            self._of_wrappers("replace_barrier", barrier)
+            self.barrier = barrier
+        self.refinements += 1
         if self._output is not None:
-            barrier.save(self._output)
+            self.barrier.save(self._output)
         self._seconds += time.perf_counter() - began

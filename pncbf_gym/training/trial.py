@@ -7,7 +7,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.trust import shield_ending
+from pncbf_gym.barriers.trust import is_endless, shield_ending
 from pncbf_gym.episodes.agents import HOSTILE
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -137,6 +137,11 @@ def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: 
         problems.append(f"vouches for {found}. {_why_lost(improver, barrier, missed, bool(savable.any()))}")
     if leaks:
         problems.append(_leaking(barrier, leaks, len(starts)))
+    if is_endless(barrier, x[vouched]):
+        problems.append(
+            "will be slow, and may change most actions. Its backup policy does not come to rest, and fails too often "
+            f"where the barrier is sure of it. Train again with it as initial=, or raise {improver.remedy}."
+        )
     problems = problems or _poor_at_resets(context, improver, safety, barrier)
     if not problems and improver.holds_alone:
         problems = _poor_without_shield(chosen_row(barrier, tuning))

@@ -8,11 +8,22 @@ import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
-from pncbf_gym import InputError, NeuralBarrier, SafetyFilterWrapper, System, evaluate, load_barrier, train, verify
+from pncbf_gym import (
+    InputError,
+    NeuralBarrier,
+    SafetyFilterWrapper,
+    System,
+    evaluate,
+    load_barrier,
+    register,
+    train,
+    verify,
+)
+from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.evaluation import replay
 from pncbf_gym.sb3 import RefineCallback, SafetyCallback, make_filtered_vec_env
-from pncbf_gym.training import visits
+from pncbf_gym.training import calibration, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter for")
 SMALL = {"search_steps": 60_000, "value_steps": 40_000, "final_updates": 300, "batch_size": 256, "polish_rounds": 1}
@@ -145,3 +156,19 @@ def test_a_barrier_grows_with_a_learner_that_never_breaks_a_limit(batched, seed,
     assert (first(x) != callbacks[1].barrier(x)).all()
     with pytest.raises(InputError, match="needs a filtered env"):
         PPO("MlpPolicy", DI).learn(1, RefineCallback())
+
+
+def test_a_barrier_that_would_end_no_rollout_is_warned_of_and_never_takes_over(monkeypatch):
+    options = {"control_limits": (-1, 1), "state_box": ([0.7, -1], [1, 1]), "dt": 0.1, "horizon": 20}
+    fuel = System("Burner", lambda x: (-0.002, -x[1]), lambda x: (0, 1), lambda x: -x[0], **options)  # Never at rest.
+    small = {"episodes": 32, "labels": 200, "updates": 5, "final_updates": 20, "polish_steps": 2, "hostile_episodes": 4}
+    first = train(fuel, progress=False, **small)
+    first = NeuralBarrier(replace(first.record, depth=0.25), fuel)
+    monkeypatch.setattr(calibration, "needed_depth", lambda *_: UNTRUSTED)
+    with pytest.warns(UserWarning, match="does not come to rest"):
+        train(fuel, progress=False, **small)
+    envs = make_filtered_vec_env(register(fuel), 4, first)
+    monkeypatch.setattr("pncbf_gym.sb3.refining._HELD_BACK", 0.0)
+    PPO("MlpPolicy", envs, n_steps=32, n_epochs=1).learn(128, callback := RefineCallback(64, **small))
+    assert callback.refinements == 1
+    assert callback.barrier is first is envs.get_attr("filter")[0].barrier
