@@ -30,6 +30,8 @@ class Tuning(NamedTuple):
     log_noise: float = -0.5
     envs: int = 16
     batch: int = 256
+    epochs: int = 10
+    width: int = 64
 
 
 # By a part of the env's id.
@@ -42,7 +44,7 @@ _TUNINGS = {
     "Swimmer": Tuning(0.999, -0.5),
     "PointGoal": Tuning(),
     "Pendulum": Tuning(),
-    "TwoQuadcopters": Tuning(0.95, envs=64, batch=1024),
+    "TwoQuadcopters": Tuning(0.97, envs=64, batch=1024, epochs=6, width=128),
 }
 _OTHERS = Tuning(envs=32, batch=512)
 
@@ -79,16 +81,20 @@ def learn(
     barrier: Any = None,
     *,
     penalty: float | str = 0.0,
+    margin: float | None = None,
     lagrangian: tuple[float, float] | None = None,
     callbacks: Sequence[BaseCallback] = (),
+    **env_options: Any,
 ) -> Training:
     """With no filter unless there is a `barrier`. `lagrangian` is the rate and the limit of `LagrangianReward`."""
     tuning = next((tuning for name, tuning in _TUNINGS.items() if name in env_id), _OTHERS)
-    envs: Any = same_step_envs(env_id, tuning.envs)
-    envs = envs if barrier is None else VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty)
+    envs: Any = same_step_envs(env_id, tuning.envs, **env_options)
+    if barrier is not None:
+        envs = VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty, margin=margin)
     envs = VecMonitor(SB3VecEnv(envs))
     envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs, clip_obs=_CLIP)
-    options: dict[str, Any] = {"gamma": tuning.discount, "policy_kwargs": {"log_std_init": tuning.log_noise}}
+    policy = {"log_std_init": tuning.log_noise, "net_arch": [tuning.width] * 2}
+    options: dict[str, Any] = {"gamma": tuning.discount, "n_epochs": tuning.epochs, "policy_kwargs": policy}
     history, began = History(steps), time.process_time()
     with single_threaded_algebra():
         rate, options = lambda left: _RATE * max(left, 0.03), options | {"seed": seed, "device": "cpu"}

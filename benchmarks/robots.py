@@ -8,7 +8,7 @@ It needs the extra `pncbf_gym[mujoco]`, and some ten hours of one core. Writes r
 import argparse
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import ppo
@@ -25,11 +25,22 @@ AGENTS = {"Hopper-v5": (1, 2, 3), "Walker2d-v5": (1, 2, 3)}
 LEARNERS = {"Hopper-v5": (1, 2), "Walker2d-v5": (1,), "Ant-v5": (1,)}
 _ENOUGH, _ATTEMPTS = 2000, 5
 _FREE = 0.01  # The share of changed actions below which an agent is left alone.
-# The share of PPO's usual steps that each gets, and the episodes that judge it.
-WEANED = {
-    **{f"pncbf_gym/{name}-v0": (3 if name == "TwoQuadcopters" else 1, 500) for name in BUILT_IN},
-    **dict.fromkeys(("InvertedPendulum-v5", "InvertedDoublePendulum-v5"), (0.5, 100)),
-    "Hopper-v5": (1, 50),
+
+
+class Weaning(NamedTuple):
+    """The share of PPO's usual steps, the episodes that judge it, and the margin and an episode's steps in training."""
+
+    share: float = 1
+    episodes: int = 500
+    margin: float | None = None
+    episode_steps: int | None = None
+
+
+WEANED = {f"pncbf_gym/{name}-v0": Weaning() for name in BUILT_IN} | {
+    "pncbf_gym/TwoQuadcopters-v0": Weaning(4, margin=0.3),
+    "InvertedPendulum-v5": Weaning(0.5, 100),
+    "InvertedDoublePendulum-v5": Weaning(0.5, 100, episode_steps=100),  # Its starts are its hardest states.
+    "Hopper-v5": Weaning(episodes=50),
 }
 
 
@@ -91,8 +102,9 @@ def growing(env_id: str, steps: int, seed: int, bare: ppo.Training) -> Row:
 
 
 def weaning(env_id: str, steps: int, seed: int, barrier: str, _: str) -> Row:
-    share, count = WEANED.get(env_id, (1, 50))
-    training = ppo.learn(env_id, round(share * steps), seed, barrier, penalty="auto")
+    share, count, margin, episode_steps = WEANED.get(env_id, Weaning(episodes=50))
+    options: Row = {"max_episode_steps": episode_steps} if episode_steps else {}
+    training = ppo.learn(env_id, round(share * steps), seed, barrier, penalty="auto", margin=margin, **options)
     filtered, bare = (ppo.episodes(env_id, training.agent, used, count) for used in (barrier, None))
     return {
         "env": env_id,
