@@ -90,7 +90,7 @@ def test_the_adjoint_agrees_with_finite_differences(rng, own_step):
 
 def test_shipped_barriers_are_small_and_record_their_training():
     files = list(SHIPPED.glob("*.safetensors"))
-    assert len(files) == 17
+    assert len(files) == 18
     for path in files:
         report = load_barrier(path).report
         assert path.stat().st_size < 1e6
