@@ -1,51 +1,68 @@
-"""Film PPO's first steps on Hopper-v5, without and with the filter, as hopper.gif.
+"""Film PPO's training on Hopper-v5, without and with the filter, as hopper.gif.
 
 MUJOCO_GL=egl python benchmarks/hopper_picture.py
 """
 
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import ppo
+from curves import History
+from jobs import barrier_version, parser_for, results_of
 from PIL import Image, ImageDraw, ImageFont
-from stable_baselines3 import PPO
 
-from pncbf_gym import SafetyFilterWrapper
+from pncbf_gym.arrays import Array
+from pncbf_gym.episodes.jobs import Job
 
-_BEFORE, _FILMED, _EVERY, _SIZE = 12_288, 700, 10, (260, 220)
-_CAMERA = {"distance": 2.6, "lookat": np.array([0.0, 0.0, 0.8]), "elevation": -12.0}
+_ID, _SEED = "Hopper-v5", 1
+# The steps of training at which a clip begins, and its frames, each so many steps of one env.
+_CLIPS, _FRAMES, _EVERY = (0, 50_000, 150_000), 30, 10
+_SIZE, _CAMERA = (260, 220), {"distance": 2.6, "lookat": np.array([0.0, 0.0, 0.8]), "elevation": -12.0}
+Shot = tuple[int, int, Array]  # The steps and the falls of all envs so far, and the first env's pose.
 
 
-def film(filtered: bool) -> list[Image.Image]:
-    """The steps that follow the first `_BEFORE` of training, with the learner's own noise."""
-    env: Any = gym.make(
-        "Hopper-v5", render_mode="rgb_array", width=_SIZE[0], height=_SIZE[1], default_camera_config=_CAMERA
-    )
-    env = SafetyFilterWrapper(env) if filtered else env
-    model, frames, falls = PPO("MlpPolicy", env, seed=0, device="cpu").learn(_BEFORE), [], 0
-    observation = env.reset(seed=0)[0]
+class _Camera(History):
+    def __init__(self) -> None:
+        super().__init__(ppo.STEPS)
+        self.shots = list[Shot]()
+
+    def _on_step(self) -> bool:
+        super()._on_step()
+        if self.n_calls % _EVERY == 0 and self.num_timesteps >= _CLIPS[len(self.shots) // _FRAMES]:
+            pose = self.training_env.get_attr("data", 0)[0].qpos.copy()
+            self.shots.append((self.num_timesteps, self.counts["falls"], pose))
+        return len(self.shots) < len(_CLIPS) * _FRAMES
+
+
+def shots_of(barrier: str | None, _: str) -> list[Shot]:
+    ppo.learn(_ID, ppo.STEPS, _SEED, barrier, callbacks=[camera := _Camera()])
+    return camera.shots
+
+
+def film(title: str, shots: list[Shot]) -> list[Array]:
+    env: Any = gym.make(_ID, render_mode="rgb_array", width=_SIZE[0], height=_SIZE[1], default_camera_config=_CAMERA)
+    env.reset()
     env.render()  # This makes the camera.
-    for step in range(_FILMED):
-        observation, _, fell, truncated, _ = env.step(model.predict(observation)[0])
-        falls += fell
-        if step % _EVERY == 0:
-            env.unwrapped.mujoco_renderer.viewer.cam.lookat[0] = metres = env.unwrapped.data.qpos[0]
-            frames.append(Image.fromarray(env.render()))
-            label = f"{'with the filter' if filtered else 'no filter'}: {falls} falls, {metres:.1f} m"
-            ImageDraw.Draw(frames[-1]).text(
-                (8, 6), label, "white", ImageFont.load_default(15), stroke_width=2, stroke_fill="black"
-            )
-        if fell or truncated:
-            observation = env.reset()[0]
+    frames, robot, font = [], env.unwrapped, ImageFont.load_default(15)
+    for steps, falls, pose in shots:
+        robot.set_state(pose, robot.init_qvel)
+        robot.mujoco_renderer.viewer.cam.lookat[0] = pose[0]
+        frame, label = Image.fromarray(env.render()), f"{title}\n{falls:,} falls in {steps:,} steps"
+        ImageDraw.Draw(frame).text((8, 6), label, "white", font, stroke_width=2, stroke_fill="black")
+        frames.append(np.asarray(frame))
     env.close()
     return frames
 
 
+def main() -> None:
+    options, arms = parser_for(__doc__).parse_args(), {"PPO": None, "PPO behind the filter": _ID}
+    jobs = {title: Job("film", shots_of, (barrier, barrier_version(_ID))) for title, barrier in arms.items()}
+    results = results_of(list(jobs.values()), options)
+    films = [film(title, results[job.key]) for title, job in jobs.items()]
+    first, *rest = (Image.fromarray(np.hstack(pair)).quantize(48) for pair in zip(*films, strict=True))
+    first.save(options.output / "hopper.gif", save_all=True, append_images=rest, duration=8 * _EVERY, loop=0)
+
+
 if __name__ == "__main__":
-    pairs = [
-        Image.fromarray(np.hstack([*map(np.asarray, pair)])).quantize(48)
-        for pair in zip(film(False), film(True), strict=True)
-    ]
-    Path("results").mkdir(exist_ok=True)
-    pairs[0].save("results/hopper.gif", save_all=True, append_images=pairs[1:], duration=8 * _EVERY, loop=0)
+    main()
