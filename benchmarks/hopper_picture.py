@@ -18,7 +18,7 @@ from pncbf_gym.episodes.jobs import Job
 _ID, _SEED = "Hopper-v5", 1
 # The steps of training at which a clip begins, and its frames, each so many steps of one env.
 _CLIPS, _FRAMES, _EVERY = (0, 50_000, 150_000), 30, 10
-_SIZE, _CAMERA = (260, 220), {"distance": 2.6, "lookat": np.array([0.0, 0.0, 0.8]), "elevation": -12.0}
+_SIZE, _CAMERA = (260, 220), {"distance": 3.0, "lookat": np.array([0.0, 0.0, 1.0]), "elevation": -12.0}
 Shot = tuple[int, int, Array]  # The steps and the falls of all envs so far, and the first env's pose.
 
 
