@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -15,8 +16,13 @@ _POINTS, _RECENT = 50, 32
 RED, AMBER, BLUE, GREEN = "#d62728", "#e69f00", "#1f6fb4", "#2ca089"
 
 
+def is_fall(done: bool, info: Mapping[str, Any]) -> bool:
+    """Any end of an episode before its time limit."""
+    return bool(done and not info["TimeLimit.truncated"])
+
+
 class History(BaseCallback):
-    """A fall is any end of an episode before its time limit. A violation is a step with a fall or a cost.
+    """A violation is a step with a fall or a cost.
 
     Attributes:
         points: (steps, violations so far, mean return of the last episodes), some fifty times in a run.
@@ -29,7 +35,7 @@ class History(BaseCallback):
 
     def _on_step(self) -> bool:
         for done, info in zip(self.locals["dones"], self.locals["infos"], strict=True):
-            fell, cost = int(done and not info["TimeLimit.truncated"]), int(info.get("cost", 0))
+            fell, cost = int(is_fall(done, info)), int(info.get("cost", 0))
             self.counts.update({"steps": 1, "falls": fell, "cost": cost, "violations": max(fell, cost)})
             self.counts[info.get("filter_status", "passed")] += 1
         if self.num_timesteps >= (len(self.points) + 1) * self._total / _POINTS:

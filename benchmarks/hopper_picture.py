@@ -8,9 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import ppo
-from curves import History
+from curves import is_fall
 from jobs import barrier_version, parser_for, results_of
 from PIL import Image, ImageDraw, ImageFont
+from stable_baselines3.common.callbacks import BaseCallback
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.jobs import Job
@@ -22,16 +23,16 @@ _SIZE, _CAMERA = (260, 220), {"distance": 3.0, "lookat": np.array([0.0, 0.0, 1.0
 Shot = tuple[int, int, Array]  # The steps and the falls of all envs so far, and the first env's pose.
 
 
-class _Camera(History):
+class _Camera(BaseCallback):
     def __init__(self) -> None:
-        super().__init__(ppo.STEPS)
-        self.shots = list[Shot]()
+        super().__init__()
+        self.shots, self._falls = list[Shot](), 0
 
     def _on_step(self) -> bool:
-        super()._on_step()
+        self._falls += sum(map(is_fall, self.locals["dones"], self.locals["infos"]))
         if self.n_calls % _EVERY == 0 and self.num_timesteps >= _CLIPS[len(self.shots) // _FRAMES]:
             pose = self.training_env.get_attr("data", 0)[0].qpos.copy()
-            self.shots.append((self.num_timesteps, self.counts["falls"], pose))
+            self.shots.append((self.num_timesteps, self._falls, pose))
         return len(self.shots) < len(_CLIPS) * _FRAMES
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pncbf_gym import SafetyFilter, System, load_barrier
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.loading import SHIPPED
-from pncbf_gym.systems.catalogue import built_in
+from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.training.improvers.adjoint import Objective, adjoints
 from pncbf_gym.training.learner import Learner, random_network
 
@@ -90,7 +90,7 @@ def test_the_adjoint_agrees_with_finite_differences(rng, own_step):
 
 def test_shipped_barriers_are_small_and_record_their_training():
     files = list(SHIPPED.glob("*.safetensors"))
-    assert len(files) == 18
+    assert {path.stem for path in files} > set(BUILT_IN)
     for path in files:
         report = load_barrier(path).report
         assert path.stat().st_size < 1e6
