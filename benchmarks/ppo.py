@@ -18,13 +18,13 @@ from pncbf_gym import SafetyFilterWrapper, VectorSafetyFilterWrapper
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.wrappers.sb3_vec_env import SB3VecEnv, same_step_envs
 
-STEPS, _ROLLOUT, _RATE = 1_000_000, 128, 1e-3
+STEPS, _ROLLOUT = 1_000_000, 128
 _CLIP = 10.0  # Of a normalised observation.
 _FIRST_SEED = 5000  # Of the episodes that judge an agent.
 
 
 class Tuning(NamedTuple):
-    """What differs between tasks. The learning rate falls from 0.001, and observations and rewards are normalised."""
+    """What differs between tasks. The learning rate falls from `rate`, and observations and rewards are normalised."""
 
     discount: float = 0.99
     log_noise: float = -0.5
@@ -32,13 +32,15 @@ class Tuning(NamedTuple):
     batch: int = 256
     epochs: int = 10
     width: int = 64
+    rate: float = 1e-3
+    gae_lambda: float = 0.95
 
 
 # By a part of the env's id.
 _TUNINGS = {
     "Hopper": Tuning(log_noise=0.0),
     "Walker2d": Tuning(0.995, -1.0),
-    "Ant": Tuning(0.98, -1.0),
+    "Ant": Tuning(0.98, -1.2, epochs=5, rate=2e-4, gae_lambda=0.8),  # At the usual rate it learns to stand still.
     "Humanoid": Tuning(0.98, -1.0),
     "HalfCheetah": Tuning(0.98, -1.0),
     "Swimmer": Tuning(0.999, -0.5),
@@ -93,12 +95,21 @@ def learn(
         envs = VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty, margin=margin)
     envs = VecMonitor(SB3VecEnv(envs))
     envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs, clip_obs=_CLIP)
-    policy = {"log_std_init": tuning.log_noise, "net_arch": [tuning.width] * 2}
-    options: dict[str, Any] = {"gamma": tuning.discount, "n_epochs": tuning.epochs, "policy_kwargs": policy}
     history, began = History(steps), time.process_time()
     with single_threaded_algebra():
-        rate, options = lambda left: _RATE * max(left, 0.03), options | {"seed": seed, "device": "cpu"}
-        model = PPO("MlpPolicy", envs, rate, _ROLLOUT, tuning.batch, **options).learn(steps, [history, *callbacks])
+        model = PPO(
+            "MlpPolicy",
+            envs,
+            learning_rate=lambda left: tuning.rate * max(left, 0.03),
+            n_steps=_ROLLOUT,
+            batch_size=tuning.batch,
+            n_epochs=tuning.epochs,
+            gamma=tuning.discount,
+            gae_lambda=tuning.gae_lambda,
+            policy_kwargs={"log_std_init": tuning.log_noise, "net_arch": [tuning.width] * 2},
+            seed=seed,
+            device="cpu",
+        ).learn(steps, [history, *callbacks])
     minutes = (time.process_time() - began) / 60
     agent = Agent(model.policy, envs.obs_rms.mean, np.sqrt(envs.obs_rms.var + envs.epsilon))
     return Training(agent, np.array(history.points), history.counts, minutes)
