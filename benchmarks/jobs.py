@@ -51,9 +51,10 @@ def _with_needs(jobs: Sequence[Job]) -> list[Job]:
 
 
 def results_of(jobs: Sequence[Job], options: argparse.Namespace) -> dict[str, Any]:
-    """The result of every job, by key. They are kept under the output folder, apart for each version of the code."""
+    """The result of every job, by key. They are kept apart for each version of the package and of the benchmarks."""
     os.environ["PNCBF_GYM_THREADS"] = "1"  # One thread a job keeps times comparable.
-    folder = options.output / "jobs" / source_version()
+    own = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+    folder = options.output / "jobs" / f"{source_version()}-{own.hexdigest()[:8]}"
     try:
         results = run_jobs(jobs := _with_needs(jobs), Workers(options.workers, options.ray), folder, unit=" jobs")
     except KeyboardInterrupt:

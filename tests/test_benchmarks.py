@@ -1,5 +1,6 @@
 import csv
 import importlib
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -33,6 +34,19 @@ def test_the_comparison_writes_its_tables_and_resumes(tmp_path):
     subprocess.run(command, check=True)
     assert jobs[0].exists()
     assert [job.stat().st_mtime_ns for job in jobs[1:]] == written
+
+
+def test_a_benchmark_resumes_only_until_its_own_settings_change(tmp_path):
+    shutil.copy(SCRIPT.with_name("jobs.py"), tmp_path)
+    (script := tmp_path / "script.py").write_text(
+        "import jobs, tuning\n"
+        "job = jobs.Job('rate', lambda: {'rate': tuning.RATE})\n"
+        "jobs.write_tables('a', {'b': [job]}, jobs.parser_for('').parse_args())\n"
+    )
+    for rate in ("0.5", "0.125"):
+        (tmp_path / "tuning.py").write_text(f"RATE = {rate!r}")
+        subprocess.run([sys.executable, script, "--workers", "1", "--output", tmp_path], check=True)
+        assert rate in (tmp_path / "a_b.md").read_text()
 
 
 def test_trained_agents_pass_between_the_workers_of_the_tasks_benchmark(tmp_path):
