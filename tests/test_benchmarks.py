@@ -40,7 +40,7 @@ def test_a_benchmark_resumes_only_until_its_own_settings_change(tmp_path):
     shutil.copy(SCRIPT.with_name("jobs.py"), tmp_path)
     (script := tmp_path / "script.py").write_text(
         "import jobs, tuning\n"
-        "job = jobs.Job('rate', lambda: {'rate': tuning.RATE})\n"
+        "job = jobs.Job('rate', lambda: {'rate': tuning.RATE}, ())\n"
         "jobs.write_tables('a', {'b': [job]}, jobs.parser_for('').parse_args())\n"
     )
     for rate in ("0.5", "0.125"):
