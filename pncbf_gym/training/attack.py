@@ -1,4 +1,4 @@
-"""Hostile agents behind the unshielded filter, and the states that they reach."""
+"""Find the states at which a barrier is wrong: too bold for hostile agents, or too timid for the user's."""
 
 from typing import Any
 
@@ -13,10 +13,13 @@ from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
 from pncbf_gym.training.context import Context
+from pncbf_gym.training.labels import future
 
 # The states to keep of each episode, of an attack at least, and in all.
 _STATES_PER_EPISODE, _FEWEST_STATES, _MOST_VISITED = 24, 4800, 400_000
 _GIVEN = 0.25  # For each of those, so many of the user's states are added again. A few would otherwise vanish.
+# So many savable states are tried. Those whose level comes above _NEARLY_LOST are repeated to this share of the visited.
+_MOST_TRIED, _NEARLY_LOST, _NEEDLESS = 1024, -0.1, 1 / 3
 
 
 def attack_steps(system: System) -> int:
@@ -55,6 +58,22 @@ def attack(context: Context, barrier: NeuralBarrier, share: float) -> tuple[Neur
     reached = reached[~beyond(context.bounds, system.features(reached)).any(axis=1)]
     if len(context.given):
         reached = np.concatenate([reached, rng.choice(context.given, int(_GIVEN * anywhere.size))])
-    reached = rng.permutation(reached).astype(np.float32)
-    visited = np.concatenate([barrier.record.visited.reshape(-1, system.n_x), reached])[-_MOST_VISITED:]
-    return revised(barrier, visited=visited), float(outcome.violated.mean())
+    return _having_visited(barrier, rng.permutation(reached)), float(outcome.violated.mean())
+
+
+def with_needless_losses(context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
+    """The barrier with many visits to the savable states that its backup policy loses.
+
+    A few steps of an episode are too rare for training to notice, yet one correction there can change an agent's gait.
+    """
+    if not len(x := context.savable):
+        return barrier
+    x = x[np.argsort(-barrier(x), kind="stable")[:_MOST_TRIED]]
+    lost = x[future(context, barrier.backup, x).max(axis=1) > _NEARLY_LOST]
+    count = int(_NEEDLESS * len(barrier.record.visited))
+    return _having_visited(barrier, context.rng.choice(lost, count)) if len(lost) else barrier
+
+
+def _having_visited(barrier: NeuralBarrier, x: Array) -> NeuralBarrier:
+    visited = np.concatenate([barrier.record.visited.reshape(-1, barrier.system.n_x), x], dtype=np.float32)
+    return revised(barrier, visited=visited[-_MOST_VISITED:])

@@ -26,7 +26,7 @@ _SCATTER = 0.35
 class Context:
     """`rng` is the only source of randomness. `tick` reports a finished share of the current phase.
 
-    `given` are the states that the user has handed in.
+    `given` are the states that the user has handed in. From the `savable` ones, their agent went on safely.
     """
 
     system: System
@@ -37,6 +37,7 @@ class Context:
     tick: Callable[[float], object] = float
     residual: Residual | None = None
     given: Array = field(default_factory=lambda: np.empty((0, 0)))
+    savable: Array = field(default_factory=lambda: np.empty((0, 0)))
 
     def seed(self) -> int:
         return int(self.rng.integers(2**31))

@@ -11,7 +11,7 @@ from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.episodes.running import Policy
 from pncbf_gym.models.system import System
-from pncbf_gym.training.attack import attack
+from pncbf_gym.training.attack import attack, with_needless_losses
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.fitting import ValueFit
 from pncbf_gym.training.labels import Labels, risk
@@ -72,6 +72,7 @@ def run_round(
         barrier, metrics["hostile_violations"] = attack(context, barrier, plan.attack_margin)
 
     if plan.improve is not None:
+        barrier = with_needless_losses(context, barrier)
         backup = plan.improve(context, barrier)
         if plan.least_gain is not None:
             judges = np.concatenate([probes, context.starts(len(probes), barrier.record.visited)])

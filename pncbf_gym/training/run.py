@@ -51,8 +51,8 @@ def improver_for(system: System) -> Improver:
 class Run:
     """The arguments of `train`, checked. An `interim` barrier is not tuned or tried.
 
-    `given` are states to train from, (N, n_x): the user's failures, and those that their agent visits. If it `widens`,
-    the barrier's box comes to hold all that was visited.
+    `given` are states to train from, (N, n_x): the user's failures, and those that their agent visits. From the
+    `savable` ones it went on safely. If the run `widens`, the barrier's box comes to hold all that was visited.
     """
 
     system: System
@@ -60,6 +60,7 @@ class Run:
     seed: int
     initial: NeuralBarrier | None
     given: Array
+    savable: Array = field(default_factory=lambda: np.empty((0, 0)))
     widens: bool = False
     policy: Policy | None = None
     device: Any = "cpu"
@@ -138,7 +139,9 @@ class Run:
         system = self.system if self.residual is None else self.residual.applied_to(self.system)
         settings, rng = self.settings, np.random.default_rng([self.seed, 0])
         envs = self.envs or SystemVectorEnv(system, min(max(1, settings.episodes // 6), _MOST_ENVS), -1)
-        context = Context(system, envs, settings, self.device, rng, residual=self.residual, given=self.given)
+        context = Context(
+            system, envs, settings, self.device, rng, residual=self.residual, given=self.given, savable=self.savable
+        )
         probes = system.sample(context.rng, min(settings.episodes, _MOST_PROBES))
         barrier, plans = self._begin(context, probes), self.improver.rounds(settings, self.policy, self.initial is None)
         shown = None if self.progress else True

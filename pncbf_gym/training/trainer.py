@@ -92,6 +92,7 @@ def train(
         if real is not None:
             real.system = system
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
+    savable = states[:0]
     if agent is not None:
         # With two models, the statistics serve both.
         statistics = vec_normalize if is_model(agent) or not is_model(policy) else None
@@ -100,7 +101,8 @@ def train(
         agent = resolve_agent(agent, system, initial, seed, statistics, acts_on.envs if acts_on else None)
         if real is None:
             model = initial.system if initial else system
-            states = np.vstack([states, of_agent(agent, model, acts_on, initial, chosen.env_steps, seed)])
+            visited, savable = of_agent(agent, model, acts_on, initial, chosen.env_steps, seed)
+            states = np.vstack([states, visited])
     if policy is not None or vec_normalize is not None:
         acts_on = real or envs_for(policy, given, system)
         policy = as_policy(policy, system, vec_normalize, acts_on.envs if acts_on else None)
@@ -115,6 +117,7 @@ def train(
         seed,
         initial,
         given=states,
+        savable=savable,
         widens=agent is not None or chosen.learners > 0,
         policy=policy,
         device=checked_device(device),

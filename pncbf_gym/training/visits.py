@@ -1,6 +1,7 @@
 """The states that competent agents visit. Hostile ones never find a gait, so training must be shown some."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -37,13 +38,13 @@ def states_in(system: System, outcome: Outcome) -> Array:
     return with_wishes(system, x, wanted, (wanted.astype(np.float32) != sent).any(axis=1))
 
 
-def _unsteady(agent: Agent | Observer, system: System, rng: np.random.Generator) -> Observer:
-    """For one run, with noise of every size in half of the envs. A filter, too, puts an agent off."""
+def _unsteady(agent: Agent | Observer, system: System, noise: float, rng: np.random.Generator) -> Observer:
+    """For one run, with noise of every size up to `noise` across the envs."""
     steps = itertools.count()
 
     def act(world: World, fresh: Array) -> Array:
         u = agent.act(world, fresh) if isinstance(agent, Observer) else agent(world.readings(), next(steps))
-        u = u + _NOISE * np.linspace(-1, 1, len(u)).clip(0)[:, None] * system.control_radius * rng.normal(size=u.shape)
+        u = u + np.linspace(0, noise, len(u))[:, None] * system.control_radius * rng.normal(size=u.shape)
         system.actions.admit(u)
         return u
 
@@ -52,23 +53,31 @@ def _unsteady(agent: Agent | Observer, system: System, rng: np.random.Generator)
 
 def of_agent(
     agent: Agent | Observer, system: System, envs: RealEnv | None, barrier: NeuralBarrier | None, steps: int, seed: int
-) -> Array:
-    """From about so many steps with no filter, and half as many behind `barrier`, on `envs` or else on the model.
+) -> tuple[Array, Array]:
+    """The states that it visits on `envs`, or else on the model, and those from which it is safe alone for a horizon.
 
-    An agent that has learned to lean on a filter goes nowhere without one.
+    It takes about half of `steps` in each of three ways. Alone. With noise, since a filter too puts an agent off. And
+    behind `barrier`, since one that has learned to lean on a filter goes nowhere without it.
     """
-    rng, found = np.random.default_rng([seed, 0xA6E]), list[Array]()
-    for used, left in [(None, steps)] + [(barrier, steps // 2)] * (barrier is not None):
+    rng = np.random.default_rng([seed, 0xA6E])
+
+    def episodes(used: NeuralBarrier | None, noise: float) -> Iterator[Outcome]:
+        left = steps / 2
         while left > 0:
-            own, noisy = int(rng.integers(2**31)), _unsteady(agent, system, rng)
+            own, noisy = int(rng.integers(2**31)), _unsteady(agent, system, noise, rng)
             if envs is not None:
                 outcome = envs.run(noisy, own, envs.filtered(used) if used else None, budget=left, record=True)
             else:
                 safety, starts = SafetyFilter(used) if used else None, system.sample_start(rng, _EPISODES)
                 outcome = run_episodes(system, safety, noisy, starts, seed=own, record=True)
-            found.append(states_in(system, outcome))
+            yield outcome
             left -= int(outcome.steps.sum())
-    return rng.permutation(np.concatenate(found))
+
+    alone = list(episodes(None, 0.0))
+    others = itertools.chain(episodes(None, _NOISE), episodes(barrier, _NOISE) if barrier else [])
+    visited = [states_in(system, outcome) for outcome in (*alone, *others)]
+    savable = [each.states[np.arange(len(each.states))[:, None] < each.steps - system.horizon] for each in alone]
+    return rng.permutation(np.concatenate(visited)), rng.permutation(np.concatenate(savable))
 
 
 def require_task(system: System, learners: int) -> None:

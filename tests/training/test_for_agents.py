@@ -24,6 +24,7 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.evaluation import replay
 from pncbf_gym.sb3 import RefineCallback, SafetyCallback, make_filtered_vec_env
 from pncbf_gym.training import calibration, visits
+from pncbf_gym.training.improvers import by_search
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter for")
 SMALL = {"search_steps": 60_000, "value_steps": 40_000, "final_updates": 300, "batch_size": 256, "polish_rounds": 1}
@@ -72,6 +73,23 @@ def test_a_barrier_that_is_trained_for_an_agent_leaves_it_alone(gearbox, seed, t
     assert evaluate(system, own, episodes=20)["filtered"]["unsafe_fraction"] == 0
 
 
+def test_a_search_dwells_on_the_few_states_that_the_agent_survives_and_the_backup_policy_loses(gearbox, monkeypatch):
+    def mostly_slow(x):  # Of 16 episodes, one changes gear, and one is lost.
+        u = driver(x)
+        u[1:, 1], u[1:2, 0] = 0, 1
+        return u
+
+    def search(context, network, given):
+        assert np.abs(context.savable[:, 0]).max() < 0.5 < np.abs(context.given[:, 0]).max()
+        assert (context.given[:, 1] > 0.9).mean() < 0.08
+        assert (given[:, 1] > 0.9).mean() > 0.2
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(by_search, "search", search)
+    with pytest.raises(KeyboardInterrupt):
+        train(gearbox[0], initial=gearbox[1], agent=mostly_slow, **SMALL)
+
+
 def test_where_steps_are_dear_going_on_from_a_barrier_tries_only_settings_as_careful_as_its_own(seed):
     initial = load_barrier("InvertedPendulum-v5")
     few = {"polish_rounds": 0, "value_steps": 2000, "final_updates": 1, "learning_rate": 1e-6}
@@ -94,7 +112,7 @@ def test_training_keeps_the_states_of_learners_that_ran_in_any_number_of_process
 def test_a_named_agent_starts_afresh_in_each_batch_of_its_episodes():
     system, seen = load_barrier(DI).system, []
     visits.of_agent(lambda x, step: seen.append(step) or 0 * x[:, :1], system, None, load_barrier(DI), 2, 0)
-    assert seen.count(0) == 2  # With no filter, and behind one.
+    assert seen.count(0) == 3  # Alone, with noise, and behind a filter.
 
 
 @pytest.mark.parametrize("world", ["model", "rough"])
