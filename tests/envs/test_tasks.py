@@ -61,6 +61,22 @@ def test_the_known_h_is_positive_where_the_env_has_a_cost_or_ends(env_id):
 
 
 @pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+@pytest.mark.parametrize("robot", ["Hopper"])
+def test_one_line_keeps_a_thrashing_robot_up_and_within_its_speed_limit(robot):
+    def breaks_a_limit(env):
+        env.reset(seed=0)
+        for corner in np.random.default_rng(0).choice(np.float32([-1, 1]), (25, *env.action_space.shape)).repeat(6, 0):
+            _, _, fell, _, info = env.step(corner)
+            if np.any(fell) or np.any(info["cost"]):
+                return True
+        return False
+
+    assert breaks_a_limit(gym.make_vec(VELOCITY_IDS[robot], 4))
+    assert not breaks_a_limit(VectorSafetyFilterWrapper(gym.make_vec(VELOCITY_IDS[robot], 4)))
+    assert not breaks_a_limit(SafetyFilterWrapper(gym.make(VELOCITY_IDS[robot])))
+
+
+@pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 @pytest.mark.parametrize("options", [{}, {"hazards": 50, "extent": 2.6}])
 def test_one_line_keeps_a_robot_that_steers_at_hazards_out_of_them(options):
     def at_a_hazard(seen):
