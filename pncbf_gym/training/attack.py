@@ -18,7 +18,7 @@ from pncbf_gym.training.labels import future
 # The states to keep of each episode, of an attack at least, and in all.
 _STATES_PER_EPISODE, _FEWEST_STATES, _MOST_VISITED = 24, 4800, 400_000
 _GIVEN = 0.25  # For each of those, so many of the user's states are added again. A few would otherwise vanish.
-# So many savable states are tried. Those whose level comes above _NEARLY_LOST are repeated to this share of the visited.
+# So many savable states are tried. Those whose level passes _NEARLY_LOST are repeated to this share of the visited.
 _MOST_TRIED, _NEARLY_LOST, _NEEDLESS = 1024, -0.1, 1 / 3
 
 
