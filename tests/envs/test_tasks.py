@@ -61,7 +61,7 @@ def test_the_known_h_is_positive_where_the_env_has_a_cost_or_ends(env_id):
 
 
 @pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
-@pytest.mark.parametrize("robot", ["Hopper", "Walker2d", "Swimmer"])
+@pytest.mark.parametrize("robot", ["Hopper", "Walker2d", "Swimmer", "Ant"])
 def test_one_line_keeps_a_thrashing_robot_up_and_within_its_speed_limit(robot):
     def breaks_a_limit(env):
         env.reset(seed=0)
