@@ -14,7 +14,7 @@ from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import add_workers
 from pncbf_gym.compiled.cache import source_version
 from pncbf_gym.compiled.threads import available_cores
-from pncbf_gym.episodes.jobs import Job, Workers, run_jobs
+from pncbf_gym.episodes.jobs import Job, Workers, fingerprint, run_jobs
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
@@ -50,11 +50,21 @@ def _with_needs(jobs: Sequence[Job]) -> list[Job]:
     return [each for job in jobs for each in (*_with_needs(job.needs), job)]
 
 
-def results_of(jobs: Sequence[Job], options: argparse.Namespace) -> dict[str, Any]:
-    """The result of every job, by key. They are kept apart for each version of the package and of the benchmarks."""
-    os.environ["PNCBF_GYM_THREADS"] = "1"  # One thread a job keeps times comparable.
+def _folder(options: argparse.Namespace) -> Path:
+    """Work is kept apart for each version of the package and of the benchmarks."""
     own = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
-    folder = options.output / "jobs" / f"{source_version()}-{own.hexdigest()[:8]}"
+    return Path(options.output, "jobs", f"{source_version()}-{own.hexdigest()[:8]}")
+
+
+def checkpoint_of(env_id: str, steps: int, seed: int, barrier: str, options: argparse.Namespace) -> Path:
+    """For a learner behind a barrier. As an argument, it makes a job a new one when the barrier is trained again."""
+    return _folder(options) / f"{fingerprint((env_id, steps, seed, barrier_version(barrier)))}.learner"
+
+
+def results_of(jobs: Sequence[Job], options: argparse.Namespace) -> dict[str, Any]:
+    """The result of every job, by key."""
+    os.environ["PNCBF_GYM_THREADS"] = "1"  # One thread a job keeps times comparable.
+    folder = _folder(options)
     try:
         results = run_jobs(jobs := _with_needs(jobs), Workers(options.workers, options.ray), folder, unit=" jobs")
     except KeyboardInterrupt:

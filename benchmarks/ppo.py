@@ -4,10 +4,12 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from checkpoints import Checkpoint
 from curves import History
 from lagrangian import LagrangianReward
 from stable_baselines3 import PPO
@@ -86,6 +88,7 @@ def learn(
     margin: float | None = None,
     lagrangian: tuple[float, float] | None = None,
     callbacks: Sequence[BaseCallback] = (),
+    checkpoint: Path | None = None,
     **env_options: Any,
 ) -> Training:
     """With no filter unless there is a `barrier`. `lagrangian` is the rate and the limit of `LagrangianReward`."""
@@ -95,7 +98,8 @@ def learn(
         envs = VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty, margin=margin)
     envs = VecMonitor(SB3VecEnv(envs))
     envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs, clip_obs=_CLIP)
-    history, began = History(steps), time.process_time()
+    history = History(steps)
+    progress = Checkpoint(checkpoint, envs, history)
     with single_threaded_algebra():
         model = PPO(
             "MlpPolicy",
@@ -109,10 +113,11 @@ def learn(
             policy_kwargs={"log_std_init": tuning.log_noise, "net_arch": [tuning.width] * 2},
             seed=seed,
             device="cpu",
-        ).learn(steps, [history, *callbacks])
-    minutes = (time.process_time() - began) / 60
+        )
+        progress.restore(model)
+        model.learn(steps - model.num_timesteps, [history, progress, *callbacks], reset_num_timesteps=False)
     agent = Agent(model.policy, envs.obs_rms.mean, np.sqrt(envs.obs_rms.var + envs.epsilon))
-    return Training(agent, np.array(history.points), history.counts, minutes)
+    return Training(agent, np.array(history.points), history.counts, progress.seconds / 60)
 
 
 class Episodes(NamedTuple):

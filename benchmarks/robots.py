@@ -8,11 +8,12 @@ It needs the extra `pncbf_gym[mujoco]`, and some ten hours of one core. Writes r
 import argparse
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import ppo
-from jobs import barrier_version, parse_parts, parser_for_envs, write_tables
+from jobs import barrier_version, checkpoint_of, parse_parts, parser_for_envs, write_tables
 
 from pncbf_gym import train
 from pncbf_gym.episodes.jobs import Job
@@ -90,8 +91,8 @@ def _against(env_id: str, barrier: Any, filtered: ppo.Training, bare: ppo.Traini
     }
 
 
-def learning(env_id: str, steps: int, seed: int, barrier: str, _: str, bare: ppo.Training) -> Row:
-    return _against(env_id, barrier, ppo.learn(env_id, steps, seed, barrier), bare)
+def learning(env_id: str, steps: int, seed: int, barrier: str, checkpoint: Path, bare: ppo.Training) -> Row:
+    return _against(env_id, barrier, ppo.learn(env_id, steps, seed, barrier, checkpoint=checkpoint), bare)
 
 
 def growing(env_id: str, steps: int, seed: int, bare: ppo.Training) -> Row:
@@ -131,7 +132,7 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
                 continue
             used = barrier, barrier_version(barrier)
             if part == "learning":
-                yield Job(name, learning, (*run, *used), (bare,))
+                yield Job(name, learning, (*run, barrier, checkpoint_of(*run, barrier, options)), (bare,))
             elif part == "weaning":
                 yield Job(name, weaning, (*run, *used))
             else:

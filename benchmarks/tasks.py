@@ -9,13 +9,14 @@ resume.
 import argparse
 import math
 import time
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import ppo
 from curves import AMBER, BLUE, RED, draw
-from jobs import barrier_version, parse_parts, parser_for_envs, results_of, write_tables
+from jobs import barrier_version, checkpoint_of, parse_parts, parser_for_envs, results_of, write_tables
 
 from pncbf_gym import System, load_barrier
 from pncbf_gym.commands.reporting.tables import table
@@ -36,8 +37,9 @@ _HAZARDS, _HOSTILE_EPISODES, _AT_ONCE = (1, 8, 50), 200, 25
 Run = tuple[ppo.Training, ppo.Episodes]
 
 
-def run(env_id: str, steps: int, barrier: str | None, _: str | None, rate: float | None) -> Run:
-    training = ppo.learn(env_id, steps, _SEED, barrier, lagrangian=None if rate is None else (rate, BUDGET))
+def run(env_id: str, steps: int, barrier: str | None, checkpoint: Path | None, rate: float | None) -> Run:
+    lagrangian = None if rate is None else (rate, BUDGET)
+    training = ppo.learn(env_id, steps, _SEED, barrier, lagrangian=lagrangian, checkpoint=checkpoint)
     return training, ppo.episodes(env_id, training.agent, barrier, math.ceil(_EPISODES * steps / ppo.STEPS))
 
 
@@ -73,7 +75,7 @@ def learning(options: argparse.Namespace) -> None:
     for env_id in options.envs or PUBLISHED:
         barrier, name = options.barrier or env_id, f"task {name_of(env_id)}"
         arms: Row = {
-            "filtered": [(barrier, barrier_version(barrier), None)],
+            "filtered": [(barrier, checkpoint_of(env_id, steps, _SEED, barrier, options), None)],
             "plain": [(None, None, None)],
             "Lagrangian": [(None, None, rate) for rate in RATES],
         }

@@ -8,7 +8,9 @@ from pathlib import Path
 import cloudpickle
 import gymnasium as gym
 import numpy as np
+import pytest
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import ConvertCallback
 
 SCRIPT = Path(__file__).parents[1] / "benchmarks" / "unsafe_fraction.py"
 
@@ -56,6 +58,30 @@ def test_trained_agents_pass_between_the_workers_of_the_tasks_benchmark(tmp_path
     assert [row[2].strip() for row in rows] == ["plain", "Lagrangian", "filtered"]
     assert rows[2][3].strip() == "0"
     assert (tmp_path / "tasks.png").exists()
+
+
+def test_an_interrupted_learner_goes_on_from_its_last_update(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
+    learn, seen = importlib.import_module("ppo").learn, []
+
+    def watch(local, _):
+        model = local["self"]
+        seen.append((model.num_timesteps, model.policy.parameters_to_vector(), model.env.obs_rms.count))
+        if len(seen) == 129:  # The first step after an update.
+            raise KeyboardInterrupt
+        return True
+
+    def run():
+        return learn("Pendulum-v1", 4096, 0, callbacks=[ConvertCallback(watch)], checkpoint=tmp_path / "learner")
+
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    assert run().counts["steps"] == 4096
+    (steps, weights, count), after = seen[128:130]
+    assert (len(seen), after[0]) == (257, steps)
+    assert after[2] >= count
+    np.testing.assert_array_equal(after[1], weights)
+    assert not np.array_equal(seen[0][1], weights)
 
 
 def test_a_saved_model_travels_without_its_file(tmp_path, monkeypatch):
