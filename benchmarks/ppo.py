@@ -46,7 +46,7 @@ _TUNINGS = {
     "Humanoid": Tuning(0.98, -1.0),
     "HalfCheetah": Tuning(0.98, -1.0),
     "Swimmer": Tuning(0.999, -0.5),
-    "PointGoal": Tuning(0.97, envs=32, batch=512, epochs=5, rate=5e-4),
+    "PointGoal": Tuning(envs=32, batch=512, epochs=5, rate=5e-4),
     "Pendulum": Tuning(),
     "TwoQuadcopters": Tuning(0.97, envs=64, batch=1024, epochs=6, width=128),
 }
