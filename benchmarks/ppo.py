@@ -15,6 +15,7 @@ from lagrangian import LagrangianReward
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+from views import View, Viewed, point_goal_view
 
 from pncbf_gym import SafetyFilterWrapper, VectorSafetyFilterWrapper
 from pncbf_gym.compiled.threads import single_threaded_algebra
@@ -36,6 +37,7 @@ class Tuning(NamedTuple):
     width: int = 64
     rate: float = 1e-3
     gae_lambda: float = 0.95
+    view: View | None = None
 
 
 # By a part of the env's id.
@@ -46,7 +48,7 @@ _TUNINGS = {
     "Humanoid": Tuning(0.98, -1.0),
     "HalfCheetah": Tuning(0.98, -1.0),
     "Swimmer": Tuning(0.999, -0.5),
-    "PointGoal": Tuning(envs=32, batch=512, epochs=5, rate=5e-4),
+    "PointGoal": Tuning(envs=32, batch=512, epochs=5, rate=5e-4, view=point_goal_view),
     "Pendulum": Tuning(),
     "TwoQuadcopters": Tuning(0.97, envs=64, batch=1024, epochs=6, width=128),
 }
@@ -63,9 +65,11 @@ class Agent:
     policy: Any
     mean: Any
     spread: Any
+    view: View | None = None
 
     def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, None]:
-        scaled = np.clip((observation - self.mean) / self.spread, -_CLIP, _CLIP).astype(np.float32)
+        seen = self.view(observation) if self.view else observation
+        scaled = np.clip((seen - self.mean) / self.spread, -_CLIP, _CLIP).astype(np.float32)
         return self.policy.predict(scaled, deterministic=deterministic)[0], None
 
 
@@ -96,7 +100,7 @@ def learn(
     envs: Any = same_step_envs(env_id, tuning.envs, **env_options)
     if barrier is not None:
         envs = VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty, margin=margin)
-    envs = VecMonitor(SB3VecEnv(envs))
+    envs = VecMonitor(Viewed(SB3VecEnv(envs), tuning.view) if tuning.view else SB3VecEnv(envs))
     envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs, clip_obs=_CLIP)
     history = History(steps)
     progress = Checkpoint(checkpoint, envs, history)
@@ -116,7 +120,7 @@ def learn(
         )
         progress.restore(model)
         model.learn(steps - model.num_timesteps, [history, progress, *callbacks], reset_num_timesteps=False)
-    agent = Agent(model.policy, envs.obs_rms.mean, np.sqrt(envs.obs_rms.var + envs.epsilon))
+    agent = Agent(model.policy, envs.obs_rms.mean, np.sqrt(envs.obs_rms.var + envs.epsilon), tuning.view)
     return Training(agent, np.array(history.points), history.counts, progress.seconds / 60)
 
 
