@@ -31,8 +31,6 @@ _PUBLISHED = {"HalfCheetah": 2965, "Hopper": 1714, "Walker2d": 3117, "Swimmer": 
 PUBLISHED = {VELOCITY_IDS[robot]: best for robot, best in _PUBLISHED.items()} | {POINT_GOAL_ID: 20.5}
 # The Lagrangian runs at each of these rates, with the published budget of cost for an episode.
 RATES, BUDGET = (1e-4, 5e-4, 2.5e-3), 25.0
-# With no price on corrections, a learner that seeks a goal is slow to stop pushing at a hazard's edge.
-_PENALTIES = {POINT_GOAL_ID: 0.02}
 COLOURS = {"plain": RED, "Lagrangian": AMBER, "filtered": BLUE}
 _SEED, _EPISODES = 1, 20
 _HAZARDS, _HOSTILE_EPISODES, _AT_ONCE = (1, 8, 50), 200, 25
@@ -40,8 +38,8 @@ Run = tuple[ppo.Training, ppo.Episodes]
 
 
 def run(env_id: str, steps: int, barrier: str | None, checkpoint: Path | None, rate: float | None) -> Run:
-    lagrangian, penalty = None if rate is None else (rate, BUDGET), _PENALTIES.get(env_id, 0.0)
-    training = ppo.learn(env_id, steps, _SEED, barrier, penalty=penalty, lagrangian=lagrangian, checkpoint=checkpoint)
+    lagrangian = None if rate is None else (rate, BUDGET)
+    training = ppo.learn(env_id, steps, _SEED, barrier, lagrangian=lagrangian, checkpoint=checkpoint)
     return training, ppo.episodes(env_id, training.agent, barrier, math.ceil(_EPISODES * steps / ppo.STEPS))
 
 
