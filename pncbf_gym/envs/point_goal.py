@@ -113,6 +113,7 @@ class PointGoalEnv(MujocoEnv, EzPickle):
 
     def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         before = math.dist(self.data.qpos[:2], self.goal)
+        self.data.qacc_warmstart = 0.0  # The solver's first guess is no part of the state, and can move the light vase.
         self.do_simulation(action, self.frame_skip)
         distance = math.dist(self.data.qpos[:2], self.goal)
         if reached := distance <= _GOAL_RADIUS:

@@ -124,6 +124,18 @@ def test_a_hazard_costs_and_a_goal_pays_and_moves(point):
         assert point.step(np.zeros(2))[2:] == (False, False, {"cost": cost, "goal_met": False})
 
 
+def test_a_push_on_the_vase_does_not_depend_on_the_solvers_first_guess(point):
+    def pushed(guess):
+        point.set_state(np.array([0, 0, 0, 0.24, 0.05, 0.1]), np.array([1.0, 0, 0, 0, 0, 0]))
+        point.data.qacc_warmstart = guess
+        point.step(np.array([1.0, 0.5]))
+        return point.state_vector()
+
+    assert pushed(0.0)[9] > 0.5
+    point.set_state(np.array([0, 0, 0, 0.24, 0.05, 0.1]), np.array([1.0, 0, 0, 0, 0, 0]))
+    np.testing.assert_array_equal(pushed(0.9 * point.data.qacc), pushed(0.0))
+
+
 def test_the_lidar_spills_into_the_neighbouring_bins_and_keeps_the_largest(point):
     quarter = np.exp(1j * math.tau * 0.25 / 16)
     expected = np.zeros(16)
