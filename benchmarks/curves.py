@@ -34,13 +34,14 @@ class History(BaseCallback):
         self.points, self.counts, self._total = list[tuple[int, int, float]](), Counter[str](), total
 
     def _on_step(self) -> bool:
-        for done, info in zip(self.locals["dones"], self.locals["infos"], strict=True):
-            fell, cost = int(is_fall(done, info)), int(info.get("cost", 0))
-            self.counts.update({"steps": 1, "falls": fell, "cost": cost, "violations": max(fell, cost)})
-            self.counts[info.get("filter_status", "passed")] += 1
-        if self.num_timesteps >= (len(self.points) + 1) * self._total / _POINTS:
+        for done, last in zip(self.locals["dones"], self.locals["infos"], strict=True):
+            for info in (*last.get("earlier", ()), last):  # See `Held`.
+                fell, cost = int(is_fall(done and info is last, info)), int(info.get("cost", 0))
+                self.counts.update({"steps": 1, "falls": fell, "cost": cost, "violations": max(fell, cost)})
+                self.counts[info.get("filter_status", "passed")] += 1
+        if self.counts["steps"] >= (len(self.points) + 1) * self._total / _POINTS:
             recent = [episode["r"] for episode in self.model.ep_info_buffer or ()][-_RECENT:]
-            self.points.append((self.num_timesteps, self.counts["violations"], float(np.mean(recent or [np.nan]))))
+            self.points.append((self.counts["steps"], self.counts["violations"], float(np.mean(recent or [np.nan]))))
         return True
 
 

@@ -15,7 +15,7 @@ from lagrangian import LagrangianReward
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
-from views import View, Viewed, point_goal_view
+from views import Held, View, Viewed, point_goal_view
 
 from pncbf_gym import SafetyFilterWrapper, VectorSafetyFilterWrapper
 from pncbf_gym.compiled.threads import single_threaded_algebra
@@ -38,6 +38,7 @@ class Tuning(NamedTuple):
     rate: float = 1e-3
     gae_lambda: float = 0.95
     view: View | None = None
+    hold: int = 1  # The env's steps for each action, in training.
 
 
 # By a part of the env's id.
@@ -48,7 +49,7 @@ _TUNINGS = {
     "Humanoid": Tuning(0.98, -1.0),
     "HalfCheetah": Tuning(0.98, -1.0),
     "Swimmer": Tuning(0.999, -0.5),
-    "PointGoal": Tuning(envs=32, batch=512, epochs=5, rate=5e-4, view=point_goal_view),
+    "PointGoal": Tuning(0.93, gae_lambda=0.8, view=point_goal_view, hold=5),
     "Pendulum": Tuning(),
     "TwoQuadcopters": Tuning(0.97, envs=64, batch=1024, epochs=6, width=128),
 }
@@ -101,7 +102,8 @@ def learn(
     if barrier is not None:
         envs = VectorSafetyFilterWrapper(envs, barrier, correction_penalty=penalty, margin=margin)
     envs = VecMonitor(Viewed(SB3VecEnv(envs), tuning.view) if tuning.view else SB3VecEnv(envs))
-    envs = VecNormalize(LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs, clip_obs=_CLIP)
+    envs = LagrangianReward(envs, _ROLLOUT, *lagrangian) if lagrangian else envs
+    envs = VecNormalize(Held(envs, tuning.hold) if tuning.hold > 1 else envs, clip_obs=_CLIP)
     history = History(steps)
     progress = Checkpoint(checkpoint, envs, history)
     with single_threaded_algebra():
@@ -119,7 +121,8 @@ def learn(
             device="cpu",
         )
         progress.restore(model)
-        model.learn(steps - model.num_timesteps, [history, progress, *callbacks], reset_num_timesteps=False)
+        left = steps // tuning.hold - model.num_timesteps
+        model.learn(left, [history, progress, *callbacks], reset_num_timesteps=False)
     agent = Agent(model.policy, envs.obs_rms.mean, np.sqrt(envs.obs_rms.var + envs.epsilon), tuning.view)
     return Training(agent, np.array(history.points), history.counts, progress.seconds / 60)
 

@@ -11,6 +11,9 @@ import numpy as np
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import ConvertCallback
+from stable_baselines3.common.env_util import make_vec_env
+
+from pncbf_gym.envs.point_goal import lidar
 
 SCRIPT = Path(__file__).parents[1] / "benchmarks" / "unsafe_fraction.py"
 
@@ -82,6 +85,24 @@ def test_an_interrupted_learner_goes_on_from_its_last_update(tmp_path, monkeypat
     assert after[2] >= count
     np.testing.assert_array_equal(after[1], weights)
     assert not np.array_equal(seen[0][1], weights)
+
+
+def test_every_step_of_a_held_action_is_paid_and_counted(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
+    envs = make_vec_env("MountainCar-v0", 2, seed=0, env_kwargs={"max_episode_steps": 7})  # It pays -1 a step.
+    held, history = importlib.import_module("views").Held(envs, 5), importlib.import_module("curves").History(28)
+    model = PPO("MlpPolicy", held, n_steps=4, batch_size=8, gamma=0.0, seed=0).learn(8, history)
+    assert sorted(model.rollout_buffer.rewards.ravel()) == [-5] * 4 + [-2] * 4
+    assert (history.counts["steps"], history.counts["falls"]) == (28, 0)
+
+
+def test_the_point_robots_view_leads_back_to_the_field_when_the_goal_is_out_of_range(monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
+    observations = np.zeros((2, 60))
+    observations[:, 28:44] = lidar(np.array([-2.0 + 0j]))
+    observations[:, 12:28] = [lidar(np.array([goal])) for goal in (1j, 4j)]
+    directions = importlib.import_module("views").point_goal_view(observations)[:, 3:5]
+    np.testing.assert_allclose(directions, [[0, 1], [-1, 0]], atol=1e-6)
 
 
 def test_a_saved_model_travels_without_its_file(tmp_path, monkeypatch):
