@@ -2,8 +2,8 @@
 
     python benchmarks/tasks.py [learning] [crowd] [--envs ID ...]
 
-It needs the extra `pncbf_gym[mujoco]`, and some six hours of one core. Writes tasks_PART.md and tasks.png. Repeat it to
-resume.
+It needs the extra `pncbf_gym[mujoco]`, and some seven hours of one core. Writes tasks_PART.md and tasks.png. Repeat it
+to resume.
 """
 
 import argparse
