@@ -79,6 +79,13 @@ def test_a_users_system_travels_a_lost_workers_jobs_run_again_and_the_result_is_
     assert untimed(evaluate(*own, workers=2, **options)) == untimed(evaluate(*own, **options))
 
 
+def test_a_result_that_holds_a_users_function_is_kept(own, tmp_path):
+    jobs = [Job("echo", max, ([sys.modules["sledges"].drift],))]
+    for workers in (2, 1):
+        [drift] = run_jobs(jobs, Workers(workers), tmp_path / "kept", disable=True)
+        assert drift([0, 10]) == (10, -1)
+
+
 def test_an_interrupted_run_resumes_but_not_with_another_agent(own, monkeypatch):
     whole, batches, run = verify(*own, episodes=3000, **SHORT), [], Experiment.failures
 

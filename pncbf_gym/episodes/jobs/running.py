@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -129,7 +130,8 @@ def run_jobs(jobs: Sequence[Job], workers: Workers, folder: Path | None, **bar: 
             for key, results[key] in _finished(calls, workers, backend):
                 if folder is not None:
                     folder.mkdir(parents=True, exist_ok=True)  # A like run, beside this one, may have cleared it.
-                    write_atomically(folder / key, pickle.dumps(results[key]))
+                    # A user's function comes back from a worker as a copy, which plain pickle refuses.
+                    write_atomically(folder / key, cloudpickle.dumps(results[key]))
                 progress.update(keyed[key].weight)
     return [results[job.key] for job in jobs]
 
