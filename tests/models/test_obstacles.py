@@ -117,7 +117,7 @@ def slider(kind):
 
 @pytest.mark.parametrize("kind", ["copied", "observed", "rough"])
 def test_the_obstacles_of_anothers_env_are_read_from_it_on_every_kind_of_system(kind, quick, tmp_path):
-    small = {"hidden": (32, 32), "backup_hidden": (32,), "search_steps": 60_000, "value_steps": 30_000}
+    small = {"hidden": (32, 32), "backup_hidden": (32,), "search_steps": 30_000, "value_steps": 30_000}
     system, small = slider(kind).among(ON_A_LINE, 3), quick | small | {"env_steps": 3000, "hostile_episodes": 12}
     barrier = train(Field(), system=system, **small) if kind == "rough" else train(system, **small)
     barrier.save(tmp_path / "barrier")
