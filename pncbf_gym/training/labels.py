@@ -12,7 +12,9 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import LOST, LOST_LEVEL, BackupPolicy, levels_of, when_settled
+from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.trust import ending_at
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome, Policy
 from pncbf_gym.training.context import Context
@@ -22,6 +24,7 @@ _STATES_PER_EPISODE = 8
 _HOPELESS, _HOPELESS_SHARE = 0.7, 0.2
 # In a risk: the weight of how badly a policy fails, and of how soon, against 1 for failing. They show early progress.
 _TIE_BREAK = 0.05
+_FOLLOWED = 8  # A policy brings every state to the same few places, so a few rollouts show whether it stays there.
 
 
 class Labels(NamedTuple):
@@ -40,11 +43,21 @@ def future(context: Context, backup: BackupPolicy, x: Array) -> Array:
     return backup.future_levels(x, when_settled(context.system), context.pushes)
 
 
-def risk(context: Context, backup: BackupPolicy, x: Array) -> float:
-    """The share of x that the policy loses, and a little for how badly and how soon."""
-    system, peaks = context.system, future(context, backup, x).max(axis=1)
-    soon = np.exp(-backup.roll_out(x[:512], when_settled(system, 0.0)).violation / system.horizon)
-    return float((peaks > 0).mean() + _TIE_BREAK * (peaks.clip(0).mean() / LOST_LEVEL + soon.mean()))
+def _drifts(barrier: NeuralBarrier, saved: Array) -> bool:
+    """Whether most rollouts that seemed to have settled go on to fail, when followed as far as the shield would."""
+    failed = barrier.backup.roll_out(saved[:_FOLLOWED], ending_at(barrier, math.inf)).violation < NEVER
+    return bool(2 * failed.sum() > len(failed))
+
+
+def risk(context: Context, barrier: NeuralBarrier, x: Array) -> float:
+    """The share of x that the backup policy loses, and a little for how badly and how soon.
+
+    A policy that drifts into a limit makes no barrier, but may be halfway to one. So what it saves counts for half.
+    """
+    system, peaks = context.system, future(context, barrier.backup, x).max(axis=1)
+    saved = (peaks <= 0).mean() / (1 + _drifts(barrier, x[peaks <= 0]))
+    soon = np.exp(-barrier.backup.roll_out(x[:512], when_settled(system, 0.0)).violation / system.horizon)
+    return float(1 - saved + _TIE_BREAK * (peaks.clip(0).mean() / LOST_LEVEL + soon.mean()))
 
 
 def collect(context: Context, policy: Policy, starts: Array) -> Iterator[tuple[Outcome, tuple[Array, Array]]]:

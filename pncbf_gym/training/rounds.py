@@ -73,14 +73,14 @@ def run_round(
 
     if plan.improve is not None:
         barrier = with_needless_losses(context, barrier)
-        backup = plan.improve(context, barrier)
+        candidate = revised(barrier, backup=plan.improve(context, barrier).network)
         if plan.least_gain is not None:
             judges = np.concatenate([probes, context.starts(len(probes), barrier.record.visited)])
-            metrics["gain"] = risk(context, barrier.backup, judges) - risk(context, backup, judges)
+            metrics["gain"] = risk(context, barrier, judges) - risk(context, candidate, judges)
             metrics["improved"] = metrics["gain"] >= -plan.chance
             if not metrics["improved"]:
                 return barrier, metrics
-        barrier = revised(barrier, backup=backup.network)
+        barrier = candidate
 
     fit = ValueFit(context, barrier.record.value, plan.updates, plan.caution)
     for index in range(plan.passes):

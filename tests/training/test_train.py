@@ -5,6 +5,8 @@ import torch
 
 from pncbf_gym import InputError, load_barrier, train
 from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.network import Network
+from pncbf_gym.barriers.neural import revised
 from pncbf_gym.baselines import NeuralCBF, NonSaturatingCBF
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.fitting import ValueFit
@@ -133,6 +135,21 @@ def test_a_round_that_makes_things_worse_is_undone_and_is_the_last_of_its_kind(t
     barrier = train(DI, initial="DoubleIntegrator", **tiny | {"polish_rounds": 5})
     assert [(r["kind"], r.get("improved")) for r in barrier.report["rounds"]] == [("polish", False), ("refine", None)]
     np.testing.assert_array_equal(barrier.backup([0.1, 0.2]), load_barrier("DoubleIntegrator").backup([0.1, 0.2]))
+
+
+@pytest.mark.parametrize(("creep", "kept"), [(0.0, True), (0.015, False)])
+def test_a_policy_that_saves_more_at_first_is_undone_if_it_drifts_into_a_limit(tiny, monkeypatch, creep, kept):
+    def linear(gains, bias):
+        return Network([(np.array([gains]), np.array([bias]))], "relu")
+
+    def brake(rate, context, barrier):  # To a speed of `creep`, at which a wall is ten horizons away.
+        return BackupPolicy(barrier.system, linear([0.0, -8.0], 8 * creep))
+
+    monkeypatch.setattr("pncbf_gym.training.improvers.by_gradients.polish", brake)
+    gentle = revised(load_barrier("DoubleIntegrator"), backup=linear([-0.2, -0.4], 0.0))
+    barrier = train(DI, initial=gentle, **tiny | {"episodes": 600})
+    assert barrier.report["rounds"][0]["improved"] == kept
+    assert barrier.backup.peak_levels(np.zeros((1, 2)), 2000).max() < 0
 
 
 def test_torchs_default_dtype_does_not_matter(tiny):
