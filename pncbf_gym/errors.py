@@ -1,5 +1,7 @@
 """The package's exceptions and its warning class."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -29,6 +31,14 @@ class ErrorsTooLarge(BarrierError):
 
 class PncbfWarning(UserWarning):
     """Work goes on, but more slowly or less safely than it could."""
+
+
+def warn(message: str) -> None:
+    """With the line that called this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith("pncbf_gym."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PncbfWarning, stacklevel=level)
 
 
 def cause_of(error: Exception) -> str:

@@ -2,6 +2,7 @@
 
 import pickle
 import random
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +10,24 @@ from typing import Any
 import numpy as np
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-GLOBALS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
+
+
+class _Torch:
+    """Its global generator, if it has been imported."""
+
+    def __getstate__(self) -> bytes | None:
+        return torch.get_rng_state().numpy().tobytes() if (torch := sys.modules.get("torch")) else None
+
+    def __setstate__(self, state: bytes | None) -> None:
+        if state and state != self.__getstate__():
+            (torch := sys.modules["torch"]).set_rng_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
+
+    def seed(self, seed: int) -> None:
+        if torch := sys.modules.get("torch"):
+            torch.default_generator.manual_seed(seed)
+
+
+GLOBALS = (np.random.random.__self__, random.random.__self__, _Torch())  # type: ignore[attr-defined]
 
 
 class Streams:
@@ -41,7 +59,7 @@ def reseed(generators: Iterable[Any], seed: int) -> None:
 
 @contextmanager
 def borrowed_globals() -> Iterator[None]:
-    """Leave the global generators of NumPy and Python as they were."""
+    """Leave the global generators of NumPy, Python and PyTorch as they were."""
     streams = Streams(GLOBALS)
     try:
         yield

@@ -10,6 +10,9 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.errors import InputError
 
+# Larger sizes are slips, which would show only as a long wait or as a lack of memory.
+MOST_ENVS, MOST_EPISODES, MOST_STEPS, MOST_HORIZON = 1_000_000, 5_000_000, 1_000_000, 100_000
+
 
 def as_floats(value: Any, what: str) -> Array:
     """Copy a number, sequence, array or torch tensor into a new float64 array."""
@@ -43,8 +46,10 @@ def require_number(what: str, value: Any, *, positive: bool = False, below: floa
     return float(value)
 
 
-def require_count(what: str, value: Any, least: int = 1) -> int:
-    """Return `value` as an int if it is a whole number of at least `least`."""
+def require_count(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int if it is a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} is {value!r}", f"Pass a whole number of at least {least}.")
+    if int(value) > most:
+        raise InputError(f"{what} is {value:,}, and the limit is {most:,}", "Pass a smaller number.")
     return int(value)

@@ -37,7 +37,7 @@ def test_parts_import_only_from_below_and_only_public_names():
     for module, nodes in imports().items():
         for node in nodes:
             assert not any(alias.name.startswith("_") for alias in node.names), module
-            if module not in ("pncbf_gym", "pncbf_gym.wrappers.sb3_learning"):  # They only pass names on.
+            if module != "pncbf_gym":  # It only passes names on.
                 assert FLOORS.index(node.module.split(".")[1]) <= FLOORS.index(module.split(".")[1]), module
 
 

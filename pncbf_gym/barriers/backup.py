@@ -1,7 +1,8 @@
-"""The small policy whose value a neural barrier is."""
+"""Backup policies, and their rollouts."""
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -9,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
-from pncbf_gym.barriers.ending import NEAR, STAGES, Ending
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, Rollouts, follow_rows
+from pncbf_gym.barriers.plan import NEVER, Plan
+from pncbf_gym.barriers.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, follow_rows
+from pncbf_gym.barriers.terminal import CHECKS, TerminalSet
 from pncbf_gym.compiled.elementary import clip, maximum, where
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
+from pncbf_gym.compiled.threads import part
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.model import DICE
@@ -49,15 +52,16 @@ def sampled_pushes(system: System, disturbance: float, drift: Any = 0.0) -> Arra
     )
 
 
-def after_steps(system: System, steps: int, ceiling: float = LOST) -> Ending:
-    """End after exactly `steps`, unless h / h_scale passes `ceiling` first."""
-    return Ending(ceiling * system.h_scale, system.h_scale, steps + 1, steps)
+def after_steps(system: System, steps: int, ceiling: float = LOST) -> TerminalSet:
+    """For training: end after exactly `steps`, unless h / h_scale passes `ceiling` first."""
+    return TerminalSet(ceiling * system.h_scale, system.h_scale, steps + 1, steps)
 
 
-def when_settled(system: System, ceiling: float = LOST) -> Ending:
-    """End once the peak seems to be past, after one to eight horizons. It is quicker than the shield's rule."""
-    stage = -(-system.horizon // STAGES)
-    return Ending(ceiling * system.h_scale, system.h_scale, stage, 8 * STAGES * stage, STAGES, 2.0 * STAGES)
+def when_settled(system: System, ceiling: float = LOST) -> TerminalSet:
+    """For training: end once the peak seems to be past, after one to eight horizons. It is the shield's, hurried."""
+    interval = -(-system.horizon // CHECKS)
+    terminal = TerminalSet(ceiling * system.h_scale, system.h_scale, interval, 8 * CHECKS * interval)
+    return terminal._replace(to_rest=CHECKS, reach=2.0 * CHECKS, creep=0.0)
 
 
 def levels_of(system: System, h: Array) -> Array:
@@ -90,7 +94,7 @@ def _in_rows(array: Array) -> Array:
 
 @lru_cache(maxsize=16)
 def _blanks(count: int) -> tuple[Array, Array]:
-    return np.empty((count, 0)), np.zeros(count, np.int64)
+    return np.empty((count, 0)), np.full(count, NEVER)
 
 
 def _best(values: range, scores: Iterator[Value]) -> Value:
@@ -101,45 +105,45 @@ def _best(values: range, scores: Iterator[Value]) -> Value:
     return best
 
 
-class BackupPolicy(Transient):
-    """A network from the system's features to its controls, as `Actions.from_outputs` reads it."""
+class Backup(Transient, ABC):
+    """A policy that the shield can roll out. A kind of it writes `formula`.
 
-    def __init__(self, system: System, network: Network) -> None:
-        if network.sizes[-1] not in (system.n_u, system.actions.n_outputs):
-            raise BarrierError("This barrier's backup policy does not fit its system", "Train the barrier again.")
-        self.system, self.network = system, network
+    Attributes:
+        parameters: The address of the weights that its formula reads, or 0.
+    """
 
-    def formula(self, x: Sequence[Value]) -> list[Value]:
-        """The controls, as an env would receive them: in float32 or whole, and within the limits."""
-        outputs = self.network.formula(self.system.model, x)[0]
-        if len(outputs) > self.system.n_u:
-            scores = iter(outputs)
-            return self._as_sent([_best(values, scores) for values in self.system.actions.scored])
-        limits = zip(outputs, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
-        return self._as_sent([(low + high) / 2 + (high - low) / 2 * y for y, low, high in limits])
+    parameters = 0
 
-    def _as_sent(self, u: Sequence[Value]) -> list[Value]:
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    @abstractmethod
+    def formula(self, x: Sequence[Value], last: Sequence[Value] = ()) -> list[Value]:
+        """The controls at the state x, after the `last` action, `as_sent`."""
+
+    def as_sent(self, u: Sequence[Value]) -> list[Value]:
+        """As an env would receive them: in float32 or whole, and within the limits."""
         limits = zip(u, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
         return [clip(apply(self.system.actions.rounding, value), low, high) for value, low, high in limits]
 
     @cached_property
-    def _program(self) -> Program:
-        return self.network.program(self.system.model, "backup", self.formula)
+    def program(self) -> Program:
+        return Program(self.formula, self.system.n_x, self.system.n_u)
 
     @cached_property
     def compiled(self) -> CompiledBackup:
-        system = self.system
-        return CompiledBackup(self._program.address, self.network.parameters, system.control_low, system.control_high)
+        return CompiledBackup(self.program.address, self.parameters, self.system.control_low, self.system.control_high)
 
     @cached_property
     def cost(self) -> float:
-        """A rough time for one step of a rollout, in microseconds."""
+        """A rough time for one step of a rollout on the model, in microseconds."""
         model = self.system.model
-        return self._program.cost + model.stepper.cost + model.functions["h"].program.cost
+        return self.program.cost + model.stepper.cost + model.functions["h"].program.cost
 
-    def act(self, x: Array) -> Array:
-        """The controls (N, n_u) for contiguous float64 states (N, n_x)."""
-        return self.system.model.apply(self._program, x, None, self.network.parameters)
+    def act(self, x: Array, last: Array | None = None) -> Array:
+        """The controls (N, n_u) for contiguous float64 states (N, n_x). The `last` are the middle ones if omitted."""
+        last = np.tile(self.system.control_centre, (len(x), 1)) if last is None else last
+        return self.system.model.apply(self.program, x, last, self.parameters)
 
     def __call__(self, x: Any) -> Array:
         """The controls for one state or any batch, (..., n_u)."""
@@ -149,73 +153,118 @@ class BackupPolicy(Transient):
     def roll_out(
         self,
         x: Array,
-        ending: Ending,
+        terminal: TerminalSet,
         pushes: Array | None = None,
         manoeuvre: Manoeuvres | None = None,
-        plans: Array | None = None,
-        attack: tuple[Adversary, Array] | None = None,
-        covered: Array | None = None,
+        *,
+        last: Array | None = None,
+        first: Array | None = None,
         nudges: Array | None = None,
-        trail: Array | None = None,
         holds: Array | None = None,
         dice: Array | None = None,
+        patience: Array | None = None,
         course: Array | None = None,
-    ) -> Rollouts:
-        # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets).
-        count, model, adversary = len(x), self.system.model, attack[0] if attack else NO_ADVERSARY
+        attack: tuple[Adversary, Array] | None = None,
+        origins: Array | None = None,
+        unjudged: int = 0,
+        kept: int | None = None,
+    ) -> Plan:
+        # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets). A plan
+        # holds its chosen steps and so many more as are `kept`, or else none.
+        system, (nothing, never) = self.system, _blanks(len(x))
         nudges = nudges if manoeuvre is None else Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
-        nothing, zeros = _blanks(count)
         detours = Detours(
-            nothing if plans is None else _in_rows(plans),
+            nothing if last is None else _in_rows(last),
+            nothing if first is None else _in_rows(first),
             nothing if nudges is None else _in_rows(nudges),
             nothing if holds is None else _in_rows(holds),
             nothing if pushes is None else _in_rows(pushes),
-            nothing if dice is None or not model.random else _in_rows(dice),
-            attack[1] if attack else zeros,
-            zeros if covered is None else covered,
-            nothing if trail is None else _in_rows(trail),
+            nothing if dice is None or not system.model.random else _in_rows(dice),
+            attack[1] if attack else never,
+            never if patience is None else patience,
             nothing if course is None else _in_rows(course),
         )
-        worst, violation, steps = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
-        peaks = np.empty((count, self.system.n_h))
-        out = Rollouts(np.empty(x.shape), peaks, worst, violation, steps, np.empty(count), np.empty(count))
-        cost = self.cost * min(NEAR * ending.stage, ending.most_steps)
-        model.run(follow_rows, (model.compiled, self.compiled, ending, adversary), (contiguous(x), detours, out), cost)
-        return out
+        kept = 0 if kept is None else kept + (detours.first.shape[1] + detours.nudges.shape[1]) // system.n_u
+        plan = Plan.blank(len(x), kept, system.n_x, system.n_u, system.n_h)
+        shared, rows = (
+            (self.compiled, terminal, attack[0] if attack else NO_ADVERSARY, unjudged),
+            (contiguous(x), detours, plan),
+        )
+        if origins is not None and any(origin.in_python for origin in origins):
+            with np.errstate(all="ignore"):
+                self._from_origins(*shared, origins, *rows)
+            system.model.functions.raise_pending()
+            return plan
+        cost = self.cost * min(2 * terminal.interval, terminal.most_steps)
+        if origins is None:
+            system.model.run(follow_rows, (system.model.compiled, *shared), rows, cost)
+        else:
+            system.model.run(self._from_origins, shared, (origins, *rows), cost)
+        return plan
 
-    def future_levels(self, x: Array, ending: Ending, pushes: Array) -> Array:
+    def _from_origins(
+        self, backup: Any, terminal: Any, adversary: Any, unjudged: int, origins: Array, *rows: Any
+    ) -> None:
+        """An env that may change with time, or that the barrier has not seen, is followed for a horizon at least."""
+        for index, origin in enumerate(origins):
+            own = terminal if origin.as_trained else terminal._replace(earliest=self.system.horizon)
+            row = rows if len(origins) == 1 else [part(each, index, index + 1) for each in rows]
+            follow: Any = follow_rows.__wrapped__ if origin.in_python else follow_rows  # type: ignore[attr-defined]
+            with origin.stepping(self.system.model) as model:
+                follow(model, backup, own, adversary, unjudged, *row)
+
+    def future_levels(self, x: Array, terminal: TerminalSet, pushes: Array) -> Array:
         # The largest level of each limit in a rollout, under the worst of `pushes`, (N, n_h).
         rows, dice = (np.tile(push, (len(x), 1)) if push.any() else None for push in pushes), dice_for(x)
-        peaks = [self.roll_out(x, ending, push, dice=dice).peaks for push in rows]
+        peaks = [self.roll_out(x, terminal, push, dice=dice).peaks for push in rows]
         return levels_of(self.system, np.max(peaks, axis=0))
 
-    def peak_levels(self, x: Array, steps: int, disturbance: float = 0.0) -> Array:
-        """The largest level of each limit within `steps`, under the worst sampled disturbance, (N, n_h)."""
-        return self.future_levels(x, after_steps(self.system, steps), sampled_pushes(self.system, disturbance))
 
-    def follow(self, x: Array, pushes: Array, peaks: Array, steps: int, ceiling: Array) -> None:
-        """Advance x in place for `steps`, raising `peaks` to the largest h. A row stops past `ceiling`."""
-        pushes = np.hstack([pushes, np.zeros(x.shape)])
-        rollouts = self.roll_out(x, after_steps(self.system, steps)._replace(ceiling=contiguous(ceiling)), pushes)
-        x[:], peaks[:] = rollouts.last, np.maximum(peaks, rollouts.peaks)
+class BackupPolicy(Backup):
+    """A network from the system's features to its controls, as `Actions.from_outputs` reads it."""
+
+    def __init__(self, system: System, network: Network) -> None:
+        if network.sizes[-1] != system.actions.n_outputs:
+            raise BarrierError("This barrier's backup policy does not fit its system", "Train the barrier again.")
+        super().__init__(system)
+        self.network = network
+
+    @property
+    def parameters(self) -> int:  # type: ignore[override]
+        return self.network.parameters
+
+    def formula(self, x: Sequence[Value], last: Sequence[Value] = ()) -> list[Value]:
+        outputs, actions = self.network.formula(self.system.model, x)[0], self.system.actions
+        if actions.scored:
+            scores = iter(outputs)
+            return self.as_sent([_best(values, scores) for values in actions.scored])
+        limits = zip(outputs, actions.low.tolist(), actions.high.tolist(), strict=True)
+        return self.as_sent([(low + high) / 2 + (high - low) / 2 * y for y, low, high in limits])
+
+    @cached_property
+    def program(self) -> Program:
+        return self.network.program(self.system.model, "backup", self.formula)
+
+    def act(self, x: Array, last: Array | None = None) -> Array:
+        return self.system.model.apply(self.program, x, None, self.parameters)
 
 
-class HeldPolicy(BackupPolicy):
-    """For an action that may be held for up to `steps`: the mean of what the policy would do in that many.
+class HeldPolicy(Backup):
+    """For an action that may be held for up to `steps`: the mean of what a policy would do in that many.
 
     The policy itself switches hard, and overshoots ever further if its own action is held.
     """
 
-    def __init__(self, system: System, network: Network, steps: int) -> None:
-        super().__init__(system, network)
-        self._steps = steps
+    def __init__(self, policy: Backup, steps: int) -> None:
+        super().__init__(policy.system)
+        self._policy, self._steps = policy, steps
 
-    def formula(self, x: Sequence[Value]) -> list[Value]:
-        actions = [super().formula(x)]
+    @property
+    def parameters(self) -> int:  # type: ignore[override]
+        return self._policy.parameters
+
+    def formula(self, x: Sequence[Value], last: Sequence[Value] = ()) -> list[Value]:
+        actions = [self._policy.formula(x, last)]
         for _ in range(self._steps - 1):
-            actions.append(super().formula(x := self.system.model.step(x, actions[-1])))
-        return self._as_sent([sum(column) / self._steps for column in zip(*actions, strict=True)])
-
-    @cached_property
-    def _program(self) -> Program:
-        return self.network.program(self.system.model, ("held", self._steps), self.formula)
+            actions.append(self._policy.formula(x := self.system.model.step(x, actions[-1]), actions[-1]))
+        return self.as_sent([sum(column) / self._steps for column in zip(*actions, strict=True)])

@@ -2,14 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup import Backup, HeldPolicy
 from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.barriers.terminal import TerminalSet, at_rest
+from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.reductions import row_maxima
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.models.system import System
 
 # Slopes by a control are differences over this many of its half-ranges. A smaller step would drown in float32's noise.
@@ -24,7 +30,7 @@ def central_differences(function: Callable[[Array], Array], x: Array, directions
     return (ahead - behind).reshape(*size.shape[:2], ahead.shape[1]) / (2 * size)
 
 
-class Barrier(ABC):
+class Barrier(Transient, ABC):
     """Functions B_i(x) whose safe set is where all are <= -margin.
 
     The filter keeps W = B + margin from rising too fast: dW/dt <= -alpha W. A subclass needs `evaluate` alone.
@@ -42,8 +48,13 @@ class Barrier(ABC):
     margin: float = 0.0
     condition: str = "discrete"
     disturbance: float = 0.0
-    backup: BackupPolicy | None = None
+    backup: Backup | None = None
     differentiable: bool = True
+    # What training has learned of the model's errors, and the programs of a barrier that is compiled.
+    residual: Residual | None = None
+    program: Program | None = None
+    adversary: Program | None = None
+    parameters = 0
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -67,6 +78,34 @@ class Barrier(ABC):
     def constraint_levels(self, x: Array) -> Array:
         """h in the units of this barrier, which should never be below it, (N, n_h)."""
         return self.system.h(x)
+
+    @property
+    def simulator(self) -> System | None:
+        # Its system, if that is known here and can read an env's state. A wrapper then needs no other.
+        model = self.system.model if "system" in vars(self) else None
+        return self.system if model and (model.env is not None or model.copies) else None
+
+    @property
+    def shield_first(self) -> bool:
+        # Whether a filter asks the QP only about actions that the shield refuses.
+        return self.system.model.shield_first
+
+    @cached_property
+    def terminal_set(self) -> TerminalSet:
+        # Where the shield's plans may end.
+        return at_rest(self.system, self.system.horizon, self.system.h_scale)
+
+    @cached_property
+    def worked_out(self) -> dict[Any, Any]:
+        # What filters have found for each set of declared errors.
+        return {}
+
+    def for_held_actions(self, steps: int) -> "Barrier":
+        # With a backup policy whose actions may be held for up to `steps`.
+        if self.backup is not None and steps not in self.worked_out:
+            held = self.worked_out[steps] = copy(self)
+            held.backup = HeldPolicy(self.backup, steps)
+        return self.worked_out.get(steps, self)  # type: ignore[no-any-return]
 
     def bound_to(self, system: System) -> "Barrier":
         """This barrier for use on `system`, or an error if it was made for another."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.callbacks import Callback, RowCallback
 
 
@@ -31,9 +30,11 @@ class Evaluator:
 
     def __init__(self, barrier: Barrier) -> None:
         self.callback: Callback | None = None
-        if isinstance(barrier, NeuralBarrier) and type(barrier).evaluate is NeuralBarrier.evaluate:
-            program, self._network = barrier.program, barrier.record.value
-            self.compiled = CompiledBarrier(program.address, self._network.parameters, program.size - 1)
+        if (program := barrier.program) is not None:
+            self.compiled, self._barrier = (
+                CompiledBarrier(program.address, barrier.parameters, program.size - 1),
+                barrier,
+            )
             self.cost = program.cost
             return
 

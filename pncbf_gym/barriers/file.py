@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,15 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.residual import Experience, Residual
 from pncbf_gym.errors import BarrierError, cause_of
 from pncbf_gym.files import PathLike, write_atomically
-from pncbf_gym.inputs import require_count, require_number
+from pncbf_gym.inputs import MOST_HORIZON, require_count, require_number
+from pncbf_gym.models.actions import Actions
 
 FORMAT = "pncbf_gym.barrier"
-FORMAT_VERSION = 3
-# A depth that no barrier reaches, so that it ends no rollout.
+FORMAT_VERSION = 4
+# A depth that no barrier reaches, so that it ends no plan.
 UNTRUSTED = 1000.0
 NOTHING_VISITED = np.empty((0, 0), np.float32)
-MAX_WIDTH, MAX_LAYERS, MAX_HORIZON, _MAX_BYTES = 2048, 12, 100_000, 512 * 2**20
+MAX_WIDTH, MAX_LAYERS, _MAX_BYTES = 2048, 12, 512 * 2**20
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,9 @@ class Record:
         shielded_alpha, shielded_margin: The defaults with the shield on. It catches the QP's errors, so they can
             be bolder than `alpha` and `margin`.
         horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
-        depth: How far below zero the barrier must be to end one of the shield's rollouts.
+        depth: How far below zero the barrier must be to end one of the shield's plans.
         residual: What training on an env learned about the model's error, if it was trained on one.
-        stage: The steps between two looks at a rollout that training could afford, however dear the model's are.
-        shield_first: Whether the QP is asked only about actions that the shield refuses. Agents then come much nearer
-            to the edge of what the backup policy can save, so the depth must have been found there.
+        interval: The steps between two checks of a rollout that training could afford, however dear the model's are.
         visited: States that agents reached in training: all of them in a checkpoint, and else some.
     """
 
@@ -56,8 +55,7 @@ class Record:
     report: dict[str, Any] = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
     residual: Residual | None = None
-    stage: int = 1
-    shield_first: bool = False
+    interval: int = 1
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -138,25 +136,36 @@ def _known_version(file: Path, metadata: dict[str, str]) -> int:
 
 
 def _migrated(fields: dict[str, Any], version: int) -> dict[str, Any]:
-    """Earlier formats have a depth for before the horizon too, and in format 1 the one from it on was fixed.
+    """The description as the present format has it."""
+    if version < 3:  # They have a depth for before the horizon too, and in format 1 the one from it on was fixed.
+        fields = fields | {"depth": 0.25 if version == 1 else fields["late_depth"]}
+    if version < 4:  # An interval of 1 leaves the choice to the model.
+        fields = fields | {"interval": fields.get("stage") or 1}
+    return fields
 
-    A stage that is missing, or 0 as format 2 may have it, leaves the choice to the model.
+
+def migrated_for(record: Record, actions: Actions) -> Record:
+    """The part of a migration that needs the system. Before format 3, a backup policy rounded its one output.
+
+    The nearest value v to an output u has the highest score 2 u v - v², which is linear in the last layer.
     """
-    depth = 0.25 if version == 1 else fields["late_depth" if version == 2 else "depth"]
-    return {"shield_first": False} | fields | {"depth": depth, "stage": fields.get("stage") or 1}
+    *layers, (weight, bias) = (backup := record.backup).layers
+    if not actions.scored or len(bias) != len(actions.scored):
+        return record
+    control, v = np.array([(j, value) for j, values in enumerate(actions.scored) for value in values]).T
+    gain = 2 * v * actions.radius[control]
+    last = gain[:, None] * weight[control], gain * bias[control] + 2 * v * actions.centre[control] - v**2
+    return replace(record, backup=Network([*layers, last], backup.activation, backup.bounds))
 
 
 def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
-    horizon = require_count("horizon", fields["horizon"])
-    require_number("horizon", horizon, below=MAX_HORIZON + 1)
     return {
         "h_scale": [require_number("h_scale", value, positive=True) for value in fields["h_scale"]],
         **{key: require_number(key, fields[key], positive=True) for key in ("alpha", "shielded_alpha")},
         **{key: require_number(key, fields[key]) for key in ("margin", "shielded_margin")},
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
-        "horizon": horizon,
-        "stage": require_count("stage", fields["stage"]),
-        "shield_first": fields["shield_first"] is True,
+        "horizon": require_count("horizon", fields["horizon"], most=MOST_HORIZON),
+        "interval": require_count("interval", fields["interval"]),
         "depth": require_number("depth", fields["depth"]),
     }
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError, PncbfWarning
 from pncbf_gym.models.crowd import robot_of
 from pncbf_gym.models.system import System
-from pncbf_gym.systems.catalogue import training_command
 
 _STATES = 32
+_FORBIDDEN = 1e-300  # Stands for a step that an env does not allow, which says nothing of its dynamics.
 
 
 def _canonical(system: System) -> System:
@@ -26,7 +27,7 @@ def _responses(system: System, states: Array, controls: Array) -> dict[str, Arra
     return {
         "control limits": np.array([system.control_low, system.control_high]),
         "time step": np.array([[system.dt]]),
-        "dynamics": np.nan_to_num((after - states) / system.dt, posinf=0, neginf=0),
+        "dynamics": np.nan_to_num((after - states) / system.dt, nan=_FORBIDDEN, posinf=0, neginf=0),
         "limits (h)": system.h(states),
         "features or state box": system.features(states),
     }
@@ -67,14 +68,14 @@ class Identity:
         """`system`, in the recorded frame if it has one, or an error if it is another."""
         if self.frame is not None and (arguments := system.model.in_frame(self.frame)):
             system = System(**arguments)
-        remedy = f"Train one for this system, with pncbf_gym.train(system) or with:\n    {training_command(system)}"
         difference, gap = self._compare(system)
         if difference:
-            raise BarrierError(f"This barrier was made for {difference}. {remedy}")
+            raise BarrierError(f"This barrier was made for {difference}. Train one for this one:{how_to_train(system)}")
         if gap > system.model.versions[0]:
             warnings.warn(
                 f"This barrier was made for a {self.name} whose steps differ from this one's by {gap:.1%}"
-                f"{self._engines(system)}. The shield simulates this one, but it may fail more often. {remedy}",
+                f"{self._engines(system)}. The shield simulates this one, but it may fail more often. "
+                f"Train one for this one:{how_to_train(system)}",
                 PncbfWarning,
                 stacklevel=3,
             )
@@ -116,6 +117,9 @@ class Identity:
         states, gap = np.array(self.states), 0.0
         for key, found in _responses(system, states, np.array(self.controls)).items():
             recorded = np.array(self.responses.get(key, []))
+            if key == "dynamics" and found.size == recorded.size:
+                steps = recorded.reshape(found.shape)
+                found = np.where((found == _FORBIDDEN) | (steps == _FORBIDDEN), steps, found)
             rounding = 1e-13 * np.abs(states).max(axis=0) / system.dt if key == "dynamics" else 0.0
             if found.size == recorded.size and _agree(found, recorded.reshape(found.shape), rounding):
                 continue

@@ -9,12 +9,12 @@ import gymnasium as gym
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.file import read_record
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.envs.registration import known_system
+from pncbf_gym.envs.registration import how_to_train, known_system
 from pncbf_gym.errors import BarrierError, InputError, PncbfError
 from pncbf_gym.files import PathLike
 from pncbf_gym.models.known import KNOWN_BY_NAME
 from pncbf_gym.models.system import System
-from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in, training_command
+from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in
 
 SHIPPED = Path(__file__).parent / "shipped"
 
@@ -60,8 +60,5 @@ def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barri
         return load_barrier(barrier, system)
     name = KNOWN_BY_NAME.get(system.name, system.name).removeprefix("pncbf_gym/").removesuffix("-v0")
     if not (path := SHIPPED / f"{name}.safetensors").is_file():
-        raise BarrierError(
-            f"No barrier ships for {system.name}. Pass the one that pncbf_gym.train(system) returns, or the file "
-            f"from:\n    {training_command(system)}"
-        )
+        raise BarrierError(f"No barrier ships for {system.name}. Train one, and pass it:{how_to_train(system)}")
     return load_barrier(path, system)

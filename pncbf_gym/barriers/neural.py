@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, HeldPolicy
+from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.file import Record, write_record
+from pncbf_gym.barriers.depth import audited
+from pncbf_gym.barriers.file import Record, migrated_for, write_record
+from pncbf_gym.barriers.network import feature_bounds
+from pncbf_gym.barriers.terminal import TerminalSet, at_rest
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import asinh, softplus
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Program
-from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.system import System
 
 
-class NeuralBarrier(Transient, Barrier):
+class NeuralBarrier(Barrier):
     """V_i(x) = asinh(h_i(x) / h_scale_i) + softplus(network_i(features(x))), one for each limit.
 
     V_i estimates the largest level that limit i will reach under the backup policy, and is never below its
@@ -35,12 +37,11 @@ class NeuralBarrier(Transient, Barrier):
     backup: BackupPolicy
 
     def __init__(self, record: Record, system: System | None) -> None:
-        self.record = record
+        self.record = record = record if system is None else migrated_for(record, system.actions)
         self.alpha, self.margin, self.disturbance = record.alpha, record.margin, record.disturbance
         self.report = record.report
         self._h_scale = np.array(record.h_scale)
-        self.correction = record.residual
-        self.rooms: dict[Any, Any] = {}  # What filters have worked out for each set of declared errors.
+        self.residual = record.residual
         if system is not None:
             if record.residual is not None and system is system.uncorrected:
                 system = record.residual.applied_to(system)
@@ -55,10 +56,26 @@ class NeuralBarrier(Transient, Barrier):
         raise AttributeError(name)
 
     @property
-    def simulator(self) -> System | None:
-        """Its system, if that is known here and can read an env's state. A wrapper then needs no other."""
-        model = self.system.model if "system" in vars(self) else None
-        return self.system if model and (model.env is not None or model.state_source(True)) else None
+    def parameters(self) -> int:  # type: ignore[override]
+        return self.record.value.parameters
+
+    @cached_property
+    def recorded_terminal_set(self) -> TerminalSet:
+        # With the depth that training found, on trust.
+        record, checks = self.record, self.system.model.checks
+        terminal = at_rest(self.system, record.horizon, self._h_scale, record.interval)
+        data, tried = record.value.bounds, feature_bounds(self.system, lenient=False)
+        return terminal._replace(
+            values=self.program.address,
+            parameters=self.parameters,
+            depth=max(float(record.depth), checks.depth),
+            deep_checks=max(terminal.deep_checks, 1 + -(-checks.deep_steps // terminal.interval)),
+            fence=np.array([np.maximum(data[0], tried[0]), np.minimum(data[1], tried[1])]),
+        )
+
+    @cached_property
+    def terminal_set(self) -> TerminalSet:
+        return audited(self.backup, self.recorded_terminal_set, self.record.horizon)
 
     def bound_to(self, system: System) -> "NeuralBarrier":
         if "system" in vars(self) and self.system.uncorrected is system.uncorrected:
@@ -72,11 +89,11 @@ class NeuralBarrier(Transient, Barrier):
         return [*(asinh(h / scale) + softplus(y) for h, scale, y in terms), unfamiliar]
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> Program:  # type: ignore[override]
         return self.record.value.program(self.system.model, ("value", *self.record.h_scale), self._formula)
 
     @cached_property
-    def adversary(self) -> Program:
+    def adversary(self) -> Program:  # type: ignore[override]
         """From x, and u followed by a weight for each limit, to the slopes by x and u of the weighted V one step on."""
         model, n_u = self.system.model, self.system.n_u
 
@@ -118,11 +135,3 @@ class NeuralBarrier(Transient, Barrier):
 def revised(barrier: NeuralBarrier, **changes: Any) -> NeuralBarrier:
     """A barrier for the same system, with these changes to its record."""
     return NeuralBarrier(replace(barrier.record, **changes), barrier.system)
-
-
-def for_held_actions(barrier: NeuralBarrier, steps: int) -> NeuralBarrier:
-    """The barrier with a backup policy whose actions may be held for up to `steps`."""
-    if (key := ("held", steps)) not in barrier.rooms:
-        held = barrier.rooms[key] = NeuralBarrier(barrier._current_record(), barrier.system)
-        held.backup = HeldPolicy(held.system, held.record.backup, steps)
-    return barrier.rooms[key]  # type: ignore[no-any-return]

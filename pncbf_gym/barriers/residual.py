@@ -67,7 +67,8 @@ class Corrected(Model):
         super().__init__(rough.functions, rough.actions, rough.dt)
         self._rough, self._residual, self.random = rough, residual, residual.errors is not None
         self.smooth, self.feature_reach, self.rule, self.env = rough.smooth, rough.feature_reach, rough.rule, rough.env
-        self.frame, self.effort = rough.frame, rough.effort
+        self.frame, self.checks, self.effort = rough.frame, rough.checks, rough.effort
+        self.shield_first = rough.shield_first
 
     def vector_fields(self, x: Array) -> Array:
         return self._rough.vector_fields(x) if self.env is None else super().vector_fields(x)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier, central_differences
-from pncbf_gym.barriers.trust import across_edge
+from pncbf_gym.barriers.depth import across_edge
 
 _POINTS, _CLIMBS, _STEP, _ON_BOUNDARY = 48, 20, 0.03, 0.02
 

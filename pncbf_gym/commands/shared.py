@@ -7,6 +7,7 @@ from typing import Any
 from pncbf_gym.commands.reporting.tables import summary_cells, table
 from pncbf_gym.envs.registration import resolve_env_id, resolve_system
 from pncbf_gym.episodes.agents import AGENT_NAMES
+from pncbf_gym.episodes.policies import Behind, is_model
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
@@ -84,12 +85,19 @@ def add_filter(parser: argparse.ArgumentParser, agent: str) -> None:
     parser.add_argument("--solver", help="compiled (default) or a qpsolvers name")
     parser.add_argument("--condition", choices=("discrete", "continuous"), help="default: discrete")
     parser.add_argument("--agent", default=agent, help=f"{', '.join(AGENT_NAMES)}, or an SB3 file (default: {agent})")
-    parser.add_argument("--vec-normalize", metavar="FILE", help="the SB3 model's VecNormalize statistics")
+    add_model_options(parser)
+
+
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--vec-normalize", metavar="FILE", help="an SB3 model's VecNormalize statistics")
+    parser.add_argument("--rescaled", action="store_true", help="it was trained behind RescaleAction")
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """The named arguments that the user gave, so that defaults live in the library alone."""
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    found = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    models = [name for name in ("agent", "policy") if is_model(found.get(name)) and arguments.rescaled]
+    return found | {name: Behind(found[name], None) for name in models}
 
 
 def filter_options(arguments: argparse.Namespace) -> dict[str, Any]:

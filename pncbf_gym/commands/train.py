@@ -4,7 +4,7 @@ import argparse
 from dataclasses import fields
 
 from pncbf_gym.commands.reporting.tables import table
-from pncbf_gym.commands.shared import Result, add_system, given, subject, system_from
+from pncbf_gym.commands.shared import Result, add_model_options, add_system, given, subject, system_from
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trainer import train
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", help="the barrier file (default: NAME.safetensors)")
     parser.add_argument("--policy", metavar="FILE", help="an SB3 model, to use as the first policy")
     parser.add_argument("--agent", metavar="FILE", help="an SB3 model that the filter is to leave alone")
-    parser.add_argument("--vec-normalize", metavar="FILE", help="the VecNormalize statistics of either model")
+    add_model_options(parser)
     parser.add_argument("--initial", metavar="BARRIER", help="a barrier to go on from")
     parser.add_argument("--failures", metavar="FILE", help="failures from verify, to add to the data")
     parser.add_argument("--device", help="the torch device (default: cpu)")
@@ -46,4 +46,4 @@ def run(arguments: argparse.Namespace) -> Result:
         for index, metrics in enumerate(barrier.report["rounds"])
     ]
     data = {"output": output, "alpha": barrier.alpha, "margin": barrier.margin, **barrier.report}
-    return Result(data, f"{table(rows)}\nSaved {output}")
+    return Result(data, f"{table(rows)}\nSaved {data['output']}")

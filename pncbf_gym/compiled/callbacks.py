@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-
-_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_int64] * 4)
+from pncbf_gym.compiled.jit import SIGNATURE
 
 
 class Callback:
@@ -28,7 +27,7 @@ class Callback:
             except BaseException as error:
                 self.raised = self.raised or error
 
-        self._pointer = _SIGNATURE(respond)
+        self._pointer = SIGNATURE(respond)
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
     def raise_pending(self) -> None:

@@ -1,6 +1,7 @@
 """The package's own loops, compiled by Numba. They hold no system's equations, so each is compiled once for all."""
 
 import contextlib
+import ctypes
 import sys
 from collections.abc import Callable
 from functools import partial, wraps
@@ -10,13 +11,14 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core import event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload, register_jitable
 
 from pncbf_gym.compiled.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _LOCK_SECONDS = 10
 _DOUBLES = numba.types.CPointer(numba.types.float64)
+SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
 PROGRAM = numba.types.void(numba.types.int64, _DOUBLES, _DOUBLES, numba.types.voidptr, _DOUBLES)
 
 
@@ -69,18 +71,31 @@ def hot_kernel(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """Compile a helper of kernels. It may not allocate, so its array views need no reference counts."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(Function, numba.njit(error_model="numpy", **options)(function))
+    """A helper of kernels, which Python can call too. It may not allocate, so its views need no reference counts."""
+    return cast(
+        Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function)
+    )
+
+
+def call(address: Any, count: int, first: Any, second: Any, parameters: int, out: Any) -> None:
+    """Run the `Program` at `address` on `count` rows of contiguous float64 arrays.
+
+    `parameters` is the address of the program's weights, or 0. Where a kernel's source runs in plain Python, a
+    function from the two arrays to the results may stand in for the address.
+    """
+    if callable(address):
+        out[:count] = address(first[:count], second[:count])
+    else:
+        SIGNATURE(address)(count, first.ctypes.data, second.ctypes.data, parameters, out.ctypes.data)
+
+
+@overload(call, strict=False, jit_options={"_nrt": False, "forceinline": True})
+def _call_in_kernels(address: Any, count: Any, first: Any, second: Any, parameters: Any, out: Any) -> Any:
+    return lambda address, count, first, second, parameters, out: _jump(address, count, first, second, parameters, out)
 
 
 @intrinsic
-def call(_context: Any, address: Any, count: Any, first: Any, second: Any, parameters: Any, out: Any) -> Any:
-    """In a kernel, run the `Program` at `address` on `count` rows of contiguous float64 arrays.
-
-    `parameters` is the address of the program's weights, or 0.
-    """
-
+def _jump(_context: Any, address: Any, count: Any, first: Any, second: Any, parameters: Any, out: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         values = [
             context.make_array(kind)(context, builder, value).data

@@ -60,7 +60,7 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
     return [first, *(future.result() for future in futures)]
 
 
-def _part(rows: Any, start: int, end: int) -> Any:
+def part(rows: Any, start: int, end: int) -> Any:
     return rows._make(array[start:end] for array in rows) if isinstance(rows, tuple) else rows[start:end]  # type: ignore[attr-defined]
 
 
@@ -81,6 +81,6 @@ def over_rows(loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any
 
     def work() -> None:
         for start, end in waiting:
-            loop(*shared, *(_part(item, start, end) for item in rows))
+            loop(*shared, *(part(item, start, end) for item in rows))
 
     together(*[work] * cores)

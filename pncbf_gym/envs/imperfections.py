@@ -10,6 +10,7 @@ from pncbf_gym.inputs import as_shaped, require_count, require_number
 from pncbf_gym.models.system import System
 
 ERRORS = ("disturbance", "sensor_noise", "action_delay")
+MOST_DELAY = 1000  # In steps.
 # The disturbance jumps to a new corner of its box after this many seconds, on average. White noise would
 # mostly cancel itself out.
 _MEAN_HOLD = 1.0
@@ -18,7 +19,7 @@ _MEAN_HOLD = 1.0
 def checked_error(name: str, value: Any, n_x: int) -> Any:
     """One of `ERRORS` as a number, or for sensor noise as a tuple with a number for each state."""
     if name == "action_delay":
-        return require_count(name, value, least=0)
+        return require_count(name, value, least=0, most=MOST_DELAY)
     if name == "disturbance" or np.ndim(value) == 0:
         return require_number(name, value.item() if isinstance(value, np.ndarray) and not value.ndim else value)
     if ((shares := as_shaped(value, (n_x,), name)) < 0).any():

@@ -143,6 +143,7 @@ class Plant(Transient):
 
     def reset(self, rng: np.random.Generator, mask: Array, states: Array | None) -> tuple[Array, Array]:
         """Restart the rows of `mask`, from `states` or at random. Return their observations and h."""
+        self.system.model.follow_h()
         starts = self.system.sample_start(rng, int(mask.sum())) if states is None else states[mask]
         readings = self.imperfections.measured(rng, starts, mask)
         if self.state is None:
@@ -159,6 +160,7 @@ class Plant(Transient):
     def step(self, rng: np.random.Generator, u: Array) -> tuple[Array, Array, Array]:
         """Apply checked actions (count, n_u), clipped to the limits. Return observations, h, (reward, cost)."""
         system, limits = self.system, (self.system.control_low, self.system.control_high)
+        system.model.follow_h()
         if self.imperfections.alters_actions:
             u, limits = self.imperfections.applied(rng, system.clip(u)), self._unlimited
         step = self.advance(rng, u, limits)

@@ -13,6 +13,7 @@ from gymnasium.utils import EzPickle
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import require_count, require_number
+from pncbf_gym.models.obstacles import MOST_OBSTACLES
 
 _HAZARD = '<body mocap="true"><geom type="cylinder" size="{} 0.01" rgba="0.15 0.25 0.85 0.6"/></body>'
 _HAZARDS, _EXTENT, _GOAL_RADIUS = 8, 1.5, 0.3
@@ -44,10 +45,11 @@ class PointGoalEnv(MujocoEnv, EzPickle):
 
     metadata = {"render_modes": ["human", "rgb_array", "depth_array", "rgbd_tuple"], "render_fps": 50}  # noqa: RUF012
     hazard_radius = 0.2
+    has_cold_steps = True  # None uses the solver's answer from the last.
 
     def __init__(self, hazards: int = _HAZARDS, extent: float | None = None, **options: Any) -> None:
         EzPickle.__init__(self, hazards, extent, **options)
-        self._count = require_count("hazards", hazards)
+        self._count = require_count("hazards", hazards, most=MOST_OBSTACLES)
         usual = _EXTENT * math.sqrt(max(self._count / _HAZARDS, 1))
         self._extent = require_number("extent", usual if extent is None else extent, positive=True)
         camera = {"distance": 3.3 * self._extent, "elevation": -65.0, "azimuth": 90.0, "lookat": np.zeros(3)}

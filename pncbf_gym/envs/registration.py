@@ -9,16 +9,18 @@ from typing import Any
 
 import cloudpickle
 import gymnasium as gym
+import numpy as np
 
 from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.checks import checked_outputs
-from pncbf_gym.models.known import KNOWN, LANDERS, POINT_GOAL_ID, VELOCITY_IDS, known_id
+from pncbf_gym.models.known import KNOWN, KNOWN_BY_NAME, LANDERS, POINT_GOAL_ID, VELOCITY_IDS, known_id, weather_of
 from pncbf_gym.models.observed import COPIES
-from pncbf_gym.models.simulators.copies import single_env
+from pncbf_gym.models.simulators.layers import core_of, single_env
+from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.system import System
-from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, env_id_of
+from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, default_constants, env_id_of
 
 # Building a system to ask for its episode length would slow every import. A test keeps these in step.
 _EPISODE_STEPS = {"DoubleIntegrator": 100, "Segway": 500, "TwoQuadcopters": 100, "F16": 250}
@@ -117,7 +119,7 @@ def find_system(env: Any) -> System | None:
         subs = sub_envs(env)
         found = subs.get("system", [0])[0] if subs.has("system") else None
     else:
-        found = getattr(env.unwrapped, "system", None)
+        found = getattr(core_of(env), "system", None)
     return found if isinstance(found, System) else None
 
 
@@ -128,8 +130,7 @@ def known_system(env: Any) -> System | None:
     except InputError:
         return None
     if known in LANDERS:  # Its model is of the bare env, and may be trained further, which must leave this one alone.
-        weather = {key: getattr(core, key) for key in ("gravity", "enable_wind")}
-        return System.from_observations(gym.make_vec(known, COPIES, "sync", **weather))
+        return System.from_observations(gym.make_vec(known, COPIES, "sync", **weather_of(core)))
     return None if known is None else System.from_env(env)
 
 
@@ -144,3 +145,29 @@ def resolve_system(source: Any) -> System:
             "registered one."
         )
     return found
+
+
+def _is_as_registered(system: System) -> bool:
+    """Whether a system whose limits are the known ones is that of its env as `gym.make` gives it."""
+    usual, (x, u) = resolve_system(KNOWN_BY_NAME[system.name]), system.examples
+    if (usual.n_x, usual.constants, usual.model.rule) != (system.n_x, system.constants, system.model.rule):
+        return False
+    expected, found = (each.model.telling_steps(x, u) for each in (usual, system.uncorrected))
+    is_plain = system.model.copies is None or Origins(system.model).is_as_trained
+    return is_plain and np.array_equal(usual.h(x), system.h(x)) and np.array_equal(expected, found)
+
+
+def how_to_train(system: System, **settings: float) -> str:
+    """The call that trains a barrier for `system`, and the shell command too if there is one that does the same."""
+    options = "".join(f", {key}={value:.2g}" for key, value in settings.items())
+    subject = "env" if system.name in BUILT_IN or system.model.rule is not None else "system"
+    call = f'barrier = pncbf_gym.train({subject}{options}, output="{system.name}.safetensors")'
+    if system.name in BUILT_IN:
+        changed = system.constants.items() - default_constants(system.name).items()
+        words = [env_id_of(system), *(f"--set {key}={value!r}" for key, value in sorted(changed))]
+    elif system.name in KNOWN_BY_NAME and _is_as_registered(system):
+        words = [KNOWN_BY_NAME[system.name]]
+    else:
+        return f"\n    {call}"
+    words += [f"--output {system.name}.safetensors", *(f"--{key} {value:.2g}" for key, value in settings.items())]
+    return f"\n    {call}\nor\n    pncbf-gym train {' '.join(words)}"

@@ -134,29 +134,20 @@ class _SyncSubEnvs(SubEnvs):
 
 
 @contextmanager
-def overhearing(core: Any, hear: Callable[[int, dict[str, Any]], None]) -> Iterator[None]:
-    """Call `hear(row, info)` for each info that a sync or an async vector env takes in, before that batches it.
-
-    A batch has the type of its first entry, so that 0.4 beside the int 0 would become 0.
-    """
-    add, inside, nested = core._add_info, False, "_add_info" in vars(core)
+def before_restarts(core: Any, note: Callable[[int], None]) -> Iterator[None]:
+    """Call `note(row)` as a sync vector env in SAME_STEP mode is about to restart an env whose episode has ended."""
+    add = core._add_info
 
     def heard(batch: dict[str, Any], info: dict[str, Any], row: int) -> Any:
-        nonlocal inside
-        if inside:  # It calls itself for a dict within an info.
-            return add(batch, info, row)
-        hear(row, info)
-        inside = True
-        batch, inside = add(batch, info, row), False
-        return batch
+        if "final_info" in info:
+            note(row)
+        return add(batch, info, row)
 
     core._add_info = heard
     try:
         yield
     finally:
-        core._add_info = add
-        if not nested:
-            del core._add_info
+        del core._add_info
 
 
 class _AsyncSubEnvs(_SyncSubEnvs):
@@ -171,6 +162,10 @@ class _AsyncSubEnvs(_SyncSubEnvs):
         wanted = args[0] if name == "get_wrapper_attr" else name
         if wanted not in (*_ROW_FOR_EACH, "has_wrapper_attr") and not all(self.call("has_wrapper_attr", rows, wanted)):
             raise AttributeError(f"The env has no attribute {wanted!r}.")
+        return self.send(name, rows, *args, **options)
+
+    def send(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+        """`call`, for a method that each has, and that raises nothing."""
         if rows is None:
             return list(self.core.call(name, *args, **options))
         pipes = [self.core.parent_pipes[row] for row in rows]  # The public `call` goes to every worker.

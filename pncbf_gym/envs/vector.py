@@ -12,7 +12,7 @@ from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
 from pncbf_gym.envs.plant import Plant, observe
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.inputs import as_floats, as_shaped, require_count
+from pncbf_gym.inputs import MOST_ENVS, as_floats, as_shaped, require_count
 from pncbf_gym.models.system import System
 
 
@@ -36,7 +36,7 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         terminate_on_violation: bool = True,
         **options: Any,
     ) -> None:
-        self.num_envs = require_count("num_envs", num_envs)
+        self.num_envs = require_count("num_envs", num_envs, most=MOST_ENVS)
         self._plant = Plant(system, self.num_envs, **options)
         self.system = self._plant.system
         steps = self.system.episode_steps if max_episode_steps is None else max_episode_steps

@@ -52,7 +52,7 @@ def search(safety: SafetyFilter, rng: np.random.Generator, generations: int) -> 
         parents = rng.integers(best, size=count)
         sizes = 10 ** rng.uniform(-2.5, -0.3, (count, 1))
         moved = elite[0][parents] + sizes * spread * rng.normal(size=starts.shape)
-        starts = np.where(safety.in_safe_set(moved)[:, None], moved, elite[0][parents])
+        starts = np.where(safety.core.is_safe(moved)[:, None], moved, elite[0][parents])
         redraw = rng.random(shape) < rng.uniform(0.02, 0.4, (count, 1, 1))
         plans = np.where(redraw, np.clip(rng.normal(0, 2, shape), -1, 1), elite[1][parents])
     return failures, closest

@@ -15,11 +15,12 @@ from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.metrics import needless_share, summarise
 from pncbf_gym.episodes.on_env import envs_for, real_env
 from pncbf_gym.episodes.on_model import run_episodes
+from pncbf_gym.episodes.policies import with_wrappers_of
 from pncbf_gym.episodes.running import Agent, Outcome
 from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.inputs import require_count
+from pncbf_gym.inputs import MOST_EPISODES, MOST_STEPS, require_count
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.reader import StateSource
 
@@ -65,12 +66,15 @@ def evaluate(
         filter_options: Arguments of `SafetyFilter`, such as `shield`.
     """
     require_choice("kind of starts", starts, STARTS)
-    count, seed = require_count("episodes", episodes), require_count("seed", seed, least=0)
-    steps = None if steps is None else require_count("steps", steps)
+    count, seed = require_count("episodes", episodes, most=MOST_EPISODES), require_count("seed", seed, least=0)
+    steps, agent = (
+        None if steps is None else require_count("steps", steps, most=MOST_STEPS),
+        with_wrappers_of(env, agent),
+    )
     errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
     told, pool, wrapper = {key: value for key, value in errors.items() if np.any(value)}, Workers(workers, ray), None
     if (real := real_env(env, system, read_state)) is None:
-        real = envs_for(agent, env, system := resolve_system(env))
+        real = envs_for(agent, env, system := resolve_system(env), plain=starts == "reset" and not told)
         if real is not None and told:
             message = (
                 f"This agent runs on the env itself, which is not given the {', '.join(told)}. Only the filter is."

@@ -49,7 +49,7 @@ class Experiment:
     def batches(self, count: int, seed: int) -> list[tuple[int, int]]:
         """The size and the seed of each batch. They do not depend on who runs them."""
         size = self.safety.system.model.effort.episodes
-        size = size if self.real is None else max(DEAR.episodes, 8 * self.real.envs.num_envs)
+        size = size if self.real is None else max(DEAR[1].episodes, 8 * self.real.envs.num_envs)
         seeds = [seed, *np.random.default_rng([seed, 0xBA7C]).integers(2**31, size=count // size).tolist()]
         return [(min(size, count - first), own) for first, own in zip(range(0, count, size), seeds, strict=False)]
 

@@ -56,9 +56,9 @@ class _Watched(gym.Wrapper[Any, Any, Any, Any]):
         self._system, self._note, self._read = system, note, reader_for(self.env, system, None)
 
     def step(self, action: Any) -> Any:
-        (observation, reward, terminated, truncated, _), reached = self._read.step(self.env.step, action)
+        (observation, reward, terminated, truncated, _), reached = self._read.step(self.env, action)
         self._note(reached.x[0])
-        return observation, reward, terminated or not self._system.h(reached.x).max() <= 0, truncated, {}
+        return observation, reward, terminated or not reached.judged(self._system)[0].max() <= 0, truncated, {}
 
 
 def states_while_learning(system: System, style: int, steps: int, seed: int) -> Array:

@@ -15,7 +15,9 @@ from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.episodes.policies import is_model
 from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Observer, Outcome, play
 from pncbf_gym.errors import InputError
+from pncbf_gym.filtering.alarms import ALARMS
 from pncbf_gym.filtering.proposal import STATUS_NAMES
+from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS
 from pncbf_gym.wrappers.inspection import declared_errors, require_system, wrapper_types
@@ -75,8 +77,8 @@ class RealEnv:
     ) -> Outcome:
         """`play` from the env's own resets. With `bypass`, `safety` only picks the starts."""
         world = _EnvWorld(self, safety or self.envs, self.envs if bypass else safety or self.envs, seed)
-        with warnings.catch_warnings():  # That the env departs from the model is the premise here.
-            warnings.filterwarnings("ignore", "The env departs")
+        with warnings.catch_warnings():  # What they would tell is counted here.
+            warnings.filterwarnings("ignore", ALARMS)
             return play(world, agent, steps or self.episode_steps, episodes=episodes, **options)
 
 
@@ -124,12 +126,15 @@ class _EnvWorld:
                 wanted = np.where(idle[:, None], np.asarray(system.choices)[allowed.argmax(axis=1)], wanted)
         began = time.perf_counter()
         action = system.actions.for_env(wanted.astype(np.float32), real.envs.action_space.dtype)
-        (self._observations, _, terminated, truncated, info), reached = real.read.step(self._stepper.step, action)
+        if isinstance(self._stepper, VectorSafetyFilterWrapper):
+            result, reached = self._stepper.step(action), self._stepper.reached
+            real.read.saw(result[0])
+        else:
+            result, reached = real.read.step(self._stepper, action)
+        self._observations, _, terminated, truncated, info = result
         self.seconds += time.perf_counter() - began
         x = reached.x.copy()
-        peak = row_maxima(
-            (info["constraint_values"] if real.read.ours else reached.judged(system.h(x))) / system.h_scale
-        )
+        peak = row_maxima((info["constraint_values"] if real.read.ours else reached.judged(system)[0]) / system.h_scale)
         peak, ended = np.where(np.isnan(peak), np.inf, peak), terminated | truncated
         real.steps, real.violations = real.steps + self.count, real.violations + int((peak > 0).sum())
         self._idle = ended | (peak > 0)
@@ -145,26 +150,29 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
     return None if system is None else RealEnv(env, resolve_system(system).uncorrected, read_state)
 
 
-def envs_for(agent: Any, env: Any, system: System) -> RealEnv | None:
+def envs_for(agent: Any, env: Any, system: System, plain: bool = False) -> RealEnv | None:
     """The env that a model must be learned from, or where an agent gets observations that the system's env lacks.
 
-    Those are from `env` itself if wrappers change them, and else from copies of a simulator.
+    Those are from `env` itself if wrappers change them, and else from copies of a simulator. Those also
+    run `plain` episodes, which begin at resets and have no errors, unless the model is known to be the env.
     """
     if system.model.env is not None:
         is_real = hasattr(env, "unwrapped") and not find_system(env)
         return RealEnv(env if is_real else system.model.env, system.uncorrected, None)
-    while isinstance(env, gym.wrappers.RescaleAction | gym.wrappers.ClipAction):  # An agent brings its own box.
+    while isinstance(env, gym.ActionWrapper):  # An agent brings those along.
         env = env.env
     if not is_model(agent):
-        return None
+        return _copies(system) if plain and system.model.copies and not Origins(system.model).model_will_do else None
     kinds = wrapper_types(env)
     reshaped = isinstance(env, gym.Env) and env.observation_space != env.unwrapped.observation_space
     if reshaped or any(
         issubclass(kind, gym.ObservationWrapper | gym.vector.VectorObservationWrapper) for kind in kinds
     ):
         return RealEnv(env, system, None)
-    if system.model.make_env is None:
-        return None
-    real = RealEnv(SyncVectorEnv([system.model.make_env] * _COPIES), system, None)
+    return _copies(system) if system.model.copies else None
+
+
+def _copies(system: System) -> RealEnv:
+    real = RealEnv(SyncVectorEnv([system.model.copies.make_env] * _COPIES), system, None)
     real.episode_steps = system.episode_steps
     return real

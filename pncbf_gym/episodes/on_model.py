@@ -55,7 +55,7 @@ class _ModelWorld:
     def begin(self, mask: Array) -> tuple[Array, Array]:
         reset_rows(self._envs, self._seed, {"state": self._starts})
         self._seen = self._read().copy()
-        return self._starts, ~mask if self._safety is None else self._safety.in_safe_set(self._starts)
+        return self._starts, ~mask if self._safety is None else self._safety.core.is_safe(self._starts)
 
     def readings(self) -> Array:
         return self._seen.copy()
@@ -106,7 +106,7 @@ def vouched_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generat
     found, tried = np.empty((0, safety.system.n_x)), 0
     while len(found) < count:
         x = sample(rng, max(2 * (count - len(found)), 512))
-        found, tried = np.concatenate([found, x[safety.in_safe_set(x)]]), tried + len(x)
+        found, tried = np.concatenate([found, x[safety.core.is_safe(x)]]), tried + len(x)
         if tried > 20_000 and len(found) < tried / 2000:
             raise BarrierError(
                 f"The filter vouches for only {len(found)} of {tried} sampled states. Lower the margin, or train "

@@ -4,13 +4,15 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import VectorEnv
+from gymnasium.wrappers import RescaleAction
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.envs.env import SystemEnv
 from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
@@ -18,31 +20,49 @@ from pncbf_gym.episodes.memory import Episodic
 from pncbf_gym.episodes.running import Agent, Observer, Policy
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.inputs import as_floats, as_shaped
+from pncbf_gym.models.simulators.layers import chain
 from pncbf_gym.models.system import System
 
 _PROBES = 64
 
 
+class Behind(NamedTuple):
+    """An SB3 model or its file, and the layers of the env that was passed with it, or None for a `RescaleAction`."""
+
+    model: Any
+    wrappers: list[Any] | None
+
+
+def with_wrappers_of(env: Any, agent: Any) -> Any:
+    return Behind(agent, chain(env)) if is_model(agent) and not isinstance(agent, Behind) else agent
+
+
 def is_model(agent: Any) -> bool:
     """Whether an agent is an SB3 model or its file."""
-    return hasattr(agent, "predict") or (isinstance(agent, str | os.PathLike) and agent not in AGENT_NAMES)
+    is_file = isinstance(agent, str | os.PathLike) and agent not in AGENT_NAMES
+    return is_file or hasattr(agent, "predict") or isinstance(agent, Behind)
 
 
 def _of_model(model: Any, system: System, vec_normalize: Any, envs: VectorEnv | None) -> Policy | Observer:
     from pncbf_gym.episodes.trained.agent import SB3Agent
     from pncbf_gym.episodes.trained.loading import load_model
 
+    model, wrappers = model if isinstance(model, Behind) else (model, [])
+    if isinstance(model, str | os.PathLike) and not (Path(model).is_file() or Path(f"{model}.zip").is_file()):
+        raise InputError(f"Unknown agent {model!r}. Use one of {', '.join(AGENT_NAMES)}, or an SB3 model's file.")
     model, ours = load_model(model) if isinstance(model, str | os.PathLike) else model, SystemVectorEnv(system, _PROBES)
     space = getattr(model, "observation_space", None)
+    if wrappers is None:
+        wrappers = [RescaleAction(SystemEnv(system), model.action_space.low, model.action_space.high)]
     if envs is not None and (space == envs.single_observation_space or space != ours.single_observation_space):
-        agent = SB3Agent(model, vec_normalize, envs)
+        agent = SB3Agent(model, vec_normalize, envs, wrappers)
         return Observer(lambda world, fresh: agent(world.observations(), fresh, world.masks))
     if system.model.make_env is not None and space != ours.single_observation_space:
         raise InputError(
             f"An SB3 model acts on {system.name}'s observations, which its state alone does not give. Pass a function "
             "of the state that builds the observation and calls model.predict."
         )
-    agent = SB3Agent(model, vec_normalize, ours)  # It was trained on the system's features.
+    agent = SB3Agent(model, vec_normalize, ours, wrappers)  # It was trained on the system's features.
     if agent.remembers:
         return Observer(lambda world, fresh: agent(observe(system, world.readings()), fresh, world.masks))
     nothing = np.empty((0, system.n_u))
@@ -68,7 +88,7 @@ def as_policy(
     `controller` is an SB3 model, the path of a saved one, or a function of one state or of a batch. `envs` are those
     on which it will act, unless they are the system's own.
     """
-    if isinstance(controller, str | os.PathLike) or hasattr(controller, "predict"):
+    if isinstance(controller, str) or is_model(controller):
         return _of_model(controller, system, vec_normalize, envs)
     if vec_normalize not in (None, False):
         raise InputError("vec_normalize belongs to an SB3 model, and none was given. Pass the model too.")
@@ -107,7 +127,5 @@ def resolve_agent(
     """A fresh agent from a name, a function of the state, an SB3 model or its file."""
     if isinstance(agent, str) and agent in AGENT_NAMES:
         return make_agent(agent, system, np.random.default_rng([seed, 1]), barrier)
-    if isinstance(agent, str | os.PathLike) and not (Path(agent).is_file() or Path(f"{agent}.zip").is_file()):
-        raise InputError(f"Unknown agent {agent!r}. Use one of {', '.join(AGENT_NAMES)}, or an SB3 model's file.")
     policy = as_policy(agent, system, vec_normalize, envs)
     return policy if isinstance(policy, Observer) else lambda x, step: policy(x)

@@ -17,10 +17,11 @@ from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.metrics import trials_needed, upper_bound
 from pncbf_gym.episodes.on_env import envs_for, real_env
+from pncbf_gym.episodes.policies import with_wrappers_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.inputs import require_count, require_number
+from pncbf_gym.inputs import MOST_EPISODES, MOST_STEPS, require_count, require_number
 from pncbf_gym.wrappers.reader import StateSource
 
 _LEARNER_STEPS = 20_000  # For each generation of the other adversary.
@@ -32,7 +33,11 @@ def _seeded(check: Callable[..., Any], safety: SafetyFilter, seed: int, count: i
 
 def _learner_steps(safety: SafetyFilter, generations: int, given: int | None) -> int:
     possible = safety.system.model.make_env is not None and not {"missed_steps", "monitor"} & safety.options.keys()
-    steps = _LEARNER_STEPS * generations * possible if given is None else require_count("learner_steps", given, least=0)
+    steps = (
+        _LEARNER_STEPS * generations * possible
+        if given is None
+        else require_count("learner_steps", given, 0, 100 * MOST_STEPS)
+    )
     if steps and not possible:
         raise InputError(
             "A learner needs the system of a simulator, and no missed_steps or monitor. Leave learner_steps out."
@@ -85,20 +90,21 @@ def verify(
     Returns:
         A dict with the parts "conditions", "adversary", "learner" and "bound", and "met".
     """
+    agent, told = with_wrappers_of(env, agent), any(np.any(filter_options.get(key)) for key in ERRORS)
     if (real := real_env(env, system, read_state)) is None:
-        real = envs_for(agent, env, system := resolve_system(env))
+        real = envs_for(agent, env, system := resolve_system(env), plain=not told)
     wrapper = None if real is None else real.filtered(barrier, **filter_options)
     safety = SafetyFilter(barrier, system=system, **filter_options) if wrapper is None else wrapper.filter
     system, errors = safety.system, {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}
     risk = 1 - require_number("confidence", confidence, positive=True, below=1)
     rate = 1e-3 if max_failure_rate is None else max_failure_rate
     needed = trials_needed(require_number("max_failure_rate", rate, positive=True, below=1), risk)
-    count = needed if episodes is None else require_count("episodes", episodes)
-    require_count("generations", generations)
+    count = require_count("episodes", needed if episodes is None else episodes, most=MOST_EPISODES)
+    require_count("generations", generations, most=10_000)
     learner_steps = _learner_steps(safety, generations, learner_steps)
     if failures is not None:
         require_writable(failures)
-    samples, seed = require_count("samples", samples), require_count("seed", seed, least=0)
+    samples, seed = require_count("samples", samples, most=MOST_STEPS), require_count("seed", seed, least=0)
     experiment = Experiment(safety, agent, vec_normalize, "safe", None, errors, real, wrapper)
     pool = Workers(workers, ray)
     # These seeds are apart from those of training and of `evaluate`.

@@ -30,7 +30,7 @@ class ContinuousQp:
         rates += np.abs(slopes) @ response.reach(errors.disturbance)
         excess = self.excess(x, nominal, values, rates, self.margin + errors.extra_margin)
         if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
-            raise not_finite(barrier)
+            raise not_finite(system)
 
         action, status = nominal.copy(), np.full(len(x), PASSED, np.int8)
         if len(index := np.flatnonzero((excess > 0).any(axis=1))):

@@ -9,12 +9,13 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.barriers.plan import FAILED, Plan
+from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
 from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
-from pncbf_gym.filtering.shield import Shield
+from pncbf_gym.filtering.shield import Shield, shield_for
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.system import System
@@ -23,9 +24,9 @@ _STATUS_NAMES = np.array(STATUS_NAMES, dtype=object)
 
 
 class Decision(NamedTuple):
-    """The filter's answer for a batch. `value` and `vouched` describe `after`, the predicted next states.
+    """The filter's answer for a batch. `value` and `safe` describe `after`, the states that its actions lead to.
 
-    `covered` is that of the next `Request`, if it is made at those states.
+    `plan` is the shield's, if there is one.
     """
 
     nominal: Array
@@ -34,8 +35,8 @@ class Decision(NamedTuple):
     status: Array
     after: Array
     value: Array
-    vouched: Array
-    covered: Array | None
+    safe: Array
+    plan: Plan | None
 
     def info(self, actions: Actions) -> dict[str, Any]:
         return {
@@ -45,7 +46,7 @@ class Decision(NamedTuple):
             "correction": self.correction,
             "filter_status": _STATUS_NAMES[self.status],
             "barrier_value": self.value,
-            "in_safe_set": self.vouched,
+            "in_safe_set": self.safe,
         }
 
     def info_of_one(self, actions: Actions) -> dict[str, Any]:
@@ -58,11 +59,11 @@ class Decision(NamedTuple):
             "correction": correction,
             "filter_status": STATUS_NAMES[self.status.item()],
             "barrier_value": self.value.item(),
-            "in_safe_set": self.vouched.item(),
+            "in_safe_set": self.safe.item(),
         }
 
 
-@kernel
+@hot_kernel
 def _conclude(
     radius: Array,
     highest: float,
@@ -71,18 +72,18 @@ def _conclude(
     status: Array,
     value: Array,
     out: Array,
-    vouched: Array,
+    safe: Array,
 ) -> bool:
-    """Write each action's distance from the nominal one, in half-ranges, and whether its next state is vouched for.
+    """Write each action's distance from the nominal one, in half-ranges, and whether its next state is in the safe set.
 
     `highest` is the value up to which it is, or NaN to go by the shield's status. Returns whether every row is sound.
     """
     sound = True
     for n in range(len(action)):
-        square = 0.0
+        square, value[n] = 0.0, value[n] if value[n] < np.inf else np.inf
         for j in range(len(radius)):
             square += ((action[n, j] - nominal[n, j]) / radius[j]) ** 2
-        out[n], vouched[n] = math.sqrt(square), status[n] != BEST_EFFORT if math.isnan(highest) else value[n] <= highest
+        out[n], safe[n] = math.sqrt(square), status[n] != BEST_EFFORT if math.isnan(highest) else value[n] <= highest
         sound &= math.isfinite(square) and status[n] != NOT_FINITE and value[n] > -np.inf
         if square == 0 and status[n] == CORRECTED:
             status[n] = PASSED
@@ -93,64 +94,66 @@ def _conclude(
 class FilterCore:
     """A barrier with its QP and its shield, on checked float64 batches. It remembers nothing of earlier steps.
 
-    `correctors` are the QP for batches, then that for one state. With the `shield_first`, the QP is asked only
-    about an action that the shield refuses.
+    Attributes:
+        correctors: The QP for batches, then that for one state.
+        shield: Whether there is one.
+        shield_first: Whether the QP is asked only about an action that the shield refuses.
+        shield_margin: The least distance that the shield keeps from the limits, in levels.
     """
 
     system: System
     barrier: Barrier
     margin: float
     correctors: list[Corrector]
-    shield: Shield | None
     errors: Uncertainty
+    shield: bool
     shield_first: bool = False
+    shield_margin: float = 0.0
 
     def allowing_for(self, errors: Uncertainty) -> "FilterCore":
-        return replace(self, shield=self.shield and self.shield.allowing_for(errors), errors=errors)
+        return replace(self, errors=errors)
+
+    @cached_property
+    def _shields(self) -> list[Shield]:
+        return [
+            shield_for(self.barrier, self.errors, self.shield_margin, qp, self.shield_first) for qp in self.correctors
+        ]
 
     def decide(self, request: Request, single: bool = False) -> Decision:
         """Filter the agent's actions, which are clipped in place.
 
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
         """
-        system, nominal = self.system, request.nominal
-        # 1. Clip and round the action, and predict the state at which it will take effect.
-        system.actions.admit(nominal)
-        ahead = after_queue(system, request.x, request.queue) if self.errors.delay else request.x
-        # 2. The CBF-QP: pass it, or find the nearest one that meets the barrier's condition, or use the backup's.
-        # 3. The shield: keep that if the backup policy can follow it up safely, or else let the backup act.
-        # The shield can miss the worst bounded error, so under such errors the QP always has its say.
-        corrector = self.correctors[single]
-        if self.shield is not None and self.shield_first and (self.errors.random or not self.errors.needs_room):
-            proposal = Proposal.taking(self.barrier, ahead, nominal)
-            covered: Array | None = self.shield.guard(request, ahead, proposal, corrector)
+        system, barrier, delay = self.system, self.barrier, self.errors.delay
+        system.actions.admit(request.nominal)
+        if self.shield:
+            plan, status, values = self._shields[single].decide(request)
+            action, after = plan.take(delay)
+            if request.allowed is not None:  # As a copy of the env has taken the backup policy's.
+                action = system.actions.nearest_allowed(action[:, None], request.allowed)[:, 0]
+            values = barrier.evaluate(after) if values is None else values
         else:
-            proposal = corrector.correct(ahead, nominal, self.errors, request.episodes)
-            covered = None if self.shield is None else self.shield.guard(request, ahead, proposal)
-        if request.allowed is not None and self._make_legal(ahead, request.allowed, proposal):
-            covered = None
+            plan, (action, status, after, values) = None, self._by_qp_alone(request, self.correctors[single])
+        value, correction, safe = barrier.worst(after, values), np.empty(len(after)), np.empty(len(after), bool)
+        highest = math.nan if self.shield else self._highest
+        if not _conclude(system.control_radius, highest, request.nominal, action, status, value, correction, safe):
+            raise not_finite(system)
+        return Decision(request.nominal, action, correction, status, after, value, safe, plan)
 
-        action, status, after, values = proposal
-        value, correction, vouched = self.barrier.worst(after, values), np.empty(len(after)), np.empty(len(after), bool)
-        highest = self._highest if self.shield is None else math.nan
-        if not _conclude(system.control_radius, highest, nominal, action, status, value, correction, vouched):
-            raise not_finite(self.barrier)
-        return Decision(nominal, action, correction, status, after, value, vouched, covered)
-
-    def _make_legal(self, x: Array, allowed: Array, proposal: Proposal) -> bool:
-        """Replace each action that the env forbids by the nearest safe one that it allows, or else by the nearest.
-
-        Returns whether any was replaced.
-        """
-        choices = np.asarray(self.system.choices)
+    def _by_qp_alone(self, request: Request, qp: Corrector) -> Proposal:
+        """An action that the env forbids is replaced by the nearest safe one that it allows, or else by the nearest."""
+        x, allowed, choices = after_queue(self.system, request.x, request.queue), request.allowed, self.system.choices
+        proposal = qp.correct(x, request.nominal, self.errors, request.episodes)
+        if allowed is None or choices is None:
+            return proposal
         distances = (((choices - proposal.action[:, None]) / self.system.control_radius) ** 2).sum(axis=2)
-        for row in np.flatnonzero(illegal := ~(allowed & (distances == 0)).any(axis=1)):
+        for row in np.flatnonzero(~(allowed & (distances == 0)).any(axis=1)):
             options = choices[allowed[row]][distances[row, allowed[row]].argsort(kind="stable")]
             tried = Proposal.taking(self.barrier, x[row, None].repeat(len(options), axis=0), options)
-            safe = self._is_inside(tried.after) if self.shield is None else self.shield.vouches(tried.after)
+            safe = self._is_inside(tried.after)
             tried.status[:] = max(proposal.status[row], CORRECTED) if safe.any() else BEST_EFFORT
             proposal.put(np.array([row]), tried.of(np.array([safe.argmax()])))
-        return bool(illegal.any())
+        return proposal
 
     @cached_property
     def _highest(self) -> float:
@@ -159,25 +162,33 @@ class FilterCore:
     def _is_inside(self, x: Array) -> Array:
         return self.barrier.worst(x, self.barrier.evaluate(x)) <= self._highest
 
-    def passes(self, x: Array, queue: Array, allowed: Array | None = None) -> Array:
-        """For each state (N, n_x), which of the K discrete actions would go through unchanged: (N, K).
+    def passes(self, request: Request) -> Array:
+        """For each state, which of the K discrete actions would go through unchanged: (N, K).
 
         Where none would, those that would act in their place count, so that an agent always has one to take.
         """
-        choices, count = np.asarray(self.system.choices), len(x)
-        x, queue, none = (array.repeat(len(choices), axis=0) for array in (x, queue, np.full(count, -1)))
-        allowed = None if allowed is None else allowed.repeat(len(choices), axis=0)
-        acted = self.decide(Request(x, np.tile(choices, (count, 1)), queue, None, none, allowed)).action
+        choices, count = np.asarray(self.system.choices), len(request.x)
+        acted = self.decide(request.repeated(len(choices))._replace(nominal=np.tile(choices, (count, 1)))).action
         same = (acted.reshape(count, len(choices), 1, -1) == choices).all(axis=3)
         kept = same.diagonal(axis1=1, axis2=2)
         return np.where(kept.any(axis=1, keepdims=True), kept, same.any(axis=1))
 
-    def assess(self, x: Array, queue: Array | None = None) -> tuple[Array, Array]:
-        """The barrier's value at each state (N, n_x), and whether the filter vouches for it, with this `queue`."""
+    def assess(self, x: Array, queue: Array | None = None, **more: Any) -> tuple[Array, Array, Plan | None]:
+        """The barrier's value at each state (N, n_x), whether it is in the safe set as a start, and the plan from it.
+
+        The arguments are those of a `Request`.
+        """
         value = self.barrier.worst(x, self.barrier.evaluate(x))
         if not all_finite(value):
-            raise not_finite(self.barrier)
-        if self.shield is not None:
-            return value, self.shield.vouches(x, queue)
+            raise not_finite(self.system)
+        if self.shield:
+            centre = np.tile(self.system.control_centre, (len(x), 1))
+            queue = centre[:, None].repeat(self.errors.delay, 1) if queue is None else queue
+            plan = self._shields[0].admit(Request(x, centre, queue, **more))
+            return value, plan.ending != FAILED, plan
         inside = value <= self._highest
-        return value, inside if queue is None else inside & self._is_inside(after_queue(self.system, x, queue))
+        return value, inside if queue is None else inside & self._is_inside(after_queue(self.system, x, queue)), None
+
+    def is_safe(self, x: Array) -> Array:
+        """Whether each state of the model is in the safe set."""
+        return self.assess(x)[1]

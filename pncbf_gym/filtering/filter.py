@@ -9,8 +9,8 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.loading import load_barrier, resolve_barrier, shipped_for_errors
-from pncbf_gym.barriers.neural import NeuralBarrier, for_held_actions
 from pncbf_gym.compiled.reductions import all_finite
+from pncbf_gym.envs.imperfections import MOST_DELAY
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.choices import NearestChoice
@@ -20,8 +20,7 @@ from pncbf_gym.filtering.external import require_solver
 from pncbf_gym.filtering.loop import Loop
 from pncbf_gym.filtering.proposal import Corrector, HasOwnCorrector
 from pncbf_gym.filtering.qp import BarrierQp
-from pncbf_gym.filtering.room import with_room
-from pncbf_gym.filtering.shield import Shield
+from pncbf_gym.filtering.tightening import tightened
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.system import System
@@ -87,21 +86,19 @@ class SafetyFilter:
         for name, flag in (("shield", shield), ("monitor", monitor)):
             if flag not in (True, False):
                 raise InputError(f"{name} is {flag!r}. Pass True or False.")
-        if shield and not isinstance(barrier, NeuralBarrier):
+        if shield and barrier.backup is None:
             raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
         errors = Uncertainty.declared(barrier, disturbance, sensor_noise, action_delay)
-        errors, guard = replace(errors, missed=require_count("missed_steps", missed_steps, least=0)), None
-        first = isinstance(barrier, NeuralBarrier) and barrier.record.shield_first and self._alpha >= tuned_alpha
-        if isinstance(barrier, NeuralBarrier):
-            if missed_steps:
-                self.barrier = barrier = for_held_actions(barrier, 1 + missed_steps)
-            # Training has tuned the QP alone for the barrier's own disturbance.
-            untuned = errors.disturbance > barrier.disturbance or np.any(sensor_noise) or missed_steps
-            if errors.needs_room and (shield or untuned):
-                errors = with_room(barrier, errors)
-            guard = Shield(barrier, errors, self._margin * (self._margin > tuned_margin)) if shield else None
+        errors = replace(errors, missed=require_count("missed_steps", missed_steps, least=0, most=MOST_DELAY))
+        if missed_steps:
+            self.barrier = barrier = barrier.for_held_actions(1 + missed_steps)
+        # Training has tuned the QP alone for the barrier's own disturbance.
+        untuned = errors.disturbance > barrier.disturbance or np.any(sensor_noise) or missed_steps
+        if barrier.backup is not None and errors.needs_room and (shield or untuned):
+            errors = tightened(barrier, errors)
         correctors = [self._corrector(solver or default, bool(shield)) for default in ("compiled", "proxqp")]
-        self.core = FilterCore(self.system, barrier, self._margin, correctors, guard, errors, first)
+        first, kept = barrier.shield_first and self._alpha >= tuned_alpha, self._margin * (self._margin > tuned_margin)
+        self.core = FilterCore(self.system, barrier, self._margin, correctors, errors, bool(shield), first, kept)
         self._errors = {key: value for key, value in declared.items() if value is not None}
         self._monitor, self._loop = monitor, Loop(self.core, monitors=monitor, restarts=bool(self._errors))
 
@@ -116,8 +113,12 @@ class SafetyFilter:
     @property
     def options(self) -> dict[str, Any]:
         """The arguments that make this filter again from its barrier."""
-        shield = self.core.shield is not None
-        options = {"shield": shield, "alpha": self._alpha, "margin": self._margin, "condition": self._condition}
+        options = {
+            "shield": self.core.shield,
+            "alpha": self._alpha,
+            "margin": self._margin,
+            "condition": self._condition,
+        }
         options |= {
             key: value
             for key, value in (("missed_steps", self.core.errors.missed), ("monitor", self._monitor))
@@ -167,10 +168,10 @@ class SafetyFilter:
         self._loop.reset(pending)
 
     def in_safe_set(self, state: Any) -> Array:
-        """Whether the filter, as configured, vouches for one state (n_x,) or each of a batch (N, n_x) as a start."""
+        """Whether one state (n_x,), or each of a batch (N, n_x), is a safe start for the filter as configured."""
         x = self._states(state)
         rows = x.reshape(-1, self.system.n_x)
-        return self.core.assess(rows, self._loop.first_queue(len(rows)))[1].reshape(x.shape[:-1])
+        return self._loop.is_safe(rows).reshape(x.shape[:-1])
 
     def _states(self, state: Any) -> Array:
         x, n_x = as_floats(state, "state"), self.system.n_x

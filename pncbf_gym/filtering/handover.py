@@ -9,17 +9,18 @@ from pncbf_gym.filtering.proposal import Request
 
 
 def decide_among(cores: Sequence[FilterCore], request: Request, single: bool) -> tuple[Decision, int]:
-    """Each state is filtered by the first of `cores` that vouches for it, or else by the first of all.
+    """Each state is filtered by the first of `cores` that has it in its safe set, or else by the first of all.
 
     Returns the decision, and how many of them are still needed.
     """
     owners, rows = np.zeros(len(request.x), int), np.arange(len(request.x))
     for index, core in enumerate(cores):
-        vouched = core.assess(request.x[rows], request.queue[rows])[1]
-        owners[rows[vouched]], rows = index, rows[~vouched]
+        part = request.of(rows)
+        safe = core.assess(part.x, part.queue, origins=part.origins, last=part.last)[1]
+        owners[rows[safe]], rows = index, rows[~safe]
         if not len(rows):
             break
-    request = request._replace(covered=None)  # Those rollouts may be of another's backup policy.
+    request = request._replace(stored=None)  # Those plans may be of another's backup policy.
     parts = [cores[index].decide(request.of(owners == index), single)[:-1] for index in np.unique(owners)]
     order = owners.argsort(kind="stable").argsort()
     columns = (np.concatenate(column)[order] for column in zip(*parts, strict=True))

@@ -2,18 +2,22 @@
 
 import threading
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.filtering.alarms import Alarms
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.inputs import as_floats, as_shaped
+from pncbf_gym.models.simulators.origins import Origins
 
 
-class Loop:
+class Loop(Transient):
     """Takes successive calls as successive cycles, one thread at a time.
 
     Args:
@@ -27,7 +31,7 @@ class Loop:
     def __init__(self, core: FilterCore, *, monitors: bool, restarts: bool) -> None:
         self._core, self._monitors, self._restarts = core, monitors, restarts
         self._session: Session | None = None
-        self._lock, self._warned = threading.Lock(), False
+        self._lock, self._alarms = threading.Lock(), Alarms(core.system)
         self.reset(None)
 
     def reset(self, pending: Any) -> None:
@@ -48,7 +52,20 @@ class Loop:
         self._queue, self._skipped = queue if len(u) else None, 0
         self.shape: tuple[int, ...] | None = None
 
-    def first_queue(self, count: int) -> Array | None:
+    @cached_property
+    def _simulator(self) -> Origins | None:
+        return Origins(model) if (model := self._core.system.model).copies and self._core.shield else None
+
+    def _origins(self, count: int) -> Array | None:
+        return None if self._simulator is None else self._simulator.without_env(count)
+
+    def is_safe(self, x: Array) -> Array:
+        """As the start of an episode."""
+        with self._lock:
+            self._core.system.model.follow_h()
+            return self._core.assess(x, self._first_queue(len(x)), origins=self._origins(len(x)))[1]
+
+    def _first_queue(self, count: int) -> Array | None:
         """The actions in flight before the episode's first reading, (count, delay, n_u), if any were given."""
         if self._queue is None or self.shape is not None:
             return None
@@ -61,14 +78,12 @@ class Loop:
         if session is None or session.count != len(x) or self.shape is None:
             if session is None or session.count != len(x):
                 session = self._session = Session(self._core, len(x))
-            session.restart(queue=self.first_queue(len(x)))
+            session.restart(queue=self._first_queue(len(x)))
         elif session.blind:  # One step's bounds say nothing of the model's error over several.
             pass
         elif self._monitors:
             session.follow(x)
-            if session.monitor.departure is not None and not self._warned:
-                self._warned = True
-                session.monitor.departure.warn(self._core.system, stacklevel=4)
+            self._alarms.departure(session.monitor.departure)
         elif self._restarts and (jumped := session.has_jumped(x)).any():
             session.restart(jumped)
         return session
@@ -79,13 +94,18 @@ class Loop:
             if reading is not None:
                 x = reading.reshape(-1, self._core.system.n_x)
                 session, self.shape, self._skipped = self._session_for(x), reading.shape, 0
-                return session.decide(x, nominal, single=reading.ndim == 1), session
+                return self._decide(session, x, nominal)
             assert self._session is not None and self.shape is not None
             if self._session.blind >= (horizon := self._core.system.horizon):
                 message = f"There has been no reading for {horizon} cycles or more. The filter has only its model."
                 warnings.warn(message, PncbfWarning, stacklevel=3)
             self._skipped = 0
-            return self._session.decide(None, nominal, single=len(self.shape) == 1), self._session
+            return self._decide(self._session, None, nominal)
+
+    def _decide(self, session: Session, x: Array | None, nominal: Array) -> tuple[Decision, Session]:
+        decision = session.decide(x, nominal, single=len(self.shape or ()) == 1, origins=self._origins(len(nominal)))
+        self._alarms.decision(decision, session)
+        return decision, session
 
     def skip(self) -> None:
         with self._lock:
@@ -103,7 +123,7 @@ class Loop:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None}
+        return super().__getstate__() | {"_lock": None}  # type: ignore[no-any-return]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())

@@ -1,6 +1,5 @@
 """Compare envs with their model, and bound the errors that nobody declared."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.errors import PncbfWarning
 from pncbf_gym.filtering.error_bounds import ErrorBounds, ErrorHistory
 from pncbf_gym.filtering.uncertainty import Uncertainty, disturbance_reach, step_reach
 from pncbf_gym.models.angles import model_errors
@@ -46,18 +44,6 @@ class Departure(NamedTuple):
     predicted: Array
     actual: Array
     entry: int
-
-    def warn(self, system: System, stacklevel: int) -> None:
-        name = (*system.state_names, *(f"the limit {name}" for name in system.constraint_names))[self.entry]
-        actual, predicted = (np.append(x, system.h(x))[self.entry] for x in (self.actual, self.predicted))
-        warnings.warn(
-            f"The env departs from {system.name}'s model: {name} became {actual:.6g} where the model gave "
-            f'{predicted:.6g}. The filter leaves more room while that lasts, as info["room"] shows, but it may fail. '
-            "Declare the error as disturbance=, sensor_noise= or action_delay=, or learn it with train(env, "
-            "system=...). If the env has been changed, make its system again. This warning is given once.",
-            PncbfWarning,
-            stacklevel=stacklevel + 1,
-        )
 
 
 class ErrorMonitor:

@@ -1,11 +1,12 @@
 """What one stage of the filter hands to the next."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.plan import Plan
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
 PASSED, CORRECTED, BACKUP, BEST_EFFORT = range(4)
@@ -18,21 +19,30 @@ class Request(NamedTuple):
     Attributes:
         x, nominal: The states (N, n_x) and the agent's actions (N, n_u).
         queue: The earlier actions that have yet to take effect, (N, delay, n_u).
-        covered: The backup policy's steps from each state that the shield has simulated and found safe, (N,), or
-            None if nobody keeps count.
         episodes: A number for each, which is the same at the next step of its episode, and in no other, (N,).
         allowed: Which of the discrete actions the env allows, (N, K), or None if it has no masks.
+        origins: An `Origin` for each, (N,), or None if the states of the model will do.
+        last: The actions that were sent last, (N, n_u), if any were.
+        patient: Whether to spend many steps on proving the barrier wrong before a refusal, (N,). None is yes.
+        places, stored: The row of each among the plans that were last certified, if any are kept.
     """
 
     x: Array
     nominal: Array
     queue: Array
-    covered: Array | None
-    episodes: Array
+    episodes: Array | None = None
     allowed: Array | None = None
+    origins: Array | None = None
+    last: Array | None = None
+    patient: Array | None = None
+    places: Array | None = None
+    stored: Plan | None = None
 
-    def of(self, rows: Array) -> "Request":
-        return Request(*(None if column is None else column[rows] for column in self))  # type: ignore[arg-type]
+    def of(self, rows: Any) -> "Request":
+        return Request._make([*(None if column is None else column[rows] for column in self[:-1]), self.stored])
+
+    def repeated(self, times: int) -> "Request":
+        return self if times == 1 else self.of(np.arange(len(self.x)).repeat(times))
 
 
 class Proposal(NamedTuple):

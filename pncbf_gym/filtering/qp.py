@@ -20,6 +20,7 @@ from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.model import CompiledModel
 from pncbf_gym.models.response import Response
+from pncbf_gym.models.system import System
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0
@@ -265,7 +266,7 @@ def _correct_rows(
 
     for row in range(len(x)):
         if out.status[row] == BACKUP:
-            call(backup.act, 1, x[row], x[row], backup.parameters, out.action[row])
+            call(backup.act, 1, x[row], nominal[row], backup.parameters, out.action[row])
             pending[given_up] = row
             given_up += 1
     _predict(model, barrier, x, pending[:given_up], probes, out)
@@ -331,8 +332,8 @@ class BarrierQp(Transient):
         return out
 
 
-def not_finite(barrier: Barrier) -> BarrierError:
+def not_finite(system: System) -> BarrierError:
     return BarrierError(
-        f"The barrier is NaN or inf at this state or the next. Check that {barrier.system.name}'s f, g, h and "
+        f"The barrier is NaN or inf at this state or the next. Check that {system.name}'s f, g, h and "
         "features are finite there and index no table beyond its end, and that the barrier's weights are finite."
     )

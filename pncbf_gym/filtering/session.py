@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import kernel
+from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.handover import decide_among
 from pncbf_gym.filtering.monitor import ErrorMonitor
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.uncertainty import Uncertainty, step_reach
-from pncbf_gym.models.comparison import SAME
 
 ALL = slice(None)
 _EPISODES = itertools.count()
@@ -23,16 +22,9 @@ _JUMP = 0.25
 
 # The steps between two looks at whether the system's functions still read what they were compiled with.
 _STEPS_BETWEEN_LOOKS = 250
-
-
-@kernel
-def _if_expected(covered: Array, expected: Array, scale: Array, x: Array) -> Array:
-    """The steps that a rollout still covers, where the state is the one that it began from."""
-    covered = covered.copy()
-    for n in range(len(x)):
-        for i in range(len(scale)):
-            covered[n] *= abs(x[n, i] - expected[n, i]) <= SAME * scale[i]
-    return covered
+# Proving a barrier wrong can take hundreds of dear steps. That keeps a good agent in its gait, and does little for
+# exploring noise. So it is tried while less than this share of an env's recent actions has been changed.
+_GOOD_AGENT, _RECENT_STEPS = 0.15, 300
 
 
 class Session:
@@ -42,15 +34,19 @@ class Session:
         core: The filter as it now stands. It allows for more than was declared while the envs leave the model.
         monitor: It compares them with the model.
         blind: The cycles since the last reading.
+        began_safe: False for an env whose start was found to be outside the safe set.
     """
 
     def __init__(self, core: FilterCore, count: int) -> None:
         self.core, self.count, self._declared, self._former = core, count, core, list[FilterCore]()
         self.monitor = ErrorMonitor(core.system, count, core.errors)
         self._estimator = Estimator(core.system, count, core.errors)
-        self._episodes, self._covered = np.zeros((2, count), np.int64)
-        self._steps, self._last, self._reuses = 0, tuple[Any, ...](), core.system.model.effort.reuses
-        self.blind, self._doubt, self._sent = 0, core.errors.noise, np.empty(0)
+        self._episodes, self._places = np.zeros(count, np.int64), np.arange(count)
+        self._steps, self._last, self._sent = 0, tuple[Any, ...](), np.empty((count, core.system.n_u))
+        self.blind, self._doubt = 0, core.errors.noise
+        self._changed, self._prunes = np.zeros(count), core.shield and core.system.model.checks.prunes
+        self.began_safe = np.zeros(count, bool)
+        self._plans: Plan | None = None  # Those that were last certified.
         self.restart()
 
     def restart(self, rows: Any = ALL, queue: Array | None = None) -> None:
@@ -58,14 +54,37 @@ class Session:
         self._episodes[rows] = list(itertools.islice(_EPISODES, len(self._episodes[rows])))
         self._estimator.restart(rows, queue)
         self.monitor.restart(rows)
+        self._sent[rows], self.began_safe[rows] = self.core.system.control_centre, True
+        self._keep(None, rows)
+
+    def _keep(self, plans: Plan | None, rows: Any) -> None:
+        if plans is None:
+            if self._plans is not None:
+                self._plans.ending[rows] = FAILED
+        elif len(plans.ending) == self.count:
+            self._plans = plans
+        else:
+            system = self.core.system
+            stored = self._plans or Plan.blank(self.count, 0, system.n_x, system.n_u, system.n_h)
+            self._plans = stored.with_rows(rows, plans)
+
+    def assess(self, x: Array, rows: Any = ALL, origins: Array | None = None) -> tuple[Array, Array]:
+        """The barrier's value where some envs now are, and whether that is in the safe set. The plan is kept."""
+        self.core.system.model.follow_h()
+        value, safe, plans = self.core.assess(x, origins=origins, last=self._sent[rows])
+        self._keep(None if self.core.errors.delay else plans, rows)
+        self.began_safe[rows] &= safe | ~np.isnan(self._estimator.expected[rows, 0])
+        return value, safe
 
     def forget(self) -> None:
-        """Go back to the declared errors."""
+        """Go back to the declared errors, and to thinking well of the agent."""
         self.monitor.forget()
+        self._changed[:] = 0.0
         self._allow_for(self._declared.errors)
 
     def hand_over(self, core: FilterCore) -> None:
-        """Go over to another filter on the same model. Each env keeps the present one until the new vouches for it."""
+        """Go over to another filter on the same model. Each env keeps the present one until it is safe by the new."""
+        self._keep(None, ALL)
         self._former, self.core, self._declared = [self.core, *self._former], core, core
         self._estimator.allow_for(core.errors)
         self.monitor.declare(core.errors)
@@ -98,9 +117,11 @@ class Session:
         *,
         single: bool = False,
         allowed: Array | None = None,
+        origins: Array | None = None,
     ) -> Decision:
-        """Filter the agent's actions, and take it that the result is sent. `allowed` is that of a `Request`."""
+        """Filter the agent's actions, and take it that the result is sent. The last two are those of a `Request`."""
         core, estimator, self._steps = self.core, self._estimator, self._steps + 1
+        core.system.model.follow_h()
         if self._steps % _STEPS_BETWEEN_LOOKS == 1:
             core.system.model.functions.warn_of_changes()
         if reading is None:
@@ -108,43 +129,49 @@ class Session:
             core = core.allowing_for(replace(core.errors, noise=self._doubt)) if core.errors.is_bounded_error else core
         else:
             x, self.blind = estimator.estimate(reading, rows), 0
-        covered = None
-        if self._reuses and core.errors.is_exact:
-            covered = _if_expected(self._covered[rows], estimator.expected[rows], core.system.error_scale, x)
-        request = Request(x, nominal, estimator.queue[rows], covered, self._episodes[rows], allowed)
+        request = self._request(x, nominal, rows, allowed, origins)
         if self._former and len(x):
             decision, needed = decide_among([core, *self._former], request, single)
             del self._former[needed - 1 :]
         else:
             decision = core.decide(request, single)
-        self._sent = decision.action
-        if self._reuses:
-            self._covered[rows] = 0 if decision.covered is None else decision.covered
+        self._sent[rows], plan = decision.action, decision.plan
+        if self._prunes:
+            self._changed[rows] += ((decision.correction > 0) - self._changed[rows]) / _RECENT_STEPS
+        self._keep(plan, rows)
         if core.errors.is_exact:
             estimator.expected[rows] = decision.after
             self._last = reading, decision.action, decision.after, rows
         else:
-            self._last = reading, estimator.advance(x, decision.action, rows), None, rows
+            on_copies = None if origins is None or plan is None else plan.state()
+            self._last = reading, estimator.advance(x, decision.action, rows), on_copies, rows
         return decision
+
+    def _request(self, x: Array, nominal: Array, rows: Any, allowed: Array | None, origins: Array | None) -> Request:
+        queue, episodes = self._estimator.queue[rows], self._episodes[rows]
+        patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
+        return Request(
+            x, nominal, queue, episodes, allowed, origins, self._sent[rows], patient, self._places[rows], self._plans
+        )
 
     def skip(self) -> None:
         """Take in a cycle in which the last actions were sent again."""
-        x, self._covered[:] = self._predicted(), 0
-        self._last = x, self._estimator.advance(x, self._sent, ALL), None, ALL
+        x = self._predicted()
+        self._last = x, self._estimator.advance(x, self._sent.copy(), ALL), None, ALL
 
-    def passes(self, reading: Array, allowed: Array | None) -> Array:
+    def passes(self, reading: Array, allowed: Array | None, origins: Array | None) -> Array:
         """`FilterCore.passes` for every env as it stands."""
-        return self.core.passes(reading, self._estimator.queue, allowed)
+        return self.core.passes(self._request(reading, self._sent, ALL, allowed, origins)._replace(episodes=None))
 
     def follow(self, reading: Array, gaps: bool = False) -> bool:
         """Take in the readings after the last decision's step. With `gaps`, the model fills in their NaN, in place.
 
         Returns whether that decision's description of the next state is out of date.
         """
-        before, action, described, rows = self._last
-        predicted = self.core.system.step_rows(before, action) if described is None else described
+        (before, action, known, rows), was_exact = self._last, self.core.errors.is_exact
+        predicted = self.core.system.step_rows(before, action) if known is None else known
         if gaps:
             np.copyto(reading, predicted, where=np.isnan(reading))
         same = self.monitor.compare(before, action, predicted, reading, rows)
         self._allow_for(self.monitor.errors)
-        return described is not None and not same
+        return was_exact and not same

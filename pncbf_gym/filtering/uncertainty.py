@@ -8,7 +8,6 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import checked_error
 from pncbf_gym.models.crowd import padded
 from pncbf_gym.models.system import System
@@ -63,7 +62,7 @@ class Uncertainty:
         cls, barrier: Barrier, disturbance: Any = None, sensor_noise: Any = None, action_delay: Any = None
     ) -> "Uncertainty":
         """The user's three options, on top of what the barrier's own training found."""
-        system, residual = barrier.system, barrier.record.residual if isinstance(barrier, NeuralBarrier) else None
+        system, residual = barrier.system, barrier.residual
         disturbance = barrier.disturbance if disturbance is None else disturbance
         given = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
         push, shares, delay = (

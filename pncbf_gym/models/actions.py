@@ -12,6 +12,7 @@ from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.errors import InputError
 
 _MOST_CHOICES = 256  # The filter may have to simulate each.
+_SHARES = np.array([0.25, 0.5, 0.75])  # Of the way from a refused action to a safe one.
 
 
 @kernel
@@ -41,19 +42,19 @@ class Actions:
 
     @property
     def n_outputs(self) -> int:
-        """Those of a new policy network."""
+        """Those of a policy network."""
         return sum(map(len, self.scored)) or len(self.low)
 
     def from_outputs(self, outputs: Array) -> Array:
-        """The controls (N, n_u), not clipped, for a policy network's outputs. An older one may have no scores."""
-        if outputs.shape[1] == len(self.low):
+        """The controls (N, n_u), not clipped, for a policy network's outputs."""
+        if not self.scored:
             return np.asarray(self.centre + self.radius * outputs)
         scores = np.split(outputs, np.cumsum([len(values) for values in self.scored[:-1]]), axis=1)
         return np.asarray(self.low + np.column_stack([part.argmax(axis=1) for part in scores]))
 
-    def outputs_for(self, u: Array, count: int) -> Array:
-        """The other way, for a network with so many outputs."""
-        if count == len(self.low):
+    def outputs_for(self, u: Array) -> Array:
+        """The other way."""
+        if not self.scored:
             return np.asarray((u - self.centre) / self.radius)
         return np.hstack([2.0 * (np.rint(u[:, j, None]) == values) - 1 for j, values in enumerate(self.scored)])
 
@@ -68,9 +69,13 @@ class Actions:
         """A random action, in which each control is at a limit as often as not."""
         return np.clip(self.centre + self.radius * rng.uniform(-2, 2, len(self.low)), self.low, self.high)
 
-    def others(self, u: Array) -> Array:
-        """What is worth trying in place of each refused action (N, n_u), the nearest first: (N, K, n_u)."""
-        return np.empty((len(u), 0, u.shape[1]))
+    def others(self, u: Array, safe: Any = None) -> Array:
+        """What to try for each refused action (N, n_u), short of a `safe` one, the nearest first: (N, K, n_u)."""
+        return (u[:, None] + _SHARES[:, None] * (safe - u)[:, None]).astype(np.float32).astype(float)
+
+    def nearest_allowed(self, u: Array, allowed: Array | None) -> Array:
+        """To each of the actions (N, K, n_u), given which of the `choices` each env allows."""
+        return u
 
     def require_space(self, space: Space[Any], system: str) -> None:
         """Refuse an env's action space unless it takes all of these actions."""
@@ -130,9 +135,16 @@ class Choices(Actions):
     def draw(self, rng: np.random.Generator) -> Array:
         return np.asarray(rng.choice(self.choices))
 
-    def others(self, u: Array) -> Array:
-        distances = (((self.choices - u[:, None]) / self.radius) ** 2).sum(axis=2)
-        return self.choices[distances.argsort(axis=1, kind="stable")[:, 1:]]
+    def _distances(self, u: Array) -> Array:
+        return np.asarray((((self.choices - u[..., None, :]) / self.radius) ** 2).sum(axis=-1))
+
+    def others(self, u: Array, safe: Any = None) -> Array:
+        return self.choices[self._distances(u).argsort(axis=1, kind="stable")[:, 1:]]
+
+    def nearest_allowed(self, u: Array, allowed: Array | None) -> Array:
+        if allowed is None:
+            return u
+        return self.choices[np.where(allowed[:, None], self._distances(u), np.inf).argmin(axis=2)]
 
     def require_space(self, space: Space[Any], system: str) -> None:
         if space != self._space:

@@ -1,6 +1,6 @@
 """The model of a robot among obstacles. `crowd` says how their states are laid out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.graph import Value
-from pncbf_gym.errors import InputError
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import Model
@@ -48,16 +47,16 @@ class Among(Model):
     def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
         return self._with_obstacles(self._robot.random_step(self._own(x), u, die), x)
 
-    def _after(self, x: Array) -> Array:
+    def moved_obstacles(self, x: Array) -> Array:
         return self.apply(self.program("obstacles", lambda x, _: self._moved(x)), x)
 
     def telling_steps(self, x: Array, u: Array) -> Array:
-        return self.crowd.joined(self._robot.telling_steps(self._own(x), u), self._after(x))
+        return self.crowd.joined(self._robot.telling_steps(self._own(x), u), self.moved_obstacles(x))
 
     def vector_fields(self, x: Array) -> Array:
         fields = self.crowd.joined(self._robot.vector_fields(self._own(x)))
         place = np.s_[self.crowd.first : self.crowd.end]
-        fields[:, 0, place] = (self._after(x) - x[:, place]) / self.dt
+        fields[:, 0, place] = (self.moved_obstacles(x) - x[:, place]) / self.dt
         return fields
 
     @cached_property
@@ -76,28 +75,11 @@ class Among(Model):
     def _around(self, robot: dict[str, Any] | None) -> dict[str, Any] | None:
         return robot and self.crowd.around(type(self.crowd.robot)(**robot)).arguments()
 
+    def for_training(self) -> dict[str, Any] | None:
+        return self._around(self._robot.for_training())
+
     def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
         return self._around(self._robot.in_frame(frame))
 
     def around(self, x: Array) -> dict[str, Any] | None:
         return self._around(self._robot.around(self._own(x)))
-
-    def state_source(self, in_reach: bool) -> Any:
-        return self._robot.state_source(in_reach)
-
-    def read_reports(self, get: Callable[[str], Any] | None, info: Any) -> Array:
-        return self._robot.read_reports(get, info)
-
-    def read_hidden(self, get: Callable[[str], Any]) -> Array:
-        crowd, own = self.crowd, self._robot.read_hidden(get)
-        if crowd.obstacles.attribute is None:
-            return own
-        if len(rows := crowd.in_env(get)) > crowd.count:
-            raise InputError(
-                f"The env has {len(rows)} obstacles, and {crowd.robot.name} has room for {crowd.count}. Pass the most "
-                "that there can be, as the count of System.among."
-            )
-        return np.append(own, np.resize(rows, (crowd.count, crowd.width)))
-
-    def with_reports(self, own: Array) -> Array:
-        return self.crowd.joined(self._robot.with_reports(own[: self.crowd.first]), own[self.crowd.first :])

@@ -23,8 +23,8 @@ from pncbf_gym.inputs import as_floats, require_count
 from pncbf_gym.models.among import SEEN, Among
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.functions import FunctionTable
-from pncbf_gym.models.obstacles import Obstacles
-from pncbf_gym.models.simulators.copies import single_env
+from pncbf_gym.models.obstacles import MOST_OBSTACLES, Obstacles
+from pncbf_gym.models.simulators.layers import each_env, single_env
 
 _FAR = 8.0  # An obstacle's features are held within this, so that open country is no unfamiliar state.
 _EXAMPLES, _DRAWS = 64, 100
@@ -41,7 +41,8 @@ class Crowd(Transient):
         if not isinstance(obstacles, Obstacles):
             raise InputError(f"The obstacles are {obstacles!r}. Pass a pncbf_gym.Obstacles.")
         self.robot, self.obstacles, self.width = robot, obstacles, len(obstacles.box[0])
-        self.count = self._count_in_env() if count is None else require_count("count", count)
+        self.count = self._count_in_env() if count is None else count
+        require_count("The count of obstacles", self.count, most=MOST_OBSTACLES)
         self.first = robot.n_x - len(robot.model.reports)
         self.end = self.first + self.count * self.width
         self.own_limits = robot.n_h * robot.has_limits  # How many entries of h come before the obstacles'.
@@ -77,6 +78,15 @@ class Crowd(Transient):
                 "box has. Where there is none, put one far away."
             )
         return rows
+
+    def read(self, get: Callable[[str], Any]) -> Array:
+        """Their part of the state of an env, given its attributes."""
+        if len(rows := self.in_env(get)) > self.count:
+            raise InputError(
+                f"The env has {len(rows)} obstacles, and {self.robot.name} has room for {self.count}. Pass the most "
+                "that there can be, as the count of System.among."
+            )
+        return np.resize(rows, self.count * self.width)
 
     @cached_property
     def functions(self) -> FunctionTable:
@@ -206,9 +216,9 @@ def padded(system: Any, own: Any) -> Array:
 
 
 def with_room_for(system: Any, env: Any) -> Any:
-    """The `System`, among more obstacles if the env is seen to have more."""
+    """The `System`, among more obstacles if the env, or any of a vector env's, is seen to have more."""
     with contextlib.suppress(InputError):  # It may have none before its first reset.
         if (crowd := system.model.crowd) is not None and crowd.obstacles.attribute is not None:
-            count = len(crowd.in_env(single_env(env).get_wrapper_attr))
+            count = max(len(crowd.in_env(each.get_wrapper_attr)) for each in each_env(env))
             return system.among(crowd.obstacles, count) if count > crowd.count else system
     return system

@@ -44,6 +44,7 @@ class Frame:
         centre, spread: Of each state, in its features.
         roles: For each state, one of those above. It is IGNORED where neither h nor the motion depends on it.
         kicks: The size of a change that leaves any state physically possible, or 0 if none is known to.
+        hidden, typical: A simulator's. Older files lack them, so that they must be found again.
     """
 
     low: list[float]
@@ -54,6 +55,8 @@ class Frame:
     kicks: list[float]
     h_scale: list[float]
     horizon: int
+    hidden: list[Any] | None = None
+    typical: int = 0
 
     @classmethod
     def checked(cls, saved: dict[str, Any]) -> "Frame":
@@ -146,7 +149,7 @@ def options_of(env: Any, core: Any, declared: dict[str, Any], given: dict[str, A
     lengths = (getattr(each, "max_episode_steps", None) for each in (env.spec, spec))
     own = {
         "name": re.sub(r"\W", "_", type(core).__name__ if spec is None else spec.id.rpartition("/")[2]),
-        "dt": next((dt for dt in steps if isinstance(dt, float)), 1 / (core.metadata.get("render_fps") or 20)),
+        "dt": next((dt for dt in steps if isinstance(dt, float)), 1 / ((core.metadata or {}).get("render_fps") or 20)),
         "episode_steps": next(filter(None, lengths), 1000),
     }
     return own | declared | {key: value for key, value in given.items() if value is not None}

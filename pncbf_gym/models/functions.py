@@ -31,7 +31,7 @@ class FunctionTable:
     ) -> None:
         self.system, self._plain, self.examples, self.scales = system, functions, examples, scales
         self._compiled: dict[str, UserFunction] = {}
-        self.paired, self._calls_back = paired, False
+        self.paired, self._calls_back, self.h_has_changed = paired, False, False
         self.parts: tuple[FunctionTable, ...] = ()
 
     @property
@@ -49,10 +49,13 @@ class FunctionTable:
             )
         return self._compiled[key]
 
+    def _function(self, key: str, compiles: bool = True) -> UserFunction:
+        count = 1 + (key == "step" or self.paired)
+        return UserFunction(self._plain[key], self.examples[:count], self.scales[:count], compiles=compiles)
+
     def _compile(self, keys: list[str]) -> None:
         for key in keys:
-            count = 1 + (key == "step" or self.paired)
-            self._compiled[key] = UserFunction(self._plain[key], self.examples[:count], self.scales[:count])
+            self._compiled[key] = self._function(key)
         slow = [f"{key}: {self._compiled[key].obstacle}" for key in keys if self._compiled[key].obstacle]
         if slow:
             self._calls_back = True
@@ -79,17 +82,32 @@ class FunctionTable:
             except Exception as error:
                 raise ModelError(f"{self.system}: {key} raised {error!r}. Make it defined for every state.") from error
 
+    def plain(self, key: str) -> Callable[..., Any]:
+        """As its user wrote it."""
+        return self._plain[key]
+
+    def follow_h(self) -> bool:
+        """Make h what it now is, if it reads something that has changed. Returns whether it ever has.
+
+        From then on it runs in Python, since it may change again at every step.
+        """
+        if "h" in self._compiled and not self.h_has_changed:
+            in_part = any([part.follow_h() for part in self.parts])
+            if in_part or self._compiled["h"].change():
+                self.h_has_changed = True
+                self.adopt("h", self._function("h", compiles=in_part))
+        return self.h_has_changed
+
     def warn_of_changes(self) -> None:
-        """Warn, once, if a compiled function reads something that has changed since."""
+        """Warn, once, if another compiled function reads something that has changed since."""
         for part in self.parts:
             part.warn_of_changes()
         for key, function in self._compiled.items():
-            # What h reads through a method of an env, or a view of its memory, has no name to watch.
-            if names := function.changed_inputs() or ["something outside it"] * (key == "h" and function.has_drifted()):
+            if key != "h" and not (key == "features" and self.follow_h()) and (name := function.change()):
                 warnings.warn(
-                    f"{self.system}: {key} reads {', '.join(names[:3])}, which changed after {key} was compiled. The "
-                    "filter and its counts of violations still use the old value, so they may be wrong. Make what "
-                    "changes a part of the state, as docs/obstacles.md shows, or build a new System.",
+                    f"{self.system}: {key} reads {name}, which changed after {key} was compiled. The filter still "
+                    "uses the old value, so it may be wrong. Make what changes a part of the state, as "
+                    "docs/obstacles.md shows, or build a new System.",
                     PncbfWarning,
                     stacklevel=4,
                 )

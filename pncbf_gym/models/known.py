@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
+from pncbf_gym.models.simulators.layers import core_of, each_env
 
 _ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer", "Ant", "Humanoid")
 VELOCITY_IDS = {robot: f"pncbf_gym/{robot}Velocity-v0" for robot in _ROBOTS}
@@ -136,10 +138,16 @@ def _costs(reward: Any, terminated: Any, info: dict[str, Any]) -> Any:
     return terminated or info.get("cost", 0) > 0
 
 
+def weather_of(lander: Any) -> dict[str, Any]:
+    """The arguments of one that moves as this does. Without wind, its power plays no part."""
+    gusts = {key: getattr(lander, key) * lander.enable_wind for key in ("wind_power", "turbulence_power")}
+    return {"gravity": lander.gravity, "enable_wind": lander.enable_wind} | gusts
+
+
 def _for_landers(env: Any) -> dict[str, Any]:
     return {
         # A learned model cannot be compared with an env before it runs.
-        "constants": {"gravity": env.gravity, "enable_wind": env.enable_wind},
+        "constants": weather_of(env),
         "h_scale": [0.3, 0.3, 0.2, 0.15, 0.04, 0.3, 0.3, 0.3, 0.3],  # The room that is left on the pad.
         "horizon": 200,  # The steps to stop a dive. Violations at the pad would suggest far fewer.
         "policy": _pilot(env.continuous),
@@ -200,3 +208,35 @@ def limits_for(env: Any, h: Any) -> tuple[Any, Rule | None, dict[str, Any], floa
     known = _LIMITS[env_id]
     h, names = known.limits(env)
     return h, known.rule, {"name": system_name(env_id), "constraint_names": names} | known.options(env), known.h_error
+
+
+class _Reported(dict[str, float]):
+    def __missing__(self, key: str) -> float:
+        return 1.0
+
+
+def _marks(env: Any, x: Any) -> dict[str, Any] | None:
+    """What sets the known limits of an unwrapped env apart, and the dynamics that a copy of it would not show."""
+    if known_id(env) is None:
+        return None
+    h, _, options, _ = limits_for(env, None)
+    limits = np.ravel(h(x, _Reported()) if h.__code__.co_argcount == 2 else h(x)).tolist()
+    return {"limits": limits, "hazard_radius": getattr(env, "hazard_radius", None)} | options.get("constants", {})
+
+
+def known_difference(env: Any, system: Any) -> str | None:
+    """How an env, or one of a vector env's, is set up otherwise than that of a system whose limits are the known."""
+    model, x = system.model, system.examples[0][0]
+    own = _marks(core_of(each_env(model.env)[0] if model.env else model.copies.simulator.stepped.env), x) or {}
+    for index, each in enumerate(envs := each_env(env)):
+        for key, value in (_marks(core_of(each), x) or {}).items():
+            if own.get(key, value) != value:
+                which, found = (
+                    f"Sub-env {index}" if len(envs) > 1 else "The env",
+                    "" if key == "limits" else f", {value}",
+                )
+                return (
+                    f"{which} differs from {system.name} in its {key}{found}. Give each kind of env a "
+                    "SafetyFilterWrapper of its own, and a barrier from train(env)."
+                )
+    return None

@@ -1,8 +1,8 @@
 """What envs, training and filters need of a system: a step, h and features, as formulas and as machine code."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -21,57 +21,89 @@ DICE = 2**30  # A die is a whole number below this. The steps of an episode or a
 
 
 class CompiledModel(NamedTuple):
-    """A model as kernels take it: its sizes, and the addresses of step(x, u), h(x) and features(x).
+    """A model as kernels take it: its sizes, and the addresses of h(x), features(x) and step(x, u).
 
-    `random_step` takes u followed by a die, and is 0 if the model is not random.
+    Attributes:
+        random_step: It takes u followed by a die, and is 0 if the model is not random.
+        parameters: Those of either step.
+        between: Where a step leaves the highest h of its frames, (n_h,), or empty if only its end counts.
     """
 
     n_x: int
     n_u: int
     n_h: int
     n_features: int
-    step: int
     h: int
     features: int
-    random_step: int
+    step: Any = 0
+    random_step: Any = 0
+    parameters: int = 0
+    between: Array = np.empty(0)
+
+
+class Origin:
+    """Where the shield's rollouts for one env begin. This one is a state of the model, which is known to be the env.
+
+    Attributes:
+        as_trained: Whether the env is known to be the one that a barrier has learned, and not to change with time.
+        in_python: Whether its steps are functions of Python's, and not addresses.
+    """
+
+    in_python = False
+
+    def __init__(self, as_trained: bool) -> None:
+        self.as_trained = as_trained
+
+    def stepping(self, model: "Model") -> AbstractContextManager[CompiledModel]:
+        """For one rollout, each step of which goes on from the last."""
+        return nullcontext(model.compiled)
+
+
+class Checks(NamedTuple):
+    """How a barrier must be checked before it may end a plan. What a step costs decides how thorough that can be.
+
+    Attributes:
+        interval: The most steps between two checks of a rollout, unless the barrier's record allows more.
+        misjudged: The share of trial rollouts that the barrier may end though they would go on to fail.
+        depth, deep_steps: It must be at least so many levels deep for so many steps to end any. A learner finds the
+            pockets where it errs, but a rollout soon passes through those.
+        stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
+        prunes: Whether a rollout may be given up on the barrier's word.
+        audit: The microseconds for which a new shield tries its barrier.
+    """
+
+    interval: int = 2**40
+    misjudged: float = 0.0
+    depth: float = 0.0
+    deep_steps: int = 0
+    stretch: float = 1.0
+    prunes: bool = False
+    audit: float = 0.0
 
 
 class Effort(NamedTuple):
-    """What the shield and the checks of it can afford, given what a step costs.
+    """The sizes of batches. None of them changes what is certified.
 
     Attributes:
-        stage: The most steps between two looks at a rollout, unless the barrier's record allows more.
-        reuses: Whether a rollout should serve for later steps too. Keeping count costs as much as a cheap one.
-        misjudged: The share of rollouts that the barrier may end though they would go on to fail.
-        depth, deep_steps: With the shield first, it must be at least so many levels deep for so many steps to end any.
-            A learner finds the pockets where it errs, but a rollout soon passes through those.
-        stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
-        audit: The microseconds for which a new shield tries its barrier.
         episodes, population: The episodes in one job, and in one generation of an adversary's search.
-        lost: In levels: with the shield first, a rollout after the agent's action is given up above this value.
         stride: Calibration tries every so many rates and margins.
-        shield_first: Whether a new barrier's filter asks the QP only about actions that the shield refuses.
+        options: How many actions the shield tries at once for one state.
+        kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
     """
 
-    stage: int
-    reuses: bool
-    misjudged: float
-    stretch: float
-    audit: float
     episodes: int
     population: int
-    depth: float = 0.0
-    deep_steps: int = 0
-    lost: float = math.inf
     stride: int = 1
-    shield_first: bool = False
+    options: int = 256
+    kept: int = 8
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
-CHEAP = Effort(stage=2**40, reuses=False, misjudged=0.0, stretch=10.0, audit=1e5, episodes=1024, population=192)
-DEAR = Effort(stage=4, reuses=True, misjudged=0.03, stretch=1.0, audit=0.0, episodes=32, population=24)
-DEAR = DEAR._replace(depth=0.35, deep_steps=12, lost=0.2, stride=2)
-LEARNED = CHEAP._replace(stretch=1.0, audit=0.0, episodes=128, population=24, shield_first=True)
+CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
+DEAR = (
+    Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
+    Effort(32, 24, stride=2, options=1, kept=64),
+)
 
 
 class Model(ABC):
@@ -80,34 +112,41 @@ class Model(ABC):
     The formulas take and return lists of symbols, so others can be built on them, derivatives included.
 
     Attributes:
-        effort: By what a step costs.
+        checks, effort: By what a step costs.
+        shield_first: Whether a filter asks the QP only about actions that the shield refuses.
+        least_scale: A smaller change in a state than this is never large.
         smooth: Whether the step's slopes say what a finite change would do, which at a contact they do not.
         feature_reach: Features are of order 1. They may get this far from zero and still count as familiar.
         versions: A barrier warns of steps that differ from its own by the first share, and refuses the second.
         engine: The name and version of what computes the step, if that can differ between machines.
         frame: What a barrier's file must keep to make this system again, as JSON, or None. See `in_frame`.
-        make_env: Makes an env that the model repeats exactly, with that env's own observations, or None.
+        copies: The model of the simulator whose env can be copied, which may be this one, or None.
+        make_env: Makes a private copy of that env, or None.
         kicks: For each state, the size of a change that leaves any state possible, or 0 if none is known to.
         reports: The names of what a step reports, which ends the state. An env's own state lacks them.
         hidden: The names of what else a step reads, such as a mass that a reset draws. They come before the reports.
         rule: `rule(reward, terminated, info)`: the env's own verdict that a step broke a limit, if h is to cover that.
-        random: Whether the next state is. `step` is then a typical one, and `random_step` a sample.
+        random: Whether the next state is. `step` is then that of the `typical_die`, and `random_step` a sample.
         env: The env whose observation is the state, and from which the step must be learned, or None.
         crowd: The `Crowd`, if the state has obstacles that are alike.
     """
 
-    effort = CHEAP
+    checks, effort = CHEAP
+    shield_first = False
+    least_scale = 0.0
     smooth = True
     feature_reach = 4.0
     versions = (0.0, 0.0)
     engine = ""
     frame: dict[str, Any] | None = None
+    copies: Any = None
     make_env: Callable[[], Any] | None = None
     kicks: Array | float = 0.0
     reports: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
     rule: Callable[[Any, Any, dict[str, Any]], Any] | None = None
     random = False
+    typical_die: int | None = None
     env: Any = None
     crowd: Any = None
 
@@ -173,6 +212,10 @@ class Model(ABC):
         """The next states by which a barrier recognises this model."""
         return self.apply(self.stepper, x, u)
 
+    def for_training(self) -> dict[str, Any] | None:
+        """The arguments of the `System` to train on, or None if the present one will do."""
+        return None
+
     def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
         """The arguments of the `System` that has this model in a saved `frame`, or None if the present one will do."""
         return None
@@ -189,21 +232,11 @@ class Model(ABC):
         """By how much the model is known to miss each entry of the env's h."""
         return 0.0
 
-    def state_source(self, in_reach: bool) -> Any:
-        """The default `read_state` for an env, or None for the usual. One that is not `in_reach` takes only a name."""
-        return None
-
-    def read_reports(self, get: Callable[[str], Any] | None, info: Mapping[str, Any]) -> Array:
-        """The `reports` of an env whose step has returned `info`. `get(name)` gives its attributes, if it can."""
-        return np.empty(0)
-
-    def read_hidden(self, get: Callable[[str], Any]) -> Array:
-        """The `hidden` states of an env, given its attributes."""
-        return np.empty(0)
-
-    def with_reports(self, own: Array) -> Array:
-        """The state of an env that no step has led to, given the env's own."""
-        return own
+    def follow_h(self) -> bool:
+        """Make h what it now is, if it reads something that has changed. Returns whether it ever has."""
+        if changed := self.functions.follow_h():
+            vars(self).pop("compiled", None)
+        return changed
 
     def program(self, key: Hashable, formula: Formula, second: int = 0) -> Program:
         """`formula(x, second row)` compiled, once for each `key`, which must name all that it depends on."""
@@ -225,12 +258,15 @@ class Model(ABC):
             return self.apply(self.stepper, x, u)
         return self.apply(self.random_stepper, x, np.column_stack([u, dice]))
 
+    @property
+    def without_steps(self) -> CompiledModel:
+        h, features = self.functions["h"].program, self.functions["features"].program
+        return CompiledModel(self.n_x, self.n_u, h.size, features.size, h.address, features.address)
+
     @cached_property
     def compiled(self) -> CompiledModel:
-        h, features = self.functions["h"].program, self.functions["features"].program
-        sizes = self.n_x, self.n_u, h.size, features.size
         random_step = self.random_stepper.address if self.random else 0
-        return CompiledModel(*sizes, self.stepper.address, h.address, features.address, random_step)
+        return self.without_steps._replace(step=self.stepper.address, random_step=random_step)
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """`over_rows` for a kernel that calls this model."""

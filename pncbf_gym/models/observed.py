@@ -20,8 +20,8 @@ from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, limits_for
-from pncbf_gym.models.model import LEARNED, Model
-from pncbf_gym.models.simulators.copies import single_env
+from pncbf_gym.models.model import Checks, Effort, Model
+from pncbf_gym.models.simulators.layers import action_space_of, one_env, single_env
 
 COPIES = 8  # Of an env that is given by its id.
 _MOST_STATES, _EXAMPLES, _RESETS = 128, 64, 100
@@ -63,7 +63,8 @@ class _Subject(NamedTuple):
 class Observed(Model):
     """Nothing moves, so that a residual is the whole of the motion. Until training has run, `frame` is None."""
 
-    effort = LEARNED
+    checks, effort = Checks(), Effort(episodes=128, population=24)
+    shield_first = True
     smooth = False
     feature_reach = 20.0
 
@@ -147,5 +148,5 @@ def observed_arguments(env: Any, h: Any, options: dict[str, Any]) -> dict[str, A
     options = options_of(env, core, declared, options)
     options["training"] = _TRAINING | options.get("training", {})
     _require_vector(env.single_observation_space if many else env.observation_space)
-    actions, x = actions_of(env.single_action_space if many else env.action_space), _safe_start(env, options["name"], h)
+    actions, x = actions_of(action_space_of(one_env(env))), _safe_start(env, options["name"], h)
     return _Subject(env, h, actions, rule, options).arguments(Frame.of(x, h, []).given(options), x, None)

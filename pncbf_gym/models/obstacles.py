@@ -9,6 +9,8 @@ from pncbf_gym.errors import ModelError
 from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.checks import checked_box
 
+MOST_OBSTACLES = 200  # Each is written into the machine code, and compiling takes longer than in step with them.
+
 
 def no_limits(x: Array) -> tuple[float]:
     """The h of a robot whose only limit is its obstacles. Its one entry gives way to theirs."""

@@ -11,11 +11,11 @@ import numpy as np
 from pncbf_gym.arrays import Array, contiguous, half_widths
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError, ModelError
-from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
+from pncbf_gym.inputs import MOST_HORIZON, as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.checks import checked_box, checked_names, checked_outputs, safe_depths
 from pncbf_gym.models.comparison import Comparison
-from pncbf_gym.models.crowd import Crowd, robot_of
+from pncbf_gym.models.crowd import Crowd, robot_of, with_room_for
 from pncbf_gym.models.equations import Equations
 from pncbf_gym.models.frame import among
 from pncbf_gym.models.functions import FunctionTable
@@ -23,7 +23,7 @@ from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.observed import observed_arguments
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
-from pncbf_gym.models.simulators.copies import single_env
+from pncbf_gym.models.simulators.layers import single_env
 from pncbf_gym.models.simulators.model import simulator_arguments
 
 StateFunction = Callable[[Array], Any]
@@ -95,7 +95,9 @@ class System(Transient):
         constraint_names = constraint_names if self.has_limits else ["no limit"]
         self.dt = require_number("dt", dt, positive=True)
         self.episode_steps = require_count("episode_steps", episode_steps)
-        self.horizon = require_count("horizon", episode_steps if horizon is None else horizon)
+        self.horizon = require_count(
+            "horizon", min(episode_steps, MOST_HORIZON) if horizon is None else horizon, most=MOST_HORIZON
+        )
         self.training = dict(training or {})
         self.constants = {key: float(value) for key, value in (constants or {}).items()}
         self._sample, self._sample_start = sample, sample_start or sample
@@ -122,6 +124,7 @@ class System(Transient):
         self._functions = FunctionTable(name, functions, self._examples, (self.state_scale, self.control_radius))
         kind = _model or partial(Equations, probes=self._probes(512))
         self._new_model: Callable[[], Model] = partial(kind, self._functions, actions, self.dt)
+        self.state_scale = np.maximum(self.state_scale, self.model.least_scale)
         # Infinite for a report, on which no later step depends.
         self.error_scale = np.where(np.arange(self.n_x) < self.n_x - len(self.model.reports), self.state_scale, np.inf)
         self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)
@@ -142,11 +145,11 @@ class System(Transient):
     ) -> "System":
         """The system of an env whose state can be saved and restored. It steps private copies, and never `env`.
 
-        Whatever else a step reads, such as a mass that a reset draws, is found and added to the state. The step may be
-        random.
+        The shield's rollouts start from a copy of the whole real env, so the state need not be all that a step reads.
+        The step may be random.
 
         Args:
-            env: An env or a vector env. Wrappers are left out, except your own that change a reset or a step.
+            env: An env or a vector env. Your own wrappers are copied with it.
             h: `h(x)`, or `h(x, info)` for a limit on what a step reports, as in `info["impact"]`. On a MuJoCo env
                 `info` also has `body`, `site`, `geom`, `sensor` and `contact_force`, which take a name. What h reads
                 then follows x in the system's state. If omitted, the env's own termination rule, where this package
@@ -186,7 +189,8 @@ class System(Transient):
         return System(**Crowd(robot_of(self).uncorrected, obstacles, count).arguments())
 
     def _among_known(self, env: Any, h: Any) -> "System":
-        return self.among(obstacles) if h is None and (obstacles := known_obstacles(single_env(env))) else self
+        obstacles = h is None and known_obstacles(single_env(env))
+        return with_room_for(self.among(obstacles), env) if obstacles else self  # type: ignore[no-any-return]
 
     def _probes(self, count: int) -> tuple[Array, Array]:
         """States and controls that are the same every time."""
@@ -216,10 +220,6 @@ class System(Transient):
     @property
     def choices(self) -> Array | None:
         return self.actions.choices
-
-    @property
-    def simulated(self) -> bool:
-        return self.model.make_env is not None
 
     @cached_property
     def slack(self) -> float:

@@ -1,10 +1,11 @@
 """What a Stable-Baselines3 learner can take from the filter: metrics, and the actions that were executed."""
 
+import sys
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
-from stable_baselines3.common.buffers import ReplayBuffer
+from gymnasium.spaces import Box, Dict
+from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 
 from pncbf_gym.arrays import Array
@@ -49,6 +50,13 @@ class ExecutedActionReplayBuffer(ReplayBuffer):
 
     _limits: Array | None = None
 
+    def __new__(cls, *arguments: Any, **options: Any) -> "ExecutedActionReplayBuffer":
+        # Stable-Baselines3 picks a buffer by the model's settings only if it is given none, and tells this one nothing.
+        if getattr(sys._getframe(1).f_locals.get("self"), "n_steps", 1) > 1 or options.get("n_steps", 1) > 1:
+            raise InputError("ExecutedActionReplayBuffer has no n-step returns. Leave out n_steps, or this buffer.")
+        space = options.get("observation_space", arguments[1] if len(arguments) > 1 else None)
+        return super().__new__(_OfDicts if isinstance(space, Dict) and cls is ExecutedActionReplayBuffer else cls)
+
     def _differ_by_clipping(self, sent: Array, seen: Array) -> bool:
         """Whether the filter saw what was sent, or that clipped to limits which are the same every time."""
         limits = self._limits = np.full((2, sent.shape[1]), np.nan) if self._limits is None else self._limits
@@ -79,3 +87,7 @@ class ExecutedActionReplayBuffer(ReplayBuffer):
                 "the action wrapper outside the filter: off-policy methods rescale actions by themselves."
             )
         super().add(obs, next_obs, executed, reward, done, infos)
+
+
+class _OfDicts(ExecutedActionReplayBuffer, DictReplayBuffer):  # type: ignore[misc]
+    pass

@@ -8,12 +8,13 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.depth import is_endless
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
-from pncbf_gym.barriers.trust import is_endless
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.inputs import require_count
+from pncbf_gym.training.checkpoint import save_somewhere
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.visits import with_wishes
 
@@ -92,10 +93,11 @@ class RefineCallback(BaseCallback):
         settings = replace(self._settings, disturbance=self.barrier.disturbance)
         barrier = _refined(self.barrier, states, settings, seed, progress=self.verbose > 0)
         judges = barrier.record.visited.astype(float)
-        if not is_endless(barrier, judges) or is_endless(self.barrier, judges):
+        new, old = (is_endless(each.backup, each.terminal_set, judges) for each in (barrier, self.barrier))
+        if old or not new:
             self._of_wrappers("replace_barrier", barrier)
             self.barrier = barrier
         self.refinements += 1
         if self._output is not None:
-            self.barrier.save(self._output)
+            save_somewhere(self.barrier, self._output)
         self._seconds += time.perf_counter() - began

@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Any
 
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.models.known import KNOWN_BY_NAME
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.double_integrator import double_integrator
 from pncbf_gym.systems.f16 import f16
@@ -50,17 +49,3 @@ def _build(name: str, constants: tuple[tuple[str, float], ...]) -> System:
 
 def env_id_of(system: System) -> str:
     return f"pncbf_gym/{system.name}-v0"
-
-
-def training_command(system: System) -> str:
-    """The shell command that trains a barrier for `system`."""
-    words = ["pncbf-gym train"]
-    if system.name in BUILT_IN:
-        defaults = default_constants(system.name)
-        words.append(env_id_of(system))
-        words += [f"--set {key}={value!r}" for key, value in system.constants.items() if value != defaults.get(key)]
-    elif system.name in KNOWN_BY_NAME and system.model.rule is not None:  # A user's h on such an env has no rule.
-        words.append(KNOWN_BY_NAME[system.name])
-    else:
-        words.append(f"YOUR_FILE.py:{env_id_of(system)}")
-    return " ".join([*words, f"--output {system.name}.safetensors"])

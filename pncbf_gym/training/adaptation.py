@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.file import Record
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.episodes.agents import HOSTILE, hostile, make_agent
@@ -17,6 +18,7 @@ from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
 from pncbf_gym.filtering.uncertainty import RANDOM_ROOM
 from pncbf_gym.models.crowd import robot_of
 from pncbf_gym.models.system import System
+from pncbf_gym.training.checkpoint import Journal
 from pncbf_gym.training.identification import bounded, identified, unobserved
 from pncbf_gym.training.steps import Steps
 from pncbf_gym.training.visits import states_in
@@ -34,7 +36,7 @@ _ROOMS = (0.0, 0.08, 0.15, 0.25)
 # The shares of the errors that the bounds cover: after exploring, where most states are far from any that the filter
 # will allow, and after the first attack.
 _ROUGHLY, _NEARLY_ALL = 0.9, 0.995
-_STARTS = 200  # If a filter vouches for none of so many, the env's resets would be drawn for ever.
+_STARTS = 200  # If none of so many is in the safe set, the env's resets would be drawn for ever.
 _TURN = 100  # The steps for which one kind of agent drives an env.
 
 
@@ -104,10 +106,10 @@ def adapt(
     real: RealEnv,
     policy: Policy | None,
     user: Agent | Observer | None,
-    learn: Callable[[System, Residual, NeuralBarrier | None, Array, bool], NeuralBarrier],
+    learn: Callable[[System, Residual, NeuralBarrier | None, Array, bool], Record],
     env_steps: int,
     seed: int,
-    say: Callable[[str], None],
+    journal: Journal,
 ) -> tuple[NeuralBarrier, list[str]]:
     """The barrier, and what is wrong with it on the env.
 
@@ -117,44 +119,56 @@ def adapt(
     rng, delay = np.random.default_rng([seed, 0xE27]), real.errors.get("action_delay", 0)
     lessons = _LESSONS[real.system.model.env is not None]
 
+    say = journal.say
+
     def new_seed() -> int:
         return int(rng.integers(2**31))
 
+    def once(stage: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Its result, from the journal if the run has been here before."""
+        result, rng.bit_generator.state, real.steps, real.violations = journal.once(
+            lambda: (stage(*arguments, **options), rng.bit_generator.state, real.steps, real.violations)
+        )
+        return result
+
+    def trained(*arguments: Any) -> NeuralBarrier:
+        return NeuralBarrier(once(learn, rough, *arguments), None).bound_to(rough)
+
     def filtered(barrier: NeuralBarrier) -> VectorSafetyFilterWrapper | None:
-        """The env behind it, unless it vouches for no start."""
+        """The env behind it, unless no start is in its safe set."""
         safety = real.filtered(barrier)
-        return safety if safety.filter.in_safe_set(barrier.system.sample_start(rng, _STARTS)).any() else None
+        return safety if safety.filter.core.is_safe(barrier.system.sample_start(rng, _STARTS)).any() else None
 
     def attack(barrier: NeuralBarrier, safety: VectorSafetyFilterWrapper | None) -> Outcome:
         agent = _hostile(barrier, policy, rng)
         if safety is None:
-            say("The filter vouches for no start yet, so its backup policy explores without it.")
+            say("No start is in the safe set yet, so its backup policy explores without it.")
             return real.run(_exploring(rough, barrier.backup.act, rng), new_seed(), budget=budget, record=True)
         outcome = real.run(agent, new_seed(), safety, budget=_ATTACKING * env_steps / (1 + lessons), record=True)
         say(f"On the env, hostile agents broke a limit in {outcome.violated.sum()} of {len(outcome.peak)} episodes.")
         return outcome
 
     agent, budget = _exploring(real.system, policy, rng), _EXPLORING * env_steps / lessons
-    outcomes = [real.run(agent, seed, budget=budget, record=True)]
+    outcomes = [once(real.run, agent, seed, budget=budget, record=True)]
     steps = Steps(real.system, outcomes, delay)
     rough = real.system = _framed(real.system, outcomes[0], steps)
     robot = robot_of(rough)
-    residual = identified(robot, steps, _ROUGHLY, _BOLD, rng)
+    residual = once(identified, robot, steps, _ROUGHLY, _BOLD, rng)
     _warn_of_unobserved(residual.applied_to(robot), steps)
-    barrier = learn(rough, residual, None, visited := np.empty((0, rough.n_x)), False)
+    barrier = trained(residual, None, visited := np.empty((0, rough.n_x)), False)
     try:
         for left in reversed(range(lessons)):
             # The filter takes the env to the edge of its safe set, which is where the model must be right.
-            outcomes.append(attack(barrier, safety := filtered(barrier)))
+            outcomes.append(once(attack, barrier, safety := filtered(barrier)))
             if user is not None and safety is not None:
-                own = real.run(user, new_seed(), safety, budget=_USING * env_steps / lessons, record=True)
+                own = once(real.run, user, new_seed(), safety, budget=_USING * env_steps / lessons, record=True)
                 outcomes, visited = [*outcomes, own], np.vstack([visited, states_in(barrier.system, own)])
             steps = Steps(rough, outcomes, delay)
-            residual = identified(robot, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
-            barrier = learn(rough, residual, barrier, visited, not left)
+            residual = once(identified, robot, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
+            barrier = trained(residual, barrier, visited, not left)
         for room in sorted({max(room, RANDOM_ROOM * barrier.system.model.random) for room in _ROOMS}):
             roomy = revised(barrier, residual=replace(residual, room=room))
-            outcome = attack(roomy, filtered(roomy))
+            outcome = once(attack, roomy, filtered(roomy))
             seen = bounded(robot, residual, steps := Steps(rough, [outcome], delay), 1.0)
             drift, noise = np.maximum([residual.drift, residual.noise], [seen.drift, seen.noise]).tolist()
             residual = replace(residual, drift=drift, noise=noise, room=room)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.depth import needed_depth, stretched
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
-from pncbf_gym.barriers.trust import needed_depth, stretched
 from pncbf_gym.episodes.agents import HOSTILE
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
@@ -95,7 +95,7 @@ def _tuned(context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | No
 
 def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float]:
     """The QP's alpha and margin when the shield is on."""
-    bold, first = max(barrier.alpha, alpha_at(context.system, _SHIELDED_RATE)), barrier.record.shield_first
+    bold, first = max(barrier.alpha, alpha_at(context.system, _SHIELDED_RATE)), barrier.shield_first
     careful, halfway = (barrier.alpha, barrier.margin), (bold, max(_SHIELDED_SHARE * barrier.margin, _MARGINS[0]))
     if context.pushes.any():  # The shield can miss the worst disturbance.
         return careful
@@ -112,7 +112,9 @@ def calibrate(
     rng, tried = context.rng, _tuned(context, barrier, initial) if tunes else []
     best = _best(tried or [Candidate(barrier.alpha, barrier.margin, 0.0, 0.0)])
     x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
-    depth = needed_depth(barrier, stretched(context.system, x, rng), context.pushes)
+    depth = needed_depth(
+        barrier.backup, barrier.recorded_terminal_set, stretched(context.system, x, rng), context.pushes
+    )
     barrier = revised(barrier, alpha=best.alpha, margin=best.margin, depth=depth)
     alpha, margin = _with_shield(context, barrier)
     return revised(barrier, shielded_alpha=alpha, shielded_margin=margin), [vars(candidate) for candidate in tried]

@@ -12,9 +12,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import LOST, LOST_LEVEL, BackupPolicy, levels_of, when_settled
-from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.trust import ending_at
+from pncbf_gym.barriers.plan import NEVER
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome, Policy
 from pncbf_gym.training.context import Context
@@ -45,7 +44,8 @@ def future(context: Context, backup: BackupPolicy, x: Array) -> Array:
 
 def _drifts(barrier: NeuralBarrier, saved: Array) -> bool:
     """Whether most rollouts that seemed to have settled go on to fail, when followed as far as the shield would."""
-    failed = barrier.backup.roll_out(saved[:_FOLLOWED], ending_at(barrier, math.inf)).violation < NEVER
+    to_rest = barrier.recorded_terminal_set._replace(depth=math.inf)
+    failed = barrier.backup.roll_out(saved[:_FOLLOWED], to_rest).violation < NEVER
     return bool(2 * failed.sum() > len(failed))
 
 

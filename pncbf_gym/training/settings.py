@@ -10,6 +10,13 @@ from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.system import System
 
 _MAY_BE_ZERO = ("iteration_rounds", "polish_rounds", "learners")
+# The largest settings, by the end of their names.
+_MOST = {
+    "_steps": 10**9,
+    "labels": 10**8,
+    **dict.fromkeys(("rounds", "passes", "horizons", "learners"), 1000),
+    "": 10**6,
+}
 _ACROSS_RESETS = 1_500_000
 # The least steps of a model that is not smooth, in horizons. A recovery takes more of them if each is shorter.
 _HORIZONS = {"search_steps": 8000, "value_steps": 16_000}
@@ -50,7 +57,10 @@ class Settings:
         for item in fields(self):
             value = getattr(self, item.name)
             if item.type is int:
-                object.__setattr__(self, item.name, require_count(item.name, value, item.name not in _MAY_BE_ZERO))
+                most = next(most for ending, most in _MOST.items() if item.name.endswith(ending))
+                object.__setattr__(
+                    self, item.name, require_count(item.name, value, item.name not in _MAY_BE_ZERO, most)
+                )
             elif item.name.endswith("hidden"):
                 if not isinstance(value, list | tuple) or not 0 < len(value) <= MAX_LAYERS:
                     raise InputError(f"{item.name} is {value!r}. Pass 1 to {MAX_LAYERS} widths, such as (64, 64).")

@@ -16,13 +16,13 @@ from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.envs.registration import find_system, resolve_system
 from pncbf_gym.episodes.failures import failure_states
 from pncbf_gym.episodes.on_env import envs_for, real_env
-from pncbf_gym.episodes.policies import as_policy, is_model, resolve_agent
+from pncbf_gym.episodes.policies import as_policy, is_model, resolve_agent, with_wrappers_of
 from pncbf_gym.episodes.running import Observer
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.files import PathLike
 from pncbf_gym.inputs import require_count
 from pncbf_gym.models.system import System
-from pncbf_gym.training.checkpoint import Checkpoint
+from pncbf_gym.training.checkpoint import Checkpoint, Journal, save_somewhere
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.wrappers.reader import StateSource
 
@@ -62,7 +62,7 @@ def train(
         progress: Show a bar, and a line of metrics per round, on standard error.
         on_round: Called with the barrier as it stands after each round.
         system: A rough model of `env`, which is then any Gymnasium env, vector env or id, and is taken as the truth.
-            Training corrects the model from the env's episodes. Such a run keeps no checkpoint.
+            Training corrects the model from the env's episodes.
         read_state: How to get that env's state, as in the wrappers.
         settings: Fields of `Settings`, such as `disturbance`, or `hidden=(256, 256, 256), activation="tanh"`.
     """
@@ -73,11 +73,13 @@ def train(
     from pncbf_gym.training.run import Run, improver_for
     from pncbf_gym.training.visits import of_agent, require_task
 
-    given = env
+    given, agent, policy = env, with_wrappers_of(env, agent), with_wrappers_of(env, policy)
     if isinstance(system, System) and system.model.make_env is not None:  # It repeats the env exactly.
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
+    if initial is None and (arguments := system.model.for_training()):
+        system = System(**arguments)
     if real is None and system.model.env is not None:
         real = envs_for(None, env, system)
     chosen = Settings.for_system(system, **settings)
@@ -128,21 +130,22 @@ def train(
     def learn(rough: System, residual: Residual, earlier: NeuralBarrier | None, seen: Array, last: bool) -> Any:
         changes: dict[str, Any] = {"settings": chosen if last else chosen.for_exploring(), "interim": not last}
         changes |= {"initial": earlier or initial, "given": np.vstack([states, seen])}
-        return replace(run, system=rough, residual=residual, **changes).learn()
+        learned = replace(run, system=rough, residual=residual, checkpoint=checkpoint, **changes).learn()
+        checkpoint.remove()
+        return learned.record
 
     with single_threaded_algebra():
         if real is not None:
-            barrier, problems = adapt(
-                real, initial.backup.act if initial else policy, agent, learn, chosen.env_steps, seed, run.say
-            )
+            journal = Journal(checkpoint, (system.name, seed, chosen), run.say)
+            first = initial.backup.act if initial else policy
+            barrier, problems = adapt(real, first, agent, learn, chosen.env_steps, seed, journal)
         else:
             envs = env if isinstance(env, VectorEnv) and find_system(env) else None
             residual = initial.record.residual if initial else None
             barrier, problems = replace(run, envs=envs, residual=residual, checkpoint=checkpoint).learn(), []
     if output is not None:
-        barrier.save(output)
-    if real is None:
-        checkpoint.remove()
+        save_somewhere(barrier, output)
+    checkpoint.remove(journal=True)
     for problem in problems or barrier.report["trial"]["problems"]:
         warnings.warn(f"The filter for {system.name} {problem}", PncbfWarning, stacklevel=2)
     return barrier

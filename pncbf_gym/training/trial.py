@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.ending import NEVER
+from pncbf_gym.barriers.depth import is_endless
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.trust import is_endless, shield_ending
+from pncbf_gym.barriers.plan import NEVER
 from pncbf_gym.episodes.agents import HOSTILE
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -51,8 +51,13 @@ class Verdict:
 def _why_lost(improver: Improver, barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
     """The likely cause of the backup policy's losing these states, and its remedy."""
     system = barrier.system
-    rollouts = barrier.backup.roll_out(lost, shield_ending(barrier))
+    rollouts = barrier.backup.roll_out(lost, barrier.terminal_set)
     failed = rollouts.violation < NEVER
+    if is_endless(barrier.backup, barrier.terminal_set, lost[~failed]) and failed.mean() < 0.5:
+        return (
+            "Its backup policy does not come to rest, and fails too often where the barrier is sure of it. Train again "
+            f"with it as initial=, or raise {improver.remedy}."
+        )
     if not failed.any():
         return "The errors that it must allow for leave it too little control. Train for smaller ones."
     if np.isinf(rollouts.worst[failed]).mean() > 0.5:
@@ -90,7 +95,7 @@ def _poor_without_shield(chosen: dict[str, float] | None) -> list[str]:
 
 def _poor_at_resets(context: Context, improver: Improver, safety: SafetyFilter, barrier: NeuralBarrier) -> list[str]:
     x = context.system.sample_start(context.rng, context.settings.hostile_episodes)
-    if not context.system.has_own_starts or (vouched := safety.in_safe_set(x)).mean() >= _POOR_SHARE:
+    if not context.system.has_own_starts or (vouched := safety.core.is_safe(x)).mean() >= _POOR_SHARE:
         return []
     cause = _why_lost(
         improver, barrier, x[~vouched], bool(improver.rescue(context, barrier.backup, x[~vouched][:8]).any())
@@ -116,7 +121,7 @@ def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: 
     except ErrorsTooLarge as error:
         problem = f"is of no use. {error.cause}. Train for smaller errors, or widen the limits."
         return Verdict(0.0, 0.0, "", 0, 0, 0, [problem])
-    vouched = safety.in_safe_set(x := system.sample(context.rng, 2 * count))
+    vouched = safety.core.is_safe(x := system.sample(context.rng, 2 * count))
     lost, share = x[~vouched][: max(1, count // 4)], float(vouched.mean())
     savable = improver.rescue(context, barrier.backup, lost)
     coverage = float(share / (share + (1 - share) * savable.mean())) if share and len(lost) else share
@@ -137,11 +142,6 @@ def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: 
         problems.append(f"vouches for {found}. {_why_lost(improver, barrier, missed, bool(savable.any()))}")
     if leaks:
         problems.append(_leaking(barrier, leaks, len(starts)))
-    if is_endless(barrier, x[vouched]):
-        problems.append(
-            "will be slow, and may change most actions. Its backup policy does not come to rest, and fails too often "
-            f"where the barrier is sure of it. Train again with it as initial=, or raise {improver.remedy}."
-        )
     problems = problems or _poor_at_resets(context, improver, safety, barrier)
     if not problems and improver.holds_alone:
         problems = _poor_without_shield(chosen_row(barrier, tuning))

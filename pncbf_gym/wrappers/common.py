@@ -1,6 +1,5 @@
 """What the single and the vector wrapper share."""
 
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -9,14 +8,15 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.identity import Identity
-from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system
-from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.errors import InputError, warn
 from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.alarms import DEPARTS, Alarms
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.session import Session
+from pncbf_gym.filtering.session import ALL, Session
 from pncbf_gym.models.crowd import with_room_for
+from pncbf_gym.models.known import known_difference
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, require_system
 from pncbf_gym.wrappers.mismatch import refuse_other_steps
@@ -48,25 +48,29 @@ class FilterShell:
         **filter_options: Any,
     ) -> None:
         own = find_system(env)
-        if system is None and own is None and isinstance(barrier := filter_options["barrier"], NeuralBarrier):
+        if system is None and own is None and isinstance(barrier := filter_options["barrier"], Barrier):
             system = barrier.simulator and with_room_for(barrier.simulator, env)
         system = require_system(env, own if system is None else system)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
         barrier, self._filter_options = filter_options.pop("barrier"), filter_options | declared_errors(env) | told
+        if "action_delay" in self._filter_options and reader_for(env, system, read_state).is_copied:
+            del self._filter_options["action_delay"]  # Its copies have it.
         self.filter = SafetyFilter(barrier, system=system, **self._filter_options)
-        self._system, self._read = self.filter.system, reader_for(env, system, read_state)
+        if system.model.rule is not None and (difference := known_difference(env, system)):
+            raise InputError(difference)
+        self._system, self._read = self.filter.system, reader_for(env, self.filter.system, read_state)
         # This package's envs report h at the true state, where the filter may have only a noisy one.
         self._reports_h = (
             self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))
         )
-        self._session, self._warned = Session(self.filter.core, getattr(env, "num_envs", 1)), False
+        self._session, self._alarms = Session(self.filter.core, getattr(env, "num_envs", 1)), Alarms(self._system)
         self._penalty = penalty_for(correction_penalty)
         self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
-        self._draws = env.unwrapped.render_mode is not None and self._read.ours
-        self._started = self._overruled = False
+        self._draws = self._read.ours and env.unwrapped.render_mode is not None
+        self._started = False
 
     def replace_barrier(self, barrier: Barrier | PathLike) -> None:
-        """Go over to another barrier, even in mid-episode. An env keeps the old one until the new vouches for it."""
+        """Go over to another barrier, even in mid-episode. An env keeps the old one until it is safe by the new."""
         new = SafetyFilter(barrier, system=self._system.uncorrected, **self._filter_options)
         x, u = self._system.examples
         if not np.array_equal(new.system.step_rows(x, u), self._system.step_rows(x, u), equal_nan=True):
@@ -80,6 +84,14 @@ class FilterShell:
     def _states(self) -> Array:
         return self._read().copy()
 
+    def _origins(self, rows: Any = ALL) -> Array | None:
+        origins = self._read.origins() if self.filter.core.shield else None
+        return None if origins is None else origins[rows]
+
+    def _assess(self, rows: Any = ALL) -> tuple[Array, Array]:
+        """The barrier's value where some envs now are, and whether that is in the safe set."""
+        return self._session.assess(self._read()[rows], rows, self._origins(rows))
+
     def _after_reset(self) -> None:
         allow_text_in_conversions()
         self.filter.system.model.functions.warn_of_changes()
@@ -88,36 +100,25 @@ class FilterShell:
     def _follow(self, reading: Array, gaps: bool = False, after_end: bool = False) -> bool:
         """`Session.follow`, with a warning at the first departure from the model."""
         outdated = self._session.follow(reading, gaps)
-        if (departure := self._session.monitor.departure) is not None and not self._warned:
+        if (departure := self._session.monitor.departure) is not None and DEPARTS not in self._alarms.given:
             self._session.monitor.departure = None
             refuse_other_steps(self._system, departure, after_end)
-            self._warned = True
-            departure.warn(self._system, stacklevel=3)
+            self._alarms.departure(departure)
         return outdated
 
-    def _judged(self, reached: Reached) -> tuple[Array, Array | None]:
-        """h where a step has led, and which envs have overruled it by a rule of their own, if any have."""
-        h = self._system.h(reached.x)
-        if (judged := reached.judged(h)) is h:
-            return h, None
-        if not self._overruled:
-            self._overruled = True
-            highest = h[(judged != h).any(axis=1)].max()
-            warnings.warn(
-                f"The env says that a limit was broken where {self._system.name}'s h is at most {highest:.3g}. Its "
-                "rule is no longer the one that the filter keeps, and such steps count as violations. Change an env "
-                "before you wrap it, and train a barrier for it with train(env). This warning is given once.",
-                PncbfWarning,
-                stacklevel=3,
-            )
-        return judged, np.asarray((judged != h).any(axis=1))
+    def _judged(self, reached: Reached) -> Array:
+        """h where a step has led. An env may overrule it by a rule of its own."""
+        h, overruled = reached.judged(self._system)
+        if overruled is not None:
+            self._alarms.overruled(overruled)
+        return h
 
     def _masks(self) -> Array:
         """For each env, the actions that it allows and the filter would pass, as MaskablePPO takes them."""
         if self._system.choices is None:
             raise InputError("action_masks() is for discrete actions, and this env's are continuous.")
         self._require_reset()
-        return self._system.actions.masks(self._session.passes(self._read(), self._read.allowed()))
+        return self._system.actions.masks(self._session.passes(self._read(), self._read.allowed(), self._origins()))
 
     def _require_reset(self) -> None:
         if not self._started:
@@ -125,9 +126,7 @@ class FilterShell:
 
     def _give_up_on_safe_starts(self) -> None:
         self._safe_starts = False
-        warnings.warn(
+        warn(
             f"None of {RESET_ATTEMPTS} resets of {self.filter.system.name} began inside the filter's safe set, so "
-            'starts are now taken as they come. Watch info["in_safe_set"], or narrow the env\'s starts.',
-            PncbfWarning,
-            stacklevel=4,
+            'starts are now taken as they come. Watch info["in_safe_set"], or narrow the env\'s starts.'
         )

@@ -44,6 +44,10 @@ def _require_plain_steps(env: Any, learned_from: Any) -> None:
     learned = set() if learned_from is None else set(wrapper_types(learned_from))
     faults = _NOT_INSIDE if learned_from is None else _NOT_INSIDE | _CHANGES_STATE
     for kind in wrapper_types(env):
+        if kind.__name__ in ("SafetyFilterWrapper", "VectorSafetyFilterWrapper"):
+            raise InputError("The env is already filtered. Use one filter, with all the limits in its h.")
+        if kind.__name__ == "ClipAction":  # It leaves the filter's actions as they are.
+            continue
         for base in kind.__mro__ if kind not in learned or issubclass(kind, VectorEnv) else ():
             if base.__name__ in faults:
                 fault = f"{kind.__name__} {faults[base.__name__]}"

@@ -9,7 +9,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.monitor import Departure
-from pncbf_gym.inputs import require_count
+from pncbf_gym.inputs import MOST_STEPS, require_count
 from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.comparison import SAME
 from pncbf_gym.models.simulators.survey import random_controls
@@ -78,7 +78,7 @@ def compare_model(
     """
     if hasattr(env, "num_envs"):
         raise InputError("compare_model takes a single env. Pass one from gym.make.")
-    system, count = require_system(env, system), require_count("steps", steps)
+    system, count = require_system(env, system), require_count("steps", steps, most=MOST_STEPS)
     read, rng, seen, overruled = reader_for(env, system, read_state), np.random.default_rng(seed), list[Any](), 0
     while len(seen) < count:
         read.saw(env.reset(seed=None if seen else seed)[0])
@@ -86,10 +86,10 @@ def compare_model(
             before, action = read().copy(), system.actions.for_env(wanted, env.action_space.dtype)
             if (allowed := read.allowed()) is not None:
                 action = system.actions.legal(action, system.actions.masks(allowed)[0])
-            (*_, terminated, truncated, _), reached = read.step(env.step, action)
+            (*_, terminated, truncated, _), reached = read.step(env, action)
             seen.append((before[0], np.ravel(action).astype(float), reached.x[0].copy()))
-            h = system.h(reached.x)
-            overruled += reached.judged(h) is not h
+            h, highest = reached.judged(system)
+            overruled += highest is not None
             if terminated or truncated or system.h(before).max() <= 0 < h.max():
                 break
     x, u, after = map(np.array, zip(*seen, strict=True))

@@ -1,4 +1,4 @@
-"""Read the physical state of an env that a filter is attached to, and what its steps report."""
+"""Read the physical state of an env that a filter is attached to, and judge its steps."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -10,17 +10,19 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.base import SystemEnvBase
-from pncbf_gym.envs.sub_envs import autoreset_mode, overhearing, split_info, sub_envs
+from pncbf_gym.envs.sub_envs import autoreset_mode, before_restarts, split_info, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import as_shaped
 from pncbf_gym.models.observed import flattened, flattened_rows
-from pncbf_gym.models.simulators.reports import REWARD
-from pncbf_gym.models.simulators.simulator import told
+from pncbf_gym.models.simulators.layers import MASKS
+from pncbf_gym.models.simulators.mirror import Sight, StateSource
+from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.simulators.states import flat
 from pncbf_gym.models.system import System
+from pncbf_gym.wrappers.mirrors import mirrors_of
 
-StateSource = str | Callable[[Any], Any] | None
-_JUST_BROKEN, _MASKS = 1e-9, "action_masks"
+__all__ = ["Reached", "StateReader", "StateSource", "is_native_cart_pole", "reader_for"]
+_JUST_BROKEN = 1e-9
 
 
 def is_native_cart_pole(core: Any) -> bool:
@@ -34,43 +36,45 @@ class Reached(NamedTuple):
     Attributes:
         x: The states (N, n_x). They are NaN where an env restarted before they could be read.
         broke: Whether the env itself says that a limit was broken, (N,), or None if it has no say.
+        h: The highest within the step, (N, n_h), or None if it is that of x.
     """
 
     x: Array
     broke: Array | None
+    h: Array | None = None
 
-    def judged(self, h: Array) -> Array:
-        """`h` (N, n_h), with the nearest limit just broken where the env says that one is, and h does not."""
+    def judged(self, system: System) -> tuple[Array, float | None]:
+        """h, with the nearest limit just broken where only the env says that one is; and the highest h of such envs."""
+        h = system.h(self.x) if self.h is None else self.h
         if self.broke is None or not len(rows := np.flatnonzero(self.broke & (h.max(axis=1) <= 0))):
-            return h
-        h = h.copy()
+            return h, None
+        h, highest = h.copy(), float(h[rows].max())
         h[rows, h[rows].argmax(axis=1)] = _JUST_BROKEN
-        return h
+        return h, highest
 
 
 class StateReader:
     """Reads the physical state from an env or a vector env, as (N, n_x).
 
     `source` is the name of an attribute or a method, or a function of the unwrapped env. If it is None, this package's
-    envs give their `measured_state`, and others what the model says, or else their `state_vector()` or `state`. What
-    the last step reported follows, if the model has that in its state.
+    envs give their `measured_state`, and others their `state_vector()` or `state`. Any obstacles follow.
 
     Attributes:
         ours: Whether the env is one of this package's.
+        is_copied: Whether rollouts start from the env itself.
     """
+
+    is_copied = False
 
     def __init__(self, env: Any, system: System, source: StateSource) -> None:
         self._core = core = env.unwrapped
         self._subs = subs = sub_envs(env) if isinstance(env, VectorEnv) else None
         self.ours = isinstance(core, SystemEnvBase) if subs is None else subs.has(SystemEnvBase.readings.__name__)
-        self._system, self._reports = system, () if self.ours else system.model.reports
-        self._last = np.full((getattr(env, "num_envs", 1), system.n_x), np.nan)
-        self._hidden = () if self.ours else system.model.hidden
-        self._width = system.n_x - len(self._reports)  # Of the env's own state and its hidden numbers.
-        own = self._width - len(self._hidden)
+        self._system, self._env, self._count = system, env, getattr(env, "num_envs", 1)
+        crowd = system.model.crowd
+        self._crowd = crowd if crowd and crowd.obstacles.attribute is not None and not self.ours else None
+        own = system.n_x - (self._crowd.count * self._crowd.width if self._crowd else 0)
         self._shape: tuple[int, ...] = (own,) if subs is None else (env.num_envs, own)
-        if source is None and not self.ours:
-            source = system.model.state_source(subs is None or hasattr(core, "envs"))
         self._direct = source is None and isinstance(core, SystemEnvBase) and core.system.n_x == system.n_x
         if callable(source) and subs is not None and subs.separate and not hasattr(core, "envs"):
             raise InputError("An async vector env cannot run read_state in its workers. Pass an attribute's name.")
@@ -80,8 +84,7 @@ class StateReader:
             self._source = "state_vector"
         self._rule = None if self.ours else system.model.rule
         self._same_step = subs is not None and autoreset_mode(env) == AutoresetMode.SAME_STEP
-        self._env, has = env, env.has_wrapper_attr if subs is None else subs.has
-        self._has_masks = system.choices is not None and has(_MASKS)
+        self._has_masks = system.choices is not None and (env.has_wrapper_attr if subs is None else subs.has)(MASKS)
 
     def _has(self, name: str) -> bool:
         return self._subs.has(name) if self._subs is not None and self._subs.separate else hasattr(self._core, name)
@@ -92,104 +95,18 @@ class StateReader:
     def __call__(self) -> Array:
         if self._direct:
             return self._core.readings()
-        own = self._own()
-        if not self._reports:
-            return own
-        stale = (own != self._last[:, : own.shape[1]]).any(axis=1) | np.isnan(self._last).any(axis=1)
-        for row in np.flatnonzero(stale):  # The env has been reset since.
-            self._last[row] = self._system.model.with_reports(own[row])
-        return self._last.copy()
-
-    def step(self, step: Callable[[Any], Any], action: Any, idle: Array | None = None) -> tuple[Any, Reached]:
-        """The result of `step(action)`, which steps the env or a wrapper of it, and where that has led.
-
-        The `idle` envs of a vector env only restart in this step.
-        """
-        if self._subs is not None:
-            return self._step_many(step, action, idle)
-        result = step(action)
-        if self._reports:
-            self._last = np.append(self._own(), self._reported(0, told(result)))[None]
-        broke = None if self._rule is None else np.array([self._rule(result[1], result[-3], result[-1])], bool)
-        return result, Reached(self(), broke)
-
-    def _step_many(self, step: Callable[[Any], Any], actions: Any, idle: Array | None) -> tuple[Any, Reached]:
-        infos, finals = dict[int, Any](), dict[int, Array]()
-
-        def hear(row: int, info: dict[str, Any]) -> None:
-            if row not in infos:  # Any later one is of a reset.
-                infos[row] = info.get("final_info", info)
-                if "final_info" in info and hasattr(self._core, "envs"):  # A sync env has yet to restart.
-                    finals[row] = np.append(self._own_of(self._core.envs[row]), self._reported(row, infos[row]))
-
-        with overhearing(self._core, hear) if self._subs and self._subs.separate and not self.ours else nullcontext():
-            result = _, rewards, terminated, truncated, batch = step(actions)
-        gone = (terminated | truncated) & self._same_step
-        if not infos and (self._reports or self._rule):
-            infos = {row: info.get("final_info", info) for row, info in enumerate(split_info(batch, len(gone)))}
-        if self._reports:
-            self._last[:, : self._width], self._last[:, self._width :] = self._own(), np.nan
-            for row in np.flatnonzero(~gone if idle is None else ~idle).tolist():
-                self._last[row, self._width :] = self._reported(row, infos[row])
-        x = np.where(gone[:, None], np.nan, self()) if gone.any() else self()
-        for row in np.flatnonzero(gone).tolist() if finals or self._reports else ():
-            x[row] = finals[row] if finals else np.append(x[row, : self._width], self._reported(None, infos[row]))
-        if REWARD in self._reports:  # A vector env has it only after the infos.
-            column, stepped = self._width + self._reports.index(REWARD), ~gone if idle is None else ~idle
-            x[stepped | gone, column], self._last[stepped, column] = rewards[stepped | gone], rewards[stepped]
-        if self._rule is None:
-            return result, Reached(x, None)
-        broke = [self._rule(rewards[row], end, infos[row]) for row, end in enumerate(terminated)]
-        return result, Reached(x, np.array(broke, bool))
-
-    def _reported(self, row: int | None, info: dict[str, Any]) -> Array:
-        """By one env. With no `row` it has restarted, so that only its info can be read."""
-        if not self._reports:
-            return np.empty(0)
-        return self._system.model.read_reports(None if row is None else self._getter(row), {REWARD: 0.0} | info)
-
-    def _getter(self, row: int) -> Callable[[str], Any]:
-        subs = self._subs
-        return self._env.get_wrapper_attr if subs is None else lambda name: subs.get(name, [row])[0]
-
-    def _own_of(self, env: Any) -> Array:
-        state = self._source(env.unwrapped) if callable(self._source) else env.get_wrapper_attr(self._source)
-        return np.append(
-            flat(state() if callable(state) else state), self._system.model.read_hidden(env.get_wrapper_attr)
-        )
-
-    def allowed(self) -> Array | None:
-        """Which of the discrete actions each env's own `action_masks()` allow, (N, K), or None if it has none."""
-        if not self._has_masks:
-            return None
-        env, subs = self._env, self._subs
-        if subs is None:
-            return self._system.actions.allowed([env.get_wrapper_attr(_MASKS)()])
-        return self._system.actions.allowed(subs.call(_MASKS, None) if subs.separate else self._core.action_masks())
-
-    def _own(self) -> Array:
         core, source, subs = self._core, self._source, self._subs
-        separate = subs if subs is not None and subs.separate else None
+        separate = subs is not None and subs.separate
         if callable(source):
-            state = source(core) if separate is None else [source(env.unwrapped) for env in core.envs]
+            state = [source(env.unwrapped) for env in core.envs] if separate else source(core)
         elif self._found or self._has(source):
-            state, self._found = getattr(core, source) if separate is None else core.call(source), True
+            state, self._found = core.call(source) if separate else getattr(core, source), True
             state = state() if callable(state) else state
         else:
             raise InputError(
                 f"The env has no attribute {source!r}. Pass read_state=: a name, or a function of the env."
             )
-        own = as_shaped(self._arranged(state), self._shape, "env's state").reshape(-1, self._shape[-1])
-        return np.hstack([own, self._hidden_numbers()]) if self._hidden else own
-
-    def _hidden_numbers(self) -> Array:
-        try:
-            return np.array([self._system.model.read_hidden(self._getter(row)) for row in range(len(self._last))])
-        except (AttributeError, LookupError) as error:
-            raise InputError(
-                f"{self._system.name} needs the env's {', '.join(self._hidden[:3])}, which this one lacks ({error}). "
-                "Put the filter outside the wrappers that its system was made with."
-            ) from None
+        return self._with_obstacles(as_shaped(self._arranged(state), self._shape, "env's state"))
 
     def _arranged(self, state: Any) -> Any:
         if is_native_cart_pole(self._core):
@@ -200,6 +117,58 @@ class StateReader:
         nested = [flat(row) if isinstance(row, dict | tuple | list) or np.ndim(row) > 1 else row for row in rows]
         return nested[0] if self._subs is None else nested
 
+    def _getter(self, row: int) -> Callable[[str], Any]:
+        subs = self._subs
+        return self._env.get_wrapper_attr if subs is None else lambda name: subs.get(name, [row])[0]
+
+    def _with_obstacles(self, own: Array) -> Array:
+        own = own.reshape(self._count, -1)
+        if self._crowd is None:
+            return own
+        return np.hstack([own, [self._crowd.read(self._getter(row)) for row in range(self._count)]])
+
+    def _final(self, row: int) -> Array:
+        env, source = self._core.envs[row], self._source
+        state = source(env.unwrapped) if callable(source) else env.get_wrapper_attr(source)
+        obstacles = self._crowd.read(env.get_wrapper_attr) if self._crowd else ()
+        return np.append(flat(state() if callable(state) else state), obstacles)
+
+    def allowed(self) -> Array | None:
+        """Which of the discrete actions each env's own `action_masks()` allow, (N, K), or None if it has none."""
+        if not self._has_masks:
+            return None
+        if (subs := self._subs) is None:
+            return self._system.actions.allowed([self._env.get_wrapper_attr(MASKS)()])
+        return self._system.actions.allowed(subs.call(MASKS, None) if subs.separate else self._core.action_masks())
+
+    def origins(self) -> Array | None:
+        """Those of a `Request` at the states that were last read."""
+        return None
+
+    def step(self, env: Any, action: Any) -> tuple[Any, Reached]:
+        """The result of a step of the env or of a wrapper of it, and where that has led."""
+        if not self._same_step:
+            return (result := env.step(action)), Reached(self(), self._verdicts(result))
+        finals = dict[int, Array]()
+        listens = not self.ours and hasattr(self._core, "envs")
+        with (
+            before_restarts(self._core, lambda row: finals.update({row: self._final(row)}))
+            if listens
+            else nullcontext()
+        ):
+            result = env.step(action)
+        x = np.where((result[-3] | result[-2])[:, None], np.nan, self())
+        for row, final in finals.items():
+            x[row] = final
+        return result, Reached(x, self._verdicts(result))
+
+    def _verdicts(self, result: Any) -> Array | None:
+        if self._rule is None:
+            return None
+        _, reward, *_, terminated, _, info = result
+        infos = [info] if self._subs is None else [row.get("final_info", row) for row in split_info(info, self._count)]
+        return np.array(list(map(self._rule, np.ravel(reward), np.ravel(terminated), infos)), bool)
+
 
 class ObservationReader(StateReader):
     """For a system whose state is the observation. It knows only what it is told by `saw` and `step`."""
@@ -208,37 +177,73 @@ class ObservationReader(StateReader):
         if source is not None:
             raise InputError(f"The state of {system.name} is the env's observation. Leave read_state out.")
         super().__init__(env, system, "")
-        space = env.observation_space if self._subs is None else env.single_observation_space
-        self._hidden = system.model.hidden  # Those are obstacles.
-        size = system.n_x - len(self._hidden)
+        space, size = env.observation_space if self._subs is None else env.single_observation_space, self._shape[-1]
         if not space.is_np_flattenable or flatdim(space) != size:
             raise InputError(
                 f"The observation space is {space}, and {system.name} was made for one of {size} numbers. Put "
                 "the filter right on the env that its system was made from, and other wrappers outside it."
             )
-        self.ours, self._space = False, space
+        self.ours, self._space, self._last = False, space, np.full((self._count, system.n_x), np.nan)
 
     def saw(self, observations: Any) -> None:
-        alone = self._subs is None
-        own = flattened(self._space, observations)[None] if alone else flattened_rows(self._env, observations)
-        self._last = np.hstack([own, self._hidden_numbers()]) if self._hidden else own
+        own = flattened(self._space, observations) if self._subs is None else flattened_rows(self._env, observations)
+        self._last = self._with_obstacles(own)
 
     def __call__(self) -> Array:
         return as_shaped(self._last, self._last.shape, "env's observation")
 
-    def step(self, step: Callable[[Any], Any], action: Any, idle: Array | None = None) -> tuple[Any, Reached]:
-        result = observations, reward, *_, terminated, truncated, info = step(action)
-        before = self._last
-        self.saw(observations)
+    def step(self, env: Any, action: Any) -> tuple[Any, Reached]:
+        before, result = self._last, env.step(action)
+        self.saw(result[0])
         x = self()
-        for row in np.flatnonzero(terminated | truncated) if self._same_step else ():
-            own = flattened(self._space, info["final_obs"][row])
+        for row in np.flatnonzero(result[-3] | result[-2]) if self._same_step else ():
+            own = flattened(self._space, result[-1]["final_obs"][row])
             x[row] = np.append(own, before[row, len(own) :])  # Its obstacles are gone, so they are where they were.
-        if self._rule is None:
-            return result, Reached(x, None)
-        infos = [info] if self._subs is None else [row.get("final_info", row) for row in split_info(info, len(x))]
-        return result, Reached(x, np.array(list(map(self._rule, np.ravel(reward), np.ravel(terminated), infos)), bool))
+        return result, Reached(x, self._verdicts(result))
+
+
+class SimulatorReader(StateReader):
+    """For the envs of a simulator, each through its `Mirror`."""
+
+    def __init__(self, env: Any, system: System, source: StateSource) -> None:
+        self.ours, self._system, self._origins = False, system, Origins(system.model)
+        self._mirrors, self._sights = mirrors_of(env, self._origins.layout, source), list[Sight]()
+        self.is_copied = all(self._mirrors.each("copies"))
+
+    def __call__(self) -> Array:
+        self._sights = self._mirrors.each("look")
+        return as_shaped([sight.x for sight in self._sights], (len(self._sights), self._system.n_x), "env's state")
+
+    def allowed(self) -> Array | None:
+        masks = [sight.masks for sight in self._sights]
+        return None if masks[0] is None else self._system.actions.allowed(masks)
+
+    def origins(self) -> Array | None:
+        if self.is_copied:
+            return self._origins.of(self._mirrors, self._sights)
+        return self._origins.without_env(len(self._mirrors))
+
+    def step(self, env: Any, action: Any) -> tuple[Any, Reached]:
+        self._mirrors.each("arm")
+        try:
+            result = env.step(action)
+        finally:
+            passages = self._mirrors.each("collect")
+        if any(passage is None for passage in passages):  # Those have only restarted.
+            passages = [passage or (x[None], False) for passage, x in zip(passages, self(), strict=True)]
+        own_h = self._system.model.functions.plain("h")  # Not what was compiled of it.
+        h = [np.array([np.ravel(own_h(x.copy())) for x in states], float).max(axis=0) for states, _ in passages]
+        x, broke = np.array([states[-1] for states, _ in passages]), np.array([broke for _, broke in passages])
+        return result, Reached(x, broke, np.array(h))
 
 
 def reader_for(env: Any, system: System, source: StateSource) -> StateReader:
-    return (StateReader if system.model.env is None else ObservationReader)(env, system, source)
+    model, subs = system.model, sub_envs(env) if isinstance(env, VectorEnv) else None
+    if model.env is not None:
+        return ObservationReader(env, system, source)
+    ours = isinstance(env.unwrapped, SystemEnvBase) if subs is None else subs.has(SystemEnvBase.readings.__name__)
+    if model.copies is None or ours or is_native_cart_pole(env.unwrapped):
+        return StateReader(env, system, source)
+    if subs is not None and not subs.separate:
+        raise InputError(f'The envs of {env.unwrapped} cannot be copied one by one. Pass vectorization_mode="sync".')
+    return SimulatorReader(env, system, source)

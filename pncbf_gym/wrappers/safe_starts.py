@@ -1,4 +1,4 @@
-"""Draw again, on a vector env, the starts that the filter does not vouch for."""
+"""Draw again, on a vector env, the starts that are outside the safe set."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -43,9 +43,7 @@ class SafeStarts(VectorWrapper):
         observations, info = reset_rows(self.env, seed, options)
         options = dict(options or {})
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
-        if options.get("state") is None:
-            observations = self._redraw(mask, observations, info, options)
-        return observations, info
+        return self._redraw(mask, observations, info, options), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
@@ -55,7 +53,7 @@ class SafeStarts(VectorWrapper):
 
     def _redraw(self, mask: Array, observations: Any, info: dict[str, Any], options: dict[str, Any]) -> Any:
         attempts = 1
-        while (mask := self._rejected(observations, mask, attempts)).any():
+        while (mask := self._rejected(observations, mask, attempts)).any() and options.get("state") is None:
             fresh, update = self.env.reset(options=options | {"reset_mask": mask.copy()})
             observations, attempts = self._merged(observations, fresh, mask), attempts + 1
             merge_rows(info, update, mask)

@@ -18,7 +18,10 @@ from pncbf_gym.envs.registration import resolve_env_id
 from pncbf_gym.envs.sub_envs import autoreset_mode, layers, split_info, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
+from pncbf_gym.inputs import MOST_ENVS, require_count
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
+
+_MOST_SYNC = 4096  # Each is an env of its own, and takes a megabyte or so.
 
 
 def _is_statistics(value: Any) -> bool:
@@ -153,8 +156,8 @@ def same_step_envs(env_id: str, count: int, **options: Any) -> VectorEnv:
     """As `SB3VecEnv` needs them. This package's systems are native, and other envs sync."""
     mode: dict[str, Any] = {"autoreset_mode": AutoresetMode.SAME_STEP}
     if env_id in gym.registry and not (env_id.startswith("pncbf_gym/") and gym.spec(env_id).vector_entry_point):
-        return gym.make_vec(env_id, count, "sync", mode, **options)
-    return gym.make_vec(resolve_env_id(env_id), count, **mode, **options)
+        return gym.make_vec(env_id, require_count("n_envs", count, most=_MOST_SYNC), "sync", mode, **options)
+    return gym.make_vec(resolve_env_id(env_id), require_count("n_envs", count, most=MOST_ENVS), **mode, **options)
 
 
 def make_filtered_vec_env(

@@ -41,7 +41,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         read_state: How to get such an env's state: an attribute's name, or a function of the unwrapped env.
         correction_penalty: The reward is lowered by this times `info["correction"]`. "auto" raises the pressure until
             a learner does without the filter.
-        safe_starts: Repeat a plain reset until the filter vouches for the start.
+        safe_starts: Repeat a plain reset until the start is in the safe set.
     """
 
     def __init__(
@@ -96,8 +96,8 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         for attempt in range(RESET_ATTEMPTS):
             observation, info = self.env.reset(seed=None if attempt else seed, options=options)
             self._read.saw(observation)
-            value, vouched = self._session.core.assess(self._read())
-            if vouched[0] or chosen or not self._safe_starts:
+            value, safe = self._assess()
+            if safe[0] or chosen or not self._safe_starts:
                 break
             if attempt == WIDENED_ATTEMPTS:
                 self._session.forget()
@@ -106,7 +106,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         self._after_reset()
         self._ended, self._totals = False, (0, 0, 0.0, 0)
         totals = dict(zip(TOTALS, self._totals, strict=True))
-        return observation, info | {"in_safe_set": vouched.item(), "barrier_value": value.item()} | totals
+        return observation, info | {"in_safe_set": safe.item(), "barrier_value": value.item()} | totals
 
     def action_masks(self) -> Array:
         """Which discrete actions the env allows and the filter would pass. sb3-contrib's MaskablePPO reads this."""
@@ -120,24 +120,28 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         system, before = self._system, self._read()
         nominal = as_shaped(action, (system.n_u,), "action")[None]
         system.actions.require(nominal)
-        decision = self._session.decide(before, nominal, single=True, allowed=self._read.allowed())
+        allowed, origins = self._read.allowed(), self._origins()
+        decision = self._session.decide(before, nominal, single=True, allowed=allowed, origins=origins)
+        self._alarms.decision(decision, self._session)
         report = decision.info_of_one(system.actions)
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
-        result, reached = self._read.step(self.env.step, system.actions.for_env(decision.action[0], self._dtype))
+        result, reached = self._read.step(self.env, system.actions.for_env(decision.action[0], self._dtype))
         observation, reward, *cost, terminated, truncated, info = result  # Safety-Gymnasium's envs have a cost.
 
         if self._follow(reached.x, False, self._ended):
-            value, vouched = self._session.core.assess(reached.x)
-            report["barrier_value"], report["in_safe_set"] = value.item(), vouched.item()
+            value, safe = self._assess()
+            report["barrier_value"], report["in_safe_set"] = value.item(), safe.item()
         report["room"], report["model_error"] = self._session.core.errors.room, self._session.monitor.unexplained
         self._ended, info = terminated or truncated, info | report
         if self._reports_h and "constraint_values" in info:
-            violated = max(info["constraint_values"].tolist()) > 0
+            violated = max((h := info["constraint_values"]).tolist()) > 0
         else:
-            h, overruled = self._judged(reached)
-            violated, info["in_safe_set"] = not h.max() <= 0, info["in_safe_set"] and overruled is None
-            info = {"constraint_values": h[0], "cost": float(cost[0] if cost else violated)} | info
+            violated = not (h := self._judged(reached)[0]).max() <= 0
+            info = {"constraint_values": h, "cost": float(cost[0] if cost else violated)} | info
+        if violated:
+            info["in_safe_set"] = False
+            self._alarms.violation(h[None], self._session)
         steps, interventions, correction, violations = self._totals
         self._totals = (
             steps + 1,

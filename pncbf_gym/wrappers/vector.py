@@ -59,41 +59,28 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         self._starts = SafeStarts(env, self._rejected, self._restarted)
         self._ended = ~self._everyone
         self._totals = np.zeros((len(TOTALS), self.num_envs))
-        # The last starts that were assessed, their values and whether each is vouched for.
-        self._assessed = (
-            np.full((self.num_envs, self._system.n_x), np.nan),
-            np.zeros(self.num_envs),
-            ~self._everyone,
-        )
+        self._values, self._safe = np.zeros(self.num_envs), ~self._everyone  # Of the last starts.
+        self.reached = Reached(np.empty(0), None)
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
         return filtered_spec(self.env.spec, type(self), self._options)
 
-    def _assess(self, mask: Array) -> tuple[Array, Array]:
-        """Arrays whose rows `mask` hold the barrier's value at the present state, and whether it is vouched for."""
-        x, (known, values, vouched) = self._read(), self._assessed
-        if (new := mask & (x != known).any(axis=1)).any():
-            known[new] = x[new]
-            values[new], vouched[new] = self._session.core.assess(x[new])
-        return values, vouched
-
-    def _forget(self) -> None:
-        self._session.forget()
-        self._assessed[0][:] = np.nan
-
-    def replace_barrier(self, barrier: Barrier | PathLike) -> None:
-        super().replace_barrier(barrier)
-        self._assessed[0][:], self._options["barrier"] = np.nan, barrier
-
     def _rejected(self, observations: Any, mask: Array, attempts: int) -> Array:
+        """Assess the starts of `mask`."""
         self._read.saw(observations)
         if attempts == WIDENED_ATTEMPTS:
-            self._forget()
-        rejected = mask & ~self._assess(mask)[1] & self._safe_starts
+            self._session.forget()
+        self._session.restart(mask)
+        self._values[mask], self._safe[mask] = self._assess(mask)
+        rejected = mask & ~self._safe & self._safe_starts
         if attempts >= RESET_ATTEMPTS and rejected.any():
             self._give_up_on_safe_starts()
         return rejected & self._safe_starts
+
+    def replace_barrier(self, barrier: Barrier | PathLike) -> None:
+        super().replace_barrier(barrier)
+        self._options["barrier"] = barrier
 
     def _restarted(self, ended: Array) -> Array | None:
         """The envs that begin a new episode in the step that is under way, given those that end in it."""
@@ -103,15 +90,14 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
     def _begin(self, mask: Array, report: dict[str, Any]) -> None:
         """Describe the new episodes of `mask` in `report`."""
         self._totals[:, mask] = 0
-        self._session.restart(mask)
         self._system.model.functions.warn_of_changes()
-        for key, column in zip(("barrier_value", "in_safe_set"), self._assess(mask), strict=True):
+        for key, column in zip(("barrier_value", "in_safe_set"), (self._values, self._safe), strict=True):
             report[key] = np.where(mask, column, report.get(key, np.zeros_like(column)))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         mask, report = np.asarray((options or {}).get("reset_mask", self._everyone)), dict[str, Any]()
         if seed is not None:  # A seed must give the same episodes every time.
-            self._forget()
+            self._session.forget()
         with self._starts.in_place() as env:
             observations, info = env.reset(seed=seed, options=options and dict(options))
         self._read.saw(observations)
@@ -142,13 +128,16 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         if self._draws:
             self._show(report["filter_status"])
         with self._starts.in_place() as env:
-            (observations, rewards, terminated, truncated, info), reached = self._read.step(env.step, sent, idle)
+            (observations, rewards, terminated, truncated, info), reached = self._read.step(env, sent)
 
         restarted, self._ended = self._restarted(terminated | truncated), terminated | truncated
         ended_now = restarted if self._mode == AutoresetMode.SAME_STEP else None
-        self._follow_up(reached.x, idle, ended_now is not None, report)
-        h = self._limits(reached, info, ended_now, report)
-        self._totals += [self._everyone, report["intervened"], decision.correction, ~(h.max(axis=1) <= 0)]
+        self._follow_up(reached.x, idle, ended_now, report)
+        self.reached, h = reached, self._limits(reached, info, ended_now)
+        if (violated := ~(h.max(axis=1) <= 0)).any():
+            report["in_safe_set"][violated] = False
+            self._alarms.violation(h, self._session)
+        self._totals += [self._everyone, report["intervened"], decision.correction, violated]
         if self._penalty:
             report["penalty"] = self._penalty(rewards, decision.correction)
             rewards = rewards - report["penalty"]
@@ -157,7 +146,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             info = info | {"final_info": self._with_limits(info.get("final_info", {}), h, ended_now) | last}
         if restarted is not None:
             self._begin(restarted, report)
-            h = h if self._reports_h else self._system.h(self._read())
+            h = h if self._reports_h else np.where(restarted[:, None], self._system.h(self._read()), h)
         of_state = {key: report.pop(key) for key in ("barrier_value", "in_safe_set")} | self._running_totals()
         info = self._with_limits(info, h, self._everyone) | with_masks(of_state, self._everyone)
         info |= with_masks(report, self._everyone if restarted is None else ~restarted)
@@ -172,32 +161,31 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
 
     def _decide(self, x: Array, nominal: Array, idle: Array | None) -> Decision:
         """The filter's decision, but for the `idle` envs. They are about to restart, from states that may be lost."""
-        allowed = self._read.allowed()
+        rows, allowed = ALL if idle is None else np.flatnonzero(~idle), self._read.allowed()
+        options = {"allowed": None if allowed is None else allowed[rows], "origins": self._origins(rows)}
+        others = self._session.decide(x[rows], nominal[rows], rows, **options)  # type: ignore[arg-type]
+        self._alarms.decision(others, self._session, np.arange(self.num_envs)[rows])
         if idle is None:
-            return self._session.decide(x, nominal, allowed=allowed)
+            return others
         zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
         decision = Decision(nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone, None)
-        allowed = None if allowed is None else allowed[~idle]
-        others = self._session.decide(x[~idle], nominal[~idle], ~idle, allowed=allowed)
         for whole, part in zip(decision[:-1], others[:-1], strict=True):
-            whole[~idle] = part
+            whole[rows] = part
         return decision
 
-    def _follow_up(self, after: Array, idle: Array | None, gaps: bool, report: dict[str, Any]) -> None:
-        """Bring `report` up to date where the model missed the states that were reached, and fill in their `gaps`."""
-        rows = ALL if idle is None else ~idle
-        if self._follow(after[rows], gaps):
-            report["barrier_value"][rows], report["in_safe_set"][rows] = self._session.core.assess(after[rows])
+    def _follow_up(self, after: Array, idle: Array | None, ended_now: Array | None, report: dict[str, Any]) -> None:
+        """Bring `report` up to date where the model missed the states that were reached, and fill in any gaps."""
+        if self._follow(after[ALL if idle is None else ~idle], ended_now is not None):
+            restarted = ended_now if idle is None else idle
+            rows = self._everyone if restarted is None else ~restarted
+            report["barrier_value"][rows], report["in_safe_set"][rows] = self._assess(rows)
         room = np.full((2, self.num_envs), [[self._session.core.errors.room], [self._session.monitor.unexplained]])
         report["room"], report["model_error"] = room
 
-    def _limits(self, reached: Reached, info: dict[str, Any], ended_now: Array | None, report: dict[str, Any]) -> Array:
+    def _limits(self, reached: Reached, info: dict[str, Any], ended_now: Array | None) -> Array:
         """h at the states that the step reached."""
         if not (self._reports_h and "constraint_values" in info):
-            h, overruled = self._judged(reached)
-            if overruled is not None:
-                report["in_safe_set"][overruled] = False
-            return h
+            return self._judged(reached)
         h = info["constraint_values"]
         return h if ended_now is None else np.where(ended_now[:, None], info["final_info"]["constraint_values"], h)
 

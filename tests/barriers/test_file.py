@@ -65,7 +65,7 @@ def test_any_cut_or_flipped_bit_is_refused(tmp_path_factory, share, cut):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda meta, fields, tensors: meta.update(format_version="4"), "newer.*Upgrade"),
+        (lambda meta, fields, tensors: meta.update(format_version="5"), "newer.*Upgrade"),
         (lambda meta, fields, tensors: meta.pop("format"), "not a barrier file"),
         (lambda meta, fields, tensors: tensors["value.0.weight"].fill(np.nan), "NaN"),
         (lambda meta, fields, tensors: fields.update(margin=float("nan")), "margin is nan"),

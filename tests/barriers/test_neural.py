@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pncbf_gym import SafetyFilter, System, load_barrier
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup import BackupPolicy, after_steps, levels_of
 from pncbf_gym.barriers.loading import SHIPPED
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.training.improvers.adjoint import Objective, adjoints
@@ -64,7 +64,7 @@ def test_the_double_integrators_set_is_the_closed_form(rng, shield, coverage):
 
 def test_the_compiled_rollout_agrees_with_plain_steps(system, rng):
     backup, x = load_barrier(system.name).backup, system.sample_start(rng, 20)
-    found, expected = backup.peak_levels(x, 30), system.levels(x)
+    found, expected = levels_of(system, backup.roll_out(x, after_steps(system, 30)).peaks), system.levels(x)
     for _ in range(30):
         x = system.step(x, backup(x))
         expected = np.maximum(expected, system.levels(x))

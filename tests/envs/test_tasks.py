@@ -53,7 +53,7 @@ def test_the_known_h_is_positive_where_the_env_has_a_cost_or_ends(env_id):
         action, over = env.action_space.sample() * [1, 0.1, 1][: system.n_u], False
         for _ in range(60):
             if not over:
-                x = system.model.with_reports(np.append(core.state_vector(), getattr(core, "hazards", [])))
+                x = np.concatenate([core.state_vector(), np.ravel(getattr(core, "hazards", [0.0]))])
                 _, _, over, _, info = env.step(action := np.float32(action))
                 verdicts.append(over or info["cost"] > 0)
                 assert (system.h(system.step(x, action)).max() > 0) == verdicts[-1]

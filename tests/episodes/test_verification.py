@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import binom, binomtest
 
 from pncbf_gym import Barrier, InputError, NeuralBarrier, load_barrier, verify
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup import BackupPolicy, after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import HigherOrderCBF
 from pncbf_gym.episodes.evaluation import replay
@@ -78,7 +78,11 @@ def test_the_planner_finds_the_true_safe_set_from_an_idle_policy(rng):
     room = 1 - np.maximum(p + np.maximum(v, 0) ** 2 / 2, np.minimum(v, 0) ** 2 / 2 - p)
     saved = plan_peaks(idle, x) <= 0
     assert not saved[room < -0.002].any()
-    assert saved[room > 0.05].mean() > 0.95 > (idle.peak_levels(x, 100).max(axis=1) <= 0)[room > 0.05].mean()
+    assert (
+        saved[room > 0.05].mean()
+        > 0.95
+        > (idle.roll_out(x, after_steps(idle.system, 100)).worst <= 0)[room > 0.05].mean()
+    )
 
 
 def test_a_policy_may_take_one_state_or_a_batch(rng):

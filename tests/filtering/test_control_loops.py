@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pncbf_gym import InputError, PncbfWarning, SafetyFilter
-from pncbf_gym.barriers.trust import across_edge
+from pncbf_gym.barriers.backup import after_steps
+from pncbf_gym.barriers.depth import across_edge
 from pncbf_gym.systems.catalogue import built_in
 
 DI = built_in("DoubleIntegrator")
@@ -53,7 +54,7 @@ def test_a_state_that_missed_cycles_would_lose_is_still_saved_if_none_is_missed(
     safety = SafetyFilter("Segway", missed_steps=2)
 
     def is_savable(x):
-        return safety.barrier.backup.peak_levels(x, 4 * safety.system.horizon).max(axis=1) < -0.01
+        return safety.barrier.backup.roll_out(x, after_steps(safety.system, 4 * safety.system.horizon)).worst < -0.01
 
     savable = is_savable(x := safety.system.sample(rng, 800))
     x = across_edge(is_savable, x[savable][:50], x[~savable][:50], 10)[0]

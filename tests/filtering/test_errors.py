@@ -127,8 +127,9 @@ def test_verify_simulates_the_errors_that_it_is_given():
 @pytest.mark.parametrize("errors", [{"disturbance": 0.05}, {"sensor_noise": 0.005}, {"action_delay": 1}])
 def test_a_wrapper_that_is_told_nothing_widens_its_room_and_narrows_it_again(errors):
     envs = VectorSafetyFilterWrapper(gym.make_vec(DI, 50, **errors), **dict.fromkeys(errors, 0))
-    with pytest.warns(PncbfWarning, match="departs"):
+    with pytest.warns(PncbfWarning) as given:
         infos = bang_bang(envs, 100, 10)
+    assert "departs" in str(given[0].message)
     assert not any(info["cost"].any() for info in infos)
     assert min(infos[-1]["room"][0], infos[-1]["model_error"][0]) > 0
     setattr(envs.unwrapped, next(iter(errors)), 0)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from proxsuite import proxqp
 
 from pncbf_gym import Barrier, BarrierError, InputError, NeuralBarrier, SafetyFilter, evaluate, load_barrier
+from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
 from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
@@ -176,4 +177,6 @@ def test_proxqp_and_the_compiled_solver_choose_alike(system, rng):
 
 def test_the_quadcopters_backup_sidesteps_slow_obstacles(rng):
     backup = load_barrier("TwoQuadcopters").backup
-    assert (backup.peak_levels(backup.system.sample_start(rng, 2000), 400).max(axis=1) < 0).mean() > 0.99
+    assert (
+        backup.roll_out(backup.system.sample_start(rng, 2000), after_steps(backup.system, 400)).worst < 0
+    ).mean() > 0.99

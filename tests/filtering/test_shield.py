@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pncbf_gym import NeuralBarrier, SafetyFilter, System, load_barrier
+from pncbf_gym import NeuralBarrier, PncbfWarning, SafetyFilter, System, load_barrier
 from pncbf_gym.barriers.backup import after_steps
-from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.trust import ending_at, shield_ending
+from pncbf_gym.barriers.plan import AT_REST, NEVER
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.filtering.shield import Shield
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
 
@@ -51,8 +49,8 @@ def test_a_gloomy_network_cannot_reject_a_safe_loop(rng):
 
 def test_a_state_of_rest_needs_no_network_and_three_horizons():
     barrier = barrier_for(load_barrier("DoubleIntegrator").system, constant(2, 2, 9.0), constant(2, 1, 0.0))
-    rollout = barrier.backup.roll_out(np.array([[0.9, 0.0]]), shield_ending(barrier))
-    assert (rollout.steps[0], rollout.worst[0], rollout.respite[0]) == (180, pytest.approx(-0.2), np.inf)
+    rollout = barrier.backup.roll_out(np.array([[0.9, 0.0]]), barrier.terminal_set)
+    assert (rollout.steps[0], rollout.worst[0], rollout.ending[0]) == (180, pytest.approx(-0.2), AT_REST)
 
 
 def test_a_rosy_network_is_found_out_whatever_its_file_says():
@@ -65,7 +63,7 @@ def test_a_rosy_network_is_found_out_whatever_its_file_says():
 def test_a_network_ends_a_rollout_only_where_it_has_had_data(bounds, steps):
     good = load_barrier("DoubleIntegrator")
     barrier = barrier_for(good.system, constant(2, 2, -20.0, bounds), constant(2, 1, 0.0))
-    assert barrier.backup.roll_out(np.zeros((1, 2)), ending_at(barrier, 0.25)).steps[0] == steps
+    assert barrier.backup.roll_out(np.zeros((1, 2)), barrier.recorded_terminal_set).steps[0] == steps
 
 
 def test_a_state_that_is_leaving_ever_more_slowly_has_not_settled():
@@ -73,12 +71,15 @@ def test_a_state_that_is_leaving_ever_more_slowly_has_not_settled():
     assert SafetyFilter(barrier).in_safe_set([0, -5]).item() is False
 
 
-def test_under_a_drift_that_nothing_stops_the_agent_may_do_as_well_as_the_backup():
+def test_a_drift_that_nothing_stops_is_never_certified_but_the_agent_may_do_as_well_as_the_backup():
     options = {"control_limits": (-1, 1), "state_box": ([0, -1], [1, 1]), "dt": 0.1, "horizon": 20}
     fuel = System("Fuel", lambda x: (-0.002, -x[1]), lambda x: (0, 1), lambda x: -x[0], **options)
     barrier = barrier_for(fuel, constant(2, 1, -20.0), constant(2, 1, 0.0))
     safety = SafetyFilter(NeuralBarrier(replace(barrier.record, depth=UNTRUSTED), fuel))
-    assert safety([1, 0], 1.0)[1]["filter_status"] == "passed"
+    assert not safety.in_safe_set([1, 0])
+    with pytest.warns(PncbfWarning, match="No safe action"):
+        action, info = safety([1, 0], 1.0)
+    assert (action, info["filter_status"]) == (1.0, "best effort")
 
 
 def test_a_last_resort_breaks_a_limit_no_sooner_than_the_agents_action_or_the_backups(system, rng):
@@ -113,5 +114,5 @@ def test_under_errors_a_start_that_only_a_push_would_save_is_refused():
     away = Network([(np.array([[0.0, 2.0]]), np.zeros(1))], "relu")
     barrier, start = barrier_for(system, constant(2, 1, -3.0), away), np.array([[-3.0, 0.0]])
     barrier = NeuralBarrier(replace(barrier.record, depth=UNTRUSTED), system)
-    shield = Shield(barrier, Uncertainty(0.1, np.zeros(2), np.zeros(2), 0, 0.03))
-    assert shield.vouches(start + np.array([[0, 0], [0, 0.5]])).tolist() == [False, True]
+    core = SafetyFilter(barrier).core.allowing_for(Uncertainty(0.1, np.zeros(2), np.zeros(2), 0, 0.03))
+    assert core.is_safe(start + np.array([[0, 0], [0, 0.5]])).tolist() == [False, True]

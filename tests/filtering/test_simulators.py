@@ -24,8 +24,7 @@ from pncbf_gym import (
     verify,
 )
 from pncbf_gym.barriers.backup import BackupPolicy
-from pncbf_gym.barriers.ending import FEWEST
-from pncbf_gym.barriers.trust import shield_ending
+from pncbf_gym.barriers.plan import DEEP_INSIDE
 from pncbf_gym.cli import main
 from pncbf_gym.models.known import VELOCITY_IDS
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
@@ -116,15 +115,12 @@ def test_a_limit_on_a_report_holds_and_is_reported_as_the_env_has_it(vector):
     assert info["episode_interventions"] > 0
 
 
-def test_a_robots_rollout_is_home_only_once_the_barrier_has_been_deep_for_twelve_steps():
+def test_a_robots_plan_ends_only_once_the_barrier_has_been_deep_for_twelve_steps():
     barrier = load_barrier("Hopper-v5")
-    system, ending = barrier.system, shield_ending(barrier)
-    x = barrier.record.visited[:200].astype(float)
-    trail = np.full((len(x), ending.most_steps + 1, system.n_x), np.nan)
-    rollouts = barrier.backup.roll_out(x, ending, trail=trail)
-    home = np.flatnonzero((rollouts.respite == np.inf) & (rollouts.steps < FEWEST * ending.stage))
-    assert rollouts.steps[home].min() == 12 < rollouts.steps[home].max()
-    assert barrier(trail[home[:, None], rollouts.steps[home, None] - [0, 4, 8, 12]]).max() <= -0.35
+    plans = barrier.backup.roll_out(barrier.record.visited[:200].astype(float), barrier.terminal_set, kept=512)
+    deep = np.flatnonzero(plans.ending == DEEP_INSIDE)
+    assert plans.steps[deep].min() == 12 < plans.steps[deep].max()
+    assert barrier(plans.states[deep[:, None], plans.steps[deep, None] - [0, 4, 8, 12]]).max() <= -0.35
 
 
 def test_the_shield_leaves_room_for_where_the_double_pendulums_own_rule_differs_from_h():
@@ -137,27 +133,26 @@ def test_the_shield_leaves_room_for_where_the_double_pendulums_own_rule_differs_
     assert max(gaps) < 0.005 < -max(h)
 
 
-def test_no_step_counts_as_checked_that_was_not_simulated(monkeypatch):
-    barrier, furthest, roll_out = load_barrier("InvertedPendulum-v5"), [], BackupPolicy.roll_out
-    # No action meets so wide a margin, so the backup policy acts in every step.
-    safety = SafetyFilter(
-        NeuralBarrier(replace(barrier.record, shielded_margin=5.0, shield_first=False), barrier.system)
-    )
+def test_the_stored_plan_is_followed_only_as_far_as_it_was_simulated(monkeypatch):
+    env, furthest, roll_out = SafetyFilterWrapper(gym.make("InvertedPendulum-v5")), [], BackupPolicy.roll_out
+    env.reset(seed=0)
+    shield = env.filter.core._shields[True]
+    del shield.candidates[:4]  # All that would let the agent act.
 
     def noted(*arguments, **options):
-        rollouts = roll_out(*arguments, **options)
-        furthest.extend(step + 1 + rollouts.steps[np.isfinite(rollouts.worst)])  # The others were not simulated.
-        return rollouts
+        plans = roll_out(*arguments, **options)
+        furthest.extend(step + plans.steps)
+        return plans
 
     monkeypatch.setattr(BackupPolicy, "roll_out", noted)
-    x = np.zeros(4)
-    for step in range(40):
-        action, info = safety(x, 3.0)
-        x = safety.system.step(x, action)
+    for step in range(200):
+        info = env.step([3.0])[4]
         assert (info["filter_status"], info["in_safe_set"]) == ("backup", True)
-        assert furthest[-1] >= step + 1 + 4  # A whole stage beyond the state that was just reached.
-    assert len(furthest) <= 10
-    assert safety([0, 0.19, 0, 5], 3.0)[1]["filter_status"] == "best effort"
+        assert not furthest or furthest[-1] >= step + 1 + 4  # A whole interval beyond the state that was just reached.
+    assert 2 <= len(furthest) <= 50
+    env.unwrapped.set_state(np.array([0, 0.19]), np.array([0, 5.0]))
+    with pytest.warns(PncbfWarning, match="No safe action"):
+        assert env.step([3.0])[4]["filter_status"] == "best effort"
 
 
 def test_a_safe_choice_passes_and_the_masks_say_which():
@@ -229,7 +224,7 @@ def test_a_barrier_brings_its_frame_and_judges_another_simulator_by_its_steps():
     np.testing.assert_array_equal(bound(1.0005, horizon=11, h_scale=3.0)(x), barrier(x))
     with pytest.warns(PncbfWarning, match=r"differ from this one's by \d\.\d% \(it had MuJoCo 1.0"):
         bound(1.02)
-    with pytest.raises(BarrierError, match=r"(?s)differ by.*pncbf-gym train InvertedPendulum-v5 --output"):
+    with pytest.raises(BarrierError, match=r"(?s)differ by.*pncbf_gym.train\(env, output=[^\n]*$"):
         bound(0.5)
     with pytest.raises(BarrierError, match=r"other limits \(h\)"):
         SafetyFilterWrapper(gym.make("Hopper-v5", healthy_angle_range=(-0.1, 0.1)))

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from pncbf_gym import InputError, SafetyFilter, System, compare_model, load_barrier, train
+from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.training.settings import Settings
@@ -168,10 +169,11 @@ def test_on_a_small_simulator_a_rosy_value_hides_no_fall_that_is_half_a_horizon_
         for size, bias in ((system.n_h, -20.0), (system.n_u, 0.0))
     )
     barrier, x = revised(barrier, value=rosy, backup=idle, depth=0.25), np.array([[0, 0.003, 0, 0, 10.5, 5]])
-    assert barrier.backup.peak_levels(x, 12).max() < -1 < 0 < barrier.backup.peak_levels(x, 30).max()
+    soon, later = (barrier.backup.roll_out(x, after_steps(system, steps)).worst for steps in (12, 30))
+    assert soon < -1.2 < 0 < later
     barrier.save(path := tmp_path / "rosy.safetensors")
     assert not SafetyFilter(load_barrier(path, system)).in_safe_set(x[0])
-    assert SafetyFilter(revised(barrier, stage=1)).in_safe_set(x[0])  # As in a file that has none.
+    assert revised(barrier, interval=1).terminal_set.interval < barrier.terminal_set.interval
 
 
 def test_a_longer_horizon_gets_as_many_recoveries_to_learn_from():
@@ -194,8 +196,7 @@ def test_a_rare_gust_is_seen_as_random_and_is_not_typical():
 
 def test_a_limit_that_only_the_reward_shows():
     options = {"get_state": lambda env: env.s, "set_state": lambda env, state: setattr(env, "s", state)}
-    with pytest.warns(match="draws random numbers"):
-        system = System.from_env(gym.make("CliffWalking-v1"), lambda x, info: -50 - info.reward, **options)
+    system = System.from_env(gym.make("CliffWalking-v1"), lambda x, info: -50 - info.reward, **options)
     start = system.sample_start(np.random.default_rng(0), 1)[0]
     assert [system.h(system.step(start, [action]))[0] > 0 for action in range(4)] == [False, True, False, False]
     assert compare_model(gym.make("CliffWalking-v1"), system, read_state="s", steps=100).matches
@@ -244,12 +245,12 @@ class Bound(Raft):
 
 
 @pytest.mark.parametrize("kind", [Client, Shared, Bound])
-def test_an_env_whose_copies_would_share_its_state_is_refused_unharmed(kind):
+def test_copies_share_nothing_with_an_env_that_keeps_its_state_elsewhere(kind):
     env = kind()
     env.reset(seed=4)
     before = env.state.copy()
-    with pytest.raises(InputError, match=r"share some of their state.*from_observations"):
-        System.from_env(env, banks)
+    system = System.from_env(env, banks)
+    np.testing.assert_allclose(system.step([0, 1], [1]), [0.11, 1.1])
     np.testing.assert_array_equal(env.state, before)
     assert not getattr(env, "log", None)
 

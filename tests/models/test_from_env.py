@@ -66,9 +66,7 @@ def test_the_system_repeats_the_env_in_its_fastest_form_and_leaves_it_alone(env_
     twin.reset(seed=3)
     system = System.from_env(env, h)
     system.step(system.sample_start(np.random.default_rng(0), 3), np.tile(system.control_low, (3, 1)))
-    assert form == (
-        "Python" if system.model.functions.in_python else "MuJoCo" if system.model.effort.reuses else "traced"
-    )
+    assert form == ("Python" if system.model.functions.in_python else "MuJoCo" if system.model.physics else "traced")
     action = env.action_space.sample()
     np.testing.assert_array_equal(env.step(action)[0], twin.step(action)[0])
     np.testing.assert_array_equal(env.reset()[0], twin.reset()[0])
@@ -85,7 +83,7 @@ def test_h_is_the_envs_own_termination_rule(env_id):
     verdicts = []
     for _ in range(400):
         terminated = env.step(env.action_space.sample())[2]
-        verdicts.append((terminated, system.h(system.model.simulator.access.save(env.unwrapped)).max() > 0))
+        verdicts.append((terminated, system.h(system.model.simulator.access.save(env)).max() > 0))
         if terminated:
             env.reset()
     assert {*verdicts} == {(True, True), (False, False)}
@@ -159,9 +157,9 @@ def test_the_envs_own_methods_act_on_the_copy():
     assert save(env) == before
 
 
-def locked():
+def threaded():
     env = Boat()
-    env.lock = threading.Lock()
+    env.pilot = threading.Thread()
     return env
 
 
@@ -187,7 +185,7 @@ OWN = {"get_state": save, "set_state": restore}
         (Boat, lambda x: x[7], OWN, r"h raised IndexError.*shape \(3,\)"),
         (Boat, None, OWN, "Pass h"),
         (Boat, banks, OWN | {"control_limits": (0, 1)}, "no option 'control_limits'"),
-        (locked, banks, OWN, "cannot be copied, because of its attribute 'lock'.*from_observations"),
+        (threaded, banks, OWN, "cannot be copied, because of its attribute 'pilot'.*from_observations"),
         (lambda: "Hopper-v5", banks, {}, "gym.make"),
     ],
 )

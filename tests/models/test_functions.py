@@ -188,18 +188,28 @@ def test_an_edit_in_a_nested_module_and_a_rare_branch_is_not_served_from_the_cac
 
 
 @pytest.mark.parametrize("where", ["array", "attribute", "item"])
-def test_a_value_that_changes_after_compiling_is_named(where):
+@pytest.mark.parametrize("key", ["f", "h"])
+def test_a_value_that_changes_after_compiling_is_followed_in_h_and_named_elsewhere(where, key):
     hazard, state, table = np.array([1.0]), types.SimpleNamespace(wall=1.0, resets=0), {"wall": 1.0, "resets": 0}
-    env = gym.make(register(cart(h=lambda x: x[0] - hazard[0] * state.wall * table["wall"])))
+
+    def wall():
+        return hazard[0] * state.wall * table["wall"]
+
+    env = gym.make(register(cart(**{key: {"f": lambda x: (x[1], wall()), "h": lambda x: x[0] - wall()}[key]})))
     env.reset(seed=0)
+    env.step([0.0])
     state.resets = table["resets"] = 1
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        env.reset()
+        env.reset(options={"state": [0.25, 0]})
+    assert not env.unwrapped.system.model.functions.in_python
     hazard[0], state.wall, table["wall"] = (0.5 if where == kind else 1.0 for kind in ("array", "attribute", "item"))
-    name = {"array": "hazard", "attribute": "state.wall", "item": r"table\['wall'\]"}[where]
-    with pytest.warns(PncbfWarning, match=f"h reads {name}, which changed.*part of the state"):
-        env.reset()
+    if key == "h":
+        assert env.step([0.0])[4]["constraint_values"] == -0.25
+    else:
+        name = {"array": "hazard", "attribute": "state.wall", "item": r"table\['wall'\]"}[where]
+        with pytest.warns(PncbfWarning, match=f"f reads {name}, which changed.*part of the state"):
+            env.reset()
 
 
 def test_the_literatures_sign_is_warned_of():

@@ -1,5 +1,4 @@
 import contextlib
-import pickle
 
 import gymnasium as gym
 import numpy as np
@@ -123,12 +122,6 @@ def test_the_buffer_takes_a_wider_action_space_but_not_other_units(rescaled):
         buffer = model.learn(60).replay_buffer
         accelerations = (buffer.next_observations - buffer.observations)[..., 1] / 0.1
         np.testing.assert_allclose(3 * buffer.actions[..., 0], accelerations, atol=1e-4)
-
-
-def test_a_model_saved_with_the_buffers_first_module_name_loads():
-    assert (
-        pickle.loads(b"cpncbf_gym.wrappers.sb3_learning\nExecutedActionReplayBuffer\n.") is ExecutedActionReplayBuffer
-    )
 
 
 def test_the_id_from_register_takes_its_system_to_worker_processes():

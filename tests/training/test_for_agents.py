@@ -19,11 +19,10 @@ from pncbf_gym import (
     train,
     verify,
 )
-from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.evaluation import replay
 from pncbf_gym.sb3 import RefineCallback, SafetyCallback, make_filtered_vec_env
-from pncbf_gym.training import calibration, visits
+from pncbf_gym.training import visits
 from pncbf_gym.training.improvers import by_search
 
 pytestmark = pytest.mark.filterwarnings("ignore:The filter for")
@@ -180,11 +179,9 @@ def test_a_barrier_that_would_end_no_rollout_is_warned_of_and_never_takes_over(m
     options = {"control_limits": (-1, 1), "state_box": ([0.7, -1], [1, 1]), "dt": 0.1, "horizon": 20}
     fuel = System("Burner", lambda x: (-0.002, -x[1]), lambda x: (0, 1), lambda x: -x[0], **options)  # Never at rest.
     small = {"episodes": 32, "labels": 200, "updates": 5, "final_updates": 20, "polish_steps": 2, "hostile_episodes": 4}
-    first = train(fuel, progress=False, **small)
-    first = NeuralBarrier(replace(first.record, depth=0.25), fuel)
-    monkeypatch.setattr(calibration, "needed_depth", lambda *_: UNTRUSTED)
     with pytest.warns(UserWarning, match="does not come to rest"):
-        train(fuel, progress=False, **small)
+        first = train(fuel, progress=False, **small)
+    first.terminal_set = first.terminal_set._replace(depth=0.25)
     envs = make_filtered_vec_env(register(fuel), 4, first)
     monkeypatch.setattr("pncbf_gym.sb3.refining._HELD_BACK", 0.0)
     PPO("MlpPolicy", envs, n_steps=32, n_epochs=1).learn(128, callback := RefineCallback(64, **small))

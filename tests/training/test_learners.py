@@ -3,6 +3,7 @@
 import numpy as np
 
 from pncbf_gym import load_barrier
+from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.envs import SystemVectorEnv
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.search import search
@@ -35,7 +36,7 @@ def test_the_search_finds_a_policy_that_saves_nearly_all_that_the_double_integra
     savable = x[np.maximum(p + np.maximum(v, 0) ** 2 / 2, np.minimum(v, 0) ** 2 / 2 - p) < 0.95]
     policy = search(context, first, x[:0])
     saved = [
-        (type(policy)(system, network).peak_levels(savable, 200).max(axis=1) <= 0).mean()
+        (type(policy)(system, network).roll_out(savable, after_steps(system, 200)).worst <= 0).mean()
         for network in (first, policy.network)
     ]
     assert saved[0] < 0.5 < 0.9 < saved[1]

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from pncbf_gym import InputError, load_barrier, train
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup import BackupPolicy, after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.baselines import NeuralCBF, NonSaturatingCBF
@@ -149,7 +149,7 @@ def test_a_policy_that_saves_more_at_first_is_undone_if_it_drifts_into_a_limit(t
     gentle = revised(load_barrier("DoubleIntegrator"), backup=linear([-0.2, -0.4], 0.0))
     barrier = train(DI, initial=gentle, **tiny | {"episodes": 600})
     assert barrier.report["rounds"][0]["improved"] == kept
-    assert barrier.backup.peak_levels(np.zeros((1, 2)), 2000).max() < 0
+    assert barrier.backup.roll_out(np.zeros((1, 2)), after_steps(barrier.system, 2000)).worst < 0
 
 
 def test_torchs_default_dtype_does_not_matter(tiny):

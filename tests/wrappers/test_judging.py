@@ -72,12 +72,12 @@ def barrier(quick):
 def test_a_report_of_any_sub_env_is_judged_and_counted_whatever_its_type(barrier, kind, mode):
     makers = [Sledge, partial(Sledge, drift=-0.3, ends=True)]  # The second is in the drift from the start.
     envs = VectorSafetyFilterWrapper(kind(makers, autoreset_mode=AutoresetMode(mode)), barrier)
-    envs.reset(seed=0)
-    with pytest.warns(PncbfWarning, match="the limit h0 became 0.[23]"):
+    envs.reset(seed=0, options={"state": "as drawn"})
+    with pytest.warns(PncbfWarning, match="broken behind the filter: Sledge's h0, by 0.[23].* began outside"):
         info = envs.step(np.zeros(2, int))[4]
     last = info.get("final_info", info)
     assert last["episode_violations"][1] == 1 > info["episode_violations"][0]
-    assert min(last["room"][1], last["model_error"][1]) > 0
+    assert last["model_error"][1] == 0  # Its own copy has foreseen it.
     envs.step(np.zeros(2, int))
     envs.close()
 
@@ -102,7 +102,8 @@ def test_a_named_position_is_read_from_each_sub_env(arm, kind, mode, rng):
         seen, *_, info = envs.step(rng.uniform(-1, 1, (2, 2)))
         if "final_info" in info or info["_intervened"].all():
             seen, info = (np.stack(info["final_obs"]), info["final_info"]) if "final_info" in info else (seen, info)
-            np.testing.assert_allclose(info["constraint_values"][:, 0], seen[:, 5] + seen[:, 9] - 0.3, atol=1e-9)
+            above_the_end = info["constraint_values"][:, 0] - (seen[:, 5] + seen[:, 9] - 0.3)
+            assert ((above_the_end > -1e-9) & (above_the_end < 0.02)).all()  # It is that of the step's worst frame.
     envs.close()
 
 
@@ -137,15 +138,15 @@ def test_so_is_a_cost():
         assert env.step(np.zeros(6))[4]["episode_violations"] == 1
 
 
-def test_an_h_that_reads_memory_of_the_env_is_noticed_once_that_moves():
+def test_an_h_that_reads_memory_of_the_env_follows_it():
     env = gym.make("InvertedPendulum-v5")
     box = {"control_limits": (-1, 1), "state_box": (-1, 1), "dt": 0.1}
     system = System("Reading", lambda x: -x, lambda x: 1, lambda x: x + float(env.unwrapped.data.time) - 2, **box)
     system.h([0.0])
     env.reset(seed=0)
     env.step(np.zeros(1, np.float32))
-    with pytest.warns(PncbfWarning, match="h reads"):
-        system.model.functions.warn_of_changes()
+    assert system.model.follow_h()
+    assert system.h([0.0]) == pytest.approx(0.04 - 2)
 
 
 def test_the_shield_keeps_to_the_envs_own_masks(quick, rng):

@@ -51,7 +51,7 @@ ARGUMENTS = {
 }
 RENDERING = {"AddRenderObservation", "RenderCollection", "HumanRendering", "RecordVideo"}
 REFUSED_INSIDE = {
-    *("ClipAction", "DiscretizeAction", "TransformAction", "RescaleAction", "StickyAction", "VectorizeTransformAction"),
+    *("DiscretizeAction", "TransformAction", "RescaleAction", "StickyAction", "VectorizeTransformAction"),
     *("RepeatAction", "MaxAndSkipObservation", "ArrayConversion", "NumpyToTorch", "DictInfoToList"),
 }
 # These take only Atari games or envs written in JAX, which no filter can sit on.

@@ -69,7 +69,7 @@ def test_async_workers_work_inside_and_outside_the_filter(context):
 
 def test_action_wrappers_inside_are_refused():
     for envs in (
-        gym.wrappers.vector.ClipAction(gym.make_vec(DI, 2)),
+        gym.wrappers.vector.RescaleAction(gym.make_vec(DI, 2), 0.0, 1.0),
         gym.make_vec(DI, 2, "sync", wrappers=[lambda env: gym.wrappers.TransformAction(env, np.negative, None)]),
     ):
         with pytest.raises(InputError, match="change actions"):

@@ -2,7 +2,6 @@
 
 import linecache
 import traceback
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,7 +15,7 @@ from pncbf_gym.compiled.graph import Graph, Untraceable, Value, graph_of, replay
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.tracing.opaque import OpaqueFunction, through_numba, through_python
 from pncbf_gym.compiled.tracing.paths import trace
-from pncbf_gym.compiled.tracing.watch import Watch
+from pncbf_gym.compiled.tracing.reads import Reads
 from pncbf_gym.compiled.transient import Transient
 
 _OWN_FOLDER = str(Path(__file__).parents[1])
@@ -46,12 +45,14 @@ class UserFunction:
         scales: The size of a large change in each entry of each argument.
         makers: For a function of private objects, which nobody changes: what to try in Numba's place. Each returns
             the owner of an `OpaqueFunction`.
+        compiles: False leaves it in Python.
 
     Attributes:
         program: The function alone, compiled.
         traced: Whether its own operations are in the graph, with exact derivatives and vector instructions.
         obstacle: The line that keeps it in Python, or None if it is compiled.
         callback: What calls it in Python, if so.
+        owner: That of its `OpaqueFunction`, if it is not traced.
     """
 
     def __init__(
@@ -60,19 +61,22 @@ class UserFunction:
         examples: Sequence[Array],
         scales: Sequence[Array],
         makers: Sequence[Callable[[], Any]] | None = None,
+        compiles: bool = True,
     ) -> None:
         self._function, self._examples, self._scales = function, examples, np.concatenate(scales)
         self._widths = [rows.shape[1] for rows in examples]
-        self._expected, self._drifted = self._in_python(), False
-        self._watch: Watch | None = Watch(function) if makers is None and not isinstance(function, Composed) else None
+        self._expected, self._reads, self._looks = self._in_python(), Reads(), 0
+        self._can_change = makers is None and not isinstance(function, Composed)
         self.obstacle: str | None = None
         self.callback: Callback | None = None
+        self.owner: Any = None
         size = self._expected.shape[1]
         if makers is None:
             makers = [partial(through_numba, function, self._widths, size, rewrite) for rewrite in (False, True)]
-        self.traced = self._attempt(self._trace)
-        if not (self.traced or any(self._attempt(partial(self._hide, make)) for make in makers)):
-            self.callback, self._watch = through_python(function, self._widths, size), None
+        self.traced = compiles and self._attempt(partial(self._trace, self._reads))
+        self._can_change &= self._reads.has_users_code or not self.traced
+        if not (self.traced or (compiles and any(self._attempt(partial(self._hide, make)) for make in makers))):
+            self.callback, self._can_change = through_python(function, self._widths, size), False
             self._adopt(self._hide(lambda: self.callback))
 
     def __call__(self, *arguments: Sequence[Value]) -> list[Value]:
@@ -83,17 +87,16 @@ class UserFunction:
             results = [self._function(*map(np.array, rows)) for rows in zip(*self._examples, strict=True)]
         return np.array([np.asarray(result, dtype=np.float64).ravel() for result in results])
 
-    def _trace(self) -> list[Value]:
+    def _trace(self, reads: Reads) -> list[Value]:
         if isinstance(self._function, Composed):
             return self._function.formula(Graph().inputs(0, self._widths[0]))
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return trace(self._function, self._widths)
+        return trace(self._function, self._widths, reads, self._function)
 
     def _hide(self, make: Callable[[], Any]) -> list[Value]:
         graph = Graph()
         inputs = [value for pair in enumerate(self._widths) for value in graph.inputs(*pair)]
-        return OpaqueFunction(make(), self._scales, self._expected.shape[1])(inputs)
+        self.owner = make()
+        return OpaqueFunction(self.owner, self._scales, self._expected.shape[1])(inputs)
 
     def _adopt(self, outputs: list[Value]) -> None:
         self._outputs = outputs
@@ -129,24 +132,33 @@ class UserFunction:
         what = error.args[0] if isinstance(error, Untraceable) else "an operation that takes only plain numbers"
         return f"{self._place(users)} has {what}"
 
-    def has_drifted(self) -> bool:
-        """Whether Python no longer gives what was compiled, at one example. That is reported once."""
-        if self.callback is not None or self._drifted:
-            return False
-        with np.errstate(all="ignore"):
-            found = np.ravel(np.asarray(self._function(*(rows[0].copy() for rows in self._examples)), np.float64))
-        self._drifted = found.tobytes() != self._expected[0].tobytes() and not np.allclose(found, self._expected[0])
-        return self._drifted
+    def change(self) -> str | None:
+        """What the compiled code holds as a constant, and has changed since, if anything. That is reported once."""
+        if not self._can_change:
+            return None
+        if paths := self._reads.changed(self._function):
+            if not self._traces_the_same():
+                self._can_change = False
+                return self._reads.name(paths[0])
+            for path in paths:  # Such as a counter that is kept beside a limit.
+                del self._reads.found[path]
+            self._reads.complete = False
+        if not (self.traced and self._reads.complete) and self._has_drifted():
+            self._can_change = False
+            return "something outside it"
+        return None
 
-    def changed_inputs(self) -> list[str]:
-        """The names of values that the compiled code holds, and that have since changed. Each is reported once."""
-        if self._watch is None or not (names := self._watch.changed()):
-            return []
-        try:  # The watch errs toward alarm, and equal graphs share their machine code.
-            outputs = self._trace()
+    def _traces_the_same(self) -> bool:
+        try:  # Equal graphs share their machine code.
+            outputs = self._trace(Reads())
             again = Program(lambda *rows: replay(outputs, rows[0][0].graph, rows), *self._widths)
-            same = again.address == self.program.address
         except (Exception, Untraceable):
-            same = False
-        self._watch, self._drifted = Watch(self._function) if same else None, not same
-        return [] if same else names
+            return False
+        return again.address == self.program.address
+
+    def _has_drifted(self) -> bool:
+        """Whether Python no longer gives what was compiled, at the next of the examples."""
+        row = self._looks = (self._looks + 1) % len(self._expected)
+        with np.errstate(all="ignore"):
+            found = np.ravel(np.asarray(self._function(*(rows[row].copy() for rows in self._examples)), np.float64))
+        return found.tobytes() != self._expected[row].tobytes() and not np.allclose(found, self._expected[row])

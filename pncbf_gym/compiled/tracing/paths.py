@@ -1,13 +1,17 @@
 """Record a function by running it on symbols, once for each way through its branches."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
+import numpy as np
+
 from pncbf_gym.compiled.elementary import where
 from pncbf_gym.compiled.graph import Graph, Symbol, Untraceable, Value, apply
 from pncbf_gym.compiled.symbol_arrays import lifted, objects
+from pncbf_gym.compiled.tracing.reads import Reads
 from pncbf_gym.compiled.tracing.stand_ins import StandIns
 
 # Every path is computed for every state, so a function with more is faster as a whole, through Numba.
@@ -15,7 +19,8 @@ _MOST_PATHS = 64
 
 
 class _Tracer:
-    def __init__(self, function: Callable[..., Any], widths: Sequence[int]) -> None:
+    def __init__(self, function: Callable[..., Any], widths: Sequence[int], reads: Reads, root: Any) -> None:
+        self._reads, self._root = reads, root
         self._function, self._widths, self._graph, self._paths = function, widths, Graph(), 0
 
     def _run(self, choices: list[bool]) -> tuple[list[Symbol], list[Value]]:
@@ -35,7 +40,9 @@ class _Tracer:
         graph = self._graph
         graph.decide, graph.conditions = decide, []
         arguments = [lifted(objects(graph.inputs(*pair))) for pair in enumerate(self._widths)]
-        outputs = objects(StandIns().of(self._function)(*arguments)).ravel().tolist()
+        stand_ins = StandIns(reads=self._reads, root=self._root)
+        outputs = objects(stand_ins.of(self._function)(*arguments)).ravel().tolist()
+        stand_ins.note_writes()
         valid = reduce(lambda a, b: apply("and", a, b), graph.conditions, 1.0)
         return met, [valid, *(value if isinstance(value, Symbol) else float(value) for value in outputs)]
 
@@ -48,7 +55,12 @@ class _Tracer:
         return results
 
 
-def trace(function: Callable[..., Any], widths: Sequence[int]) -> list[Value]:
-    """The flattened outputs of `function`, which takes a vector of each width. NaN where it would raise IndexError."""
-    valid, *outputs = _Tracer(function, widths).explore([])
+def trace(function: Callable[..., Any], widths: Sequence[int], reads: Reads, root: Any) -> list[Value]:
+    """The flattened outputs of `function`, which takes a vector of each width. NaN where it would raise IndexError.
+
+    What it reaches from `root` is noted in `reads`.
+    """
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        valid, *outputs = _Tracer(function, widths, reads, root).explore([])
     return [where(valid, value, math.nan) for value in outputs]

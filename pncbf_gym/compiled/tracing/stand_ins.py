@@ -13,32 +13,37 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.compiled.symbol_arrays import has_symbols, lifted
+from pncbf_gym.compiled.symbol_arrays import has_symbols, lifted, numeric
 from pncbf_gym.compiled.tracing.libraries import BUILT_INS, NumpyFunction, math_function, number_type
+from pncbf_gym.compiled.tracing.reads import Item, Path, Reads, fingerprint
 
 _LIBRARIES = {"numpy", "scipy", "numba", "torch", "jax", "sympy", "casadi", "pandas", *sys.stdlib_module_names}
+# Their code keeps no state but in attributes.
+STOCK = ("gymnasium", "stable_baselines3", "sb3_contrib", "pncbf_gym")
+_IMMUTABLE = (type(None), Real, str, bytes, Enum, range, slice, frozenset, np.generic, np.dtype, FunctionType)
 
 
-def _nested_code(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested_code(constant)
+            yield from nested_code(constant)
 
 
 def names_in(function: FunctionType) -> set[str]:
     """The globals and attributes that `function` mentions."""
-    return {name for code in _nested_code(function.__code__) for name in code.co_names}
+    return {name for code in nested_code(function.__code__) for name in code.co_names}
 
 
-def _package(value: Any) -> str:
+def package_of(value: Any) -> str:
+    """That of a module, a class or a function."""
     name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
     return name.partition(".")[0] if isinstance(name, str) else ""
 
 
 def is_users(value: Any) -> bool:
     """Whether a module, function or object is the user's own, as opposed to a library's."""
-    return _package(value) not in _LIBRARIES or _package(type(value)) == "types"
+    return package_of(value) not in _LIBRARIES or package_of(type(value)) == "types"
 
 
 class _Table(list[Any]):
@@ -48,17 +53,23 @@ class _Table(list[Any]):
         return lifted(np.array(self))[key] if has_symbols(key) else super().__getitem__(key)
 
 
+def _on(path: Path | None, *steps: Any) -> Path | None:
+    return None if path is None else (*path, *steps)
+
+
 class _Members:
     """A module or an object, whose attributes are stand-ins, and whose methods run on this in its place."""
 
-    def __init__(self, original: Any, stand_ins: "StandIns") -> None:
-        self.__original, self.__stand_ins = original, stand_ins
+    __slots__ = ("__dict__", "__original", "__path", "__stand_ins")
+
+    def __init__(self, original: Any, stand_ins: "StandIns", path: Path | None) -> None:
+        self.__original, self.__stand_ins, self.__path = original, stand_ins, path
 
     def __getattr__(self, name: str) -> Any:
         declared = getattr(type(self.__original), name, None)
         if isinstance(declared, property):
-            return self.__stand_ins.of(declared.fget)(self)
-        return self.__stand_ins.of(getattr(self.__original, name))
+            return self.__stand_ins.of(declared.fget, _on(self.__path, "__class__", name, "fget"))(self)
+        return self.__stand_ins.of(getattr(self.__original, name), _on(self.__path, name))
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         return self.__getattr__("__call__")(*args, **options)
@@ -77,56 +88,107 @@ class _Members:
 
 
 class StandIns:
-    """The copies for one run of a traced function. `replace(value)` may give another object for a value, or None."""
+    """The copies for one run of a traced function.
 
-    def __init__(self, replace: Callable[[Any], Any] = lambda value: None) -> None:
-        self._replace = replace
+    Args:
+        replace: It may give another object for a value, or None.
+        reads, root: Where to note all that is reached from which object.
+    """
+
+    def __init__(
+        self, replace: Callable[[Any], Any] = lambda value: None, reads: Reads | None = None, root: Any = object
+    ) -> None:
+        self._replace, self._reads, self._root = replace, reads or Reads(), root
         self._made: dict[int, tuple[Any, Any]] = {}
+        self._noted = list[tuple[Path, Any, Any]]()
 
-    def of(self, value: Any) -> Any:
+    def of(self, value: Any, path: Path | None = None) -> Any:
+        if value is self._root:
+            path = ()
+        elif isinstance(value, ModuleType) and (not is_users(value) or package_of(value) in STOCK):
+            path = None
+        elif path is not None:
+            self._reads.found.setdefault(path, fingerprint(value))
         if id(value) not in self._made:
-            self._made[id(value)] = value, self._copy(value)  # Holding the value keeps its id from being reused.
+            self._made[id(value)] = value, self._copy(value, path)  # Holding the value keeps its id from being reused.
+            if path is not None:
+                self._noted.append((path, *self._made[id(value)]))
         return self._made[id(value)][1]
 
-    def _copy(self, value: Any) -> Any:
+    def note_writes(self) -> None:
+        """After the run."""
+        for path, value, copy in list(self._noted):
+            if isinstance(copy, _Members):
+                self._reads.assigned |= {(*path, name) for name in vars(copy)}
+            elif not self._is_as_made(path, value, copy):
+                self._reads.complete = False
+
+    def _is_as_made(self, path: Path, value: Any, copy: Any) -> bool:
+        def same(new: Any, old: Any) -> bool:
+            return len(new) == len(old) and all(a is self.of(b) for a, b in zip(new, old, strict=True))
+
+        if isinstance(value, np.ndarray):
+            return not has_symbols(copy) and fingerprint(np.asarray(numeric(copy))) == self._reads.found[path]
+        if type(value) is dict:
+            return same(copy.values(), value.values())
+        if type(value) in (list, tuple):
+            return same(copy, value)
+        if isinstance(value, FunctionType) and copy is not value:
+            names = [name for name in copy.__globals__ if not name.startswith("__")]
+            new, old = ([cell.cell_contents for cell in each.__closure__ or ()] for each in (copy, value))
+            return same([*map(copy.__globals__.get, names), *new], [*map(value.__globals__.get, names), *old])
+        return copy is not value or isinstance(value, (*_IMMUTABLE, type))
+
+    def _copy(self, value: Any, path: Path | None) -> Any:
         if (other := self._replace(value)) is not None:
             return other
         if isinstance(value, np.ndarray):
             return lifted(value)
         if isinstance(value, type):
             return number_type(value) if issubclass(value, np.number) else value
-        if isinstance(value, np.ufunc) or (callable(value) and _package(value) == "numpy"):
+        if isinstance(value, np.ufunc) or (callable(value) and package_of(value) == "numpy"):
             return NumpyFunction(value)
         if isinstance(value, BuiltinFunctionType) and value.__module__ == "math":
             return math_function(value)
-        if _package(type(value)) == "numba" and hasattr(value, "py_func"):
+        if package_of(type(value)) == "numba" and hasattr(value, "py_func"):
             return self.of(value.py_func)
         if isinstance(value, FunctionType):
-            return self._function(value) if is_users(value) else value
+            return self._function(value, path) if is_users(value) else value
         if isinstance(value, MethodType):
-            return MethodType(self.of(value.__func__), self.of(value.__self__))
+            return MethodType(*(self.of(getattr(value, name), _on(path, name)) for name in ("__func__", "__self__")))
         if isinstance(value, partial):
-            return partial(self.of(value.func), *map(self.of, value.args), **self.of(value.keywords))
+            function, args, options = (self.of(getattr(value, n), _on(path, n)) for n in ("func", "args", "keywords"))
+            return partial(function, *args, **options)
         if type(value) is dict:
-            return {key: self.of(item) for key, item in value.items()}
-        if type(value) is list and all(isinstance(item, Real | list) for item in value):
-            return _Table(map(self.of, value))
+            return {key: self.of(item, _on(path, Item(key))) for key, item in value.items()}
         if type(value) in (list, tuple):
-            return type(value)(map(self.of, value))
+            kind = (
+                _Table if type(value) is list and all(isinstance(item, Real | list) for item in value) else type(value)
+            )
+            return kind(self.of(item, _on(path, Item(index))) for index, item in enumerate(value))
         if isinstance(value, ModuleType) or (
             is_users(value) and hasattr(value, "__dict__") and not isinstance(value, Real | Enum | str)
         ):
-            return _Members(value, self)
+            return _Members(value, self, path)
         return value
 
-    def _function(self, function: FunctionType) -> FunctionType:
+    def _variable(self, name: str, value: Any, path: Path | None) -> Any:
+        if path is not None:
+            self._reads.names[path] = name
+        return self.of(value, path)
+
+    def _function(self, function: FunctionType, path: Path | None) -> FunctionType:
         namespace: dict[str, Any] = {"__builtins__": BUILT_INS, "__name__": function.__module__}
-        cells = tuple(CellType() for _ in function.__closure__ or ())
-        copy = FunctionType(function.__code__, namespace, function.__name__, None, cells)
+        cells, code = tuple(CellType() for _ in function.__closure__ or ()), function.__code__
+        copy = FunctionType(code, namespace, function.__name__, None, cells)
         self._made[id(function)] = function, copy  # It may call itself.
-        copy.__defaults__, copy.__kwdefaults__ = self.of(function.__defaults__), self.of(function.__kwdefaults__)
+        own = None if package_of(function) in STOCK else path
+        self._reads.has_users_code |= own is not None
+        for name in ("__defaults__", "__kwdefaults__"):
+            setattr(copy, name, getattr(function, name) and self.of(getattr(function, name), _on(own, name)))
         for name in names_in(function) & function.__globals__.keys():
-            namespace[name] = self.of(function.__globals__[name])
-        for cell, original in zip(cells, function.__closure__ or (), strict=True):
-            cell.cell_contents = self.of(original.cell_contents)
+            namespace[name] = self._variable(name, function.__globals__[name], _on(own, "__globals__", Item(name)))
+        for index, (name, cell) in enumerate(zip(code.co_freevars, function.__closure__ or (), strict=True)):
+            place = _on(path, "__closure__", Item(index), "cell_contents")
+            cells[index].cell_contents = self._variable(name, cell.cell_contents, place)
         return copy

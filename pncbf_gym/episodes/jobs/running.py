@@ -66,7 +66,7 @@ class Workers:
     ray: str | None = None
 
     def __post_init__(self) -> None:
-        require_count("workers", self.count)
+        require_count("workers", self.count, most=1024)
         if not isinstance(self.ray, str | None) or self.ray in ("", "local"):
             raise InputError(f'ray is {self.ray!r}. Pass the address of a running cluster: "ray://HOST:10001".')
 

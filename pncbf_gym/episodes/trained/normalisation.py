@@ -39,10 +39,10 @@ def was_normalised(model: Any, envs: VectorEnv) -> bool:
     whether the second can have followed the first, by a step or by a reset. Where it can, the answer is no.
     """
     kept = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
-    if kept[0] is None or kept[1] is None:
-        return False
+    if kept[0] is None or kept[1] is None:  # Loading a model with an env clears the second.
+        return kept[0] is not None and not hasattr(model, "replay_buffer")
     raw, seen = map(_rows, kept)
-    if np.array_equal(raw, seen):
+    if np.array_equal(raw, seen) or seen.dtype == np.float64:  # As with norm_obs=False.
         return False
     if not hasattr(model, "replay_buffer") or raw.dtype != seen.dtype:
         return True

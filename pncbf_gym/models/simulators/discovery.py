@@ -1,13 +1,16 @@
-"""Find what a simulator's state lacks, by comparing all that its copies hold over many episodes."""
+"""Find what else than the state a network should see, by comparing all that an env's copies hold in many episodes."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.tracing.reads import Path
+from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.models.simulators.hidden import Entries, Hidden
-from pncbf_gym.models.simulators.parts import Path, numbers_in
+from pncbf_gym.models.simulators.parts import numbers_in
 from pncbf_gym.models.simulators.simulator import Simulator
+from pncbf_gym.models.simulators.snapshot import Copy
 from pncbf_gym.models.simulators.survey import Survey
 
 _EPISODES = 40
@@ -26,23 +29,20 @@ class _Moment(NamedTuple):
 
 def _moments(simulator: Simulator, found: Survey, rows: Array) -> list[_Moment]:
     """The survey's episodes are played again, up to those of its steps."""
-    env, moments, firsts = simulator.blueprint.build(), [], [0, *(last + 1 for last in found.lasts)]
-    for row in rows:
-        episode = int(np.searchsorted(found.lasts, row))
-        generators, start = simulator.begin(env, found.seeds[episode]), numbers_in(env)
-        for earlier in range(firsts[episode], row):
-            simulator.take_step(env, found.u[earlier], generators, earlier)
-        x, numbers = (
-            np.append(simulator.access.save(env.unwrapped), found.x[row, simulator.access.size :]),
-            numbers_in(env),
-        )
-        moments.append(_Moment(start, numbers, x, found.u[row]))
+    copy, moments, firsts = Copy(simulator.template), [], [0, *(last + 1 for last in found.lasts)]
+    with copy as env, borrowed_globals():
+        for row in rows:
+            episode = int(np.searchsorted(found.lasts, row))
+            generators, start = simulator.begin(copy, found.seeds[episode]), numbers_in(env)
+            for earlier in range(firsts[episode], row):
+                simulator.take_step(env, found.u[earlier], generators, earlier)
+            moments.append(_Moment(start, numbers_in(env), found.x[row], found.u[row]))
     return moments
 
 
 def _varying(simulator: Simulator, moments: list[_Moment]) -> dict[Entries, bool]:
     """The numbers that are not always the same, and for each whether only a reset changes it."""
-    tables = [numbers_in(simulator.blueprint.build()), *(table for moment in moments for table in moment[:2])]
+    tables = [numbers_in(Copy(simulator.template).env), *(table for moment in moments for table in moment[:2])]
     found = {}
     for path, first in tables[0].items():
         if path[-1] not in _SEEDS and all(len(table.get(path, ())) == len(first) for table in tables):

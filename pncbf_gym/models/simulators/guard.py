@@ -57,20 +57,20 @@ _PYTHONS = {
 
 
 @cache
-def _library() -> ctypes.CDLL:
+def library() -> ctypes.CDLL:
     folder, patterns = Path(mujoco.__file__).parent, ("libmujoco.so*", "libmujoco.*dylib", "mujoco.dll")
     return ctypes.CDLL(str(next(path for pattern in patterns for path in folder.glob(pattern))))
 
 
-def address_of(name: str, library: Any = None) -> int:
+def address_of(name: str, owner: Any = None) -> int:
     """Of a function, by default in the MuJoCo that is already loaded."""
-    return ctypes.cast(getattr(library or _library(), name), ctypes.c_void_p).value or 0
+    return ctypes.cast(getattr(owner or library(), name), ctypes.c_void_p).value or 0
 
 
 @cache
 def guard() -> tuple[int, Any]:
     """The address of `run`, and its owner. It raises where this cannot be done, as on Windows."""
-    if hasattr(_library(), "_mjPRIVATE_setTlsLogHandler"):  # That gets warnings too, with their level first.
+    if hasattr(library(), "_mjPRIVATE_setTlsLogHandler"):  # That gets warnings too, with their level first.
         install, fatal = address_of("_mjPRIVATE_setTlsLogHandler"), int(mujoco.mjtLogLevel.mjLOG_ERROR)
     else:
         install, fatal = address_of("_mjPRIVATE__set_tls_error_fn"), -(2**31)

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.models.simulators.parts import Getter, Path, chain, follow, name_of, replaced
+from pncbf_gym.compiled.tracing.reads import Path, name_of
+from pncbf_gym.models.simulators.layers import chain
+from pncbf_gym.models.simulators.parts import Getter, numbers_in, reached, replaced
 
 
 class Entries(NamedTuple):
@@ -36,8 +38,19 @@ class Hidden(tuple[Entries, ...]):
         """Those in a physics model. Far from what a reset draws, as at a negative mass, it has no meaning."""
         return [i for i, path in enumerate(path for path, places in self for _ in places) if "model" in path]
 
+    @property
+    def saved(self) -> list[Any]:
+        """As JSON."""
+        return [[name_of(path), list(places)] for path, places in self]
+
+    @classmethod
+    def named(cls, env: Any, saved: list[Any]) -> "Hidden":
+        """The other way, of those that the env has."""
+        paths = {name_of(path): path for path in numbers_in(env)}
+        return cls(Entries(paths[name], tuple(places)) for name, places in saved if name in paths)
+
     def read(self, get: Getter) -> Array:
-        return np.concatenate([np.empty(0), *(np.ravel(follow(get, path))[list(places)] for path, places in self)])
+        return np.concatenate([np.empty(0), *(np.ravel(reached(get, path))[list(places)] for path, places in self)])
 
     def write(self, env: Any, values: Array) -> None:
         start = 0

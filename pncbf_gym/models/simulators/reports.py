@@ -1,32 +1,51 @@
 """What h reads besides the state: a step's reward and info, the env's attributes, and what MuJoCo holds by name."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
-from pncbf_gym.models.simulators.parts import Getter, Path, follow
 
 INFO, ATTRIBUTE, CONTACT_FORCE = "info", "attribute", "contact_force"
 REWARD = "the reward"  # Its key, as if it were in the info.
 # INFO or a method of `Info`, and the key or the name.
 Source = tuple[str, str]
+_ABSENT = -8191.0625  # Stands in a state for a key that an info lacks. It is finite, and float32 holds it exactly.
 
 
-class Info(dict[str, Any]):
+class Unforeseen(InputError):
+    """h has asked for a `source` that it had not asked for before."""
+
+    def __init__(self, source: Any) -> None:
+        super().__init__(f"h reads {source} at this state, and at none of those tried. Read it before any branch of h.")
+        self.source = source
+
+
+class Info(Mapping[str, Any]):
     """The second argument of h. Its methods give what the env, or its MuJoCo `data`, holds after the step."""
 
-    def __init__(self, numbers: Mapping[str, Any], read: Callable[[Source], Any]) -> None:
-        super().__init__(numbers)
-        self._read = read
+    def __init__(self, keys: Iterable[str], read: Callable[..., Any]) -> None:
+        self._keys, self._read = list(keys), read
 
     def __getitem__(self, key: str) -> Any:
         return self._read((INFO, key))[0]
 
+    def __contains__(self, key: object) -> bool:
+        return bool(self._read((INFO, key), True)[0] != _ABSENT)
+
     def get(self, key: str, default: Any = None) -> Any:
-        return self[key] if key in self else default  # noqa: SIM401
+        return self[key] if self.__contains__(key) else default
+
+    def take_in(self, source: Source) -> None:
+        self._read(source, True)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
 
     @property
     def reward(self) -> Any:
@@ -67,15 +86,6 @@ def view_in(data: Any, source: Source) -> Array:
     return np.asarray(found.cfrc_ext[3:] if kind == CONTACT_FORCE else found.data if kind == "sensor" else found.xpos)
 
 
-def _number(info: Mapping[str, Any], key: str) -> Any:
-    if key not in info or np.ndim(info[key]):
-        numbers = (
-            ", ".join(repr(name) for name, value in info.items() if np.isscalar(value) and name != REWARD) or "none"
-        )
-        raise InputError(f"h reads info[{key!r}], which is no number that the env's step reports. It has {numbers}.")
-    return info[key]
-
-
 class Reports:
     """The sources that h reads, which follow the env's own state in the system's.
 
@@ -84,22 +94,35 @@ class Reports:
         names: Of each entry.
     """
 
-    def __init__(self, physics: Path) -> None:
-        self._physics = physics
+    def __init__(self, engine: Any) -> None:
+        self._engine, self._optional = engine, set[str]()
         self.places, self.names = dict[Source, slice](), tuple[str, ...]()
 
     @property
     def has_forces(self) -> bool:
         return any(kind == CONTACT_FORCE for kind, _ in self.places)
 
-    def _one(self, source: Source, get: Getter | None, info: Mapping[str, Any]) -> Array:
+    def of_physics(self) -> list[Source]:
+        """Those that MuJoCo computes in every frame."""
+        return [source for source in self.places if source[0] not in (INFO, ATTRIBUTE)]
+
+    def number(self, info: Mapping[str, Any], key: str) -> Any:
+        if key not in info and key in self._optional:
+            return _ABSENT
+        if key not in info or np.ndim(info[key]):
+            names = ", ".join(repr(name) for name, value in info.items() if np.isscalar(value) and name != REWARD)
+            raise InputError(
+                f"h reads info[{key!r}], which is no number that the env's step reports. It has {names or 'none'}. For "
+                "a key that only some steps have, use info.get."
+            )
+        return info[key]
+
+    def one(self, source: Source, env: Any, info: Mapping[str, Any]) -> Array:
         if source[0] == INFO:
-            return np.array([_number(info, source[1])], float)
-        if get is None:
-            return np.full(self.places[source].stop - self.places[source].start, np.nan)
+            return np.array([self.number(info, source[1])], float)
         if source[0] == ATTRIBUTE:
-            return np.array(get(source[1]), float).ravel()
-        data: Any = follow(get, self._physics) if self._physics else None
+            return np.array(env.get_wrapper_attr(source[1]), float).ravel()
+        data: Any = self._engine and self._engine.data(env)
         view = view_in(data, source)
         if source[0] == CONTACT_FORCE:
             import mujoco
@@ -107,15 +130,17 @@ class Reports:
             mujoco.mj_rnePostConstraint(data.model, data)  # A step leaves the forces on bodies uncomputed.
         return view.copy()
 
-    def read(self, get: Getter | None, info: Mapping[str, Any]) -> Array:
-        """All of them, after a step that returned `info`. With no `get`, those of the env itself are NaN."""
-        return np.concatenate([np.empty(0), *(self._one(source, get, info) for source in self.places)])
+    def read(self, env: Any, info: Mapping[str, Any]) -> Array:
+        """All of them, after a step that returned `info`."""
+        return np.concatenate([np.empty(0), *(self.one(source, env, info) for source in self.places)])
 
-    def noting(self, get: Getter, info: Mapping[str, Any]) -> Info:
+    def noting(self, env: Any, info: Mapping[str, Any]) -> Info:
         """The `Info` of such a step. Whatever is read from it becomes one of the sources."""
 
-        def read(source: Source) -> Array:
-            values, (kind, name) = self._one(source, get, info), source
+        def read(source: Source, optional: bool = False) -> Array:
+            kind, name = source
+            self._optional |= {name} if optional else set()
+            values = self.one(source, env, info)
             if source not in self.places:
                 self.places[source] = slice(len(self.names), len(self.names) + len(values))
                 self.names += (name,) if kind == INFO else tuple(f"{kind} {name} {i}" for i in range(len(values)))
@@ -125,11 +150,15 @@ class Reports:
 
     def on_whole_state(self, h: Callable[..., Any], size: int, first: int) -> Callable[[Array], Any]:
         """h as a function of the system's state, which has `size` of the env's own, and the reports from `first` on."""
-        places = {source: (first + place.start, first + place.stop) for source, place in self.places.items()}
+        places = {source: slice(first + place.start, first + place.stop) for source, place in self.places.items()}
+        keys = [name for kind, name in places if kind == INFO]
 
         def whole(x: Array) -> Any:
-            values = {source: x[start:stop] for source, (start, stop) in places.items()}
-            numbers = {name: value[0] for (kind, name), value in values.items() if kind == INFO}
-            return h(x[:size], Info(numbers, values.__getitem__))
+            def read(source: Source, optional: bool = False) -> Any:
+                if source not in places:
+                    raise Unforeseen(source)
+                return x[places[source]]
+
+            return h(x[:size], Info(keys, read))
 
         return whole

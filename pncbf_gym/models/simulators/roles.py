@@ -71,12 +71,13 @@ def _turn_roles(simulator: Simulator, h: Callable[[Array], Any], found: Survey, 
             roles[turn], roles[speed : speed + 3] = TILT, (CARRIED, IGNORED, IGNORED)
 
 
-def frame_of(simulator: Simulator, h: Callable[[Array], Any], found: Survey) -> Frame:
+def frame_of(simulator: Simulator, h: Callable[[Array], Any], found: Survey, brief: bool) -> Frame:
+    """A `brief` one takes no steps, and leaves every state its plain part."""
     x, access, frame = found.x, simulator.access, Frame.of(found.x, h, found.falls, found.passive_falls)
     spread = np.array(frame.spread)
     roles, kicks = [PLAIN] * simulator.own + [IGNORED] * len(simulator.reports.names), np.zeros(x.shape[1])
     turning = np.isin(np.arange(x.shape[1]), [turn + k for turn in access.turns for k in range(4)])
-    for i in set(np.flatnonzero(~turning[: simulator.own]).tolist()) - access.bounded:
+    for i in () if brief else set(np.flatnonzero(~turning[: simulator.own]).tolist()) - access.bounded:
         shifts = _SHIFTS[:4] if i - access.size in simulator.hidden.physical else _SHIFTS
         moves, limits = _indifferent(simulator, h, found, i, (spread[i] * shifts).tolist())
         if moves and limits:
@@ -85,6 +86,7 @@ def frame_of(simulator: Simulator, h: Callable[[Array], Any], found: Survey) -> 
             kicks[i] = spread[i]
         elif np.ptp(x[:, i]) > 3 and all(_indifferent(simulator, h, found, i, [math.tau])):
             roles[i] = ANGLE
-    _turn_roles(simulator, h, found, roles)
+    if not brief:
+        _turn_roles(simulator, h, found, roles)
     low, high = np.where(turning, -1.0, frame.low).tolist(), np.where(turning, 1.0, frame.high).tolist()
     return replace(frame, low=low, high=high, roles=roles, kicks=kicks.tolist())

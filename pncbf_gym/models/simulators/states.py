@@ -1,6 +1,5 @@
 """How an env's state is saved as a vector, and restored from one."""
 
-import sys
 from collections.abc import Callable
 from functools import partial
 from types import MethodType
@@ -10,8 +9,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
-from pncbf_gym.models.simulators.copies import LEARN_INSTEAD
-from pncbf_gym.models.simulators.parts import Path, attributes, follow, walk
+from pncbf_gym.models.simulators.snapshot import LEARN_INSTEAD
 
 _FREE, _BALL = 0, 1  # Of MuJoCo's kinds of joint.
 
@@ -40,25 +38,18 @@ def _rebuilder(like: Any, start: int = 0) -> Callable[[Array], Any]:
     return lambda x: np.rint(x[start:end]).astype(dtype).reshape(shape)
 
 
-def physics_in(env: Any) -> Path:
-    """The way to the env's MjData, or () if it has none."""
-    mujoco = sys.modules.get("mujoco")
-    paths = (path for path, part in walk(attributes(env)) if isinstance(part, mujoco.MjData)) if mujoco else iter(())
-    return min(paths, key=lambda path: path != ("data",), default=())
-
-
-def _get_physics(path: Path, env: Any) -> Array:
-    data = follow(partial(getattr, env), path)
+def _get_physics(engine: Any, env: Any) -> Array:
+    data = engine.data(env)
     return np.concatenate((data.qpos, data.qvel, data.act))
 
 
-def _set_physics(path: Path, env: Any, x: Array) -> None:
+def _set_physics(engine: Any, env: Any, x: Array) -> None:
     import mujoco
 
-    model = (data := follow(partial(getattr, env), path)).model
+    model = (data := engine.data(env)).model
     data.qpos, data.qvel, data.act = x[: model.nq], x[model.nq : model.nq + model.nv], x[model.nq + model.nv :]
     mujoco.mj_forward(model, data)
-    data.qacc_warmstart = 0.0  # As in `Engine`.
+    data.qacc_warmstart = 0.0  # As in the simulator's template.
 
 
 def _get_attribute(env: Any) -> Any:
@@ -87,30 +78,28 @@ class StateAccess:
 
     Attributes:
         description: What the state is, for messages.
-        remote: The attribute or method that gives it, if there is one. An async vector env's workers need that.
+        is_given: Whether functions of the user's save and restore it.
         physics: Whether it is MuJoCo's own.
         names: Of its entries.
         bounded: The entries that are known to stay within a range, such as those of a joint with stops.
         turns: Where each quaternion begins, and for that of a free body, where its velocity does.
     """
 
-    def __init__(self, env: Any, get_state: Any, set_state: Any) -> None:
+    def __init__(self, wrapped: Any, engine: Any, get_state: Any, set_state: Any) -> None:
         self._get: Callable[..., Any]
         self._set: Callable[..., Any]
-        self.physics, self.remote = False, None
+        self.physics, self.is_given, env = False, False, wrapped.unwrapped
         given = get_state is not None or set_state is not None
-        path, has_methods = physics_in(env), hasattr(env, "get_state") and hasattr(env, "set_state")
+        path, has_methods = engine and engine.path, hasattr(env, "get_state") and hasattr(env, "set_state")
         if not given and (path == ("data",) or (path and not has_methods and getattr(env, "state", None) is None)):
-            self._get, self._set, self.physics = partial(_get_physics, path), partial(_set_physics, path), True
-            model, self.description = follow(partial(getattr, env), path).model, "(qpos, qvel)"
-            self.remote = "state_vector" if hasattr(env, "state_vector") and not model.na else None
+            self._get, self._set, self.physics = partial(_get_physics, engine), partial(_set_physics, engine), True
+            model, self.description = engine.data(wrapped).model, "(qpos, qvel)"
         elif given or has_methods:
             get_state, set_state = (get_state, set_state) if given else ("get_state", "set_state")
             self._get, self._set = _of_any_copy("get_state", get_state), _of_any_copy("set_state", set_state)
-            self.description = "what get_state returns"
-            self.remote = self._get.args[0] if isinstance(self._get, partial) and self._get.func is _call else None
+            self.description, self.is_given = "what get_state returns", True
         elif getattr(env, "state", None) is not None:
-            self._get, self._set, self.description, self.remote = _get_attribute, _set_attribute, "env.state", "state"
+            self._get, self._set, self.description = _get_attribute, _set_attribute, "env.state"
         else:
             raise InputError(
                 f"{type(env).__name__} is no MuJoCo env and has no attribute `state`. Pass get_state(env), which "
@@ -118,7 +107,7 @@ class StateAccess:
                 f"{LEARN_INSTEAD}."
             )
         try:
-            self.size, self._rebuild = len(self.save(env)), _rebuilder(self._get(env))
+            self.size, self._rebuild = len(self.save(wrapped)), _rebuilder(self._get(self._owner(wrapped)))
         except Exception as error:
             raise InputError(
                 f"Cannot read {self.description}: {error!r}. It must be numbers, in arrays, tuples, lists or dicts, "
@@ -134,8 +123,11 @@ class StateAccess:
             sizes = {"qpos": model.nq, "qvel": model.nv, "act": model.na}
             self.names = [f"{name}{i}" for name, size in sizes.items() for i in range(size)]
 
+    def _owner(self, env: Any) -> Any:
+        return env if self.physics else env.unwrapped
+
     def save(self, env: Any) -> Array:
-        return flat(self._get(env))
+        return flat(self._get(self._owner(env)))
 
     def restore(self, env: Any, x: Array) -> None:
-        self._set(env, self._rebuild(x))
+        self._set(self._owner(env), self._rebuild(x))

@@ -131,13 +131,13 @@ def _go_back(
 
 def adjoints(policy: BackupPolicy, objective: Objective, starts: Array, nudges: Array, pushes: Array) -> Adjoints:
     """Follow `policy` plus `nudges` (N, T, n_u), clipped, under the `pushes` of `Detours`, and go back."""
-    system, (count, steps, _) = policy.system, nudges.shape
+    system, steps = policy.system, nudges.shape[1]
     model, width = system.model, system.n_x + 2 * system.n_u + system.n_h
-    states, (outputs, gradients) = np.empty((count, steps + 1, system.n_x)), np.zeros((2, *nudges.shape))
-    forward = policy.roll_out(starts, after_steps(system, steps), pushes, nudges=nudges, trail=states)
+    outputs, gradients = np.zeros((2, *nudges.shape))
+    forward = policy.roll_out(starts, after_steps(system, steps), pushes, nudges=nudges, kept=0)
     # A step that ends far beyond the limits has no derivative worth having.
     lengths = np.maximum(forward.steps - (forward.worst >= 10 * LOST), 0)
-    out = Adjoints(states, outputs, gradients, forward.worst, lengths)
+    out = Adjoints(forward.states, outputs, gradients, forward.worst, lengths)
     retreat = model.program(("retreat", policy.network.shape), lambda x, row: _retreat(policy, x, row), width)
     addresses, scales = (retreat.address, policy.network.parameters), (system.state_scale, system.h_scale)
     model.run(_go_back, (model.compiled, addresses, objective, scales), (nudges, pushes, out), steps * retreat.cost)

@@ -21,7 +21,10 @@ _NOISE = 0.3  # The most that is added to the actions, in half-ranges, so that t
 def imitated(agent: Observer, system: System, real: RealEnv | None, settings: Settings, seed: int) -> Policy:
     """The agent drives `real` or the model at first. Then its student does, and the agent says what it would do."""
     rng, seen, wanted = np.random.default_rng([seed, 0x1A17]), list[Array](), list[Array]()
-    sizes, bounds = (system.n_features, *settings.backup_hidden, system.n_u), feature_bounds(system, lenient=True)
+    sizes, bounds = (
+        (system.n_features, *settings.backup_hidden, system.actions.n_outputs),
+        feature_bounds(system, lenient=True),
+    )
     learner = Learner(
         random_network(rng, sizes, "relu", 0.0, bounds), settings.learning_rate, _PASSES * settings.updates
     )
@@ -41,7 +44,7 @@ def imitated(agent: Observer, system: System, real: RealEnv | None, settings: Se
             run_episodes(system, None, Observer(drive), starts, steps=system.horizon)
         else:
             real.run(Observer(drive), int(rng.integers(2**31)), budget=steps)
-        goals = (np.concatenate(wanted) - system.control_centre) / system.control_radius
+        goals = system.actions.outputs_for(np.concatenate(wanted))
         examples = learner.examples(system.features(np.concatenate(seen)), goals)
         for _ in range(settings.updates):
             batch = rng.integers(len(goals), size=settings.batch_size)

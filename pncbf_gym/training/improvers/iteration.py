@@ -40,7 +40,7 @@ def distil(teacher: Policy, context: Context, barrier: NeuralBarrier) -> BackupP
         starts = system.sample(context.rng, max(1, context.settings.episodes // 6))
         new = np.concatenate([outcome.states[chosen] for outcome, chosen in collect(context, student.act, starts)])
         x, wanted = np.concatenate([x, new]), np.concatenate([wanted, teacher(new)])
-        examples = learner.examples(system.features(x), system.actions.outputs_for(wanted, student.network.sizes[-1]))
+        examples = learner.examples(system.features(x), system.actions.outputs_for(wanted))
         for _ in range(max(1, updates // _PASSES)):
             context.update(learner, imitation_loss, examples)
             context.tick(1 / updates)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy, Manoeuvres
-from pncbf_gym.barriers.ending import Ending
+from pncbf_gym.barriers.terminal import TerminalSet
 from pncbf_gym.models.system import System
 
 
@@ -20,11 +20,11 @@ def random_manoeuvres(system: System, rng: np.random.Generator, count: int) -> M
 
 
 def best_manoeuvres(
-    policy: BackupPolicy, x: Array, ending: Ending, pushes: Array, rng: np.random.Generator, tries: int
+    policy: BackupPolicy, x: Array, terminal: TerminalSet, pushes: Array, rng: np.random.Generator, tries: int
 ) -> tuple[Manoeuvres, Array]:
     """The best of `tries` random manoeuvres from each state, and the largest h / h_scale of its rollout."""
     tried = random_manoeuvres(policy.system, rng, len(x) * tries)
-    worst = policy.roll_out(x.repeat(tries, 0), ending, pushes.repeat(tries, 0), tried).worst
+    worst = policy.roll_out(x.repeat(tries, 0), terminal, pushes.repeat(tries, 0), tried).worst
     # Of two that do as well, the shorter holds less that is needless.
     scores = np.maximum(worst, -0.3) + 0.1 * tried.holds / policy.system.horizon
     best = scores.reshape(len(x), tries).argmin(axis=1) + tries * np.arange(len(x))

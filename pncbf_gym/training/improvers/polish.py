@@ -9,8 +9,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy, Manoeuvres, after_steps, levels_of, when_settled
-from pncbf_gym.barriers.ending import NEVER
 from pncbf_gym.barriers.neural import NeuralBarrier
+from pncbf_gym.barriers.plan import NEVER
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.training.context import Context

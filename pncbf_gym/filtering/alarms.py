@@ -1,0 +1,84 @@
+"""What a filter says, once each, when it can no longer keep its promise."""
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.errors import warn
+from pncbf_gym.filtering.core import Decision
+from pncbf_gym.filtering.monitor import Departure
+from pncbf_gym.filtering.proposal import BEST_EFFORT
+from pncbf_gym.filtering.session import Session
+from pncbf_gym.models.system import System
+
+DEPARTS, NO_PLAN, BROKEN, OVERRULED = "The env departs", "No safe action", "A limit was broken", "The env says"
+ALARMS = f"{DEPARTS}|{NO_PLAN}|{BROKEN}"  # For a caller whose very task is to count these.
+
+
+class Alarms:
+    def __init__(self, system: System) -> None:
+        self._system, self.given = system, set[str]()
+
+    def _say(self, kind: str, message: str) -> None:
+        self.given.add(kind)
+        warn(f"{kind} {message} This warning is given once.")
+
+    def departure(self, departure: Departure | None) -> None:
+        if departure is None or DEPARTS in self.given:
+            return
+        system, entry = self._system, departure.entry
+        name = (*system.state_names, *(f"the limit {name}" for name in system.constraint_names))[entry]
+        actual, predicted = (np.append(x, system.h(x))[entry] for x in (departure.actual, departure.predicted))
+        remedy = (
+            "Something outside the env acts on it, or it is of another kind than the system's. Move whatever pushes it "
+            "into its step, or into a wrapper inside the filter, or declare it as disturbance=."
+            if system.model.copies
+            else "Declare the error as disturbance=, sensor_noise= or action_delay=, or learn it with train(env, "
+            "system=...). If the env has been changed, make its system again."
+        )
+        self._say(
+            DEPARTS,
+            f"from {system.name}'s model: {name} became {actual:.6g} where the model gave {predicted:.6g}. The filter "
+            f'leaves more room while that lasts, as info["room"] shows, but it may fail. {remedy}',
+        )
+
+    def _cause(self, session: Session, row: int) -> str:
+        """The likeliest reason that an env has left the safe set, and the remedy."""
+        model = self._system.model
+        if model.functions.h_has_changed:
+            return "h has changed, perhaps too late to keep the new limit. Change a limit between episodes, or slowly."
+        if DEPARTS in self.given:
+            return "The env has departed from its model. Correct the model, or declare its error."
+        if not self._began_safe[row]:
+            return 'The episode began outside the safe set. Check info["in_safe_set"], or narrow the env\'s starts.'
+        if not session.core.shield:
+            return "Without the shield, the filter trusts its barrier. Leave the shield on, or raise margin."
+        if model.random or session.core.errors.needs_room:
+            return "Its steps are uncertain, so the filter has a failure rate. Raise margin, and bound it with verify."
+        return (
+            "Either the state was put outside the safe set, or the danger lay beyond the end of the shield's plans. "
+            "Check in_safe_set at the start, or train a barrier on this env, with a longer horizon if need be."
+        )
+
+    def decision(self, decision: Decision, session: Session, rows: Array | None = None) -> None:
+        """`rows` are the envs that it is of, if not all."""
+        self._began_safe = session.began_safe.copy()  # By the time of a violation, its env may have restarted.
+        if NO_PLAN not in self.given and BEST_EFFORT in decision.status.tobytes():
+            row = int(decision.status.argmax())
+            cause = self._cause(session, row if rows is None else rows[row])
+            self._say(NO_PLAN, f"was found for {self._system.name}, so the filter acts as a `best effort`. {cause}")
+
+    def violation(self, h: Array, session: Session) -> None:
+        """`h` (N, n_h) is where a step has led, and some of it is over 0."""
+        if BROKEN not in self.given and OVERRULED not in self.given:
+            row, entry = divmod(int(np.fmin(h, np.inf).argmax()), h.shape[1])
+            name, cause = self._system.constraint_names[entry], self._cause(session, row)
+            self._say(BROKEN, f"behind the filter: {self._system.name}'s {name}, by {h[row, entry]:.3g}. {cause}")
+
+    def overruled(self, highest: float) -> None:
+        if OVERRULED not in self.given:
+            self._say(
+                OVERRULED,
+                f"that a limit was broken where {self._system.name}'s h is at most {highest:.3g}. Its rule is no "
+                "longer the one that the filter keeps, and such steps count as violations. Change an env before you "
+                "wrap it, and train a barrier for it with train(env).",
+            )

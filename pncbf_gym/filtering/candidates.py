@@ -1,0 +1,151 @@
+"""What the shield tries. Each function gives a plan for every state, which has FAILED where it has none to offer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import Manoeuvres
+from pncbf_gym.barriers.plan import AT_REST, FAILED, OUT_OF_STEPS, Plan
+from pncbf_gym.filtering.estimator import after_queue
+from pncbf_gym.filtering.planner import Planner
+from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Corrector, Request
+from pncbf_gym.models.comparison import CLEARANCE, SAME
+
+# In horizons: for how long a swerve may hold a control at its limit.
+_SWERVES = np.array([0.04, 0.12, 0.3])
+# In steps: the chance that the agent's action gets to prove the barrier wrong, and for how long it may be held first.
+_PATIENCE, _HOLDS = 96, (6, 3, 9, 12, 2, 4, 8, 16)
+
+
+class Offer(NamedTuple):
+    """`status` (N,) is that of each plan's first action, and `values` are the barrier's after it, if they are known."""
+
+    plans: Plan
+    status: Array
+    values: Array | None = None
+
+    @classmethod
+    def of(cls, plans: Plan, status: int) -> "Offer":
+        return cls(plans, np.full(len(plans.worst), status, np.int8))
+
+    def with_rows(self, rows: Array, other: "Offer") -> "Offer":
+        if len(rows) == len(self.status):
+            return other
+        self.status[rows] = other.status
+        return Offer(self.plans.with_rows(rows, other.plans), self.status)
+
+
+def agents_action(planner: Planner, request: Request) -> Offer:
+    """Followed at once by the backup policy."""
+    brief = 2 * planner.terminal_set.interval
+    patience = _PATIENCE if request.patient is None else np.where(request.patient, _PATIENCE, brief)
+    return Offer.of(planner.offer(request, request.nominal[:, None], patience), CORRECTED)
+
+
+def agents_action_held(planner: Planner, request: Request) -> Offer:
+    """For a few steps. A gait has moments from which the backup policy cannot catch it, but soon after it can."""
+    found = planner.nothing(len(request.x))
+    rows = np.arange(len(request.x)) if request.patient is None else np.flatnonzero(request.patient)
+    for steps in _HOLDS:
+        if len(rows):
+            plans = planner.offer(request.of(rows), request.nominal[rows, None].repeat(steps, 1), _PATIENCE)
+            found, rows = found.with_rows(rows, plans), rows[planner.refused(plans)]
+    return Offer.of(found, CORRECTED)
+
+
+def qps_action(planner: Planner, request: Request, *, qp: Corrector) -> Offer:
+    """The nearest that meets the barrier's condition, which may be the agent's own, or else the backup policy's."""
+    ahead = after_queue(planner.system, request.x, request.queue)
+    action, status, _, values = qp.correct(ahead, request.nominal, planner.errors, request.episodes)
+    return Offer(planner.offer(request, action[:, None]), status, values if request.allowed is None else None)
+
+
+def qps_correction(planner: Planner, request: Request, *, qp: Corrector) -> Offer:
+    """The same, where it is neither of those."""
+    ahead, found = after_queue(planner.system, request.x, request.queue), planner.nothing(len(request.x))
+    proposal = qp.correct(ahead, request.nominal, planner.errors, request.episodes)
+    if len(rows := np.flatnonzero(proposal.status == CORRECTED)):
+        found = found.with_rows(rows, planner.offer(request.of(rows), proposal.action[rows, None]))
+    return Offer.of(found, CORRECTED)
+
+
+def _backups_own(planner: Planner, request: Request) -> Array:
+    action = planner.backup.act(after_queue(planner.system, request.x, request.queue), request.last)
+    return np.where(np.isfinite(action), action, request.nominal)
+
+
+def nearer_actions(planner: Planner, request: Request) -> Offer:
+    """Those on the way from the agent's action to the backup policy's, or the other discrete ones."""
+    options = planner.system.actions.others(request.nominal, _backups_own(planner, request))
+    return Offer.of(planner.first_certified(request, options), CORRECTED)
+
+
+def _stored(planner: Planner, request: Request, exact: bool = True) -> Plan:
+    """The plans that were last certified, where they still describe the env."""
+    if request.stored is None or planner.system.model.functions.h_has_changed:
+        return planner.nothing(len(request.x))
+    plans = request.stored.of(request.places)
+    if exact:
+        plans.ending[~(np.abs(request.x - plans.state()) <= SAME * planner.system.error_scale).all(axis=1)] = FAILED
+    return plans
+
+
+def stored_plan(planner: Planner, request: Request) -> Offer:
+    """The rest of it. Shortly before its end, the backup policy is rolled out anew, which is to go on with it."""
+    plans = _stored(planner, request)
+    sent = plans.taken + request.queue.shape[1]
+    ends_soon = (sent >= plans.chosen) & (plans.steps - sent <= planner.terminal_set.interval)
+    plans.ending[ends_soon | (sent >= plans.kept)] = FAILED
+    return Offer.of(plans, BACKUP)
+
+
+def backups_action(planner: Planner, request: Request, *, exact: bool) -> Offer:
+    """After a plan that ended in the terminal set, this is part of that plan, unless it is seen to break a limit."""
+    plans = planner.plan(request, _backups_own(planner, request)[:, None])
+    if (unfinished := plans.ending == OUT_OF_STEPS).any():
+        earlier = _stored(planner, request, exact)
+        goes_on = unfinished & (earlier.ending >= AT_REST) & (earlier.taken + request.queue.shape[1] >= earlier.chosen)
+        plans.ending[goes_on] = earlier.ending[goes_on]
+    return Offer.of(plans, BACKUP)
+
+
+def _best(plans: Plan, count: int, *first: Array) -> Array:
+    """The row of the best of each state's `count` plans: the one that breaks a limit last, and then is furthest off."""
+    unfinished = plans.ending == OUT_OF_STEPS
+    time_left = np.where(plans.ending >= AT_REST, np.inf, plans.time_left * unfinished)
+    keys = np.where(unfinished, np.maximum(plans.worst, -CLEARANCE), plans.worst), -time_left, -plans.violation, *first
+    return np.asarray(np.lexsort([key.reshape(-1, count) for key in keys])[:, 0] + np.arange(0, len(unfinished), count))
+
+
+def search(planner: Planner, request: Request, *, plain: Planner) -> Offer:
+    """The best plan on the `plain` model, whether it can be certified or not. Ties go to the agent's action.
+
+    The others are the backup policy's, that one with a control at a limit, and every discrete action. Where none will
+    do, a longer swerve may.
+
+    Where cycles may be missed, an action that survives that comes first, and there is no longer swerve. If none
+    does, the choice is for the likeliest case, in which none is missed: to put off the worst would spend that too.
+    """
+    system, own = planner.system, _backups_own(planner, request)[:, None]
+    nudges = 2 * np.vstack([np.diag(system.control_radius), -np.diag(system.control_radius)])
+    others = own if system.choices is None else system.actions.others(request.nominal)
+    options = np.concatenate([request.nominal[:, None], others, system.clip(own + nudges)], axis=1)
+    count, chosen = options.shape[1], options.reshape(-1, 1, system.n_u)
+    plans = plain.plan(request.repeated(count), chosen)
+    if planner.errors.missed:
+        held = planner.plan(request.repeated(count), chosen)
+        return Offer.of(held.of(_best(plans, count, np.where(held.worst <= 0, held.worst, np.inf))), BACKUP)
+    found = plans.of(_best(plans, count))
+    if len(rows := np.flatnonzero(found.worst > -planner.tightening)):
+        holds = np.unique(np.ceil(_SWERVES * system.horizon))
+        count, swerves = len(nudges) * len(holds), options[rows, -len(nudges) :].repeat(len(holds), 1)
+        swerve = Manoeuvres(
+            np.tile(nudges, (len(rows), 1)).repeat(len(holds), 0), np.tile(holds, len(rows) * len(nudges))
+        )
+        plans = plain.plan(request.of(rows).repeated(count), swerves.reshape(-1, 1, system.n_u), manoeuvre=swerve)
+        plans = plans.of(_best(plans, count))
+        # A swerve that merely puts a violation off could bring it on.
+        helps = plans.worst < np.minimum(found.worst[rows], 0.0)
+        found = found.with_rows(rows[helps], plans.of(helps))
+    return Offer.of(found, BACKUP)
