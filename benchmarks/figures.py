@@ -94,7 +94,7 @@ def region(subject: Subject, method: str, size: int, _: str, tuned: Any = None) 
     allowed = system.h(states).max(axis=-1) <= 0
     outcome = run_episodes(system, safety, paper(system), states[allowed])
     safe, vouched = np.zeros((2, size, size), bool)
-    safe[allowed], vouched[allowed] = ~outcome.violated, outcome.vouched
+    safe[allowed], vouched[allowed] = ~outcome.violated, outcome.safe_start
     return safe, vouched
 
 

@@ -24,7 +24,7 @@ from pncbf_gym.envs.registration import ROTORPY_ID
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.episodes.running import Agent
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.systems.f16 import ALPHA, ALTITUDE, LEVEL_FLIGHT, PITCH
@@ -49,7 +49,7 @@ HARMLESS: dict[str, tuple[Any, Callable[[Array, float], Any]]] = {
 
 def _violations(safety: SafetyFilter, count: int, seed: int, **errors: Any) -> int:
     system, rng = safety.system, np.random.default_rng(seed)
-    agent, starts = mixed(AGENT_NAMES, system, rng, safety.barrier), vouched_starts(safety, system.sample, rng, count)
+    agent, starts = mixed(AGENT_NAMES, system, rng, safety.barrier), safe_starts(safety, system.sample, rng, count)
     return int(run_episodes(system, safety, agent, starts, seed=seed, **errors).violated.sum())
 
 
@@ -61,7 +61,7 @@ def _meddling(safety: SafetyFilter, **errors: Any) -> Row:
 
     starts = np.tile(np.array(start, float), (40, 1))
     filtered, bare = (run_episodes(system, used, agent, starts, **errors) for used in (safety, None))
-    changed = filtered.interventions / filtered.steps  # Both runs meet the same errors.
+    changed = filtered.interventions.sum(axis=1) / filtered.steps  # Both runs meet the same errors.
     return {
         "harmless steps changed": f"{changed.mean():.1%}",
         "their episodes unsafe with no filter": f"{bare.violated.mean():.0%}",

@@ -23,7 +23,7 @@ from pncbf_gym import NeuralBarrier, SafetyFilter, System, train
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.compiled.cache import source_version
 from pncbf_gym.episodes.agents import AGENT_NAMES, mixed
-from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.improvers.planner import plan_peaks
 
@@ -45,7 +45,7 @@ def measure(system: System, seed: int, grid: GridSolution | None) -> dict[str, A
     safety, rng = SafetyFilter(barrier), np.random.default_rng([seed, 0x0B5])
     x = system.sample(rng, 500 if grid is None else 4000)
     saved = plan_peaks(barrier.backup, x) <= 0 if grid is None else grid.saves(x, system.episode_steps)
-    starts, agent = vouched_starts(safety, system.sample, rng, EPISODES), mixed(AGENT_NAMES, system, rng, barrier)
+    starts, agent = safe_starts(safety, system.sample, rng, EPISODES), mixed(AGENT_NAMES, system, rng, barrier)
     outcome = run_episodes(system, safety, agent, starts, steps=LENGTH * system.episode_steps)
     return {
         "states": system.n_x,

@@ -33,7 +33,7 @@ def hostile(name: str, _: str) -> Row:
         "system": name,
         "resets outside the safe set": int((~safety.in_safe_set(starts)).sum()),
         "violations in 2,000 episodes": int(usual.violated.sum()),
-        "of those, from the safe set": int((usual.violated & usual.vouched).sum()),
+        "of those, from the safe set": int((usual.violated & usual.safe_start).sum()),
         "in 100 of twenty times the length": int(long.violated.sum()),
     }
 

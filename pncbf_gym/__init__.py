@@ -1,8 +1,9 @@
 """Learned safety filters for Gymnasium. Importing the package registers its envs.
 
-The public interface is the names in `__all__` here, in `pncbf_gym.sb3` and in `pncbf_gym.baselines`.
+The public interface is the names in `__all__` here, in `pncbf_gym.limits`, `pncbf_gym.sb3` and `pncbf_gym.baselines`.
 """
 
+from pncbf_gym import limits
 from pncbf_gym.barriers import Barrier, NeuralBarrier, load_barrier
 from pncbf_gym.envs.registration import register, register_built_ins
 from pncbf_gym.episodes.evaluation import evaluate
@@ -31,6 +32,7 @@ __all__ = [
     "VectorSafetyFilterWrapper",
     "compare_model",
     "evaluate",
+    "limits",
     "load_barrier",
     "register",
     "train",

@@ -13,6 +13,7 @@ FLOORS = [
         "generators",
         "compiled",
         "inputs",
+        "limits",
         "models",
         "systems",
         "envs",

@@ -109,17 +109,23 @@ class Backup(Transient, ABC):
     """A policy that the shield can roll out. A kind of it writes `formula`.
 
     Attributes:
+        name: What it does, in words.
         parameters: The address of the weights that its formula reads, or 0.
+        remembers: Whether it reads a memory, which is the last action and then the last state.
+        kept: Which controls it leaves as they last were, such as a gripper's.
     """
 
+    name = "the learned backup policy"
     parameters = 0
+    remembers = False
+    kept: Any = False
 
     def __init__(self, system: System) -> None:
         self.system = system
 
     @abstractmethod
-    def formula(self, x: Sequence[Value], last: Sequence[Value] = ()) -> list[Value]:
-        """The controls at the state x, after the `last` action, `as_sent`."""
+    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
+        """The controls at the state x, `as_sent`."""
 
     def as_sent(self, u: Sequence[Value]) -> list[Value]:
         """As an env would receive them: in float32 or whole, and within the limits."""
@@ -128,7 +134,7 @@ class Backup(Transient, ABC):
 
     @cached_property
     def program(self) -> Program:
-        return Program(self.formula, self.system.n_x, self.system.n_u)
+        return Program(self.formula, self.system.n_x, (self.system.n_u + self.system.n_x) * self.remembers)
 
     @cached_property
     def compiled(self) -> CompiledBackup:
@@ -140,10 +146,14 @@ class Backup(Transient, ABC):
         model = self.system.model
         return self.program.cost + model.stepper.cost + model.functions["h"].program.cost
 
-    def act(self, x: Array, last: Array | None = None) -> Array:
-        """The controls (N, n_u) for contiguous float64 states (N, n_x). The `last` are the middle ones if omitted."""
-        last = np.tile(self.system.control_centre, (len(x), 1)) if last is None else last
-        return self.system.model.apply(self.program, x, last, self.parameters)
+    def fresh_memory(self, x: Array) -> Array:
+        """That at the start of an episode."""
+        return np.hstack([np.tile(self.system.actions.neutral, (len(x), 1)), x])
+
+    def act(self, x: Array, memory: Array | None = None) -> Array:
+        """The controls (N, n_u) for contiguous float64 states (N, n_x)."""
+        memory = (self.fresh_memory(x) if memory is None else memory) if self.remembers else None
+        return self.system.model.apply(self.program, x, memory, self.parameters)
 
     def __call__(self, x: Any) -> Array:
         """The controls for one state or any batch, (..., n_u)."""
@@ -157,7 +167,7 @@ class Backup(Transient, ABC):
         pushes: Array | None = None,
         manoeuvre: Manoeuvres | None = None,
         *,
-        last: Array | None = None,
+        memory: Array | None = None,
         first: Array | None = None,
         nudges: Array | None = None,
         holds: Array | None = None,
@@ -174,7 +184,7 @@ class Backup(Transient, ABC):
         system, (nothing, never) = self.system, _blanks(len(x))
         nudges = nudges if manoeuvre is None else Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
         detours = Detours(
-            nothing if last is None else _in_rows(last),
+            (self.fresh_memory(x) if memory is None else memory) if self.remembers else nothing,
             nothing if first is None else _in_rows(first),
             nothing if nudges is None else _in_rows(nudges),
             nothing if holds is None else _in_rows(holds),
@@ -233,7 +243,7 @@ class BackupPolicy(Backup):
     def parameters(self) -> int:  # type: ignore[override]
         return self.network.parameters
 
-    def formula(self, x: Sequence[Value], last: Sequence[Value] = ()) -> list[Value]:
+    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
         outputs, actions = self.network.formula(self.system.model, x)[0], self.system.actions
         if actions.scored:
             scores = iter(outputs)
@@ -245,9 +255,6 @@ class BackupPolicy(Backup):
     def program(self) -> Program:
         return self.network.program(self.system.model, "backup", self.formula)
 
-    def act(self, x: Array, last: Array | None = None) -> Array:
-        return self.system.model.apply(self.program, x, None, self.parameters)
-
 
 class HeldPolicy(Backup):
     """For an action that may be held for up to `steps`: the mean of what a policy would do in that many.
@@ -257,14 +264,15 @@ class HeldPolicy(Backup):
 
     def __init__(self, policy: Backup, steps: int) -> None:
         super().__init__(policy.system)
-        self._policy, self._steps = policy, steps
+        self._policy, self._steps, self.name, self.remembers = policy, steps, policy.name, policy.remembers
 
     @property
     def parameters(self) -> int:  # type: ignore[override]
         return self._policy.parameters
 
-    def formula(self, x: Sequence[Value], last: Sequence[Value] = ()) -> list[Value]:
-        actions = [self._policy.formula(x, last)]
+    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
+        actions = [self._policy.formula(x, memory)]
         for _ in range(self._steps - 1):
-            actions.append(self._policy.formula(x := self.system.model.step(x, actions[-1]), actions[-1]))
+            x, memory = self.system.model.step(x, actions[-1]), [*actions[-1], *x]
+            actions.append(self._policy.formula(x, memory))
         return self.as_sent([sum(column) / self._steps for column in zip(*actions, strict=True)])

@@ -11,6 +11,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import Backup, HeldPolicy
 from pncbf_gym.barriers.identity import Identity
+from pncbf_gym.barriers.plan import Plan
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.barriers.terminal import TerminalSet, at_rest
 from pncbf_gym.compiled.program import Program
@@ -55,6 +56,7 @@ class Barrier(Transient, ABC):
     program: Program | None = None
     adversary: Program | None = None
     parameters = 0
+    tightening = 0.0  # In h_scale: the least by which the shield keeps from the limits.
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -66,6 +68,10 @@ class Barrier(Transient, ABC):
     def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
         """The values (N, n_b) and their derivatives (N, k, n_b) along `directions` (N, k, n_x)."""
         return self.evaluate(x), central_differences(self.evaluate, x, directions, self.system.state_scale)
+
+    def along(self, plans: Plan | None, x: Array) -> Array:
+        # `evaluate`, at states from which the shield has these plans.
+        return self.evaluate(x)
 
     def worst(self, x: Array, values: Array) -> Array:
         """One number per state, <= 0 inside the safe set, given `values = evaluate(x)`."""

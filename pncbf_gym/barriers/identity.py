@@ -70,7 +70,10 @@ class Identity:
             system = System(**arguments)
         difference, gap = self._compare(system)
         if difference:
-            raise BarrierError(f"This barrier was made for {difference}. Train one for this one:{how_to_train(system)}")
+            raise BarrierError(
+                f"This barrier was made for {difference}",
+                f"Pass it as backup= to borrow only its backup policy. Or train one:{how_to_train(system)}",
+            )
         if gap > system.model.versions[0]:
             warnings.warn(
                 f"This barrier was made for a {self.name} whose steps differ from this one's by {gap:.1%}"

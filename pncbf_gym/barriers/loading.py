@@ -52,13 +52,20 @@ def shipped_for_errors(barrier: Any, system: System | None) -> Any:
     return barrier
 
 
+def _shipped_path(system: System) -> Path:
+    name = KNOWN_BY_NAME.get(system.name, system.name).removeprefix("pncbf_gym/").removesuffix("-v0")
+    return SHIPPED / f"{name}.safetensors"
+
+
+def is_shipped(system: System) -> bool:
+    """Whether a barrier ships for a system of this name, under the limits that it comes with."""
+    return _shipped_path(system).is_file() and (system.name in BUILT_IN or system.model.rule is not None)
+
+
 def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barrier:
     """The barrier to use on `system`: the one given, the one in a file, or the shipped one."""
     if isinstance(barrier, Barrier):
         return barrier.bound_to(system)
-    if barrier is not None:
-        return load_barrier(barrier, system)
-    name = KNOWN_BY_NAME.get(system.name, system.name).removeprefix("pncbf_gym/").removesuffix("-v0")
-    if not (path := SHIPPED / f"{name}.safetensors").is_file():
+    if barrier is None and not is_shipped(system):
         raise BarrierError(f"No barrier ships for {system.name}. Train one, and pass it:{how_to_train(system)}")
-    return load_barrier(path, system)
+    return load_barrier(_shipped_path(system) if barrier is None else barrier, system)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
-from pncbf_gym.barriers.terminal import TerminalSet, believed, ending
+from pncbf_gym.barriers.terminal import TerminalSet, believed, ending, speed_of
 from pncbf_gym.compiled.jit import call, hot_kernel, inner
 from pncbf_gym.models.model import CompiledModel
 
@@ -16,7 +16,7 @@ _LOST = 0.2  # In levels. From a state with a higher V, the backup policy seldom
 
 
 class CompiledBackup(NamedTuple):
-    """The address of the program from a state and the last action to controls, that of its weights, and the limits."""
+    """The address of the program from a state and a memory to controls, that of its weights, and the limits."""
 
     act: int
     parameters: int
@@ -46,7 +46,7 @@ class Detours(NamedTuple):
     """How each rollout differs from the plain policy on the exact model. An array with no columns makes no difference.
 
     Attributes:
-        last: The action before the start, if it is not the middle one, (N, n_u).
+        memory: The action and the state before the start, if the policy remembers those, (N, n_u + n_x).
         first: The actions that come before the policy's, (N, steps × n_u).
         nudges: Added to the policy's first controls before clipping, (N, steps × n_u).
         holds: For how many steps the last of the first actions is held, and for how many each of the policy's, (N, 2).
@@ -57,7 +57,7 @@ class Detours(NamedTuple):
         course: Where to write h at the first states, (N, any number × n_h).
     """
 
-    last: Array
+    memory: Array
     first: Array
     nudges: Array
     holds: Array
@@ -104,7 +104,7 @@ def _finish(terminal: TerminalSet, step: int, reason: int, x: Array, row: int, p
 
 @inner
 def _choose(backup: CompiledBackup, detours: Detours, step: int, rows: Array, x: Array, last: Array, u: Array) -> None:
-    """The controls u at the states x, after the `last` ones."""
+    """The controls u at the states x. `last` is the action before, and then the state."""
     n_u = u.shape[1]
     since = step - detours.first.shape[1] // n_u  # The policy's own steps so far.
     if since < 0:
@@ -151,7 +151,8 @@ def follow_rows(
     # These have a row for each rollout of a block that is still going, in the order of `rows`.
     rows = np.empty(size, np.int64)
     x, after = np.empty((size, n_x)), np.empty((size, n_x))
-    last, u, applied = np.empty((size, n_u)), np.empty((size, n_u)), np.empty((size, n_u + detours.dice.shape[1]))
+    remembers = detours.memory.shape[1] > 0
+    last, u, applied = np.empty((size, n_u + n_x)), np.empty((size, n_u)), np.empty((size, n_u + detours.dice.shape[1]))
     h, values, features = np.empty((size, n_h)), np.empty((size, n_h + 1)), np.empty((size, model.n_features))
     asked, slopes = np.empty((size, n_u + n_h)), np.empty((size, n_x + n_u))
     # These have one for each rollout of the block, at `row - block`.
@@ -169,8 +170,10 @@ def follow_rows(
                 believed_values[k, i] = np.inf
             for i in range(n_x):
                 after[k, i] = starts[block + k, i]
-            for j in range(n_u):
-                u[k, j] = detours.last[block + k, j] if detours.last.shape[1] else (backup.low[j] + backup.high[j]) / 2
+            for j in range(n_u if remembers else 0):
+                u[k, j] = detours.memory[block + k, j]
+            for i in range(n_x if remembers else 0):
+                x[k, i] = detours.memory[block + k, n_u + i]
             for i in range(n_h):
                 peaks[k, 0, i] = -np.inf
             for i in range(detours.pushes.shape[1]):
@@ -203,7 +206,8 @@ def follow_rows(
                 for i in range(n_h if step >= lead else 0):
                     peaks[slot, checks, i] = max(peaks[slot, checks, i], h[k, i])
                 if step == next_check and reason != FAILED:
-                    reason = ending(terminal, peaks[slot], checks + 1, believed_values[slot], row, plan)
+                    speed = speed_of(terminal, x[k], after[k])
+                    reason = ending(terminal, peaks[slot], checks + 1, believed_values[slot], speed, row, plan)
                     for i in range(n_h):
                         peaks[slot, checks + 1, i] = -np.inf
                 if asks and reason == OUT_OF_STEPS and _LOST < believed_values[slot, place] < np.inf:
@@ -212,10 +216,12 @@ def follow_rows(
                     _finish(terminal, step, reason, after[k], row, plan)
                     continue
                 rows[going] = row  # Close the ranks behind those that have ended.
+                for j in range(n_u if remembers or detours.holds.shape[1] else 0):
+                    last[going, j] = u[k, j]
+                for i in range(n_x if remembers else 0):
+                    last[going, n_u + i] = x[k, i]
                 for i in range(n_x):
                     x[going, i] = after[k, i]
-                for j in range(n_u):
-                    last[going, j] = u[k, j]
                 going += 1
             count = going
             if not count:

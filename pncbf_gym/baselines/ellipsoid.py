@@ -4,10 +4,11 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.untrained.regulators import home, regulator
 from pncbf_gym.errors import ModelError
 from pncbf_gym.inputs import require_number
 from pncbf_gym.models.system import System
-from pncbf_gym.training.improvers.first_policy import home, regulator, survival
+from pncbf_gym.training.improvers.first_policy import survival
 
 _DIRECTIONS, _BISECTIONS = 1000, 14
 
@@ -29,7 +30,7 @@ class EllipsoidCBF(Barrier):
         found = regulator(system, require_number("price", price, positive=True), weights)
         if found is None:
             raise ModelError(f"{system.name} has no LQR about a state of rest. Use another method on this system.")
-        policy, self._cost = found
+        policy, self._cost = found[0].in_numpy, found[1]
         # Samples of the box, moved toward rest or away from it until they lie on a level set.
         offsets = system.sample(np.random.default_rng(0), _DIRECTIONS) - self._rest
         levels = self._form(self._rest + offsets)

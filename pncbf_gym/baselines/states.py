@@ -4,12 +4,13 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.untrained.regulators import home
 from pncbf_gym.episodes.agents import erratic, mixed
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
-from pncbf_gym.training.improvers.first_policy import first_policy, home
+from pncbf_gym.training.improvers.first_policy import first_policy
 
 _EPISODES, _FILTERED_EPISODES = 4000, 128
 # In levels: how far the first policy must stay from every limit, for its states to be labelled safe.

@@ -7,11 +7,11 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.untrained.regulators import home
 from pncbf_gym.baselines.polynomials import Basis
 from pncbf_gym.errors import BarrierError, InputError, ModelError
 from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.system import System
-from pncbf_gym.training.improvers.first_policy import home
 
 _MAX_DEGREE, _MAX_STATES, _CONTROL_DEGREE = 3, 4, 3
 

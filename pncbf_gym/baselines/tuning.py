@@ -71,7 +71,7 @@ class Search:
             for name in ((AGENT_UNDER_ERRORS,) if self.errors else AGENTS)
         ]
         unsafe = float(np.mean([outcome.violated for outcome in outcomes]))
-        leaked = float(np.mean([outcome.violated & outcome.vouched for outcome in outcomes]))
+        leaked = float(np.mean([outcome.violated & outcome.safe_start for outcome in outcomes]))
         correction = float(np.mean([outcome.correction.sum() / outcome.steps.sum() for outcome in outcomes]))
         self.trials.append({**built_with, **options, "unsafe": unsafe, "leaked": leaked, "correction": correction})
         # Where every start is lost, lasting longer is the only sign of a better setting.

@@ -18,6 +18,7 @@ from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.known import KNOWN, KNOWN_BY_NAME, LANDERS, POINT_GOAL_ID, VELOCITY_IDS, known_id, weather_of
 from pncbf_gym.models.observed import COPIES
 from pncbf_gym.models.simulators.layers import core_of, single_env
+from pncbf_gym.models.simulators.model import simulator_arguments
 from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, default_constants, env_id_of
@@ -132,6 +133,15 @@ def known_system(env: Any) -> System | None:
     if known in LANDERS:  # Its model is of the bare env, and may be trained further, which must leave this one alone.
         return System.from_observations(gym.make_vec(known, COPIES, "sync", **weather_of(core)))
     return None if known is None else System.from_env(env)
+
+
+def system_with(env: Any, h: Any, system: System | None, get_state: Any = None, set_state: Any = None) -> System:
+    """For the argument h= of a filter: the env's equations under those limits, or else its simulator."""
+    if system is not None:
+        raise InputError("A system has its own h", "Pass either h or system.")
+    if (own := env if isinstance(env, System) else find_system(env)) is not None:
+        return own.with_limits(h)
+    return System(**simulator_arguments(env, h, get_state, set_state, {}, brief=True))
 
 
 def resolve_system(source: Any) -> System:

@@ -5,7 +5,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.episodes.failures import Failure, failures_in
-from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
 
@@ -38,7 +38,7 @@ def search(safety: SafetyFilter, rng: np.random.Generator, generations: int) -> 
     """
     system, count = safety.system, safety.system.model.effort.population
     shape, best = (count, _KNOTS, system.n_u), count // 6  # The best sixth are bred from.
-    starts, plans = vouched_starts(safety, system.sample, rng, count), rng.choice([-1.0, 1.0], shape)
+    starts, plans = safe_starts(safety, system.sample, rng, count), rng.choice([-1.0, 1.0], shape)
     plans[::3] = plans[::3, :1]
     spread = starts.std(axis=0)
     elite: list[Array] = [starts[:0], plans[:0], np.empty(0)]

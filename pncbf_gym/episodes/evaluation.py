@@ -12,12 +12,12 @@ from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.failures import load_failures
 from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
-from pncbf_gym.episodes.metrics import needless_share, summarise
-from pncbf_gym.episodes.on_env import envs_for, real_env
+from pncbf_gym.episodes.metrics import by_limit, needless_share, summarise
+from pncbf_gym.episodes.on_env import subject_of
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.policies import with_wrappers_of
 from pncbf_gym.episodes.running import Agent, Outcome
-from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice
+from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice, warn
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.inputs import MOST_EPISODES, MOST_STEPS, require_count
@@ -31,6 +31,7 @@ def evaluate(
     env: Any,
     barrier: Barrier | PathLike | None = None,
     *,
+    h: Any = None,
     agent: Any = "bang-bang",
     vec_normalize: Any = None,
     episodes: int = 500,
@@ -49,16 +50,19 @@ def evaluate(
 ) -> dict[str, dict[str, Any]]:
     """Run an agent from the same starts without and with a filter. Returns {"unfiltered": ..., "filtered": ...}.
 
+    Under "by_limit", each has the violations and the interventions of each limit.
+
     Args:
         env: An env id, an env or a `System`. Only its system is used, unless `system` is given, or an SB3 model
             needs its observation wrappers.
         barrier: A barrier or its file. The shipped one if omitted.
+        h: The limits, as the wrappers take them.
         agent: "paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial" or "gradient"; a function of
             the state; or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics. An agent's
             memory is cleared for each episode.
         steps: The length of an episode. The system's if omitted.
         starts: "reset" as the wrapped env draws them, "box" from all states within the limits, savable or not,
-            or "safe" from those of the box that the filter vouches for.
+            or "safe" from those of the box that are in the safe set.
         disturbance, sensor_noise, action_delay: Errors of the simulation, of which the filter is told.
         system, read_state: The model of `env`, and how to read its state. The episodes then run on `env` itself,
             which has its own errors.
@@ -73,13 +77,10 @@ def evaluate(
     )
     errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
     told, pool, wrapper = {key: value for key, value in errors.items() if np.any(value)}, Workers(workers, ray), None
-    if (real := real_env(env, system, read_state)) is None:
-        real = envs_for(agent, env, system := resolve_system(env), plain=starts == "reset" and not told)
-        if real is not None and told:
-            message = (
-                f"This agent runs on the env itself, which is not given the {', '.join(told)}. Only the filter is."
-            )
-            warnings.warn(message, PncbfWarning, stacklevel=2)
+    on_copies = system is None
+    system, real = subject_of(env, h, system, read_state, agent, plain=starts == "reset" and not told)
+    if real is not None and told and on_copies:
+        warn(f"This agent runs on the env itself, which is not given the {', '.join(told)}. Only the filter is.")
     if real is None:
         safety = _told_if_possible(barrier, system, told, filter_options)
     elif starts == "reset":
@@ -94,9 +95,11 @@ def evaluate(
         for used in (False, True)
     ]
     outcomes = run_resumably(jobs, pool, f"evaluate-{experiment.fingerprint()}", resume, disable=True)
+    names = safety.system.constraint_names
     alone, filtered = Outcome.joined(outcomes[::2]), Outcome.joined(outcomes[1::2])
     return {
-        name: summarise(outcome) | {"needless_share": needless_share(outcome, alone)}
+        name: summarise(outcome)
+        | {"needless_share": needless_share(outcome, alone), "by_limit": by_limit(outcome, names)}
         for name, outcome in (("unfiltered", alone), ("filtered", filtered))
     }
 
@@ -123,7 +126,7 @@ def replay(env: Any, barrier: Barrier | PathLike | None, path: PathLike, **overr
         rows.append(
             {
                 "failure": index,
-                "start_in_safe_set": bool(outcome.vouched[0]),
+                "start_in_safe_set": bool(outcome.safe_start[0]),
                 "violated": bool(outcome.violated[0]),
                 "steps": int(outcome.steps[0]),
                 "peak_level": float(outcome.peak[0]),

@@ -11,7 +11,7 @@ from pncbf_gym.episodes.agents import AGENT_NAMES
 from pncbf_gym.episodes.failures import Failure, failures_in
 from pncbf_gym.episodes.jobs import fingerprint
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.episodes.running import Agent, Observer, Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -73,7 +73,7 @@ class Experiment:
         system, rng = self.safety.system, np.random.default_rng(seed)
         if self.starts == "box":
             return system.sample(rng, count)
-        return vouched_starts(self.safety, system.sample_start if self.starts == "reset" else system.sample, rng, count)
+        return safe_starts(self.safety, system.sample_start if self.starts == "reset" else system.sample, rng, count)
 
     def outcome(self, count: int, seed: int, filtered: bool, record: bool = False) -> Outcome:
         agent, options = (
@@ -83,7 +83,9 @@ class Experiment:
         if self.real is not None:
             return self.real.run(agent, seed, self.wrapper, bypass=not filtered, episodes=count, **options)
         safety, starts = self.safety if filtered else None, self._starts(count, seed)
-        return run_episodes(self.safety.system, safety, agent, starts, seed=seed, **options, **self.errors)
+        return run_episodes(
+            self.safety.system, safety, agent, starts, seed=seed, explains=not record, **options, **self.errors
+        )
 
     def failures(self, count: int, seed: int) -> tuple[list[Failure], str]:
         """The filtered episodes that broke a limit, and a fingerprint of them all."""

@@ -28,6 +28,12 @@ def needless_share(filtered: Outcome, alone: Outcome) -> float:
     return float(filtered.interventions[~alone.violated].sum() / max(filtered.interventions.sum(), 1))
 
 
+def by_limit(outcome: Outcome, names: tuple[str, ...]) -> dict[str, dict[str, int]]:
+    """For each limit: the episodes that broke it, and the actions that were changed for its sake."""
+    counts = zip(names, outcome.broken.sum(axis=0).tolist(), outcome.interventions.sum(axis=0).tolist(), strict=True)
+    return {name: {"violations": broken, "interventions": changed} for name, broken, changed in counts}
+
+
 def summarise(outcome: Outcome) -> dict[str, Any]:
     """The figures of docs/command-line.md. Rates are per step, over all episodes."""
     count, failures, steps = len(outcome.peak), int(outcome.violated.sum()), float(outcome.steps.sum())
@@ -37,8 +43,8 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
         "unsafe_fraction": failures / count,
         "unsafe_low": low,
         "unsafe_high": high,
-        "safe_set": float(outcome.vouched.mean()),
-        "leaks": int((outcome.vouched & outcome.violated).sum()),
+        "safe_set": float(outcome.safe_start.mean()),
+        "leaks": int((outcome.safe_start & outcome.violated).sum()),
         "intervention_rate": float(outcome.interventions.sum()) / steps,
         "mean_correction": float(outcome.correction.sum()) / steps,
         "step_microseconds": 1e6 * outcome.seconds / steps,

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
-from pncbf_gym.envs.registration import find_system, resolve_system
+from pncbf_gym.envs.registration import find_system, resolve_env_id, resolve_system, system_with
 from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.episodes.policies import is_model
 from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Observer, Outcome, play
@@ -20,7 +20,7 @@ from pncbf_gym.filtering.proposal import STATUS_NAMES
 from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS
-from pncbf_gym.wrappers.inspection import declared_errors, require_system, wrapper_types
+from pncbf_gym.wrappers.inspection import declared_errors, reports_h, require_system, wrapper_types
 from pncbf_gym.wrappers.reader import StateSource, reader_for
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
@@ -59,7 +59,7 @@ class RealEnv:
         self.read, self.errors = reader_for(self.envs, system, read_state), declared_errors(self.envs)
         spec = sub_envs(self.envs).get("spec", [0])[0]
         self.episode_steps: int = getattr(spec, "max_episode_steps", None) or system.episode_steps
-        self.steps, self.violations = 0, 0
+        self.steps, self.violations, self.reports_h = 0, 0, self.read.ours and reports_h(self.envs, system)
 
     def filtered(self, barrier: Any, **options: Any) -> VectorSafetyFilterWrapper:
         return VectorSafetyFilterWrapper(self.envs, barrier, system=self.system, read_state=self._read_state, **options)
@@ -92,7 +92,7 @@ class _EnvWorld:
         self._observations: Any = None
 
     def begin(self, mask: Array) -> tuple[Array, Array]:
-        """Reset until the starts are within the limits, and vouched for if there is a filter."""
+        """Reset until the starts are within the limits, and in the safe set if there is a filter."""
         self._idle &= ~mask
         for _ in range(RESET_ATTEMPTS):
             options, seed, self._seed = None if mask.all() else {"reset_mask": mask.copy()}, self._seed, None
@@ -134,13 +134,15 @@ class _EnvWorld:
         self._observations, _, terminated, truncated, info = result
         self.seconds += time.perf_counter() - began
         x = reached.x.copy()
-        peak = row_maxima((info["constraint_values"] if real.read.ours else reached.judged(system)[0]) / system.h_scale)
-        peak, ended = np.where(np.isnan(peak), np.inf, peak), terminated | truncated
+        h = (info["constraint_values"] if real.reports_h else reached.judged(system)[0]) / system.h_scale
+        peak, ended = np.fmin(row_maxima(h), np.inf), terminated | truncated
         real.steps, real.violations = real.steps + self.count, real.violations + int((peak > 0).sum())
         self._idle = ended | (peak > 0)
         sent = np.reshape(info.get("executed_action", action), wanted.shape).astype(float)
         status = [STATUS_NAMES.index(name) for name in info.get("filter_status", ())] or [UNFILTERED] * self.count
-        return Move(x, peak, ended, sent, info.get("correction", np.zeros(self.count)), np.array(status, np.int8))
+        names, correction = info.get("limit", [None] * self.count), info.get("correction", np.zeros(self.count))
+        limit = np.array([0 if name is None else system.constraint_names.index(name) for name in names])
+        return Move(x, h, peak, ended, sent, correction, np.array(status, np.int8), limit)
 
 
 def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
@@ -148,6 +150,20 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
     if system is None and read_state is not None:
         raise InputError("read_state is for an env that a system describes. Pass that as system= too.")
     return None if system is None else RealEnv(env, resolve_system(system).uncorrected, read_state)
+
+
+def subject_of(
+    env: Any, h: Any, system: Any, read_state: StateSource, agent: Any, plain: bool
+) -> tuple[System, RealEnv | None]:
+    """What `evaluate` and `verify` run: a system, on its model or else on an env. `plain` is as for `envs_for`."""
+    if h is not None:
+        made = gym.make(env if env in gym.registry else resolve_env_id(env)) if isinstance(env, str) else env
+        system = system_with(made, h, system)
+    elif (real := real_env(env, system, read_state)) is not None:
+        return real.system, real
+    else:
+        system = resolve_system(env)
+    return system, envs_for(agent, env, system, plain)
 
 
 def envs_for(agent: Any, env: Any, system: System, plain: bool = False) -> RealEnv | None:

@@ -46,10 +46,12 @@ def _of_last_step(info: dict[str, Any], key: str) -> Array:
 class _ModelWorld:
     """A vector env of the system, with one episode in each of its envs."""
 
-    def __init__(self, system: System, envs: VectorEnv, safety: SafetyFilter | None, starts: Array, seed: int) -> None:
+    def __init__(
+        self, system: System, envs: VectorEnv, safety: SafetyFilter | None, starts: Array, seed: int, explains: bool
+    ) -> None:
         self.system, self.count, self.seconds = system, len(starts), 0.0
         self._envs, self._safety, self._seed = envs, safety, seed
-        self._session = None if safety is None else Session(safety.core, self.count)
+        self._session = None if safety is None else Session(safety.core, self.count, explains)
         self._read, self._starts, self._seen = StateReader(envs, system, None), starts, starts.copy()
 
     def begin(self, mask: Array) -> tuple[Array, Array]:
@@ -68,17 +70,20 @@ class _ModelWorld:
 
     def step(self, wanted: Array, running: Array) -> Move:
         sent, correction, status = wanted.copy(), np.zeros(self.count), np.full(self.count, UNFILTERED, np.int8)
+        limit = np.zeros(self.count, int)
         if self._session is not None:
             began = time.perf_counter()
             decision = self._session.decide(self._seen[running], wanted[running], running)
             self.seconds += time.perf_counter() - began
             sent[running], correction[running], status[running] = decision.action, decision.correction, decision.status
+            limit[running] = decision.reasons[:, 0]
         known = self.system.model.knows(self._seen)  # Elsewhere an episode ends with no verdict.
         _, _, terminated, truncated, info = self._envs.step(sent)
         # The envs of stopped episodes run on, perhaps to overflow, but their agents see where they stopped.
         self._seen[running] = self._read()[running]
-        peak = np.where(known, row_maxima(_of_last_step(info, "constraint_values") / self.system.h_scale), -np.inf)
-        return Move(_of_last_step(info, "state"), peak, terminated | truncated | ~known, sent, correction, status)
+        h = _of_last_step(info, "constraint_values") / self.system.h_scale
+        peak, ended = np.where(known, row_maxima(h), -np.inf), terminated | truncated | ~known
+        return Move(_of_last_step(info, "state"), h, peak, ended, sent, correction, status, limit)
 
 
 def run_episodes(
@@ -91,17 +96,18 @@ def run_episodes(
     seed: int = 0,
     ceiling: float = 0.0,
     record: bool = False,
+    explains: bool = False,
     envs: VectorEnv | None = None,
     **errors: Any,
 ) -> Outcome:
     """`play` one episode from each start: on `envs`, one for each, or else on new ones with these `errors`."""
     envs = envs or SystemVectorEnv(system, len(starts), -1, **errors)
     with _past_violations(envs):
-        world = _ModelWorld(system, envs, safety, starts, seed)
+        world = _ModelWorld(system, envs, safety, starts, seed, explains)
         return play(world, agent, steps or system.episode_steps, ceiling=ceiling, record=record)
 
 
-def vouched_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generator, count: int) -> Array:
+def safe_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generator, count: int) -> Array:
     """`count` independent draws from `sample`, given that the filter vouches for them."""
     found, tried = np.empty((0, safety.system.n_x)), 0
     while len(found) < count:

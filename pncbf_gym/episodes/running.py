@@ -21,17 +21,21 @@ class Move(NamedTuple):
     """One step of every env of a world.
 
     Attributes:
-        x, peak: The state that was reached (N, n_x), and the largest h / h_scale there, which is inf for NaN (N,).
+        x, h: The state that was reached (N, n_x), and h / h_scale there (N, n_h).
+        peak: The largest of those, which is inf for NaN (N,).
         ended: Whether the env itself ended the episode.
         sent, correction, status: The action that the env got, its distance from the agent's, and the filter's code.
+        limit: The one for whose sake the action was changed, if it was.
     """
 
     x: Array
+    h: Array
     peak: Array
     ended: Array
     sent: Array
     correction: Array
     status: Array
+    limit: Array
 
 
 class World(Protocol):
@@ -42,7 +46,7 @@ class World(Protocol):
     seconds: float
 
     def begin(self, mask: Array) -> tuple[Array, Array]:
-        """Start episodes in some envs. Returns every env's state, and whether the filter vouches for it."""
+        """Start episodes in some envs. Returns every env's state, and whether it is in the safe set."""
 
     def readings(self) -> Array:
         """What an agent sees of every env's state."""
@@ -68,8 +72,9 @@ class Outcome:
     """One entry per episode. An episode stops at its first violation, and one that overflows is a violation.
 
     Attributes:
-        vouched: Whether the filter called the start safe.
+        safe_start: Whether the filter called the start safe.
         peak: The largest level, asinh(h / h_scale), that was reached after the start.
+        interventions, broken: For each limit: the actions changed for its sake, and whether it was broken, (N, n_h).
         correction: The sum over steps of the distance from the agent's action, in half-ranges.
         seconds: The time spent in the filter, over all episodes. On a real env it includes the env's.
         states: (T + 1, N, n_x) if recorded. An episode that has stopped repeats its last state.
@@ -77,10 +82,11 @@ class Outcome:
         statuses: The filter's status names (T, N), if recorded. They are None once an episode has stopped.
     """
 
-    vouched: Array
+    safe_start: Array
     peak: Array
     steps: Array
     interventions: Array
+    broken: Array
     correction: Array
     seconds: float = field(compare=False)
     states: Array = field(default_factory=lambda: np.empty(0))
@@ -106,22 +112,25 @@ class _Tally(NamedTuple):
     env: Array
     began: Array
     start: Array
-    vouched: Array
+    safe_start: Array
     peak: Array
     steps: Array
     interventions: Array
+    broken: Array
     correction: Array
 
     @classmethod
-    def at(cls, step: int, start: Array, vouched: Array) -> "_Tally":
+    def at(cls, n_h: int, step: int, start: Array, safe_start: Array) -> "_Tally":
         count = len(start)
-        totals = np.full(count, -np.inf), *np.zeros((2, count), np.int64), np.zeros(count)
-        return cls(np.arange(count), np.full(count, step), start.copy(), vouched.copy(), *totals)
+        by_limit = np.zeros((count, n_h), np.int64), np.zeros((count, n_h), bool)
+        totals = np.full(count, -np.inf), np.zeros(count, np.int64), *by_limit, np.zeros(count)
+        return cls(np.arange(count), np.full(count, step), start.copy(), safe_start.copy(), *totals)
 
     def add(self, move: Move, rows: Array) -> None:
         self.peak[rows] = np.maximum(self.peak[rows], move.peak[rows])
         self.steps[rows] += 1
-        self.interventions[rows] += move.correction[rows] > 0
+        self.interventions[rows, move.limit[rows]] += move.correction[rows] > 0
+        self.broken[rows] |= (move.peak[rows, None] > 0) & ~(move.h[rows] <= 0)
         self.correction[rows] += move.correction[rows]
 
     def of(self, rows: Array) -> "_Tally":
@@ -145,7 +154,7 @@ def play(
     count, step, log, done = world.count, 0, [], []
     # Each env has a fixed share, since the episodes that end first would be the failures.
     left = np.floor(((count if episodes is None else episodes) + np.arange(count)[::-1]) / count)
-    tally, running = _Tally.at(0, *world.begin(np.ones(count, bool))), np.flatnonzero(left)
+    tally, running = _Tally.at(world.system.n_h, 0, *world.begin(np.ones(count, bool))), np.flatnonzero(left)
     while len(running):
         wanted = agent.act(world, tally.began == step) if isinstance(agent, Observer) else agent(world.readings(), step)
         wanted = world.system.clip(wanted)
@@ -159,15 +168,15 @@ def play(
             left[ended] = (left[ended] - 1) if step * count < budget else 0
             running = np.flatnonzero(left)
             if len(again := ended[left[ended] > 0]):
-                fresh = _Tally.at(step, *world.begin(np.isin(np.arange(count), again)))
+                fresh = _Tally.at(world.system.n_h, step, *world.begin(np.isin(np.arange(count), again)))
                 for column, new in zip(tally, fresh, strict=True):
                     column[again] = new[again]
     tally = _Tally(*map(np.concatenate, zip(*done, strict=True))) if done else tally
     # Every env's first episode, then every second, and so on. Two runs from one seed then list the same starts.
     tally = tally.of(np.lexsort((tally.began, tally.env)))
     tally = tally.of((np.arange(len(tally.env)) - np.searchsorted(tally.env, tally.env)).argsort(kind="stable"))
-    totals = tally.vouched, np.arcsinh(tally.peak), tally.steps, tally.interventions, tally.correction, world.seconds
-    return Outcome(*totals, *(_by_episode(tally, log) if log else ()))
+    totals = tally.safe_start, np.arcsinh(tally.peak), tally.steps, tally.interventions, tally.broken
+    return Outcome(*totals, tally.correction, world.seconds, *(_by_episode(tally, log) if log else ()))
 
 
 def _by_episode(tally: _Tally, log: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:

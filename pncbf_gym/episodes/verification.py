@@ -8,7 +8,6 @@ import numpy as np
 
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import ERRORS
-from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.adversary import search
 from pncbf_gym.episodes.conditions import check_conditions
 from pncbf_gym.episodes.experiment import Experiment
@@ -16,7 +15,7 @@ from pncbf_gym.episodes.failures import save_failures
 from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.metrics import trials_needed, upper_bound
-from pncbf_gym.episodes.on_env import envs_for, real_env
+from pncbf_gym.episodes.on_env import subject_of
 from pncbf_gym.episodes.policies import with_wrappers_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
@@ -49,6 +48,7 @@ def verify(
     env: Any,
     barrier: Barrier | PathLike | None = None,
     *,
+    h: Any = None,
     agent: Any = "bang-bang",
     vec_normalize: Any = None,
     max_failure_rate: float | None = None,
@@ -72,6 +72,7 @@ def verify(
     Args:
         env: An env id, an env or a `System`. Only its system is used, unless `system` is given.
         barrier: A barrier or its file. The shipped one if omitted.
+        h: The limits, as the wrappers take them.
         agent: The agent that the bound is for, as in `evaluate`.
         max_failure_rate: The bound to reach. The result's "met" says whether it was.
         episodes: For the bound. If omitted, the fewest that can show `max_failure_rate`, or else 1e-3.
@@ -91,8 +92,7 @@ def verify(
         A dict with the parts "conditions", "adversary", "learner" and "bound", and "met".
     """
     agent, told = with_wrappers_of(env, agent), any(np.any(filter_options.get(key)) for key in ERRORS)
-    if (real := real_env(env, system, read_state)) is None:
-        real = envs_for(agent, env, system := resolve_system(env), plain=not told)
+    system, real = subject_of(env, h, system, read_state, agent, plain=not told)
     wrapper = None if real is None else real.filtered(barrier, **filter_options)
     safety = SafetyFilter(barrier, system=system, **filter_options) if wrapper is None else wrapper.filter
     system, errors = safety.system, {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}
@@ -137,7 +137,7 @@ def verify(
     covers = (
         f"With confidence {confidence:.10g}, an episode of {steps} steps breaks a limit at a step's end with "
         f"probability at most {bound:.3g}, for {name}, {world}, the shield {'on' if options['shield'] else 'off'}, "
-        f"and a start drawn from {source} given that the filter vouches for it. It says nothing of other agents, "
+        f"and a start drawn from {source} given that it is in the safe set. It says nothing of other agents, "
         f"starts or lengths, {rest}."
     )
     return {

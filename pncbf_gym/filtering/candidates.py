@@ -10,6 +10,7 @@ from pncbf_gym.barriers.plan import AT_REST, FAILED, OUT_OF_STEPS, Plan
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Corrector, Request
+from pncbf_gym.filtering.reasons import reasons_in
 from pncbf_gym.models.comparison import CLEARANCE, SAME
 
 # In horizons: for how long a swerve may hold a control at its limit.
@@ -19,11 +20,16 @@ _PATIENCE, _HOLDS = 96, (6, 3, 9, 12, 2, 4, 8, 16)
 
 
 class Offer(NamedTuple):
-    """`status` (N,) is that of each plan's first action, and `values` are the barrier's after it, if they are known."""
+    """Attributes:
+    status: Of each plan's first action, (N,).
+    values: The barrier's after it, if they are known.
+    reasons: The `reasons_in` the plans that begin with the agent's actions, if those were made.
+    """
 
     plans: Plan
     status: Array
     values: Array | None = None
+    reasons: Array | None = None
 
     @classmethod
     def of(cls, plans: Plan, status: int) -> "Offer":
@@ -31,16 +37,19 @@ class Offer(NamedTuple):
 
     def with_rows(self, rows: Array, other: "Offer") -> "Offer":
         if len(rows) == len(self.status):
-            return other
+            return other._replace(reasons=self.reasons)
         self.status[rows] = other.status
-        return Offer(self.plans.with_rows(rows, other.plans), self.status)
+        return Offer(self.plans.with_rows(rows, other.plans), self.status, None, self.reasons)
 
 
 def agents_action(planner: Planner, request: Request) -> Offer:
     """Followed at once by the backup policy."""
     brief = 2 * planner.terminal_set.interval
     patience = _PATIENCE if request.patient is None else np.where(request.patient, _PATIENCE, brief)
-    return Offer.of(planner.offer(request, request.nominal[:, None], patience), CORRECTED)
+    plans = planner.offer(request, request.nominal[:, None], patience)
+    return Offer(
+        plans, np.full(len(plans.steps), CORRECTED, np.int8), None, reasons_in(plans, planner.terminal_set.h_scale)
+    )
 
 
 def agents_action_held(planner: Planner, request: Request) -> Offer:
@@ -54,30 +63,30 @@ def agents_action_held(planner: Planner, request: Request) -> Offer:
     return Offer.of(found, CORRECTED)
 
 
-def qps_action(planner: Planner, request: Request, *, qp: Corrector) -> Offer:
-    """The nearest that meets the barrier's condition, which may be the agent's own, or else the backup policy's."""
+def qps_action(qp: Corrector, planner: Planner, request: Request, *, refused: bool) -> Offer:
+    """The nearest that meets the barrier's condition, or else the backup policy's.
+
+    It may be the agent's own. If that has been `refused`, only a correction is offered.
+    """
     ahead = after_queue(planner.system, request.x, request.queue)
     action, status, _, values = qp.correct(ahead, request.nominal, planner.errors, request.episodes)
-    return Offer(planner.offer(request, action[:, None]), status, values if request.allowed is None else None)
-
-
-def qps_correction(planner: Planner, request: Request, *, qp: Corrector) -> Offer:
-    """The same, where it is neither of those."""
-    ahead, found = after_queue(planner.system, request.x, request.queue), planner.nothing(len(request.x))
-    proposal = qp.correct(ahead, request.nominal, planner.errors, request.episodes)
-    if len(rows := np.flatnonzero(proposal.status == CORRECTED)):
-        found = found.with_rows(rows, planner.offer(request.of(rows), proposal.action[rows, None]))
+    if not refused:
+        return Offer(planner.offer(request, action[:, None]), status, values if request.allowed is None else None)
+    found = planner.nothing(len(status))
+    if len(rows := np.flatnonzero(status == CORRECTED)):
+        found = found.with_rows(rows, planner.offer(request.of(rows), action[rows, None]))
     return Offer.of(found, CORRECTED)
 
 
 def _backups_own(planner: Planner, request: Request) -> Array:
-    action = planner.backup.act(after_queue(planner.system, request.x, request.queue), request.last)
+    action = planner.backup.act(after_queue(planner.system, request.x, request.queue), request.memory)
     return np.where(np.isfinite(action), action, request.nominal)
 
 
 def nearer_actions(planner: Planner, request: Request) -> Offer:
     """Those on the way from the agent's action to the backup policy's, or the other discrete ones."""
-    options = planner.system.actions.others(request.nominal, _backups_own(planner, request))
+    safe = np.where(planner.backup.kept, request.nominal, _backups_own(planner, request))
+    options = planner.system.actions.others(request.nominal, safe)
     return Offer.of(planner.first_certified(request, options), CORRECTED)
 
 
@@ -118,13 +127,13 @@ def _best(plans: Plan, count: int, *first: Array) -> Array:
     return np.asarray(np.lexsort([key.reshape(-1, count) for key in keys])[:, 0] + np.arange(0, len(unfinished), count))
 
 
-def search(planner: Planner, request: Request, *, plain: Planner) -> Offer:
+def search(planner: Planner, request: Request, *, plain: Planner, held: Planner) -> Offer:
     """The best plan on the `plain` model, whether it can be certified or not. Ties go to the agent's action.
 
     The others are the backup policy's, that one with a control at a limit, and every discrete action. Where none will
     do, a longer swerve may.
 
-    Where cycles may be missed, an action that survives that comes first, and there is no longer swerve. If none
+    Where cycles may be missed, an action that survives being `held` comes first, and there is no longer swerve. If none
     does, the choice is for the likeliest case, in which none is missed: to put off the worst would spend that too.
     """
     system, own = planner.system, _backups_own(planner, request)[:, None]
@@ -134,8 +143,8 @@ def search(planner: Planner, request: Request, *, plain: Planner) -> Offer:
     count, chosen = options.shape[1], options.reshape(-1, 1, system.n_u)
     plans = plain.plan(request.repeated(count), chosen)
     if planner.errors.missed:
-        held = planner.plan(request.repeated(count), chosen)
-        return Offer.of(held.of(_best(plans, count, np.where(held.worst <= 0, held.worst, np.inf))), BACKUP)
+        worst = held.plan(request.repeated(count), chosen)
+        return Offer.of(worst.of(_best(plans, count, np.where(worst.worst <= 0, worst.worst, np.inf))), BACKUP)
     found = plans.of(_best(plans, count))
     if len(rows := np.flatnonzero(found.worst > -planner.tightening)):
         holds = np.unique(np.ceil(_SWERVES * system.horizon))

@@ -13,11 +13,12 @@ from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.filtering.estimator import after_queue
+from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
 from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
+from pncbf_gym.filtering.reasons import Reasons
 from pncbf_gym.filtering.shield import Shield, shield_for
 from pncbf_gym.filtering.uncertainty import Uncertainty
-from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.system import System
 
 _STATUS_NAMES = np.array(STATUS_NAMES, dtype=object)
@@ -26,7 +27,8 @@ _STATUS_NAMES = np.array(STATUS_NAMES, dtype=object)
 class Decision(NamedTuple):
     """The filter's answer for a batch. `value` and `safe` describe `after`, the states that its actions lead to.
 
-    `plan` is the shield's, if there is one.
+    `reasons` (N, 2) are the limit and the steps until it, where an action was changed and that was asked for. `plan`
+    is the shield's, if there is one.
     """
 
     nominal: Array
@@ -36,22 +38,28 @@ class Decision(NamedTuple):
     after: Array
     value: Array
     safe: Array
+    reasons: Array
     plan: Plan | None
 
-    def info(self, actions: Actions) -> dict[str, Any]:
+    def info(self, system: System) -> dict[str, Any]:
+        actions, changed = system.actions, self.correction > 0
+        names = np.array([*system.constraint_names, None], object)
         return {
             "nominal_action": actions.for_env(self.nominal),
             "executed_action": actions.for_env(self.action),
-            "intervened": self.correction > 0,
+            "intervened": changed,
             "correction": self.correction,
             "filter_status": _STATUS_NAMES[self.status],
             "barrier_value": self.value,
             "in_safe_set": self.safe,
+            "limit": names[np.where(changed, self.reasons[:, 0], -1).astype(int)],
+            "time_to_limit": np.where(changed, self.reasons[:, 1] * system.dt, np.inf),
         }
 
-    def info_of_one(self, actions: Actions) -> dict[str, Any]:
+    def info_of_one(self, system: System) -> dict[str, Any]:
         """`info` for a batch of one, in Python's own numbers."""
-        correction = self.correction.item()
+        actions, correction = system.actions, self.correction.item()
+        limit, steps = self.reasons[0].tolist() if correction else (None, math.inf)
         return {
             "nominal_action": actions.for_env(self.nominal[0]),
             "executed_action": actions.for_env(self.action[0]),
@@ -60,6 +68,8 @@ class Decision(NamedTuple):
             "filter_status": STATUS_NAMES[self.status.item()],
             "barrier_value": self.value.item(),
             "in_safe_set": self.safe.item(),
+            "limit": None if limit is None else system.constraint_names[int(limit)],
+            "time_to_limit": steps * system.dt,
         }
 
 
@@ -96,6 +106,7 @@ class FilterCore:
 
     Attributes:
         correctors: The QP for batches, then that for one state.
+        offers: What the shield gets from the QP, likewise.
         shield: Whether there is one.
         shield_first: Whether the QP is asked only about an action that the shield refuses.
         shield_margin: The least distance that the shield keeps from the limits, in levels.
@@ -105,6 +116,7 @@ class FilterCore:
     barrier: Barrier
     margin: float
     correctors: list[Corrector]
+    offers: list[Any]
     errors: Uncertainty
     shield: bool
     shield_first: bool = False
@@ -115,30 +127,46 @@ class FilterCore:
 
     @cached_property
     def _shields(self) -> list[Shield]:
-        return [
-            shield_for(self.barrier, self.errors, self.shield_margin, qp, self.shield_first) for qp in self.correctors
-        ]
+        return [shield_for(self.barrier, self.errors, self.shield_margin, qp, self.shield_first) for qp in self.offers]
 
-    def decide(self, request: Request, single: bool = False) -> Decision:
+    @property
+    def planner(self) -> Planner:
+        """That of the agent's own actions."""
+        return self._shields[0].candidates[0].planner
+
+    def decide(self, request: Request, single: bool = False, explains: bool = False) -> Decision:
         """Filter the agent's actions, which are clipped in place.
 
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
+        With `explains`, it has reasons.
         """
         system, barrier, delay = self.system, self.barrier, self.errors.delay
         system.actions.admit(request.nominal)
         if self.shield:
-            plan, status, values = self._shields[single].decide(request)
+            plan, status, values, reasons = self._shields[single].decide(request)
             action, after = plan.take(delay)
             if request.allowed is not None:  # As a copy of the env has taken the backup policy's.
                 action = system.actions.nearest_allowed(action[:, None], request.allowed)[:, 0]
-            values = barrier.evaluate(after) if values is None else values
+            values = barrier.along(plan, after) if values is None else values
         else:
-            plan, (action, status, after, values) = None, self._by_qp_alone(request, self.correctors[single])
+            plan, reasons, (action, status, after, values) = (
+                None,
+                None,
+                self._by_qp_alone(request, self.correctors[single]),
+            )
         value, correction, safe = barrier.worst(after, values), np.empty(len(after)), np.empty(len(after), bool)
         highest = math.nan if self.shield else self._highest
         if not _conclude(system.control_radius, highest, request.nominal, action, status, value, correction, safe):
             raise not_finite(system)
-        return Decision(request.nominal, action, correction, status, after, value, safe, plan)
+        if reasons is None:
+            reasons = np.zeros((len(after), 2))
+            if explains and len(rows := correction.nonzero()[0]):
+                reasons[rows] = self._reasons(request if len(rows) == len(after) else request.of(rows))
+        return Decision(request.nominal, action, correction, status, after, value, safe, reasons, plan)
+
+    @cached_property
+    def _reasons(self) -> Reasons:
+        return Reasons(self.barrier)
 
     def _by_qp_alone(self, request: Request, qp: Corrector) -> Proposal:
         """An action that the env forbids is replaced by the nearest safe one that it allows, or else by the nearest."""
@@ -178,13 +206,14 @@ class FilterCore:
 
         The arguments are those of a `Request`.
         """
-        value = self.barrier.worst(x, self.barrier.evaluate(x))
-        if not all_finite(value):
-            raise not_finite(self.system)
+        plan = None
         if self.shield:
             centre = np.tile(self.system.control_centre, (len(x), 1))
             queue = centre[:, None].repeat(self.errors.delay, 1) if queue is None else queue
             plan = self._shields[0].admit(Request(x, centre, queue, **more))
+        if not all_finite(value := self.barrier.worst(x, self.barrier.along(plan, x))):
+            raise not_finite(self.system)
+        if plan is not None:
             return value, plan.ending != FAILED, plan
         inside = value <= self._highest
         return value, inside if queue is None else inside & self._is_inside(after_queue(self.system, x, queue)), None

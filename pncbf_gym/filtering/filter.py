@@ -2,17 +2,20 @@
 
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.loading import load_barrier, resolve_barrier, shipped_for_errors
+from pncbf_gym.barriers.loading import is_shipped, load_barrier, resolve_barrier, shipped_for_errors
+from pncbf_gym.barriers.untrained.barrier import RolloutBarrier, barrier_with, simple_barrier
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.envs.imperfections import MOST_DELAY
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.candidates import qps_action
 from pncbf_gym.filtering.choices import NearestChoice
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.core import FilterCore
@@ -20,6 +23,7 @@ from pncbf_gym.filtering.external import require_solver
 from pncbf_gym.filtering.loop import Loop
 from pncbf_gym.filtering.proposal import Corrector, HasOwnCorrector
 from pncbf_gym.filtering.qp import BarrierQp
+from pncbf_gym.filtering.sliding import Sliding
 from pncbf_gym.filtering.tightening import tightened
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
@@ -37,6 +41,7 @@ class SafetyFilter:
     Args:
         barrier: A barrier, the path of a barrier file, or the name of a shipped one.
         system: The system to filter. The barrier's own if omitted; with no barrier, the shipped one is used.
+            Where none ships, it needs no training: it tries a few simple backup policies, and takes the best.
         shield: Check each action by rolling out the barrier's backup policy.
         alpha: How fast the state may approach the edge of the safe set, per second. The barrier's if omitted.
         margin: How far inside the barrier's zero level the QP holds the state. The barrier's if omitted. The
@@ -48,9 +53,10 @@ class SafetyFilter:
         action_delay: The steps after which an action takes effect.
         missed_steps: How many cycles in a row may be missed, so that the last action is held. See `skip`.
         monitor: Compare each state with the model, and leave more room for errors that were not declared.
+        backup: In place of a barrier: your controller `backup(x)`, or a barrier whose backup policy to borrow.
 
-    With any of the last four, successive calls are taken as successive steps of the same envs. With a disturbance or
-    noise, a built-in system gets its robust barrier. docs/model-error.md and docs/control-loops.md have the rest.
+    With noise, a delay, missed steps or the monitor, successive calls are taken as successive steps of the same envs.
+    With a disturbance or noise, a built-in system gets its robust barrier.
     """
 
     def __init__(
@@ -68,11 +74,16 @@ class SafetyFilter:
         action_delay: int | None = None,
         missed_steps: int = 0,
         monitor: bool = False,
+        backup: Any = None,
     ) -> None:
         declared = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
-        if np.any(disturbance) or np.any(sensor_noise):
+        if (np.any(disturbance) or np.any(sensor_noise)) and backup is None:
             barrier = shipped_for_errors(barrier, system)
-        if system is not None:
+        if backup is not None and (barrier is not None or system is None):
+            raise InputError("backup takes the place of a barrier", "Pass it with a system, and with no barrier.")
+        if system is not None and (backup is not None or (barrier is None and not is_shipped(system))):
+            barrier = simple_barrier(system) if backup is None else barrier_with(backup, system)
+        elif system is not None:
             barrier = resolve_barrier(barrier, system)
         elif barrier is None:
             raise InputError('SafetyFilter needs a barrier or a system, as in SafetyFilter("Segway").')
@@ -96,11 +107,18 @@ class SafetyFilter:
         untuned = errors.disturbance > barrier.disturbance or np.any(sensor_noise) or missed_steps
         if barrier.backup is not None and errors.needs_room and (shield or untuned):
             errors = tightened(barrier, errors)
-        correctors = [self._corrector(solver or default, bool(shield)) for default in ("compiled", "proxqp")]
+        correctors, offers = self._qps(solver, bool(shield))
         first, kept = barrier.shield_first and self._alpha >= tuned_alpha, self._margin * (self._margin > tuned_margin)
-        self.core = FilterCore(self.system, barrier, self._margin, correctors, errors, bool(shield), first, kept)
+        self.core = FilterCore(
+            self.system, barrier, self._margin, correctors, offers, errors, bool(shield), first, kept
+        )
         self._errors = {key: value for key, value in declared.items() if value is not None}
         self._monitor, self._loop = monitor, Loop(self.core, monitors=monitor, restarts=bool(self._errors))
+
+    @property
+    def backup(self) -> str | None:
+        """What the backup policy does, in words."""
+        return None if self.barrier.backup is None else self.barrier.backup.name
 
     @property
     def alpha(self) -> float:
@@ -126,8 +144,17 @@ class SafetyFilter:
         }
         return options | {key: np.asarray(value).tolist() for key, value in self._errors.items()}
 
+    def _qps(self, solver: str | None, shield: bool) -> tuple[list[Corrector], list[Any]]:
+        """For batches and for one state: the QP alone, and what it offers the shield."""
+        require_solver(solver or "compiled")
+        if not isinstance(self.barrier, RolloutBarrier):
+            correctors = [self._corrector(solver or default, shield) for default in ("compiled", "proxqp")]
+            return correctors, [partial(qps_action, corrector) for corrector in correctors]
+        if not shield:
+            raise InputError("With no trained barrier, the shield is the filter", "Leave it on, or train a barrier.")
+        return [], [Sliding(self.barrier, self._alpha, self._margin) if self.system.choices is None else None] * 2
+
     def _corrector(self, solver: str, shield: bool) -> Corrector:
-        require_solver(solver)
         arguments = solver, self._alpha, self._margin, self._condition
         if isinstance(self.barrier, HasOwnCorrector) and (own := self.barrier.corrector(*arguments)):
             return own
@@ -150,7 +177,7 @@ class SafetyFilter:
         u = as_shaped(action, (*shape[:-1], self.system.n_u), "action")
         self.system.actions.require(u)
         decision, session = self._loop.decide(x, u.reshape(-1, self.system.n_u))
-        info = decision.info_of_one(self.system.actions) if len(shape) == 1 else decision.info(self.system.actions)
+        info = decision.info_of_one(self.system) if len(shape) == 1 else decision.info(self.system)
         if self._monitor:
             for key, value in (("room", session.core.errors.room), ("model_error", session.monitor.unexplained)):
                 info[key] = value if len(shape) == 1 else np.full(shape[0], value)

@@ -16,12 +16,14 @@ def decide_among(cores: Sequence[FilterCore], request: Request, single: bool) ->
     owners, rows = np.zeros(len(request.x), int), np.arange(len(request.x))
     for index, core in enumerate(cores):
         part = request.of(rows)
-        safe = core.assess(part.x, part.queue, origins=part.origins, last=part.last)[1]
+        safe = core.assess(part.x, part.queue, origins=part.origins, memory=part.memory)[1]
         owners[rows[safe]], rows = index, rows[~safe]
         if not len(rows):
             break
     request = request._replace(stored=None)  # Those plans may be of another's backup policy.
-    parts = [cores[index].decide(request.of(owners == index), single)[:-1] for index in np.unique(owners)]
+    parts = [
+        cores[index].decide(request.of(owners == index), single, explains=True)[:-1] for index in np.unique(owners)
+    ]
     order = owners.argsort(kind="stable").argsort()
     columns = (np.concatenate(column)[order] for column in zip(*parts, strict=True))
     return Decision._make([*columns, None]), int(owners.max(initial=0)) + 1

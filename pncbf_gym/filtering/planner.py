@@ -22,6 +22,7 @@ from pncbf_gym.filtering.uncertainty import Uncertainty
 # Under errors: how many limits are attacked, which with the rollout that has no errors fills the vector lanes; and how
 # often in a horizon the adversary may change its signs.
 _TARGETS, _SWITCHES = 3, 12
+_CORNERS = 6  # The constant errors that are tried in its place where a barrier has no slopes.
 # In levels: a rollout that passes the barrier's value by the first, and comes within the second of a limit, belies it.
 _MISSED, _CLOSE = 0.05, 0.45
 # Of a random model: the rollouts from each state, and the standard deviations that must fit between their mean and each
@@ -86,14 +87,19 @@ class Planner(Transient):
         holds = [(1, 1), *((first, 1 + errors.missed) for first in range(1, 2 + errors.missed))]
         self._holds = np.array(holds, float) if errors.missed else None
         sizes = np.concatenate([errors.disturbance * self.system.control_radius, errors.drift, errors.noise])
-        self.prunes = self.system.model.checks.prunes and not (errors.needs_room or errors.random)
+        certain = not (errors.needs_room or errors.random)
+        self.prunes = certain and barrier.program is not None and self.system.model.checks.prunes
         self._sizes = errors.inflation * sizes if errors.is_bounded_error else None
+
+    @cached_property
+    def _terminal_sets(self) -> tuple[TerminalSet, TerminalSet]:
+        terminal = self._barrier.terminal_set._replace(ceiling=-self.tightening * self._barrier.terminal_set.h_scale)
+        return terminal, terminal._replace(values=0)
 
     @property
     def terminal_set(self) -> TerminalSet:
-        """A barrier has learned nothing of a limit that has changed."""
-        terminal = self._barrier.terminal_set
-        return terminal._replace(values=0) if self.system.model.functions.h_has_changed else terminal
+        """A rollout stops at the tightened limits. A barrier has learned nothing of a limit that has changed."""
+        return self._terminal_sets[self.system.model.functions.h_has_changed]
 
     def refused(self, plans: Plan) -> Array:
         """The rows of those that cannot be certified."""
@@ -108,7 +114,7 @@ class Planner(Transient):
         # What the queue leads to is past changing, unless it is a matter of chance.
         detours["unjudged"] = (delay + 1) * (chosen.shape[1] > 0 and self._samples == 1)
         if self._samples == 1 and self._holds is None:
-            return self._roll_out(request, first, **detours)
+            return self._roll_out(request, first, self.terminal_set, **detours)
         return self._worst_case(request, first, np.full((len(first), 1), -1), None, **detours)
 
     def offer(self, request: Request, chosen: Array, patience: Array | int = 0) -> Plan:
@@ -134,13 +140,18 @@ class Planner(Transient):
         system = self.system
         return Plan.blank(count, self.errors.delay + 1 + system.model.effort.kept, system.n_x, system.n_u, system.n_h)
 
-    def _roll_out(self, request: Request, first: Array, **detours: Any) -> Plan:
+    def roll_out(self, request: Request, chosen: Array, terminal: TerminalSet, **detours: Any) -> Plan:
+        """With no errors, into another set. It certifies nothing."""
+        first = np.concatenate([request.queue, chosen], axis=1)
+        return self._roll_out(request, first, terminal, unjudged=first.shape[1], **detours)
+
+    def _roll_out(self, request: Request, first: Array, terminal: TerminalSet, **detours: Any) -> Plan:
         options: dict[str, Any] = {
-            "last": request.last,
+            "memory": request.memory,
             "origins": request.origins,
             "kept": self.system.model.effort.kept,
         }
-        return self.backup.roll_out(request.x, self.terminal_set, first=first, **options, **detours)
+        return self.backup.roll_out(request.x, terminal, first=first, **options | detours)
 
     def _worst_case(self, request: Request, first: Array, targets: Array, adversary: Any, **detours: Any) -> Plan:
         """There is a case for each of the `targets` (N, cases) of the `adversary`, each sample and each way to miss."""
@@ -155,7 +166,9 @@ class Planner(Transient):
             )
             detours |= {"dice": dice_for(request.x, cases), "course": courses.reshape(targets.size, *courses.shape[2:])}
         attack = adversary and (adversary, targets.ravel())
-        plans = self._roll_out(request.repeated(cases), first.repeat(cases, 0), attack=attack, **detours)
+        plans = self._roll_out(
+            request.repeated(cases), first.repeat(cases, 0), self.terminal_set, attack=attack, **detours
+        )
         if self._samples > 1:
             worst = plans.worst[:: self._samples]
             np.maximum(worst, 0.0, out=worst, where=_is_chancy(courses, h_scale))
@@ -168,7 +181,9 @@ class Planner(Transient):
         One case has no errors. Where the backup wavers between two ways out, any push is a help.
         """
         barrier, x = self._barrier, request.x
-        assert barrier.adversary is not None and self._sizes is not None
+        assert self._sizes is not None
+        if barrier.adversary is None:
+            return self._pushed(request, first, self._sizes)
         values = np.fmin(barrier.evaluate(after_queue(self.system, x, first)), np.inf)
         targets = np.full((len(x), min(_TARGETS, values.shape[1]) + 1), -1, np.int64)
         targets[:, 1:] = (-values).argsort(axis=1)[:, :_TARGETS]
@@ -177,6 +192,24 @@ class Planner(Transient):
         plans = self._worst_case(request, first, targets, adversary)
         np.maximum(plans.worst, 0.0, out=plans.worst, where=self._is_blind(x, values, plans))
         return plans
+
+    def _pushed(self, request: Request, first: Array, sizes: Array) -> Plan:
+        """For a barrier with no slopes: with constant errors, at some corners of their box, in opposite pairs."""
+        system, count = self.system, len(first)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS // 2, len(sizes)))
+        signs[0], signs[1, : system.n_u] = 1.0, -1.0
+        errors = np.tile(np.vstack([0 * signs[:1], signs, -signs]) * sizes, (count, 1))
+        pushes, shifts = np.hsplit(errors, [system.n_u + system.n_x])
+        cases, times = request.repeated(1 + _CORNERS), self._samples * (1 if self._holds is None else len(self._holds))
+        plans = self._worst_case(
+            cases._replace(x=cases.x + shifts),
+            first.repeat(1 + _CORNERS, 0),
+            np.full((len(errors), 1), -1),
+            None,
+            pushes=pushes.repeat(times, 0),
+        )
+        _keep_worst(1 + _CORNERS, plans.worst, plans.time_left, plans.ending, plans.violation)
+        return plans.of(np.arange(0, len(errors), 1 + _CORNERS))
 
     @cached_property
     def _sampled(self) -> Array:

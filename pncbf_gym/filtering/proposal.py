@@ -22,7 +22,7 @@ class Request(NamedTuple):
         episodes: A number for each, which is the same at the next step of its episode, and in no other, (N,).
         allowed: Which of the discrete actions the env allows, (N, K), or None if it has no masks.
         origins: An `Origin` for each, (N,), or None if the states of the model will do.
-        last: The actions that were sent last, (N, n_u), if any were.
+        memory: That of a backup policy that has one, (N, n_u + n_x).
         patient: Whether to spend many steps on proving the barrier wrong before a refusal, (N,). None is yes.
         places, stored: The row of each among the plans that were last certified, if any are kept.
     """
@@ -33,7 +33,7 @@ class Request(NamedTuple):
     episodes: Array | None = None
     allowed: Array | None = None
     origins: Array | None = None
-    last: Array | None = None
+    memory: Array | None = None
     patient: Array | None = None
     places: Array | None = None
     stored: Plan | None = None

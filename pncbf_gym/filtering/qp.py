@@ -266,7 +266,7 @@ def _correct_rows(
 
     for row in range(len(x)):
         if out.status[row] == BACKUP:
-            call(backup.act, 1, x[row], nominal[row], backup.parameters, out.action[row])
+            call(backup.act, 1, x[row], x[row], backup.parameters, out.action[row])
             pending[given_up] = row
             given_up += 1
     _predict(model, barrier, x, pending[:given_up], probes, out)

@@ -11,6 +11,7 @@ from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.handover import decide_among
+from pncbf_gym.filtering.lookout import Lookout
 from pncbf_gym.filtering.monitor import ErrorMonitor
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.uncertainty import Uncertainty, step_reach
@@ -37,12 +38,15 @@ class Session:
         began_safe: False for an env whose start was found to be outside the safe set.
     """
 
-    def __init__(self, core: FilterCore, count: int) -> None:
+    def __init__(self, core: FilterCore, count: int, explains: bool = True) -> None:
         self.core, self.count, self._declared, self._former = core, count, core, list[FilterCore]()
         self.monitor = ErrorMonitor(core.system, count, core.errors)
         self._estimator = Estimator(core.system, count, core.errors)
         self._episodes, self._places = np.zeros(count, np.int64), np.arange(count)
-        self._steps, self._last, self._sent = 0, tuple[Any, ...](), np.empty((count, core.system.n_u))
+        self._steps, self._last, self._sent, self._explains = 0, tuple[Any, ...](), np.empty(0), explains
+        backup, n_x, n_u = core.barrier.backup, core.system.n_x, core.system.n_u
+        self._memory = np.empty((count, n_u + n_x)) if backup is not None and backup.remembers else None
+        self._lookout = Lookout(count) if core.shield and len(core.barrier.terminal_set.speeds) else None
         self.blind, self._doubt = 0, core.errors.noise
         self._changed, self._prunes = np.zeros(count), core.shield and core.system.model.checks.prunes
         self.began_safe = np.zeros(count, bool)
@@ -54,7 +58,11 @@ class Session:
         self._episodes[rows] = list(itertools.islice(_EPISODES, len(self._episodes[rows])))
         self._estimator.restart(rows, queue)
         self.monitor.restart(rows)
-        self._sent[rows], self.began_safe[rows] = self.core.system.control_centre, True
+        self.began_safe[rows] = True
+        if self._memory is not None:
+            self._memory[rows] = np.nan
+        if self._lookout is not None:
+            self._lookout.restart(rows)
         self._keep(None, rows)
 
     def _keep(self, plans: Plan | None, rows: Any) -> None:
@@ -71,7 +79,7 @@ class Session:
     def assess(self, x: Array, rows: Any = ALL, origins: Array | None = None) -> tuple[Array, Array]:
         """The barrier's value where some envs now are, and whether that is in the safe set. The plan is kept."""
         self.core.system.model.follow_h()
-        value, safe, plans = self.core.assess(x, origins=origins, last=self._sent[rows])
+        value, safe, plans = self.core.assess(x, origins=origins, memory=self._remembered(x, rows))
         self._keep(None if self.core.errors.delay else plans, rows)
         self.began_safe[rows] &= safe | ~np.isnan(self._estimator.expected[rows, 0])
         return value, safe
@@ -134,8 +142,12 @@ class Session:
             decision, needed = decide_among([core, *self._former], request, single)
             del self._former[needed - 1 :]
         else:
-            decision = core.decide(request, single)
-        self._sent[rows], plan = decision.action, decision.plan
+            decision = core.decide(request, single, self._explains)
+        self._sent, plan = decision.action, decision.plan
+        if self._memory is not None:
+            self._memory[rows] = np.hstack([decision.action, x])
+        if self._lookout is not None:
+            self._lookout.tick(rows)
         if self._prunes:
             self._changed[rows] += ((decision.correction > 0) - self._changed[rows]) / _RECENT_STEPS
         self._keep(plan, rows)
@@ -150,18 +162,23 @@ class Session:
     def _request(self, x: Array, nominal: Array, rows: Any, allowed: Array | None, origins: Array | None) -> Request:
         queue, episodes = self._estimator.queue[rows], self._episodes[rows]
         patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
-        return Request(
-            x, nominal, queue, episodes, allowed, origins, self._sent[rows], patient, self._places[rows], self._plans
-        )
+        memory, places = self._remembered(x, rows), self._places[rows]
+        request = Request(x, nominal, queue, episodes, allowed, origins, memory, patient, places, self._plans)
+        return request if origins is None or self._lookout is None else self._lookout.seen(self.core.planner, request)
+
+    def _remembered(self, x: Array, rows: Any) -> Array | None:
+        if self._memory is None or (backup := self.core.barrier.backup) is None:
+            return None
+        return np.where(np.isnan(memory := self._memory[rows]), backup.fresh_memory(x), memory)
 
     def skip(self) -> None:
         """Take in a cycle in which the last actions were sent again."""
         x = self._predicted()
-        self._last = x, self._estimator.advance(x, self._sent.copy(), ALL), None, ALL
+        self._last = x, self._estimator.advance(x, self._sent, ALL), None, ALL
 
     def passes(self, reading: Array, allowed: Array | None, origins: Array | None) -> Array:
         """`FilterCore.passes` for every env as it stands."""
-        return self.core.passes(self._request(reading, self._sent, ALL, allowed, origins)._replace(episodes=None))
+        return self.core.passes(self._request(reading, reading, ALL, allowed, origins)._replace(episodes=None))
 
     def follow(self, reading: Array, gaps: bool = False) -> bool:
         """Take in the readings after the last decision's step. With `gaps`, the model fills in their NaN, in place.

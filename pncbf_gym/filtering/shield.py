@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.filtering import candidates
 from pncbf_gym.filtering.candidates import Offer
 from pncbf_gym.filtering.planner import Planner
-from pncbf_gym.filtering.proposal import BEST_EFFORT, Corrector, Request
+from pncbf_gym.filtering.proposal import BEST_EFFORT, Request
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.comparison import CLEARANCE
 
@@ -49,29 +49,30 @@ class Shield(NamedTuple):
         return plans
 
 
-def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Corrector, first: bool) -> Shield:
+def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, first: bool) -> Shield:
     """The candidates in their order.
 
     Args:
         margin: In levels: the least distance to keep from the limits.
-        first: Whether the agent's action is tried as it is. Otherwise it must meet the condition of the `qp` too.
+        qp: What the QP offers, if there is one. It is told whether the agent's action has been `refused`.
+        first: Whether the agent's action is tried as it is. Otherwise it must meet the condition of the QP too.
     """
-    tightening = math.sinh(max(errors.room, margin)) + barrier.system.slack
+    tightening = math.sinh(max(errors.room, margin)) + barrier.system.slack + barrier.tightening
     strict = Planner(barrier, errors, max(tightening, CLEARANCE))
     # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
     exact = replace(errors, disturbance=0.0, drift=0 * errors.drift, noise=0 * errors.noise, random=False)
     lenient = Planner(barrier, exact, tightening * errors.needs_room)
-    plain = Planner(barrier, replace(exact, missed=0), 0.0)
+    plain, held = Planner(barrier, replace(exact, missed=0), 0.0), Planner(barrier, exact, 0.0)
     certain = not (errors.needs_room or errors.random)  # Otherwise each further try would be a try of its luck.
     # The shield can miss the worst bounded error, so under such errors the QP always has its say.
-    first &= errors.random or not errors.needs_room
+    first = qp is None or (first and (errors.random or not errors.needs_room or barrier.adversary is None))
     order = [
         (first, Candidate(candidates.agents_action, strict)),
         (first and strict.prunes, Candidate(candidates.agents_action_held, strict)),
-        (True, Candidate(partial(candidates.qps_correction if first else candidates.qps_action, qp=qp), strict)),
+        (qp is not None, Candidate(qp and partial(qp, refused=first), strict)),
         (certain, Candidate(candidates.nearer_actions, strict)),
         (certain, Candidate(candidates.stored_plan, lenient)),
         (True, Candidate(partial(candidates.backups_action, exact=certain), lenient)),
-        (True, Candidate(partial(candidates.search, plain=plain), lenient)),
+        (True, Candidate(partial(candidates.search, plain=plain, held=held), lenient)),
     ]
     return Shield([candidate for used, candidate in order if used], Planner(barrier, errors, tightening))

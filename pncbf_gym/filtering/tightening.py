@@ -42,15 +42,17 @@ def _real_peaks(barrier: Barrier, errors: Uncertainty, x: Array, rng: np.random.
     estimator, drifts = Estimator(system, len(x), errors), errors.drift * rng.choice([-1.0, 1.0], x.shape)
     reading, x, peaks = x, real.measured(rng, x), np.full(len(x), -np.inf)
     assert barrier.backup is not None
-    action, held, dice = np.tile(system.control_centre, (len(x), 1)), np.zeros(len(x), int), dice_for(x[:1], len(x))
+    memory = barrier.backup.fresh_memory(x)
+    action, held, dice = np.zeros((len(x), system.n_u)), np.zeros(len(x), int), dice_for(x[:1], len(x))
     with np.errstate(all="ignore"):
         for step in range(system.horizon):
             estimate = estimator.estimate(reading, rows)
-            chosen = barrier.backup.act(after_queue(system, estimate, estimator.queue), action)
+            chosen = barrier.backup.act(after_queue(system, estimate, estimator.queue), memory)
             if errors.missed and step:
                 held = (held + 1) * ((rng.random(len(x)) < _MISSED_SHARE) & (held < errors.missed))
             action = np.where(held[:, None] > 0, action, chosen)
             estimator.advance(estimate, action, rows)
+            memory = np.hstack([action, estimate])
             x = system.model.sampled_steps(x, real.applied(rng, action), dice + step) + drifts
             reading, peaks = real.measured(rng, x), np.maximum(peaks, row_maxima(system.h(x) / system.h_scale))
     return np.nan_to_num(peaks, nan=np.inf)
@@ -72,7 +74,7 @@ def _search(barrier: Barrier, errors: Uncertainty) -> Uncertainty:
     system, rng = barrier.system, np.random.default_rng(0)
     x = system.sample(rng, _SAMPLES)
     none = Uncertainty(0.0, 0 * errors.drift, 0 * errors.noise, 0, random=errors.random)
-    exact = (core := FilterCore(system, barrier, 0.0, [None], none, shield=True)).is_safe(x).sum()  # type: ignore[list-item]
+    exact = (core := FilterCore(system, barrier, 0.0, [], [None], none, shield=True)).is_safe(x).sum()
     # States beyond the limits, in case that every sampled one is safe.
     far = x.mean(axis=0) + 2 * (x - x.mean(axis=0))
     for room in [errors.room] * (errors.room > 0) + [room for room in _TIGHTENINGS if room > errors.room]:

@@ -16,16 +16,18 @@ _SHARES = np.array([0.25, 0.5, 0.75])  # Of the way from a refused action to a s
 
 
 @kernel
-def _clip_to_single(low: Array, high: Array, u: Array) -> None:
+def _clip(low: Array, high: Array, single: bool, u: Array) -> None:
     for n in range(len(u)):
         for j in range(len(low)):
-            u[n, j] = np.float32(min(max(u[n, j], low[j]), high[j]))
+            u[n, j] = min(max(u[n, j], low[j]), high[j])
+            u[n, j] = np.float32(u[n, j]) if single else u[n, j]
 
 
 class Actions:
-    """Any float32 controls from `low` to `high`, each (n_u,). Inside the package, controls are rows of float64.
+    """Any controls of `dtype` from `low` to `high`, each (n_u,). Inside the package, controls are rows of float64.
 
     Attributes:
+        neutral: The action that is likeliest to mean "do nothing".
         rounding: The operation of a graph that makes a number one that an env can receive.
         choices: Every action as a row of controls, or None if there is no end of them.
         scored: For each control, the values to which a policy network gives a score each, of which the highest wins.
@@ -36,9 +38,10 @@ class Actions:
     choices: Array | None = None
     scored: tuple[range, ...] = ()
 
-    def __init__(self, low: Array, high: Array) -> None:
-        self.centre, self.radius = (low + high) / 2, (high - low) / 2
-        self.low, self.high = _inward(low, high), _inward(high, low)
+    def __init__(self, low: Array, high: Array, dtype: Any = np.float32) -> None:
+        self.centre, self.radius, self.dtype = (low + high) / 2, (high - low) / 2, dtype
+        self.low, self.high = (_inward(low, high), _inward(high, low)) if dtype is np.float32 else (low, high)
+        self.neutral = np.where((low <= 0) & (high >= 0), 0.0, self.centre)
 
     @property
     def n_outputs(self) -> int:
@@ -63,7 +66,7 @@ class Actions:
 
     def admit(self, u: Array) -> None:
         """Replace controls (N, n_u) by the nearest actions, in place, so that what is checked is what is sent."""
-        _clip_to_single(self.low, self.high, u)
+        _clip(self.low, self.high, self.dtype is np.float32, u)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A random action, in which each control is at a limit as often as not."""
@@ -87,9 +90,9 @@ class Actions:
                 f"{space}. Narrow control_limits to what the env accepts."
             )
 
-    def for_env(self, u: Array, dtype: Any = np.float32) -> Any:
+    def for_env(self, u: Array, dtype: Any = None) -> Any:
         """Controls (..., n_u) in the form that an env takes, whose Box, if it has one, is of `dtype`."""
-        return u.astype(dtype)
+        return u.astype(dtype or self.dtype)
 
     def traceable(self, u: Array, dtype: Any) -> Any:
         """`for_env` for one action, in a form that also takes symbols."""
@@ -115,6 +118,7 @@ class Choices(Actions):
 
     def __init__(self, space: Space[Any], low: Array, high: Array) -> None:
         super().__init__(low, high)
+        self.neutral = np.floor(self.centre)
         self._space, self.choices = space, np.array(list(itertools.product(*map(np.arange, low, high + 1))))
         self._ranges, self._scalar = np.array([low, high], int).T.tolist(), isinstance(space, Discrete)
         if (high - low).max() > 1:  # Left, up and right have no order.
@@ -190,7 +194,9 @@ class Choices(Actions):
 def actions_of(space: Space[Any]) -> Actions:
     """The actions of an env's space, if it is one that the filter can work with."""
     if isinstance(space, Box) and len(space.shape) == 1 and space.dtype.kind == "f" and space.is_bounded():
-        return Actions(space.low.astype(float), space.high.astype(float))
+        return Actions(
+            space.low.astype(float), space.high.astype(float), np.float64 if space.dtype == float else np.float32
+        )
     if isinstance(space, Discrete | MultiDiscrete) and len(space.shape or ()) <= 1:
         counts = np.atleast_1d(space.n if isinstance(space, Discrete) else space.nvec)
         if counts.min() > 1 and math.prod(counts.tolist()) <= _MOST_CHOICES:

@@ -26,6 +26,7 @@ class Among(Model):
         self._robot: Model = crowd.robot.model
         vars(self).update({name: getattr(self._robot, name) for name in _DECLARED})
         self.crowd, self._own, functions.parts = crowd, crowd.own, (self._robot.functions, crowd.functions)
+        self.limits = ()
         self.kicks = crowd.joined(np.broadcast_to(self._robot.kicks, crowd.robot.n_x))
         read = crowd.count * crowd.width * (crowd.obstacles.attribute is not None)
         self.hidden = self._robot.hidden + (str(crowd.obstacles.attribute),) * read

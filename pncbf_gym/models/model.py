@@ -128,6 +128,7 @@ class Model(ABC):
         rule: `rule(reward, terminated, info)`: the env's own verdict that a step broke a limit, if h is to cover that.
         random: Whether the next state is. `step` is then that of the `typical_die`, and `random_step` a sample.
         env: The env whose observation is the state, and from which the step must be learned, or None.
+        limits: For each entry of h, the `Limit` that it is or None, if any is one.
         crowd: The `Crowd`, if the state has obstacles that are alike.
     """
 
@@ -148,6 +149,7 @@ class Model(ABC):
     random = False
     typical_die: int | None = None
     env: Any = None
+    limits: tuple[Any, ...] = ()
     crowd: Any = None
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
@@ -159,6 +161,11 @@ class Model(ABC):
     def size(self) -> int:
         """How many states a policy must attend to."""
         return self.n_x - len(self.hidden)
+
+    @property
+    def own_size(self) -> int:
+        """How many of the first states h gets."""
+        return self.copies.simulator.access.size if self.copies else self.n_x
 
     @abstractmethod
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:

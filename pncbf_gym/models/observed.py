@@ -17,6 +17,7 @@ from pncbf_gym.compiled.program import Program
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.models.actions import Actions, actions_of
 from pncbf_gym.models.checks import checked_outputs
+from pncbf_gym.models.constraints import Constraints
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, limits_for
@@ -124,13 +125,14 @@ def _require_vector(space: gym.Space[Any]) -> None:
         )
 
 
-def _safe_start(env: Any, name: str, h: Any) -> Array:
+def _safe_start(env: Any, name: str, h: Any) -> tuple[Array, Constraints]:
     """The observations (N, n_x) of a reset that are within the limits."""
     for _ in range(_RESETS):
         seen = env.reset()[0]
         x = flattened_rows(env, seen) if isinstance(env, VectorEnv) else flattened(env.observation_space, seen)[None]
-        if (safe := (values := checked_outputs(name, "h", h, None, x)).max(axis=1) < 0).any():
-            return x[safe]
+        constraints = Constraints.of(h, x[0])
+        if (safe := (values := checked_outputs(name, "h", constraints.h, None, x)).max(axis=1) < 0).any():
+            return x[safe], constraints
     raise ModelError(
         f"{name}: none of {_RESETS} resets is within the limits. At the last, x = {x[0]} and h = {values[0]}. Safe "
         "means h(x) < 0 in every entry: check the signs, or narrow the env's starts."
@@ -148,5 +150,6 @@ def observed_arguments(env: Any, h: Any, options: dict[str, Any]) -> dict[str, A
     options = options_of(env, core, declared, options)
     options["training"] = _TRAINING | options.get("training", {})
     _require_vector(env.single_observation_space if many else env.observation_space)
-    actions, x = actions_of(action_space_of(one_env(env))), _safe_start(env, options["name"], h)
+    actions, (x, (h, names, _)) = actions_of(action_space_of(one_env(env))), _safe_start(env, options["name"], h)
+    options = {"constraint_names": names} | options
     return _Subject(env, h, actions, rule, options).arguments(Frame.of(x, h, []).given(options), x, None)

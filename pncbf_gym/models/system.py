@@ -15,6 +15,7 @@ from pncbf_gym.inputs import MOST_HORIZON, as_floats, as_shaped, require_count, 
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.checks import checked_box, checked_names, checked_outputs, safe_depths
 from pncbf_gym.models.comparison import Comparison
+from pncbf_gym.models.constraints import Constraints
 from pncbf_gym.models.crowd import Crowd, robot_of, with_room_for
 from pncbf_gym.models.equations import Equations
 from pncbf_gym.models.frame import among
@@ -41,8 +42,9 @@ class System(Transient):
         name: Letters, digits and underscores. It names the env and identifies barriers.
         f: The drift, (n_x,).
         g: The control matrix, (n_x, n_u).
-        h: One entry per limit, (n_h,). Give each side of a two-sided limit its own entry. Pass `()` for a robot
-            that has no limit but the obstacles that it is put `among`.
+        h: One entry per limit, (n_h,). Give each side of a two-sided limit its own entry. It may return a dict
+            of named limits, or be a list of such functions. Pass `()` for a robot that has no limit but the obstacles
+            that it is put `among`.
         control_limits: (low, high), each (n_u,), as in ([-1, 0], [1, 2]). Also the env's action space.
         state_box: (low, high), each (n_x,): the states to train and evaluate on.
         dt: Seconds for which an action is held. It is cut into parts if one RK4 step cannot resolve it.
@@ -69,7 +71,7 @@ class System(Transient):
         name: str,
         f: StateFunction,
         g: StateFunction,
-        h: StateFunction | tuple[()],
+        h: Any,
         *,
         control_limits: tuple[Any, Any],
         state_box: tuple[Any, Any],
@@ -89,6 +91,7 @@ class System(Transient):
         constraint_names: Sequence[str] | None = None,
         _model: ModelKind | None = None,  # In place of f and g. Then `control_limits` may be `Actions`.
     ) -> None:
+        self._arguments = {key: value for key, value in locals().items() if key != "self"}
         if not isinstance(name, str) or not re.fullmatch(r"\w+", name):
             raise ModelError(f"The system's name is {name!r}. Use letters, digits and underscores.")
         self.name, self.has_limits = name, (h := as_limits(h)) is not no_limits
@@ -115,6 +118,7 @@ class System(Transient):
         self.n_x, self.n_u = len(low), len(self.control_low)
         self.state_names = checked_names(name, "state_names", state_names, "x", self.n_x)
 
+        h, names, _ = Constraints.of(h, self._probes(1)[0][0])
         features = features or _scaled_state((low + high) / 2, self.state_scale)
         optional: dict[str, Any] = {"features": features, "step": step, "policy": policy, "test_policy": test_policy}
         functions = ({"h": h} if _model else {"f": f, "g": g, "h": h}) | {
@@ -127,7 +131,7 @@ class System(Transient):
         self.state_scale = np.maximum(self.state_scale, self.model.least_scale)
         # Infinite for a report, on which no later step depends.
         self.error_scale = np.where(np.arange(self.n_x) < self.n_x - len(self.model.reports), self.state_scale, np.inf)
-        self.constraint_names = checked_names(name, "constraint_names", constraint_names, "h", self.n_h)
+        self.constraint_names = checked_names(name, "constraint_names", constraint_names or names, "h", self.n_h)
         scale = np.median(depths, axis=0) / 2 if h_scale is None else h_scale
         scale = np.full(self.n_h, scale) if np.ndim(scale) == 0 else scale
         self.h_scale = as_shaped(scale, (self.n_h,), "h_scale")
@@ -137,7 +141,7 @@ class System(Transient):
     @staticmethod
     def from_env(
         env: Any,
-        h: Callable[..., Any] | tuple[()] | None = None,
+        h: Any = None,
         *,
         get_state: Callable[[Any], Any] | str | None = None,
         set_state: Callable[[Any, Any], Any] | str | None = None,
@@ -152,7 +156,8 @@ class System(Transient):
             env: An env or a vector env. Your own wrappers are copied with it.
             h: `h(x)`, or `h(x, info)` for a limit on what a step reports, as in `info["impact"]`. On a MuJoCo env
                 `info` also has `body`, `site`, `geom`, `sensor` and `contact_force`, which take a name. What h reads
-                then follows x in the system's state. If omitted, the env's own termination rule, where this package
+                then follows x in the system's state. It may be a list of functions and of `pncbf_gym.limits`.
+                If omitted, the env's own termination rule, where this package
                 knows it.
             get_state, set_state: `get_state(env)` and `set_state(env, state)` on the unwrapped env, or the names of
                 its methods. If omitted, the state is (qpos, qvel) on a MuJoCo env, and otherwise `env.state`.
@@ -161,7 +166,7 @@ class System(Transient):
         return System(**simulator_arguments(env, h, get_state, set_state, options))._among_known(env, h)
 
     @staticmethod
-    def from_observations(env: Any, h: StateFunction | tuple[()] | None = None, **options: Any) -> "System":
+    def from_observations(env: Any, h: Any = None, **options: Any) -> "System":
         """The system of an env that can only be reset and stepped. Its state is the observation.
 
         It has no model yet. `train` learns one by running `env` itself, and the barrier carries it. This call resets
@@ -187,6 +192,13 @@ class System(Transient):
             count: The most that there can be. If omitted, as many as its env has under `obstacles.attribute`.
         """
         return System(**Crowd(robot_of(self).uncorrected, obstacles, count).arguments())
+
+    def with_limits(self, h: Any) -> "System":
+        # The same equations under another h.
+        if self._arguments["f"] is None:
+            raise InputError(f"{self.name} has no equations to put another h on. Make its system again with that h.")
+        changes: dict[str, Any] = {"name": f"{self.name}_own_limits", "h": h, "h_scale": None, "constraint_names": None}
+        return System(**self._arguments | changes)
 
     def _among_known(self, env: Any, h: Any) -> "System":
         obstacles = h is None and known_obstacles(single_env(env))

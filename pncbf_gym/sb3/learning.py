@@ -1,6 +1,8 @@
 """What a Stable-Baselines3 learner can take from the filter: metrics, and the actions that were executed."""
 
 import sys
+from collections import Counter
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,15 +21,28 @@ def _violated(info: dict[str, Any]) -> bool:
 
 class SafetyCallback(BaseCallback):
     """Logs `safety/violations` in total, and `safety/intervention_rate` and `safety/mean_correction` as means
-    over the steps since the last log. On an unfiltered env it logs the violations alone.
+    over the steps since the last log. On an unfiltered env it logs the violations alone. The totals of each limit
+    are under `safety/violations/NAME` and `safety/interventions/NAME`.
 
     Attributes:
         violations: The steps that broke a limit so far.
+        violations_by_limit, interventions_by_limit: Those, and the changed actions, under each limit's name.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.violations = 0
+        self.violations, self.violations_by_limit, self.interventions_by_limit = 0, Counter[str](), Counter[str]()
+
+    def _count_by_limit(self, infos: list[dict[str, Any]]) -> None:
+        for info in infos:
+            if info["limit"] is not None:
+                self.interventions_by_limit[info["limit"]] += 1
+            if _violated(info):
+                names = self.training_env.get_attr("limit_names", 0)[0]
+                self.violations_by_limit.update(compress(names, ~(info["constraint_values"] <= 0)))
+        for kind, counts in (("violations", self.violations_by_limit), ("interventions", self.interventions_by_limit)):
+            for name, count in counts.items():  # The console cuts long keys short, and refuses two that are then alike.
+                self.logger.record(f"safety/{kind}/{name}", count, exclude=("stdout", "log"))
 
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
@@ -36,6 +51,7 @@ class SafetyCallback(BaseCallback):
         self.violations += sum(map(_violated, infos))
         self.logger.record("safety/violations", self.violations)
         if "intervened" in infos[0]:
+            self._count_by_limit(infos)
             for name, key in (("intervention_rate", "intervened"), ("mean_correction", "correction")):
                 self.logger.record_mean(f"safety/{name}", sum(info[key] for info in infos) / len(infos))
         return True

@@ -7,9 +7,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.envs.imperfections import ERRORS
-from pncbf_gym.envs.registration import find_system
+from pncbf_gym.envs.registration import find_system, system_with
 from pncbf_gym.errors import InputError, warn
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.alarms import DEPARTS, Alarms
@@ -18,7 +17,7 @@ from pncbf_gym.filtering.session import ALL, Session
 from pncbf_gym.models.crowd import with_room_for
 from pncbf_gym.models.known import known_difference
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
-from pncbf_gym.wrappers.inspection import declared_errors, require_system
+from pncbf_gym.wrappers.inspection import declared_errors, reports_h, require_plain_steps, require_system
 from pncbf_gym.wrappers.mismatch import refuse_other_steps
 from pncbf_gym.wrappers.penalty import penalty_for
 from pncbf_gym.wrappers.reader import Reached, is_native_cart_pole, reader_for
@@ -41,13 +40,21 @@ class FilterShell:
         self,
         env: Any,
         *,
+        h: Any,
         system: Any,
         read_state: Any,
+        get_state: Any,
+        set_state: Any,
         correction_penalty: float | str,
         safe_starts: bool,
         **filter_options: Any,
     ) -> None:
         own = find_system(env)
+        if h is not None:
+            require_plain_steps(env, None)
+            system = system_with(env, h, system, get_state, set_state)
+        elif get_state is not None or set_state is not None:
+            raise InputError("get_state and set_state go with h", "Pass that too, or give them to System.from_env.")
         if system is None and own is None and isinstance(barrier := filter_options["barrier"], Barrier):
             system = barrier.simulator and with_room_for(barrier.simulator, env)
         system = require_system(env, own if system is None else system)
@@ -59,19 +66,22 @@ class FilterShell:
         if system.model.rule is not None and (difference := known_difference(env, system)):
             raise InputError(difference)
         self._system, self._read = self.filter.system, reader_for(env, self.filter.system, read_state)
-        # This package's envs report h at the true state, where the filter may have only a noisy one.
-        self._reports_h = (
-            self._read.ours and own is not None and (own is system or not Identity.of(own).difference(system))
-        )
+        self._reports_h = self._read.ours and reports_h(env, self._system)
         self._session, self._alarms = Session(self.filter.core, getattr(env, "num_envs", 1)), Alarms(self._system)
         self._penalty = penalty_for(correction_penalty)
         self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
         self._draws = self._read.ours and env.unwrapped.render_mode is not None
         self._started = False
 
+    @property
+    def limit_names(self) -> tuple[str, ...]:
+        """Of the entries of `info["constraint_values"]`."""
+        return self._system.constraint_names
+
     def replace_barrier(self, barrier: Barrier | PathLike) -> None:
         """Go over to another barrier, even in mid-episode. An env keeps the old one until it is safe by the new."""
-        new = SafetyFilter(barrier, system=self._system.uncorrected, **self._filter_options)
+        options = {key: value for key, value in self._filter_options.items() if key != "backup"}
+        new = SafetyFilter(barrier, system=self._system.uncorrected, **options)
         x, u = self._system.examples
         if not np.array_equal(new.system.step_rows(x, u), self._system.step_rows(x, u), equal_nan=True):
             raise InputError("The new barrier has learned another model of the env than this one. Wrap the env again.")

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper
 
+from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system, known_system
 from pncbf_gym.envs.sub_envs import layers, sub_envs
@@ -39,7 +40,7 @@ def wrapper_types(env: Any) -> list[type]:
     return [*map(type, layers(env)), *(sub_envs(env).wrapper_types if isinstance(env, VectorEnv) else ())]
 
 
-def _require_plain_steps(env: Any, learned_from: Any) -> None:
+def require_plain_steps(env: Any, learned_from: Any) -> None:
     """A model that is learned from an env has that env's own wrappers in it, but none of a vector env."""
     learned = set() if learned_from is None else set(wrapper_types(learned_from))
     faults = _NOT_INSIDE if learned_from is None else _NOT_INSIDE | _CHANGES_STATE
@@ -58,16 +59,21 @@ def require_system(env: Any, system: System | None) -> System:
     """`system`, or the env's own, once it is known that each action reaches the env as one step of its controls."""
     if system is None:
         system = find_system(env) or known_system(env)
-    _require_plain_steps(env, system.model.env if isinstance(system, System) else None)
+    require_plain_steps(env, system.model.env if isinstance(system, System) else None)
     if not isinstance(system, System):
         raise InputError(
-            f"{env.unwrapped} has no System. Describe it with pncbf_gym.System, System.from_env(env, h) or "
-            "System.from_observations(env, h), and pass system=."
+            f"{env.unwrapped} has no System, so its limits are not known. State them as h=, or pass system=."
         )
     system.actions.require_space(
         env.single_action_space if isinstance(env, VectorEnv) else env.action_space, system.name
     )
     return system
+
+
+def reports_h(env: Any, system: System) -> bool:
+    """Whether an env of this package has the system's limits. It reports them at its true state, not a noisy one."""
+    own = find_system(env)
+    return own is not None and (own is system.uncorrected or not Identity.of(own).difference(system))
 
 
 def declared_errors(env: Any) -> dict[str, Any]:

@@ -31,12 +31,13 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         >>> info["in_safe_set"]
         True
 
-    `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. So are `disturbance`, `sensor_noise`
-    and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.
+    `backup`, `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. So are `disturbance`,
+    `sensor_noise` and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.
 
     Args:
-        env: An env of this package, one for which a barrier ships, or any env with `system`.
-        barrier: A barrier or the path of its file. The shipped one if omitted.
+        env: An env of this package, one for which a barrier ships, or any env with `h` or `system`.
+        barrier: A barrier or the path of its file. If omitted, the shipped one, or else one that needs no training.
+        h, get_state, set_state: The limits to keep, and how to save the env's state, as `System.from_env` takes them.
         system: The model of an env that has none of its own.
         read_state: How to get such an env's state: an attribute's name, or a function of the unwrapped env.
         correction_penalty: The reward is lowered by this times `info["correction"]`. "auto" raises the pressure until
@@ -49,6 +50,8 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         env: gym.Env[Any, Any],
         barrier: Barrier | PathLike | None = None,
         *,
+        h: Any = None,
+        backup: Any = None,
         shield: bool = True,
         alpha: float | None = None,
         margin: float | None = None,
@@ -61,6 +64,8 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         disturbance: float | None = None,
         sensor_noise: Any = None,
         action_delay: int | None = None,
+        get_state: Any = None,
+        set_state: Any = None,
     ) -> None:
         options = {name: value for name, value in locals().items() if name not in ("self", "env")}
         if hasattr(env, "num_envs"):
@@ -123,7 +128,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         allowed, origins = self._read.allowed(), self._origins()
         decision = self._session.decide(before, nominal, single=True, allowed=allowed, origins=origins)
         self._alarms.decision(decision, self._session)
-        report = decision.info_of_one(system.actions)
+        report = decision.info_of_one(system)
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
         result, reached = self._read.step(self.env, system.actions.for_env(decision.action[0], self._dtype))
@@ -138,7 +143,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
             violated = max((h := info["constraint_values"]).tolist()) > 0
         else:
             violated = not (h := self._judged(reached)[0]).max() <= 0
-            info = {"constraint_values": h, "cost": float(cost[0] if cost else violated)} | info
+            info = {"cost": float(cost[0] if cost else violated)} | info | {"constraint_values": h}
         if violated:
             info["in_safe_set"] = False
             self._alarms.violation(h[None], self._session)

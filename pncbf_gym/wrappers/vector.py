@@ -34,6 +34,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         env: VectorEnv,
         barrier: Barrier | PathLike | None = None,
         *,
+        h: Any = None,
+        backup: Any = None,
         shield: bool = True,
         alpha: float | None = None,
         margin: float | None = None,
@@ -46,6 +48,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         disturbance: float | None = None,
         sensor_noise: Any = None,
         action_delay: int | None = None,
+        get_state: Any = None,
+        set_state: Any = None,
     ) -> None:
         self._options = {name: value for name, value in locals().items() if name not in ("self", "env")}
         if not isinstance(env, VectorEnv):
@@ -123,7 +127,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         nominal = checked_actions(actions, self._system, self.num_envs, idle)
         self._system.actions.require(nominal)
         decision = self._decide(before, nominal, idle)
-        report = decision.info(self._system.actions)
+        report = decision.info(self._system)
         sent = self._system.actions.for_env(decision.action, self.action_space.dtype)
         if self._draws:
             self._show(report["filter_status"])
@@ -168,7 +172,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         if idle is None:
             return others
         zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
-        decision = Decision(nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone, None)
+        unchanged = nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone
+        decision = Decision(*unchanged, np.zeros((self.num_envs, 2)), None)
         for whole, part in zip(decision[:-1], others[:-1], strict=True):
             whole[rows] = part
         return decision
@@ -193,4 +198,5 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         """`info` with the keys that this package's envs report, if it lacks them."""
         if self._reports_h:
             return info
-        return with_masks({"constraint_values": h, "cost": (~(h.max(axis=1) <= 0)).astype(float)}, mask) | info
+        cost = (~(h.max(axis=1) <= 0)).astype(float)
+        return with_masks({"cost": cost}, mask) | info | with_masks({"constraint_values": h}, mask)

@@ -14,7 +14,7 @@ from pncbf_gym import Barrier, BarrierError, InputError, NeuralBarrier, SafetyFi
 from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
-from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.systems.catalogue import built_in
 
 BRAKING = [0.3, 1.1]
@@ -157,7 +157,7 @@ def test_nearly_all_plain_resets_lie_in_the_shipped_safe_set(system, rng):
 def test_a_robust_barrier_holds_where_the_ordinary_one_fails(name, rng):
     def unsafe(barrier, count):  # Neither filter is told of the disturbance.
         system, safety = built_in(name), SafetyFilter(barrier)
-        starts = vouched_starts(safety, system.sample, rng, count)
+        starts = safe_starts(safety, system.sample, rng, count)
         return run_episodes(
             system, safety, make_agent("bang-bang", system, rng), starts, disturbance=0.2
         ).violated.mean()

@@ -9,7 +9,7 @@ import pytest
 
 from pncbf_gym import PncbfWarning, SafetyFilter, System, train
 from pncbf_gym.episodes.agents import mixed
-from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.training import trial
 from pncbf_gym.training.improvers.first_policy import first_policy, survival
 
@@ -53,9 +53,7 @@ def test_long_hostile_episodes_break_no_limit(name, least, quick, rng):
     safety = SafetyFilter(train(system := SYSTEMS[name](), **quick | {"hostile_episodes": 24}))
     assert safety.in_safe_set(system.sample(rng, 500)).mean() > least
     agent = mixed(("sweep", "bang-bang", "gradient"), system, rng, safety.barrier)
-    assert not run_episodes(
-        system, safety, agent, vouched_starts(safety, system.sample, rng, 9), steps=800
-    ).violated.any()
+    assert not run_episodes(system, safety, agent, safe_starts(safety, system.sample, rng, 9), steps=800).violated.any()
 
 
 @pytest.mark.parametrize(("name", "least"), [("dubins", 0.1), ("moving_hazard", 0.4), ("quadrotor", 0.3)])

@@ -16,7 +16,7 @@ from PIL import Image
 from pncbf_gym.arrays import Array
 from pncbf_gym.commands.reporting.slices import Slice
 from pncbf_gym.envs.rendering import draw_frame
-from pncbf_gym.episodes.on_model import run_episodes, vouched_starts
+from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.episodes.running import Agent, Observer, Outcome
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike, require_writable, write_atomically
@@ -123,7 +123,7 @@ def animate(
     """`save_animation` of one episode from a plain reset."""
     require_animation_path(path)
     system = safety.system
-    start = vouched_starts(safety, system.sample_start, np.random.default_rng(seed), 1)
+    start = safe_starts(safety, system.sample_start, np.random.default_rng(seed), 1)
     bare, filtered = (run_episodes(system, used, new_agent(), start, record=True) for used in (None, safety))
     frames = save_animation(
         system, bare.states[:, 0], filtered.states[:, 0], filtered.statuses[:, 0], system.episode_steps, path

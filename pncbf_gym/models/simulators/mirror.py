@@ -135,8 +135,10 @@ class Mirror:
             x = own = self._own(env, self._source)
             is_model = self._is_copied and self._has_masks == simulator.has_masks and self._layout.is_model(env)
             masks = env.get_wrapper_attr(MASKS)() if self._has_masks else None
+        if is_new := not np.array_equal(own, self._last[: len(own)]):  # As after a reset, which may change any asset.
+            self._last, self._copy = own, None
         if simulator.reports.names:
-            if not np.array_equal(own, self._last[: len(own)]):  # It has been reset since.
+            if is_new:
                 start = simulator.at_start(own[: simulator.own], self._first_step if self._is_copied else None)
                 self._last = np.concatenate((own, start[simulator.own :]))
             x = self._last
@@ -180,7 +182,7 @@ class Mirror:
             with self._in_use:
                 self._snapshot = Snapshot(self._env, self._scope)
             self._scope = self._snapshot.scope  # type: ignore[assignment]
-        self._copy = Copy(self._snapshot, self._copy if self._passage else None)  # A reset may change any asset.
+        self._copy = Copy(self._snapshot, self._copy)
         self._streams, self._ended, self._generators = Streams(GLOBALS), False, list[Any]()
         self._states = np.full((1, self._layout.width), np.nan)
         if self._engine:
@@ -212,6 +214,10 @@ class Mirror:
                 if not (failed := failed or isinstance(error, ArithmeticError | IndexError)):
                     raise
         return np.full_like(self._states[-1:], np.nan) if failed else self._states
+
+    def copy_data(self) -> Any:
+        """The MjData of the copy."""
+        return self._engine and self._engine.data(self._copy.env)
 
     def end(self) -> None:
         self._streams.rewind()

@@ -5,6 +5,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from pncbf_gym.arrays import Array, half_widths
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.tracing import UserFunction
-from pncbf_gym.errors import ModelError
+from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.comparison import Comparison
+from pncbf_gym.models.constraints import Constraints, takes_info
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, known_id, limits_for
@@ -27,19 +29,22 @@ from pncbf_gym.models.simulators.layers import core_of, one_env
 from pncbf_gym.models.simulators.private import PrivateEnv
 from pncbf_gym.models.simulators.roles import frame_of
 from pncbf_gym.models.simulators.shortcuts import Check, check_for
-from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.survey import Survey, survey, takes_info
+from pncbf_gym.models.simulators.simulator import Simulator, told
+from pncbf_gym.models.simulators.snapshot import Copy
+from pncbf_gym.models.simulators.survey import Survey, is_safe, survey
 
 _WILD = 1e4  # A step that ends beyond this would drown the errors of the others.
 _LEAST_SCALE = 1e-3  # In metres or radians. A body at rest moves by MuJoCo's rounding alone.
 # In seconds. Where a step takes longer, the survey that only training needs is left until then.
 _SLOW_STEP = 5e-4
+_RESETS = 10
 
 
 class _Limits(NamedTuple):
-    """h as it was given, with the env's own `rule` for the same limits if it has one, and the options of `System`."""
+    """h with the `Limit` that each entry is, the env's own `rule` for them if any, and the options of `System`."""
 
     h: Callable[..., Any]
+    parts: tuple[Any, ...]
     rule: Rule | None
     known_error: float
     options: dict[str, Any]
@@ -77,6 +82,8 @@ class _Subject(NamedTuple):
         if h is not no_limits and original is not None:
             require_pure(simulator, found, whole, original)
         frame = frame_of(simulator, whole, found, brief)
+        own = zip_longest(limits.parts, frame.h_scale)
+        frame = replace(frame, h_scale=[size if limit is None else limit.scale for limit, size in own])
         scale = np.maximum(half_widths(frame.low, frame.high), _LEAST_SCALE * simulator.access.physics)
         scale[simulator.own :] = np.inf
         comparison = Comparison(on_rows(whole), np.array(frame.h_scale), scale)
@@ -149,7 +156,7 @@ class SimulatorModel(Model):
         # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in
         # the safe set, which the QP would never cross. But where steps are random, an agent would try its luck.
         self.shield_first = not self.random
-        self.idle_runs = list[Any]()
+        self.idle_runs, self.limits = list[Any](), subject.limits.parts
 
     def _examples(self) -> list[Array]:
         """Those on which a faster form of the step must agree with the env's. Some lie far beyond the survey."""
@@ -238,16 +245,28 @@ class SimulatorModel(Model):
         return self._subject.h_error
 
 
+def _tried(simulator: Simulator, h: Any) -> Constraints:
+    """h, tried on a step of the template. That is made anew, a few times, if its reset is beyond the limits."""
+    for seed in range(1, _RESETS):
+        with Copy(simulator.template) as env, borrowed_globals():
+            info = simulator.reports.noting(env, told(simulator.take_step(env, simulator.actions.neutral)))
+            constraints = Constraints.of(h, x := simulator.access.save(env), info)
+            if is_safe(constraints.h, x, *[info] * takes_info(constraints.h)):
+                break
+        simulator.restart(seed)
+    return constraints
+
+
 def simulator_arguments(
     env: Any, h: Any, get_state: Any, set_state: Any, options: dict[str, Any], brief: bool = False
 ) -> dict[str, Any]:
     """What `System.from_env` passes to `System`."""
     core = core_of(single := one_env(env))
     h, rule, declared, known_error = limits_for(core, h)
-    limits = _Limits(h, rule, known_error, options_of(env, core, declared, options))
-    if not callable(h):
-        raise ModelError(f"h is {h!r}. Pass a function of the state, or of the state and the step's info.")
+    options = options_of(env, core, declared, options)
     simulator, seconds = simulator_of(single, get_state, set_state)
+    h, names, parts = _tried(simulator, h)
+    limits = _Limits(h, parts, rule, known_error, {"constraint_names": names} | options)
     brief = brief or (seconds > _SLOW_STEP and known_id(core) is None)
     subject = _Subject.of(simulator, limits, brief, core)
     subject = subject if brief else subject.completed()

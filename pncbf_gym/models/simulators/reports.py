@@ -8,10 +8,10 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 
-INFO, ATTRIBUTE, CONTACT_FORCE = "info", "attribute", "contact_force"
+INFO, ATTRIBUTE, CONTACT_FORCE, LIMIT = "info", "attribute", "contact_force", "limit"
 REWARD = "the reward"  # Its key, as if it were in the info.
-# INFO or a method of `Info`, and the key or the name.
-Source = tuple[str, str]
+# INFO or a method of `Info`, and its argument.
+Source = tuple[str, Any]
 _ABSENT = -8191.0625  # Stands in a state for a key that an info lacks. It is finite, and float32 holds it exactly.
 
 
@@ -73,6 +73,10 @@ class Info(Mapping[str, Any]):
         """The sum of the outside forces on a body, in the world's axes, (3,). Gravity is not among them."""
         return self._read((CONTACT_FORCE, body))  # type: ignore[no-any-return]
 
+    def limit(self, limit: Any) -> Array:
+        """The h of one of `pncbf_gym.limits`, (1,)."""
+        return self._read((LIMIT, limit))  # type: ignore[no-any-return]
+
 
 def view_in(data: Any, source: Source) -> Array:
     """The memory in which an MjData keeps a source other than INFO."""
@@ -123,6 +127,8 @@ class Reports:
         if source[0] == ATTRIBUTE:
             return np.array(env.get_wrapper_attr(source[1]), float).ravel()
         data: Any = self._engine and self._engine.data(env)
+        if source[0] == LIMIT and data is not None:
+            return np.array([source[1].measure(data)])
         view = view_in(data, source)
         if source[0] == CONTACT_FORCE:
             import mujoco
@@ -143,7 +149,11 @@ class Reports:
             values = self.one(source, env, info)
             if source not in self.places:
                 self.places[source] = slice(len(self.names), len(self.names) + len(values))
-                self.names += (name,) if kind == INFO else tuple(f"{kind} {name} {i}" for i in range(len(values)))
+                self.names += (
+                    (name,)
+                    if kind == INFO
+                    else tuple(f"{kind} {getattr(name, 'name', name)} {i}" for i in range(len(values)))
+                )
             return values
 
         return Info(info, read)

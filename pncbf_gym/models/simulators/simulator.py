@@ -61,19 +61,25 @@ class Simulator(Transient):
         self.actions, self._dtype = actions_of(space), np.dtype(space.dtype).type
         self.hidden, self.typical, self.engine, self.kind = Hidden(), 0, None, type(core_of(env))
         self.draws = self.draws_globals = False
-        with (copy := Copy(Snapshot(env))) as ready, borrowed_globals():
-            self.begin(copy, 0)
-            self.template = Snapshot(ready)
+        self.template = Snapshot(env)
+        self.restart(0)
         if self.template.structs:
             from pncbf_gym.models.simulators.engine import engine_of
 
             with Copy(self.template) as tried, borrowed_globals():
                 self.engine = engine_of(tried, lambda: [self.take_step(tried, self.actions.high) for _ in range(3)])
-        with copy:
-            if self.engine:
-                # The solver's first guess moves a step by about its tolerance. Without one, it depends on x alone.
-                self.engine.data(ready).qacc_warmstart = 0.0
+        with Copy(self.template) as ready:
             self.reports, self.access = Reports(self.engine), StateAccess(ready, self.engine, get_state, set_state)
+
+    def restart(self, seed: int) -> None:
+        """Make the template that of another reset."""
+        with (copy := Copy(self.template)) as ready, borrowed_globals():
+            self.begin(copy, seed)
+            self.template = Snapshot(ready)
+        for struct in self.template.structs:
+            if hasattr(struct, "qacc_warmstart"):
+                # The solver's first guess moves a step by about its tolerance. Without one, it depends on x alone.
+                struct.qacc_warmstart = 0.0
 
     @property
     def own(self) -> int:

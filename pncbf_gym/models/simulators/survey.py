@@ -1,6 +1,5 @@
 """Random episodes on a private copy of an env. They suggest a box, scales and features, and certify nothing."""
 
-import inspect
 from collections.abc import Callable, Iterator
 from itertools import count, repeat, takewhile
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.generators import GLOBALS, Streams, borrowed_globals
 from pncbf_gym.models.actions import Actions
+from pncbf_gym.models.constraints import takes_info
 from pncbf_gym.models.simulators.reports import Unforeseen
 from pncbf_gym.models.simulators.simulator import Simulator, generators_in, told
 from pncbf_gym.models.simulators.snapshot import Copy
@@ -48,14 +48,6 @@ class Survey(NamedTuple):
         return self.far_out(200, _STRETCH**3)[0]
 
 
-def takes_info(h: Callable[..., Any]) -> bool:
-    try:
-        parameters = inspect.signature(h).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    return sum(item.default is item.empty and item.kind <= item.POSITIONAL_OR_KEYWORD for item in parameters) == 2
-
-
 def random_controls(actions: Actions, rng: np.random.Generator) -> Iterator[Array]:
     """Controls at the limits or anywhere, each held for about one to thirty steps."""
     rate = 30 ** -(rng.random() ** 2)
@@ -63,7 +55,7 @@ def random_controls(actions: Actions, rng: np.random.Generator) -> Iterator[Arra
         yield from [actions.draw(rng).astype(np.float32).astype(float)] * rng.geometric(rate)
 
 
-def _is_safe(h: Callable[..., Any], *arguments: Any) -> bool:
+def is_safe(h: Callable[..., Any], *arguments: Any) -> bool:
     try:
         return bool(np.max(np.array(h(*arguments), dtype=float)) <= 0)
     except InputError:
@@ -99,7 +91,7 @@ def _episodes(simulator: Simulator, h: Callable[..., Any], brief: bool) -> Surve
             for length, u in zip(range(1, longest + 1), controls, strict=False):
                 result = *_, terminated, truncated, _ = simulator.take_step(env, u, generators, len(steps))
                 info = told(result)
-                safe = _is_safe(h, simulator.access.save(env), *[reports.noting(env, info)] * reading)
+                safe = is_safe(h, simulator.access.save(env), *[reports.noting(env, info)] * reading)
                 if reports.names != known:
                     return None
                 steps.append((x, u, after := simulator.state_of(env, info)))

@@ -1,0 +1,1 @@
+"""Barriers that need no training: the value of a given or a simple backup policy, by its rollouts."""

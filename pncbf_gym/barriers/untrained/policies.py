@@ -1,0 +1,95 @@
+"""Backup policies that need no training: a linear law, a user's function, and the network of another barrier."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import Backup
+from pncbf_gym.compiled.graph import Value
+from pncbf_gym.compiled.tracing import UserFunction
+from pncbf_gym.models.checks import checked_outputs
+from pncbf_gym.models.system import System
+
+
+def _as_last(system: System) -> Array:
+    """The weights that repeat the last action."""
+    return np.eye(system.n_u, 1 + 2 * system.n_x + system.n_u, 1 + system.n_x)
+
+
+class LinearLaw(Backup):
+    """u = weights @ (1, x, last action, last state), with weights (n_u, 1 + n_x + n_u + n_x)."""
+
+    def __init__(self, system: System, name: str, weights: Array) -> None:
+        super().__init__(system)
+        self.name, self.weights = name, np.ascontiguousarray(weights, float)
+        self.kept = (weights == _as_last(system)).all(axis=1)
+        self.remembers = bool(weights[:, 1 + system.n_x :].any())
+
+    @classmethod
+    def of(
+        cls, system: System, name: str, offset: Any, on_x: Any = 0.0, on_last: Any = 0.0, before: Any = 0.0
+    ) -> "LinearLaw":
+        n_x, n_u = system.n_x, system.n_u
+        parts = zip((np.reshape(offset, (-1, 1)), on_x, on_last, before), (1, n_x, n_u, n_x), strict=True)
+        return cls(system, name, np.hstack([np.broadcast_to(part, (n_u, width)) for part, width in parts]))
+
+    def keeping(self, controls: Array) -> "LinearLaw":
+        """The same, but that it leaves these `controls` (n_u,) as they last were."""
+        weights = np.where(controls[:, None], _as_last(self.system), self.weights)
+        kept = "".join(f", with u[{j}] left as it is" for j in np.flatnonzero(controls))
+        return LinearLaw(self.system, self.name + kept, weights)
+
+    def in_numpy(self, x: Array) -> Array:
+        """For one that has no memory, with nothing compiled."""
+        return self.system.clip(self.weights[:, 0] + x @ self.weights[:, 1 : 1 + self.system.n_x].T)
+
+    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
+        inputs = [1.0, *x, *memory]
+        return self.as_sent(
+            [sum(w * value for w, value in zip(row, inputs, strict=False)) for row in self.weights.tolist()]
+        )
+
+
+class UsersBackup(Backup):
+    """`function` of the state that h gets, or of its first `size` entries."""
+
+    def __init__(self, system: System, function: Callable[[Array], Any], size: int, name: str = "your backup") -> None:
+        super().__init__(system)
+        self._function, self._size, self.name = function, size, name
+        checked_outputs(system.name, "backup", function, (system.n_u,), system.examples[0][:, :size])
+
+    @cached_property
+    def _compiled(self) -> UserFunction:
+        examples, scale = self.system.model.functions.examples[0], self.system.state_scale
+        function = UserFunction(self._function, [examples[:, : self._size]], [scale[: self._size]])
+        self.system.model.functions.adopt(f"backup {id(self)}", function)
+        return function
+
+    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
+        return self.as_sent(self._compiled(x[: self._size]))
+
+
+class BorrowedBackup(Backup):
+    """That of another system, whose state begins as this one's does. Any reports that this one lacks are 0."""
+
+    def __init__(self, system: System, policy: Backup, size: int) -> None:
+        super().__init__(system)
+        self._policy, self._size, self.name = policy, size, f"the backup policy of {policy.system.name}'s barrier"
+        self.remembers = policy.remembers
+
+    @property
+    def parameters(self) -> int:  # type: ignore[override]
+        return self._policy.parameters
+
+    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
+        n_u, own = self.system.n_u, self._for_lender(x)
+        return self.as_sent(
+            self._policy.formula(own, [*memory[:n_u], *self._for_lender(memory[n_u:])] if memory else ())
+        )
+
+    def _for_lender(self, x: Sequence[Value]) -> list[Value]:
+        own = dict(zip(self.system.state_names, x, strict=True))
+        return [*x[: self._size], *(own.get(name, 0.0) for name in self._policy.system.state_names[self._size :])]

@@ -1,0 +1,61 @@
+"""LQRs about a safe state of rest, for a system whose slopes can be had."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+from scipy.optimize import least_squares
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.untrained.policies import LinearLaw
+from pncbf_gym.models.system import System
+
+
+@lru_cache(maxsize=8)
+def home(system: System) -> tuple[Array, Array]:
+    """A safe state near the centre of the box that is as nearly at rest as can be, and the control that holds it."""
+    scale, n_x = system.state_scale, system.n_x
+    near = (system.state_low + system.state_high) / 2
+    if not system.h(near).max() < 0:
+        states = system.sample(np.random.default_rng(0), 1000)
+        near = states[np.argmin(np.linalg.norm((states - near) / scale, axis=1) + system.levels(states).max(axis=1))]
+
+    def point(z: Array) -> tuple[Array, Array]:
+        return near + scale * z[:n_x], system.control_centre + system.control_radius * z[n_x:]
+
+    def residuals(z: Array) -> Array:
+        x, u = point(z)
+        drift = (system.step(x, u) - x) / scale * system.horizon
+        return np.nan_to_num(
+            np.concatenate([drift, 0.1 * z[:n_x], 1e-5 * z[n_x:], 10 * np.maximum(system.levels(x) + 0.2, 0)]), nan=1e3
+        )
+
+    x, u = point(least_squares(residuals, np.zeros(n_x + system.n_u), bounds=(-1, 1), max_nfev=50).x)
+    return (x if system.h(x).max() < 0 else near), system.clip(u)
+
+
+def regulator(system: System, price: float, weights: Array) -> tuple[LinearLaw, Array] | None:
+    """An LQR about `home` and its cost matrix, for states and controls scaled to their boxes, if there is one."""
+    scale, radius, (goal, hold) = system.state_scale, system.control_radius, home(system)
+    after = system.step(goal, hold)
+    a = (system.step(goal + 1e-6 * np.diag(scale), np.tile(hold, (system.n_x, 1))) - after).T / 1e-6 / scale[:, None]
+    b = system.sensitivity_rows(goal[None], hold[None], after[None])[0].T * radius / scale[:, None]
+    prices = price * np.eye(system.n_u)
+    # With a discount an LQR exists even if some state, such as a hazard's, cannot be steered.
+    for discount in (1 - 0.1 / system.horizon, 1 - 5 / (system.horizon + 5)):
+        try:
+            cost = discount**2 * solve_discrete_are(discount * a, discount * b, np.diag(weights), prices)
+            gain = radius[:, None] * np.linalg.solve(prices + b.T @ cost @ b, b.T @ cost @ a) / scale
+            return LinearLaw.of(system, "steering to the middle", hold + gain @ goal, -gain), cost
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+    return None
+
+
+def regulators(system: System) -> Iterator[LinearLaw]:
+    """Gentle and stiff ones, and the control that holds `home`."""
+    for price in (0.3, 3.0, 0.03):
+        if found := regulator(system, price, np.ones(system.n_x)):
+            yield found[0]
+    yield LinearLaw.of(system, "a constant action", home(system)[1])

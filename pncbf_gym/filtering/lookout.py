@@ -1,0 +1,62 @@
+"""A plan may end as the env comes to rest only if the env then stays so. One with a timer, or with traffic, does not.
+
+So now and then the backup policy is followed for two horizons, to see whether anything happens by itself. Until that
+has been seen not to, every plan lasts for a horizon.
+"""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from pncbf_gym.barriers.backup import after_steps
+from pncbf_gym.barriers.terminal import coasting_row, speed_of
+from pncbf_gym.barriers.untrained.stopping import remaining
+from pncbf_gym.filtering.planner import Planner
+from pncbf_gym.filtering.proposal import Request
+
+# Steps of an episode that were quiet are taken to be so again, and are looked at anew in the 8th episode, the 64th...
+_AGAIN = 8
+
+
+class Lookout:
+    """For `count` envs."""
+
+    def __init__(self, count: int) -> None:
+        self._age, self._quiet_until, self._restless_until, self._episodes = np.zeros((4, count), np.int64)
+        self._patience = np.full(count, _AGAIN)
+
+    def restart(self, rows: Any) -> None:
+        self._episodes[rows] += self._age[rows] > 0
+        self._age[rows] = self._restless_until[rows] = 0
+        due = (self._episodes >= self._patience) & (self._age == 0)
+        self._quiet_until[due], self._patience[due] = 0, _AGAIN * self._patience[due]
+
+    def _is_quiet(self, planner: Planner, request: Request) -> bool:
+        """Whether h keeps within what the terminal set expects of it."""
+        system, terminal, steps = planner.system, planner.terminal_set, 2 * planner.system.horizon
+        h = np.full((1, 1 + steps, system.n_h), np.nan)
+        plan = planner.roll_out(request, request.queue[:, :0], after_steps(system, steps, np.inf), course=h, kept=steps)
+        x, changes = plan.states[0], remaining(h[0, 2:].T[..., None]).T
+        rows = [coasting_row(terminal, speed_of(terminal, x[k - 1], x[k])) for k in range(2, 1 + steps)]
+        expected = np.where(np.array(rows)[:, None] > 0, terminal.coasting[rows], np.inf)
+        return bool((changes <= expected + planner.tightening * terminal.h_scale).all())
+
+    def seen(self, planner: Planner, request: Request) -> Request:
+        """The request, in which each origin that will be quiet for a horizon says so."""
+        assert request.origins is not None and request.places is not None
+        origins, horizon = request.origins.copy(), planner.system.horizon
+        for row, env in enumerate(request.places):
+            age = self._age[env]
+            if not origins[row].as_trained and age >= max(self._quiet_until[env], self._restless_until[env]):
+                if self._is_quiet(planner, request.of([row])):
+                    self._quiet_until[env] = age + horizon
+                else:  # From now on, every episode is looked at.
+                    self._restless_until[env], self._quiet_until[env], self._patience[env] = age + horizon, 0, 0
+            if age < self._quiet_until[env]:
+                origins[row] = copy(origins[row])
+                origins[row].as_trained = True
+        return request._replace(origins=origins)
+
+    def tick(self, rows: Any) -> None:
+        self._age[rows] += 1
