@@ -128,10 +128,11 @@ def coasting_row(terminal: TerminalSet, speed: float) -> int:
 
 
 @inner
-def _stops_short(terminal: TerminalSet, h: Array, before: Array, speed: float) -> bool:
+def stops_short(terminal: TerminalSet, h: Array, before: Array, speed: float) -> bool:
+    """Given h now and a step before."""
     row = coasting_row(terminal, speed)
     short = row > 0
-    for i in range(len(h)):
+    for i in range(len(h) if short else 0):
         short &= h[i] + terminal.coasting[row, i] + terminal.coasting[0, i] * max(h[i] - before[i], 0.0) <= 0
     return short
 
@@ -148,11 +149,14 @@ def believed(terminal: TerminalSet, values: Array, features: Array) -> float:
 
 
 @inner
-def ending(terminal: TerminalSet, peaks: Array, checks: int, values: Array, speed: float, row: int, plan: Plan) -> int:
-    """Why a rollout may end at this check, or OUT_OF_STEPS if it may not. `values` are V at its last checks."""
+def ending(terminal: TerminalSet, peaks: Array, checks: int, values: Array, short: bool, row: int, plan: Plan) -> int:
+    """Why a rollout may end at this check, or OUT_OF_STEPS if it may not.
+
+    `values` are V at its last checks, and `short` is whether it `stops_short`.
+    """
     if checks * terminal.interval < terminal.earliest:
         return OUT_OF_STEPS
-    if checks >= 2 and len(terminal.speeds) and _stops_short(terminal, peaks[checks - 1], peaks[checks - 2], speed):
+    if short:
         return AT_REST
     if _is_calm(terminal, peaks, checks):
         highest = -np.inf

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.barriers.backup import after_steps
-from pncbf_gym.barriers.terminal import coasting_row, speed_of
-from pncbf_gym.barriers.untrained.stopping import remaining
+from pncbf_gym.barriers.untrained.stopping import is_quiet
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import Request
 
@@ -33,14 +32,10 @@ class Lookout:
         self._quiet_until[due], self._patience[due] = 0, _AGAIN * self._patience[due]
 
     def _is_quiet(self, planner: Planner, request: Request) -> bool:
-        """Whether h keeps within what the terminal set expects of it."""
         system, terminal, steps = planner.system, planner.terminal_set, 2 * planner.system.horizon
         h = np.full((1, 1 + steps, system.n_h), np.nan)
         plan = planner.roll_out(request, request.queue[:, :0], after_steps(system, steps, np.inf), course=h, kept=steps)
-        x, changes = plan.states[0], remaining(h[0, 2:].T[..., None]).T
-        rows = [coasting_row(terminal, speed_of(terminal, x[k - 1], x[k])) for k in range(2, 1 + steps)]
-        expected = np.where(np.array(rows)[:, None] > 0, terminal.coasting[rows], np.inf)
-        return bool((changes <= expected + planner.tightening * terminal.h_scale).all())
+        return is_quiet(terminal, plan.states[0], h[0], planner.tightening * terminal.h_scale)
 
     def seen(self, planner: Planner, request: Request) -> Request:
         """The request, in which each origin that will be quiet for a horizon says so."""

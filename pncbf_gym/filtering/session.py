@@ -79,7 +79,8 @@ class Session:
     def assess(self, x: Array, rows: Any = ALL, origins: Array | None = None) -> tuple[Array, Array]:
         """The barrier's value where some envs now are, and whether that is in the safe set. The plan is kept."""
         self.core.system.model.follow_h()
-        value, safe, plans = self.core.assess(x, origins=origins, memory=self._remembered(x, rows))
+        request = self._request(x, x, rows, None, origins)
+        value, safe, plans = self.core.assess(x, origins=request.origins, memory=request.memory)
         self._keep(None if self.core.errors.delay else plans, rows)
         self.began_safe[rows] &= safe | ~np.isnan(self._estimator.expected[rows, 0])
         return value, safe

@@ -16,6 +16,7 @@ from pncbf_gym.filtering.proposal import CORRECTED, Request
 
 _FURTHER = (1.0, 3.0, 8.0)  # The margins that are tried in turn, as multiples of the filter's.
 _FRESH_FOR = 8  # Where steps are dear, slopes serve for so many corrections in a row, or until one is refused.
+_GLIMPSE = 8  # And they are taken over at most so many steps.
 
 
 class _Slopes(NamedTuple):
@@ -25,6 +26,12 @@ class _Slopes(NamedTuple):
     values: Array
     slopes: Array
     age: int = 0
+
+    def refusing(self, action: Array) -> "_Slopes":
+        """About an action whose own rollout, which went further, has found no room."""
+        values = self.values + self.slopes @ (action - self.about)
+        values[values.argmax()] = max(values.max(), 0.0)
+        return self._replace(about=action.copy(), values=values)
 
 
 class Sliding:
@@ -38,7 +45,7 @@ class Sliding:
     def _values(self, planner: Planner, request: Request, actions: Array) -> Array:
         """V after each of the `actions` (N, K, n_u), by rollouts that go on through a violation: (N, K, n_h)."""
         system, dear = self._system, len(planner.terminal_set.speeds) > 0
-        terminal = after_steps(system, self._barrier.stopping.steps) if dear else when_settled(system)
+        terminal = after_steps(system, min(self._barrier.stopping.steps, _GLIMPSE)) if dear else when_settled(system)
         plans = planner.roll_out(request.repeated(actions.shape[1]), actions.reshape(-1, 1, system.n_u), terminal)
         return levels_of(system, plans.peaks).reshape(*actions.shape[:2], -1)
 
@@ -72,15 +79,19 @@ class Sliding:
         if not refused:
             now = self._values(planner, request, planner.backup.act(request.x, request.memory)[:, None])[:, 0]
         episodes = [-1] * count if request.episodes is None else request.episodes.tolist()
-        planes = [[self._known.pop(key)] if key in self._known and refused else [] for key in episodes]
+        known = (self._known.get(key) if refused else None for key in episodes)
+        planes = [
+            [] if plane is None else [plane.refusing(action)] for plane, action in zip(known, wanted, strict=True)
+        ]
         chosen, waiting, answers = Offer.of(planner.nothing(count), CORRECTED), np.arange(count), wanted.copy()
         for attempt, further in enumerate((_FURTHER[0], *_FURTHER)):
             # The first attempt is with the slopes of an earlier step, and each later one adds those at the last answer.
             if attempt:
-                for row, plane in zip(
-                    waiting, self._measured(planner, request.of(waiting), answers[waiting]), strict=True
-                ):
-                    planes[row] = [*(old for old in planes[row] if not old.age), plane]
+                answers[waiting] = wanted[waiting] if attempt == 1 else answers[waiting]
+                measured = self._measured(planner, request.of(waiting), answers[waiting])
+                for row, plane in zip(waiting, measured, strict=True):
+                    fresh = [old for old in planes[row] if not old.age]
+                    planes[row] = [*fresh, plane.refusing(answers[row]) if refused else plane]
             if len(rows := np.array([row for row in waiting if planes[row]], int)):
                 margin = further * self._margin
                 highest = self._factor * (not refused) * np.minimum(now + margin, 0) - margin

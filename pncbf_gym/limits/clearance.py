@@ -81,10 +81,10 @@ def _hull(vertices: Array) -> Array:
 class _Nearest:
     """The least distance among pairs of geoms. Those are tried in the order of their bounding spheres' distance."""
 
-    def __init__(self, model: Any, pairs: Array, margin: float, side: _ToShape | None, moved: Array) -> None:
+    def __init__(self, model: Any, pairs: Array, margin: float, side: _ToShape | None) -> None:
         import mujoco
 
-        self._distance, self._margin, self._side, self.moved = mujoco.mj_geomDistance, margin, side, moved
+        self._distance, self._margin, self._side = mujoco.mj_geomDistance, margin, side
         self._pairs, self._first, self._second = pairs.tolist(), *pairs.T.copy()
         self._radii = np.where(model.geom_rbound > 0, model.geom_rbound, np.inf)[pairs].sum(axis=1)  # A plane has none.
 
@@ -138,15 +138,9 @@ class Clearance(Limit):
         own, side = self._geoms(model, self._body), None
         if isinstance(self._obstacle, Shape):
             side = _ToShape(model, own, self._obstacle)
-            pairs, moved = np.column_stack([np.arange(len(own)), np.full(len(own), len(own))]), own
+            pairs = np.column_stack([np.arange(len(own)), np.full(len(own), len(own))])
         else:
-            moved = np.unique(pairs := self._pairs(model, own, self._geoms(model, self._obstacle)))
+            pairs = self._pairs(model, own, self._geoms(model, self._obstacle))
         if not len(pairs):
             raise InputError(f"The {self.name} has no two geoms to keep apart", "Name links that are not neighbours.")
-        return _Nearest(side.model if side else model, pairs, self._margin, side, moved)
-
-    def extent(self, data: Any) -> Array:
-        """The centre of each geom, and the ends of its axes."""
-        geoms = self._measure(data.model).moved
-        places, axes = data.geom_xpos[geoms, :, None], data.geom_xmat[geoms].reshape(-1, 3, 3)
-        return np.ravel(places + axes * data.model.geom_rbound[geoms, None, None])
+        return _Nearest(side.model if side else model, pairs, self._margin, side)

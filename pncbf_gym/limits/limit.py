@@ -58,10 +58,11 @@ class Limit(Transient, ABC):
     Attributes:
         name: What `info["limit"]` and the counts call it.
         scale: The change in h that counts as large.
+        is_continuous: Whether h cannot jump.
         shapes: What a picture of it shows.
     """
 
-    scale = 0.1
+    scale, is_continuous = 0.1, True
     shapes: tuple[Shape, ...] = ()
 
     def __init__(self, name: str | None, default: str) -> None:
@@ -71,16 +72,12 @@ class Limit(Transient, ABC):
     def for_model(self, model: Any) -> Measure:
         """The function from an MjData of this model, or of a copy of it, to h."""
 
-    def extent(self, data: Any) -> Array | None:
-        """Numbers of which one must change at least as much as h does, or None if h can jump."""
-        return None
-
     @cached_property
-    def _measures(self) -> dict[bytes, Any]:
+    def _measures(self) -> dict[Any, Any]:
         return {}
 
     def _measure(self, model: Any) -> Any:
-        key = model.names + model.geom_size.tobytes()  # A reset may build another model, or resize a geom.
+        key = model.names, model.geom_size.tobytes()  # A reset may build another model, or resize a geom.
         if key not in self._measures:
             if len(self._measures) >= _MOST_MODELS:
                 self._measures.clear()

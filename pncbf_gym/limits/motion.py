@@ -14,22 +14,7 @@ _SLIDE, _HINGE = 2, 3  # Of MuJoCo's kinds of joint.
 _DRAWN = 5.0  # In metres: how far an open side of a box is drawn.
 
 
-class _OfNumbers:
-    """h as the largest of some numbers that an MjData gives."""
-
-    def __init__(self, numbers: Any) -> None:
-        self.numbers = numbers
-
-    def __call__(self, data: Any) -> float:
-        return float(self.numbers(data).max())
-
-
-class _Continuous(Limit):
-    def extent(self, data: Any) -> Array:
-        return self._measure(data.model).numbers(data)  # type: ignore[no-any-return]
-
-
-class Inside(_Continuous):
+class Inside(Limit):
     """h = how far the position of a body or a site is outside a box. A side may be at infinity."""
 
     def __init__(self, body: str, low: Any, high: Any, *, name: str | None = None) -> None:
@@ -48,11 +33,13 @@ class Inside(_Continuous):
         field, bounds = "xpos" if kind == "body" else "site_xpos", np.array([self._low, self._high])
         sides, axes = np.nonzero(np.isfinite(bounds))
         signs, bounds = 2.0 * sides - 1, bounds[sides, axes]
-        return _OfNumbers(lambda data: signs * (getattr(data, field)[index, axes] - bounds))
+        return lambda data: float((signs * (getattr(data, field)[index, axes] - bounds)).max())
 
 
-class Speed(_Continuous):
+class Speed(Limit):
     """h = the highest speed of a body and those below it, or that of a site, less `limit`."""
+
+    is_continuous = False  # An impact changes it at once.
 
     def __init__(self, body: str, limit: float, *, name: str | None = None) -> None:
         (self._body,), self._limit = as_names([body]), require_number("limit", limit, positive=True)
@@ -65,14 +52,14 @@ class Speed(_Continuous):
         bodies, field = (points, "xpos") if kind == "body" else (model.site_bodyid[points], "site_xpos")
         roots, (next_axis, last_axis) = model.body_rootid[bodies], ([1, 2, 0], [2, 0, 1])
 
-        def excess(data: Any) -> Array:
+        def excess(data: Any) -> float:
             # MuJoCo keeps a body's spin, and its velocity at the centre of mass of the whole robot.
             spin, linear = data.cvel[bodies, :3], data.cvel[bodies, 3:]
             arm = getattr(data, field)[points] - data.subtree_com[roots]
             velocity = linear + spin[:, next_axis] * arm[:, last_axis] - spin[:, last_axis] * arm[:, next_axis]
-            return np.asarray(np.sqrt((velocity * velocity).sum(axis=1)) - self._limit)
+            return float(np.sqrt((velocity * velocity).sum(axis=1).max()) - self._limit)
 
-        return _OfNumbers(excess)
+        return excess
 
 
 class Force(Limit):
@@ -80,6 +67,8 @@ class Force(Limit):
 
     That is the sum, over each other body, of the size of its net force on them. So the squeeze of a grasp cancels.
     """
+
+    is_continuous = False
 
     def __init__(self, body: Names, limit: float, *, name: str | None = None) -> None:
         self._body, self._limit = as_names(body), require_number("limit", limit, positive=True)
@@ -104,7 +93,7 @@ class Force(Limit):
         return excess
 
 
-class Joints(_Continuous):
+class Joints(Limit):
     """h = `margin` less the distance of the nearest joint from an end of its range.
 
     Args:
@@ -128,4 +117,4 @@ class Joints(_Continuous):
         if not counts.any():
             raise InputError(f"No joint has a range with room for a margin of {self._margin:g}", "Leave Joints out.")
         places, low, high = model.jnt_qposadr[counts], low[counts], high[counts]
-        return _OfNumbers(lambda data: np.maximum(low - data.qpos[places], data.qpos[places] - high))
+        return lambda data: float(np.maximum(low - data.qpos[places], data.qpos[places] - high).max())

@@ -12,10 +12,12 @@ from pncbf_gym.barriers.plan import AT_REST
 from pncbf_gym.barriers.terminal import at_rest
 from pncbf_gym.barriers.untrained.policies import LinearLaw, UsersBackup
 from pncbf_gym.barriers.untrained.trials import Trials
+from pncbf_gym.limits.limit import below
 from pncbf_gym.models.system import System
 
 _EXPLAINED = 0.7  # A state is fed back only if a linear fit explains this share of its changes.
-_RUN_UPS, _RUN_UP_STEPS, _STOPPING_STEPS, _SAMPLES = 3, 6, 24, 256
+_RUN_UPS, _RUN_UP_STEPS, _STOPPING_STEPS, _SAMPLES = 2, 6, 20, 256
+_UNSTABLE = 1.02  # The growth in a step.
 _CLEARLY_BETTER = 0.7  # A law is preferred to a simpler one if it leaves at most this share of the motion.
 _FINGERS = re.compile("finger|grip|jaw|claw", re.IGNORECASE)
 _FINGERS_SHARE = 0.1  # Of the mass of their robot, at most.
@@ -97,7 +99,7 @@ def _balancing(trials: Trials) -> Iterator[LinearLaw]:
     z, v = (x[..., states] - start) / scale, (u - system.control_centre) / system.control_radius
     inputs = np.column_stack([z[:, :-1][inside], v[inside], np.ones(inside.sum())])
     a, b, bias = np.hsplit(np.linalg.lstsq(inputs, z[:, 1:][inside])[0].T, [len(states), -1])
-    for price in (1.0, 0.1):
+    for price in (1.0, 0.1) if np.abs(np.linalg.eigvals(a)).max() > _UNSTABLE else ():
         gain = np.zeros((system.n_u, system.n_x))
         gain[:, states] = system.control_radius[:, None] * _lqr(a, b, price, 300, 0.995) / scale
         hold = system.control_centre - system.control_radius * np.linalg.lstsq(b, bias[:, 0])[0]
@@ -112,7 +114,7 @@ def _are_fingers(model: Any, changes: Array) -> bool:
     bodies = model.jnt_bodyid[joints]
     light = model.body_subtreemass[bodies] < _FINGERS_SHARE * model.body_subtreemass[model.body_rootid[bodies]]
     named = all(_FINGERS.search(model.joint(j).name + model.body(model.jnt_bodyid[j]).name) for j in joints)
-    opposed = len(set(bodies) - set(model.body_parentid[bodies])) > 1
+    opposed = sum(sum(below(model, other)[body] for other in set(bodies)) == 1 for body in set(bodies)) > 1
     return bool(len(joints) and model.jnt_limited[joints].all() and (named or (opposed and light.all())))
 
 
@@ -123,7 +125,7 @@ def grips(trials: Trials) -> Array:
         return np.zeros(system.n_u, bool)
     own = np.eye(system.n_u, dtype=bool)[:, None]
     pushed = np.concatenate([np.where(own, side, actions.neutral) for side in (actions.high, actions.low)])
-    course = trials.run(trials.idle, pushed.repeat(_RUN_UP_STEPS, axis=1), 0, copies.simulator.engine and id)
+    course = trials.run(trials.idle, pushed.repeat(_RUN_UP_STEPS, axis=1), 0)
     (up, down), (high, low) = np.split(course.x[:, -1], 2), np.split(course.h, 2)
     if (engine := copies.simulator.engine) is not None and copies.simulator.access.physics:
         model = engine.data(copies.simulator.stepped.env).model

@@ -15,6 +15,7 @@ _ROWS = 14  # Of `TerminalSet.coasting`.
 _STOPPED, _TOPPLING = 1 / 32, 0.25  # Speeds. A system topples if it gains the second after it has slowed.
 _SAFETY = 2.0  # The factor on the most that was seen, for the poses and directions that were not.
 _LONGEST = 4  # In horizons.
+_LONG_CREEP = 20  # In steps.
 
 
 class Stopping(NamedTuple):
@@ -29,10 +30,11 @@ class Stopping(NamedTuple):
     stopped: float
 
 
-def remaining(values: Array) -> Array:
-    """The most by which any of the numbers (..., steps, any) will yet change, (..., steps)."""
-    highest, lowest = (f.accumulate(values[..., ::-1, :], axis=-2)[..., ::-1, :] for f in (np.maximum, np.minimum))
-    return np.nan_to_num(np.maximum(highest - values, values - lowest).max(axis=-1), nan=np.inf)
+def _unforeseen(h: Array, trend: Any) -> Array:
+    """After each step but the first of h (..., steps, n_h): how far it yet rises beyond so many steps of its trend."""
+    highest = np.maximum.accumulate(h[..., ::-1, :], axis=-2)[..., ::-1, :]
+    rise = (highest - h)[..., 1:, :] - trend * np.maximum(np.diff(h, axis=-2), 0)
+    return np.nan_to_num(np.maximum(rise, 0), nan=np.inf)
 
 
 def _column(rows: Array, changes: Array, least_row: int) -> Array:
@@ -43,6 +45,24 @@ def _column(rows: Array, changes: Array, least_row: int) -> Array:
     return column
 
 
+def _speeds_up(speed: Array) -> Array:
+    """After which of the steps (..., steps) it will."""
+    return np.asarray(np.maximum.accumulate(speed[..., ::-1], axis=-1)[..., ::-1] > 2 * speed + _TOPPLING)
+
+
+def is_quiet(terminal: TerminalSet, x: Array, h: Array, tolerance: Array) -> bool:
+    """Whether nothing happens by itself in a rollout: h keeps to the table once it has stopped, or if it speeds up."""
+    speed = (np.abs(np.diff(x, axis=0)) / terminal.speeds).max(axis=1)
+    rows = np.array([coasting_row(terminal, value) for value in np.nan_to_num(speed, nan=np.inf).clip(0, 4)])
+    judged = (rows > 0) & ((speed <= _STOPPED) | _speeds_up(speed))
+    return bool((_unforeseen(h, terminal.coasting[0]) <= terminal.coasting[rows] + tolerance)[judged].all())
+
+
+def _topples(speed: Array, h: Array) -> Array:
+    """Which runs have slowed, then gained speed, and ended far beyond where they were and beyond a limit."""
+    return np.asarray((_speeds_up(speed) & ~(h[:, -1:] <= np.maximum(h + 1, 0)).all(axis=2)).any(axis=1))
+
+
 def _patient(system: System) -> TerminalSet:
     """Where steps are too dear to look a million ahead, a creep counts if it would meet a limit within an episode."""
     lasting, horizon = float(system.episode_steps), system.horizon
@@ -50,32 +70,24 @@ def _patient(system: System) -> TerminalSet:
 
 
 def stopping_of(trials: Trials, backup: Backup) -> Stopping:
-    system, limits, extents = trials.system, trials.system.model.limits, list[Any]()
-    coasts = trials.is_dear and not system.model.random
+    system, coasts = trials.system, trials.is_dear and not trials.system.model.random
     terminal = _patient(system) if coasts else at_rest(system, system.horizon, system.h_scale)
-
-    def watch(data: Any) -> None:
-        extents.append([limit and limit.extent(data) for limit in limits])
-
-    run_ups = trials.run_ups(_RUN_UPS * (1 if trials.is_dear else 8), _RUN_UP_STEPS)
-    course = trials.run(backup, run_ups, terminal, watch if any(limits) else None)
-    first, taken = _RUN_UP_STEPS + 2, course.steps
-    speed, h = trials.speed(course)[:, first - 1 :], course.h[:, first:]
-    topples = (speed > 2 * np.minimum.accumulate(speed, axis=1) + _TOPPLING).any(axis=1) & ~(h[:, -1].max(axis=1) <= 0)
-    stopped = float((~topples & (taken < _RUN_UP_STEPS + terminal.most_steps)).mean())
+    course = trials.run(backup, trials.run_ups(_RUN_UPS * (1 if trials.is_dear else 8), _RUN_UP_STEPS), terminal)
+    speed, h = trials.speed(course)[:, _RUN_UP_STEPS:], course.h[:, _RUN_UP_STEPS:]
+    topples = _topples(speed, h[:, 1:] / system.h_scale)
+    stopped = float((~topples & (course.steps < _RUN_UP_STEPS + terminal.most_steps)).mean())
     steps = 2 + int(np.median((speed > speed[:, :1] / 8).sum(axis=1)))
     if not coasts or topples.any():  # Slow is not safe then.
         return Stopping(terminal, steps, stopped)
 
     terminal = terminal._replace(speeds=trials.speeds, coasting=np.zeros((_ROWS, system.n_h)))
-    ran = np.arange(first, course.h.shape[1]) <= taken[:, None]
+    ran = np.arange(_RUN_UP_STEPS + 1, course.h.shape[1]) <= course.steps[:, None]
     rows = np.array([coasting_row(terminal, value) for value in speed[ran]], int)
-    for i in range(system.n_h):
-        if extents and extents[0][i] is not None:
-            runs = np.split(np.array([row[i] for row in extents]), np.cumsum(taken)[:-1])
-            changes = np.concatenate([remaining(run)[first - 1 :] for run in runs])
-            terminal.coasting[1:, i] = _column(rows, changes, 0)[1:]
-        else:  # Such an h may jump, as a force does, or hide a nearer danger behind a max. So all must nearly stop.
-            terminal.coasting[:, i] = _column(rows, remaining(h[..., i, None])[ran], coasting_row(terminal, _STOPPED))
-            terminal.coasting[0, i] = system.horizon
+    # A trend foretells nothing of a jump, nor of what an env may do further on. So it stands in only for a long creep.
+    limits = system.model.limits or [None] * system.n_h
+    for i, limit in enumerate(limits):
+        early = steps > _LONG_CREEP and limit is not None and limit.is_continuous
+        trend, least = (steps / 2, 0) if early else (system.horizon, coasting_row(terminal, _STOPPED))
+        terminal.coasting[:, i] = _column(rows, _unforeseen(h[..., i, None], trend)[ran][:, 0], least)
+        terminal.coasting[0, i] = trend
     return Stopping(terminal, steps, stopped)

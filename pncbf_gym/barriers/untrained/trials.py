@@ -1,8 +1,7 @@
 """Short experiments with a system, on copies of its env if it has one."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,22 +40,20 @@ class Trials:
         self.is_dear = self._on_copies or system.model.checks.prunes
         self.idle = LinearLaw.of(system, "holding still", system.actions.neutral)
 
-    def starts(self, count: int, watch: Callable[[Any], object] | None = None) -> tuple[Array, Array | None]:
+    def starts(self, count: int) -> tuple[Array, Array | None]:
         """States of resets, and their origins."""
         if self._origins is None or not self._on_copies:
             return self.system.sample_start(self.rng, count), None
-        x, origin = self._origins.at_template(watch)
+        x, origin = self._origins.at_template()
         return np.tile(x, (count, 1)), np.full(count, origin)
 
     def plans(self, backup: Backup, terminal: TerminalSet, count: int) -> Plan:
         x, origins = self.starts(1 if self._on_copies else count)
         return backup.roll_out(x, terminal, origins=origins)
 
-    def run(
-        self, backup: Backup, first: Array, until: int | TerminalSet, watch: Callable[[Any], object] | None = None
-    ) -> Course:
+    def run(self, backup: Backup, first: Array, until: int | TerminalSet) -> Course:
         """The actions `first` (N, k, n_u), and then the backup policy for some steps or into a set, whatever h is."""
-        (x, origins), system = self.starts(len(first), watch), self.system
+        (x, origins), system = self.starts(len(first)), self.system
         terminal = until if isinstance(until, TerminalSet) else after_steps(system, until)
         terminal = terminal._replace(ceiling=_BLOWN_UP * system.h_scale)
         h = np.empty((len(x), 1 + first.shape[1] + terminal.most_steps, system.n_h))
@@ -96,10 +93,12 @@ class Trials:
     @cached_property
     def speeds(self) -> Array:
         """The change in each state in a step that counts as a speed of 1. What is still may yet be picked up."""
-        changes, moving = np.abs(np.diff(self.random_runs[0], axis=1)), self.spread[self.spread > 0]
-        is_clock = (self.spread == 0) & (np.nan_to_num(changes).mean(axis=(0, 1)) > 1e-3 * self.system.state_scale)
-        least = np.quantile(moving, 0.25) if len(moving) else 1.0
-        return np.where(is_clock | np.isinf(self.system.error_scale), np.inf, np.maximum(self.spread, least))
+        changes, spread = np.abs(np.diff(self.random_runs[0], axis=1)), self.spread
+        is_clock = (spread == 0) & (np.nan_to_num(changes).mean(axis=(0, 1)) > 1e-3 * self.system.state_scale)
+        kinds = np.array([name[:4] if name[:4] in ("qpos", "qvel") else "" for name in self.system.state_names])
+        typical = {kind: np.median(spread[(kinds == kind) & (spread > 0)].tolist() or 1.0) for kind in set(kinds)}
+        speeds = np.where((kinds == "") & (spread > 0), spread, np.maximum(spread, [typical[kind] for kind in kinds]))
+        return np.where(is_clock | np.isinf(self.system.error_scale), np.inf, speeds)
 
     def speed(self, course: Course) -> Array:
         """After each step, (N, steps)."""

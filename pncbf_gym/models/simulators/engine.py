@@ -99,15 +99,16 @@ class Engine:
         """Which bodies are asleep is no part of EVERYTHING."""
         return bool(self.data(env).model.opt.enableflags & int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0)))
 
-    def namespaces(self, classes: list[type]) -> list[dict[str, Any]]:
-        """Those in which code of these classes can find MuJoCo's functions that step."""
+    def steppers(self, classes: list[type]) -> list[tuple[dict[str, Any], str]]:
+        """Each namespace and name under which code of these classes can find one of MuJoCo's functions that step."""
         modules = {sys.modules.get(base.__module__) for kind in classes for base in kind.__mro__}
         methods = (method for kind in classes for base in kind.__mro__ for method in vars(base).values())
         spaces = [*(vars(module) for module in {mujoco, *modules} if module), *map(_globals_of, methods)]
-        return [space for space in {id(space): space for space in spaces}.values() if _steppers_in(space)]
+        named = ((space, *item) for space in {id(space): space for space in spaces}.values() for item in space.items())
+        return [(space, name) for space, name, value in named if value is _STEP or value is _SECOND_HALF]
 
     @contextmanager
-    def each_frame(self, env: Any, namespaces: list[dict[str, Any]], note: Callable[[], None]) -> Iterator[None]:
+    def each_frame(self, env: Any, steppers: list[Any], note: Callable[[], None]) -> Iterator[None]:
         """Call `note` after each frame of the env's physics. MuJoCo has no such callback, so its step is wrapped."""
         data = self.data(env)
         began, frames = data.time, 0
@@ -124,7 +125,7 @@ class Engine:
             return step
 
         with TURN:
-            places = [(space, name, space[name]) for space in namespaces for name in _steppers_in(space)]
+            places = [(space, name, space[name]) for space, name in steppers]
             for space, name, function in places:
                 space[name] = wrapped(function)
             try:
@@ -141,7 +142,3 @@ class Engine:
 
 def _globals_of(function: Any) -> dict[str, Any]:
     return getattr(function, "__globals__", {})
-
-
-def _steppers_in(space: dict[str, Any]) -> list[str]:
-    return [name for name, value in space.items() if value is _STEP or value is _SECOND_HALF]

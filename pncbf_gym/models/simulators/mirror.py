@@ -70,7 +70,7 @@ class Mirror:
         kinds = type(core_of(env)), simulator.kind
         self._is_copied, self._has_masks = issubclass(*kinds) or issubclass(*kinds[::-1]), has_masks(env)
         self._engine = simulator.engine if self._is_copied else None
-        self._namespaces = self._engine and layout.by_frame and self._engine.namespaces(list(map(type, chain(env))))
+        self._steppers = self._engine and layout.by_frame and self._engine.steppers(list(map(type, chain(env))))
         self._last, self._scope = np.empty(0), None
         self._snapshot: Snapshot | None = None
         self._copy: Any = None
@@ -107,14 +107,14 @@ class Mirror:
     def _stepped(self, env: Any, step: Callable[[], Any], source: StateSource) -> tuple[Any, Array]:
         """The result of a step of the env or of a copy, and the states of a `Passage`."""
         simulator, frames = self._simulator, list[Array]()
-        reports, named = simulator.reports, simulator.reports.of_physics() if self._namespaces else []
+        reports, named = simulator.reports, simulator.reports.of_physics() if self._steppers else []
 
         def note() -> None:
             frames.append(np.concatenate((simulator.access.save(env), *(reports.one(each, env, {}) for each in named))))
 
         watching: AbstractContextManager[None] = nullcontext()
-        if self._engine and self._namespaces:
-            watching = self._engine.each_frame(env, self._namespaces, note)
+        if self._engine and self._steppers:
+            watching = self._engine.each_frame(env, self._steppers, note)
         with watching:
             result = step()
         x = own = self._own(env, source)
@@ -214,10 +214,6 @@ class Mirror:
                 if not (failed := failed or isinstance(error, ArithmeticError | IndexError)):
                     raise
         return np.full_like(self._states[-1:], np.nan) if failed else self._states
-
-    def copy_data(self) -> Any:
-        """The MjData of the copy."""
-        return self._engine and self._engine.data(self._copy.env)
 
     def end(self) -> None:
         self._streams.rewind()

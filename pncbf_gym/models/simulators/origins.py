@@ -1,6 +1,6 @@
 """Where the shield's rollouts for one env begin: on the model if that is known to be the env, and else on a copy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -37,13 +37,13 @@ class _OnPhysics(Origin):
 
 
 class _OnCopy(Origin):
-    """The env's own step, on a copy that its `Mirror` keeps. `watch` gets its MjData after each step."""
+    """The env's own step, on a copy that its `Mirror` keeps."""
 
     in_python = True
 
-    def __init__(self, mirror: Any, as_trained: bool, watch: Callable[[Any], object] | None = None) -> None:
+    def __init__(self, mirror: Any, as_trained: bool) -> None:
         super().__init__(as_trained)
-        self._mirror, self._watch = mirror, watch
+        self._mirror = mirror
 
     @contextmanager
     def stepping(self, model: Any) -> Iterator[CompiledModel]:
@@ -57,8 +57,6 @@ class _OnCopy(Origin):
             if crowd is not None and crowd.obstacles.attribute is None:  # The env does not hold those.
                 states = crowd.joined(states, model.moved_obstacles(x[None]))
             between[:] = np.fmin(h(states), np.inf).max(axis=0) if len(states) > 1 else -np.inf
-            if self._watch is not None:
-                self._watch(mirror.copy_data())
             reached = states[-1]
             return reached
 
@@ -120,10 +118,10 @@ class Origins:
     def is_as_trained(self) -> bool:
         return self._template[1].is_model and self._as_trained
 
-    def at_template(self, watch: Callable[[Any], object] | None = None) -> tuple[Array, Origin]:
+    def at_template(self) -> tuple[Array, Origin]:
         """The state and the origin of the env from which the system was made, just after a reset."""
         mirror, sight = self._template
-        return sight.x, self._one(mirror, sight) if watch is None else _OnCopy(mirror, False, watch)
+        return sight.x, self._one(mirror, sight)
 
     def without_env(self, count: int) -> Array | None:
         """For so many bare states. Each is put into a copy of the env from which the system was made."""
