@@ -20,7 +20,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNormalize
 
 from pncbf_gym import NeuralBarrier, PncbfError, System, VectorSafetyFilterWrapper, load_barrier, train
-from pncbf_gym.episodes.agents import HOSTILE, mixed
+from pncbf_gym.agents.named import HOSTILE, mixed
 from pncbf_gym.episodes.jobs import Job, fingerprint
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.models.known import LANDERS

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, cast
 
 from pncbf_gym import ModelError, NeuralBarrier, SafetyFilter, System
+from pncbf_gym.agents.kinds import Agent, Observer
+from pncbf_gym.agents.policies import resolve_agent
 from pncbf_gym.barriers.loading import resolve_barrier, shipped_for_errors
 from pncbf_gym.baselines.predictive import PredictiveFilter
 from pncbf_gym.baselines.tuning import AGENTS, METHODS, Search, Tuned, grid, tune
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.jobs import Job
-from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import Agent, Observer
 
 NO_FILTER, OURS, SHIELDED = "no filter", "PNCBF", "PNCBF + shield"
 ALL_METHODS = (NO_FILTER, *METHODS, OURS, SHIELDED)

@@ -12,8 +12,8 @@ from contenders import Subject
 from jobs import parser_for, write_tables
 
 from pncbf_gym import SafetyFilter
+from pncbf_gym.agents.named import AGENT_NAMES, mixed
 from pncbf_gym.arrays import Array
-from pncbf_gym.episodes.agents import AGENT_NAMES, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.systems.catalogue import BUILT_IN
 

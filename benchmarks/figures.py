@@ -16,13 +16,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 
 from pncbf_gym import SafetyFilter, train
+from pncbf_gym.agents.named import paper
 from pncbf_gym.arrays import Array
 from pncbf_gym.baselines import HigherOrderCBF
 from pncbf_gym.baselines.tuning import METHODS
 from pncbf_gym.commands.reporting.plots import draw_episodes, draw_limits, save_figure
 from pncbf_gym.commands.reporting.slices import Slice
 from pncbf_gym.commands.reporting.tables import table
-from pncbf_gym.episodes.agents import paper
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome

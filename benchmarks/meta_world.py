@@ -79,7 +79,7 @@ def _ball_for(task: str, seed: int) -> Array | None:
     poses, hands, things = [ruler.pose()], [observation[:3]], [observation[4:7]]
     for _ in range(_STEPS):
         observation, *_, info = env.step(agent(observation))
-        poses.append(ruler.pose()), hands.append(observation[:3]), things.append(observation[4:7])
+        poses, hands, things = [*poses, ruler.pose()], [*hands, observation[:3]], [*things, observation[4:7]]
         if info["success"]:
             break
     else:

@@ -19,13 +19,13 @@ from jobs import parse_parts, parser_for, write_tables
 from speed import interleaved, stepping
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, VectorSafetyFilterWrapper, train
+from pncbf_gym.agents.kinds import Agent
+from pncbf_gym.agents.named import AGENT_NAMES, make_agent, mixed
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.registration import ROTORPY_ID
-from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes, safe_starts
-from pncbf_gym.episodes.running import Agent
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.systems.f16 import ALPHA, ALTITUDE, LEVEL_FLIGHT, PITCH
 

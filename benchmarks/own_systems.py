@@ -20,9 +20,9 @@ from grid import GridSolution
 from user_systems import SYSTEMS
 
 from pncbf_gym import NeuralBarrier, SafetyFilter, System, train
+from pncbf_gym.agents.named import AGENT_NAMES, mixed
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.compiled.cache import source_version
-from pncbf_gym.episodes.agents import AGENT_NAMES, mixed
 from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.improvers.planner import plan_peaks

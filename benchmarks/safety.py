@@ -14,7 +14,7 @@ from contenders import Subject
 from jobs import parse_parts, parser_for, write_tables
 
 from pncbf_gym import SafetyFilter, verify
-from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent, mixed
+from pncbf_gym.agents.named import AGENT_NAMES, make_agent, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.systems.catalogue import BUILT_IN

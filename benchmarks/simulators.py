@@ -17,8 +17,8 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, train
+from pncbf_gym.agents.named import HOSTILE, mixed
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.episodes.agents import HOSTILE, mixed
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.on_env import RealEnv

@@ -19,8 +19,8 @@ from curves import AMBER, BLUE, RED, draw
 from jobs import barrier_version, checkpoint_of, parse_parts, parser_for_envs, results_of, write_tables
 
 from pncbf_gym import System, load_barrier
+from pncbf_gym.agents.named import hostile
 from pncbf_gym.commands.reporting.tables import table
-from pncbf_gym.episodes.agents import hostile
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.models.known import POINT_GOAL_ID, VELOCITY_IDS

@@ -37,6 +37,18 @@ def as_shaped(value: Any, shape: tuple[int, ...], what: str) -> Array:
     return array
 
 
+def as_actions(value: Any, shape: tuple[int, ...]) -> Array:
+    """`as_shaped` for the actions of one step."""
+    try:
+        return as_shaped(value, shape, "action")
+    except InputError as error:
+        found = as_floats(value, "action").shape
+        if len(found) == len(shape) + 1 and found[:-2] + found[-1:] == shape and found[-2] > 1:
+            remedy = f"A step takes shape {shape}. Pass a chunk to filter_chunk, and step through its result."
+            raise InputError(error.cause, remedy) from None
+        raise
+
+
 def require_number(what: str, value: Any, *, positive: bool = False, below: float = math.inf) -> float:
     """Return `value` as a float if it lies in [0, below), or in (0, below) when `positive`."""
     if not isinstance(value, Real) or not 0 <= float(value) < below or (positive and value == 0):

@@ -10,6 +10,7 @@ FLOORS = [
         "errors",
         "arrays",
         "files",
+        "packing",
         "generators",
         "compiled",
         "inputs",
@@ -19,6 +20,7 @@ FLOORS = [
         "envs",
         "barriers",
         "filtering",
+        "agents",
     ),
     *("wrappers", "episodes", "training", "sb3", "baselines", "commands", "cli", "__main__"),
 ]

@@ -19,18 +19,25 @@ from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in
 SHIPPED = Path(__file__).parent / "shipped"
 
 
+def _shipped(source: PathLike) -> Path | None:
+    name = str(source).removeprefix("pncbf_gym/").removesuffix("-v0")
+    return None if Path(source).is_file() else {path.stem: path for path in SHIPPED.glob("*.safetensors")}.get(name)
+
+
+def read_barrier(source: PathLike) -> NeuralBarrier:
+    """With no system yet."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"The barrier is a {type(source).__name__}. Pass a Barrier or the path of a barrier file.")
+    return NeuralBarrier(read_record(_shipped(source) or source), None)
+
+
 def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrier:
     """Load a barrier file, or a shipped barrier by name: "Segway", "pncbf_gym/Segway-v0", "Hopper-v5".
 
     The barrier is checked against `system`. Without one, it finds a built-in or registered system by name, or
     takes that of the filter that it is given to.
     """
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"The barrier is a {type(source).__name__}. Pass a Barrier or the path of a barrier file.")
-    shipped = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
-    name = str(source).removeprefix("pncbf_gym/").removesuffix("-v0")
-    record = read_record(shipped[name] if name in shipped and not Path(source).is_file() else source)
-    barrier, identity = NeuralBarrier(record, None), record.identity
+    identity = (barrier := read_barrier(source)).record.identity
     if system is None and identity.name in BUILT_IN and identity.constants:
         try:
             system = built_in(identity.name, **identity.constants)
@@ -38,7 +45,7 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
             raise BarrierError(f"{source} describes a system that cannot be built. {error}") from None
     if system is None and identity.name in REGISTERED:
         system = REGISTERED[identity.name]
-    if system is None and name in shipped and identity.name in KNOWN_BY_NAME:
+    if system is None and _shipped(source) and identity.name in KNOWN_BY_NAME:
         system = known_system(gym.make(KNOWN_BY_NAME[identity.name]))
     return barrier if system is None else barrier.bound_to(system)
 

@@ -84,3 +84,16 @@ class Plan(NamedTuple):
         for column, new in zip(plan[2:], other[2:], strict=True):
             column[rows] = new
         return plan
+
+
+@hot_kernel
+def follow(plans: Plan, places: Array, delay: int, scale: Array, x: Array, u: Array, out: Array) -> bool:
+    """Write whether each state and action are those of the next chosen step of a certified plan. Returns if any are."""
+    for n, row in enumerate(places):
+        step = plans.taken[row]
+        out[n] = plans.ending[row] >= AT_REST and step + delay < min(plans.chosen[row], plans.kept[row])
+        for j in range(u.shape[1] if out[n] else 0):
+            out[n] &= u[n, j] == plans.actions[row, step + delay, j]
+        for i in range(x.shape[1] if out[n] else 0):
+            out[n] &= x[n, i] == plans.states[row, step, i] or scale[i] == np.inf
+    return bool(out.any())

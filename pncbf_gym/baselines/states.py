@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pncbf_gym.agents.named import erratic, mixed
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.untrained.regulators import home
-from pncbf_gym.episodes.agents import erratic, mixed
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.named import make_agent
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.baselines.ellipsoid import EllipsoidCBF
 from pncbf_gym.baselines.higher_order import HigherOrderCBF
@@ -14,7 +15,6 @@ from pncbf_gym.baselines.neural_cbf import NeuralCBF
 from pncbf_gym.baselines.non_saturating import NonSaturatingCBF
 from pncbf_gym.baselines.predictive import PredictiveFilter
 from pncbf_gym.baselines.sum_of_squares import SumOfSquaresCBF
-from pncbf_gym.episodes.agents import make_agent
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.errors import require_choice
 from pncbf_gym.filtering.filter import SafetyFilter

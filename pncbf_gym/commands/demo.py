@@ -2,10 +2,10 @@
 
 import argparse
 
+from pncbf_gym.agents.policies import resolve_agent
 from pncbf_gym.commands.reporting.slices import Slice
 from pncbf_gym.commands.shared import Result, comparison_table
 from pncbf_gym.episodes.evaluation import evaluate
-from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.trainer import train

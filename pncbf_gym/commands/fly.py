@@ -4,12 +4,12 @@ import argparse
 
 import gymnasium as gym
 
+from pncbf_gym.agents.named import AGENT_NAMES
+from pncbf_gym.agents.policies import resolve_agent
 from pncbf_gym.commands.shared import Result, comparison_table
 from pncbf_gym.envs.registration import ROTORPY_ID, resolve_system
-from pncbf_gym.episodes.agents import AGENT_NAMES
 from pncbf_gym.episodes.metrics import summarise
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.inputs import require_number
 
 

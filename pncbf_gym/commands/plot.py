@@ -3,10 +3,10 @@
 import argparse
 from functools import partial
 
+from pncbf_gym.agents.policies import resolve_agent
 from pncbf_gym.commands.reporting.slices import Slice
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.commands.shared import Result, add_filter, add_system, assignment, filter_options, system_from
-from pncbf_gym.episodes.policies import resolve_agent
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.inputs import require_count
 

@@ -4,10 +4,10 @@ import argparse
 from dataclasses import dataclass
 from typing import Any
 
+from pncbf_gym.agents.named import AGENT_NAMES
+from pncbf_gym.agents.policies import Behind, is_model
 from pncbf_gym.commands.reporting.tables import summary_cells, table
 from pncbf_gym.envs.registration import resolve_env_id, resolve_system
-from pncbf_gym.episodes.agents import AGENT_NAMES
-from pncbf_gym.episodes.policies import Behind, is_model
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in

@@ -12,7 +12,7 @@ from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
 from pncbf_gym.envs.plant import Plant, observe
 from pncbf_gym.errors import InputError, require_choice
-from pncbf_gym.inputs import MOST_ENVS, as_floats, as_shaped, require_count
+from pncbf_gym.inputs import MOST_ENVS, as_actions, as_floats, as_shaped, require_count
 from pncbf_gym.models.system import System
 
 
@@ -163,4 +163,4 @@ def checked_actions(actions: Any, system: System, count: int, ignored: Array | N
             actions[np.flatnonzero(ignored)] = (
                 system.control_low if actions.shape[1:] == (system.n_u,) else system.control_low[0]
             )
-    return as_shaped(actions, (count, system.n_u), "action")
+    return as_actions(actions, (count, system.n_u))

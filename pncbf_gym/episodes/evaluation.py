@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Agent
+from pncbf_gym.agents.policies import with_wrappers_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import ERRORS
@@ -15,8 +17,7 @@ from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.metrics import by_limit, needless_share, summarise
 from pncbf_gym.episodes.on_env import subject_of
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.episodes.policies import with_wrappers_of
-from pncbf_gym.episodes.running import Agent, Outcome
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice, warn
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter

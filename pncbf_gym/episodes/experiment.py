@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Agent, Observer
+from pncbf_gym.agents.named import AGENT_NAMES
+from pncbf_gym.agents.policies import resolve_agent
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.identity import Identity
-from pncbf_gym.episodes.agents import AGENT_NAMES
 from pncbf_gym.episodes.failures import Failure, failures_in
 from pncbf_gym.episodes.jobs import fingerprint
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes, safe_starts
-from pncbf_gym.episodes.policies import resolve_agent
-from pncbf_gym.episodes.running import Agent, Observer, Outcome
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.model import DEAR
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper

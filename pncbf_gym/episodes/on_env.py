@@ -8,12 +8,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 
+from pncbf_gym.agents.kinds import Agent, Observer
+from pncbf_gym.agents.policies import is_model
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.registration import find_system, resolve_env_id, resolve_system, system_with
 from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
-from pncbf_gym.episodes.policies import is_model
-from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Observer, Outcome, play
+from pncbf_gym.episodes.running import UNFILTERED, Move, Outcome, play
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.alarms import ALARMS
 from pncbf_gym.filtering.proposal import STATUS_NAMES

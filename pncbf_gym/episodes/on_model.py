@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from pncbf_gym.agents.kinds import Agent, Observer
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.starts import reset_rows
 from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.episodes.running import UNFILTERED, Agent, Move, Observer, Outcome, play
+from pncbf_gym.episodes.running import UNFILTERED, Move, Outcome, play
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session

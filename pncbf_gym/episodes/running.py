@@ -1,18 +1,16 @@
 """The one loop that runs an agent's episodes, in any world, and the record of what happened."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Agent, Observer, View
 from pncbf_gym.arrays import Array
 from pncbf_gym.filtering.proposal import STATUS_NAMES
 from pncbf_gym.models.system import System
 
-# From the states (N, n_x) and the number of the step to actions (N, n_u).
-Agent = Callable[[Array, int], Array]
-Policy = Callable[[Array], Array]  # The same, for one that does not count steps.
 UNFILTERED = len(STATUS_NAMES)
 _STATUS_NAMES = np.array([*STATUS_NAMES, None])
 
@@ -38,7 +36,7 @@ class Move(NamedTuple):
     limit: Array
 
 
-class World(Protocol):
+class World(View, Protocol):
     """`count` envs, each behind a filter or not. `seconds` is the time that `Outcome` reports."""
 
     system: System
@@ -48,23 +46,8 @@ class World(Protocol):
     def begin(self, mask: Array) -> tuple[Array, Array]:
         """Start episodes in some envs. Returns every env's state, and whether it is in the safe set."""
 
-    def readings(self) -> Array:
-        """What an agent sees of every env's state."""
-
-    def observations(self) -> Any:
-        """What the envs themselves show."""
-
-    def masks(self) -> Array | None:
-        """The `action_masks()` of the filter, or else of the envs, if there are any."""
-
     def step(self, wanted: Array, running: Array) -> Move:
         """What the envs do that are not among the indices `running` does not matter."""
-
-
-class Observer(NamedTuple):
-    """An agent that needs more than the states: `act(world, fresh)`, where `fresh` envs have just begun an episode."""
-
-    act: Callable[[World, Array], Array]
 
 
 @dataclass

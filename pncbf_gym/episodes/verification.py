@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.policies import with_wrappers_of
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.episodes.adversary import search
@@ -16,7 +17,6 @@ from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.metrics import trials_needed, upper_bound
 from pncbf_gym.episodes.on_env import subject_of
-from pncbf_gym.episodes.policies import with_wrappers_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.filter import SafetyFilter

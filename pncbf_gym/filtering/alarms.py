@@ -64,7 +64,7 @@ class Alarms:
         self._began_safe = session.began_safe.copy()  # By the time of a violation, its env may have restarted.
         if NO_PLAN not in self.given and BEST_EFFORT in decision.status.tobytes():
             row = int(decision.status.argmax())
-            cause = self._cause(session, row if rows is None else rows[row])
+            cause = self._cause(session, row * session.count // len(decision.status) if rows is None else rows[row])
             self._say(NO_PLAN, f"was found for {self._system.name}, so the filter acts as a `best effort`. {cause}")
 
     def violation(self, h: Array, session: Session) -> None:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.backup import Manoeuvres
-from pncbf_gym.barriers.plan import AT_REST, FAILED, OUT_OF_STEPS, Plan
+from pncbf_gym.barriers.plan import AT_REST, FAILED, OUT_OF_STEPS, Plan, follow
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Corrector, Request
@@ -16,7 +16,7 @@ from pncbf_gym.models.comparison import CLEARANCE, SAME
 # In horizons: for how long a swerve may hold a control at its limit.
 _SWERVES = np.array([0.04, 0.12, 0.3])
 # In steps: the chance that the agent's action gets to prove the barrier wrong, and for how long it may be held first.
-_PATIENCE, _HOLDS = 96, (6, 3, 9, 12, 2, 4, 8, 16)
+PATIENCE, _HOLDS = 96, (6, 3, 9, 12, 2, 4, 8, 16)
 
 
 class Offer(NamedTuple):
@@ -36,16 +36,41 @@ class Offer(NamedTuple):
         return cls(plans, np.full(len(plans.worst), status, np.int8))
 
     def with_rows(self, rows: Array, other: "Offer") -> "Offer":
+        reasons = self.reasons
+        if other.reasons is not None:
+            (reasons := np.zeros((len(self.status), 2)))[rows] = other.reasons
         if len(rows) == len(self.status):
-            return other._replace(reasons=self.reasons)
+            return other._replace(reasons=reasons)
         self.status[rows] = other.status
-        return Offer(self.plans.with_rows(rows, other.plans), self.status, None, self.reasons)
+        return Offer(self.plans.with_rows(rows, other.plans), self.status, None, reasons)
+
+
+def planned_action(planner: Planner, request: Request) -> Offer | None:
+    """The stored plan, with nothing simulated, where its next action is the agent's."""
+    if (follows := is_planned(planner, request)) is None:
+        return None
+    assert request.stored is not None
+    if follows.all() and len(follows) == len(request.stored.taken):
+        return Offer.of(request.stored, CORRECTED)
+    plans = request.stored.of(request.places)
+    plans.ending[~follows] = FAILED
+    return Offer.of(plans, CORRECTED)
+
+
+def is_planned(planner: Planner, request: Request) -> Array | None:
+    """Which envs are exactly where their stored plan has them, and are asked for its next action. None is none."""
+    system, plans = planner.system, request.stored
+    if plans is None or request.places is None or system.model.functions.h_has_changed:
+        return None
+    follows, asked = np.empty(len(request.x), bool), (contiguous(request.x), contiguous(request.nominal))
+    found = follow(plans, request.places, request.queue.shape[1], system.error_scale, *asked, follows)
+    return follows if found else None
 
 
 def agents_action(planner: Planner, request: Request) -> Offer:
     """Followed at once by the backup policy."""
     brief = 2 * planner.terminal_set.interval
-    patience = _PATIENCE if request.patient is None else np.where(request.patient, _PATIENCE, brief)
+    patience = PATIENCE if request.patient is None else np.where(request.patient, PATIENCE, brief)
     plans = planner.offer(request, request.nominal[:, None], patience)
     return Offer(
         plans, np.full(len(plans.steps), CORRECTED, np.int8), None, reasons_in(plans, planner.terminal_set.h_scale)
@@ -57,8 +82,8 @@ def agents_action_held(planner: Planner, request: Request) -> Offer:
     found = planner.nothing(len(request.x))
     rows = np.arange(len(request.x)) if request.patient is None else np.flatnonzero(request.patient)
     for steps in _HOLDS:
-        if len(rows):
-            plans = planner.offer(request.of(rows), request.nominal[rows, None].repeat(steps, 1), _PATIENCE)
+        if len(rows) and request.has_time(2 * steps):
+            plans = planner.offer(request.of(rows), request.nominal[rows, None].repeat(steps, 1), PATIENCE)
             found, rows = found.with_rows(rows, plans), rows[planner.refused(plans)]
     return Offer.of(found, CORRECTED)
 
@@ -146,7 +171,9 @@ def search(planner: Planner, request: Request, *, plain: Planner, held: Planner)
         worst = held.plan(request.repeated(count), chosen)
         return Offer.of(worst.of(_best(plans, count, np.where(worst.worst <= 0, worst.worst, np.inf))), BACKUP)
     found = plans.of(_best(plans, count))
-    if len(rows := np.flatnonzero(found.worst > -planner.tightening)):
+    if len(rows := np.flatnonzero(found.worst > -planner.tightening)) and request.has_time(
+        system.horizon * len(nudges)
+    ):
         holds = np.unique(np.ceil(_SWERVES * system.horizon))
         count, swerves = len(nudges) * len(holds), options[rows, -len(nudges) :].repeat(len(holds), 1)
         swerve = Manoeuvres(

@@ -140,29 +140,39 @@ class FilterCore:
         `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
         With `explains`, it has reasons.
         """
-        system, barrier, delay = self.system, self.barrier, self.errors.delay
-        system.actions.admit(request.nominal)
+        system, nominal = self.system, request.nominal
+        system.actions.admit(nominal)
         if self.shield:
             plan, status, values, reasons = self._shields[single].decide(request)
-            action, after = plan.take(delay)
+            action, after = plan.take(request.queue.shape[1])
             if request.allowed is not None:  # As a copy of the env has taken the backup policy's.
                 action = system.actions.nearest_allowed(action[:, None], request.allowed)[:, 0]
-            values = barrier.along(plan, after) if values is None else values
+            values = self.barrier.along(plan, after) if values is None else values
         else:
-            plan, reasons, (action, status, after, values) = (
-                None,
-                None,
-                self._by_qp_alone(request, self.correctors[single]),
-            )
-        value, correction, safe = barrier.worst(after, values), np.empty(len(after)), np.empty(len(after), bool)
+            plan, reasons = None, None
+            action, status, after, values = self._by_qp_alone(request, self.correctors[single])
+        known = np.zeros((len(after), 2)) if reasons is None else reasons
+        decision = self.conclude(nominal, action, status, after, values, known, plan)
+        if reasons is None and explains and len(rows := decision.correction.nonzero()[0]):
+            known[rows] = self._reasons(request if len(rows) == len(after) else request.of(rows))
+        return decision
+
+    def conclude(
+        self, nominal: Array, action: Array, status: Array, after: Array, values: Array, reasons: Array, plan: Any
+    ) -> Decision:
+        value, correction, safe = self.barrier.worst(after, values), np.empty(len(after)), np.empty(len(after), bool)
         highest = math.nan if self.shield else self._highest
-        if not _conclude(system.control_radius, highest, request.nominal, action, status, value, correction, safe):
-            raise not_finite(system)
-        if reasons is None:
-            reasons = np.zeros((len(after), 2))
-            if explains and len(rows := correction.nonzero()[0]):
-                reasons[rows] = self._reasons(request if len(rows) == len(after) else request.of(rows))
-        return Decision(request.nominal, action, correction, status, after, value, safe, reasons, plan)
+        if not _conclude(self.system.control_radius, highest, nominal, action, status, value, correction, safe):
+            raise not_finite(self.system)
+        return Decision(nominal, action, correction, status, after, value, safe, reasons, plan)
+
+    def warm_up(self, request: Request) -> None:
+        """Go down every path once, so that nothing is left to compile or import."""
+        self._reasons(request)
+        for single, shield in enumerate(self._shields if self.shield else ()):
+            stored = self.decide(request, bool(single)).plan
+            for offer, planner, _ in shield.candidates:
+                offer(planner, request._replace(stored=stored))
 
     @cached_property
     def _reasons(self) -> Reasons:

@@ -1,5 +1,6 @@
 """The safety filter, with no environment."""
 
+import sys
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -15,8 +16,10 @@ from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.envs.imperfections import MOST_DELAY
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.candidates import qps_action
 from pncbf_gym.filtering.choices import NearestChoice
+from pncbf_gym.filtering.chunks import as_chunks, chunk_result
 from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.core import FilterCore
 from pncbf_gym.filtering.external import require_solver
@@ -26,7 +29,7 @@ from pncbf_gym.filtering.qp import BarrierQp
 from pncbf_gym.filtering.sliding import Sliding
 from pncbf_gym.filtering.tightening import tightened
 from pncbf_gym.filtering.uncertainty import Uncertainty
-from pncbf_gym.inputs import as_floats, as_shaped, require_count, require_number
+from pncbf_gym.inputs import as_actions, as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.system import System
 
 
@@ -54,6 +57,8 @@ class SafetyFilter:
         missed_steps: How many cycles in a row may be missed, so that the last action is held. See `skip`.
         monitor: Compare each state with the model, and leave more room for errors that were not declared.
         backup: In place of a barrier: your controller `backup(x)`, or a barrier whose backup policy to borrow.
+        time_budget: The most seconds of filtering in a call. When they run out, the stored plan acts, and
+            `info["out_of_time"]` says so. All compiling is then done here.
 
     With noise, a delay, missed steps or the monitor, successive calls are taken as successive steps of the same envs.
     With a disturbance or noise, a built-in system gets its robust barrier.
@@ -75,13 +80,18 @@ class SafetyFilter:
         missed_steps: int = 0,
         monitor: bool = False,
         backup: Any = None,
+        time_budget: float | None = None,
     ) -> None:
         declared = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
         if (np.any(disturbance) or np.any(sensor_noise)) and backup is None:
             barrier = shipped_for_errors(barrier, system)
+        budget = None if time_budget is None else Budget(require_number("time_budget", time_budget, positive=True))
+        if budget is not None and not shield:
+            raise InputError("time_budget needs the shield's stored plan", "Leave the shield on, or the budget out.")
+        chooses = system is not None and backup is None and barrier is None and not is_shipped(system)
         if backup is not None and (barrier is not None or system is None):
             raise InputError("backup takes the place of a barrier", "Pass it with a system, and with no barrier.")
-        if system is not None and (backup is not None or (barrier is None and not is_shipped(system))):
+        if system is not None and (backup is not None or chooses):
             barrier = simple_barrier(system) if backup is None else barrier_with(backup, system)
         elif system is not None:
             barrier = resolve_barrier(barrier, system)
@@ -101,6 +111,12 @@ class SafetyFilter:
             raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
         errors = Uncertainty.declared(barrier, disturbance, sensor_noise, action_delay)
         errors = replace(errors, missed=require_count("missed_steps", missed_steps, least=0, most=MOST_DELAY))
+        if missed_steps and errors.is_bounded_error and shield and self.system.model.checks.prunes:
+            raise InputError(
+                "With missed_steps and noise or a disturbance, each action takes a dozen rollouts. The steps of "
+                f"{self.system.name} are too slow for that",
+                "Declare only one of them, or describe the system by its equations.",
+            )
         if missed_steps:
             self.barrier = barrier = barrier.for_held_actions(1 + missed_steps)
         # Training has tuned the QP alone for the barrier's own disturbance.
@@ -113,7 +129,13 @@ class SafetyFilter:
             self.system, barrier, self._margin, correctors, offers, errors, bool(shield), first, kept
         )
         self._errors = {key: value for key, value in declared.items() if value is not None}
-        self._monitor, self._loop = monitor, Loop(self.core, monitors=monitor, restarts=bool(self._errors))
+        self.budget = budget
+        self._monitor = monitor
+        self._loop = Loop(self.core, monitors=monitor, restarts=bool(self._errors), budget=self.budget)
+        if self.budget is not None:
+            self._loop.warm_up()
+        if chooses:
+            print(f"pncbf_gym: the backup policy for {self.system.name} is {self.backup}.", file=sys.stderr)
 
     @property
     def backup(self) -> str | None:
@@ -142,6 +164,7 @@ class SafetyFilter:
             for key, value in (("missed_steps", self.core.errors.missed), ("monitor", self._monitor))
             if value
         }
+        options |= {} if self.budget is None else {"time_budget": self.budget.seconds}
         return options | {key: np.asarray(value).tolist() for key, value in self._errors.items()}
 
     def _qps(self, solver: str | None, shield: bool) -> tuple[list[Corrector], list[Any]]:
@@ -174,14 +197,27 @@ class SafetyFilter:
         x = None if state is None else self._states(state)
         if (shape := self._loop.shape if x is None else x.shape) is None:
             raise InputError("The state is None, and this episode has had no reading yet. Wait for the first.")
-        u = as_shaped(action, (*shape[:-1], self.system.n_u), "action")
+        u = as_actions(action, (*shape[:-1], self.system.n_u))
         self.system.actions.require(u)
         decision, session = self._loop.decide(x, u.reshape(-1, self.system.n_u))
         info = decision.info_of_one(self.system) if len(shape) == 1 else decision.info(self.system)
+        if self.budget is not None:
+            info["out_of_time"] = self.budget.ran_out if len(shape) == 1 else np.full(shape[0], self.budget.ran_out)
         if self._monitor:
             for key, value in (("room", session.core.errors.room), ("model_error", session.monitor.unexplained)):
                 info[key] = value if len(shape) == 1 else np.full(shape[0], value)
         return copy(info["executed_action"]), info
+
+    def filter_chunk(self, state: Any, chunk: Any) -> tuple[Array, dict[str, Any]]:
+        """Filter the next k actions (k, n_u) from one state, or (N, k, n_u) from a batch.
+
+        A safe chunk returns bit for bit. Another is changed as little as can be certified, and ends where the backup
+        policy can take over. The info has the keys of a call, with an entry for each action. Calls that then follow
+        the result need no rollouts.
+        """
+        x = self._states(state)
+        chunks = as_chunks(chunk, x.shape[:-1], self.system)
+        return chunk_result(chunk, self._loop.decide_chunks(x, chunks), x.shape[:-1], self.system, self.budget)
 
     def skip(self) -> None:
         """Say that a cycle was missed, and that the last action was sent again. Call it once for each such cycle."""

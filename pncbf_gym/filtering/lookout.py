@@ -1,6 +1,6 @@
 """A plan may end as the env comes to rest only if the env then stays so. One with a timer, or with traffic, does not.
 
-So now and then the backup policy is followed for two horizons, to see whether anything happens by itself. Until that
+So now and then the backup policy is followed for a long way, to see whether anything happens by itself. Until that
 has been seen not to, every plan lasts for a horizon.
 """
 
@@ -19,9 +19,10 @@ _AGAIN = 8
 
 
 class Lookout:
-    """For `count` envs."""
+    """For `count` envs. Each look serves for a `span` of steps."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, span: int) -> None:
+        self._span = span
         self._age, self._quiet_until, self._restless_until, self._episodes = np.zeros((4, count), np.int64)
         self._patience = np.full(count, _AGAIN)
 
@@ -32,7 +33,7 @@ class Lookout:
         self._quiet_until[due], self._patience[due] = 0, _AGAIN * self._patience[due]
 
     def _is_quiet(self, planner: Planner, request: Request) -> bool:
-        system, terminal, steps = planner.system, planner.terminal_set, 2 * planner.system.horizon
+        system, terminal, steps = planner.system, planner.terminal_set, self._span + planner.system.horizon
         h = np.full((1, 1 + steps, system.n_h), np.nan)
         plan = planner.roll_out(request, request.queue[:, :0], after_steps(system, steps, np.inf), course=h, kept=steps)
         return is_quiet(terminal, plan.states[0], h[0], planner.tightening * terminal.h_scale)
@@ -40,14 +41,14 @@ class Lookout:
     def seen(self, planner: Planner, request: Request) -> Request:
         """The request, in which each origin that will be quiet for a horizon says so."""
         assert request.origins is not None and request.places is not None
-        origins, horizon = request.origins.copy(), planner.system.horizon
+        origins = request.origins.copy()
         for row, env in enumerate(request.places):
             age = self._age[env]
             if not origins[row].as_trained and age >= max(self._quiet_until[env], self._restless_until[env]):
                 if self._is_quiet(planner, request.of([row])):
-                    self._quiet_until[env] = age + horizon
+                    self._quiet_until[env] = age + self._span
                 else:  # From now on, every episode is looked at.
-                    self._restless_until[env], self._quiet_until[env], self._patience[env] = age + horizon, 0, 0
+                    self._restless_until[env], self._quiet_until[env], self._patience[env] = age + self._span, 0, 0
             if age < self._quiet_until[env]:
                 origins[row] = copy(origins[row])
                 origins[row].as_trained = True

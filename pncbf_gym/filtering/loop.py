@@ -11,7 +11,9 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.filtering.alarms import Alarms
+from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.simulators.origins import Origins
@@ -28,7 +30,8 @@ class Loop(Transient):
         shape: That of the last reading, or None if this episode has had none.
     """
 
-    def __init__(self, core: FilterCore, *, monitors: bool, restarts: bool) -> None:
+    def __init__(self, core: FilterCore, *, monitors: bool, restarts: bool, budget: Budget | None) -> None:
+        self._budget, self._chunked = budget, False
         self._core, self._monitors, self._restarts = core, monitors, restarts
         self._session: Session | None = None
         self._lock, self._alarms = threading.Lock(), Alarms(core.system)
@@ -65,6 +68,10 @@ class Loop(Transient):
             self._core.system.model.follow_h()
             return self._core.assess(x, self._first_queue(len(x)), origins=self._origins(len(x)))[1]
 
+    def _start_clock(self) -> None:
+        if self._budget is not None:
+            self._budget.start()
+
     def _first_queue(self, count: int) -> Array | None:
         """The actions in flight before the episode's first reading, (count, delay, n_u), if any were given."""
         if self._queue is None or self.shape is not None:
@@ -77,20 +84,45 @@ class Loop(Transient):
         session = self._session
         if session is None or session.count != len(x) or self.shape is None:
             if session is None or session.count != len(x):
-                session = self._session = Session(self._core, len(x))
+                session = self._session = Session(self._core, len(x), budget=self._budget)
             session.restart(queue=self._first_queue(len(x)))
-        elif session.blind:  # One step's bounds say nothing of the model's error over several.
+        elif session.blind or self._chunked:  # One step's bounds say nothing of the model's error over several.
             pass
         elif self._monitors:
             session.follow(x)
             self._alarms.departure(session.monitor.departure)
         elif self._restarts and (jumped := session.has_jumped(x)).any():
             session.restart(jumped)
+        self._chunked = False
         return session
+
+    def decide_chunks(self, reading: Array, chunks: Array) -> Decision:
+        with self._lock:
+            self._start_clock()
+            x = reading.reshape(-1, self._core.system.n_x)
+            session, self.shape, self._chunked = self._session_for(x), reading.shape, True
+            self._alarms.decision(decision := session.decide_chunks(x, chunks, self._origins(len(x))), session)
+            return decision
+
+    def warm_up(self) -> None:
+        """Leave nothing to compile or import, and let the budget learn what a step costs."""
+        core, system, rng = self._core, self._core.system, np.random.default_rng(0)
+        x, origins = system.sample_start(rng, 1), None
+        if self._simulator is not None and not (self._simulator.model_will_do and self._simulator.is_as_trained):
+            start, origin = self._simulator.at_template()
+            x, origins = start[None], np.array([origin])
+        for budget in (None, self._budget):
+            (session := Session(core, 1, budget=budget)).assess(x, origins=origins)
+            for nominal in (system.control_high[None], system.control_low[None]):
+                self._start_clock()
+                session.follow(session.decide(x, nominal.copy(), single=True, origins=origins).after)
+        queue = np.tile(nominal, (1, core.errors.delay, 1))
+        core.warm_up(Request(x, nominal.copy(), queue, origins=origins, places=np.zeros(1, np.int64)))
 
     def decide(self, reading: Array | None, nominal: Array) -> tuple[Decision, Session]:
         """For checked actions (N, n_u), and states in the caller's shape."""
         with self._lock:
+            self._start_clock()
             if reading is not None:
                 x = reading.reshape(-1, self._core.system.n_x)
                 session, self.shape, self._skipped = self._session_for(x), reading.shape, 0

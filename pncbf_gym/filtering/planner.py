@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -87,8 +88,7 @@ class Planner(Transient):
         holds = [(1, 1), *((first, 1 + errors.missed) for first in range(1, 2 + errors.missed))]
         self._holds = np.array(holds, float) if errors.missed else None
         sizes = np.concatenate([errors.disturbance * self.system.control_radius, errors.drift, errors.noise])
-        certain = not (errors.needs_room or errors.random)
-        self.prunes = certain and barrier.program is not None and self.system.model.checks.prunes
+        self.prunes = errors.is_certain and barrier.program is not None and self.system.model.checks.prunes
         self._sizes = errors.inflation * sizes if errors.is_bounded_error else None
 
     @cached_property
@@ -131,7 +131,7 @@ class Planner(Transient):
             certified = np.ones(len(plans.worst), bool)
             certified[self.refused(plans)] = False
             plans = plans.of(certified.reshape(-1, count).argmax(axis=1) + np.arange(0, len(certified), count))
-        if count < options.shape[1] and len(rows := self.refused(plans)):
+        if count < options.shape[1] and len(rows := self.refused(plans)) and request.has_time():
             return plans.with_rows(rows, self.first_certified(request.of(rows), options[rows, count:]))
         return plans
 
@@ -146,12 +146,16 @@ class Planner(Transient):
         return self._roll_out(request, first, terminal, unjudged=first.shape[1], **detours)
 
     def _roll_out(self, request: Request, first: Array, terminal: TerminalSet, **detours: Any) -> Plan:
-        options: dict[str, Any] = {
-            "memory": request.memory,
-            "origins": request.origins,
-            "kept": self.system.model.effort.kept,
-        }
-        return self.backup.roll_out(request.x, terminal, first=first, **options | detours)
+        kept, budget, began = self.system.model.effort.kept, request.budget, perf_counter()
+        options: dict[str, Any] = {"memory": request.memory, "origins": request.origins, "kept": kept} | detours
+        if budget is None:
+            return self.backup.roll_out(request.x, terminal, first=first, **options)
+        # One that is cut short is out of steps, like any other that has not reached the terminal set.
+        steps = min(max(budget.affordable() // len(first) - first.shape[1], 0), terminal.most_steps)
+        plans = self.backup.roll_out(request.x, terminal._replace(most_steps=steps), first=first, **options)
+        budget.note(int(plans.steps.sum()), perf_counter() - began)
+        budget.ran_out |= steps < terminal.most_steps and bool((plans.steps == first.shape[1] + steps).any())
+        return plans
 
     def _worst_case(self, request: Request, first: Array, targets: Array, adversary: Any, **detours: Any) -> Plan:
         """There is a case for each of the `targets` (N, cases) of the `adversary`, each sample and each way to miss."""

@@ -7,6 +7,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.plan import Plan
+from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
 PASSED, CORRECTED, BACKUP, BEST_EFFORT = range(4)
@@ -25,6 +26,7 @@ class Request(NamedTuple):
         memory: That of a backup policy that has one, (N, n_u + n_x).
         patient: Whether to spend many steps on proving the barrier wrong before a refusal, (N,). None is yes.
         places, stored: The row of each among the plans that were last certified, if any are kept.
+        budget: The time that is left, if that is limited.
     """
 
     x: Array
@@ -37,9 +39,17 @@ class Request(NamedTuple):
     patient: Array | None = None
     places: Array | None = None
     stored: Plan | None = None
+    budget: Budget | None = None
 
     def of(self, rows: Any) -> "Request":
-        return Request._make([*(None if column is None else column[rows] for column in self[:-1]), self.stored])
+        return Request._make([*(None if column is None else column[rows] for column in self[:-2]), *self[-2:]])
+
+    def has_time(self, steps: int = 1) -> bool:
+        """To simulate so many for each state."""
+        if self.budget is None or self.budget.affordable() >= steps * len(self.x):
+            return True
+        self.budget.ran_out = True
+        return False
 
     def repeated(self, times: int) -> "Request":
         return self if times == 1 else self.of(np.arange(len(self.x)).repeat(times))

@@ -46,13 +46,13 @@ class Reasons(Transient):
 
     def __call__(self, request: Request) -> Array:
         """`reasons_in` their plans. None is made where the barrier says that the backup policy would hold."""
-        system, barrier, found = self._system, self._barrier, np.full((len(request.x), 2), np.inf)
+        system, barrier, found = self._system, self._barrier, np.tile([0.0, np.inf], (len(request.x), 1))
         first = np.concatenate([request.queue, request.nominal[:, None]], axis=1)
         rows = np.arange(len(found))
         if barrier.program is not None:
             values = barrier.evaluate(after_queue(system, request.x, first))
             found[:, 0], rows = values.argmax(axis=1), rows[~(values.max(axis=1) <= 0)]
-        if len(rows):
+        if len(rows) and request.has_time(first.shape[1] + self._terminal.most_steps):
             doomed, first = request.of(rows), first[rows]
             plans = self._backup.roll_out(
                 doomed.x,

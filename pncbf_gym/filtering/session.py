@@ -8,6 +8,10 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, Plan
+from pncbf_gym.errors import InputError
+from pncbf_gym.filtering.budget import Budget
+from pncbf_gym.filtering.candidates import PATIENCE, is_planned
+from pncbf_gym.filtering.chunks import decide_chunks
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.handover import decide_among
@@ -35,10 +39,12 @@ class Session:
         core: The filter as it now stands. It allows for more than was declared while the envs leave the model.
         monitor: It compares them with the model.
         blind: The cycles since the last reading.
+        budget: The time that a decision may take, if that is limited. The caller starts it.
         began_safe: False for an env whose start was found to be outside the safe set.
     """
 
-    def __init__(self, core: FilterCore, count: int, explains: bool = True) -> None:
+    def __init__(self, core: FilterCore, count: int, explains: bool = True, budget: Budget | None = None) -> None:
+        self.budget = budget
         self.core, self.count, self._declared, self._former = core, count, core, list[FilterCore]()
         self.monitor = ErrorMonitor(core.system, count, core.errors)
         self._estimator = Estimator(core.system, count, core.errors)
@@ -46,7 +52,8 @@ class Session:
         self._steps, self._last, self._sent, self._explains = 0, tuple[Any, ...](), np.empty(0), explains
         backup, n_x, n_u = core.barrier.backup, core.system.n_x, core.system.n_u
         self._memory = np.empty((count, n_u + n_x)) if backup is not None and backup.remembers else None
-        self._lookout = Lookout(count) if core.shield and len(core.barrier.terminal_set.speeds) else None
+        span = core.system.horizon if budget is None else core.system.episode_steps  # A reset has time for it.
+        self._lookout = Lookout(count, span) if core.shield and len(core.barrier.terminal_set.speeds) else None
         self.blind, self._doubt = 0, core.errors.noise
         self._changed, self._prunes = np.zeros(count), core.shield and core.system.model.checks.prunes
         self.began_safe = np.zeros(count, bool)
@@ -160,12 +167,41 @@ class Session:
             self._last = reading, estimator.advance(x, decision.action, rows), on_copies, rows
         return decision
 
+    def decide_chunks(self, reading: Array, chunks: Array, origins: Array | None) -> Decision:
+        """Filter each env's next actions (count, k, n_u), and keep the plans. Nothing is taken to be sent."""
+        if not self.core.shield:
+            raise InputError("A chunk is certified by the shield", "Leave it on, or filter one action at a time.")
+        self.core.system.model.follow_h()
+        request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, origins)
+        self._keep((decision := decide_chunks(self.core, request, chunks)).plan, ALL)
+        return decision
+
+    def is_planned(self, x: Array, nominal: Array) -> Array:
+        """Which envs have a stored plan that goes on with these admitted actions."""
+        request = Request(x, nominal, self._estimator.queue, places=self._places, stored=self._plans)
+        return np.zeros(len(x), bool) if (found := is_planned(self.core.planner, request)) is None else found
+
+    def commit(self, x: Array, actions: Array, row: int, origins: Array | None) -> bool:
+        """Make some actions (k, n_u) the stored plan of one env, if they can be certified."""
+        request, planner = self._request(x[None], actions[:1], [row], None, origins), self.core.planner
+        if not request.has_time(len(actions)) or len(
+            planner.refused(plans := planner.offer(request, actions[None], PATIENCE))
+        ):
+            return False
+        self._keep(plans, [row])
+        return True
+
+    def drop_plans(self, rows: Any) -> None:
+        self._keep(None, rows)
+
     def _request(self, x: Array, nominal: Array, rows: Any, allowed: Array | None, origins: Array | None) -> Request:
         queue, episodes = self._estimator.queue[rows], self._episodes[rows]
         patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
         memory, places = self._remembered(x, rows), self._places[rows]
         request = Request(x, nominal, queue, episodes, allowed, origins, memory, patient, places, self._plans)
-        return request if origins is None or self._lookout is None else self._lookout.seen(self.core.planner, request)
+        if origins is not None and self._lookout is not None:
+            request = self._lookout.seen(self.core.planner, request)
+        return request if self.budget is None else request._replace(budget=self.budget)
 
     def _remembered(self, x: Array, rows: Any) -> Array | None:
         if self._memory is None or (backup := self.core.barrier.backup) is None:
@@ -179,7 +215,8 @@ class Session:
 
     def passes(self, reading: Array, allowed: Array | None, origins: Array | None) -> Array:
         """`FilterCore.passes` for every env as it stands."""
-        return self.core.passes(self._request(reading, reading, ALL, allowed, origins)._replace(episodes=None))
+        request = self._request(reading, reading, ALL, allowed, origins)
+        return self.core.passes(request._replace(episodes=None, budget=None))
 
     def follow(self, reading: Array, gaps: bool = False) -> bool:
         """Take in the readings after the last decision's step. With `gaps`, the model fills in their NaN, in place.

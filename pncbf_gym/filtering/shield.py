@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.filtering import candidates
@@ -17,10 +19,11 @@ from pncbf_gym.models.comparison import CLEARANCE
 
 
 class Candidate(NamedTuple):
-    """What it offers is for its own `planner` to certify."""
+    """What it offers, if anything, is for its own `planner` to certify. An `urgent` one is tried even out of time."""
 
-    offer: Callable[[Planner, Request], Offer]
+    offer: Callable[[Planner, Request], Offer | None]
     planner: Planner
+    urgent: bool = False
 
 
 class Shield(NamedTuple):
@@ -31,14 +34,16 @@ class Shield(NamedTuple):
 
     def decide(self, request: Request) -> Offer:
         """The first plan that is certified, for each state. Where there is none, the last candidate's has to do."""
-        offer, planner = self.candidates[0]
-        chosen = offer(planner, request)
-        waiting = planner.refused(chosen.plans)
-        for offer, planner in self.candidates[1:]:
-            if not len(waiting):
+        chosen, rest, waiting = None, request, np.arange(len(request.x))
+        for offer, planner, urgent in self.candidates:
+            if not (urgent or rest.has_time()) or (offered := offer(planner, rest)) is None:
+                continue
+            chosen = offered if chosen is None else chosen.with_rows(waiting, offered)
+            if not len(refused := planner.refused(offered.plans)):
                 return chosen
-            offered = offer(planner, request.of(waiting))
-            chosen, waiting = chosen.with_rows(waiting, offered), waiting[planner.refused(offered.plans)]
+            if len(refused) < len(waiting):
+                rest, waiting = rest.of(refused), waiting[refused]
+        assert chosen is not None
         chosen.status[waiting], chosen.plans.ending[waiting] = BEST_EFFORT, FAILED
         return chosen
 
@@ -63,16 +68,17 @@ def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, fi
     exact = replace(errors, disturbance=0.0, drift=0 * errors.drift, noise=0 * errors.noise, random=False)
     lenient = Planner(barrier, exact, tightening * errors.needs_room)
     plain, held = Planner(barrier, replace(exact, missed=0), 0.0), Planner(barrier, exact, 0.0)
-    certain = not (errors.needs_room or errors.random)  # Otherwise each further try would be a try of its luck.
+    certain = errors.is_certain  # Otherwise each further try would be a try of its luck.
     # The shield can miss the worst bounded error, so under such errors the QP always has its say.
     first = qp is None or (first and (errors.random or not errors.needs_room or barrier.adversary is None))
     order = [
+        (certain, Candidate(candidates.planned_action, strict, urgent=True)),
         (first, Candidate(candidates.agents_action, strict)),
         (first and strict.prunes, Candidate(candidates.agents_action_held, strict)),
         (qp is not None, Candidate(qp and partial(qp, refused=first), strict)),
         (certain, Candidate(candidates.nearer_actions, strict)),
-        (certain, Candidate(candidates.stored_plan, lenient)),
-        (True, Candidate(partial(candidates.backups_action, exact=certain), lenient)),
+        (certain, Candidate(candidates.stored_plan, lenient, urgent=True)),
+        (True, Candidate(partial(candidates.backups_action, exact=certain), lenient, urgent=True)),
         (True, Candidate(partial(candidates.search, plain=plain, held=held), lenient)),
     ]
     return Shield([candidate for used, candidate in order if used], Planner(barrier, errors, tightening))

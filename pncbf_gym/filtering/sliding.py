@@ -97,7 +97,7 @@ class Sliding:
                 highest = self._factor * (not refused) * np.minimum(now + margin, 0) - margin
                 answers[rows] = [self._nearest(wanted[row], planes[row], highest[row]) for row in rows]
                 chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), answers[rows]))
-            if not len(waiting := planner.refused(chosen.plans)):
+            if not len(waiting := planner.refused(chosen.plans)) or not request.has_time():
                 break
         self._remember(planner, episodes, planes, answers, chosen)
         return chosen

@@ -88,6 +88,11 @@ class Uncertainty:
         return not (self.needs_room or self.delay or self.random)
 
     @cached_property
+    def is_certain(self) -> bool:
+        """Whether an env will do just what a plan says."""
+        return not (self.needs_room or self.random)
+
+    @cached_property
     def needs_room(self) -> bool:
         """Whether the backup policy may not do what a rollout did."""
         return self.is_bounded_error or self.missed > 0

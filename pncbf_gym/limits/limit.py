@@ -59,11 +59,12 @@ class Limit(Transient, ABC):
         name: What `info["limit"]` and the counts call it.
         scale: The change in h that counts as large.
         is_continuous: Whether h cannot jump.
-        shapes: What a picture of it shows.
+        shapes, colour: What a picture of it shows.
     """
 
     scale, is_continuous = 0.1, True
     shapes: tuple[Shape, ...] = ()
+    colour = 0.9, 0.15, 0.1, 0.6
 
     def __init__(self, name: str | None, default: str) -> None:
         self.name = default if name is None else str(name)

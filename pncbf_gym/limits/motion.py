@@ -17,6 +17,8 @@ _DRAWN = 5.0  # In metres: how far an open side of a box is drawn.
 class Inside(Limit):
     """h = how far the position of a body or a site is outside a box. A side may be at infinity."""
 
+    colour = 0.1, 0.7, 0.3, 0.15
+
     def __init__(self, body: str, low: Any, high: Any, *, name: str | None = None) -> None:
         (self._body,), self._low, self._high = as_names([body]), as_floats(low, "low"), as_floats(high, "high")
         fits = self._low.shape == self._high.shape == (3,) and (self._low < self._high).all()

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Agent, Observer, Policy
+from pncbf_gym.agents.named import HOSTILE, hostile, make_agent
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.file import Record
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.barriers.residual import Residual
-from pncbf_gym.episodes.agents import HOSTILE, hostile, make_agent
 from pncbf_gym.episodes.on_env import RealEnv
-from pncbf_gym.episodes.running import Agent, Observer, Outcome, Policy
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
 from pncbf_gym.filtering.uncertainty import RANDOM_ROOM
 from pncbf_gym.models.crowd import robot_of

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.named import hostile
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import beyond
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
-from pncbf_gym.episodes.agents import hostile
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pncbf_gym.agents.named import HOSTILE
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import needed_depth, stretched
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
-from pncbf_gym.episodes.agents import HOSTILE
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
 from pncbf_gym.training.attack import hostile_episodes

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
-from pncbf_gym.episodes.running import Policy
 from pncbf_gym.models.system import System
 from pncbf_gym.training.attack import attack, with_needless_losses
 from pncbf_gym.training.context import Context

@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from tqdm.auto import tqdm
 
+from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.file import NOTHING_VISITED, UNTRUSTED, Record
 from pncbf_gym.barriers.identity import Identity
@@ -19,7 +20,6 @@ from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.episodes.running import Policy
 from pncbf_gym.models.system import System
 from pncbf_gym.training.calibration import alpha_at, calibrate
 from pncbf_gym.training.checkpoint import Checkpoint

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from pncbf_gym.agents.kinds import Observer
+from pncbf_gym.agents.policies import as_policy, is_model, resolve_agent, with_wrappers_of
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.loading import load_barrier
+from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.loading import load_barrier, read_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.residual import Residual
+from pncbf_gym.barriers.untrained.barrier import borrowed
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.envs.registration import find_system, resolve_system
 from pncbf_gym.episodes.failures import failure_states
 from pncbf_gym.episodes.on_env import envs_for, real_env
-from pncbf_gym.episodes.policies import as_policy, is_model, resolve_agent, with_wrappers_of
-from pncbf_gym.episodes.running import Observer
-from pncbf_gym.errors import InputError, PncbfWarning
+from pncbf_gym.errors import BarrierError, InputError, PncbfWarning
 from pncbf_gym.files import PathLike
 from pncbf_gym.inputs import require_count
 from pncbf_gym.models.system import System
@@ -27,13 +29,22 @@ from pncbf_gym.training.settings import Settings
 from pncbf_gym.wrappers.reader import StateSource
 
 
+def _as_start(initial: Barrier | PathLike, system: System) -> tuple[NeuralBarrier | None, Barrier | None]:
+    """The barrier to go on from if it was learned for this system, or else one that only lends its backup policy."""
+    barrier = initial if isinstance(initial, Barrier) else read_barrier(initial)
+    try:
+        return (barrier.bound_to(system), None) if isinstance(barrier, NeuralBarrier) else (None, barrier)
+    except BarrierError:
+        return None, barrier if isinstance(initial, Barrier) else load_barrier(initial)
+
+
 def train(
     env: Any,
     *,
     seed: int = 0,
     policy: Any = None,
     vec_normalize: Any = None,
-    initial: NeuralBarrier | PathLike | None = None,
+    initial: Any = None,
     agent: Any = None,
     failures: Any = None,
     output: PathLike | None = None,
@@ -50,9 +61,11 @@ def train(
         env: An env id, an env or a `System`; or a vector env, through which the episodes are then collected. A
             simulator's episodes are collected from private copies, and a system from observations runs its env.
         seed: The same seed and settings give the same barrier on the same machine.
-        policy: The first policy: a function of the state, an SB3 model or its file. The system's if omitted.
+        policy: The first policy: a function of the state, an SB3 model or its file. If omitted, the system's, or
+            else the best simple backup policy.
         vec_normalize: The `VecNormalize` of that model or of `agent`, or its file, if the model does not carry it.
-        initial: A barrier or its file to go on from, in place of the first policy and policy iteration.
+        initial: A barrier or its file to go on from, in place of the first policy and policy iteration. Of one for
+            another robot or limit, or one that was not trained, the backup policy is the first policy.
         agent: One that the filter is to leave alone wherever it is safe, as `evaluate` takes it. Training starts from
             the states that it visits.
         failures: A file of failures from `verify`, or states (N, n_x), to add to the data.
@@ -78,8 +91,6 @@ def train(
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
-    if initial is None and (arguments := system.model.for_training()):
-        system = System(**arguments)
     if real is None and system.model.env is not None:
         real = envs_for(None, env, system)
     chosen = Settings.for_system(system, **settings)
@@ -88,11 +99,15 @@ def train(
     checkpoint = Checkpoint(output)
     if policy is not None and initial is not None:
         raise InputError("Training starts from either policy or initial. Pass one of them.")
+    lender = None
     if initial is not None:
-        initial = initial.bound_to(system) if isinstance(initial, NeuralBarrier) else load_barrier(initial, system)
+        initial, lender = _as_start(initial, system)
+    if initial is not None:
         system = initial.system.uncorrected
-        if real is not None:
-            real.system = system
+    elif arguments := system.model.for_training():
+        system = System(**arguments)
+    if real is not None:
+        real.system = system
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
     savable = states[:0]
     if agent is not None:
@@ -105,13 +120,15 @@ def train(
             model = initial.system if initial else system
             visited, savable = of_agent(agent, model, acts_on, initial, chosen.env_steps, seed)
             states = np.vstack([states, visited])
-    if policy is not None or vec_normalize is not None:
+    if lender is not None:
+        policy = borrowed(lender, system).act
+    elif policy is not None or vec_normalize is not None:
         acts_on = real or envs_for(policy, given, system)
         policy = as_policy(policy, system, vec_normalize, acts_on.envs if acts_on else None)
         if isinstance(policy, Observer):
             with single_threaded_algebra():
                 policy = imitated(policy, system, acts_on, chosen, seed)
-    else:
+    elif initial is None:
         policy = improver_for(system).first_policy(system)
     run = Run(
         system,

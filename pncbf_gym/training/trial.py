@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pncbf_gym.agents.named import HOSTILE
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import is_endless
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.plan import NEVER
-from pncbf_gym.episodes.agents import HOSTILE
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.training.attack import attack_steps, hostile_episodes

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Agent, Observer
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.threads import available_cores
@@ -13,7 +14,7 @@ from pncbf_gym.episodes.jobs import Job, Workers, run_jobs
 from pncbf_gym.episodes.learners import states_while_learning
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.episodes.running import Agent, Observer, Outcome, World
+from pncbf_gym.episodes.running import Outcome, World
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System

@@ -1,25 +1,31 @@
 """What the single and the vector wrapper share."""
 
+import math
+from collections import deque
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from pncbf_gym.agents.double import double_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system, system_with
 from pncbf_gym.errors import InputError, warn
-from pncbf_gym.files import PathLike
+from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.alarms import DEPARTS, Alarms
+from pncbf_gym.filtering.chunks import as_chunks, chunk_result
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import ALL, Session
 from pncbf_gym.models.crowd import with_room_for
 from pncbf_gym.models.known import known_difference
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, reports_h, require_plain_steps, require_system
+from pncbf_gym.wrappers.look_ahead import LookAhead
 from pncbf_gym.wrappers.mismatch import refuse_other_steps
 from pncbf_gym.wrappers.penalty import penalty_for
+from pncbf_gym.wrappers.pictures import episode_figure
 from pncbf_gym.wrappers.reader import Reached, is_native_cart_pole, reader_for
 
 # Running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
@@ -27,6 +33,7 @@ TOTALS = ("episode_steps", "episode_interventions", "episode_correction", "episo
 RESET_ATTEMPTS = 1000
 # After so many, the room that was left for undeclared errors is given up, and learned again in the episode.
 WIDENED_ATTEMPTS = 200
+_MOST_DRAWN = 100_000  # Steps.
 
 
 class FilterShell:
@@ -45,6 +52,8 @@ class FilterShell:
         read_state: Any,
         get_state: Any,
         set_state: Any,
+        agent: Any,
+        vec_normalize: Any,
         correction_penalty: float | str,
         safe_starts: bool,
         **filter_options: Any,
@@ -67,7 +76,16 @@ class FilterShell:
             raise InputError(difference)
         self._system, self._read = self.filter.system, reader_for(env, self.filter.system, read_state)
         self._reports_h = self._read.ours and reports_h(env, self._system)
-        self._session, self._alarms = Session(self.filter.core, getattr(env, "num_envs", 1)), Alarms(self._system)
+        self._batch, self._budget = (env.num_envs,) if hasattr(env, "num_envs") else (), self.filter.budget
+        self._session = Session(self.filter.core, math.prod(self._batch), budget=self._budget)
+        self._alarms, self._ahead = Alarms(self._system), None
+        if agent is not None:
+            if not (self.filter.core.shield and self.filter.core.errors.is_exact):
+                warn("agent= is not used, since only the shield on an exact model can follow a plan of the agent's.")
+            double = double_of(agent, vec_normalize, env, self.filter.barrier)
+            self._ahead = LookAhead(double, self._session, self._read) if self.filter.core.shield else None
+        self._history = deque[tuple[Array, str | None]](maxlen=_MOST_DRAWN)
+        self._read.show_limits()
         self._penalty = penalty_for(correction_penalty)
         self._safe_starts = safe_starts and not is_native_cart_pole(env.unwrapped)
         self._draws = self._read.ours and env.unwrapped.render_mode is not None
@@ -87,6 +105,42 @@ class FilterShell:
             raise InputError("The new barrier has learned another model of the env than this one. Wrap the env again.")
         self.filter = new
         self._session.hand_over(new.core)
+
+    def filter_chunk(self, chunk: Any) -> tuple[Array, dict[str, Any]]:
+        """Filter the next k actions, (k, n_u), or (N, k, n_u) for a vector env, as `SafetyFilter.filter_chunk` does.
+
+        Nothing is stepped. Stepping through the result then needs no rollouts.
+        """
+        self._require_reset()
+        chunks, x = as_chunks(chunk, self._batch, self._system), self._begin_deciding()
+        self._alarms.decision(decision := self._session.decide_chunks(x, chunks, self._origins()), self._session)
+        return chunk_result(chunk, decision, self._batch, self._system, self._budget)
+
+    def plot_episode(self, output: PathLike | None = None) -> Any:
+        """Draw each limit's margin over the latest episode, and where the filter acted. Of a vector env, the first's.
+
+        Returns the Matplotlib figure, and saves it if there is an `output`.
+        """
+        if not self._history:
+            raise InputError("There is no episode to draw", "Step the env first.")
+        figure = episode_figure(self._system, self._history)
+        if output is not None:
+            figure.savefig(require_writable(output), dpi=110)
+        return figure
+
+    def _note(self, h: Array, limit: str | None, is_first: bool) -> None:
+        if is_first:
+            self._history.clear()
+        self._history.append((h.copy(), limit))
+
+    def _begin_deciding(self) -> Array:
+        """Start the clock, and read the states."""
+        if self._budget is not None:
+            self._budget.start()
+        x = self._read()
+        if touched := self._read.touched():
+            self._session.drop_plans(touched)
+        return x
 
     def _barrier(self) -> Barrier:
         return self.filter.barrier

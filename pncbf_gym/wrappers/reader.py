@@ -1,7 +1,7 @@
 """Read the physical state of an env that a filter is attached to, and judge its steps."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.base import SystemEnvBase
+from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.sub_envs import autoreset_mode, before_restarts, split_info, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import as_shaped
@@ -23,6 +24,7 @@ from pncbf_gym.wrappers.mirrors import mirrors_of
 
 __all__ = ["Reached", "StateReader", "StateSource", "is_native_cart_pole", "reader_for"]
 _JUST_BROKEN = 1e-9
+Scout = Callable[[Array], tuple[Any, Array, bool]]  # From an action to the observation, the state, and whether it ends.
 
 
 def is_native_cart_pole(core: Any) -> bool:
@@ -145,6 +147,25 @@ class StateReader:
         """Those of a `Request` at the states that were last read."""
         return None
 
+    def show_limits(self) -> None:
+        """In the envs' pictures."""
+
+    def touched(self) -> list[int]:
+        """The envs that were seen to have been changed between their last step and the last reading."""
+        return []
+
+    @contextmanager
+    def scouting(self, row: int, x: Array) -> Iterator[Scout]:
+        """One env's next steps, from its state x. Here they are the model's."""
+        system = self._system
+
+        def step(u: Array) -> tuple[Any, Array, bool]:
+            nonlocal x
+            x = system.step_rows(x[None], u[None])[0]
+            return observe(system, x[None])[0] if self.ours else x, x, False
+
+        yield step
+
     def step(self, env: Any, action: Any) -> tuple[Any, Reached]:
         """The result of a step of the env or of a wrapper of it, and where that has led."""
         if not self._same_step:
@@ -222,6 +243,24 @@ class SimulatorReader(StateReader):
         if self.is_copied:
             return self._origins.of(self._mirrors, self._sights)
         return self._origins.without_env(len(self._mirrors))
+
+    def show_limits(self) -> None:
+        self._mirrors.each("show", self._system.model.copies.limits)
+
+    def touched(self) -> list[int]:
+        return [row for row, sight in enumerate(self._sights) if sight.is_touched]
+
+    @contextmanager
+    def scouting(self, row: int, x: Array) -> Iterator[Scout]:
+        if not self.is_copied:
+            with super().scouting(row, x) as step:
+                yield step
+            return
+        (mirror := self._mirrors[row]).begin_scouting()
+        try:
+            yield mirror.scout
+        finally:
+            mirror.end()
 
     def step(self, env: Any, action: Any) -> tuple[Any, Reached]:
         self._mirrors.each("arm")

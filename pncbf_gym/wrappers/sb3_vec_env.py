@@ -88,6 +88,10 @@ class SB3VecEnv(VecEnv):
             row["TimeLimit.truncated"] = timed_out
         return self._own(observations), rewards.astype(np.float32), dones, infos
 
+    def filter_chunk(self, chunks: Any) -> tuple[Array, dict[str, Any]]:
+        """That of the filter, for (N, k, n_u)."""
+        return self._wrapper_with("filter_chunk").filter_chunk(chunks)  # type: ignore[no-any-return]
+
     def close(self) -> None:
         self.vector_env.close()
 
@@ -141,6 +145,10 @@ class SB3VecEnv(VecEnv):
             frames = self.get_images()
             return [frames[row] for row in rows]
         if (wrapper := self._wrapper_with(method_name)) is not None:
+            if method_name == "filter_chunk":
+                raise InputError(
+                    "The chunks of all the envs are filtered at once", "Call the VecEnv's own filter_chunk."
+                )
             if method_name == "action_masks":
                 return list(wrapper.action_masks()[rows])
             self._require_all(method_name, rows)

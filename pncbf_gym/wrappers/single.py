@@ -12,7 +12,7 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.sub_envs import layers
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
-from pncbf_gym.inputs import as_shaped
+from pncbf_gym.inputs import as_actions
 from pncbf_gym.models.system import System
 from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
 from pncbf_gym.wrappers.reader import StateSource
@@ -31,13 +31,15 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         >>> info["in_safe_set"]
         True
 
-    `backup`, `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. So are `disturbance`,
-    `sensor_noise` and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.
+    `backup`, `time_budget`, `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. So are
+    `disturbance`, `sensor_noise` and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.
 
     Args:
         env: An env of this package, one for which a barrier ships, or any env with `h` or `system`.
         barrier: A barrier or the path of its file. If omitted, the shipped one, or else one that needs no training.
         h, get_state, set_state: The limits to keep, and how to save the env's state, as `System.from_env` takes them.
+        agent, vec_normalize: The agent whose actions will be sent, as `evaluate` takes it. The filter asks it ahead,
+            and needs no rollouts while it does as foreseen. You still call `step`, with any action.
         system: The model of an env that has none of its own.
         read_state: How to get such an env's state: an attribute's name, or a function of the unwrapped env.
         correction_penalty: The reward is lowered by this times `info["correction"]`. "auto" raises the pressure until
@@ -52,6 +54,9 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         *,
         h: Any = None,
         backup: Any = None,
+        agent: Any = None,
+        vec_normalize: Any = None,
+        time_budget: float | None = None,
         shield: bool = True,
         alpha: float | None = None,
         margin: float | None = None,
@@ -109,6 +114,8 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         else:
             self._give_up_on_safe_starts()
         self._after_reset()
+        if self._ahead is not None:
+            self._ahead.saw(observation, 0)
         self._ended, self._totals = False, (0, 0, 0.0, 0)
         totals = dict(zip(TOTALS, self._totals, strict=True))
         return observation, info | {"in_safe_set": safe.item(), "barrier_value": value.item()} | totals
@@ -122,13 +129,17 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         if self._ended and self._restarts:  # This is what the Autoreset inside would do, but from a safe start.
             observation, info = self.reset()
             return observation, 0.0, False, False, info
-        system, before = self._system, self._read()
-        nominal = as_shaped(action, (system.n_u,), "action")[None]
+        system, before = self._system, self._begin_deciding()
+        nominal = as_actions(action, (system.n_u,))[None]
         system.actions.require(nominal)
         allowed, origins = self._read.allowed(), self._origins()
+        if self._ahead is not None:
+            self._ahead.before(before, nominal, [0], origins)
         decision = self._session.decide(before, nominal, single=True, allowed=allowed, origins=origins)
         self._alarms.decision(decision, self._session)
         report = decision.info_of_one(system)
+        if self._budget is not None:
+            report["out_of_time"] = self._budget.ran_out
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
         result, reached = self._read.step(self.env, system.actions.for_env(decision.action[0], self._dtype))
@@ -148,6 +159,9 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
             info["in_safe_set"] = False
             self._alarms.violation(h[None], self._session)
         steps, interventions, correction, violations = self._totals
+        self._note(h, report["limit"], not steps)
+        if self._ahead is not None:
+            self._ahead.saw(observation)
         self._totals = (
             steps + 1,
             interventions + report["intervened"],

@@ -36,6 +36,9 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         *,
         h: Any = None,
         backup: Any = None,
+        agent: Any = None,
+        vec_normalize: Any = None,
+        time_budget: float | None = None,
         shield: bool = True,
         alpha: float | None = None,
         margin: float | None = None,
@@ -107,6 +110,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         self._read.saw(observations)
         self._begin(mask, report)
         self._after_reset()
+        if self._ahead is not None:
+            self._ahead.saw(observations, mask)
         self._ended = self._ended & ~mask
         return observations, info | with_masks(report | self._running_totals(), mask)
 
@@ -122,12 +127,14 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         self._require_reset()
-        before = self._read()
+        before = self._begin_deciding()
         idle = self._ended if self._mode == AutoresetMode.NEXT_STEP and self._ended.any() else None
         nominal = checked_actions(actions, self._system, self.num_envs, idle)
         self._system.actions.require(nominal)
         decision = self._decide(before, nominal, idle)
         report = decision.info(self._system)
+        if self._budget is not None:
+            report["out_of_time"] = np.full(self.num_envs, self._budget.ran_out)
         sent = self._system.actions.for_env(decision.action, self.action_space.dtype)
         if self._draws:
             self._show(report["filter_status"])
@@ -141,6 +148,10 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         if (violated := ~(h.max(axis=1) <= 0)).any():
             report["in_safe_set"][violated] = False
             self._alarms.violation(h, self._session)
+        if idle is None or not idle[0]:
+            self._note(h[0], report["limit"][0], not self._totals[0, 0])
+        if self._ahead is not None:
+            self._ahead.saw(observations, restarted)
         self._totals += [self._everyone, report["intervened"], decision.correction, violated]
         if self._penalty:
             report["penalty"] = self._penalty(rewards, decision.correction)
@@ -166,8 +177,11 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
     def _decide(self, x: Array, nominal: Array, idle: Array | None) -> Decision:
         """The filter's decision, but for the `idle` envs. They are about to restart, from states that may be lost."""
         rows, allowed = ALL if idle is None else np.flatnonzero(~idle), self._read.allowed()
-        options = {"allowed": None if allowed is None else allowed[rows], "origins": self._origins(rows)}
-        others = self._session.decide(x[rows], nominal[rows], rows, **options)  # type: ignore[arg-type]
+        origins = self._origins()
+        if self._ahead is not None:
+            self._ahead.before(x, nominal, np.arange(self.num_envs)[rows], origins)
+        allowed, origins = (None if each is None else each[rows] for each in (allowed, origins))
+        others = self._session.decide(x[rows], nominal[rows], rows, allowed=allowed, origins=origins)
         self._alarms.decision(others, self._session, np.arange(self.num_envs)[rows])
         if idle is None:
             return others

@@ -23,7 +23,7 @@ from pncbf_gym import InputError, PncbfError, System, evaluate, verify
 from pncbf_gym.envs import SystemEnv
 from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.jobs import Job, Workers, run_jobs
-from pncbf_gym.episodes.jobs.packing import packed
+from pncbf_gym.packing import packed
 
 OWN = """
 import numpy as np

@@ -13,9 +13,9 @@ from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from pncbf_gym import InputError, PncbfWarning, SafetyFilterWrapper, evaluate, load_barrier, train, verify
+from pncbf_gym.agents.policies import resolve_agent
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.episodes.policies import resolve_agent
 
 DI, POLE, CART = "pncbf_gym/DoubleIntegrator-v0", "InvertedPendulum-v5", "CartPole-v1"
 ON_POLICY = {"n_steps": 16, "batch_size": 16}

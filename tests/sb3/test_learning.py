@@ -9,7 +9,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 
 from pncbf_gym import InputError, SafetyFilterWrapper, System, evaluate, register, train
-from pncbf_gym.episodes.policies import as_policy
+from pncbf_gym.agents.policies import as_policy
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, SB3VecEnv, make_filtered_vec_env
 from pncbf_gym.systems.catalogue import built_in
 

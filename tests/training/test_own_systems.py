@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pncbf_gym import PncbfWarning, SafetyFilter, System, train
-from pncbf_gym.episodes.agents import mixed
+from pncbf_gym.agents.named import mixed
 from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.training import trial
 from pncbf_gym.training.improvers.first_policy import first_policy, survival

@@ -1,7 +1,6 @@
 """The paper's V with no network: the worst h in a rollout of a backup policy, worked out whenever it is needed."""
 
 import os
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -63,10 +62,10 @@ def _holds_a_start(trials: Trials, backup: Backup, stopping: Stopping) -> bool:
     return bool((trials.plans(backup, to_rest, 4 if trials.is_dear else _STARTS).ending >= AT_REST).any())
 
 
-def simple_barrier(system: System, accepts: Callable[[Backup], bool] = lambda backup: True) -> RolloutBarrier:
+def simple_barrier(system: System, with_memory: bool = True) -> RolloutBarrier:
     """That of the best simple backup policy that holds the system."""
     trials = Trials(system)
-    tried = list(filter(accepts, ranked(trials)))
+    tried = ranked(trials, with_memory)
     for backup in tried[:_FINALISTS]:
         stopping = stopping_of(trials, backup)
         if (stopping.stopped >= _STOPS or not trials.is_dear) and _holds_a_start(trials, backup, stopping):

@@ -140,10 +140,11 @@ def _motion(trials: Trials, backup: Backup, run_ups: Array) -> float:
     return float((speed * np.arange(1, 1 + _STOPPING_STEPS)).mean())
 
 
-def ranked(trials: Trials) -> list[Backup]:
+def ranked(trials: Trials, with_memory: bool) -> list[Backup]:
     """The best first: by the states that each holds, where many can be tried, and then by how soon it stops."""
-    system, kept = trials.system, grips(trials)
+    system, kept = trials.system, grips(trials) & with_memory
     backups: list[Backup] = [law.keeping(kept) for law in (trials.idle, *_fitted(trials), *_balancing(trials))]
+    backups = [backup for backup in backups if with_memory or not backup.remembers]
     if "policy" in system.model.functions:
         backups.append(UsersBackup(system, system.model.functions.plain("policy"), system.n_x, "the system's policy"))
     if not trials.is_dear or system.choices is not None:

@@ -13,11 +13,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from PIL import Image
 
+from pncbf_gym.agents.kinds import Agent, Observer
 from pncbf_gym.arrays import Array
 from pncbf_gym.commands.reporting.slices import Slice
 from pncbf_gym.envs.rendering import draw_frame
 from pncbf_gym.episodes.on_model import run_episodes, safe_starts
-from pncbf_gym.episodes.running import Agent, Observer, Outcome
+from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike, require_writable, write_atomically
 from pncbf_gym.filtering.filter import SafetyFilter

@@ -18,10 +18,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from pncbf_gym.compiled.cache import cache_folder
-from pncbf_gym.episodes.jobs.packing import packed
 from pncbf_gym.errors import InputError, PncbfError
 from pncbf_gym.files import write_atomically
 from pncbf_gym.inputs import require_count
+from pncbf_gym.packing import packed
 
 # How often in a row this machine's workers may die with no job finished.
 _RETRIES = 3

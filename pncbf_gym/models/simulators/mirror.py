@@ -13,6 +13,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.generators import GLOBALS, Streams, reseed
+from pncbf_gym.limits.markers import show_limits
 from pncbf_gym.models.known import Rule
 from pncbf_gym.models.simulators.layers import MASKS, chain, copied_part, core_of
 from pncbf_gym.models.simulators.private import PrivateEnv
@@ -43,13 +44,17 @@ class Layout(NamedTuple):
 
 
 class Sight(NamedTuple):
-    """An env as it stands. If it is the model, `physics` is its MjData, `paused`, in which a force may be applied."""
+    """An env as it stands. If it is the model, `physics` is its MjData, `paused`, in which a force may be applied.
+
+    It `is_touched` if MuJoCo's data, or whether it is the model, has changed since its last step.
+    """
 
     x: Array
     masks: Any
     is_model: bool
     physics: Array | None = None
     is_pushed: bool = False
+    is_touched: bool = False
 
 
 class Passage(NamedTuple):
@@ -66,6 +71,7 @@ class Mirror:
         self._simulator, self._layout, self._source = (simulator := layout.simulator), layout, source
         # What a private env's code finds in its globals is there only while that env is in use.
         self._in_use: Any = next((each.copy for each in chain(env) if isinstance(each, PrivateEnv)), nullcontext())
+        self._whole = env.env if isinstance(env, PrivateEnv) else env
         self._env = env = copied_part(env, simulator.left_out)
         kinds = type(core_of(env)), simulator.kind
         self._is_copied, self._has_masks = issubclass(*kinds) or issubclass(*kinds[::-1]), has_masks(env)
@@ -74,12 +80,18 @@ class Mirror:
         self._last, self._scope = np.empty(0), None
         self._snapshot: Snapshot | None = None
         self._copy: Any = None
+        self._scout: Any = None
+        self._scouts_scope: Any = None
+        self._left: tuple[bytes | None, bool] = None, False
         self._passage: Passage | None = None
         self._disarm: Callable[[], Any] = int
 
     def copies(self) -> bool:
         """False for an env of another kind than the simulator's, such as the real robot. That is only read."""
         return self._is_copied
+
+    def show(self, limits: Any) -> None:
+        show_limits(core_of(self._env), limits)
 
     def _own(self, env: Any, source: StateSource) -> Array:
         """The state without its reports."""
@@ -136,15 +148,18 @@ class Mirror:
             is_model = self._is_copied and self._has_masks == simulator.has_masks and self._layout.is_model(env)
             masks = env.get_wrapper_attr(MASKS)() if self._has_masks else None
         if is_new := not np.array_equal(own, self._last[: len(own)]):  # As after a reset, which may change any asset.
-            self._last, self._copy = own, None
+            self._last, self._copy, self._scout = own, None, None
         if simulator.reports.names:
             if is_new:
                 start = simulator.at_start(own[: simulator.own], self._first_step if self._is_copied else None)
                 self._last = np.concatenate((own, start[simulator.own :]))
             x = self._last
+        paused = self._engine.paused(env) if self._engine else np.empty(0)
+        (left, was_model), self._left = self._left, (paused.tobytes(), is_model)
+        is_touched = (left, was_model) != self._left
         if not (is_model and self._engine):
-            return Sight(x, masks, is_model)
-        return Sight(x, masks, is_model, self._engine.paused(env), self._engine.is_pushed(env))
+            return Sight(x, masks, is_model, is_touched=is_touched)
+        return Sight(x, masks, is_model, paused, self._engine.is_pushed(env), is_touched)
 
     def _first_step(self, x: Array, u: Array) -> Array:
         self.begin()
@@ -166,7 +181,10 @@ class Mirror:
             disarm()
             result, states = self._stepped(env, partial(env.step, action), self._source)
             self._passage = Passage(states, bool(rule and rule(result[1], result[-3], result[-1])))
-            self._last = states[-1]
+            self._last, self._left = (
+                states[-1],
+                (self._engine.paused(env).tobytes() if self._engine else b"", self._left[1]),
+            )
             return result
 
         vars(env)["step"], self._disarm, self._passage, self._snapshot = step, disarm, None, None
@@ -215,5 +233,23 @@ class Mirror:
                     raise
         return np.full_like(self._states[-1:], np.nan) if failed else self._states
 
+    def begin_scouting(self) -> None:
+        """Take a copy with all the wrappers, on which an agent can be asked ahead. It certifies nothing."""
+        with self._in_use:
+            snapshot = Snapshot(self._whole, self._scouts_scope)
+        self._scout, self._scouts_scope, self._streams = Copy(snapshot, self._scout), snapshot.scope, Streams(GLOBALS)
+        if self._engine:
+            self._engine.arm(self._scout.env)
+
+    def scout(self, u: Array) -> tuple[Any, Array, bool]:
+        """Step that copy. Returns its observation, its state, and whether it has ended."""
+        simulator = self._simulator
+        with self._scout as env:
+            result = env.step(simulator.action_for(env, u, self._has_masks))
+            x = self._own(env, None)
+            x = np.concatenate((x, simulator.reports.read(env, told(result)))) if simulator.reports.names else x
+        return result[0], x, bool(result[-3] or result[-2])
+
     def end(self) -> None:
+        """Of either copy."""
         self._streams.rewind()

@@ -114,14 +114,15 @@ class _Writer(pickle.Pickler):
     structs: MuJoCo's, each model before its data.
     """
 
-    def __init__(self, stream: io.BytesIO, scope: Scope) -> None:
+    def __init__(self, stream: io.BytesIO, scope: Scope, shared: tuple[type, ...] = ()) -> None:
         super().__init__(stream, pickle.HIGHEST_PROTOCOL)
         self.objects, self.recipes, self.structs = list[Any](), dict[int, Recipe](), list[Any]()
+        self._shares = shared
         self._scope, self._places, self._views = scope, dict[int, int](), list[int]()
 
     def persistent_id(self, value: Any) -> int | None:
         kind: Any = type(value)
-        if kind in _PLAIN or not (treatment := _treatment(kind)):
+        if kind in _PLAIN or not (treatment := "_keep" if issubclass(kind, self._shares) else _treatment(kind)):
             return None
         if id(value) not in self._places and not getattr(self, treatment)(value):
             return None
@@ -252,15 +253,16 @@ def _view(owner: Recipe, shape: Any, dtype: Any, offset: int, strides: Any, made
 
 
 class Snapshot:
-    """It refers to the env's arrays and structs, so it holds only until the env moves. A `frozen` one holds for good.
+    """It refers to the env's arrays and structs, so it holds only until the env moves.
 
     Args:
         scope: That of an earlier snapshot of this env, which saves looking through its code again.
+        shared: The classes of what a copy is to share with its original.
     """
 
-    def __init__(self, env: Any, scope: Scope | None = None) -> None:
+    def __init__(self, env: Any, scope: Scope | None = None, shared: tuple[type, ...] = ()) -> None:
         self.scope: Scope | None = (scope := scope or Scope(list(map(type, chain(env)))))
-        writer, self.bindings = _Writer(stream := io.BytesIO(), scope), list[Binding]()
+        writer, self.bindings = _Writer(stream := io.BytesIO(), scope, shared), list[Binding]()
         try:
             writer.dump(env)
             while new := scope.bindings[len(self.bindings) :]:  # Their values can lead to more code.
@@ -276,10 +278,6 @@ class Snapshot:
         places = {id(struct): place for place, struct in enumerate(self.structs)}
         self.models = [places.get(id(getattr(struct, "model", None))) for struct in self.structs]
         self.objects = [None if place in self.recipes else value for place, value in enumerate(writer.objects)]
-
-    def frozen(self) -> "Snapshot":
-        with Copy(self) as env:
-            return Snapshot(env)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"scope": None}

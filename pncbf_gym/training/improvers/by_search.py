@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy, when_settled
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.episodes.running import Policy
+from pncbf_gym.barriers.untrained.barrier import simple_barrier
+from pncbf_gym.errors import BarrierError
+from pncbf_gym.models.system import System
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.iteration import distil
 from pncbf_gym.training.improvers.manoeuvres import best_manoeuvres
@@ -85,6 +88,14 @@ def _rescue(context: Context, backup: BackupPolicy, lost: Array) -> Array:
     return best_manoeuvres(backup, lost, when_settled(system, 0.0), pushes, context.rng, _MANOEUVRES)[1] <= 0
 
 
-BY_SEARCH = Improver(
-    _rounds, lambda system: system.declared_policy("policy"), _rescue, "A few manoeuvres", "search_steps", False
-)
+def _first_policy(system: System) -> Policy | None:
+    """The system's own, or else the best simple one that holds it. A network has no memory to imitate one with."""
+    if (declared := system.declared_policy("policy")) or not system.model.copies or system.model.crowd:
+        return declared
+    try:
+        return simple_barrier(system, with_memory=False).backup.act
+    except BarrierError:
+        return None
+
+
+BY_SEARCH = Improver(_rounds, _first_policy, _rescue, "A few manoeuvres", "search_steps", False)

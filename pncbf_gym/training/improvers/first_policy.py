@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.untrained.regulators import regulators
 from pncbf_gym.barriers.untrained.simple import constants
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.episodes.running import Policy
 from pncbf_gym.models.system import System
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Observer, Policy
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.network import feature_bounds
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.episodes.running import Observer, Policy, World
+from pncbf_gym.episodes.running import World
 from pncbf_gym.models.system import System
 from pncbf_gym.training.improvers.iteration import imitation_loss
 from pncbf_gym.training.learner import Learner, random_network

@@ -11,13 +11,13 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
+from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.compiled.elementary import clip, exp, sigmoid, where
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.threads import together
-from pncbf_gym.episodes.running import Policy
 from pncbf_gym.models.system import System
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.recoveries import Recoveries, Stretch

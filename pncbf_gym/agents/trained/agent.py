@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium import ActionWrapper, spaces
 from gymnasium.vector import VectorEnv
 
+from pncbf_gym.agents.trained.loading import load_statistics
+from pncbf_gym.agents.trained.normalisation import was_normalised
 from pncbf_gym.arrays import Array
-from pncbf_gym.episodes.trained.loading import load_statistics
-from pncbf_gym.episodes.trained.normalisation import was_normalised
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.models.simulators.layers import chain
 
@@ -78,11 +78,12 @@ class SB3Agent:
 
     Attributes:
         remembers: Whether its actions may depend on earlier observations.
+        memory: The state of a recurrent model.
     """
 
     def __init__(self, model: Any, vec_normalize: Any, envs: VectorEnv, wrappers: Sequence[Any] = ()) -> None:
         _require_spaces(model, envs.single_observation_space, envs.single_action_space)
-        self._statistics, self._memory = _statistics(model, vec_normalize, envs), None
+        self._statistics, self.memory = _statistics(model, vec_normalize, envs), None
         self._way = _way_to_env(model, envs, wrappers)
         stock = getattr(model.predict, "__module__", "").startswith(("stable_baselines3.", "sb3_contrib."))
         # Without its env and buffers, a model can be sent to a worker.
@@ -94,9 +95,9 @@ class SB3Agent:
         """The actions (N, n_u). `fresh` says which envs have just begun an episode."""
         if self._statistics is not None:
             observations = self._statistics.normalize_obs(observations)
-        options = {"state": None if fresh.all() else self._memory, "episode_start": fresh, "deterministic": True}
+        options = {"state": None if fresh.all() else self.memory, "episode_start": fresh, "deterministic": True}
         options |= {"action_masks": masks()} if "action_masks" in self._takes else {}
-        actions, self._memory = self._policy.predict(
+        actions, self.memory = self._policy.predict(
             observations, **{k: options[k] for k in options.keys() & self._takes}
         )
         for function in self._way:

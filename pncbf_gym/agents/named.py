@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import Agent
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import control_corners
 from pncbf_gym.barriers.barrier import Barrier, control_slopes
-from pncbf_gym.episodes.running import Agent
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.models.system import System
 

@@ -10,14 +10,14 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.wrappers import RescaleAction
 
+from pncbf_gym.agents.kinds import Agent, Observer, Policy
+from pncbf_gym.agents.memory import Episodic
+from pncbf_gym.agents.named import AGENT_NAMES, make_agent
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.env import SystemEnv
 from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.episodes.agents import AGENT_NAMES, make_agent
-from pncbf_gym.episodes.memory import Episodic
-from pncbf_gym.episodes.running import Agent, Observer, Policy
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.simulators.layers import chain
@@ -43,14 +43,22 @@ def is_model(agent: Any) -> bool:
     return is_file or hasattr(agent, "predict") or isinstance(agent, Behind)
 
 
+def loaded(model: Any) -> Any:
+    """An SB3 model, from its file if it is one."""
+    if not isinstance(model, str | os.PathLike):
+        return model
+    if not (Path(model).is_file() or Path(f"{model}.zip").is_file()):
+        raise InputError(f"Unknown agent {model!r}. Use one of {', '.join(AGENT_NAMES)}, or an SB3 model's file.")
+    from pncbf_gym.agents.trained.loading import load_model
+
+    return load_model(model)
+
+
 def _of_model(model: Any, system: System, vec_normalize: Any, envs: VectorEnv | None) -> Policy | Observer:
-    from pncbf_gym.episodes.trained.agent import SB3Agent
-    from pncbf_gym.episodes.trained.loading import load_model
+    from pncbf_gym.agents.trained.agent import SB3Agent
 
     model, wrappers = model if isinstance(model, Behind) else (model, [])
-    if isinstance(model, str | os.PathLike) and not (Path(model).is_file() or Path(f"{model}.zip").is_file()):
-        raise InputError(f"Unknown agent {model!r}. Use one of {', '.join(AGENT_NAMES)}, or an SB3 model's file.")
-    model, ours = load_model(model) if isinstance(model, str | os.PathLike) else model, SystemVectorEnv(system, _PROBES)
+    model, ours = loaded(model), SystemVectorEnv(system, _PROBES)
     space = getattr(model, "observation_space", None)
     if wrappers is None:
         wrappers = [RescaleAction(SystemEnv(system), model.action_space.low, model.action_space.high)]

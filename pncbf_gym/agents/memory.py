@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.agents.kinds import View
 from pncbf_gym.arrays import Array
-from pncbf_gym.episodes.jobs.packing import packed
-from pncbf_gym.episodes.running import World
 from pncbf_gym.generators import GENERATORS, GLOBALS, Streams
 from pncbf_gym.inputs import as_shaped
 from pncbf_gym.models.system import System
+from pncbf_gym.packing import packed
 
 _PAST = 6  # The calls that one copy has had more than another, to see whether that matters.
 
@@ -65,6 +65,6 @@ class Episodic:
             plain = answers(x[:0])
         return np.array_equal(plain, answers(x[:0])) and not np.array_equal(plain, answers(x[:_PAST]))
 
-    def __call__(self, world: World, fresh: Array) -> Array:
+    def __call__(self, world: View, fresh: Array) -> Array:
         self._copies = [self._copy() if new else self._copies[row] for row, new in enumerate(fresh)]
         return np.array([self._ask(copy, x) for copy, x in zip(self._copies, world.readings(), strict=True)])
