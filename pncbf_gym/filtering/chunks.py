@@ -71,8 +71,7 @@ def chunk_result(
     info |= {} if budget is None else {"out_of_time": budget.ran_out}
     given = as_floats(chunk, "chunk")
     actions = info["executed_action"].reshape(given.shape).copy()
-    if (
-        actions.dtype == np.float32 and getattr(chunk, "dtype", None) == np.float64
-    ):  # A step rounds them in the same way.
+    # A step rounds these in the same way.
+    if actions.dtype == np.float32 and getattr(chunk, "dtype", None) == np.float64:
         actions = np.where(given.astype(np.float32) == actions, given, actions)
     return actions, info

@@ -32,7 +32,8 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         True
 
     `backup`, `time_budget`, `shield`, `alpha`, `margin`, `solver` and `condition` are the filter's. So are
-    `disturbance`, `sensor_noise` and `action_delay`, which are the env's own if omitted. docs/filter.md lists the info keys.
+    `disturbance`, `sensor_noise` and `action_delay`, which are the env's own if omitted.
+    docs/filter.md lists the info keys.
 
     Args:
         env: An env of this package, one for which a barrier ships, or any env with `h` or `system`.

@@ -5,6 +5,7 @@ A mirror lives in the process of its env, which may be a worker of a vector env.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -77,6 +78,7 @@ class Mirror:
         self._is_copied, self._has_masks = issubclass(*kinds) or issubclass(*kinds[::-1]), has_masks(env)
         self._engine = simulator.engine if self._is_copied else None
         self._steppers = self._engine and layout.by_frame and self._engine.steppers(list(map(type, chain(env))))
+        self._is_model = copy(layout.is_model)  # It keeps views of one env's model.
         self._last, self._scope = np.empty(0), None
         self._snapshot: Snapshot | None = None
         self._copy: Any = None
@@ -145,7 +147,7 @@ class Mirror:
         self._disarm()  # It has been reset in place of a step.
         with self._in_use:
             x = own = self._own(env, self._source)
-            is_model = self._is_copied and self._has_masks == simulator.has_masks and self._layout.is_model(env)
+            is_model = self._is_copied and self._has_masks == simulator.has_masks and self._is_model(env)
             masks = env.get_wrapper_attr(MASKS)() if self._has_masks else None
         if is_new := not np.array_equal(own, self._last[: len(own)]):  # As after a reset, which may change any asset.
             self._last, self._copy, self._scout = own, None, None

@@ -5,6 +5,7 @@ the simulator's template is, which is checked at every step.
 """
 
 from collections.abc import Callable
+from inspect import getattr_static
 from numbers import Real
 from operator import attrgetter
 from types import FunctionType
@@ -44,7 +45,8 @@ class _SameSettings:
 
     def __init__(self, simulator: Simulator) -> None:
         core = core_of(Copy(simulator.template).env)
-        found = {name: getattr(core, name) for name in dir(core) if _SEED not in name and not name.startswith("__")}
+        # A property, such as a cost, follows from the state.
+        found = {name: getattr_static(core, name) for name in dir(core) if _SEED not in name and name[:2] != "__"}
         names = [name for name, value in found.items() if isinstance(value, Real | str | list)]
         self._read, self._engine = attrgetter("__class__", "__class__.step", *names), simulator.engine
         self._settings, self._methods = (
