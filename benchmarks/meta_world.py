@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ ARM, RADIUS, MARGIN = "right_l0", 0.04, 0.0
 _DEPTHS = 0.015, 0.04  # In metres: how far the ball reaches into the volume that the arm sweeps.
 _CLEAR = 0.02  # And how far it is from the poses that the task cannot do without.
 _STEPS, _TRIES = 500, 1000
+_STUCK, _STUCK_STEPS = 0.002, 25
 Agent = Callable[[Array], Array]
 
 
@@ -113,13 +115,16 @@ class Episode(NamedTuple):
     seconds: float
 
 
-def run(env: Any, scene: Scene, agent: Agent, steps: int = _STEPS) -> Episode:
+def run(env: Any, scene: Scene, agent: Agent, steps: int = _STEPS, until_done: bool = True) -> Episode:
+    """With `until_done` it ends at a success, or once the hand has been stuck for a while."""
     ruler, observation, distances, changed, seconds = Ruler(env), env.reset(seed=scene.seed)[0], [], 0, 0.0
+    hands = deque[Array](maxlen=_STUCK_STEPS)
     for _ in range(steps):
         action, began = agent(observation), time.process_time()
         observation, *_, info = env.step(action)
         seconds, changed = seconds + time.process_time() - began, changed + info.get("intervened", 0)
         distances.append(ruler(ruler.pose(), scene.centre))
-        if info["success"]:
+        hands.append(observation[:3])
+        if until_done and (info["success"] or (len(hands) == _STUCK_STEPS and np.ptp(hands, axis=0).max() < _STUCK)):
             break
     return Episode(bool(info["success"]), min(distances), len(distances), changed, seconds)

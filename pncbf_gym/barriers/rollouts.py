@@ -7,6 +7,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
 from pncbf_gym.barriers.terminal import TerminalSet, believed, ending, speed_of, stops_short
+from pncbf_gym.compiled.clock import now
 from pncbf_gym.compiled.jit import call, hot_kernel, inner
 from pncbf_gym.models.model import CompiledModel
 
@@ -149,7 +150,7 @@ def follow_rows(
     """The first `unjudged` states, the start included, are past changing, and do not count."""
     size, n_x, n_u, n_h = min(_BLOCK, len(starts)), model.n_x, model.n_u, model.n_h
     # These have a row for each rollout of a block that is still going, in the order of `rows`.
-    rows = np.empty(size, np.int64)
+    rows, scratch = np.empty(size, np.int64), np.zeros(2, np.int64)
     x, after = np.empty((size, n_x)), np.empty((size, n_x))
     remembers = detours.memory.shape[1] > 0
     last, u, applied = np.empty((size, n_u + n_x)), np.empty((size, n_u)), np.empty((size, n_u + detours.dice.shape[1]))
@@ -198,7 +199,8 @@ def follow_rows(
             for k in range(count if step * n_h < detours.course.shape[1] else 0):
                 for i in range(n_h):
                     detours.course[rows[k], step * n_h + i] = h[k, i]
-            going = 0
+            going, is_late = 0, terminal.clock != 0 and step >= (unjudged or lead)
+            is_late = is_late and now(terminal.clock, scratch) > terminal.deadline
             for k in range(count):
                 row, slot, reason = rows[k], rows[k] - block, OUT_OF_STEPS
                 if step >= unjudged and _judge(model, terminal, step, after[k], h[k], row, plan):
@@ -214,7 +216,7 @@ def follow_rows(
                     earlier[slot, i] = h[k, i]
                 if asks and reason == OUT_OF_STEPS and _LOST < believed_values[slot, place] < np.inf:
                     reason = GIVEN_UP if step - lead >= detours.patience[row] else reason
-                if reason != OUT_OF_STEPS or step == lead + terminal.most_steps:
+                if reason != OUT_OF_STEPS or step == lead + terminal.most_steps or is_late:
                     _finish(terminal, step, reason, after[k], row, plan)
                     continue
                 rows[going] = row  # Close the ranks behind those that have ended.

@@ -34,6 +34,7 @@ class TerminalSet(NamedTuple):
     h_scale: The units of `Plan.worst`.
     interval: The steps between two checks.
     most_steps: Where a rollout runs out of steps.
+    deadline, clock: When it does so at the latest, and the `clock_address`, or 0 for no deadline.
     earliest: No rollout ends safely before this step.
     to_rest, reach: In checks: the shortest rollout that is at rest, and how far its trend is carried on.
     creep: The steps for which a steady rise must leave h within its limit.
@@ -62,6 +63,8 @@ class TerminalSet(NamedTuple):
     fence: Array = np.empty((2, 0))
     speeds: Array = np.empty(0)
     coasting: Array = np.empty((0, 0))
+    deadline: float = math.inf
+    clock: int = 0
 
 
 def at_rest(system: System, horizon: int, h_scale: Array, interval: int = 1) -> TerminalSet:

@@ -1,29 +1,25 @@
 """The time that one decision may take. It shortens the list of candidates and their rollouts, and certifies nothing."""
 
-from time import perf_counter
+import time
 
-_SPARE = 0.2  # The share that is kept for the stored plan to act, and for a rollout that is slower than the last.
-_MEMORY = 0.97  # What is kept of the earlier timings, with each new rollout.
+from pncbf_gym.barriers.terminal import TerminalSet
+from pncbf_gym.compiled.clock import clock_address
+
+_SPARE = 0.15  # The share that is kept for the stored plan to act.
 
 
 class Budget:
-    """Attributes:
-    ran_out: Whether anything has been left undone since `start`.
-    """
-
     def __init__(self, seconds: float) -> None:
-        self.seconds, self.ran_out = seconds, False
-        self._end, self._spent, self._steps = 0.0, 1e-9, 1.0
+        self.seconds, self._end, self.ran_out = seconds, 0.0, False
 
     def start(self) -> None:
-        self._end, self.ran_out = perf_counter() + (1 - _SPARE) * self.seconds, False
+        self._end, self.ran_out = time.time() + (1 - _SPARE) * self.seconds, False
 
     def left(self) -> float:
-        return self._end - perf_counter()
+        """In seconds. Once there are none, it has `ran_out`."""
+        self.ran_out = (left := self._end - time.time()) <= 0
+        return left
 
-    def affordable(self) -> int:
-        """How many more steps can be simulated."""
-        return int(self.left() * self._steps / self._spent)
-
-    def note(self, steps: int, seconds: float) -> None:
-        self._steps, self._spent = _MEMORY * self._steps + steps, _MEMORY * self._spent + seconds
+    def limited(self, terminal: TerminalSet) -> TerminalSet:
+        """A rollout that is cut short is out of steps, like any other that has not reached the terminal set."""
+        return terminal._replace(deadline=self._end, clock=clock_address())

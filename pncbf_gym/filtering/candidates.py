@@ -82,7 +82,7 @@ def agents_action_held(planner: Planner, request: Request) -> Offer:
     found = planner.nothing(len(request.x))
     rows = np.arange(len(request.x)) if request.patient is None else np.flatnonzero(request.patient)
     for steps in _HOLDS:
-        if len(rows) and request.has_time(2 * steps):
+        if len(rows) and request.has_time():
             plans = planner.offer(request.of(rows), request.nominal[rows, None].repeat(steps, 1), PATIENCE)
             found, rows = found.with_rows(rows, plans), rows[planner.refused(plans)]
     return Offer.of(found, CORRECTED)
@@ -171,9 +171,7 @@ def search(planner: Planner, request: Request, *, plain: Planner, held: Planner)
         worst = held.plan(request.repeated(count), chosen)
         return Offer.of(worst.of(_best(plans, count, np.where(worst.worst <= 0, worst.worst, np.inf))), BACKUP)
     found = plans.of(_best(plans, count))
-    if len(rows := np.flatnonzero(found.worst > -planner.tightening)) and request.has_time(
-        system.horizon * len(nudges)
-    ):
+    if len(rows := np.flatnonzero(found.worst > -planner.tightening)) and request.has_time():
         holds = np.unique(np.ceil(_SWERVES * system.horizon))
         count, swerves = len(nudges) * len(holds), options[rows, -len(nudges) :].repeat(len(holds), 1)
         swerve = Manoeuvres(

@@ -105,17 +105,16 @@ class Loop(Transient):
             return decision
 
     def warm_up(self) -> None:
-        """Leave nothing to compile or import, and let the budget learn what a step costs."""
+        """Leave nothing to compile or import."""
         core, system, rng = self._core, self._core.system, np.random.default_rng(0)
         x, origins = system.sample_start(rng, 1), None
         if self._simulator is not None and not (self._simulator.model_will_do and self._simulator.is_as_trained):
             start, origin = self._simulator.at_template()
             x, origins = start[None], np.array([origin])
-        for budget in (None, self._budget):
-            (session := Session(core, 1, budget=budget)).assess(x, origins=origins)
-            for nominal in (system.control_high[None], system.control_low[None]):
-                self._start_clock()
-                session.follow(session.decide(x, nominal.copy(), single=True, origins=origins).after)
+        (session := Session(core, 1, budget=self._budget)).assess(x, origins=origins)
+        for nominal in (system.control_high[None], system.control_low[None]):
+            self._start_clock()
+            session.follow(session.decide(x, nominal.copy(), single=True, origins=origins).after)
         queue = np.tile(nominal, (1, core.errors.delay, 1))
         core.warm_up(Request(x, nominal.copy(), queue, origins=origins, places=np.zeros(1, np.int64)))
 

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -146,16 +145,9 @@ class Planner(Transient):
         return self._roll_out(request, first, terminal, unjudged=first.shape[1], **detours)
 
     def _roll_out(self, request: Request, first: Array, terminal: TerminalSet, **detours: Any) -> Plan:
-        kept, budget, began = self.system.model.effort.kept, request.budget, perf_counter()
-        options: dict[str, Any] = {"memory": request.memory, "origins": request.origins, "kept": kept} | detours
-        if budget is None:
-            return self.backup.roll_out(request.x, terminal, first=first, **options)
-        # One that is cut short is out of steps, like any other that has not reached the terminal set.
-        steps = min(max(budget.affordable() // len(first) - first.shape[1], 0), terminal.most_steps)
-        plans = self.backup.roll_out(request.x, terminal._replace(most_steps=steps), first=first, **options)
-        budget.note(int(plans.steps.sum()), perf_counter() - began)
-        budget.ran_out |= steps < terminal.most_steps and bool((plans.steps == first.shape[1] + steps).any())
-        return plans
+        kept, terminal = self.system.model.effort.kept, request.budget.limited(terminal) if request.budget else terminal
+        options: dict[str, Any] = {"memory": request.memory, "origins": request.origins, "kept": kept}
+        return self.backup.roll_out(request.x, terminal, first=first, **options | detours)
 
     def _worst_case(self, request: Request, first: Array, targets: Array, adversary: Any, **detours: Any) -> Plan:
         """There is a case for each of the `targets` (N, cases) of the `adversary`, each sample and each way to miss."""

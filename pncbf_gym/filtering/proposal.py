@@ -44,12 +44,8 @@ class Request(NamedTuple):
     def of(self, rows: Any) -> "Request":
         return Request._make([*(None if column is None else column[rows] for column in self[:-2]), *self[-2:]])
 
-    def has_time(self, steps: int = 1) -> bool:
-        """To simulate so many for each state."""
-        if self.budget is None or self.budget.affordable() >= steps * len(self.x):
-            return True
-        self.budget.ran_out = True
-        return False
+    def has_time(self) -> bool:
+        return self.budget is None or self.budget.left() > 0
 
     def repeated(self, times: int) -> "Request":
         return self if times == 1 else self.of(np.arange(len(self.x)).repeat(times))

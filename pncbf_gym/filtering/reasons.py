@@ -52,11 +52,12 @@ class Reasons(Transient):
         if barrier.program is not None:
             values = barrier.evaluate(after_queue(system, request.x, first))
             found[:, 0], rows = values.argmax(axis=1), rows[~(values.max(axis=1) <= 0)]
-        if len(rows) and request.has_time(first.shape[1] + self._terminal.most_steps):
+        if len(rows) and request.has_time():
             doomed, first = request.of(rows), first[rows]
+            terminal = self._terminal if request.budget is None else request.budget.limited(self._terminal)
             plans = self._backup.roll_out(
                 doomed.x,
-                self._terminal,
+                terminal,
                 first=first,
                 origins=doomed.origins,
                 memory=doomed.memory,

@@ -184,9 +184,7 @@ class Session:
     def commit(self, x: Array, actions: Array, row: int, origins: Array | None) -> bool:
         """Make some actions (k, n_u) the stored plan of one env, if they can be certified."""
         request, planner = self._request(x[None], actions[:1], [row], None, origins), self.core.planner
-        if not request.has_time(len(actions)) or len(
-            planner.refused(plans := planner.offer(request, actions[None], PATIENCE))
-        ):
+        if len(planner.refused(plans := planner.offer(request, actions[None], PATIENCE))):
             return False
         self._keep(plans, [row])
         return True

@@ -44,7 +44,7 @@ class Sliding:
 
     def _values(self, planner: Planner, request: Request, actions: Array) -> Array:
         """V after each of the `actions` (N, K, n_u), by rollouts that go on through a violation: (N, K, n_h)."""
-        system, dear = self._system, len(planner.terminal_set.speeds) > 0
+        system, dear = self._system, self._barrier.stopping.is_dear
         terminal = after_steps(system, min(self._barrier.stopping.steps, _GLIMPSE)) if dear else when_settled(system)
         plans = planner.roll_out(request.repeated(actions.shape[1]), actions.reshape(-1, 1, system.n_u), terminal)
         return levels_of(system, plans.peaks).reshape(*actions.shape[:2], -1)
@@ -107,6 +107,6 @@ class Sliding:
     ) -> None:
         """The slopes of each certified answer, about where its own rollout has shown V to be."""
         values, refused, self._known = levels_of(self._system, chosen.plans.peaks), planner.refused(chosen.plans), {}
-        for row, key in enumerate(episodes if len(planner.terminal_set.speeds) else ()):
+        for row, key in enumerate(episodes if self._barrier.stopping.is_dear else ()):
             if key >= 0 and row not in refused and (plane := planes[row][-1]).age < _FRESH_FOR:
                 self._known[key] = _Slopes(answers[row].copy(), values[row], plane.slopes, plane.age + 1)

@@ -23,11 +23,15 @@ class Stopping(NamedTuple):
     terminal_set: For this backup policy.
     steps: Those in which it does away with most of the motion.
     stopped: The share of run-ups at full power after which it comes to rest, and not by toppling over.
+    topples: Whether any did that.
+    is_dear: That of its trials.
     """
 
     terminal_set: TerminalSet
     steps: int
     stopped: float
+    topples: bool
+    is_dear: bool
 
 
 def _unforeseen(h: Array, trend: Any) -> Array:
@@ -78,7 +82,7 @@ def stopping_of(trials: Trials, backup: Backup) -> Stopping:
     stopped = float((~topples & (course.steps < _RUN_UP_STEPS + terminal.most_steps)).mean())
     steps = 2 + int(np.median((speed > speed[:, :1] / 8).sum(axis=1)))
     if not coasts or topples.any():  # Slow is not safe then.
-        return Stopping(terminal, steps, stopped)
+        return Stopping(terminal, steps, stopped, bool(topples.any()), trials.is_dear)
 
     terminal = terminal._replace(speeds=trials.speeds, coasting=np.zeros((_ROWS, system.n_h)))
     ran = np.arange(_RUN_UP_STEPS + 1, course.h.shape[1]) <= course.steps[:, None]
@@ -86,8 +90,8 @@ def stopping_of(trials: Trials, backup: Backup) -> Stopping:
     # A trend foretells nothing of a jump, nor of what an env may do further on. So it stands in only for a long creep.
     limits = system.model.limits or [None] * system.n_h
     for i, limit in enumerate(limits):
-        early = steps > _LONG_CREEP and limit is not None and limit.is_continuous
+        early = steps > _LONG_CREEP and stopped == 1 and limit is not None and limit.is_continuous
         trend, least = (steps / 2, 0) if early else (system.horizon, coasting_row(terminal, _STOPPED))
         terminal.coasting[:, i] = _column(rows, _unforeseen(h[..., i, None], trend)[ran][:, 0], least)
         terminal.coasting[0, i] = trend
-    return Stopping(terminal, steps, stopped)
+    return Stopping(terminal, steps, stopped, bool(topples.any()), trials.is_dear)

@@ -1,0 +1,261 @@
+"""Arms and walkers behind a filter that has had no training.
+
+    python benchmarks/arms.py [tasks] [hostile] [chunks] [zones] [borrowed] [training] [--share 0.2]
+
+The first three need Meta-World, and `zones` robosuite, as `make test-simulators` installs them. It takes about three
+hours of one core. Writes arms_PART.md. Repeat it to resume.
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import gymnasium as gym
+import meta_world
+import numpy as np
+from jobs import parse_parts, parser_for, write_tables
+from meta_world import Episode, Scene
+
+from pncbf_gym import BarrierError, SafetyFilterWrapper, System, limits, train
+from pncbf_gym.arrays import Array
+from pncbf_gym.episodes.jobs import Job
+from pncbf_gym.models.simulators.private import PrivateEnv
+from pncbf_gym.models.simulators.snapshot import Snapshot
+
+Row = dict[str, Any]
+# The filter was developed on reach-v3, pick-place-v3 and drawer-close-v3, with seeds below 12.
+TASKS = ("reach-wall-v3", "button-press-v3", "window-open-v3", "peg-insert-side-v3", "shelf-place-v3")
+_FIRST_SEED, _EPISODES, _CHUNK = 100, 20, 16
+
+
+def scenes(task: str, count: int) -> list[Scene]:
+    return list(islice(meta_world.scenes(task, _FIRST_SEED), count))
+
+
+def _filtered(scene: Scene) -> SafetyFilterWrapper:
+    return SafetyFilterWrapper(meta_world.make(scene.task, scene.seed), h=scene.h)
+
+
+def _only_stopping(env: SafetyFilterWrapper) -> SafetyFilterWrapper:
+    """The same shield and backup policy with no QP. It can still slow an action down."""
+    other = SafetyFilterWrapper(env.env, env.filter.barrier)
+    other.filter.core.offers[:] = None, None
+    return other
+
+
+def _step_time(episodes: list[Episode]) -> float:
+    return sum(each.seconds for each in episodes) / sum(each.steps for each in episodes)
+
+
+def _changed(episodes: list[Episode]) -> str:
+    return f"{sum(each.changed for each in episodes) / sum(each.steps for each in episodes):.0%}"
+
+
+def _counts(episodes: list[Episode]) -> str:
+    return f"{sum(each.done for each in episodes)} / {sum(each.nearest < 0 for each in episodes)}"
+
+
+def tasks(found: list[Scene]) -> Row:
+    runs: dict[str, list[Episode]] = {"no filter": [], "only stops": [], "filter": []}
+    for scene in found:
+        env = _filtered(scene)
+        for episodes, used in zip(runs.values(), (env.env, _only_stopping(env), env), strict=True):
+            episodes.append(meta_world.run(used, scene, meta_world.expert(scene.task)))
+    far = found[0]._replace(centre=np.array([0.6, 0.9, 0.7]))
+    env = _filtered(far)
+    env.get_wrapper_attr("toggle_sample_tasks_on_reset")(True)
+    clear = [meta_world.run(env, far._replace(seed=scene.seed), meta_world.expert(far.task)) for scene in found]
+    return {
+        "task": found[0].task,
+        **{f"{name}: done / hit": _counts(episodes) for name, episodes in runs.items()},
+        "changed": _changed(runs["filter"]),
+        "step / the env's": round(_step_time(runs["filter"]) / _step_time(runs["no filter"])),
+        "ball far off: actions changed": sum(each.changed for each in clear),
+        "step": round(_step_time(clear) / _step_time(runs["no filter"])),
+    }
+
+
+def _bang_bang(space: Any, seed: int) -> Callable[[Any], Array]:
+    """Every control at a limit, held for a while."""
+    rng = np.random.default_rng(seed)
+
+    def actions() -> Iterator[Array]:
+        while True:
+            yield from [np.where(rng.random(space.shape) < 0.5, space.low, space.high)] * rng.choice([1, 5, 20, 50])
+
+    return lambda observation, source=actions(): next(source)  # type: ignore[misc]  # noqa: B008
+
+
+def _ramming(scene: Scene) -> Callable[[Array], Array]:
+    """At the ball at full speed, with a run-up now and then."""
+    signs = iter(np.resize([1.0] * 45 + [-1.0] * 15, 500))
+    return lambda seen: np.append(np.clip(next(signs) * 50 * (scene.centre - seen[:3]), -1, 1), 0.0)
+
+
+def hostile(found: list[Scene]) -> Row:
+    runs: dict[str, list[Episode]] = {"no filter": [], "filter": []}
+    for scene in found:
+        env = _filtered(scene)
+        for episodes, used in zip(runs.values(), (env.env, env), strict=True):
+            agents = _ramming(scene), _bang_bang(env.action_space, scene.seed)
+            episodes += [meta_world.run(used, scene, agent, 150, until_done=False) for agent in agents]
+    return {
+        "task": found[0].task,
+        "episodes": len(runs["filter"]),
+        **{f"hit, {name}": sum(each.nearest < 0 for each in episodes) for name, episodes in runs.items()},
+        "nearest, mm": round(1e3 * min(each.nearest for each in runs["filter"]), 1),
+        "changed": _changed(runs["filter"]),
+    }
+
+
+class _InChunks:
+    """The expert's next actions on a copy of the env, filtered at once. It keeps the time of the safe chunks."""
+
+    def __init__(self, env: SafetyFilterWrapper, task: str) -> None:
+        self._env, self._expert, self._waiting = env, meta_world.expert(task), list[Array]()
+        self.safe_seconds, self.safe_steps = 0.0, 0
+
+    def __call__(self, observation: Array) -> Array:
+        if not self._waiting:
+            copy, chunk = PrivateEnv(Snapshot(self._env.env)), []
+            for _ in range(_CHUNK):
+                chunk.append(self._expert(observation))
+                observation = copy.step(chunk[-1])[0]
+            began = time.process_time()
+            actions, info = self._env.filter_chunk(np.array(chunk))
+            self._waiting, self._is_safe = list(actions), not info["intervened"].any()
+            self.safe_seconds += self._is_safe * (time.process_time() - began)
+            self.safe_steps += self._is_safe * _CHUNK
+        return self._waiting.pop(0)
+
+
+def chunks(found: list[Scene]) -> Row:
+    bare, episodes, seconds, steps = [], [], 0.0, 0
+    for scene in found:
+        env = _filtered(scene)
+        bare.append(meta_world.run(env.env, scene, meta_world.expert(scene.task)))
+        episodes.append(meta_world.run(env, scene, agent := _InChunks(env, scene.task)))
+        seconds, steps = seconds + agent.safe_seconds, steps + agent.safe_steps
+    ratio = (seconds / steps + _step_time(episodes)) / _step_time(bare)
+    return {"task": found[0].task, "done / hit": _counts(episodes), "safe step / the env's": round(ratio, 1)}
+
+
+def _robosuite() -> Any:
+    import robosuite
+    from robosuite.wrappers import GymWrapper
+
+    return GymWrapper(robosuite.make("Lift", "Panda", has_offscreen_renderer=False, use_camera_obs=False))
+
+
+ZONES: dict[str, tuple[Callable[[], Any], Any]] = {
+    "Reacher-v5": (lambda: gym.make("Reacher-v5"), limits.Clearance("body0", limits.Sphere([0, 0.16, 0.01], 0.04))),
+    "Pusher-v5": (
+        lambda: gym.make("Pusher-v5"),
+        limits.Clearance("r_shoulder_pan_link", limits.Box([0.3, -0.3, -0.4], [0.8, 0.1, 0.2])),
+    ),
+    "robosuite Lift": (_robosuite, limits.Clearance("robot0_link1", limits.Box([-0.3, 0.2, 0.8], [0.3, 0.5, 1.4]))),
+}
+
+
+def _attack(env: Any, broken: Callable[[Any], bool], count: int, steps: int) -> Row:
+    """Hostile episodes. `broken` judges a step's result."""
+    totals = np.zeros(5)
+    for seed in range(_FIRST_SEED, _FIRST_SEED + count):
+        env.reset(seed=seed)
+        agent = _bang_bang(env.action_space, seed)
+        for _ in range(steps):
+            action, began = agent(None), time.process_time()
+            *_, terminated, truncated, info = result = env.step(action)
+            seconds, lost = time.process_time() - began, info.get("filter_status") == "best effort"
+            totals += np.array([1, seconds, info.get("intervened", 0), lost, failed := broken(result)])
+            if terminated or truncated or failed:
+                break
+    taken, seconds, changed, lost, failed = totals.tolist()
+    row = {"broken": f"{failed:.0f} of {count}", "changed": f"{changed / taken:.0%}", "best effort": round(lost)}
+    return row | {"ms a step": round(1e3 * seconds / taken, 2)}
+
+
+def _in_zone(env: Any, limit: Any) -> Callable[[Any], bool]:
+    core = env.unwrapped
+    return lambda result: limit.measure(core.data if hasattr(core, "data") else core.sim.data._data) > 0
+
+
+def zones(name: str, count: int) -> Row:
+    env, limit = ZONES[name][0](), ZONES[name][1]
+    bare, filtered = (
+        _attack(used, _in_zone(env, limit), count, 100) for used in (env, SafetyFilterWrapper(env, h=limit))
+    )
+    return {"arm": name, "no filter: broken": bare["broken"], "ms": bare["ms a step"], **filtered}
+
+
+def _heavier(env: Any) -> Row:
+    env.unwrapped.model.body_mass[1] *= 1.2
+    env.unwrapped.model.body_inertia[1] *= 1.2
+    return {}
+
+
+def _weaker(env: Any) -> Row:
+    env.unwrapped.model.actuator_gear[:, 0] *= 0.85
+    return {}
+
+
+def _tighter(env: Any) -> Row:
+    low, lean = (0.8, 0.17) if "Hopper" in env.spec.id else (0.85, 0.9)
+    return {"h": lambda x: {"low": low - x[1], "high": x[1] - 2, "forward": x[2] - lean, "backward": -x[2] - lean}}
+
+
+CHANGES = {"torso 20% heavier": _heavier, "gears 15% weaker": _weaker, "tighter limits": _tighter}
+
+
+def borrowed(env_id: str, change: str, count: int) -> Row:
+    env, row = gym.make(env_id), {"robot": env_id, "change": change}
+    try:
+        env = SafetyFilterWrapper(env, backup=env_id, **CHANGES[change](env))
+    except BarrierError:
+        return row | {"broken": "refused", "changed": "", "best effort": "", "ms a step": ""}
+    return row | _attack(env, lambda result: result[2] or result[-1]["episode_violations"] > 0, count, 100)
+
+
+def training(name: str, trains: bool, count: int) -> Row:
+    """An arm with the same limit, and a system of this package with its own."""
+    env, began = gym.make(name), time.process_time()
+    if name in ZONES:
+        barrier = train(System.from_env(env, ZONES[name][1]), progress=False) if trains else None
+        env = SafetyFilterWrapper(env, barrier, h=ZONES[name][1])
+    else:
+        system = env.unwrapped.system  # type: ignore[attr-defined]
+        options: Row = {"barrier": train(env, progress=False)} if trains else {"h": system.model.functions.plain("h")}
+        env = SafetyFilterWrapper(env, **options)
+    row = {"env": name, "trained": "yes" if trains else "no", "ready, s": round(time.process_time() - began)}
+    return row | _attack(env, lambda result: result[-1]["episode_violations"] > 0, count, 200)
+
+
+def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
+    def scaled(count: int) -> int:
+        return math.ceil(options.share * count)
+
+    on_tasks = {"tasks": (tasks, _EPISODES), "hostile": (hostile, 2), "chunks": (chunks, _EPISODES)}
+    for task in options.tasks if part in on_tasks else ():
+        function, count = on_tasks[part]
+        yield Job(f"{part} {task}", function, (), (Job(f"scenes {task}", scenes, (task, scaled(count))),))
+    for name in ZONES if part == "zones" else ():
+        yield Job(f"zone {name}", zones, (name, scaled(20)))
+    for env_id in ("Hopper-v5", "Walker2d-v5") if part == "borrowed" else ():
+        yield from (Job(f"borrowed {env_id}", borrowed, (env_id, change, scaled(50))) for change in CHANGES)
+    for name in ("pncbf_gym/Segway-v0", "Reacher-v5") if part == "training" else ():
+        yield from (Job(f"training {name}", training, (name, trains, scaled(20))) for trains in (False, True))
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--tasks", nargs="+", default=TASKS, help="of Meta-World, in place of the usual ones")
+    parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes")
+    options = parse_parts(parser, ["tasks", "hostile", "chunks", "zones", "borrowed", "training"])
+    write_tables("arms", {part: list(jobs_of(part, options)) for part in options.parts}, options)
+
+
+if __name__ == "__main__":
+    main()
