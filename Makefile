@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 # The reference page, from the docstrings, without the types and links that lead nowhere in plain Markdown.
 API = { printf '\043 API reference\n\nBuilt from the docstrings by `make docs`.\n'; \
-	for module in pncbf_gym pncbf_gym.sb3 pncbf_gym.baselines; do echo; $(BIN)/griffe2md -f $$module; done; } \
+	for module in pncbf_gym pncbf_gym.limits pncbf_gym.sb3 pncbf_gym.baselines; do echo; $(BIN)/griffe2md -f $$module; done; } \
 	| sed -E 's/ \(<code>.*<\/code>\) / /; s/<code>.*<\/code> – //; s/\[([^]]*)\]\(.pncbf_gym[^)]*\)/\1/g'
 
 .PHONY: demo docs test test-seeds test-slow test-lowest test-ray

@@ -170,11 +170,11 @@ def _attack(env: Any, broken: Callable[[Any], bool], count: int, steps: int) -> 
             action, began = agent(None), time.process_time()
             *_, terminated, truncated, info = result = env.step(action)
             seconds, lost = time.process_time() - began, info.get("filter_status") == "best effort"
-            totals += np.array([1, seconds, info.get("intervened", 0), lost, failed := broken(result)])
-            if terminated or truncated or failed:
+            totals += np.array([1, seconds, info.get("intervened", 0), lost, has_broken := broken(result)])
+            if terminated or truncated or has_broken:
                 break
-    taken, seconds, changed, lost, failed = totals.tolist()
-    row = {"broken": f"{failed:.0f} of {count}", "changed": f"{changed / taken:.0%}", "best effort": round(lost)}
+    taken, seconds, changed, efforts, failed = totals.tolist()
+    row = {"broken": f"{failed:.0f} of {count}", "changed": f"{changed / taken:.0%}", "best effort": round(efforts)}
     return row | {"ms a step": round(1e3 * seconds / taken, 2)}
 
 

@@ -53,7 +53,7 @@ def legend(figure: Figure, *keys: Any) -> None:
 
 
 def higher_order_failure(path: Path) -> None:
-    """A low gain gives up safe states, and a high one vouches for states that the input cannot save."""
+    """A low gain gives up safe states, and a high one certifies states that the input cannot save."""
     system, figure = built_in("DoubleIntegrator"), Figure((10.5, 3.9), layout="constrained")
     plane = Slice.of(system)
     filters = {f"HOCBF, gain {gain}": HigherOrderCBF(system, gain, margin=0.02) for gain in (0.5, 3)}
@@ -86,16 +86,16 @@ def policy_iteration(path: Path) -> None:
 
 
 def region(subject: Subject, method: str, size: int, _: str, tuned: Any = None) -> tuple[Array, Array] | None:
-    """On a grid of the slice: where the paper's agent stays safe, and where the filter vouches."""
+    """On a grid of the slice: where the paper's agent stays safe, and where the filter certifies."""
     if isinstance(tuned, str):
         return None
     system, safety = subject.system(), make_filter(subject, method, tuned)
     states = Slice.of(system).grid(size)[2]
     allowed = system.h(states).max(axis=-1) <= 0
     outcome = run_episodes(system, safety, paper(system), states[allowed])
-    safe, vouched = np.zeros((2, size, size), bool)
-    safe[allowed], vouched[allowed] = ~outcome.violated, outcome.safe_start
-    return safe, vouched
+    safe, certified = np.zeros((2, size, size), bool)
+    safe[allowed], certified[allowed] = ~outcome.violated, outcome.safe_start
+    return safe, certified
 
 
 def safe_regions(regions: dict[tuple[str, str], Any], path: Path) -> list[dict[str, str]]:
@@ -110,12 +110,12 @@ def safe_regions(regions: dict[tuple[str, str], Any], path: Path) -> list[dict[s
                 row[method] = ""
                 axes.set_title(f"{method}: not polynomial", fontsize=10)
                 continue
-            safe, vouched = regions[name, method]
+            safe, certified = regions[name, method]
             across, up, states = plane.grid(len(safe))
             row[method] = f"{safe.sum() / (system.h(states).max(axis=-1) <= 0).sum():.0%}"
             axes.contourf(across, up, safe, [0.5, 2], colors=[FILL])
-            if vouched.any():
-                axes.contour(across, up, vouched, [0.5], colors=[EDGE], linewidths=1.3)
+            if certified.any():
+                axes.contour(across, up, certified, [0.5], colors=[EDGE], linewidths=1.3)
             axes.set_title(f"{method}: {row[method]}", fontsize=10)
         rows.append(row)
     legend(figure, Patch(color=FILL, label="safe region"), Line2D([], [], color=EDGE, label="filter boundary"))

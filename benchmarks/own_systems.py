@@ -68,7 +68,7 @@ def row_of(name: str, seed: int, result: dict[str, Any], slowdown: float) -> dic
         "seconds": round(result["seconds"]),
         "cores busy": f"{result['cores']:.1f}",
         "reference saves": f"{result['saved']:.1%} ({'grid' if states <= 3 else 'planner'})",
-        "of that, vouched": f"{result['covered']:.1%}",
+        "of that, certified": f"{result['covered']:.1%}",
         "violations": result["violations"],
         "warnings": len(result["warnings"]),
         "met": result["covered"] >= least and result["seconds"] <= most_seconds and not result["violations"],

@@ -34,11 +34,14 @@ def members(name, kind):
 
 
 def surface():
-    for module in map(importlib.import_module, ("pncbf_gym", "pncbf_gym.sb3", "pncbf_gym.baselines")):
+    for module in map(
+        importlib.import_module, ("pncbf_gym", "pncbf_gym.limits", "pncbf_gym.sb3", "pncbf_gym.baselines")
+    ):
         for key in module.__all__:
             name, value = f"{module.__name__}.{key}", getattr(module, key)
             yield name
-            yield from (members if inspect.isclass(value) else parameters)(name, value)
+            if not inspect.ismodule(value):
+                yield from (members if inspect.isclass(value) else parameters)(name, value)
     for command, parser in _parser()._subparsers._group_actions[0].choices.items():
         yield from (f"pncbf-gym {command} {flag}" for action in parser._actions for flag in action.option_strings)
     yield from (f"setting {item.name}" for item in dataclasses.fields(Settings))

@@ -33,13 +33,10 @@ def across_edge(
 
 
 def _fails(backup: Backup, terminal: TerminalSet, plans: Plan) -> Array:
-    """Which break a limit. Of those that ran out of steps, the few that may soonest creep into one are followed on."""
+    """Which break a limit. Of those that ran out of steps, the nearest to one and the deepest are followed on."""
     fails, unfinished = plans.worst > 0, np.flatnonzero(plans.ending == OUT_OF_STEPS)
-    rows, steps = (
-        unfinished[plans.time_left[unfinished].argsort()[:LANES]],
-        backup.system.model.checks.audit / backup.cost,
-    )
-    if further := int(min(steps / LANES, terminal.creep)):
+    rows = np.unique([unfinished[key[unfinished].argsort()[: LANES // 2]] for key in (plans.time_left, plans.deepest)])
+    if further := int(min(backup.system.model.checks.audit / backup.cost / LANES, terminal.creep)):
         fails[rows] = backup.roll_out(plans.last[rows], after_steps(backup.system, further, 0.0)).worst > 0
     return fails
 

@@ -37,7 +37,7 @@ class Record:
         horizon: The steps within which the backup policy gets out of any danger. The shield's rollouts count in these.
         depth: How far below zero the barrier must be to end one of the shield's plans.
         residual: What training on an env learned about the model's error, if it was trained on one.
-        interval: The steps between two checks of a rollout that training could afford, however dear the model's are.
+        interval: The steps between two checks of a rollout that training could afford, however costly the model's are.
         visited: States that agents reached in training: all of them in a checkpoint, and else some.
     """
 

@@ -61,7 +61,7 @@ class NeuralBarrier(Barrier):
 
     @cached_property
     def recorded_terminal_set(self) -> TerminalSet:
-        # With the depth that training found, on trust.
+        # With the depth that training found, untried.
         record, checks = self.record, self.system.model.checks
         terminal = at_rest(self.system, record.horizon, self._h_scale, record.interval)
         data, tried = record.value.bounds, feature_bounds(self.system, lenient=False)

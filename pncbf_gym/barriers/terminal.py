@@ -4,7 +4,7 @@ A rollout is checked at intervals. It is inside the set if it is
 
 - *at rest*: no trend of h meets its limit for a very long time, and no steady creep for a million steps;
 - *coming to rest*: it is so slow, for its distance from each limit, that trials of the policy show it to stop well
-  short of them. `stopping.py` makes those, where steps are too dear to wait for rest; or
+  short of them. `stopping.py` makes those, where steps are too costly to wait for rest; or
 - *deep inside* a learned barrier: V has been far below zero at the last few checks, where it has had data, and no
   limit is about to be met. `depth.py` finds how far.
 
@@ -21,7 +21,7 @@ from pncbf_gym.barriers.plan import AT_REST, DEEP_INSIDE, OUT_OF_STEPS, Plan
 from pncbf_gym.compiled.jit import inner
 from pncbf_gym.models.system import System
 
-CHECKS = 4  # In a horizon, unless steps are dear.
+CHECKS = 4  # In a horizon, unless steps are costly.
 # In checks. A poor policy can take three horizons to turn from leaving a limit to coming back. The longest rollout
 # bounds the run-up that an agent may take. A trend must be followed far, since the peaks of a gait or an orbit waver.
 _TO_REST, _LONGEST, _REACH = 12, 128, 4000.0

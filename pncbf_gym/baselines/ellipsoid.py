@@ -4,7 +4,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.untrained.regulators import home, regulator
+from pncbf_gym.barriers.untrained.regulators import equilibrium, regulator
 from pncbf_gym.errors import ModelError
 from pncbf_gym.inputs import require_number
 from pncbf_gym.models.system import System
@@ -24,7 +24,7 @@ class EllipsoidCBF(Barrier):
 
     def __init__(self, system: System, price: float = 1.0) -> None:
         super().__init__(system)
-        self._rest = home(system)[0]
+        self._rest = equilibrium(system)[0]
         moved = system.features(self._rest + 0.01 * np.diag(system.state_scale))
         weights = (moved != system.features(self._rest)).any(axis=1).astype(float)
         found = regulator(system, require_number("price", price, positive=True), weights)

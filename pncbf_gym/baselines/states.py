@@ -5,7 +5,7 @@ import numpy as np
 from pncbf_gym.agents.named import erratic, mixed
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.untrained.regulators import home
+from pncbf_gym.barriers.untrained.regulators import equilibrium
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -37,10 +37,10 @@ def training_states(system: System, rng: np.random.Generator, count: int) -> Arr
 
 
 def _resting(system: System, outcome: Outcome) -> Array:
-    """Where episodes ended that stayed safe, the safest first, or the system's `home` if none did."""
+    """Where episodes ended that stayed safe, the safest first, or the system's `equilibrium` if none did."""
     ends = outcome.states[-1, ~outcome.violated]
     if not len(ends):
-        return home(system)[0][None]
+        return equilibrium(system)[0][None]
     return ends[np.argsort(system.levels(ends).max(axis=1))][: -(-len(ends) // 2)]
 
 

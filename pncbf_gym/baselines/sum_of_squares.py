@@ -7,7 +7,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.untrained.regulators import home
+from pncbf_gym.barriers.untrained.regulators import equilibrium
 from pncbf_gym.baselines.polynomials import Basis
 from pncbf_gym.errors import BarrierError, InputError, ModelError
 from pncbf_gym.inputs import require_count, require_number
@@ -35,7 +35,7 @@ class SumOfSquaresCBF(Barrier):
         if degree not in (2, 4, 6):
             raise InputError(f"degree is {degree!r}. Pass 2, 4 or 6.")
         self.alpha, self._degree = require_number("alpha", alpha, positive=True), degree
-        self._centre = home(system)[0]
+        self._centre = equilibrium(system)[0]
         synthesis = _Synthesis(system, self._centre, degree, alpha)
         self._basis = synthesis.basis
         self._b = synthesis.run(require_count("iterations", iterations, least=0))[: self._basis.count(degree)]

@@ -7,7 +7,6 @@ each kernel, so after an upgrade it would serve code built from the old version 
 import hashlib
 import os
 import shutil
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from pathlib import Path
 import llvmlite.binding as llvm
 import numba
 from numba.core.codegen import get_host_cpu_features
+from platformdirs import user_cache_path
 
 from pncbf_gym.errors import PncbfWarning
 
@@ -48,9 +48,7 @@ def _roots() -> Iterator[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen)
     yield _BESIDE_SOURCES
-    users = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    if (root := Path(users or os.path.expanduser("~/.cache"))).is_absolute():
-        yield root / "pncbf_gym"
+    yield user_cache_path("pncbf_gym", appauthor=False)
 
 
 @cache

@@ -71,7 +71,7 @@ def over_rows(loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any
     """
     count = len(rows[0])
     shares = int(count * cost) // _SMALLEST_SHARE_MICROSECONDS
-    unit = 1 if cost >= _SMALLEST_SHARE_MICROSECONDS else LANES  # Vector lanes do nothing for so dear a row.
+    unit = 1 if cost >= _SMALLEST_SHARE_MICROSECONDS else LANES  # Vector lanes do nothing for so costly a row.
     if shares < 2 or (cores := min(shares, count // unit, available_cores())) < 2:
         loop(*shared, *rows)
         return

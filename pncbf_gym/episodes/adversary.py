@@ -31,7 +31,7 @@ def _fitness(safety: SafetyFilter, outcome: Outcome) -> Array:
 
 
 def search(safety: SafetyFilter, rng: np.random.Generator, generations: int) -> tuple[list[Failure], float]:
-    """Every failure found from starts that the filter vouches for, and the highest level reached.
+    """Every failure found from starts in the safe set, and the highest level reached.
 
     The filter has kinks and switches, so the search uses no gradients: it keeps the episodes that came closest
     to a violation, and varies their starts and actions.

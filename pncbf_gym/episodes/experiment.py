@@ -16,7 +16,7 @@ from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.models.model import DEAR
+from pncbf_gym.models.model import COSTLY
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 
@@ -50,7 +50,7 @@ class Experiment:
     def batches(self, count: int, seed: int) -> list[tuple[int, int]]:
         """The size and the seed of each batch. They do not depend on who runs them."""
         size = self.safety.system.model.effort.episodes
-        size = size if self.real is None else max(DEAR[1].episodes, 8 * self.real.envs.num_envs)
+        size = size if self.real is None else max(COSTLY[1].episodes, 8 * self.real.envs.num_envs)
         seeds = [seed, *np.random.default_rng([seed, 0xBA7C]).integers(2**31, size=count // size).tolist()]
         return [(min(size, count - first), own) for first, own in zip(range(0, count, size), seeds, strict=False)]
 

@@ -109,14 +109,14 @@ def run_episodes(
 
 
 def safe_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generator, count: int) -> Array:
-    """`count` independent draws from `sample`, given that the filter vouches for them."""
+    """`count` independent draws from `sample`, given that they are in the safe set."""
     found, tried = np.empty((0, safety.system.n_x)), 0
     while len(found) < count:
         x = sample(rng, max(2 * (count - len(found)), 512))
         found, tried = np.concatenate([found, x[safety.core.is_safe(x)]]), tried + len(x)
         if tried > 20_000 and len(found) < tried / 2000:
             raise BarrierError(
-                f"The filter vouches for only {len(found)} of {tried} sampled states. Lower the margin, or train "
+                f"The filter certifies only {len(found)} of {tried} sampled states. Lower the margin, or train "
                 "a better barrier."
             )
     return found[:count]

@@ -177,7 +177,7 @@ class SafetyFilter:
             raise InputError("With no trained barrier, the shield is the filter", "Leave it on, or train a barrier.")
         # Whether a robot topples is all or nothing, so the slopes of its rollouts lead nowhere.
         stopping = self.barrier.stopping
-        slides = self.system.choices is None and not (stopping.is_dear and stopping.topples)
+        slides = self.system.choices is None and not (stopping.is_costly and stopping.topples)
         return [], [Sliding(self.barrier, self._alpha, self._margin) if slides else None] * 2
 
     def _corrector(self, solver: str, shield: bool) -> Corrector:

@@ -117,7 +117,7 @@ class Planner(Transient):
         return self._worst_case(request, first, np.full((len(first), 1), -1), None, **detours)
 
     def offer(self, request: Request, chosen: Array, patience: Array | int = 0) -> Plan:
-        """`plan`, but where steps are dear it is given up if the barrier calls it lost after so many steps."""
+        """`plan`, but where steps are costly it is given up if the barrier calls it lost after so many steps."""
         if not self.prunes:
             return self.plan(request, chosen)
         return self.plan(request, chosen, patience=np.full(len(chosen), patience))

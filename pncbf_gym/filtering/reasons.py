@@ -14,7 +14,7 @@ from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.proposal import Request
 
-_DEAR_STEPS = 16  # The most that a reason is worth where steps are dear.
+_COSTLY_STEPS = 16  # The most that a reason is worth where steps are costly.
 
 
 @hot_kernel
@@ -37,7 +37,7 @@ class Reasons(Transient):
 
     def __init__(self, barrier: Barrier) -> None:
         self._barrier, self._system = barrier, (system := barrier.system)
-        self._terminal = after_steps(system, _DEAR_STEPS if system.model.checks.prunes else system.horizon, 0.0)
+        self._terminal = after_steps(system, _COSTLY_STEPS if system.model.checks.prunes else system.horizon, 0.0)
 
     @cached_property
     def _backup(self) -> Backup:

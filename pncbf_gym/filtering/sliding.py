@@ -8,15 +8,16 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import after_steps, levels_of, when_settled
 from pncbf_gym.barriers.barrier import NUDGE
+from pncbf_gym.barriers.plan import NEVER
 from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
 from pncbf_gym.filtering import active_set
 from pncbf_gym.filtering.candidates import Offer
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import CORRECTED, Request
 
-_FURTHER = (1.0, 3.0, 8.0)  # The margins that are tried in turn, as multiples of the filter's.
-_FRESH_FOR = 8  # Where steps are dear, slopes serve for so many corrections in a row, or until one is refused.
-_GLIMPSE = 8  # And they are taken over at most so many steps.
+_FURTHER = (1.0, 4.0)  # The margins that are tried in turn, as multiples of the filter's.
+_FRESH_FOR = 8  # Where steps are costly, slopes serve for so many corrections in a row, or until one is refused.
+_GLIMPSE = 8  # And they are first taken over so many steps alone.
 
 
 class _Slopes(NamedTuple):
@@ -42,18 +43,18 @@ class Sliding:
         self._factor, self._known = math.exp(-alpha * barrier.system.dt), dict[int, _Slopes]()
         self._free = np.flatnonzero(~np.broadcast_to(barrier.backup.kept, barrier.system.n_u))
 
-    def _values(self, planner: Planner, request: Request, actions: Array) -> Array:
+    def _values(self, planner: Planner, request: Request, actions: Array, most: int = NEVER) -> Array:
         """V after each of the `actions` (N, K, n_u), by rollouts that go on through a violation: (N, K, n_h)."""
-        system, dear = self._system, self._barrier.stopping.is_dear
-        terminal = after_steps(system, min(self._barrier.stopping.steps, _GLIMPSE)) if dear else when_settled(system)
+        system, costly = self._system, self._barrier.stopping.is_costly
+        terminal = after_steps(system, min(self._barrier.stopping.steps, most)) if costly else when_settled(system)
         plans = planner.roll_out(request.repeated(actions.shape[1]), actions.reshape(-1, 1, system.n_u), terminal)
         return levels_of(system, plans.peaks).reshape(*actions.shape[:2], -1)
 
-    def _measured(self, planner: Planner, request: Request, about: Array) -> list[_Slopes]:
+    def _measured(self, planner: Planner, request: Request, about: Array, most: int) -> list[_Slopes]:
         system, free = self._system, self._free
         nudges = np.where(about[:, free] > 0, -NUDGE, NUDGE)
         tried = about[:, None] + np.pad(nudges[:, :, None] * np.eye(system.n_u)[free], [(0, 0), (1, 0), (0, 0)])
-        values = self._values(planner, request, system.control_centre + system.control_radius * tried)
+        values = self._values(planner, request, system.control_centre + system.control_radius * tried, most)
         slopes = np.zeros((len(about), system.n_h, system.n_u))
         slopes[:, :, free] = ((values[:, 1:] - values[:, :1]) / nudges[:, :, None]).swapaxes(1, 2)
         return list(map(_Slopes, about, values[:, 0], slopes))
@@ -88,7 +89,9 @@ class Sliding:
             # The first attempt is with the slopes of an earlier step, and each later one adds those at the last answer.
             if attempt:
                 answers[waiting] = wanted[waiting] if attempt == 1 else answers[waiting]
-                measured = self._measured(planner, request.of(waiting), answers[waiting])
+                measured = self._measured(
+                    planner, request.of(waiting), answers[waiting], _GLIMPSE if attempt == 1 else NEVER
+                )
                 for row, plane in zip(waiting, measured, strict=True):
                     fresh = [old for old in planes[row] if not old.age]
                     planes[row] = [*fresh, plane.refusing(answers[row]) if refused else plane]
@@ -107,6 +110,6 @@ class Sliding:
     ) -> None:
         """The slopes of each certified answer, about where its own rollout has shown V to be."""
         values, refused, self._known = levels_of(self._system, chosen.plans.peaks), planner.refused(chosen.plans), {}
-        for row, key in enumerate(episodes if self._barrier.stopping.is_dear else ()):
+        for row, key in enumerate(episodes if self._barrier.stopping.is_costly else ()):
             if key >= 0 and row not in refused and (plane := planes[row][-1]).age < _FRESH_FOR:
                 self._known[key] = _Slopes(answers[row].copy(), values[row], plane.slopes, plane.age + 1)

@@ -22,7 +22,7 @@ def _as_function(part: Any) -> Callable[[Any, Any], Any]:
     if isinstance(part, Limit):
         return lambda x, info: info.limit(part)
     if not callable(part):
-        raise ModelError(f"h has {part!r}. Pass a function of the state, one of pncbf_gym.limits, or a list of those.")
+        raise ModelError(f"h is {part!r}, or holds it. Pass a function, one of pncbf_gym.limits, or a list of those.")
     return part if takes_info(part) else lambda x, info: part(x)  # type: ignore[no-any-return]
 
 

@@ -103,7 +103,8 @@ class FunctionTable:
         for part in self.parts:
             part.warn_of_changes()
         for key, function in self._compiled.items():
-            if key != "h" and not (key == "features" and self.follow_h()) and (name := function.change()):
+            is_frozen = key != "h" and function.callback is None and not (key == "features" and self.follow_h())
+            if is_frozen and (name := function.change()):
                 warnings.warn(
                     f"{self.system}: {key} reads {name}, which changed after {key} was compiled. The filter still "
                     "uses the old value, so it may be wrong. Make what changes a part of the state, as "

@@ -100,7 +100,7 @@ class Effort(NamedTuple):
 
 # A step takes about as long as a network does, or hundreds of times as long.
 CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
-DEAR = (
+COSTLY = (
     Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
     Effort(32, 24, stride=2, options=1, kept=64),
 )

@@ -38,7 +38,7 @@ def _refined(barrier: NeuralBarrier, states: Array, settings: Settings, seed: in
 class RefineCallback(BaseCallback):
     """Trains the barrier further from the states at which the filter holds the learner back. Learning waits meanwhile.
 
-    Each env goes over to a new barrier at the first state that this one vouches for. A backup policy that is worse
+    Each env goes over to a new barrier at the first state that this one certifies. A backup policy that is worse
     than the last is dropped, and so is a barrier that the shield could no longer rely on. It logs
     `safety/refinements` and `safety/refining_seconds`.
 

@@ -35,7 +35,7 @@ def alpha_at(system: System, rate: float) -> float:
 
 @dataclass(frozen=True)
 class Candidate:
-    """One (alpha, margin): the share of savable starts that it vouches for, and its worst agent's leaks."""
+    """One (alpha, margin): the share of savable starts in its safe set, and its worst agent's leaks."""
 
     alpha: float
     margin: float

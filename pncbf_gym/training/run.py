@@ -37,7 +37,7 @@ from pncbf_gym.training.visits import of_learners
 _MOST_ENVS, _MOST_PROBES = 2048, 4096
 # The filter's settings until they are calibrated: alpha per horizon, and the margin in levels.
 _FIRST_RATE, _FIRST_MARGIN = 12, 0.05
-# The microseconds that a stage of the shield's rollouts may cost. The longer it is, the less rests on the network.
+# The microseconds between two checks of the shield's rollouts. The longer it is, the less rests on the network.
 _INTERVAL_COST = 200.0
 # A barrier keeps so many of its visited states. A run that goes on from it has them for this share of its new ones.
 _KEPT_STATES, _KNOWN_SHARE = 4096, 0.5

@@ -26,10 +26,10 @@ class Verdict:
     """How the shielded filter did.
 
     Attributes:
-        safe_set: The share of sampled states that it vouches for.
+        safe_set: The share of sampled states in its safe set.
         coverage: That, as a share of those which it or a short search can save.
         search: What was tried on some of the other states, and how many of them it saved.
-        leaks: How many of the hostile `episodes`, of `steps` each and from vouched starts, broke a limit.
+        leaks: How many of the hostile `episodes`, of `steps` each and from safe starts, broke a limit.
         problems: What is poor about it, each with its likely cause and remedy.
     """
 
@@ -43,7 +43,7 @@ class Verdict:
 
     def __str__(self) -> str:
         return (
-            f"With the shield it vouches for {self.safe_set:.1%} of the sampled states. {self.search}"
+            f"With the shield it certifies {self.safe_set:.1%} of the sampled states. {self.search}"
             f"{self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
         )
 
@@ -95,12 +95,12 @@ def _poor_without_shield(chosen: dict[str, float] | None) -> list[str]:
 
 def _poor_at_resets(context: Context, improver: Improver, safety: SafetyFilter, barrier: NeuralBarrier) -> list[str]:
     x = context.system.sample_start(context.rng, context.settings.hostile_episodes)
-    if not context.system.has_own_starts or (vouched := safety.core.is_safe(x)).mean() >= _POOR_SHARE:
+    if not context.system.has_own_starts or (certified := safety.core.is_safe(x)).mean() >= _POOR_SHARE:
         return []
     cause = _why_lost(
-        improver, barrier, x[~vouched], bool(improver.rescue(context, barrier.backup, x[~vouched][:8]).any())
+        improver, barrier, x[~certified], bool(improver.rescue(context, barrier.backup, x[~certified][:8]).any())
     )
-    return [f"vouches for only {vouched.mean():.0%} of the env's resets. {cause}"]
+    return [f"certifies only {certified.mean():.0%} of the env's resets. {cause}"]
 
 
 def _leaking(barrier: NeuralBarrier, leaks: int, episodes: int) -> str:
@@ -121,12 +121,12 @@ def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: 
     except ErrorsTooLarge as error:
         problem = f"is of no use. {error.cause}. Train for smaller errors, or widen the limits."
         return Verdict(0.0, 0.0, "", 0, 0, 0, [problem])
-    vouched = safety.core.is_safe(x := system.sample(context.rng, 2 * count))
-    lost, share = x[~vouched][: max(1, count // 4)], float(vouched.mean())
+    certified = safety.core.is_safe(x := system.sample(context.rng, 2 * count))
+    lost, share = x[~certified][: max(1, count // 4)], float(certified.mean())
     savable = improver.rescue(context, barrier.backup, lost)
     coverage = float(share / (share + (1 - share) * savable.mean())) if share and len(lost) else share
     search = f"{improver.rescuer} saved {savable.sum()} of {len(lost)} others. " if len(lost) else ""
-    starts, steps = x[vouched][: max(len(HOSTILE), count // 8)], _LENGTH * attack_steps(system)
+    starts, steps = x[certified][: max(len(HOSTILE), count // 8)], _LENGTH * attack_steps(system)
     leaks = int(hostile_episodes(context, safety, starts, steps=steps).violated.sum()) if len(starts) else 0
 
     problems = []
@@ -139,7 +139,7 @@ def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: 
             else "no sampled state"
         )
         missed = lost[savable] if poor and savable.any() else lost
-        problems.append(f"vouches for {found}. {_why_lost(improver, barrier, missed, bool(savable.any()))}")
+        problems.append(f"certifies {found}. {_why_lost(improver, barrier, missed, bool(savable.any()))}")
     if leaks:
         problems.append(_leaking(barrier, leaks, len(starts)))
     problems = problems or _poor_at_resets(context, improver, safety, barrier)

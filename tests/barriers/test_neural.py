@@ -56,10 +56,10 @@ def test_the_barrier_is_never_below_h(system, rng):
 def test_the_double_integrators_set_is_the_closed_form(rng, shield, coverage):
     p, v = (x := rng.uniform([-1, -2], [1, 2], (5000, 2))).T
     room = 1 - np.maximum(p + np.maximum(v, 0) ** 2 / 2, np.minimum(v, 0) ** 2 / 2 - p)
-    vouched = SafetyFilter("DoubleIntegrator", shield=shield).in_safe_set(x)
+    certified = SafetyFilter("DoubleIntegrator", shield=shield).in_safe_set(x)
     # Between two step ends, the position can pass them by dt² / 8.
-    assert room[vouched].min() > -0.00126
-    assert vouched[room > 0].mean() > coverage
+    assert room[certified].min() > -0.00126
+    assert certified[room > 0].mean() > coverage
 
 
 def test_the_compiled_rollout_agrees_with_plain_steps(system, rng):

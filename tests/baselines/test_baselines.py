@@ -195,7 +195,7 @@ def test_the_search_is_recorded_and_its_choice_applied():
     assert (tuned.barrier.alpha, tuned.barrier.margin) == (chosen["alpha"], chosen["margin"])
 
 
-def test_an_lqrs_ellipsoid_holds_the_segway_from_all_that_it_vouches_for():
+def test_an_lqrs_ellipsoid_holds_the_segway_from_all_that_it_certifies():
     options = {"shield": False, "starts": "safe", "episodes": 50, "margin": 0.05}
     results = evaluate(SEGWAY, EllipsoidCBF(SEGWAY), **options)
     assert (results["unfiltered"]["unsafe_fraction"], results["filtered"]["unsafe_fraction"]) == (1, 0)

@@ -23,7 +23,7 @@ def test_episodes_on_an_env_are_those_of_its_model_from_the_same_starts(envs, ep
     real = RealEnv(gym.make_vec("pncbf_gym/DoubleIntegrator-v0", envs, "sync"), DI, None)
     on_env = real.run(away, 0, real.filtered(None) if filtered else None, episodes=episodes, steps=14, record=True)
     safety = SafetyFilter("DoubleIntegrator") if filtered else None
-    on_model = run_episodes(DI, safety, away, on_env.states[0], steps=14, record=True)
+    on_model = run_episodes(DI, safety, away, on_env.states[0], steps=14, record=True, explains=True)
     assert len(np.unique(on_env.states[0], axis=0)) == episodes
     for name in ("peak", "steps", "interventions", "correction", "states", "actions", "sent", "statuses"):
         np.testing.assert_array_equal(getattr(on_env, name), getattr(on_model, name), name)

@@ -36,7 +36,7 @@ def run(safety, rng, x, pending=(), lost=0.0, missed=0.0, in_a_row=1, told=True,
     return broke
 
 
-def vouched(safety, rng, count, pending=None):
+def certified(safety, rng, count, pending=None):
     safety.reset(pending=pending)
     x = safety.system.sample(rng, 4 * count)
     return x[safety.in_safe_set(x)][:count]
@@ -45,7 +45,7 @@ def vouched(safety, rng, count, pending=None):
 @pytest.mark.parametrize("in_a_row", [1, 3])
 def test_missed_cycles_break_no_limit_once_they_are_declared(rng, in_a_row):
     plain, told = SafetyFilter("DoubleIntegrator"), SafetyFilter("DoubleIntegrator", missed_steps=in_a_row)
-    x = vouched(told, rng, 100)
+    x = certified(told, rng, 100)
     assert run(plain, rng, x, missed=0.4, in_a_row=in_a_row, told=False).mean() > 0.1
     assert not run(told, rng, x, missed=0.4, in_a_row=in_a_row).any()
 
@@ -65,13 +65,13 @@ def test_a_state_that_missed_cycles_would_lose_is_still_saved_if_none_is_missed(
 
 def test_lost_readings_are_predicted_under_noise_and_delay(rng):
     safety = SafetyFilter("DoubleIntegrator", sensor_noise=0.005, action_delay=2)
-    x, centre = vouched(safety, rng, 100), np.zeros((2, 100, 1))
+    x, centre = certified(safety, rng, 100), np.zeros((2, 100, 1))
     assert not run(safety, rng, x, centre, lost=0.4, noise=0.005).any()
 
 
-def test_commands_in_flight_decide_what_is_vouched_for_and_what_is_saved(rng):
+def test_commands_in_flight_decide_what_is_certified_and_what_is_saved(rng):
     safety, pending = SafetyFilter("DoubleIntegrator", action_delay=3), np.ones((3, 200, 1))
-    x = vouched(safety, rng, 200)
+    x = certified(safety, rng, 200)
     safety.reset(pending=[1.0, 1.0, 1.0])
     savable = safety.in_safe_set(x)
     assert 0.5 < savable.mean() < 0.95
@@ -81,7 +81,7 @@ def test_commands_in_flight_decide_what_is_vouched_for_and_what_is_saved(rng):
 
 def test_everything_at_once_breaks_no_limit(system, rng):
     safety, first = SafetyFilter(system.name, action_delay=2, missed_steps=2), system.control_high
-    x = vouched(safety, rng, 12, [first, first])
+    x = certified(safety, rng, 12, [first, first])
     assert not run(safety, rng, x, np.tile(first, (2, len(x), 1)), lost=0.1, missed=0.1, in_a_row=2).any()
 
 

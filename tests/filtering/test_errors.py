@@ -147,7 +147,7 @@ def test_the_monitor_tells_a_drift_from_a_noise(size, seed):
 
 
 @pytest.mark.parametrize("state", [[1.598, 0.335, 1.7, 2.796], [1.387, 0.333, 3.017, 3.367]])
-def test_an_adversary_that_the_barrier_misleads_does_not_get_a_state_vouched_for(state):
+def test_an_adversary_that_the_barrier_misleads_does_not_get_a_state_certified(state):
     errors = {"disturbance": 0.1, "sensor_noise": 0.005, "action_delay": 2} if state[2] < 2 else {"disturbance": 0.2}
     safety = SafetyFilter("Segway", **errors)
     assert safety.barrier(state) > 1

@@ -137,7 +137,7 @@ def test_the_stored_plan_is_followed_only_as_far_as_it_was_simulated(monkeypatch
     env, furthest, roll_out = SafetyFilterWrapper(gym.make("InvertedPendulum-v5")), [], BackupPolicy.roll_out
     env.reset(seed=0)
     shield = env.filter.core._shields[True]
-    del shield.candidates[:4]  # All that would let the agent act.
+    del shield.candidates[:5]  # All that would let the agent act.
 
     def noted(*arguments, **options):
         plans = roll_out(*arguments, **options)

@@ -150,10 +150,11 @@ def cart(**changes):
     return System("Cart", **arguments | changes)
 
 
-def test_a_loop_goes_through_numba_with_bounds_checks_and_derivatives(rng):
+def test_a_loop_runs_in_python_with_bounds_checks_and_derivatives(rng):
     x = rng.uniform(-2, 2, (9, 2))
     user = compiled(looping, x)
-    assert (user.traced, user.obstacle) == (False, None)
+    assert not user.traced
+    assert "line" in user.obstacle
     np.testing.assert_allclose(user.program(x), [looping(row).ravel() for row in x])
     np.testing.assert_allclose(Program(lambda x, _: pull_back(user(x), [1, 1], x), 2)(x), [[1, 0]] * 9, atol=1e-6)
     assert np.isnan(user.program(np.array([[0.0, 1e6]]))).all()

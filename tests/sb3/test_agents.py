@@ -13,7 +13,7 @@ from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from pncbf_gym import InputError, PncbfWarning, SafetyFilterWrapper, evaluate, load_barrier, train, verify
-from pncbf_gym.agents.policies import resolve_agent
+from pncbf_gym.agents.policies import resolve_agent, with_wrappers_of
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes
 
@@ -50,6 +50,10 @@ def trained(algorithm, env_id, normalised=True, wrap=lambda env: env):
     return model, envs
 
 
+def rescaled(env_id):
+    return RescaleAction(gym.make(env_id), np.float32(0), np.float32(2))
+
+
 def by_hand(model, statistics, env, start):
     """The actions of one episode, in the env's units."""
     env.reset(seed=0)
@@ -81,6 +85,7 @@ def test_a_model_acts_as_in_a_loop_by_hand(algorithm, systems, tmp_path):
         with pytest.raises(InputError, match="trained under VecNormalize"):
             evaluate(system, agent=tmp_path / "model", episodes=2)
         for given, file in ((model, None), (tmp_path / "model", tmp_path / "statistics")):
+            given = given if given is model or env_id == CART else with_wrappers_of(rescaled(env_id), given)
             agent, safety = resolve_agent(given, system, None, 0, file, real.envs), None
             if algorithm is MaskablePPO:
                 safety = real.filtered(None, margin=0.5, shield=False)
@@ -108,7 +113,11 @@ def test_a_saved_model_that_needs_no_statistics_is_not_refused(algorithm, system
     env_id = CART if algorithm is DQN else POLE
     trained(algorithm, env_id, normalised=False)[0].save(tmp_path / "model")
     options = {"episodes": 2, "samples": 8, "generations": 1, "progress": False, "shield": False}
-    assert evaluate(systems[env_id], agent=tmp_path / "model", episodes=2, steps=5)["filtered"]["episodes"] == 2
+    env = systems[CART] if env_id == CART else rescaled(env_id)
+    assert evaluate(env, agent=tmp_path / "model", episodes=2, steps=5)["filtered"]["episodes"] == 2
+    if env_id != CART:
+        with pytest.raises(InputError, match=r"acts in Box\(0.0, 2.0.* env takes Box\(-3.0, 3.0"):
+            evaluate(systems[env_id], agent=tmp_path / "model")
     if env_id == CART:
         assert verify(systems[env_id], agent=tmp_path / "model", **options)["bound"]["episodes"] == 2
 

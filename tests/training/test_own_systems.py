@@ -67,7 +67,7 @@ def test_the_report_and_the_log_give_the_trial_and_each_controls_range(tiny, cap
     report = train(system, **tiny | {"progress": True}).report["trial"]
     log = capsys.readouterr().err
     assert "u[0] from -1 to 0, u[1] from 1 to 2" in log
-    assert f"vouches for {report['safe_set']:.1%}" in log
+    assert f"certifies {report['safe_set']:.1%}" in log
     assert f"{report['leaks']} of {report['episodes']} hostile episodes" in log
 
 

@@ -31,7 +31,7 @@ def feeble():
     return NeuralBarrier(replace(barrier.record, backup=Network(layers, "relu"), depth=UNTRUSTED), barrier.system)
 
 
-def test_each_env_keeps_the_old_barrier_until_the_new_one_vouches_for_it():
+def test_each_env_keeps_the_old_barrier_until_the_new_one_certifies_it():
     new, starts = feeble(), np.array([[0.0, 0.0], [0.0, 1.3], [0.1, 0.0], [0.0, -1.3]])
     assert SafetyFilter(new).in_safe_set(starts).tolist() == [True, False, True, False]
     envs = VectorSafetyFilterWrapper(gym.make_vec(DI, 4))

@@ -121,15 +121,15 @@ def test_it_warns_when_no_start_is_safe():
         assert not SafetyFilterWrapper(gym.make(DI), shield=False, margin=5).reset(seed=0)[1]["in_safe_set"]
 
 
-def test_a_foreign_env_needs_a_system_and_a_barrier():
+def test_a_foreign_env_needs_limits_that_some_backup_policy_can_keep():
     from pncbf_gym import System
 
     with pytest.raises(InputError, match="pass system="):
         SafetyFilterWrapper(gym.make("Pendulum-v1"))
     system = System(
-        "Own", lambda x: x, lambda x: x + 2, lambda x: x - 1, control_limits=(-1, 1), state_box=(0, 1), dt=0.1
+        "Own", lambda x: x + 5, lambda x: x + 2, lambda x: x - 1, control_limits=(-1, 1), state_box=(0, 1), dt=0.1
     )
-    with pytest.raises(BarrierError, match="No barrier ships for Own"):
+    with pytest.raises(BarrierError, match="No simple backup policy holds Own"):
         SafetyFilterWrapper(gym.make("Pendulum-v1"), system=system)
 
 

@@ -59,7 +59,7 @@ class RolloutBarrier(Barrier):
 def _holds_a_start(trials: Trials, backup: Backup, stopping: Stopping) -> bool:
     """It must be seen to come to rest."""
     to_rest = stopping.terminal_set._replace(speeds=np.empty(0))
-    return bool((trials.plans(backup, to_rest, 4 if trials.is_dear else _STARTS).ending >= AT_REST).any())
+    return bool((trials.plans(backup, to_rest, 4 if trials.is_costly else _STARTS).ending >= AT_REST).any())
 
 
 def simple_barrier(system: System, with_memory: bool = True) -> RolloutBarrier:
@@ -68,7 +68,7 @@ def simple_barrier(system: System, with_memory: bool = True) -> RolloutBarrier:
     tried = ranked(trials, with_memory)
     for backup in tried[:_FINALISTS]:
         stopping = stopping_of(trials, backup)
-        if (stopping.stopped >= _STOPS or not trials.is_dear) and _holds_a_start(trials, backup, stopping):
+        if (stopping.stopped >= _STOPS or not trials.is_costly) and _holds_a_start(trials, backup, stopping):
             return RolloutBarrier(backup, stopping)
     names = ", ".join(dict.fromkeys(backup.name.partition(",")[0].partition(" [")[0] for backup in tried))
     raise BarrierError(

@@ -13,7 +13,7 @@ from pncbf_gym.models.system import System
 
 
 @lru_cache(maxsize=8)
-def home(system: System) -> tuple[Array, Array]:
+def equilibrium(system: System) -> tuple[Array, Array]:
     """A safe state near the centre of the box that is as nearly at rest as can be, and the control that holds it."""
     scale, n_x = system.state_scale, system.n_x
     near = (system.state_low + system.state_high) / 2
@@ -36,8 +36,8 @@ def home(system: System) -> tuple[Array, Array]:
 
 
 def regulator(system: System, price: float, weights: Array) -> tuple[LinearLaw, Array] | None:
-    """An LQR about `home` and its cost matrix, for states and controls scaled to their boxes, if there is one."""
-    scale, radius, (goal, hold) = system.state_scale, system.control_radius, home(system)
+    """An LQR about the `equilibrium`, if there is one, and its cost matrix for states scaled to their box."""
+    scale, radius, (goal, hold) = system.state_scale, system.control_radius, equilibrium(system)
     after = system.step(goal, hold)
     a = (system.step(goal + 1e-6 * np.diag(scale), np.tile(hold, (system.n_x, 1))) - after).T / 1e-6 / scale[:, None]
     b = system.sensitivity_rows(goal[None], hold[None], after[None])[0].T * radius / scale[:, None]
@@ -54,8 +54,8 @@ def regulator(system: System, price: float, weights: Array) -> tuple[LinearLaw, 
 
 
 def regulators(system: System) -> Iterator[LinearLaw]:
-    """Gentle and stiff ones, and the control that holds `home`."""
+    """Gentle and stiff ones, and the control that holds `equilibrium`."""
     for price in (0.3, 3.0, 0.03):
         if found := regulator(system, price, np.ones(system.n_x)):
             yield found[0]
-    yield LinearLaw.of(system, "a constant action", home(system)[1])
+    yield LinearLaw.of(system, "a constant action", equilibrium(system)[1])

@@ -147,16 +147,16 @@ def ranked(trials: Trials, with_memory: bool) -> list[Backup]:
     backups = [backup for backup in backups if with_memory or not backup.remembers]
     if "policy" in system.model.functions:
         backups.append(UsersBackup(system, system.model.functions.plain("policy"), system.n_x, "the system's policy"))
-    if not trials.is_dear or system.choices is not None:
+    if not trials.is_costly or system.choices is not None:
         backups += constants(system)
-    if not trials.is_dear and system.model.smooth:
+    if not trials.is_costly and system.model.smooth:
         from pncbf_gym.barriers.untrained.regulators import regulators  # It imports SciPy.
 
         backups += regulators(system)
     run_ups, held = trials.run_ups(_RUN_UPS, _RUN_UP_STEPS), np.zeros(len(backups))
     motions = np.array([_motion(trials, backup, run_ups) for backup in backups])
     motions[0] *= _CLEARLY_BETTER
-    if not trials.is_dear:
+    if not trials.is_costly:
         x = np.vstack([system.sample(trials.rng, _SAMPLES), system.sample_start(trials.rng, _SAMPLES // 4)])
         terminal = at_rest(system, system.horizon, system.h_scale)
         held = np.array([(backup.roll_out(x, terminal).ending >= AT_REST).mean() for backup in backups])

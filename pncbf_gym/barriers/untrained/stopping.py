@@ -15,7 +15,7 @@ _ROWS = 14  # Of `TerminalSet.coasting`.
 _STOPPED, _TOPPLING = 1 / 32, 0.25  # Speeds. A system topples if it gains the second after it has slowed.
 _SAFETY = 2.0  # The factor on the most that was seen, for the poses and directions that were not.
 _LONGEST = 4  # In horizons.
-_LONG_CREEP = 20  # In steps.
+_LONG_CREEP = 24  # In steps.
 
 
 class Stopping(NamedTuple):
@@ -24,14 +24,14 @@ class Stopping(NamedTuple):
     steps: Those in which it does away with most of the motion.
     stopped: The share of run-ups at full power after which it comes to rest, and not by toppling over.
     topples: Whether any did that.
-    is_dear: That of its trials.
+    is_costly: That of its trials.
     """
 
     terminal_set: TerminalSet
     steps: int
     stopped: float
     topples: bool
-    is_dear: bool
+    is_costly: bool
 
 
 def _unforeseen(h: Array, trend: Any) -> Array:
@@ -68,30 +68,31 @@ def _topples(speed: Array, h: Array) -> Array:
 
 
 def _patient(system: System) -> TerminalSet:
-    """Where steps are too dear to look a million ahead, a creep counts if it would meet a limit within an episode."""
+    """Where steps are too costly to look a million ahead, a creep counts if it would meet a limit within an episode."""
     lasting, horizon = float(system.episode_steps), system.horizon
     return TerminalSet(0 * system.h_scale, system.h_scale, 1, _LONGEST * horizon, 0, horizon, lasting, lasting)
 
 
 def stopping_of(trials: Trials, backup: Backup) -> Stopping:
-    system, coasts = trials.system, trials.is_dear and not trials.system.model.random
+    system, coasts = trials.system, trials.is_costly and not trials.system.model.random
     terminal = _patient(system) if coasts else at_rest(system, system.horizon, system.h_scale)
-    course = trials.run(backup, trials.run_ups(_RUN_UPS * (1 if trials.is_dear else 8), _RUN_UP_STEPS), terminal)
+    course = trials.run(backup, trials.run_ups(_RUN_UPS * (1 if trials.is_costly else 8), _RUN_UP_STEPS), terminal)
     speed, h = trials.speed(course)[:, _RUN_UP_STEPS:], course.h[:, _RUN_UP_STEPS:]
     topples = _topples(speed, h[:, 1:] / system.h_scale)
     stopped = float((~topples & (course.steps < _RUN_UP_STEPS + terminal.most_steps)).mean())
     steps = 2 + int(np.median((speed > speed[:, :1] / 8).sum(axis=1)))
     if not coasts or topples.any():  # Slow is not safe then.
-        return Stopping(terminal, steps, stopped, bool(topples.any()), trials.is_dear)
+        return Stopping(terminal, steps, stopped, bool(topples.any()), trials.is_costly)
 
     terminal = terminal._replace(speeds=trials.speeds, coasting=np.zeros((_ROWS, system.n_h)))
     ran = np.arange(_RUN_UP_STEPS + 1, course.h.shape[1]) <= course.steps[:, None]
     rows = np.array([coasting_row(terminal, value) for value in speed[ran]], int)
     # A trend foretells nothing of a jump, nor of what an env may do further on. So it stands in only for a long creep.
+    creeps = stopped == 1 and np.median((speed > _STOPPED).sum(axis=1)) > _LONG_CREEP
     limits = system.model.limits or [None] * system.n_h
     for i, limit in enumerate(limits):
-        early = steps > _LONG_CREEP and stopped == 1 and limit is not None and limit.is_continuous
+        early = creeps and limit is not None and limit.is_continuous
         trend, least = (steps / 2, 0) if early else (system.horizon, coasting_row(terminal, _STOPPED))
         terminal.coasting[:, i] = _column(rows, _unforeseen(h[..., i, None], trend)[ran][:, 0], least)
         terminal.coasting[0, i] = trend
-    return Stopping(terminal, steps, stopped, bool(topples.any()), trials.is_dear)
+    return Stopping(terminal, steps, stopped, bool(topples.any()), trials.is_costly)

@@ -30,14 +30,14 @@ class Course(NamedTuple):
 
 class Trials:
     """Attributes:
-    is_dear: Whether steps take too long to wait for rest at each decision, or to try many states here.
+    is_costly: Whether steps take too long to wait for rest at each decision, or to try many states here.
     """
 
     def __init__(self, system: System) -> None:
         self.system, self.rng = system, np.random.default_rng(0)
         self._origins = Origins(system.model) if system.model.copies else None
         self._on_copies = self._origins is not None and not self._origins.model_will_do
-        self.is_dear = self._on_copies or system.model.checks.prunes
+        self.is_costly = self._on_copies or system.model.checks.prunes
         self.idle = LinearLaw.of(system, "holding still", system.actions.neutral)
 
     def starts(self, count: int) -> tuple[Array, Array | None]:
@@ -72,7 +72,7 @@ class Trials:
     @cached_property
     def random_runs(self) -> tuple[Array, Array]:
         """Their states (N, 1 + steps, n_x), and their actions (N, steps, n_u)."""
-        count, actions = _RUNS * (1 if self.is_dear else 8), self.system.actions
+        count, actions = _RUNS * (1 if self.is_costly else 8), self.system.actions
         holds = self.rng.integers(1, 5, count)
         drawn = np.array([[actions.draw(self.rng) for _ in range(_RUN_STEPS)] for _ in range(count)], np.float32)
         u = np.array([row[np.arange(_RUN_STEPS) // hold] for row, hold in zip(drawn, holds, strict=True)], float)

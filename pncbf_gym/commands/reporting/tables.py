@@ -3,16 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from tabulate import tabulate
+
 
 def table(rows: Sequence[Mapping[str, Any]]) -> str:
     """One line for each row, under the keys of the first."""
     if not rows:
         return "(nothing)"
-    lines = [[key.replace("_", " ") for key in rows[0]]]
-    lines += [[_cell(row.get(key, "")) for key in rows[0]] for row in rows]
-    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+    cells = [{key.replace("_", " "): _cell(row.get(key, "")) for key in rows[0]} for row in rows]
+    return tabulate(cells, "keys", "github", disable_numparse=True)
 
 
 def _cell(value: Any) -> str:

@@ -13,7 +13,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import Callback
 from pncbf_gym.compiled.graph import Graph, Untraceable, Value, graph_of, replay
 from pncbf_gym.compiled.program import Program
-from pncbf_gym.compiled.tracing.opaque import OpaqueFunction, through_numba, through_python
+from pncbf_gym.compiled.tracing.opaque import OpaqueFunction, through_python
 from pncbf_gym.compiled.tracing.paths import trace
 from pncbf_gym.compiled.tracing.reads import Reads
 from pncbf_gym.compiled.transient import Transient
@@ -38,12 +38,12 @@ class Composed(Transient):
 class UserFunction:
     """`function` of one or two vectors. Calling this on symbols puts it into their graph.
 
-    It is traced if it can be, else compiled whole by Numba, else left in Python.
+    It is traced if it can be, and else left in Python.
 
     Args:
         examples: Rows of each argument, on which the compiled code must agree with Python.
         scales: The size of a large change in each entry of each argument.
-        makers: For a function of private objects, which nobody changes: what to try in Numba's place. Each returns
+        makers: For a function of private objects, which nobody changes: what to try before Python. Each returns
             the owner of an `OpaqueFunction`.
         compiles: False leaves it in Python.
 
@@ -71,12 +71,10 @@ class UserFunction:
         self.callback: Callback | None = None
         self.owner: Any = None
         size = self._expected.shape[1]
-        if makers is None:
-            makers = [partial(through_numba, function, self._widths, size, rewrite) for rewrite in (False, True)]
         self.traced = compiles and self._attempt(partial(self._trace, self._reads))
         self._can_change &= self._reads.has_users_code or not self.traced
-        if not (self.traced or (compiles and any(self._attempt(partial(self._hide, make)) for make in makers))):
-            self.callback, self._can_change = through_python(function, self._widths, size), False
+        if not (self.traced or (compiles and any(self._attempt(partial(self._hide, make)) for make in makers or ()))):
+            self.callback = through_python(function, self._widths, size)
             self._adopt(self._hide(lambda: self.callback))
 
     def __call__(self, *arguments: Sequence[Value]) -> list[Value]:

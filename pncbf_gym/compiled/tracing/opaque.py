@@ -1,79 +1,15 @@
-"""Functions that cannot be traced, as routines: compiled whole by Numba, or else called back in Python.
+"""Functions that cannot be traced, as routines. Nothing can hash all that they read, so none is cached on disk."""
 
-Neither is cached on disk, since nothing can hash all that such a function may read.
-"""
-
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import RowCallback
 from pncbf_gym.compiled.codegen import Writer
 from pncbf_gym.compiled.graph import Symbol, Value
-from pncbf_gym.compiled.jit import PROGRAM
 from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
-from pncbf_gym.compiled.tracing.translate import translate
-
-
-def _store(value: Any, out: Any, at: int) -> int:
-    """Write a number, or any nesting of tuples, lists and arrays, into `out`. Return the next index."""
-    raise TypeError("only compiled code calls this")
-
-
-@overload(_store, strict=False)
-def _store_for_type(value: Any, out: Any, at: Any) -> Any:
-    def number(value: Any, out: Any, at: Any) -> Any:
-        if at < len(out):
-            out[at] = value
-        return at + 1
-
-    def items(value: Any, out: Any, at: Any) -> Any:
-        for item in value:
-            at = _store(item, out, at)
-        return at
-
-    def array(value: Any, out: Any, at: Any) -> Any:
-        for item in value.flat:
-            at = _store(item, out, at)
-        return at
-
-    if isinstance(value, types.Number | types.Boolean):
-        return number
-    if isinstance(value, types.Tuple):
-        return lambda value, out, at: _store(value[1:], out, _store(value[0], out, at))
-    return array if isinstance(value, types.Array) else items
-
-
-def through_numba(function: Callable[..., Any], widths: Sequence[int], size: int, rewrite: bool) -> Any:
-    """`function` with a program's signature, on one array of all its inputs. Where it raises, the result is NaN."""
-    compiled, split, total = translate(function, rewrite=rewrite), widths[0], sum(widths)
-    if len(widths) == 1:
-        joined = numba.njit(lambda row: compiled(row))
-    else:
-        joined = numba.njit(lambda row: compiled(row[:split], row[split:]))
-
-    @numba.njit
-    def attempt(row: Array, out: Array) -> bool:
-        try:
-            return _store(joined(row), out, 0) == size
-        except Exception:
-            return False
-
-    def rows(count: int, first: Any, second: Any, parameters: Any, out: Any) -> None:
-        inputs, outputs = numba.carray(first, (count, total)), numba.carray(out, (count, size))
-        for n in range(count):
-            if not attempt(inputs[n], outputs[n]):
-                outputs[n, :] = np.nan
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return numba.cfunc(PROGRAM)(rows)
 
 
 def through_python(function: Callable[..., Any], widths: Sequence[int], size: int) -> RowCallback:

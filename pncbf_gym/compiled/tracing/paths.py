@@ -14,7 +14,7 @@ from pncbf_gym.compiled.symbol_arrays import lifted, objects
 from pncbf_gym.compiled.tracing.reads import Reads
 from pncbf_gym.compiled.tracing.stand_ins import StandIns
 
-# Every path is computed for every state, so a function with more is faster as a whole, through Numba.
+# Every path is computed for every state, so a function with more is left in Python.
 _MOST_PATHS = 64
 
 

@@ -20,7 +20,7 @@ from pncbf_gym.models.constraints import Constraints, takes_info
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, known_id, limits_for
-from pncbf_gym.models.model import CHEAP, DEAR, Checks, Effort, Model
+from pncbf_gym.models.model import CHEAP, COSTLY, Checks, Effort, Model
 from pncbf_gym.models.obstacles import no_limits
 from pncbf_gym.models.simulators.discovery import discover
 from pncbf_gym.models.simulators.fidelity import on_rows, repeats, require_pure, scatter_of, simulator_of
@@ -198,7 +198,7 @@ class SimulatorModel(Model):
 
     @cached_property
     def _by_cost(self) -> tuple[Checks, Effort]:
-        return CHEAP if not (self.random or self.simulator.engine) and self._step.traced else DEAR
+        return CHEAP if not (self.random or self.simulator.engine) and self._step.traced else COSTLY
 
     @property
     def checks(self) -> Checks:  # type: ignore[override]

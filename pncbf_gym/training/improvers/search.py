@@ -64,10 +64,10 @@ def _estimates(system: System, critic: Network, x: Array) -> Array:
     return np.stack([expit(outputs[..., 0]), outputs[..., 1].clip(0, 1)], axis=-1)
 
 
-def costs_of(system: System, stretch: Stretch, features: Array, home: Array) -> Array:
+def costs_of(system: System, stretch: Stretch, features: Array, usual: Array) -> Array:
     after = system.features(stretch.after)
     moving = np.abs(after - features).mean(axis=2) * system.horizon / _BRISK
-    away = np.abs(after - home).mean(axis=2)
+    away = np.abs(after - usual).mean(axis=2)
     near = np.minimum(np.exp(1.5 * stretch.levels).sum(axis=2), 1)
     return np.nan_to_num(_NEAR * near + _MOVING * moving / (1 + moving) + _AWAY * away / (1 + away))
 
@@ -90,7 +90,7 @@ def search(context: Context, network: Network, given: Array) -> BackupPolicy:
     actor = context.learner(network, updates, _RATE)
     critic = context.learner(random_network(rng, sizes, "silu"), updates, _CRITIC_RATE)
     recoveries = Recoveries(system, count, False, context.settings.disturbance, given, rng)
-    home, noise = np.median(system.features(system.sample_start(rng, 64)), axis=0), np.full(network.sizes[-1], _NOISE)
+    usual, noise = np.median(system.features(system.sample_start(rng, 64)), axis=0), np.full(network.sizes[-1], _NOISE)
 
     def learn(learner: Learner, loss: Loss, examples: Examples, batches: list[Array]) -> None:
         for batch in batches:
@@ -106,7 +106,7 @@ def search(context: Context, network: Network, given: Array) -> BackupPolicy:
 
         stretch = recoveries.run(policy, judge, _STEPS)
         features, now, own = system.features(stretch.x), judge(stretch.x), stretch.age >= 0
-        parts = _advantages(stretch, costs_of(system, stretch, features, home), now, stretch.estimates, gamma)[own]
+        parts = _advantages(stretch, costs_of(system, stretch, features, usual), now, stretch.estimates, gamma)[own]
         context.tick(1 / iterations)
         advantages = parts[:, 0] + SMALL_COST * np.exp(-now[own][:, 0] / _SAFETY_FIRST) * parts[:, 1]
         if len(advantages) < _MINIBATCHES:
