@@ -6,7 +6,7 @@ API = { printf '\043 API reference\n\nBuilt from the docstrings by `make docs`.\
 	for module in pncbf_gym pncbf_gym.limits pncbf_gym.sb3 pncbf_gym.baselines; do echo; $(BIN)/griffe2md -f $$module; done; } \
 	| sed -E 's/ \(<code>.*<\/code>\) / /; s/<code>.*<\/code> – //; s/\[([^]]*)\]\(.pncbf_gym[^)]*\)/\1/g'
 
-.PHONY: demo docs test test-seeds test-slow test-lowest test-ray
+.PHONY: demo docs test test-seeds test-slow test-lowest test-ray test-simulators
 
 demo: .venv/.demo
 	$(BIN)/pncbf-gym demo
@@ -19,7 +19,7 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 -m "not slow and not cluster"
+	$(BIN)/pytest -n 2 -m "not slow and not cluster and not simulators"
 
 # The tests that train, on five other seeds. Another processor's rounding acts as another seed.
 test-seeds: .venv/.test
@@ -34,9 +34,18 @@ test-ray: .venv/.test
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[ray]"
 	unshare --map-root-user --net sh -c 'ip link set lo up && $(BIN)/pytest -m cluster'
 
+# Other packages' simulators. Their pins of MuJoCo and Gymnasium disagree, so they go without their dependencies, and
+# beside MuJoCo 3.3, which robosuite and Fetch need.
+test-simulators: .venv/.simulators
+	PYTHONPATH=.venv/simulators MUJOCO_GL=disable $(BIN)/pytest -m simulators
+
+.venv/.simulators: constraints-simulators.txt .venv/.test
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/simulators -r constraints-simulators.txt
+	touch $@
+
 # The tests on the lowest versions that the package allows.
 test-lowest: .venv-lowest/.test
-	.venv-lowest/bin/pytest -n 2 -m "not slow and not cluster"
+	.venv-lowest/bin/pytest -n 2 -m "not slow and not cluster and not simulators"
 
 .venv/bin/python .venv-lowest/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

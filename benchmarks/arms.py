@@ -19,7 +19,7 @@ import numpy as np
 from jobs import parse_parts, parser_for, write_tables
 from meta_world import Episode, Scene
 
-from pncbf_gym import BarrierError, SafetyFilterWrapper, System, limits, train
+from pncbf_gym import BarrierError, SafetyFilterWrapper, limits, load_barrier
 from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.models.simulators.private import PrivateEnv
@@ -83,8 +83,9 @@ def _bang_bang(space: Any, seed: int) -> Callable[[Any], Array]:
     rng = np.random.default_rng(seed)
 
     def actions() -> Iterator[Array]:
+        low, high = (space.low, space.high) if space.shape else (0, space.n - 1)
         while True:
-            yield from [np.where(rng.random(space.shape) < 0.5, space.low, space.high)] * rng.choice([1, 5, 20, 50])
+            yield from [np.where(rng.random(space.shape) < 0.5, low, high)[()]] * rng.choice([1, 5, 20, 50])
 
     return lambda observation, source=actions(): next(source)  # type: ignore[misc]  # noqa: B008
 
@@ -219,17 +220,13 @@ def borrowed(env_id: str, change: str, count: int) -> Row:
     return row | _attack(env, lambda result: result[2] or result[-1]["episode_violations"] > 0, count, 100)
 
 
-def training(name: str, trains: bool, count: int) -> Row:
-    """An arm with the same limit, and a system of this package with its own."""
-    env, began = gym.make(name), time.process_time()
-    if name in ZONES:
-        barrier = train(System.from_env(env, ZONES[name][1]), progress=False) if trains else None
-        env = SafetyFilterWrapper(env, barrier, h=ZONES[name][1])
-    else:
-        system = env.unwrapped.system  # type: ignore[attr-defined]
-        options: Row = {"barrier": train(env, progress=False)} if trains else {"h": system.model.functions.plain("h")}
-        env = SafetyFilterWrapper(env, **options)
-    row = {"env": name, "trained": "yes" if trains else "no", "ready, s": round(time.process_time() - began)}
+def training(env_id: str, is_trained: bool, count: int) -> Row:
+    """Under the env's usual limits. A shipped barrier is ready in the time that its file records."""
+    env, system = gym.make(env_id), load_barrier(env_id).system
+    h = None if is_trained else system.model.functions.plain("h")
+    began, env = time.process_time(), SafetyFilterWrapper(env, h=h)
+    ready = load_barrier(env_id).report["seconds"] if is_trained else time.process_time() - began
+    row = {"env": env_id, "trained": is_trained, "ready, s": round(ready, 1)}
     return row | _attack(env, lambda result: result[-1]["episode_violations"] > 0, count, 200)
 
 
@@ -245,7 +242,7 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
         yield Job(f"zone {name}", zones, (name, scaled(20)))
     for env_id in ("Hopper-v5", "Walker2d-v5") if part == "borrowed" else ():
         yield from (Job(f"borrowed {env_id}", borrowed, (env_id, change, scaled(50))) for change in CHANGES)
-    for name in ("pncbf_gym/Segway-v0", "Reacher-v5") if part == "training" else ():
+    for name in ("pncbf_gym/DoubleIntegrator-v0", "pncbf_gym/Segway-v0", "CartPole-v1") if part == "training" else ():
         yield from (Job(f"training {name}", training, (name, trains, scaled(20))) for trains in (False, True))
 
 

@@ -80,7 +80,7 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-@pytest.mark.parametrize("module", ["pncbf_gym", "pncbf_gym.sb3", "pncbf_gym.baselines"])
+@pytest.mark.parametrize("module", ["pncbf_gym", "pncbf_gym.limits", "pncbf_gym.sb3", "pncbf_gym.baselines"])
 def test_the_reference_has_every_public_name(module):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert set(importlib.import_module(module).__all__) <= set(re.findall(r"^### `(\w+)`", page, re.MULTILINE))
@@ -133,7 +133,7 @@ def test_control_loop_example(capsys, monkeypatch):
     assert re.search(r"[1-9]\d* readings lost, 12 cycles missed", lines[1])
 
 
-@pytest.mark.slow
 def test_arm_example(capsys):
-    unfiltered, filtered = (float(line.split()[-2]) for line in output_of("arm.py", capsys).splitlines())
-    assert unfiltered < 0 < filtered
+    assert len((ROOT / "examples" / "arm.py").read_text().splitlines()) <= 30
+    assert output_of("arm.py", capsys) == "0 violations. Actions were changed for: speed zone\n"
+    assert Path("arm.png").exists()

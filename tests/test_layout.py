@@ -1,7 +1,10 @@
 import ast
 import re
 from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 PACKAGE = Path(__file__).parents[1] / "pncbf_gym"
 # Each part may import only those before it.
@@ -26,38 +29,67 @@ FLOORS = [
 ]
 
 
+def imported(source, module, is_package=False):
+    """The full name of all that some source imports of the package, in any form, in a function or not."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            origin = resolve_name(
+                "." * node.level + (node.module or ""), module if is_package else module.rpartition(".")[0]
+            )
+            names |= {f"{origin}.{alias.name}" for alias in node.names}
+    return {name for name in names if name.split(".")[0] == "pncbf_gym"} - {"pncbf_gym.__version__"}
+
+
+def upward(module, names):
+    """The package itself is above every part."""
+
+    def floor(name):
+        part = f"{name}.".split(".")[1]
+        return FLOORS.index(part) if part in FLOORS else len(FLOORS)
+
+    return {name for name in names if floor(name) > floor(module) or name.rpartition(".")[2].startswith("_")}
+
+
 def imports():
-    """For each module, the package's modules that it imports from, in a function or not."""
     found = {}
     for path in PACKAGE.rglob("*.py"):
         name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
-        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        found[name] = [node for node in nodes if node.module.startswith("pncbf_gym.")]
+        found[name] = imported(path.read_text(), name, path.stem == "__init__")
     return found
 
 
 def test_parts_import_only_from_below_and_only_public_names():
-    for module, nodes in imports().items():
-        for node in nodes:
-            assert not any(alias.name.startswith("_") for alias in node.names), module
-            if module != "pncbf_gym":  # It only passes names on.
-                assert FLOORS.index(node.module.split(".")[1]) <= FLOORS.index(module.split(".")[1]), module
+    assert {module: wrong for module, names in imports().items() if (wrong := upward(module, names))} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from pncbf_gym.training import run",
+        "import pncbf_gym.training.run",
+        "from ..training.run import Run",
+        "from pncbf_gym import train",
+        "def f():\n    import pncbf_gym",
+        "from pncbf_gym.errors import _private",
+    ],
+)
+def test_that_check_can_fail(line):
+    assert upward("pncbf_gym.models.system", imported(line, "pncbf_gym.models.system"))
 
 
 def test_nothing_but_the_models_asks_which_kind_a_model_is():
     for path in PACKAGE.rglob("*.py"):
         if path.relative_to(PACKAGE).parts[0] != "models":
-            assert not re.search(r"\b(SimulatorModel|Equations|Choices)\b|\.simulated\b", path.read_text()), path
+            assert not re.search(r"\b(SimulatorModel|Equations|Choices)\b", path.read_text()), path
 
 
 def test_no_modules_import_each_other_in_a_circle():
     modules = imports()
     needs = {
-        module: {
-            inner if (inner := f"{node.module}.{alias.name}") in modules else node.module
-            for node in nodes
-            for alias in node.names
-        }
-        for module, nodes in modules.items()
+        module: {name if name in modules else name.rpartition(".")[0] for name in names} - {module}
+        for module, names in modules.items()
     }
     assert len(list(TopologicalSorter(needs).static_order())) == len(modules)

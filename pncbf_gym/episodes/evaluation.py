@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.agents.kinds import Agent
-from pncbf_gym.agents.policies import with_wrappers_of
+from pncbf_gym.agents.policies import Behind, with_wrappers_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import ERRORS
@@ -15,7 +15,7 @@ from pncbf_gym.episodes.experiment import Experiment
 from pncbf_gym.episodes.failures import load_failures
 from pncbf_gym.episodes.jobs import Job, Workers, run_resumably
 from pncbf_gym.episodes.metrics import by_limit, needless_share, summarise
-from pncbf_gym.episodes.on_env import subject_of
+from pncbf_gym.episodes.on_env import copies_of, subject_of
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import ErrorsTooLarge, InputError, PncbfWarning, require_choice, warn
@@ -33,6 +33,7 @@ def evaluate(
     barrier: Barrier | PathLike | None = None,
     *,
     h: Any = None,
+    look_ahead: bool = False,
     agent: Any = "bang-bang",
     vec_normalize: Any = None,
     episodes: int = 500,
@@ -61,6 +62,7 @@ def evaluate(
         agent: "paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial" or "gradient"; a function of
             the state; or an SB3 model or its file, with `vec_normalize` if it does not carry its statistics. An agent's
             memory is cleared for each episode.
+        look_ahead: Give the agent to the filter too, as the wrappers' `agent`.
         steps: The length of an episode. The system's if omitted.
         starts: "reset" as the wrapped env draws them, "box" from all states within the limits, savable or not,
             or "safe" from those of the box that are in the safe set.
@@ -79,7 +81,10 @@ def evaluate(
     errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
     told, pool, wrapper = {key: value for key, value in errors.items() if np.any(value)}, Workers(workers, ray), None
     on_copies = system is None
-    system, real = subject_of(env, h, system, read_state, agent, plain=starts == "reset" and not told)
+    system, real = subject_of(env, h, system, read_state, agent, starts == "reset" and not told, count)
+    if look_ahead:
+        real = real or copies_of(system, count)
+        filter_options |= {"agent": agent.model if isinstance(agent, Behind) else agent, "vec_normalize": vec_normalize}
     if real is not None and told and on_copies:
         warn(f"This agent runs on the env itself, which is not given the {', '.join(told)}. Only the filter is.")
     if real is None:

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -12,6 +13,7 @@ from pncbf_gym.agents.kinds import Agent, Observer
 from pncbf_gym.agents.policies import is_model
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
+from pncbf_gym.envs.env import SystemEnv
 from pncbf_gym.envs.registration import find_system, resolve_env_id, resolve_system, system_with
 from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.episodes.running import UNFILTERED, Move, Outcome, play
@@ -154,7 +156,7 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
 
 
 def subject_of(
-    env: Any, h: Any, system: Any, read_state: StateSource, agent: Any, plain: bool
+    env: Any, h: Any, system: Any, read_state: StateSource, agent: Any, plain: bool, episodes: int = _COPIES
 ) -> tuple[System, RealEnv | None]:
     """What `evaluate` and `verify` run: a system, on its model or else on an env. `plain` is as for `envs_for`."""
     if h is not None:
@@ -164,10 +166,10 @@ def subject_of(
         return real.system, real
     else:
         system = resolve_system(env)
-    return system, envs_for(agent, env, system, plain)
+    return system, envs_for(agent, env, system, plain, episodes)
 
 
-def envs_for(agent: Any, env: Any, system: System, plain: bool = False) -> RealEnv | None:
+def envs_for(agent: Any, env: Any, system: System, plain: bool = False, count: int = _COPIES) -> RealEnv | None:
     """The env that a model must be learned from, or where an agent gets observations that the system's env lacks.
 
     Those are from `env` itself if wrappers change them, and else from copies of a simulator. Those also
@@ -179,17 +181,22 @@ def envs_for(agent: Any, env: Any, system: System, plain: bool = False) -> RealE
     while isinstance(env, gym.ActionWrapper):  # An agent brings those along.
         env = env.env
     if not is_model(agent):
-        return _copies(system) if plain and system.model.copies and not Origins(system.model).model_will_do else None
+        return (
+            copies_of(system, count)
+            if plain and system.model.copies and not Origins(system.model).model_will_do
+            else None
+        )
     kinds = wrapper_types(env)
     reshaped = isinstance(env, gym.Env) and env.observation_space != env.unwrapped.observation_space
     if reshaped or any(
         issubclass(kind, gym.ObservationWrapper | gym.vector.VectorObservationWrapper) for kind in kinds
     ):
         return RealEnv(env, system, None)
-    return _copies(system) if system.model.copies else None
+    return copies_of(system, count) if system.model.copies else None
 
 
-def _copies(system: System) -> RealEnv:
-    real = RealEnv(SyncVectorEnv([system.model.copies.make_env] * _COPIES), system, None)
+def copies_of(system: System, count: int) -> RealEnv:
+    make = system.model.copies.make_env if system.model.copies else partial(SystemEnv, system)
+    real = RealEnv(SyncVectorEnv([make] * min(count, _COPIES)), system, None)
     real.episode_steps = system.episode_steps
     return real

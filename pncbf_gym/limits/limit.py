@@ -64,7 +64,7 @@ class Limit(Transient, ABC):
 
     scale, is_continuous = 0.1, True
     shapes: tuple[Shape, ...] = ()
-    colour = 0.9, 0.15, 0.1, 0.6
+    colour = 1.0, 0.75, 0.1, 0.7
 
     def __init__(self, name: str | None, default: str) -> None:
         self.name = default if name is None else str(name)

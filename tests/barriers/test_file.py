@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium as gym
@@ -12,13 +13,15 @@ from safetensors import safe_open
 from safetensors.numpy import save_file
 
 from pncbf_gym import BarrierError, InputError, SafetyFilter, SafetyFilterWrapper, System, load_barrier
-from pncbf_gym.barriers.file import _checksum
+from pncbf_gym.barriers.file import _checksum, migrated_for
+from pncbf_gym.barriers.network import Network
+from pncbf_gym.models.actions import actions_of
 from pncbf_gym.training.settings import Settings
 
 FIXTURE = Path(__file__).parents[1] / "data" / "format_1.safetensors"
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_opens_whole(version):
     path = FIXTURE.with_stem(f"format_{version}")
     barrier, expected = load_barrier(path), json.loads(path.with_suffix(".json").read_text())
@@ -28,6 +31,21 @@ def test_every_format_opens_whole(version):
     assert barrier.report["settings"]["hidden"] == [16, 16]
     if "next" in expected:
         np.testing.assert_allclose(barrier.system.step(expected["states"], np.ones(8)), expected["next"], atol=1e-6)
+
+
+def test_an_old_backup_policy_for_discrete_actions_chooses_as_it_did(rng):
+    """Before format 3 it had one output, which was rounded to the nearest action."""
+    layers = [(rng.normal(size=(8, 2)), rng.normal(size=8)), (rng.normal(size=(1, 8)) / 3, rng.normal(size=1) / 3)]
+    old = replace(load_barrier(FIXTURE).record, backup=Network(layers, "relu", np.tile([[-9.0], [9.0]], 2)))
+    x, actions = rng.normal(size=(200, 2)), actions_of(gym.spaces.Discrete(4, start=-1))
+
+    def outputs(network):
+        (first, bias), (last, offset) = network.layers
+        return np.maximum(x @ first.T + bias, 0) @ last.T + offset
+
+    expected = np.rint(0.5 + 1.5 * outputs(old.backup)).clip(-1, 2)
+    assert len(np.unique(expected)) > 1
+    np.testing.assert_array_equal(actions.from_outputs(outputs(migrated_for(old, actions).backup)), expected)
 
 
 def test_the_file_carries_its_architecture_and_settings(tmp_path, rng):
