@@ -34,13 +34,15 @@ test-ray: .venv/.test
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[ray]"
 	unshare --map-root-user --net sh -c 'ip link set lo up && $(BIN)/pytest -m cluster'
 
-# Other packages' simulators. Their pins of MuJoCo and Gymnasium disagree, so they go without their dependencies, and
-# beside MuJoCo 3.3, which robosuite and Fetch need.
+# Other packages' simulators. Their pins of MuJoCo and Gymnasium disagree, so they go without their dependencies.
+# robosuite and Fetch need MuJoCo 3.3.
 test-simulators: .venv/.simulators
-	PYTHONPATH=.venv/simulators MUJOCO_GL=disable $(BIN)/pytest -m simulators
+	PYTHONPATH=.venv/simulators MUJOCO_GL=disable $(BIN)/pytest -m simulators -k "not (robosuite or fetch)"
+	PYTHONPATH=.venv/mujoco-3.3:.venv/simulators MUJOCO_GL=disable $(BIN)/pytest -m simulators -k "robosuite or fetch"
 
 .venv/.simulators: constraints-simulators.txt .venv/.test
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/simulators -r constraints-simulators.txt
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/mujoco-3.3 mujoco==3.3.0
 	touch $@
 
 # The tests on the lowest versions that the package allows.

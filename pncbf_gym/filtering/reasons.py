@@ -1,6 +1,7 @@
 """Why an action was changed: the limit that it would have broken, and when, even with the backup policy taking over."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,17 @@ def _read(peaks: Array, h_scale: Array, ending: Array, steps: Array, out: Array)
                 out[n, 0] = i
 
 
+@hot_kernel
+def _doomed(values: Array, n_h: int, out: Array) -> Array:
+    """Write the limit whose value is highest, and return the rows where that is over 0."""
+    rows, count = np.empty(len(out), np.int64), 0
+    for n in range(len(out)):
+        limit = values[n, :n_h].argmax()
+        out[n, 0], out[n, 1], rows[count] = limit, np.inf, n
+        count += not values[n, limit] <= 0
+    return rows[:count]
+
+
 def reasons_in(plans: Plan, h_scale: Array) -> Array:
     """For each plan, the limit that comes closest, and the steps until it is broken or else inf: (N, 2)."""
     _read(plans.peaks, h_scale, plans.ending, plans.steps, out := np.empty((len(plans.steps), 2)))
@@ -46,22 +58,16 @@ class Reasons(Transient):
 
     def __call__(self, request: Request) -> Array:
         """`reasons_in` their plans. None is made where the barrier says that the backup policy would hold."""
-        system, barrier, found = self._system, self._barrier, np.tile([0.0, np.inf], (len(request.x), 1))
-        first = np.concatenate([request.queue, request.nominal[:, None]], axis=1)
-        rows = np.arange(len(found))
-        if barrier.program is not None:
-            values = barrier.evaluate(after_queue(system, request.x, first))
-            found[:, 0], rows = values.argmax(axis=1), rows[~(values.max(axis=1) <= 0)]
-        if len(rows) and request.has_time():
-            doomed, first = request.of(rows), first[rows]
+        system, barrier, found = self._system, self._barrier, np.empty((len(request.x), 2))
+        if barrier.program is None:
+            values = np.ones((len(found), 1))
+        else:
+            after = system.step_rows(after_queue(system, request.x, request.queue), request.nominal)
+            values = system.model.apply(barrier.program, after, None, barrier.parameters)
+        if len(rows := _doomed(values, system.n_h, found)) and request.has_time():
+            request = request if len(rows) == len(found) else request.of(rows)
+            first = np.concatenate([request.queue, request.nominal[:, None]], axis=1)
             terminal = self._terminal if request.budget is None else request.budget.limited(self._terminal)
-            plans = self._backup.roll_out(
-                doomed.x,
-                terminal,
-                first=first,
-                origins=doomed.origins,
-                memory=doomed.memory,
-                unjudged=first.shape[1],
-            )
-            found[rows] = reasons_in(plans, system.h_scale)
+            options: dict[str, Any] = {"origins": request.origins, "memory": request.memory, "unjudged": first.shape[1]}
+            found[rows] = reasons_in(self._backup.roll_out(request.x, terminal, first=first, **options), system.h_scale)
         return found
