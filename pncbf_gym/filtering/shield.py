@@ -74,7 +74,7 @@ def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, fi
     order = [
         (certain, Candidate(candidates.planned_action, strict, urgent=True)),
         (first, Candidate(candidates.agents_action, strict)),
-        (first and strict.prunes, Candidate(candidates.agents_action_held, strict)),
+        (first and strict.prunes and barrier.system.choices is None, Candidate(candidates.agents_action_held, strict)),
         (qp is not None, Candidate(qp and partial(qp, refused=first), strict)),
         (certain, Candidate(candidates.nearer_actions, strict)),
         (certain, Candidate(candidates.stored_plan, lenient, urgent=True)),

@@ -56,10 +56,10 @@ class Actions:
         return np.asarray(self.low + np.column_stack([part.argmax(axis=1) for part in scores]))
 
     def outputs_for(self, u: Array) -> Array:
-        """The other way."""
+        """The other way. Scores lie close together, so that the noise of a search still reaches the other actions."""
         if not self.scored:
             return np.asarray((u - self.centre) / self.radius)
-        return np.hstack([2.0 * (np.rint(u[:, j, None]) == values) - 1 for j, values in enumerate(self.scored)])
+        return np.hstack([0.4 * (np.rint(u[:, j, None]) == values) for j, values in enumerate(self.scored)])
 
     def require(self, u: Array) -> None:
         """Refuse any of an agent's controls (..., n_u) that cannot be taken for an action."""
