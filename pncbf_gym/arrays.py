@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_DOUBLE = np.dtype(np.float64)
 
 
 def contiguous(values: Array) -> Array:
     """`values` as programs and hot kernels read them. It is a copy only if it must be."""
-    return np.ascontiguousarray(values, np.float64)
+    return np.ascontiguousarray(values, _DOUBLE)
 
 
 def half_widths(low: Any, high: Any) -> Array:

@@ -83,7 +83,8 @@ def test_links_in_the_docs_lead_somewhere():
 @pytest.mark.parametrize("module", ["pncbf_gym", "pncbf_gym.limits", "pncbf_gym.sb3", "pncbf_gym.baselines"])
 def test_the_reference_has_every_public_name(module):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert set(importlib.import_module(module).__all__) <= set(re.findall(r"^###? `(?:\w+\.)?(\w+)`", page, re.MULTILINE))
+    headings = re.findall(r"^###? `(?:\w+\.)?(\w+)`", page, re.MULTILINE)
+    assert set(importlib.import_module(module).__all__) <= set(headings)
 
 
 @pytest.mark.parametrize("module", [filter_module, single])

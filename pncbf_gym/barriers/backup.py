@@ -89,7 +89,7 @@ class Manoeuvres(NamedTuple):
 
 
 def _in_rows(array: Array) -> Array:
-    return contiguous(array).reshape(len(array), math.prod(array.shape[1:]))
+    return contiguous(array).reshape(len(array), array.size // (len(array) or 1))
 
 
 @lru_cache(maxsize=16)

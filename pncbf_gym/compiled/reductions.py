@@ -16,12 +16,15 @@ def all_finite(values: Array) -> bool:
 
 
 @kernel
-def row_maxima(values: Array) -> Array:
-    """`values.max(axis=1)`, which NumPy is slow at for short rows. NaN carries through."""
-    out = np.empty(len(values))
+def _row_maxima(values: Array, out: Array) -> None:
     for n in range(len(values)):
         out[n] = -np.inf
         for i in range(values.shape[1]):
             value = values[n, i]
             out[n] = value if value > out[n] or np.isnan(value) else out[n]
+
+
+def row_maxima(values: Array) -> Array:
+    """`values.max(axis=1)`, which NumPy is slow at for short rows. NaN carries through."""
+    _row_maxima(values, out := np.empty(len(values)))
     return out

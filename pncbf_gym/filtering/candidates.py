@@ -60,7 +60,9 @@ def planned_action(planner: Planner, request: Request) -> Offer | None:
 def is_planned(planner: Planner, request: Request) -> Array | None:
     """Which envs are exactly where their stored plan has them, and are asked for its next action. None is none."""
     system, plans = planner.system, request.stored
-    if plans is None or request.places is None or system.model.functions.h_has_changed:
+    if plans is None or plans.taken.tobytes() == plans.chosen.tobytes():  # That is quick, and usual.
+        return None
+    if request.places is None or system.model.functions.h_has_changed:
         return None
     follows, asked = np.empty(len(request.x), bool), (contiguous(request.x), contiguous(request.nominal))
     found = follow(plans, request.places, request.queue.shape[1], system.error_scale, *asked, follows)

@@ -28,15 +28,15 @@ _MISSED, _CLOSE = 0.05, 0.45
 # Of a random model: the rollouts from each state, and the standard deviations that must fit between their mean and each
 # limit. So few say little of the tails, and an agent tries its luck at every step.
 _SAMPLES, _DEVIATIONS = 8, 5.0
+_NONE = np.empty(0, np.int64)
 
 
 @hot_kernel
-def _refused(ending: Array, worst: Array, highest: float) -> Array:
-    rows, count = np.empty(len(worst), np.int64), 0
+def _are_certified(ending: Array, worst: Array, highest: float) -> bool:
+    certified = True
     for row in range(len(worst)):
-        rows[count] = row
-        count += not (ending[row] >= AT_REST and worst[row] <= highest)
-    return rows[:count]
+        certified &= ending[row] >= AT_REST and worst[row] <= highest
+    return certified
 
 
 @kernel
@@ -88,6 +88,7 @@ class Planner(Transient):
         self._holds = np.array(holds, float) if errors.missed else None
         sizes = np.concatenate([errors.disturbance * self.system.control_radius, errors.drift, errors.noise])
         self.prunes = errors.is_certain and barrier.program is not None and self.system.model.checks.prunes
+        self._kept = self.system.model.effort.kept
         self._sizes = errors.inflation * sizes if errors.is_bounded_error else None
 
     @cached_property
@@ -102,7 +103,9 @@ class Planner(Transient):
 
     def refused(self, plans: Plan) -> Array:
         """The rows of those that cannot be certified."""
-        return _refused(plans.ending, plans.worst, -self.tightening)
+        if _are_certified(plans.ending, plans.worst, -self.tightening):  # It takes a fifth of the time.
+            return _NONE
+        return np.flatnonzero(~((plans.ending >= AT_REST) & (plans.worst <= -self.tightening)))
 
     def plan(self, request: Request, chosen: Array, **detours: Any) -> Plan:
         """The plans in which the actions `chosen` (N, k, n_u) follow those in the queue, as far as the env allows."""
@@ -137,7 +140,7 @@ class Planner(Transient):
     def nothing(self, count: int) -> Plan:
         """Plans that have failed."""
         system = self.system
-        return Plan.blank(count, self.errors.delay + 1 + system.model.effort.kept, system.n_x, system.n_u, system.n_h)
+        return Plan.blank(count, self.errors.delay + 1 + self._kept, system.n_x, system.n_u, system.n_h)
 
     def roll_out(self, request: Request, chosen: Array, terminal: TerminalSet, **detours: Any) -> Plan:
         """With no errors, into another set. It certifies nothing."""
@@ -145,9 +148,11 @@ class Planner(Transient):
         return self._roll_out(request, first, terminal, unjudged=first.shape[1], **detours)
 
     def _roll_out(self, request: Request, first: Array, terminal: TerminalSet, **detours: Any) -> Plan:
-        kept, terminal = self.system.model.effort.kept, request.budget.limited(terminal) if request.budget else terminal
-        options: dict[str, Any] = {"memory": request.memory, "origins": request.origins, "kept": kept}
-        return self.backup.roll_out(request.x, terminal, first=first, **options | detours)
+        terminal = terminal if request.budget is None else request.budget.limited(terminal)
+        detours.setdefault("kept", self._kept)
+        return self.backup.roll_out(
+            request.x, terminal, first=first, memory=request.memory, origins=request.origins, **detours
+        )
 
     def _worst_case(self, request: Request, first: Array, targets: Array, adversary: Any, **detours: Any) -> Plan:
         """There is a case for each of the `targets` (N, cases) of the `adversary`, each sample and each way to miss."""

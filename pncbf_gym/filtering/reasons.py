@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.backup import Backup, after_steps
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.barriers.untrained.policies import LinearLaw
-from pncbf_gym.compiled.jit import hot_kernel
+from pncbf_gym.compiled.jit import call, hot_kernel
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.proposal import Request
+from pncbf_gym.models.model import CompiledModel
 
 _COSTLY_STEPS = 16  # The most that a reason is worth where steps are costly.
 
@@ -28,14 +29,16 @@ def _read(peaks: Array, h_scale: Array, ending: Array, steps: Array, out: Array)
 
 
 @hot_kernel
-def _doomed(values: Array, n_h: int, out: Array) -> Array:
-    """Write the limit whose value is highest, and return the rows where that is over 0."""
-    rows, count = np.empty(len(out), np.int64), 0
+def _foresee(model: CompiledModel, barrier: int, weights: int, x: Array, u: Array, values: Array, out: Array) -> int:
+    """Write the limit whose value after u is highest, and 0 steps where that is over 0. Returns how often it is."""
+    after, doomed = np.empty(x.shape), 0
+    call(model.step, len(x), x, u, model.parameters, after)
+    call(barrier, len(x), after, after, weights, values)
     for n in range(len(out)):
-        limit = values[n, :n_h].argmax()
-        out[n, 0], out[n, 1], rows[count] = limit, np.inf, n
-        count += not values[n, limit] <= 0
-    return rows[:count]
+        limit = values[n, : model.n_h].argmax()
+        out[n, 0], out[n, 1] = limit, np.inf if values[n, limit] <= 0 else 0.0
+        doomed += out[n, 1] == 0
+    return doomed
 
 
 def reasons_in(plans: Plan, h_scale: Array) -> Array:
@@ -58,13 +61,18 @@ class Reasons(Transient):
 
     def __call__(self, request: Request) -> Array:
         """`reasons_in` their plans. None is made where the barrier says that the backup policy would hold."""
-        system, barrier, found = self._system, self._barrier, np.empty((len(request.x), 2))
-        if barrier.program is None:
-            values = np.ones((len(found), 1))
-        else:
-            after = system.step_rows(after_queue(system, request.x, request.queue), request.nominal)
-            values = system.model.apply(barrier.program, after, None, barrier.parameters)
-        if len(rows := _doomed(values, system.n_h, found)) and request.has_time():
+        system, program, found = self._system, self._barrier.program, np.zeros((len(request.x), 2))
+        if program is not None:
+            x, u = contiguous(after_queue(system, request.x, request.queue)), contiguous(request.nominal)
+            values, weights = np.empty((len(x), program.size)), self._barrier.parameters
+            doomed = _foresee(system.model.compiled, program.address, weights, x, u, values, found)
+            if system.model.functions.in_python:
+                system.model.functions.raise_pending()
+            if not doomed:
+                return found
+        rows = (found[:, 1] == 0).nonzero()[0]
+        found[:, 1] = np.inf
+        if request.has_time():
             request = request if len(rows) == len(found) else request.of(rows)
             first = np.concatenate([request.queue, request.nominal[:, None]], axis=1)
             terminal = self._terminal if request.budget is None else request.budget.limited(self._terminal)

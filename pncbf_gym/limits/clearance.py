@@ -56,17 +56,15 @@ class _ToShape:
         self.model = mujoco.MjModel.from_xml_string(text)
         self.data, self._geoms = mujoco.MjData(self.model), geoms
         mujoco.mj_kinematics(self.model, self.data)
-        self._places, self._axes = self.data.geom_xpos, self.data.geom_xmat.reshape(-1, 3, 3)
+        places, axes = self.data.geom_xpos, self.data.geom_xmat.reshape(-1, 3, 3)
+        places[-1], axes[-1], self._places, self._axes = shape.centre, shape.axes, places[:-1], axes[:-1]
         # MuJoCo has moved each mesh to its own centre and axes.
-        self._offsets, self._turns = self._places[:-1, :, None].copy(), self._axes[:-1].copy()
-        self._places[-1], self._axes[-1] = shape.centre, shape.axes
+        self._offsets, self._turns = self._places[..., None].copy(), self._axes.copy()
 
     def follow(self, data: Any) -> Any:
-        axes = data.geom_xmat[self._geoms].reshape(-1, 3, 3)
-        self._places[:-1], self._axes[:-1] = (
-            data.geom_xpos[self._geoms] + (axes @ self._offsets)[..., 0],
-            axes @ self._turns,
-        )
+        axes = data.geom_xmat.take(self._geoms, 0).reshape(-1, 3, 3)
+        np.add(data.geom_xpos.take(self._geoms, 0), (axes @ self._offsets)[..., 0], self._places)
+        np.matmul(axes, self._turns, self._axes)
         return self.data
 
 
@@ -90,7 +88,7 @@ class _Nearest:
 
     def __call__(self, data: Any) -> float:
         data = data if self._side is None else self._side.follow(data)
-        model, apart = data.model, (places := data.geom_xpos)[self._first] - places[self._second]
+        model, apart = data.model, (places := data.geom_xpos).take(self._first, 0) - places.take(self._second, 0)
         bounds, least = np.sqrt((apart * apart).sum(axis=1)) - self._radii, _FAR
         for pair in bounds.argsort().tolist():
             if bounds[pair] >= least:

@@ -74,10 +74,10 @@ class Limit(Transient, ABC):
         """The function from an MjData of this model, or of a copy of it, to h."""
 
     @cached_property
-    def _measures(self) -> dict[Any, Any]:
+    def _measures(self) -> dict[Any, Measure]:
         return {}
 
-    def _measure(self, model: Any) -> Any:
+    def measure_for(self, model: Any) -> Measure:
         key = model.names, model.geom_size.tobytes()  # A reset may build another model, or resize a geom.
         if key not in self._measures:
             if len(self._measures) >= _MOST_MODELS:
@@ -86,7 +86,7 @@ class Limit(Transient, ABC):
         return self._measures[key]
 
     def measure(self, data: Any) -> float:
-        return self._measure(data.model)(data)  # type: ignore[no-any-return]
+        return self.measure_for(data.model)(data)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"

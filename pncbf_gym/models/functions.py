@@ -92,7 +92,7 @@ class FunctionTable:
         From then on it runs in Python, since it may change again at every step.
         """
         if "h" in self._compiled and not self.h_has_changed:
-            in_part = any([part.follow_h() for part in self.parts])
+            in_part = bool(self.parts) and any([part.follow_h() for part in self.parts])
             if in_part or self._compiled["h"].change():
                 self.h_has_changed = True
                 self.adopt("h", self._function("h", compiles=in_part))

@@ -18,7 +18,8 @@ from pncbf_gym.models.system import System
 _EXPLAINED = 0.7  # A state is fed back only if a linear fit explains this share of its changes.
 _RUN_UPS, _RUN_UP_STEPS, _STOPPING_STEPS, _SAMPLES = 2, 6, 20, 256
 _UNSTABLE = 1.02  # The growth in a step.
-_CLEARLY_BETTER = 0.7  # A law is preferred to a simpler one if it leaves at most this share of the motion.
+# A fitted law is known to work only near the start. It is preferred to none if it leaves this share of the motion.
+_CLEARLY_BETTER = 0.5
 _FINGERS = re.compile("finger|grip|jaw|claw", re.IGNORECASE)
 _FINGERS_SHARE = 0.1  # Of the mass of their robot, at most.
 

@@ -122,12 +122,13 @@ class Mirror:
         """The result of a step of the env or of a copy, and the states of a `Passage`."""
         simulator, frames = self._simulator, list[Array]()
         reports, named = simulator.reports, simulator.reports.of_physics() if self._steppers else []
-
-        def note() -> None:
-            frames.append(np.concatenate((simulator.access.save(env), *(reports.one(each, env, {}) for each in named))))
-
         watching: AbstractContextManager[None] = nullcontext()
         if self._engine and self._steppers:
+            parts = [simulator.access.reader(env), *(reports.reader(each, env) for each in named)]
+
+            def note() -> None:
+                frames.append(np.concatenate([piece for part in parts for piece in part()]))
+
             watching = self._engine.each_frame(env, self._steppers, note)
         with watching:
             result = step()
@@ -136,10 +137,9 @@ class Mirror:
             x = np.concatenate((own, reports.read(env, told(result))))
         if not frames:
             return result, x[None]
-        states, places = np.tile(x, (len(frames) + 1, 1)), np.arange(len(x))
-        states[:-1, np.r_[: simulator.access.size, *(places[len(own) :][reports.places[each]] for each in named)]] = (
-            frames
-        )
+        states, places = x[None].repeat(len(frames) + 1, axis=0), np.arange(len(x))
+        reported = (places[len(own) :][reports.places[each]] for each in named)
+        states[:-1, np.concatenate((places[: simulator.access.size], *reported))] = frames
         return result, states
 
     def look(self) -> Sight:

@@ -1,6 +1,6 @@
 """What h reads besides the state: a step's reward and info, the env's attributes, and what MuJoCo holds by name."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -135,6 +135,13 @@ class Reports:
 
             mujoco.mj_rnePostConstraint(data.model, data)  # A step leaves the forces on bodies uncomputed.
         return view.copy()
+
+    def reader(self, source: Source, env: Any) -> Callable[[], Sequence[Any]]:
+        """As `StateAccess.reader`, for a source `of_physics`."""
+        if source[0] != LIMIT:
+            return lambda: [self.one(source, env, {})]
+        measure = source[1].measure_for((data := self._engine.data(env)).model)
+        return lambda: [[measure(data)]]
 
     def read(self, env: Any, info: Mapping[str, Any]) -> Array:
         """All of them, after a step that returned `info`."""

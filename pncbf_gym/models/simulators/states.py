@@ -1,6 +1,6 @@
 """How an env's state is saved as a vector, and restored from one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from types import MethodType
 from typing import Any
@@ -88,7 +88,7 @@ class StateAccess:
     def __init__(self, wrapped: Any, engine: Any, get_state: Any, set_state: Any) -> None:
         self._get: Callable[..., Any]
         self._set: Callable[..., Any]
-        self.physics, self.is_given, env = False, False, wrapped.unwrapped
+        self.physics, self.is_given, self._engine, env = False, False, engine, wrapped.unwrapped
         given = get_state is not None or set_state is not None
         path, has_methods = engine and engine.path, hasattr(env, "get_state") and hasattr(env, "set_state")
         if not given and (path == ("data",) or (path and not has_methods and getattr(env, "state", None) is None)):
@@ -128,6 +128,13 @@ class StateAccess:
 
     def save(self, env: Any) -> Array:
         return flat(self._get(self._owner(env)))
+
+    def reader(self, env: Any) -> Callable[[], Sequence[Array]]:
+        """A quicker `save`, in pieces, for the frames of one step."""
+        if not self.physics:
+            return lambda: [self.save(env)]
+        pieces = (data := self._engine.data(env)).qpos, data.qvel, data.act
+        return lambda: pieces
 
     def restore(self, env: Any, x: Array) -> None:
         self._set(self._owner(env), self._rebuild(x))
