@@ -19,10 +19,11 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 -m "not slow and not cluster and not simulators"
+	$(BIN)/pytest -n 2 -m "not long and not slow and not cluster and not simulators"
 
-# The tests that train, on five other seeds. Another processor's rounding acts as another seed.
+# The longer trainings, and all tests that train on five other seeds. Another processor's rounding acts as another seed.
 test-seeds: .venv/.test
+	$(BIN)/pytest -n 2 -m "long and not trains"
 	for seed in 1 2 3 4 5; do $(BIN)/pytest -n 2 -m "trains and not slow" --seed $$seed || exit 1; done
 
 # Training runs at full size.

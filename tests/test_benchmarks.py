@@ -18,6 +18,7 @@ from pncbf_gym.envs.point_goal import lidar
 SCRIPT = Path(__file__).parents[1] / "benchmarks" / "unsafe_fraction.py"
 
 
+@pytest.mark.long
 def test_the_comparison_writes_its_tables_and_resumes(tmp_path):
     methods = ["--methods", "no filter", "HOCBF", "PNCBF + shield"]
     command = [sys.executable, SCRIPT, "DoubleIntegrator", "--quick", "--workers", "1", "--output", tmp_path, *methods]
@@ -54,6 +55,7 @@ def test_a_benchmark_resumes_only_until_its_own_settings_change(tmp_path):
         assert rate in (tmp_path / "a_b.md").read_text()
 
 
+@pytest.mark.long
 def test_trained_agents_pass_between_the_workers_of_the_tasks_benchmark(tmp_path):
     options = ["--envs", "pncbf_gym/PointGoal1-v0", "--share", "0.001", "--workers", "2", "--output", tmp_path]
     subprocess.run([sys.executable, SCRIPT.with_name("tasks.py"), "learning", *options], check=True)

@@ -26,6 +26,7 @@ def run(capsys, tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.long
 def test_the_demo_trains_a_barrier_that_holds(run, seed):
     result = run(f"demo --json --seed {seed}")
     assert result["filtered"]["unsafe_fraction"] == 0
@@ -39,6 +40,7 @@ def test_changed_constants_from_refusal_to_a_new_barrier(run, seed):
     assert load_barrier("DoubleIntegrator.safetensors").system.constants["max_acceleration"] == 2
 
 
+@pytest.mark.long
 def test_a_users_file_works_on_the_command_line(run, seed):
     car = ROOT / "examples" / "own_system.py"
     assert run(f"train {car} {TINY} {FAIR} --seed {seed} --json")["output"] == "Car.safetensors"

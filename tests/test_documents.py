@@ -93,6 +93,7 @@ def test_docstring_examples(module):
     assert result.failed == 0 < result.attempted
 
 
+@pytest.mark.long
 def test_sb3_example(capsys):
     output = output_of("sb3_ppo.py", capsys)
     assert "Violations in training: 0\n" in output
@@ -111,6 +112,7 @@ def test_pendulum_example(capsys, any_budget):
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
+@pytest.mark.long
 def test_moving_hazard_example(capsys, any_budget):
     rate, gap = (float(word) for word in re.findall(r"-?\d+\.\d+", output_of("moving_hazard.py", capsys)))
     assert 0 < rate <= 2
@@ -118,6 +120,7 @@ def test_moving_hazard_example(capsys, any_budget):
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
+@pytest.mark.long
 def test_obstacles_example(capsys, any_budget):
     alone, crowded = (re.findall(r"\d+", line) for line in output_of("obstacles.py", capsys).splitlines())
     assert (alone[0], alone[-1], crowded[0], crowded[-1]) == ("1", "0", "50", "0")

@@ -55,6 +55,7 @@ def test_the_higher_order_barrier_holds_only_while_the_input_suffices():
     assert attacked(HigherOrderCBF(DI, 10, margin=0.05))["leaks"] > 10
 
 
+@pytest.mark.long
 def test_the_neural_cbf_learns_a_set_that_it_can_hold(seed):
     barrier = NeuralCBF.train(DI, updates=400, seed=seed, alpha=0.5)
     assert barrier([0, 0]) < 0 < barrier([1.2, 0])
@@ -63,6 +64,7 @@ def test_the_neural_cbf_learns_a_set_that_it_can_hold(seed):
     assert result["leaks"] == 0
 
 
+@pytest.mark.long
 def test_the_non_saturating_cbf_learns_a_set_that_it_can_hold(seed):
     barrier = NonSaturatingCBF.train(DI, updates=400, seed=seed, smoothing=0.1)
     results = [attacked(barrier, "box", margin=0.1, condition=condition) for condition in ("continuous", "discrete")]
@@ -76,6 +78,7 @@ def beside_the_ellipsoid(barrier):
     return [evaluate(SEGWAY, rival, **options)["filtered"] for rival in (barrier, EllipsoidCBF(SEGWAY))]
 
 
+@pytest.mark.long
 def test_the_neural_cbf_learns_which_of_the_segways_states_are_doomed(seed):
     learned, ellipsoid = beside_the_ellipsoid(NeuralCBF.train(SEGWAY, updates=1300, seed=seed))
     assert learned["leaks"] == 0

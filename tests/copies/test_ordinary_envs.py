@@ -145,6 +145,7 @@ def test_a_barrier_is_not_lost_with_its_folder(tiny, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
+@pytest.mark.long
 def test_interrupted_training_on_an_env_resumes(tiny, tmp_path):
     def run(on_round=None):
         system = System.from_observations(

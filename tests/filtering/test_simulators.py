@@ -48,6 +48,7 @@ class Slider(gym.Env):
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
+@pytest.mark.long
 def test_a_safe_action_passes_unless_the_user_lowers_alpha(seed):
     system = System.from_env(Slider(), lambda x: (x[0] - 1, -x[0] - 1), horizon=20, episode_steps=40)
     trained = train(system, seed=seed, **SMALL)
@@ -231,6 +232,7 @@ def test_a_barrier_brings_its_frame_and_judges_another_simulator_by_its_steps():
 
 
 @pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+@pytest.mark.long
 def test_an_env_with_only_h_goes_through_train_the_wrapper_evaluate_and_verify(tmp_path, seed):
     def h(x):
         return x[0] - 0.2, -x[0] - 0.9
@@ -260,6 +262,7 @@ def test_an_env_with_only_h_goes_through_train_the_wrapper_evaluate_and_verify(t
     assert report["bound"]["failures"] == report["adversary"]["failures"] == 0
 
 
+@pytest.mark.long
 def test_the_command_line_trains_and_evaluates_on_mujoco(tmp_path, capsys, monkeypatch, seed):
     monkeypatch.chdir(tmp_path)
     system = "System.from_env(gym.make('InvertedPendulum-v5'), episode_steps=20)"

@@ -161,6 +161,7 @@ def test_a_random_step_is_sampled_and_no_generator_of_the_users_is_read_or_moved
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
+@pytest.mark.long
 def test_on_a_small_simulator_a_rosy_value_hides_no_fall_that_is_half_a_horizon_away(tiny, tmp_path):
     system = System.from_env(Randomised(gym.make("InvertedPendulum-v5")))
     barrier = train(system, **tiny | {"hostile_episodes": 2}, search_steps=1000, value_steps=1000)
@@ -182,6 +183,7 @@ def test_a_longer_horizon_gets_as_many_recoveries_to_learn_from():
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
+@pytest.mark.long
 def test_a_shield_that_samples_does_not_make_the_qp_bolder(tiny):
     system = System.from_env(Gusty(DRAWS["its own"]), banks, horizon=12, episode_steps=24)
     barrier = train(system, **tiny | {"hostile_episodes": 2}, search_steps=1000, value_steps=1000)

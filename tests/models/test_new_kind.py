@@ -22,6 +22,7 @@ class RoughRatchet(Ratchet):
 
 @pytest.mark.filterwarnings("ignore:The filter for")
 @pytest.mark.parametrize("kind", [Ratchet, RoughRatchet])
+@pytest.mark.long
 def test_it_trains_saves_filters_and_is_evaluated(kind, quick, tmp_path):
     options = {"control_limits": (-1, 1), "state_box": ([-1, -1], [1, 1]), "dt": 0.1, "horizon": 30}
     system = System(

@@ -69,6 +69,7 @@ def test_obstacles_step_beside_the_robot_and_its_own_limits_come_first(rng):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(system)).step(x, u), system.step(x, u))
 
 
+@pytest.mark.long
 def test_a_barrier_from_among_five_holds_among_one_and_fifty_and_refuses_other_obstacles(quick, tmp_path):
     train(AMONG[5], output=tmp_path / "barrier", **quick | {"hidden": (32, 32), "backup_hidden": (32,)})
     for count in (1, 50):
@@ -116,6 +117,7 @@ def slider(kind):
 
 
 @pytest.mark.parametrize("kind", ["copied", "observed", "rough"])
+@pytest.mark.long
 def test_the_obstacles_of_anothers_env_are_read_from_it_on_every_kind_of_system(kind, quick, tmp_path):
     small = {"hidden": (32, 32), "backup_hidden": (32,), "search_steps": 30_000, "value_steps": 30_000}
     system, small = slider(kind).among(ON_A_LINE, 3), quick | small | {"env_steps": 3000, "hostile_episodes": 12}

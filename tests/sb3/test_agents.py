@@ -109,6 +109,7 @@ def test_maskable_ppo_gets_the_filters_masks_and_is_never_corrected(systems):
 
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC, DQN])
+@pytest.mark.long
 def test_a_saved_model_that_needs_no_statistics_is_not_refused(algorithm, systems, tmp_path):
     env_id = CART if algorithm is DQN else POLE
     trained(algorithm, env_id, normalised=False)[0].save(tmp_path / "model")
@@ -163,6 +164,7 @@ def test_a_random_function_keeps_its_one_stream(systems, rng):
 
 
 @pytest.mark.parametrize(("algorithm", "env_id"), [(PPO, POLE), (RecurrentPPO, DI)])
+@pytest.mark.long
 def test_training_starts_from_a_policy_that_acts_as_the_model_does(algorithm, env_id, systems, tiny, monkeypatch):
     (model, _), system, runs = trained(algorithm, env_id), systems[env_id], []
 

@@ -41,6 +41,7 @@ def test_the_callback_counts_violations_without_a_filter(seed):
     assert callback.violations > 3
 
 
+@pytest.mark.long
 def test_ppo_learns_the_task_through_the_filter(seed):
     env = VecNormalize(make_filtered_vec_env(DI, 32, seed=seed), norm_obs=False)
     model = PPO("MlpPolicy", env, n_steps=100, batch_size=400, learning_rate=1e-3, seed=seed).learn(32_000)
@@ -80,6 +81,7 @@ def test_the_buffer_stores_the_executed_action():
 
 @pytest.mark.parametrize("algorithm", [PPO, SAC])
 @pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
+@pytest.mark.long
 def test_a_saved_model_is_a_controller_with_its_statistics(algorithm, tmp_path, tiny, rng):
     env, system = VecNormalize(make_vec_env(DI, 2, seed=0)), built_in("DoubleIntegrator")
     options = {"n_steps": 64, "n_epochs": 1} if algorithm is PPO else {"buffer_size": 200}

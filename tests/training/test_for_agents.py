@@ -58,6 +58,7 @@ def gearbox(seed):
     return system, train(system, seed=seed, **SMALL)
 
 
+@pytest.mark.long
 def test_a_barrier_that_is_trained_for_an_agent_leaves_it_alone(gearbox, seed, tmp_path):
     system, general = gearbox
     train(
@@ -72,6 +73,7 @@ def test_a_barrier_that_is_trained_for_an_agent_leaves_it_alone(gearbox, seed, t
     assert evaluate(system, own, episodes=20)["filtered"]["unsafe_fraction"] == 0
 
 
+@pytest.mark.long
 def test_a_search_dwells_on_the_few_states_that_the_agent_survives_and_the_backup_policy_loses(gearbox, monkeypatch):
     def mostly_slow(x):  # Of 16 episodes, one changes gear, and one is lost.
         u = driver(x)
@@ -89,6 +91,7 @@ def test_a_search_dwells_on_the_few_states_that_the_agent_survives_and_the_backu
         train(gearbox[0], initial=gearbox[1], agent=mostly_slow, **SMALL)
 
 
+@pytest.mark.long
 def test_where_steps_are_dear_going_on_from_a_barrier_tries_only_settings_as_careful_as_its_own(seed):
     initial = load_barrier("InvertedPendulum-v5")
     few = {"polish_rounds": 0, "value_steps": 2000, "final_updates": 1, "learning_rate": 1e-6}
@@ -97,6 +100,7 @@ def test_where_steps_are_dear_going_on_from_a_barrier_tries_only_settings_as_car
     assert tried[0]["margin"] == initial.margin
 
 
+@pytest.mark.long
 def test_training_keeps_the_states_of_learners_that_ran_in_any_number_of_processes(gearbox, seed, monkeypatch):
     monkeypatch.setattr(visits, "available_cores", lambda: 1)
     alone = {state.tobytes() for state in visits.of_learners(gearbox[0], 2, 4096, seed).astype(np.float32)}
@@ -115,6 +119,7 @@ def test_a_named_agent_starts_afresh_in_each_batch_of_its_episodes():
 
 
 @pytest.mark.parametrize("world", ["model", "rough"])
+@pytest.mark.long
 def test_with_equations_training_starts_from_the_agents_states_too(world, tiny):
     def circling(x):  # About p = 0.5, at a distance that falls to nothing.
         return np.clip(0.5 - x[..., :1] - 2 * x[..., 1:], -1, 1)
@@ -136,6 +141,7 @@ def test_interventions_in_episodes_that_the_agent_would_lose_are_not_needless():
     assert 0 < mixed["filtered"]["needless_share"] < 1
 
 
+@pytest.mark.long
 def test_verify_trains_a_learner_to_break_a_simulators_filter(gearbox, seed, tmp_path):
     system, barrier = gearbox
     options = {"episodes": 2, "samples": 20, "generations": 1, "learner_steps": 4096, "seed": seed, "progress": False}
@@ -153,6 +159,7 @@ def test_verify_trains_a_learner_to_break_a_simulators_filter(gearbox, seed, tmp
 
 
 @pytest.mark.parametrize("batched", [True, False])
+@pytest.mark.long
 def test_a_barrier_grows_with_a_learner_that_never_breaks_a_limit(batched, seed, tmp_path):
     envs = (
         make_filtered_vec_env("CartPole-v1", 4) if batched else make_vec_env(DI, 2, wrapper_class=SafetyFilterWrapper)

@@ -1,6 +1,7 @@
 """The package's own optimiser and PPO, each on a problem with a known answer."""
 
 import numpy as np
+import pytest
 
 from pncbf_gym import load_barrier
 from pncbf_gym.barriers.backup import after_steps
@@ -28,6 +29,7 @@ def test_the_optimiser_solves_a_badly_conditioned_least_squares_problem(seed):
     np.testing.assert_allclose(learner.layers[0], expected, atol=0.02)
 
 
+@pytest.mark.long
 def test_the_search_finds_a_policy_that_saves_nearly_all_that_the_double_integrator_can(seed):
     system, rng = load_barrier("DoubleIntegrator").system, np.random.default_rng(seed)
     context = Context(system, SystemVectorEnv(system), Settings(search_steps=60_000), "cpu", rng)

@@ -81,6 +81,7 @@ def trained(seed, tmp_path_factory):
     return barrier, path, np.sum([(env.unwrapped.steps, env.unwrapped.violations) for env in envs.envs], axis=0)
 
 
+@pytest.mark.long
 def test_training_says_what_it_cost_and_soon_stops_breaking_limits(trained):
     barrier, _, (steps, violations) = trained
     report = barrier.report["env"]
@@ -89,6 +90,7 @@ def test_training_says_what_it_cost_and_soon_stops_breaking_limits(trained):
     assert violations < 30
 
 
+@pytest.mark.long
 def test_the_model_has_the_dead_zone_the_saturation_and_the_scatter(trained):
     system, x = trained[0].system, np.tile([0.0, 0.0, 1.0, 0.0], (5, 1))
     speeds = system.step(x, np.array([[-2], [-1.2], [0], [1.2], [2]]))[:, 1]
@@ -98,6 +100,7 @@ def test_the_model_has_the_dead_zone_the_saturation_and_the_scatter(trained):
     assert not any(trained[0].record.residual.drift)
 
 
+@pytest.mark.long
 def test_the_file_carries_the_model_and_the_filter_holds_on_every_kind_of_env(trained):
     barrier, path, _ = trained
     system = System.from_observations(Machine(), ends)
@@ -116,12 +119,14 @@ def test_the_file_carries_the_model_and_the_filter_holds_on_every_kind_of_env(tr
         assert -0.4 < max(info["constraint_values"].max() for info in infos) <= 0
 
 
+@pytest.mark.long
 def test_where_the_model_has_had_no_data_the_filter_does_not_go(trained):
     safety = SafetyFilter(trained[0])
     assert safety.in_safe_set([0, 0, 1, 0])
     assert not safety.in_safe_set([0.9, -1.6, 1, 0])  # It is leaving the limit, faster than the motor ever drove it.
 
 
+@pytest.mark.long
 def test_an_episode_that_leaves_the_models_data_ends_with_no_verdict(trained):
     system = trained[0].system
     starts = np.array([[0, 1e3, 1, 0], [0, 0, 1, 0]])
@@ -129,6 +134,7 @@ def test_an_episode_that_leaves_the_models_data_ends_with_no_verdict(trained):
     assert (outcome.steps.tolist(), outcome.violated.any()) == ([1, 5], False)
 
 
+@pytest.mark.long
 def test_another_machine_is_noticed(trained):
     env = SafetyFilterWrapper(Machine(gain=0.4), trained[0])
     env.reset(seed=0)
@@ -137,6 +143,7 @@ def test_another_machine_is_noticed(trained):
             env.step([2.0 if step // 5 % 2 else -2.0])
 
 
+@pytest.mark.long
 def test_evaluate_and_verify_run_on_the_env(trained):
     barrier, envs = trained[0], machines(4)
     system = System.from_observations(envs, ends)
@@ -147,6 +154,7 @@ def test_evaluate_and_verify_run_on_the_env(trained):
     assert bound["failures"] == 0 and "the env itself" in bound["covers"]
 
 
+@pytest.mark.long
 def test_what_cannot_work_is_said(trained):
     pixels = gym.wrappers.AddRenderObservation(gym.make("CartPole-v1", render_mode="rgb_array"))
     system = System.from_observations(Machine(), ends)
@@ -214,6 +222,7 @@ def test_no_error_is_replayed_larger_than_the_env_has_shown(rng, seed):
 
 
 @pytest.mark.parametrize("steady", [False, True])
+@pytest.mark.long
 def test_a_rough_models_scatter_is_sampled_and_its_drift_is_bounded(rng, seed, steady):
     class Windy(Machine):
         def reset(self, **options):

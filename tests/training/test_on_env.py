@@ -47,6 +47,7 @@ def trained(quick, trained_on, tmp_path_factory):
     return rough, train(envs, system=rough, read_state="state", env_steps=3000, output=path, **quick), file, path
 
 
+@pytest.mark.long
 def test_the_model_is_corrected_in_every_state_and_the_cost_is_reported(trained, trained_on, rng):
     rough, barrier, _, path = trained
     report = barrier.report["env"]
@@ -61,6 +62,7 @@ def test_the_model_is_corrected_in_every_state_and_the_cost_is_reported(trained,
     assert loaded.record.residual.drift == barrier.record.residual.drift
 
 
+@pytest.mark.long
 def test_the_filter_holds_on_the_env_and_uses_most_of_its_range(trained):
     rough, barrier, _, _ = trained
     env = SafetyFilterWrapper(gym.make("Pendulum-v1"), barrier, system=rough, read_state="state")
@@ -71,6 +73,7 @@ def test_the_filter_holds_on_the_env_and_uses_most_of_its_range(trained):
     assert -0.08 < max(info["constraint_values"].max() for info in infos) <= 0
 
 
+@pytest.mark.long
 def test_evaluate_and_verify_run_on_the_env(trained):
     rough, barrier, _, _ = trained
     options = {"system": rough, "read_state": "state", "episodes": 6}
@@ -84,6 +87,7 @@ def test_evaluate_and_verify_run_on_the_env(trained):
     assert bound["failures"] > 0
 
 
+@pytest.mark.long
 def test_the_command_line_runs_on_the_env(trained, capsys):
     _, _, file, path = trained
     command = f"evaluate Pendulum-v1 --system {file} --read-state state --barrier {path} --episodes 4 --steps 30 --json"
@@ -92,6 +96,7 @@ def test_the_command_line_runs_on_the_env(trained, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:The filter for")
+@pytest.mark.long
 def test_a_shipped_barrier_adapts_to_an_env_with_a_weaker_motor(quick):
     env = gym.make_vec("pncbf_gym/DoubleIntegrator-v0", 8, max_acceleration=0.6)
     barrier = train(env, system="DoubleIntegrator", initial="DoubleIntegrator", env_steps=2000, **quick)
@@ -99,6 +104,7 @@ def test_a_shipped_barrier_adapts_to_an_env_with_a_weaker_motor(quick):
     assert barrier([0.4, 1.0]) > 0 > load_barrier("DoubleIntegrator")([0.4, 1.0])
 
 
+@pytest.mark.long
 def test_what_cannot_work_is_refused_with_the_remedy(trained):
     rough = trained[0]
     never = System(

@@ -28,6 +28,7 @@ def one_sided(quick):
     return SafetyFilter(train(SYSTEMS["cart"](), **quick))
 
 
+@pytest.mark.long
 def test_a_one_sided_limit_gets_its_whole_set_and_rest_is_left_alone(one_sided, rng):
     x = one_sided.system.sample(rng, 2000)
     assert one_sided.in_safe_set(x)[x[:, 0] + np.maximum(x[:, 1], 0) ** 2 / 2 < 5].mean() > 0.97
@@ -35,6 +36,7 @@ def test_a_one_sided_limit_gets_its_whole_set_and_rest_is_left_alone(one_sided, 
     assert (action[0], info["filter_status"]) == (0, "passed")
 
 
+@pytest.mark.long
 def test_a_run_up_from_far_beyond_the_box_is_stopped_in_time(one_sided):
     def agent(x, step):  # It comes back at 40 m/s, from which braking takes seven horizons.
         return np.full((1, 1), -1.0 if step < 400 else 1.0)
@@ -49,6 +51,7 @@ def test_a_run_up_from_far_beyond_the_box_is_stopped_in_time(one_sided):
 @pytest.mark.parametrize(
     ("name", "least"), [("follower", 0.9), ("reactor", 0.75), ("slow_actuator", 0.5), ("dubins", 0.1)]
 )
+@pytest.mark.long
 def test_long_hostile_episodes_break_no_limit(name, least, quick, rng):
     safety = SafetyFilter(train(system := SYSTEMS[name](), **quick | {"hostile_episodes": 24}))
     assert safety.in_safe_set(system.sample(rng, 500)).mean() > least

@@ -25,6 +25,7 @@ def test_a_seed_reproduces_the_barrier(tiny):
     assert weights(train(DI, **tiny)) == weights(train(DI, **tiny)) != weights(train(DI, **other))
 
 
+@pytest.mark.long
 def test_policy_iteration_alone_reaches_the_true_safe_set(seed):
     barrier = train(DI, seed=seed, progress=False, polish_rounds=0, final_updates=300, hostile_episodes=30)
     unsafe = [metrics["unsafe_fraction"] for metrics in barrier.report["rounds"]]
@@ -32,6 +33,7 @@ def test_policy_iteration_alone_reaches_the_true_safe_set(seed):
     assert unsafe[2] < 1 / 3 + 0.02  # A third of the box lies outside the largest invariant set.
 
 
+@pytest.mark.long
 def test_the_value_of_a_given_policy_is_learned(seed, rng):
     def spring(x):  # It returns to one place. Without that, the backup's smallest error would drift into a wall.
         return np.clip(-0.5 * x[..., :1] - 0.8 * x[..., 1:], -1, 1)
@@ -52,6 +54,7 @@ def test_the_value_of_a_given_policy_is_learned(seed, rng):
         np.testing.assert_allclose(barrier(start[telling]), value[telling], atol=0.1)
 
 
+@pytest.mark.long
 def test_an_interrupted_run_resumes_to_the_same_barrier(tiny, tmp_path, capsys):
     def interrupt(barrier):
         if len(barrier.report["rounds"]) == 3:
@@ -111,6 +114,7 @@ def test_failures_become_data(tiny, monkeypatch):
     assert (np.linalg.norm(np.concatenate(labelled) - [-0.9, 7.0], axis=1) < 0.1).any()
 
 
+@pytest.mark.long
 def test_a_robust_value_allows_for_the_disturbance(seed):
     barrier = train(
         DI, seed=seed, initial="DoubleIntegrator", disturbance=0.4, polish_rounds=0, hostile_episodes=30, progress=False
@@ -152,6 +156,7 @@ def test_a_policy_that_saves_more_at_first_is_undone_if_it_drifts_into_a_limit(t
     assert barrier.backup.roll_out(np.zeros((1, 2)), after_steps(barrier.system, 2000)).worst < 0
 
 
+@pytest.mark.long
 def test_torchs_default_dtype_does_not_matter(tiny):
     expected = weights(train(DI, **tiny))
     torch.set_default_dtype(torch.float64)

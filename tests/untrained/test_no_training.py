@@ -132,6 +132,7 @@ def test_a_changed_robot_borrows_a_backup_policy_and_not_its_value():
 
 @pytest.mark.filterwarnings("ignore:The filter for")
 @pytest.mark.parametrize("lender", ["InvertedPendulum-v5", "untrained", None])
+@pytest.mark.long
 def test_training_begins_from_a_borrowed_or_the_best_simple_backup(lender, monkeypatch):
     runs = []
     monkeypatch.setattr("pncbf_gym.training.run.Run.learn", lambda run: runs.append(run) or load_barrier("Segway"))

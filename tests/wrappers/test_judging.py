@@ -69,6 +69,7 @@ def barrier(quick):
 
 
 @pytest.mark.parametrize(("kind", "mode"), VECTORS)
+@pytest.mark.long
 def test_a_report_of_any_sub_env_is_judged_and_counted_whatever_its_type(barrier, kind, mode):
     makers = [Sledge, partial(Sledge, drift=-0.3, ends=True)]  # The second is in the drift from the start.
     envs = VectorSafetyFilterWrapper(kind(makers, autoreset_mode=AutoresetMode(mode)), barrier)
@@ -149,6 +150,7 @@ def test_an_h_that_reads_memory_of_the_env_follows_it():
     assert system.h([0.0]) == pytest.approx(0.04 - 2)
 
 
+@pytest.mark.long
 def test_the_shield_keeps_to_the_envs_own_masks(quick, rng):
     env = SafetyFilterWrapper(Ruled(), barrier_of(Ruled(), quick))
     env.reset(seed=0)
@@ -167,6 +169,7 @@ def test_the_shield_keeps_to_the_envs_own_masks(quick, rng):
     assert compare_model(Ruled(), env.filter.system, steps=200).matches
 
 
+@pytest.mark.long
 def test_where_no_legal_action_is_safe_a_legal_one_acts_as_a_best_effort(barrier):
     env = SafetyFilterWrapper(ActionMasker(Sledge(), lambda env: [0, 0, 0, 1, 1]), barrier)
     env.reset(seed=0)
@@ -177,6 +180,7 @@ def test_where_no_legal_action_is_safe_a_legal_one_acts_as_a_best_effort(barrier
     assert env.action_masks().tolist() == [False, False, False, True, False]  # The one that would act.
 
 
+@pytest.mark.long
 def test_maskable_ppo_sends_no_illegal_action_to_a_vector_of_masked_envs(seed):
     def make():
         return ActionMasker(gym.make("CartPole-v1"), lambda env: [True, env.unwrapped.state[2] > 0])
