@@ -35,9 +35,10 @@ def output_of(name, capsys):
     return capsys.readouterr().out
 
 
-def run_page(name):
-    """The names that a page's code defines."""
-    Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.DOTALL)))
+def run_page(name, heading="# "):
+    """The names that a page's code defines, from a heading on."""
+    text = (ROOT / name).read_text().partition(heading)[2]
+    Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)))
     return runpy.run_path("page.py")
 
 
@@ -65,7 +66,7 @@ def test_the_troubleshooting_pages_code_shows_what_it_says(capsys):
 
 
 def test_the_control_loop_pages_code_runs():
-    assert run_page("docs/control-loops.md")["info"]["in_safe_set"]
+    assert run_page("docs/model-error.md", "## Control loops")["info"]["in_safe_set"]
 
 
 def test_the_readmes_code_runs():
@@ -76,8 +77,12 @@ def test_the_readmes_code_runs():
 
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name}: {name}"
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, f"{page.name}: {name}#{anchor}"
 
 
 @pytest.mark.parametrize("module", ["pncbf_gym", "pncbf_gym.limits", "pncbf_gym.sb3", "pncbf_gym.baselines"])

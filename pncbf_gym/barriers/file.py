@@ -1,4 +1,4 @@
-"""The barrier file: one safetensors file of float32 weights, with a JSON description. See docs/file-format.md."""
+"""The barrier file: one safetensors file of float32 weights, with a JSON description. See docs/training.md."""
 
 import hashlib
 import json

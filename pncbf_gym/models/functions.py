@@ -108,7 +108,7 @@ class FunctionTable:
                 warnings.warn(
                     f"{self.system}: {key} reads {name}, which changed after {key} was compiled. The filter still "
                     "uses the old value, so it may be wrong. Make what changes a part of the state, as "
-                    "docs/obstacles.md shows, or build a new System.",
+                    "docs/own-system.md shows, or build a new System.",
                     PncbfWarning,
                     stacklevel=4,
                 )
