@@ -14,23 +14,16 @@ from pncbf_gym.barriers.untrained.stopping import is_quiet
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import Request
 
-# Steps of an episode that were quiet are taken to be so again, and are looked at anew in the 8th episode, the 64th...
-_AGAIN = 8
-
 
 class Lookout:
     """For `count` envs. Each look serves for a `span` of steps."""
 
     def __init__(self, count: int, span: int) -> None:
         self._span = span
-        self._age, self._quiet_until, self._restless_until, self._episodes = np.zeros((4, count), np.int64)
-        self._patience = np.full(count, _AGAIN)
+        self._left, self._quiet = np.zeros(count, np.int64), np.zeros(count, bool)
 
     def restart(self, rows: Any) -> None:
-        self._episodes[rows] += self._age[rows] > 0
-        self._age[rows] = self._restless_until[rows] = 0
-        due = (self._episodes >= self._patience) & (self._age == 0)
-        self._quiet_until[due], self._patience[due] = 0, _AGAIN * self._patience[due]
+        self._left[rows] = 0
 
     def _is_quiet(self, planner: Planner, request: Request) -> bool:
         system, terminal, steps = planner.system, planner.terminal_set, self._span + planner.system.horizon
@@ -43,16 +36,12 @@ class Lookout:
         assert request.origins is not None and request.places is not None
         origins = request.origins.copy()
         for row, env in enumerate(request.places):
-            age = self._age[env]
-            if not origins[row].as_trained and age >= max(self._quiet_until[env], self._restless_until[env]):
-                if self._is_quiet(planner, request.of([row])):
-                    self._quiet_until[env] = age + self._span
-                else:  # From now on, every episode is looked at.
-                    self._restless_until[env], self._quiet_until[env], self._patience[env] = age + self._span, 0, 0
-            if age < self._quiet_until[env]:
+            if not origins[row].as_trained and self._left[env] <= 0:
+                self._quiet[env], self._left[env] = self._is_quiet(planner, request.of([row])), self._span
+            if self._quiet[env] and self._left[env] > 0:
                 origins[row] = copy(origins[row])
                 origins[row].as_trained = True
         return request._replace(origins=origins)
 
     def tick(self, rows: Any) -> None:
-        self._age[rows] += 1
+        self._left[rows] -= 1

@@ -152,6 +152,13 @@ def test_a_wrappers_rare_push_is_foreseen(every):
     assert 0.27 < places.max() <= 0.3
 
 
+def test_so_is_one_that_comes_only_in_a_later_episode():
+    env = SafetyFilterWrapper(pushing := Pushing(Cart(), 1000), h=wall, backup=brake)
+    drive(env, 50)
+    pushing.every = 95
+    assert 0.27 < drive(env, 60)[0].max() <= 0.3
+
+
 def heavy(mass):
     env = Cart()
     env.model.body_mass[1] = mass
