@@ -28,6 +28,7 @@ from pncbf_gym.models.simulators.snapshot import Snapshot
 Row = dict[str, Any]
 # The filter was developed on reach-v3, pick-place-v3 and drawer-close-v3, with seeds below 12.
 TASKS = ("reach-wall-v3", "button-press-v3", "window-open-v3", "peg-insert-side-v3", "shelf-place-v3")
+_WITH_BARRIERS = ("pncbf_gym/Segway-v0", "pncbf_gym/TwoQuadcopters-v0", "CartPole-v1", "Hopper-v5")
 _FIRST_SEED, _EPISODES, _CHUNK = 100, 20, 16
 
 
@@ -222,12 +223,14 @@ def borrowed(env_id: str, change: str, count: int) -> Row:
 
 def training(env_id: str, is_trained: bool, count: int) -> Row:
     """Under the env's usual limits. A shipped barrier is ready in the time that its file records."""
-    env, system = gym.make(env_id), load_barrier(env_id).system
-    h = None if is_trained else system.model.functions.plain("h")
-    began, env = time.process_time(), SafetyFilterWrapper(env, h=h)
-    ready = load_barrier(env_id).report["seconds"] if is_trained else time.process_time() - began
-    row = {"env": env_id, "trained": is_trained, "ready, s": round(ready, 1)}
-    return row | _attack(env, lambda result: result[-1]["episode_violations"] > 0, count, 200)
+    system = (barrier := load_barrier(env_id)).system
+    untrained = {"backup": env_id} if "Hopper" in env_id else {"h": system.model.functions.plain("h")}
+    for episodes in (1, count):  # The first compiles.
+        began, env = time.process_time(), SafetyFilterWrapper(gym.make(env_id), **{} if is_trained else untrained)
+        ready = barrier.report["seconds"] if is_trained else time.process_time() - began
+        attacked = _attack(env, lambda result: result[-1]["episode_violations"] > 0, episodes, 100)
+    held = env.filter.in_safe_set(system.sample(np.random.default_rng(_FIRST_SEED), 200)).mean()
+    return {"env": env_id, "trained": is_trained, "ready, s": round(ready, 1), "safe set": f"{held:.0%}", **attacked}
 
 
 def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
@@ -242,8 +245,8 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
         yield Job(f"zone {name}", zones, (name, scaled(20)))
     for env_id in ("Hopper-v5", "Walker2d-v5") if part == "borrowed" else ():
         yield from (Job(f"borrowed {env_id}", borrowed, (env_id, change, scaled(50))) for change in CHANGES)
-    for name in ("pncbf_gym/DoubleIntegrator-v0", "pncbf_gym/Segway-v0", "CartPole-v1") if part == "training" else ():
-        yield from (Job(f"training {name}", training, (name, trains, scaled(20))) for trains in (False, True))
+    for name in _WITH_BARRIERS if part == "training" else ():
+        yield from (Job(f"training {name}", training, (name, trains, scaled(10))) for trains in (False, True))
 
 
 def main() -> None:
