@@ -19,7 +19,7 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 -m "not long and not slow and not cluster and not simulators"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long and not slow and not cluster and not simulators"
 
 # The longer trainings, and all tests that train on five other seeds. Another processor's rounding acts as another seed.
 test-seeds: .venv/.test

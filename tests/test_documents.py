@@ -105,11 +105,13 @@ def test_sb3_example(capsys):
     assert "agent, filtered: 0%" in output
 
 
+@pytest.mark.long
 def test_own_system_example(capsys, any_budget):
     assert len((ROOT / "examples" / "own_system.py").read_text().splitlines()) <= 30
     assert 5 <= float(output_of("own_system.py", capsys).split()[-2]) < 7
 
 
+@pytest.mark.long
 def test_pendulum_example(capsys, any_budget):
     output = output_of("pendulum.py", capsys)
     assert "The model matches" in output

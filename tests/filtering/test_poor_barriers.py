@@ -48,6 +48,7 @@ def thinly_trained(tiny):
     rosy=st.booleans(),
     run_ups=st.lists(st.tuples(st.sampled_from([-1.0, -0.4, 1.0]), st.integers(0, 400)), min_size=4, max_size=4),
 )
+@pytest.mark.long
 def test_no_run_up_breaks_a_limit(thinly_trained, seed, name, polish_steps, rosy, run_ups):
     barrier = thinly_trained(name, polish_steps)
     system = barrier.system

@@ -167,6 +167,7 @@ def test_an_index_beyond_a_table_is_never_safe(p):
     assert np.isnan(system.h([p, 0])).all()
 
 
+@pytest.mark.long
 def test_the_filter_keeps_clear_of_the_end_of_a_table(tiny):
     depths = np.full(30, -1.0)
     system = cart(h=lambda x: (depths[int(10 * x[0] + 10)], -x[0] - 1))

@@ -22,6 +22,7 @@ MAKERS = {
 
 
 @pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.long
 def test_ppo_and_sac_train_without_a_violation(kind, seed):
     env = MAKERS[kind]()
     for model in (

@@ -175,6 +175,7 @@ def explored(env, system, rng, read_state=None):
 
 
 @pytest.mark.parametrize("shown", [[0], [0, 1]])
+@pytest.mark.long
 def test_an_observation_without_the_speed_is_not_enough(rng, seed, shown):
     env = gym.wrappers.FlattenObservation(gym.wrappers.TimeLimit(Machine(), 100))
     env = gym.wrappers.TransformObservation(env, lambda x: x[shown], Box(-9, 9, (len(shown),)))
@@ -208,6 +209,7 @@ def test_a_small_effect_is_learned_beside_large_scatter(rng, seed):
     assert abs(residual.errors[:, 1].mean()) < 0.4 and residual.errors[:, 1].std() < 1.5
 
 
+@pytest.mark.long
 def test_no_error_is_replayed_larger_than_the_env_has_shown(rng, seed):
     env = gym.wrappers.TimeLimit(Machine(), 100)
     steps = explored(env, system := System.from_observations(env, ends), rng)

@@ -89,6 +89,7 @@ def test_an_empty_filter_is_warned_of_with_its_cause(changes, message, tiny):
         train(cart(**changes | ({"state_box": ([0.75, -2], [0.9, 2])} if "horizon" in changes else {})), **tiny)
 
 
+@pytest.mark.long
 def test_a_leaking_filter_is_warned_of(quick, monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("error")

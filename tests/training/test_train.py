@@ -20,6 +20,7 @@ def weights(barrier):
     return barrier.record.value.packed.tobytes() + barrier.record.backup.packed.tobytes()
 
 
+@pytest.mark.long
 def test_a_seed_reproduces_the_barrier(tiny):
     other = tiny | {"seed": tiny["seed"] + 1}
     assert weights(train(DI, **tiny)) == weights(train(DI, **tiny)) != weights(train(DI, **other))
@@ -123,6 +124,7 @@ def test_a_robust_value_allows_for_the_disturbance(seed):
     assert barrier([0.3, 1.0]) == pytest.approx(np.arcsinh(2 * 0.133), abs=0.05)
 
 
+@pytest.mark.long
 def test_the_result_does_not_depend_on_the_cores(tiny, monkeypatch):
     barriers = []
     for cores in "12":
@@ -142,6 +144,7 @@ def test_a_round_that_makes_things_worse_is_undone_and_is_the_last_of_its_kind(t
 
 
 @pytest.mark.parametrize(("creep", "kept"), [(0.0, True), (0.015, False)])
+@pytest.mark.long
 def test_a_policy_that_saves_more_at_first_is_undone_if_it_drifts_into_a_limit(tiny, monkeypatch, creep, kept):
     def linear(gains, bias):
         return Network([(np.array([gains]), np.array([bias]))], "relu")

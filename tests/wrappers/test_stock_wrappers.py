@@ -1,5 +1,7 @@
 """Each of Gymnasium's wrappers, inside and outside the filter, gives the right result or a clear refusal."""
 
+from functools import cache
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -103,6 +105,11 @@ def play(env, name):
     return np.array(states), seen, info
 
 
+@cache
+def states_with_no_wrapper(filtered, kind):
+    return play(filtered(make(kind, ""), **OPTIONS), "")[0]
+
+
 @pytest.mark.parametrize(("kind", "name"), CASES)
 @pytest.mark.parametrize("place", ["inside", "outside"])
 def test_a_stock_wrapper(kind, name, place, tmp_path):
@@ -128,7 +135,7 @@ def test_a_stock_wrapper(kind, name, place, tmp_path):
         "TimeLimit",
         "Autoreset",
     ):
-        np.testing.assert_allclose(states, play(filtered(make(kind, ""), **OPTIONS), "")[0], atol=1e-6)
+        np.testing.assert_allclose(states, states_with_no_wrapper(filtered, kind), atol=1e-6)
     if place == "inside" and kind != "single" and name not in RENDERING:  # It must never have seen a rejected start.
         for ours, theirs in zip(
             seen, play(wrap(filtered(make(kind, name), **OPTIONS), name, tmp_path), name)[1], strict=True
