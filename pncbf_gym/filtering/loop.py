@@ -1,5 +1,6 @@
 """The cycles of a control loop that has no env: readings that are lost, cycles that are missed, commands in flight."""
 
+import gc
 import threading
 import warnings
 from functools import cached_property
@@ -117,6 +118,7 @@ class Loop(Transient):
             session.follow(session.decide(x, nominal.copy(), single=True, origins=origins).after)
         queue = np.tile(nominal, (1, core.errors.delay, 1))
         core.warm_up(Request(x, nominal.copy(), queue, origins=origins, places=np.zeros(1, np.int64)))
+        gc.collect()  # Compiling leaves so many objects that Python would soon stop for a fifth of a second to do this.
 
     def decide(self, reading: Array | None, nominal: Array) -> tuple[Decision, Session]:
         """For checked actions (N, n_u), and states in the caller's shape."""
