@@ -308,12 +308,8 @@ class BarrierQp(Transient):
         )
         solver = Solver(self._solver_name, evaluator.compiled.size, system.n_u)
         # In microseconds a row. Code in Python gains nothing from threads.
-        return (
-            evaluator,
-            solver,
-            shared,
-            0.0 if solver.is_external else 3 * (evaluator.cost + system.model.stepper.cost) + 0.2,
-        )
+        cost = (3 + system.n_u) * (evaluator.cost + system.model.stepper.cost) + 0.2
+        return evaluator, solver, shared, 0.0 if solver.is_external else cost
 
     def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
         count, (evaluator, solver, shared, cost), (known, condition) = len(x), self._parts, self._last

@@ -9,6 +9,7 @@ import numpy as np
 
 from pncbf_gym.agents.double import Double
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.errors import InputError, warn
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.wrappers.reader import StateReader
@@ -45,7 +46,7 @@ class LookAhead:
                 states.append(x)
                 is_lost = len(states) % _GLANCE == 0 and not system.h(x).max() <= 0
                 is_late = budget is not None and budget.left() < budget.seconds / 2
-                if ended or is_lost or is_late or len(states) >= self._length[row] or not np.isfinite(x).all():
+                if ended or is_lost or is_late or len(states) >= self._length[row] or not all_finite(x):
                     break
                 if (u := ask(observation, x)).shape != first.shape:
                     raise InputError(f"The agent gave {len(u)} numbers", f"An action has {len(first)}.")
@@ -55,14 +56,15 @@ class LookAhead:
         return np.array(actions)[safe], np.array(states)[safe]
 
     def _commit(self, row: int, x: Array, first: Array, origins: Array | None) -> int:
-        """The length of the stretch that became the plan, or 0. It ends where the barrier, if it can say, is lowest."""
+        """The length of the stretch that became the plan, or 0. It ends where the barrier is deep, or else lowest."""
         (actions, states), barrier = self._stretch(row, x, first), self._session.core.barrier
         end = len(actions)
         for _ in range(_TRIES):
             if end < 2:
                 break
             if barrier.program is not None:
-                end -= int(barrier(states[end - end // 8 - 1 : end])[::-1].argmin())
+                values = barrier(states[end - end // 8 - 1 : end])
+                end -= int(np.maximum(values, -barrier.terminal_set.depth)[::-1].argmin())
             if self._session.commit(x, actions[:end], row, origins):
                 return end
             end = end * 2 // 3

@@ -48,7 +48,9 @@ class Reached(NamedTuple):
     def judged(self, system: System) -> tuple[Array, float | None]:
         """h, with the nearest limit just broken where only the env says that one is; and the highest h of such envs."""
         h = system.h(self.x) if self.h is None else self.h
-        if self.broke is None or not len(rows := np.flatnonzero(self.broke & (h.max(axis=1) <= 0))):
+        if self.broke is None or not np.count_nonzero(self.broke):
+            return h, None
+        if not len(rows := np.flatnonzero(self.broke & (h.max(axis=1) <= 0))):
             return h, None
         h, highest = h.copy(), float(h[rows].max())
         h[rows, h[rows].argmax(axis=1)] = _JUST_BROKEN

@@ -36,6 +36,7 @@ def is_known(simulator: Simulator) -> bool:
         type(core).__module__.startswith(_KNOWN)
         and steps_alone(env)
         and not (simulator.access.is_given or simulator.has_masks)
+        and not (simulator.engine and simulator.engine.may_sleep(core))
         and all(package_of(function) in (*STOCK, "typing") for function in functions)
     )
 
@@ -70,8 +71,7 @@ class _SameSettings:
             return False
         if self._engine is None:
             return True
-        same = self._parameters_of(core) == self._parameters
-        return same and not any(read() for read in self._callbacks) and not self._engine.may_sleep(core)
+        return self._parameters_of(core) == self._parameters and not any(read() for read in self._callbacks)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_model": None, "_views": None, "_callbacks": None}
