@@ -30,6 +30,7 @@ Row = dict[str, Any]
 TASKS = ("reach-wall-v3", "button-press-v3", "window-open-v3", "peg-insert-side-v3", "shelf-place-v3")
 _WITH_BARRIERS = ("pncbf_gym/Segway-v0", "pncbf_gym/TwoQuadcopters-v0", "CartPole-v1", "Hopper-v5")
 _FIRST_SEED, _EPISODES, _CHUNK = 100, 20, 16
+_FAR = np.array([0.6, 0.9, 0.7])
 
 
 def scenes(task: str, count: int) -> list[Scene]:
@@ -65,7 +66,7 @@ def tasks(found: list[Scene]) -> Row:
         env = _filtered(scene)
         for episodes, used in zip(runs.values(), (env.env, _only_stopping(env), env), strict=True):
             episodes.append(meta_world.run(used, scene, meta_world.expert(scene.task)))
-    far = found[0]._replace(centre=np.array([0.6, 0.9, 0.7]))
+    far = found[0]._replace(centre=_FAR)
     env = _filtered(far)
     env.get_wrapper_attr("toggle_sample_tasks_on_reset")(True)
     clear = [meta_world.run(env, far._replace(seed=scene.seed), meta_world.expert(far.task)) for scene in found]
@@ -134,15 +135,21 @@ class _InChunks:
         return self._waiting.pop(0)
 
 
-def chunks(found: list[Scene]) -> Row:
+def _in_chunks(found: list[Scene]) -> tuple[list[Episode], float]:
+    """The episodes, and the time of a step in a safe chunk over the env's."""
     bare, episodes, seconds, steps = [], [], 0.0, 0
     for scene in found:
         env = _filtered(scene)
         bare.append(meta_world.run(env.env, scene, meta_world.expert(scene.task)))
         episodes.append(meta_world.run(env, scene, agent := _InChunks(env, scene.task)))
         seconds, steps = seconds + agent.safe_seconds, steps + agent.safe_steps
-    ratio = (seconds / steps + _step_time(episodes)) / _step_time(bare)
-    return {"task": found[0].task, "done / hit": _counts(episodes), "safe step / the env's": round(ratio, 1)}
+    return episodes, round((seconds / steps + _step_time(episodes)) / _step_time(bare), 1) if steps else math.nan
+
+
+def chunks(found: list[Scene]) -> Row:
+    episodes, ratio = _in_chunks(found)
+    row = {"task": found[0].task, "done / hit": _counts(episodes), "safe step / the env's": ratio}
+    return row | {"ball far off": _in_chunks([scene._replace(centre=_FAR) for scene in found[:3]])[1]}
 
 
 def _robosuite() -> Any:
