@@ -41,6 +41,17 @@ class Cart(gym.Env):
         return self.observe(), 0.0, False, False, {}
 
 
+class Pushing(gym.Wrapper):
+    def __init__(self, env, every, push=0.7):
+        super().__init__(env)
+        self.every, self.push, self.count = every, push, 0
+
+    def step(self, action):
+        self.count += 1
+        self.unwrapped.data.qvel[0] += self.push * (self.count % self.every == 0)
+        return self.env.step(action)
+
+
 def wall(x):
     return {"right": x[0] - 0.3, "left": -x[0] - 0.3}
 

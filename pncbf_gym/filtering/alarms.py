@@ -61,7 +61,7 @@ class Alarms:
 
     def decision(self, decision: Decision, session: Session, rows: Array | None = None) -> None:
         """`rows` are the envs that it is of, if not all."""
-        self._began_safe = session.began_safe  # By the time of a violation, its env may have restarted.
+        self._began_safe = session.began_safe.copy()  # By the time of a violation, its env may have restarted.
         if NO_PLAN not in self.given and BEST_EFFORT in decision.status.tobytes():
             row = int(decision.status.argmax())
             cause = self._cause(session, row * session.count // len(decision.status) if rows is None else rows[row])

@@ -66,8 +66,8 @@ def chunk_result(
     chunk: Any, decision: Decision, batch: tuple[int, ...], system: System, budget: Budget | None
 ) -> tuple[Array, dict[str, Any]]:
     """The actions, in the shape and the precision of the user's `chunk`, and the info."""
-    info = {key: column.reshape(*batch, -1, *column.shape[1:]) for key, column in decision.info(system).items()}
-    info |= {} if budget is None else {"out_of_time": budget.ran_out}
+    info = decision.info(system, budget)
+    info = {key: column.reshape(*batch, -1, *column.shape[1:]) for key, column in info.items()}
     given = as_floats(chunk, "chunk")
     actions = info["executed_action"].reshape(given.shape).copy()
     # A step rounds these in the same way.

@@ -12,6 +12,7 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.compiled.reductions import all_finite
+from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
@@ -41,7 +42,7 @@ class Decision(NamedTuple):
     reasons: Array
     plan: Plan | None
 
-    def info(self, system: System) -> dict[str, Any]:
+    def info(self, system: System, budget: Budget | None) -> dict[str, Any]:
         actions, changed = system.actions, self.correction > 0
         names = np.array([*system.constraint_names, None], object)
         return {
@@ -54,9 +55,10 @@ class Decision(NamedTuple):
             "in_safe_set": self.safe,
             "limit": names[np.where(changed, self.reasons[:, 0], -1).astype(int)],
             "time_to_limit": np.where(changed, self.reasons[:, 1] * system.dt, np.inf),
+            **({} if budget is None else {"out_of_time": np.full(len(changed), budget.ran_out)}),
         }
 
-    def info_of_one(self, system: System) -> dict[str, Any]:
+    def info_of_one(self, system: System, budget: Budget | None) -> dict[str, Any]:
         """`info` for a batch of one, in Python's own numbers."""
         actions, correction = system.actions, self.correction.item()
         limit, steps = self.reasons[0].tolist() if correction else (None, math.inf)
@@ -70,6 +72,7 @@ class Decision(NamedTuple):
             "in_safe_set": self.safe.item(),
             "limit": None if limit is None else system.constraint_names[int(limit)],
             "time_to_limit": steps * system.dt,
+            **({} if budget is None else {"out_of_time": budget.ran_out}),
         }
 
 

@@ -203,9 +203,7 @@ class SafetyFilter:
         u = as_actions(action, (*shape[:-1], self.system.n_u))
         self.system.actions.require(u)
         decision, session = self._loop.decide(x, u.reshape(-1, self.system.n_u))
-        info = decision.info_of_one(self.system) if len(shape) == 1 else decision.info(self.system)
-        if self.budget is not None:
-            info["out_of_time"] = self.budget.ran_out if len(shape) == 1 else np.full(shape[0], self.budget.ran_out)
+        info = (decision.info_of_one if len(shape) == 1 else decision.info)(self.system, self.budget)
         if self._monitor:
             for key, value in (("room", session.core.errors.room), ("model_error", session.monitor.unexplained)):
                 info[key] = value if len(shape) == 1 else np.full(shape[0], value)

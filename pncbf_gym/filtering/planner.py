@@ -28,15 +28,15 @@ _MISSED, _CLOSE = 0.05, 0.45
 # Of a random model: the rollouts from each state, and the standard deviations that must fit between their mean and each
 # limit. So few say little of the tails, and an agent tries its luck at every step.
 _SAMPLES, _DEVIATIONS = 8, 5.0
-_NONE = np.empty(0, np.int64)
 
 
 @hot_kernel
-def _are_certified(ending: Array, worst: Array, highest: float) -> bool:
-    certified = True
+def _find_refused(ending: Array, worst: Array, highest: float, rows: Array) -> int:
+    count = 0
     for row in range(len(worst)):
-        certified &= ending[row] >= AT_REST and worst[row] <= highest
-    return certified
+        rows[count] = row
+        count += not (ending[row] >= AT_REST and worst[row] <= highest)
+    return count
 
 
 @kernel
@@ -103,9 +103,8 @@ class Planner(Transient):
 
     def refused(self, plans: Plan) -> Array:
         """The rows of those that cannot be certified."""
-        if _are_certified(plans.ending, plans.worst, -self.tightening):  # It takes a fifth of the time.
-            return _NONE
-        return np.flatnonzero(~((plans.ending >= AT_REST) & (plans.worst <= -self.tightening)))
+        rows = np.empty(len(plans.worst), np.int64)
+        return rows[: _find_refused(plans.ending, plans.worst, -self.tightening, rows)]
 
     def plan(self, request: Request, chosen: Array, **detours: Any) -> Plan:
         """The plans in which the actions `chosen` (N, k, n_u) follow those in the queue, as far as the env allows."""
@@ -147,12 +146,8 @@ class Planner(Transient):
         first = np.concatenate([request.queue, chosen], axis=1)
         return self._roll_out(request, first, terminal, unjudged=first.shape[1], **detours)
 
-    def _roll_out(self, request: Request, first: Array, terminal: TerminalSet, **detours: Any) -> Plan:
-        terminal = terminal if request.budget is None else request.budget.limited(terminal)
-        detours.setdefault("kept", self._kept)
-        return self.backup.roll_out(
-            request.x, terminal, first=first, memory=request.memory, origins=request.origins, **detours
-        )
+    def _roll_out(self, request: Request, first: Array, terminal: TerminalSet, kept: int = 0, **detours: Any) -> Plan:
+        return request.roll_out(self.backup, terminal, first, kept=kept or self._kept, **detours)
 
     def _worst_case(self, request: Request, first: Array, targets: Array, adversary: Any, **detours: Any) -> Plan:
         """There is a case for each of the `targets` (N, cases) of the `adversary`, each sample and each way to miss."""

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.backup import Backup
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.plan import Plan
+from pncbf_gym.barriers.terminal import TerminalSet
 from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
@@ -49,6 +51,11 @@ class Request(NamedTuple):
 
     def repeated(self, times: int) -> "Request":
         return self if times == 1 else self.of(np.arange(len(self.x)).repeat(times))
+
+    def roll_out(self, backup: Backup, terminal: TerminalSet, first: Array, **detours: Any) -> Plan:
+        """From these states, for as long as there is time."""
+        terminal = terminal if self.budget is None else self.budget.limited(terminal)
+        return backup.roll_out(self.x, terminal, first=first, memory=self.memory, origins=self.origins, **detours)
 
 
 class Proposal(NamedTuple):

@@ -1,7 +1,6 @@
 """Why an action was changed: the limit that it would have broken, and when, even with the backup policy taking over."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -29,16 +28,14 @@ def _read(peaks: Array, h_scale: Array, ending: Array, steps: Array, out: Array)
 
 
 @hot_kernel
-def _foresee(model: CompiledModel, barrier: int, weights: int, x: Array, u: Array, values: Array, out: Array) -> int:
-    """Write the limit whose value after u is highest, and 0 steps where that is over 0. Returns how often it is."""
-    after, doomed = np.empty(x.shape), 0
+def _foresee(model: CompiledModel, barrier: int, weights: int, size: int, x: Array, u: Array, out: Array) -> None:
+    """Write the limit whose value after u is highest, and 0 steps where that is over 0."""
+    after, values = np.empty(x.shape), np.empty((len(x), size))
     call(model.step, len(x), x, u, model.parameters, after)
     call(barrier, len(x), after, after, weights, values)
     for n in range(len(out)):
         limit = values[n, : model.n_h].argmax()
         out[n, 0], out[n, 1] = limit, np.inf if values[n, limit] <= 0 else 0.0
-        doomed += out[n, 1] == 0
-    return doomed
 
 
 def reasons_in(plans: Plan, h_scale: Array) -> Array:
@@ -64,18 +61,14 @@ class Reasons(Transient):
         system, program, found = self._system, self._barrier.program, np.zeros((len(request.x), 2))
         if program is not None:
             x, u = contiguous(after_queue(system, request.x, request.queue)), contiguous(request.nominal)
-            values, weights = np.empty((len(x), program.size)), self._barrier.parameters
-            doomed = _foresee(system.model.compiled, program.address, weights, x, u, values, found)
-            if system.model.functions.in_python:
-                system.model.functions.raise_pending()
-            if not doomed:
-                return found
-        rows = (found[:, 1] == 0).nonzero()[0]
+            shared = system.model.compiled, program.address, self._barrier.parameters, program.size
+            system.model.run(_foresee, shared, (x, u, found), program.cost + system.model.stepper.cost)
+        if not len(rows := (found[:, 1] == 0).nonzero()[0]):
+            return found
         found[:, 1] = np.inf
         if request.has_time():
             request = request if len(rows) == len(found) else request.of(rows)
             first = np.concatenate([request.queue, request.nominal[:, None]], axis=1)
-            terminal = self._terminal if request.budget is None else request.budget.limited(self._terminal)
-            options: dict[str, Any] = {"origins": request.origins, "memory": request.memory, "unjudged": first.shape[1]}
-            found[rows] = reasons_in(self._backup.roll_out(request.x, terminal, first=first, **options), system.h_scale)
+            plans = request.roll_out(self._backup, self._terminal, first, unjudged=first.shape[1])
+            found[rows] = reasons_in(plans, system.h_scale)
         return found

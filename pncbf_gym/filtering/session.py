@@ -65,7 +65,6 @@ class Session:
         self._episodes[rows] = list(itertools.islice(_EPISODES, len(self._episodes[rows])))
         self._estimator.restart(rows, queue)
         self.monitor.restart(rows)
-        self.began_safe = self.began_safe.copy()  # The alarms keep that of the last decision.
         self.began_safe[rows] = True
         if self._memory is not None:
             self._memory[rows] = np.nan

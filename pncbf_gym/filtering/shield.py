@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +16,6 @@ from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BEST_EFFORT, Request
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.comparison import CLEARANCE
-
-_rows = lru_cache(maxsize=8)(np.arange)
 
 
 class Candidate(NamedTuple):
@@ -36,7 +34,7 @@ class Shield(NamedTuple):
 
     def decide(self, request: Request) -> Offer:
         """The first plan that is certified, for each state. Where there is none, the last candidate's has to do."""
-        chosen, rest, waiting = None, request, _rows(len(request.x))
+        chosen, rest, waiting = None, request, np.arange(len(request.x))
         for offer, planner, urgent in self.candidates:
             if not (urgent or rest.has_time()) or (offered := offer(planner, rest)) is None:
                 continue

@@ -12,7 +12,7 @@ from pncbf_gym.agents.kinds import Observer
 from pncbf_gym.agents.policies import as_policy, is_model, resolve_agent, with_wrappers_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.loading import load_barrier, read_barrier
+from pncbf_gym.barriers.loading import read_barrier, with_system
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.barriers.untrained.barrier import borrowed
@@ -32,10 +32,12 @@ from pncbf_gym.wrappers.reader import StateSource
 def _as_start(initial: Barrier | PathLike, system: System) -> tuple[NeuralBarrier | None, Barrier | None]:
     """The barrier to go on from if it was learned for this system, or else one that only lends its backup policy."""
     barrier = initial if isinstance(initial, Barrier) else read_barrier(initial)
+    if not isinstance(barrier, NeuralBarrier):
+        return None, barrier
     try:
-        return (barrier.bound_to(system), None) if isinstance(barrier, NeuralBarrier) else (None, barrier)
+        return barrier.bound_to(system), None
     except BarrierError:
-        return None, barrier if isinstance(initial, Barrier) else load_barrier(initial)
+        return None, barrier if isinstance(initial, Barrier) else with_system(barrier, initial)
 
 
 def train(

@@ -138,9 +138,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
             self._ahead.before(before, nominal, [0], origins)
         decision = self._session.decide(before, nominal, single=True, allowed=allowed, origins=origins)
         self._alarms.decision(decision, self._session)
-        report = decision.info_of_one(system)
-        if self._budget is not None:
-            report["out_of_time"] = self._budget.ran_out
+        report = decision.info_of_one(system, self._budget)
         if self._draws:
             self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
         result, reached = self._read.step(self.env, system.actions.for_env(decision.action[0], self._dtype))

@@ -132,9 +132,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         nominal = checked_actions(actions, self._system, self.num_envs, idle)
         self._system.actions.require(nominal)
         decision = self._decide(before, nominal, idle)
-        report = decision.info(self._system)
-        if self._budget is not None:
-            report["out_of_time"] = np.full(self.num_envs, self._budget.ran_out)
+        report = decision.info(self._system, self._budget)
         sent = self._system.actions.for_env(decision.action, self.action_space.dtype)
         if self._draws:
             self._show(report["filter_status"])

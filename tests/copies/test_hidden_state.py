@@ -4,11 +4,10 @@ import random
 from collections import deque
 from dataclasses import dataclass
 
-import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
-from carts import Cart, model_of, wall
+from carts import Cart, Pushing, model_of, wall
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -112,19 +111,8 @@ class Rebuilt(Cart):
         return super().reset()
 
 
-class Pushing(gym.Wrapper):
-    def __init__(self, env, every=20):
-        super().__init__(env)
-        self.every, self.count = every, 0
-
-    def step(self, action):
-        self.count += 1
-        self.unwrapped.data.qvel[0] += 0.5 * (self.count % self.every == 0)
-        return self.env.step(action)
-
-
 ENVS = [Viewing, RateLimited, Queued, Global, OnItsClass, Closure, Wearing, Slotted, Drawing, Rebuilt]
-ENVS += [lambda: Pushing(Cart()), lambda: Cart(world=BOX, gravity=-9.81)]
+ENVS += [lambda: Pushing(Cart(), 20, 0.5), lambda: Cart(world=BOX, gravity=-9.81)]
 if hasattr(mujoco.mjtEnableBit, "mjENBL_SLEEP"):
     ENVS.append(lambda: Cart(world=BOX, gravity=-9.81, flags='<flag sleep="enable"/>'))
 if hasattr(mujoco.MjModel, "actuator_delay"):

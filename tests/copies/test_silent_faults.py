@@ -7,7 +7,7 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
-from carts import Cart, brake, drive, wall
+from carts import Cart, Pushing, brake, drive, wall
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from pncbf_gym import (
@@ -133,17 +133,6 @@ def test_a_limit_that_is_tightened_in_mid_episode_holds_as_it_now_is():
     with pytest.warns(PncbfWarning, match="h has changed") as seen:
         assert env.step([1.0])[4]["episode_violations"] == 1
     assert any("A limit was broken" in str(each.message) for each in seen)
-
-
-class Pushing(gym.Wrapper):
-    def __init__(self, env, every):
-        super().__init__(env)
-        self.every, self.count = every, 0
-
-    def step(self, action):
-        self.count += 1
-        self.unwrapped.data.qvel[0] += 0.7 * (self.count % self.every == 0)
-        return self.env.step(action)
 
 
 @pytest.mark.parametrize("every", [20, 100])

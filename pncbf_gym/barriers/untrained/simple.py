@@ -21,7 +21,6 @@ _UNSTABLE = 1.02  # The growth in a step.
 # A law is preferred to a simpler one if it leaves at most this share of the motion. Far from the start, where it was
 # not fitted, it may do harm, and one that adds up its actions may run away.
 _CLEARLY_BETTER = 0.7
-_HOLDING = "holding its pose"
 _FINGERS = re.compile("finger|grip|jaw|claw", re.IGNORECASE)
 _FINGERS_SHARE = 0.1  # Of the mass of their robot, at most.
 
@@ -89,7 +88,7 @@ def _fitted(trials: Trials) -> Iterator[LinearLaw]:
     # Change the last action until nothing moves. That finds the torque that bears a weight, whatever the fit's errors.
     for price in (30.0, 3.0) if system.choices is None else ():
         gain = on_x(_lqr(a, b, price))
-        yield LinearLaw.of(system, _HOLDING, 0.0, -gain, np.eye(system.n_u), gain)
+        yield LinearLaw.of(system, "holding its pose", 0.0, -gain, np.eye(system.n_u), gain)
 
 
 def _balancing(trials: Trials) -> Iterator[LinearLaw]:
@@ -146,8 +145,8 @@ def _motion(trials: Trials, backup: Backup, run_ups: Array) -> float:
 def ranked(trials: Trials, with_memory: bool) -> list[Backup]:
     """The best first: by the states that each holds, where many can be tried, and then by how soon it stops."""
     system, kept = trials.system, grips(trials) & with_memory
-    backups: list[Backup] = [law.keeping(kept) for law in (trials.idle, *_fitted(trials), *_balancing(trials))]
-    backups = [backup for backup in backups if with_memory or not backup.remembers]
+    laws = [law for law in (trials.idle, *_fitted(trials), *_balancing(trials)) if with_memory or not law.remembers]
+    backups: list[Backup] = [law.keeping(kept) for law in laws]
     if "policy" in system.model.functions:
         backups.append(UsersBackup(system, system.model.functions.plain("policy"), system.n_x, "the system's policy"))
     if not trials.is_costly or system.choices is not None:
@@ -159,7 +158,7 @@ def ranked(trials: Trials, with_memory: bool) -> list[Backup]:
     run_ups, held = trials.run_ups(_RUN_UPS, _RUN_UP_STEPS), np.zeros(len(backups))
     motions = np.array([_motion(trials, backup, run_ups) for backup in backups])
     motions[0] *= _CLEARLY_BETTER
-    motions[[backup.name.startswith(_HOLDING) for backup in backups]] /= _CLEARLY_BETTER
+    motions[np.flatnonzero([law.remembers for law in laws])] /= _CLEARLY_BETTER
     if not trials.is_costly:
         x = np.vstack([system.sample(trials.rng, _SAMPLES), system.sample_start(trials.rng, _SAMPLES // 4)])
         terminal = at_rest(system, system.horizon, system.h_scale)

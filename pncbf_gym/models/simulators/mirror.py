@@ -118,6 +118,11 @@ class Mirror:
             ) from None
         return np.concatenate((own, hidden, obstacles(env.get_wrapper_attr) if obstacles else ()))
 
+    def _reached(self, env: Any, result: Any, source: StateSource) -> Array:
+        """The whole state after a step that gave this `result`."""
+        own, reports = self._own(env, source), self._simulator.reports
+        return np.concatenate((own, reports.read(env, told(result)))) if reports.names else own
+
     def _stepped(self, env: Any, step: Callable[[], Any], source: StateSource) -> tuple[Any, Array]:
         """The result of a step of the env or of a copy, and the states of a `Passage`."""
         simulator, frames = self._simulator, list[Array]()
@@ -132,15 +137,16 @@ class Mirror:
             watching = self._engine.each_frame(env, self._steppers, note)
         with watching:
             result = step()
-        x = own = self._own(env, source)
-        if reports.names:
-            x = np.concatenate((own, reports.read(env, told(result))))
+        x = self._reached(env, result, source)
         if not frames:
             return result, x[None]
         states, places = x[None].repeat(len(frames) + 1, axis=0), np.arange(len(x))
-        reported = (places[len(own) :][reports.places[each]] for each in named)
+        reported = (places[-len(reports.names) :][reports.places[each]] for each in named)
         states[:-1, np.concatenate((places[: simulator.access.size], *reported))] = frames
         return result, states
+
+    def _paused(self) -> Array:
+        return self._engine.paused(self._env) if self._engine else np.empty(0)
 
     def look(self) -> Sight:
         env, simulator, self._snapshot = self._env, self._simulator, None
@@ -149,14 +155,14 @@ class Mirror:
             x = own = self._own(env, self._source)
             is_model = self._is_copied and self._has_masks == simulator.has_masks and self._is_model(env)
             masks = env.get_wrapper_attr(MASKS)() if self._has_masks else None
-        if is_new := not np.array_equal(own, self._last[: len(own)]):  # As after a reset, which may change any asset.
+        if is_new := own.tobytes() != self._last[: len(own)].tobytes():  # As after a reset, which may change any asset.
             self._last, self._copy, self._scout = own, None, None
         if simulator.reports.names:
             if is_new:
                 start = simulator.at_start(own[: simulator.own], self._first_step if self._is_copied else None)
                 self._last = np.concatenate((own, start[simulator.own :]))
             x = self._last
-        paused = self._engine.paused(env) if self._engine else np.empty(0)
+        paused = self._paused()
         (left, was_model), self._left = self._left, (paused.tobytes(), is_model)
         is_touched = (left, was_model) != self._left
         if not (is_model and self._engine):
@@ -183,10 +189,7 @@ class Mirror:
             disarm()
             result, states = self._stepped(env, partial(env.step, action), self._source)
             self._passage = Passage(states, bool(rule and rule(result[1], result[-3], result[-1])))
-            self._last, self._left = (
-                states[-1],
-                (self._engine.paused(env).tobytes() if self._engine else b"", self._left[1]),
-            )
+            self._last, self._left = states[-1], (self._paused().tobytes(), self._left[1])
             return result
 
         vars(env)["step"], self._disarm, self._passage, self._snapshot = step, disarm, None, None
@@ -245,12 +248,9 @@ class Mirror:
 
     def scout(self, u: Array) -> tuple[Any, Array, bool]:
         """Step that copy. Returns its observation, its state, and whether it has ended."""
-        simulator = self._simulator
         with self._scout as env:
-            result = env.step(simulator.action_for(env, u, self._has_masks))
-            x = self._own(env, None)
-            x = np.concatenate((x, simulator.reports.read(env, told(result)))) if simulator.reports.names else x
-        return result[0], x, bool(result[-3] or result[-2])
+            result = env.step(self._simulator.action_for(env, u, self._has_masks))
+            return result[0], self._reached(env, result, None), bool(result[-3] or result[-2])
 
     def end(self) -> None:
         """Of either copy."""
