@@ -69,7 +69,7 @@ def budget(count: int, agent: ppo.Agent) -> Row:
 
 
 def learning(env_id: str, steps: int) -> Row:
-    os.environ.pop("PNCBF_GYM_THREADS")
+    os.environ.pop("PNCBF_GYM_THREADS", None)  # The filter may use every core.
     seconds, runs = [], []
     for barrier in (None, env_id):
         began = time.perf_counter()
