@@ -123,15 +123,15 @@ class _InChunks:
 
     def __call__(self, observation: Array) -> Array:
         if not self._waiting:
-            copy, chunk = PrivateEnv(Snapshot(self._env.env)), []
-            for _ in range(_CHUNK):
+            copy, chunk, truncated = PrivateEnv(Snapshot(self._env.env)), list[Array](), False
+            while len(chunk) < _CHUNK and not truncated:
                 chunk.append(self._expert(observation))
-                observation = copy.step(chunk[-1])[0]
+                observation, _, _, truncated, _ = copy.step(chunk[-1])
             began = time.process_time()
             actions, info = self._env.filter_chunk(np.array(chunk))
             self._waiting, self._is_safe = list(actions), not info["intervened"].any()
             self.safe_seconds += self._is_safe * (time.process_time() - began)
-            self.safe_steps += self._is_safe * _CHUNK
+            self.safe_steps += self._is_safe * len(chunk)
         return self._waiting.pop(0)
 
 
