@@ -1,5 +1,6 @@
 """What the shield tries. Each function gives a plan for every state, which has FAILED where it has none to offer."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -79,10 +80,18 @@ def agents_action(planner: Planner, request: Request) -> Offer:
     )
 
 
+def if_patient(offer: Callable[[Planner, Request], Offer], planner: Planner, request: Request) -> Offer | None:
+    """A costly offer, for those envs alone whose agents are worth it."""
+    if request.patient is None or request.patient.all():
+        return offer(planner, request)
+    if not len(rows := np.flatnonzero(request.patient)):
+        return None
+    return Offer.of(planner.nothing(len(request.x)), CORRECTED).with_rows(rows, offer(planner, request.of(rows)))
+
+
 def agents_action_held(planner: Planner, request: Request) -> Offer:
     """For a few steps. A gait has moments from which the backup policy cannot catch it, but soon after it can."""
-    found = planner.nothing(len(request.x))
-    rows = np.arange(len(request.x)) if request.patient is None else np.flatnonzero(request.patient)
+    found, rows = planner.nothing(len(request.x)), np.arange(len(request.x))
     for steps in _HOLDS:
         if len(rows) and request.has_time():
             plans = planner.offer(request.of(rows), request.nominal[rows, None].repeat(steps, 1), PATIENCE)

@@ -26,7 +26,7 @@ class Request(NamedTuple):
         allowed: Which of the discrete actions the env allows, (N, K), or None if it has no masks.
         origins: An `Origin` for each, (N,), or None if the states of the model will do.
         memory: That of a backup policy that has one, (N, n_u + n_x).
-        patient: Whether to spend many steps on proving the barrier wrong before a refusal, (N,). None is yes.
+        patient: Whether many costly steps may be spent on avoiding or shrinking a correction, (N,). None is yes.
         places, stored: The row of each among the plans that were last certified, if any are kept.
         budget: The time that is left, if that is limited.
     """

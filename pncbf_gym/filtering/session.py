@@ -27,8 +27,9 @@ _JUMP = 0.25
 
 # The steps between two looks at whether the system's functions still read what they were compiled with.
 _STEPS_BETWEEN_LOOKS = 250
-# Proving a barrier wrong can take hundreds of costly steps. That keeps a good agent in its gait, and does little for
-# exploring noise. So it is tried while less than this share of an env's recent actions has been changed.
+# Proving a barrier wrong, or finding the least correction, can take hundreds of costly steps. That keeps a good agent
+# in its gait. Exploring noise is only left at the edge, where more of its next actions are refused. So those are tried
+# while less than this share of an env's recent actions has been changed.
 _GOOD_AGENT, _RECENT_STEPS = 0.15, 300
 
 

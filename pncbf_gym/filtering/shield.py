@@ -71,12 +71,14 @@ def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, fi
     certain = errors.is_certain  # Otherwise each further try would be a try of its luck.
     # The shield can miss the worst bounded error, so under such errors the QP always has its say.
     first = qp is None or (first and (errors.random or not errors.needs_room or barrier.adversary is None))
+    sparing = strict.prunes and barrier.system.choices is None
+    nearer = partial(candidates.if_patient, candidates.nearer_actions) if sparing else candidates.nearer_actions
     order = [
         (certain, Candidate(candidates.planned_action, strict, urgent=True)),
         (first, Candidate(candidates.agents_action, strict)),
-        (first and strict.prunes and barrier.system.choices is None, Candidate(candidates.agents_action_held, strict)),
+        (first and sparing, Candidate(partial(candidates.if_patient, candidates.agents_action_held), strict)),
         (qp is not None, Candidate(qp and partial(qp, refused=first), strict)),
-        (certain, Candidate(candidates.nearer_actions, strict)),
+        (certain, Candidate(nearer, strict)),
         (certain, Candidate(candidates.stored_plan, lenient, urgent=True)),
         (True, Candidate(partial(candidates.backups_action, exact=certain), lenient, urgent=True)),
         (True, Candidate(partial(candidates.search, plain=plain, held=held), lenient)),

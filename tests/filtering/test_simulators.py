@@ -26,6 +26,7 @@ from pncbf_gym import (
 from pncbf_gym.barriers.backup import BackupPolicy
 from pncbf_gym.barriers.plan import DEEP_INSIDE
 from pncbf_gym.cli import main
+from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.models.known import VELOCITY_IDS
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
 
@@ -132,6 +133,23 @@ def test_the_shield_leaves_room_for_where_the_double_pendulums_own_rule_differs_
         h.append(env.step(rng.choice(np.float32([-1, 1]), 1))[4]["constraint_values"][0])
         gaps.append(1 - env.unwrapped.data.site("tip").xpos[2] - h[-1])
     assert max(gaps) < 0.005 < -max(h)
+
+
+def test_only_an_agent_that_is_seldom_refused_gets_the_search_for_a_least_correction(monkeypatch):
+    envs = VectorSafetyFilterWrapper(gym.make_vec("InvertedPendulum-v5", 2, vectorization_mode="sync"))
+    searched, first_certified = set(), Planner.first_certified
+    monkeypatch.setattr(
+        Planner, "first_certified", lambda *given: searched.update(given[1].places) or first_certified(*given)
+    )
+    observations = envs.reset(seed=0)[0]
+    for _ in range(200):  # The first agent pushes, and the second is the backup policy.
+        observations = envs.step([[3.0], envs.filter.barrier.backup(observations[1])])[0]
+    assert searched == {0}
+    searched.clear()
+    for _ in range(30):
+        info = envs.step([[3.0], [3.0]])[4]
+    assert searched == {1}
+    assert not info["episode_violations"].any()
 
 
 def test_the_stored_plan_is_followed_only_as_far_as_it_was_simulated(monkeypatch):
