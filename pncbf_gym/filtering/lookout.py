@@ -31,14 +31,14 @@ class Lookout:
         plan = planner.roll_out(request, request.queue[:, :0], after_steps(system, steps, np.inf), course=h, kept=steps)
         return is_quiet(terminal, plan.states[0], h[0], planner.tightening * terminal.h_scale)
 
-    def seen(self, planner: Planner, request: Request) -> Request:
-        """The request, in which each origin that will be quiet for a horizon says so."""
+    def seen(self, planner: Planner, request: Request, leads: Any) -> Request:
+        """The request, in which each origin says so if it will be quiet for a horizon after its `leads` actions."""
         assert request.origins is not None and request.places is not None
         origins = request.origins.copy()
-        for row, env in enumerate(request.places):
-            if not origins[row].as_trained and self._left[env] <= 0:
+        for row, (env, lead) in enumerate(np.broadcast(request.places, leads)):
+            if not origins[row].as_trained and max(self._left[env], 0) < lead <= self._span:
                 self._quiet[env], self._left[env] = self._is_quiet(planner, request.of([row])), self._span
-            if self._quiet[env] and self._left[env] > 0:
+            if self._quiet[env] and self._left[env] >= max(lead, 1):
                 origins[row] = copy(origins[row])
                 origins[row].as_trained = True
         return request._replace(origins=origins)

@@ -88,7 +88,6 @@ class LookAhead:
         self._fresh[rows] = False
         if not session.core.errors.is_exact:
             return
-        session.core.system.actions.admit(nominal)
         planned = session.is_planned(x, nominal).tolist()
         for row in rows:
             if self._left[row] and not planned[row]:

@@ -140,6 +140,18 @@ def test_a_safe_chunk_returns_whole_even_if_it_passes_where_the_backup_could_not
     assert env.filter_chunk(chunk)[0].tobytes() == chunk.tobytes()
 
 
+def test_a_chunk_that_outlasts_the_look_for_an_envs_own_events_is_followed_for_a_horizon_more(rollouts):
+    (env := SafetyFilterWrapper(Cart(), h=wall, backup=brake)).reset(seed=0)
+    horizon = env.filter.system.horizon
+    env.filter_chunk(np.zeros((4, 1)))
+    assert rollouts[-1] < horizon
+    actions = env.filter_chunk(np.zeros((2 * horizon, 1)))[0]
+    assert rollouts[-1] >= 3 * horizon
+    rollouts.clear()
+    assert not any(env.step(action)[4]["intervened"] for action in actions)
+    assert not rollouts
+
+
 def test_chunks_of_a_batch_and_their_mistakes():
     chunks, states = np.ones((2, 12, 1)) * [[[0.01]], [[1.0]]], [[0.0, 0.0], [0.5, 0.3]]
     actions, info = (safety := SafetyFilter("DoubleIntegrator")).filter_chunk(states, chunks)
