@@ -2,7 +2,7 @@
 
     python benchmarks/overhead.py [ahead] [budget] [learning] --workers 1
 
-Run it on an idle machine. It needs the extra `pncbf_gym[mujoco]`, and some three hours. Writes overhead_PART.md.
+Run it on an idle machine. It needs the extra `pncbf_gym[mujoco]`, and some two hours. Writes overhead_PART.md.
 """
 
 import argparse
