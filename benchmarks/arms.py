@@ -28,7 +28,13 @@ from pncbf_gym.models.simulators.snapshot import Snapshot
 Row = dict[str, Any]
 # The filter was developed on reach-v3, pick-place-v3 and drawer-close-v3, with seeds below 12.
 TASKS = ("reach-wall-v3", "button-press-v3", "window-open-v3", "peg-insert-side-v3", "shelf-place-v3")
-_WITH_BARRIERS = ("pncbf_gym/Segway-v0", "pncbf_gym/TwoQuadcopters-v0", "CartPole-v1", "Hopper-v5")
+# Each with the backup policy that it borrows when it is not trained. No simple one holds a hopper.
+_WITH_BARRIERS = {
+    "pncbf_gym/Segway-v0": None,
+    "pncbf_gym/TwoQuadcopters-v0": None,
+    "CartPole-v1": None,
+    "Hopper-v5": "Hopper-v5",
+}
 _FIRST_SEED, _EPISODES, _CHUNK = 100, 20, 16
 _FAR = np.array([0.6, 0.9, 0.7])
 
@@ -231,7 +237,7 @@ def borrowed(env_id: str, change: str, count: int) -> Row:
 def training(env_id: str, is_trained: bool, count: int) -> Row:
     """Under the env's usual limits. A shipped barrier is ready in the time that its file records."""
     system = (barrier := load_barrier(env_id)).system
-    untrained = {"backup": env_id} if "Hopper" in env_id else {"h": system.model.functions.plain("h")}
+    untrained = {"backup": lender} if (lender := _WITH_BARRIERS[env_id]) else {"h": system.model.functions.plain("h")}
     for episodes in (1, count):  # The first compiles.
         began, env = time.process_time(), SafetyFilterWrapper(gym.make(env_id), **{} if is_trained else untrained)
         ready = barrier.report["seconds"] if is_trained else time.process_time() - began

@@ -77,8 +77,7 @@ def learning(env_id: str, steps: int) -> Row:
         seconds.append(time.perf_counter() - began)
     falls = {name: run.counts["falls"] for name, run in zip(("falls, no filter", "filtered"), runs, strict=True)}
     times = {"seconds, no filter": round(seconds[0]), "time / no filter": round(seconds[1] / seconds[0], 1)}
-    changed = 1 - runs[1].counts["passed"] / runs[1].counts["steps"]
-    return {"robot": env_id, "steps": steps, **falls, "changed": f"{changed:.0%}", **times}
+    return {"robot": env_id, "steps": steps, **falls, "changed": f"{runs[1].changed:.0%}", **times}
 
 
 def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:

@@ -82,6 +82,11 @@ class Training(NamedTuple):
     counts: Counter[str]
     minutes: float
 
+    @property
+    def changed(self) -> float:
+        """The share of its actions that a filter changed."""
+        return 1 - self.counts["passed"] / self.counts["steps"]
+
 
 def learn(
     env_id: str,

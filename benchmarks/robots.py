@@ -84,7 +84,7 @@ def _against(env_id: str, barrier: Any, filtered: ppo.Training, bare: ppo.Traini
         "return, no filter": round(ppo.episodes(env_id, bare.agent).earned),
         "return, filtered": round(final.earned),
         "of noise": round(ppo.episodes(env_id, None, barrier).earned),
-        "steps changed, in training": f"{1 - filtered.counts['passed'] / filtered.counts['steps']:.0%}",
+        "steps changed, in training": f"{filtered.changed:.0%}",
         "at the end": f"{final.changed:.0%}",
         "best effort": filtered.counts["best effort"],
         "core-minutes": f"{bare.minutes:.0f}, {filtered.minutes:.0f}",

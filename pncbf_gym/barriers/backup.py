@@ -194,30 +194,31 @@ class Backup(Transient, ABC):
             never if patience is None else patience,
             nothing if course is None else _in_rows(course),
         )
-        kept = 0 if kept is None else kept + (detours.first.shape[1] + detours.nudges.shape[1]) // system.n_u
-        plan = Plan.blank(len(x), kept, system.n_x, system.n_u, system.n_h)
+        lead = (detours.first.shape[1] + detours.nudges.shape[1]) // system.n_u
+        plan = Plan.blank(len(x), 0 if kept is None else lead + kept, system.n_x, system.n_u, system.n_h)
         shared, rows = (
             (self.compiled, terminal, attack[0] if attack else NO_ADVERSARY, unjudged),
             (contiguous(x), detours, plan),
         )
-        if origins is not None and any(origin.in_python for origin in origins):
-            with np.errstate(all="ignore"):
-                self._from_origins(*shared, origins, *rows)
-            system.model.functions.raise_pending()
-            return plan
         cost = self.cost * min(2 * terminal.interval, terminal.most_steps)
         if origins is None:
             system.model.run(follow_rows, (system.model.compiled, *shared), rows, cost)
+            return plan
+        foreseen = np.array([origin.is_foreseen(lead) for origin in origins])
+        if any(origin.in_python for origin in origins):
+            with np.errstate(all="ignore"):
+                self._from_origins(*shared, origins, foreseen, *rows)
+            system.model.functions.raise_pending()
         else:
-            system.model.run(self._from_origins, shared, (origins, *rows), cost)
+            system.model.run(self._from_origins, shared, (origins, foreseen, *rows), cost)
         return plan
 
     def _from_origins(
-        self, backup: Any, terminal: Any, adversary: Any, unjudged: int, origins: Array, *rows: Any
+        self, backup: Any, terminal: Any, adversary: Any, unjudged: int, origins: Array, foreseen: Array, *rows: Any
     ) -> None:
         """An env that may change with time, or that the barrier has not seen, is followed for a horizon at least."""
         for index, origin in enumerate(origins):
-            own = terminal if origin.as_trained else terminal._replace(earliest=self.system.horizon)
+            own = terminal if foreseen[index] else terminal._replace(earliest=self.system.horizon)
             row = rows if len(origins) == 1 else [part(each, index, index + 1) for each in rows]
             follow: Any = follow_rows.__wrapped__ if origin.in_python else follow_rows  # type: ignore[attr-defined]
             with origin.stepping(self.system.model) as model:

@@ -37,11 +37,7 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
     The barrier is checked against `system`. Without one, it finds a built-in or registered system by name, or
     takes that of the filter that it is given to.
     """
-    return with_system(read_barrier(source), source, system)
-
-
-def with_system(barrier: NeuralBarrier, source: PathLike, system: System | None = None) -> NeuralBarrier:
-    """`load_barrier` for one that has been read from `source`."""
+    barrier = read_barrier(source)
     identity = barrier.record.identity
     if system is None and identity.name in BUILT_IN and identity.constants:
         try:

@@ -115,7 +115,7 @@ class Planner(Transient):
         # What the queue leads to is past changing, unless it is a matter of chance.
         detours["unjudged"] = (delay + 1) * (chosen.shape[1] > 0 and self._samples == 1)
         if self._samples == 1 and self._holds is None:
-            return self._roll_out(request, first, self.terminal_set, **detours)
+            return request.roll_out(self.backup, self.terminal_set, first, kept=self._kept, **detours)
         return self._worst_case(request, first, np.full((len(first), 1), -1), None, **detours)
 
     def offer(self, request: Request, chosen: Array, patience: Array | int = 0) -> Plan:
@@ -144,10 +144,7 @@ class Planner(Transient):
     def roll_out(self, request: Request, chosen: Array, terminal: TerminalSet, **detours: Any) -> Plan:
         """With no errors, into another set. It certifies nothing."""
         first = np.concatenate([request.queue, chosen], axis=1)
-        return self._roll_out(request, first, terminal, unjudged=first.shape[1], **detours)
-
-    def _roll_out(self, request: Request, first: Array, terminal: TerminalSet, kept: int = 0, **detours: Any) -> Plan:
-        return request.roll_out(self.backup, terminal, first, kept=kept or self._kept, **detours)
+        return request.roll_out(self.backup, terminal, first, unjudged=first.shape[1], **detours)
 
     def _worst_case(self, request: Request, first: Array, targets: Array, adversary: Any, **detours: Any) -> Plan:
         """There is a case for each of the `targets` (N, cases) of the `adversary`, each sample and each way to miss."""
@@ -161,10 +158,8 @@ class Planner(Transient):
                 (targets.size // self._samples, self._samples, self.system.horizon + 1, len(h_scale)), np.nan
             )
             detours |= {"dice": dice_for(request.x, cases), "course": courses.reshape(targets.size, *courses.shape[2:])}
-        attack = adversary and (adversary, targets.ravel())
-        plans = self._roll_out(
-            request.repeated(cases), first.repeat(cases, 0), self.terminal_set, attack=attack, **detours
-        )
+        detours |= {"attack": adversary and (adversary, targets.ravel()), "kept": self._kept}
+        plans = request.repeated(cases).roll_out(self.backup, self.terminal_set, first.repeat(cases, 0), **detours)
         if self._samples > 1:
             worst = plans.worst[:: self._samples]
             np.maximum(worst, 0.0, out=worst, where=_is_chancy(courses, h_scale))

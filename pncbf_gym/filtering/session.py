@@ -146,8 +146,7 @@ class Session:
             core = core.allowing_for(replace(core.errors, noise=self._doubt)) if core.errors.is_bounded_error else core
         else:
             x, self.blind = estimator.estimate(reading, rows), 0
-        leads = 1 if self._lookout is None or origins is None else 1 - self.is_planned(x, nominal, rows)
-        request = self._request(x, nominal, rows, allowed, origins, leads)
+        request = self._request(x, nominal, rows, allowed, origins)
         if self._former and len(x):
             decision, needed = decide_among([core, *self._former], request, single)
             del self._former[needed - 1 :]
@@ -174,19 +173,19 @@ class Session:
         if not self.core.shield:
             raise InputError("A chunk is certified by the shield", "Leave it on, or filter one action at a time.")
         self.core.system.model.follow_h()
-        request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, origins, chunks.shape[1])
+        request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, origins)
         self._keep((decision := decide_chunks(self.core, request, chunks)).plan, ALL)
         return decision
 
-    def is_planned(self, x: Array, nominal: Array, rows: Any = ALL) -> Array:
+    def is_planned(self, x: Array, nominal: Array) -> Array:
         """Which envs have a stored plan that goes on with these actions, which are clipped in place."""
         self.core.system.actions.admit(nominal)
-        request = Request(x, nominal, self._estimator.queue[rows], places=self._places[rows], stored=self._plans)
+        request = Request(x, nominal, self._estimator.queue, places=self._places, stored=self._plans)
         return np.zeros(len(x), bool) if (found := is_planned(self.core.planner, request)) is None else found
 
     def commit(self, x: Array, actions: Array, row: int, origins: Array | None) -> bool:
         """Make some actions (k, n_u) the stored plan of one env, if they can be certified."""
-        request, planner = self._request(x[None], actions[:1], [row], None, origins, len(actions)), self.core.planner
+        request, planner = self._request(x[None], actions[:1], [row], None, origins), self.core.planner
         if len(planner.refused(plans := planner.offer(request, actions[None], PATIENCE))):
             return False
         self._keep(plans, [row])
@@ -195,16 +194,13 @@ class Session:
     def drop_plans(self, rows: Any) -> None:
         self._keep(None, rows)
 
-    def _request(
-        self, x: Array, nominal: Array, rows: Any, allowed: Array | None, origins: Array | None, leads: Any = 1
-    ) -> Request:
-        """`leads` are the actions with which each env's new plan will begin, or 0 if it needs none."""
+    def _request(self, x: Array, nominal: Array, rows: Any, allowed: Array | None, origins: Array | None) -> Request:
         queue, episodes = self._estimator.queue[rows], self._episodes[rows]
         patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
         memory, places = self._remembered(x, rows), self._places[rows]
         request = Request(x, nominal, queue, episodes, allowed, origins, memory, patient, places, self._plans)
         if origins is not None and self._lookout is not None:
-            request = self._lookout.seen(self.core.planner, request, leads)
+            request = self._lookout.watching(self.core.planner, request)
         return request if self.budget is None else request._replace(budget=self.budget)
 
     def _remembered(self, x: Array, rows: Any) -> Array | None:

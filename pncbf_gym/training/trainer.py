@@ -12,7 +12,7 @@ from pncbf_gym.agents.kinds import Observer
 from pncbf_gym.agents.policies import as_policy, is_model, resolve_agent, with_wrappers_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.loading import read_barrier, with_system
+from pncbf_gym.barriers.loading import read_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.barriers.untrained.barrier import borrowed
@@ -29,15 +29,13 @@ from pncbf_gym.training.settings import Settings
 from pncbf_gym.wrappers.reader import StateSource
 
 
-def _as_start(initial: Barrier | PathLike, system: System) -> tuple[NeuralBarrier | None, Barrier | None]:
-    """The barrier to go on from if it was learned for this system, or else one that only lends its backup policy."""
+def _as_start(initial: Barrier | PathLike, system: System) -> NeuralBarrier | None:
+    """The barrier to go on from, if it was learned for this system. Another only lends its backup policy."""
     barrier = initial if isinstance(initial, Barrier) else read_barrier(initial)
-    if not isinstance(barrier, NeuralBarrier):
-        return None, barrier
     try:
-        return barrier.bound_to(system), None
+        return barrier.bound_to(system) if isinstance(barrier, NeuralBarrier) else None
     except BarrierError:
-        return None, barrier if isinstance(initial, Barrier) else with_system(barrier, initial)
+        return None
 
 
 def train(
@@ -101,9 +99,7 @@ def train(
     checkpoint = Checkpoint(output)
     if policy is not None and initial is not None:
         raise InputError("Training starts from either policy or initial. Pass one of them.")
-    lender = None
-    if initial is not None:
-        initial, lender = _as_start(initial, system)
+    lender, initial = initial, None if initial is None else _as_start(initial, system)
     if initial is not None:
         system = initial.system.uncorrected
     elif arguments := system.model.for_training():
@@ -122,7 +118,7 @@ def train(
             model = initial.system if initial else system
             visited, savable = of_agent(agent, model, acts_on, initial, chosen.env_steps, seed)
             states = np.vstack([states, visited])
-    if lender is not None:
+    if initial is None and lender is not None:
         policy = borrowed(lender, system).act
     elif policy is not None or vec_normalize is not None:
         acts_on = real or envs_for(policy, given, system)

@@ -10,7 +10,15 @@ from hypothesis import strategies as st
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
 
-from pncbf_gym import InputError, PncbfWarning, SafetyFilter, SafetyFilterWrapper, VectorSafetyFilterWrapper, evaluate
+from pncbf_gym import (
+    InputError,
+    PncbfWarning,
+    SafetyFilter,
+    SafetyFilterWrapper,
+    System,
+    VectorSafetyFilterWrapper,
+    evaluate,
+)
 from pncbf_gym.barriers.backup import Backup
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.sb3 import make_filtered_vec_env
@@ -150,6 +158,19 @@ def test_a_chunk_that_outlasts_the_look_for_an_envs_own_events_is_followed_for_a
     rollouts.clear()
     assert not any(env.step(action)[4]["intervened"] for action in actions)
     assert not rollouts
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_the_look_for_an_envs_own_events_comes_once_in_a_horizon_whatever_is_in_flight(rollouts, delay):
+    safety = SafetyFilter(system=System.from_env(cart := Cart(), wall), backup=brake, action_delay=delay)
+    x, in_flight, horizon = cart.reset(seed=0)[0], [np.zeros(1)] * delay, safety.system.horizon
+    rollouts.clear()
+    for _ in range(horizon + 1):
+        in_flight.append(safety(x, [0.1])[0])
+        x = cart.step(in_flight.pop(0))[0]
+        assert x[0] <= 0.3
+    assert x[0] > 0.25
+    assert rollouts.count(delay + 2 * horizon) == 2
 
 
 def test_chunks_of_a_batch_and_their_mistakes():
