@@ -1,10 +1,12 @@
 """The distance between the geoms of a robot and an obstacle."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import require_number
 from pncbf_gym.limits.limit import Limit, Names, as_names, below, find
@@ -36,6 +38,18 @@ def _text(numbers: Any) -> str:
     return " ".join(map(repr, np.ravel(numbers).tolist()))
 
 
+@kernel
+def _place(geoms: Array, xpos: Array, xmat: Array, offsets: Array, turns: Array, places: Array, axes: Array) -> None:
+    """Write the poses of some geoms, each moved by an offset and turned, both in its own axes."""
+    for n, geom in enumerate(geoms):
+        places[n], axes[n] = xpos[geom], 0.0
+        for i in range(3):
+            for k in range(3):
+                places[n, i] += xmat[geom, 3 * i + k] * offsets[n, k]
+                for j in range(3):
+                    axes[n, 3 * i + j] += xmat[geom, 3 * i + k] * turns[n, 3 * k + j]
+
+
 class _ToShape:
     """MuJoCo measures only within one model. So the geoms are put into a small one, with the shape as the last."""
 
@@ -56,15 +70,12 @@ class _ToShape:
         self.model = mujoco.MjModel.from_xml_string(text)
         self.data, self._geoms = mujoco.MjData(self.model), geoms
         mujoco.mj_kinematics(self.model, self.data)
-        places, axes = self.data.geom_xpos, self.data.geom_xmat.reshape(-1, 3, 3)
-        places[-1], axes[-1], self._places, self._axes = shape.centre, shape.axes, places[:-1], axes[:-1]
-        # MuJoCo has moved each mesh to its own centre and axes.
-        self._offsets, self._turns = self._places[..., None].copy(), self._axes.copy()
+        places, axes = self.data.geom_xpos, self.data.geom_xmat
+        places[-1], axes[-1] = shape.centre, np.ravel(shape.axes)
+        self._poses = places.copy(), axes.copy(), places, axes  # MuJoCo has moved each mesh to its own centre and axes.
 
     def follow(self, data: Any) -> Any:
-        axes = data.geom_xmat.take(self._geoms, 0).reshape(-1, 3, 3)
-        np.add(data.geom_xpos.take(self._geoms, 0), (axes @ self._offsets)[..., 0], self._places)
-        np.matmul(axes, self._turns, self._axes)
+        _place(self._geoms, data.geom_xpos, data.geom_xmat, *self._poses)
         return self.data
 
 
@@ -76,6 +87,13 @@ def _hull(vertices: Array) -> Array:
     return np.vstack([hull, hull[:3] + 1e-4 * np.eye(3)]) if is_flat else hull
 
 
+@kernel
+def _between_spheres(places: Array, pairs: Array, radii: Array, out: Array) -> None:
+    for n in range(len(pairs)):
+        a, b = places[pairs[n, 0]], places[pairs[n, 1]]
+        out[n] = math.sqrt((a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2) - radii[n]
+
+
 class _Nearest:
     """The least distance among pairs of geoms. Those are tried in the order of their bounding spheres' distance."""
 
@@ -83,17 +101,17 @@ class _Nearest:
         import mujoco
 
         self._distance, self._margin, self._side = mujoco.mj_geomDistance, margin, side
-        self._pairs, self._first, self._second = pairs.tolist(), *pairs.T.copy()
+        self._pairs, self._listed = pairs, pairs.tolist()
         self._radii = np.where(model.geom_rbound > 0, model.geom_rbound, np.inf)[pairs].sum(axis=1)  # A plane has none.
 
     def __call__(self, data: Any) -> float:
         data = data if self._side is None else self._side.follow(data)
-        model, apart = data.model, (places := data.geom_xpos).take(self._first, 0) - places.take(self._second, 0)
-        bounds, least = np.sqrt((apart * apart).sum(axis=1)) - self._radii, _FAR
+        model, bounds, least = data.model, np.empty(len(self._pairs)), _FAR
+        _between_spheres(data.geom_xpos, self._pairs, self._radii, bounds)
         for pair in bounds.argsort().tolist():
             if bounds[pair] >= least:
                 break
-            least = min(least, self._distance(model, data, *self._pairs[pair], max(least, 1e-6), None))
+            least = min(least, self._distance(model, data, *self._listed[pair], max(least, 1e-6), None))
         return self._margin - least
 
 
