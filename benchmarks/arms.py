@@ -23,7 +23,7 @@ from pncbf_gym import BarrierError, SafetyFilterWrapper, limits, load_barrier
 from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.models.simulators.private import PrivateEnv
-from pncbf_gym.models.simulators.snapshot import Snapshot
+from pncbf_gym.simulation.snapshot import Snapshot
 
 Row = dict[str, Any]
 # The filter was developed on reach-v3, pick-place-v3 and drawer-close-v3, with seeds below 12.

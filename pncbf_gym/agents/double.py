@@ -18,8 +18,8 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.errors import InputError
 from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.inputs import as_floats
-from pncbf_gym.models.simulators.snapshot import Copy, Snapshot
 from pncbf_gym.models.system import System
+from pncbf_gym.simulation.snapshot import Copy, Snapshot
 
 Ask = Callable[[Any, Array], Array]  # From one env's observation and state to its action.
 _WEIGHTS = {"torch.nn": "Parameter", "torch.optim": "Optimizer", "stable_baselines3.common.policies": "BasePolicy"}

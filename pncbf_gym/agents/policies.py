@@ -20,8 +20,8 @@ from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.errors import InputError, PncbfWarning
 from pncbf_gym.inputs import as_floats, as_shaped
-from pncbf_gym.models.simulators.layers import chain
 from pncbf_gym.models.system import System
+from pncbf_gym.simulation.layers import chain
 
 _PROBES = 64
 

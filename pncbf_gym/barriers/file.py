@@ -10,6 +10,7 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
+from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
@@ -17,7 +18,6 @@ from pncbf_gym.barriers.residual import Experience, Residual
 from pncbf_gym.errors import BarrierError, cause_of
 from pncbf_gym.files import PathLike, write_atomically
 from pncbf_gym.inputs import MOST_HORIZON, require_count, require_number
-from pncbf_gym.models.actions import Actions
 
 FORMAT = "pncbf_gym.barrier"
 FORMAT_VERSION = 4

@@ -17,10 +17,10 @@ from pncbf_gym.errors import InputError
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.known import KNOWN, KNOWN_BY_NAME, LANDERS, POINT_GOAL_ID, VELOCITY_IDS, known_id, weather_of
 from pncbf_gym.models.observed import COPIES
-from pncbf_gym.models.simulators.layers import core_of, single_env
 from pncbf_gym.models.simulators.model import simulator_arguments
 from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.system import System
+from pncbf_gym.simulation.layers import core_of, single_env
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, default_constants, env_id_of
 
 # Building a system to ask for its episode length would slow every import. A test keeps these in step.

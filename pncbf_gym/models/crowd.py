@@ -24,7 +24,7 @@ from pncbf_gym.models.among import SEEN, Among
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.obstacles import MOST_OBSTACLES, Obstacles
-from pncbf_gym.models.simulators.layers import each_env, single_env
+from pncbf_gym.simulation.layers import each_env, single_env
 
 _FAR = 8.0  # An obstacle's features are held within this, so that open country is no unfamiliar state.
 _EXAMPLES, _DRAWS = 64, 100

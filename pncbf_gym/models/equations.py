@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.subroutine import Subroutine
 from pncbf_gym.errors import PncbfWarning
-from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.response import Response

@@ -9,7 +9,7 @@ import numpy as np
 
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
-from pncbf_gym.models.simulators.layers import core_of, each_env
+from pncbf_gym.simulation.layers import core_of, each_env
 
 _ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer", "Ant", "Humanoid")
 VELOCITY_IDS = {robot: f"pncbf_gym/{robot}Velocity-v0" for robot in _ROBOTS}

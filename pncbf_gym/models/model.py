@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Formula, Program, run_program
 from pncbf_gym.compiled.threads import over_rows
-from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.response import Response, measured
 

@@ -10,19 +10,19 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import iterate
 
+from pncbf_gym.actions import Actions, actions_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.elementary import clip, where
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.errors import InputError, ModelError
-from pncbf_gym.models.actions import Actions, actions_of
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.constraints import Constraints
 from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, limits_for
 from pncbf_gym.models.model import Checks, Effort, Model
-from pncbf_gym.models.simulators.layers import action_space_of, one_env, single_env
+from pncbf_gym.simulation.layers import action_space_of, one_env, single_env
 
 COPIES = 8  # Of an env that is given by its id.
 _MOST_STATES, _EXAMPLES, _RESETS = 128, 64, 100

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array
-from pncbf_gym.models.actions import Actions
 
 # A control is uneven if some eighth of its range does less than this share of an eighth, at every state that is tried.
 # A contact or a joint's stop does that only at some.

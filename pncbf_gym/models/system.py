@@ -8,11 +8,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array, contiguous, half_widths
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.inputs import MOST_HORIZON, as_floats, as_shaped, require_count, require_number
-from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.checks import checked_box, checked_names, checked_outputs, safe_depths
 from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.constraints import Constraints
@@ -24,8 +24,8 @@ from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.observed import observed_arguments
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
-from pncbf_gym.models.simulators.layers import single_env
 from pncbf_gym.models.simulators.model import simulator_arguments
+from pncbf_gym.simulation.layers import single_env
 
 StateFunction = Callable[[Array], Any]
 Sampler = Callable[[np.random.Generator, int], Array]

@@ -15,11 +15,11 @@ from pncbf_gym.envs.sub_envs import autoreset_mode, before_restarts, split_info,
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import as_shaped
 from pncbf_gym.models.observed import flattened, flattened_rows
-from pncbf_gym.models.simulators.layers import MASKS
 from pncbf_gym.models.simulators.mirror import Sight, StateSource
 from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.simulators.states import flat
 from pncbf_gym.models.system import System
+from pncbf_gym.simulation.layers import MASKS
 from pncbf_gym.wrappers.mirrors import mirrors_of
 
 __all__ = ["Reached", "StateReader", "StateSource", "is_native_cart_pole", "reader_for"]

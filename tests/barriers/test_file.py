@@ -13,9 +13,9 @@ from safetensors import safe_open
 from safetensors.numpy import save_file
 
 from pncbf_gym import BarrierError, InputError, SafetyFilter, SafetyFilterWrapper, System, load_barrier
+from pncbf_gym.actions import actions_of
 from pncbf_gym.barriers.file import _checksum, migrated_for
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.models.actions import actions_of
 from pncbf_gym.training.settings import Settings
 
 FIXTURE = Path(__file__).parents[1] / "data" / "format_1.safetensors"

@@ -11,7 +11,7 @@ from carts import Cart, Pushing, model_of, wall
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pncbf_gym.models.simulators.snapshot import Copy, Snapshot
+from pncbf_gym.simulation.snapshot import Copy, Snapshot
 
 WIND = {"force": 0.0}
 BOX = '<geom type="plane" size="9 9 1"/><body pos="0 1 0.1"><freejoint/><geom type="box" size="0.1 0.1 0.1"/></body>'

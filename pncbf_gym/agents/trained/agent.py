@@ -13,7 +13,7 @@ from pncbf_gym.agents.trained.loading import load_statistics
 from pncbf_gym.agents.trained.normalisation import was_normalised
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, PncbfWarning
-from pncbf_gym.models.simulators.layers import chain
+from pncbf_gym.simulation.layers import chain
 
 
 def _layout(space: Any) -> Any:

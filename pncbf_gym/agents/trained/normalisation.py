@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from pncbf_gym.actions import actions_of
 from pncbf_gym.arrays import Array
-from pncbf_gym.models.actions import actions_of
 
 _STEPS, _RESETS, _HOLD = 3000, 300, 10  # Of all the envs together; and the steps for which an action is held.
 

@@ -8,10 +8,10 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Path
 from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.models.simulators.hidden import Entries, Hidden
-from pncbf_gym.models.simulators.parts import numbers_in
 from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.snapshot import Copy
 from pncbf_gym.models.simulators.survey import Survey
+from pncbf_gym.simulation.snapshot import Copy
+from pncbf_gym.simulation.snapshot.parts import numbers_in
 
 _EPISODES = 40
 _MOST_NUMBERS = 200

@@ -11,9 +11,9 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Path, follow, name_of
 from pncbf_gym.errors import InputError
-from pncbf_gym.models.simulators.layers import core_of
-from pncbf_gym.models.simulators.parts import attributes, walk
-from pncbf_gym.models.simulators.snapshot import LEARN_INSTEAD, TURN
+from pncbf_gym.simulation.layers import core_of
+from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, TURN
+from pncbf_gym.simulation.snapshot.parts import attributes, walk
 
 # All that a step reads: applied forces, mocap poses, active constraints and the solver's first guess too.
 EVERYTHING = int(mujoco.mjtState.mjSTATE_INTEGRATION)

@@ -15,10 +15,10 @@ from pncbf_gym.compiled.tracing.stand_ins import StandIns
 from pncbf_gym.errors import InputError, ModelError, PncbfError, PncbfWarning
 from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.models.comparison import Comparison
-from pncbf_gym.models.simulators.layers import copied_part, core_of
 from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.snapshot import LEARN_INSTEAD, Copy, Snapshot
 from pncbf_gym.models.simulators.survey import Survey, random_controls
+from pncbf_gym.simulation.layers import copied_part, core_of
+from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, Copy, Snapshot
 
 _CHECKS = 150  # The steps to repeat from anywhere in the survey, and as many from the ends of its episodes.
 _ROUNDED_SHARE = 0.04  # At a contact, a solver's rounding can grow past the tolerance in this share of the steps.

@@ -7,8 +7,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Path, name_of
-from pncbf_gym.models.simulators.layers import chain
-from pncbf_gym.models.simulators.parts import Getter, numbers_in, reached, replaced
+from pncbf_gym.simulation.layers import chain
+from pncbf_gym.simulation.snapshot.parts import Getter, numbers_in, reached, replaced
 
 
 class Entries(NamedTuple):

@@ -16,12 +16,12 @@ from pncbf_gym.errors import InputError
 from pncbf_gym.generators import GLOBALS, Streams, reseed
 from pncbf_gym.limits.markers import show_limits
 from pncbf_gym.models.known import Rule
-from pncbf_gym.models.simulators.layers import MASKS, chain, copied_part, core_of
 from pncbf_gym.models.simulators.private import PrivateEnv
 from pncbf_gym.models.simulators.shortcuts import Check
 from pncbf_gym.models.simulators.simulator import Simulator, generators_in, has_masks, told
-from pncbf_gym.models.simulators.snapshot import Copy, Snapshot
 from pncbf_gym.models.simulators.states import flat
+from pncbf_gym.simulation.layers import MASKS, chain, copied_part, core_of
+from pncbf_gym.simulation.snapshot import Copy, Snapshot
 
 StateSource = str | Callable[[Any], Any] | None
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array, half_widths
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.tracing import UserFunction
 from pncbf_gym.generators import borrowed_globals
-from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.constraints import Constraints, takes_info
 from pncbf_gym.models.frame import Frame, among, options_of
@@ -25,13 +25,13 @@ from pncbf_gym.models.obstacles import no_limits
 from pncbf_gym.models.simulators.discovery import discover
 from pncbf_gym.models.simulators.fidelity import on_rows, repeats, require_pure, scatter_of, simulator_of
 from pncbf_gym.models.simulators.hidden import Hidden
-from pncbf_gym.models.simulators.layers import core_of, one_env
 from pncbf_gym.models.simulators.private import PrivateEnv
 from pncbf_gym.models.simulators.roles import frame_of
 from pncbf_gym.models.simulators.shortcuts import Check, check_for
 from pncbf_gym.models.simulators.simulator import Simulator, told
-from pncbf_gym.models.simulators.snapshot import Copy
 from pncbf_gym.models.simulators.survey import Survey, is_safe, survey
+from pncbf_gym.simulation.layers import core_of, one_env
+from pncbf_gym.simulation.snapshot import Copy
 
 _WILD = 1e4  # A step that ends beyond this would drown the errors of the others.
 _LEAST_SCALE = 1e-3  # In metres or radians. A body at rest moves by MuJoCo's rounding alone.

@@ -11,8 +11,8 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import CompiledModel, Model, Origin
-from pncbf_gym.models.simulators.layers import core_of
 from pncbf_gym.models.simulators.mirror import Layout, Mirror, Sight
+from pncbf_gym.simulation.layers import core_of
 
 
 class _OnPhysics(Origin):

@@ -13,15 +13,15 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import call, entry_point, exchange, invoke, pointer
-from pncbf_gym.models.simulators.bindings import CALLBACK
+from pncbf_gym.compiled.mujoco_library import address_of, guard
 from pncbf_gym.models.simulators.engine import EVERYTHING, alarms, bodies, resume, state_of
-from pncbf_gym.models.simulators.guard import address_of, guard
-from pncbf_gym.models.simulators.layers import core_of
-from pncbf_gym.models.simulators.parts import reached
 from pncbf_gym.models.simulators.reports import INFO, view_in
 from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.snapshot import Copy
 from pncbf_gym.models.simulators.survey import Survey
+from pncbf_gym.simulation.layers import core_of
+from pncbf_gym.simulation.snapshot import Copy
+from pncbf_gym.simulation.snapshot.bindings import CALLBACK
+from pncbf_gym.simulation.snapshot.parts import reached
 
 # The entries of the table that `_step_rows` gets: the addresses of code, those of data, and sizes. With no _START, a
 # step goes on from the last. With an _H, its highest values in any frame are left at _BETWEEN.

@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from pncbf_gym.models.simulators.snapshot import Copy, Snapshot
+from pncbf_gym.simulation.snapshot import Copy, Snapshot
 
 
 class PrivateEnv(gym.Wrapper[Any, Any, Any, Any]):

@@ -17,11 +17,11 @@ from pncbf_gym.compiled.tracing.paths import trace
 from pncbf_gym.compiled.tracing.reads import Reads
 from pncbf_gym.compiled.tracing.stand_ins import STOCK, package_of
 from pncbf_gym.generators import GLOBALS, Streams, borrowed_globals
-from pncbf_gym.models.simulators.bindings import callbacks
-from pncbf_gym.models.simulators.layers import core_of, steps_alone
-from pncbf_gym.models.simulators.parts import replaced
 from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.snapshot import Copy
+from pncbf_gym.simulation.layers import core_of, steps_alone
+from pncbf_gym.simulation.snapshot import Copy
+from pncbf_gym.simulation.snapshot.bindings import callbacks
+from pncbf_gym.simulation.snapshot.parts import replaced
 
 _KNOWN = ("gymnasium.envs.classic_control.", "gymnasium.envs.mujoco.", "pncbf_gym.envs.")
 _SEED = "np_random_seed"
@@ -58,7 +58,7 @@ class _SameSettings:
         self._parameters = self._engine and self._parameters_of(core)
 
     def _parameters_of(self, core: Any) -> list[bytes]:
-        from pncbf_gym.models.simulators.structs import parameters_of
+        from pncbf_gym.simulation.snapshot.structs import parameters_of
 
         if core.model is not self._model:
             self._model, self._views = core.model, parameters_of(core.model)

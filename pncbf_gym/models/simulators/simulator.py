@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.actions import actions_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.generators import GENERATORS, GLOBALS, Streams, borrowed_globals, reseed
-from pncbf_gym.models.actions import actions_of
 from pncbf_gym.models.simulators.hidden import Hidden
-from pncbf_gym.models.simulators.layers import MASKS, action_space_of, core_of
-from pncbf_gym.models.simulators.parts import Bookmark, parts_of
 from pncbf_gym.models.simulators.reports import INFO, REWARD, Reports
-from pncbf_gym.models.simulators.snapshot import TURN, Copy, Snapshot
 from pncbf_gym.models.simulators.states import StateAccess
+from pncbf_gym.simulation.layers import MASKS, action_space_of, core_of
+from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot
+from pncbf_gym.simulation.snapshot.parts import Bookmark, parts_of
 
 
 def generators_in(copy: Copy) -> list[Any]:

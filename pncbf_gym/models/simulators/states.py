@@ -9,7 +9,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
-from pncbf_gym.models.simulators.snapshot import LEARN_INSTEAD
+from pncbf_gym.simulation.snapshot import LEARN_INSTEAD
 
 _FREE, _BALL = 0, 1  # Of MuJoCo's kinds of joint.
 

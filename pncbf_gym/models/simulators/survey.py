@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.generators import GLOBALS, Streams, borrowed_globals
-from pncbf_gym.models.actions import Actions
 from pncbf_gym.models.constraints import takes_info
 from pncbf_gym.models.simulators.reports import Unforeseen
 from pncbf_gym.models.simulators.simulator import Simulator, generators_in, told
-from pncbf_gym.models.simulators.snapshot import Copy
+from pncbf_gym.simulation.snapshot import Copy
 
 STEPS, LONGEST_EPISODE, _PASSIVE = 3000, 200, 3
 _BRIEF_STEPS, _BRIEF_EPISODE = 60, 20

@@ -9,8 +9,8 @@ import mujoco
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.mujoco_library import library
 from pncbf_gym.errors import InputError
-from pncbf_gym.models.simulators.guard import library
 
 # They are nearly all of a model's bytes. A copy takes them anew only after a reset.
 _ASSETS = ("tex_", "mesh_", "bvh_", "skin_", "oct_")

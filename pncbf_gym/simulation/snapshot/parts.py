@@ -15,7 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Item, Path, child, follow
-from pncbf_gym.models.simulators.layers import chain
+from pncbf_gym.simulation.layers import chain
 
 _LEAVES = (Real, str, type, ModuleType, FunctionType, BuiltinFunctionType, gym.Space, EnvSpec)
 # What a step of MuJoCo reads in an MjData, besides the state. Older versions lack some.

@@ -27,9 +27,9 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.stand_ins import STOCK, is_users, package_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.generators import GLOBALS
-from pncbf_gym.models.simulators.bindings import Binding, Scope, callbacks
-from pncbf_gym.models.simulators.layers import chain, core_of
-from pncbf_gym.models.simulators.parts import slots_of
+from pncbf_gym.simulation.layers import chain, core_of
+from pncbf_gym.simulation.snapshot.bindings import Binding, Scope, callbacks
+from pncbf_gym.simulation.snapshot.parts import slots_of
 
 LEARN_INSTEAD = "Use System.from_observations(env, h), which needs only reset and step"
 TURN = threading.RLock()  # Copies take turns, since the names that they rebind belong to the whole process.
@@ -203,7 +203,7 @@ class _Writer(pickle.Pickler):
         """Once all is written: let what points into an array or a struct point into the copy's."""
         memory = list[tuple[int, int, Array]]()
         if self.structs and self._views:
-            from pncbf_gym.models.simulators.structs import part_of, regions
+            from pncbf_gym.simulation.snapshot.structs import part_of, regions
 
             memory = [(i, j, run) for i, struct in enumerate(self.structs) for j, run in enumerate(regions(struct))]
         for place in self._views:
@@ -311,7 +311,7 @@ class Copy:
     def __init__(self, snapshot: Snapshot, spare: "Copy | None" = None) -> None:
         self.twins, self.objects, self.shared, self._depth = list[Any](), list(snapshot.objects), snapshot.objects, 0
         if snapshot.structs:
-            from pncbf_gym.models.simulators.structs import twins_of
+            from pncbf_gym.simulation.snapshot.structs import twins_of
 
             self.twins = twins_of(snapshot.structs, snapshot.models, spare.twins if spare else [])
         for place, recipe in snapshot.recipes.items():

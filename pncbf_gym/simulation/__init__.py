@@ -1,0 +1,1 @@
+"""Simulate the future of a user's env, without touching the env itself."""
