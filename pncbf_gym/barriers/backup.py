@@ -204,7 +204,7 @@ class Backup(Transient, ABC):
         if origins is None:
             system.model.run(follow_rows, (system.model.compiled, *shared), rows, cost)
             return plan
-        foreseen = np.array([origin.is_foreseen(lead) for origin in origins])
+        foreseen = np.array([origin.as_trained for origin in origins])
         if any(origin.in_python for origin in origins):
             with np.errstate(all="ignore"):
                 self._from_origins(*shared, origins, foreseen, *rows)

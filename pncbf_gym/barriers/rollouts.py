@@ -6,7 +6,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
-from pncbf_gym.barriers.terminal import TerminalSet, believed, ending, speed_of, stops_short
+from pncbf_gym.barriers.terminal import TerminalSet, believed, ending
 from pncbf_gym.compiled.clock import now
 from pncbf_gym.compiled.jit import call, hot_kernel, inner
 from pncbf_gym.models.model import CompiledModel
@@ -160,7 +160,7 @@ def follow_rows(
     peaks = np.empty((size, terminal.most_steps // terminal.interval + 2, n_h))
     believed_values, pushes = np.empty((size, terminal.deep_checks)), np.zeros((size, n_u + n_x))
     lead, disturbed = detours.first.shape[1] // n_u, adversary.slopes != 0 or detours.pushes.shape[1] > 0
-    random, coasts, earlier = detours.dice.shape[1] > 0, len(terminal.speeds) > 0, np.empty((size, n_h))
+    random = detours.dice.shape[1] > 0
 
     for block in range(0, len(starts), _BLOCK):
         count, checks, next_check = min(_BLOCK, len(starts) - block), 0, lead + terminal.interval
@@ -208,12 +208,9 @@ def follow_rows(
                 for i in range(n_h if step >= lead else 0):
                     peaks[slot, checks, i] = max(peaks[slot, checks, i], h[k, i])
                 if step == next_check and reason != FAILED:
-                    short = coasts and stops_short(terminal, h[k], earlier[slot], speed_of(terminal, x[k], after[k]))
-                    reason = ending(terminal, peaks[slot], checks + 1, believed_values[slot], short, row, plan)
+                    reason = ending(terminal, peaks[slot], checks + 1, believed_values[slot], row, plan)
                     for i in range(n_h):
                         peaks[slot, checks + 1, i] = -np.inf
-                for i in range(n_h if coasts else 0):
-                    earlier[slot, i] = h[k, i]
                 if asks and reason == OUT_OF_STEPS and _LOST < believed_values[slot, place] < np.inf:
                     reason = GIVEN_UP if step - lead >= detours.patience[row] else reason
                 if reason != OUT_OF_STEPS or step == lead + terminal.most_steps or is_late:

@@ -2,9 +2,7 @@
 
 A rollout is checked at intervals. It is inside the set if it is
 
-- *at rest*: no trend of h meets its limit for a very long time, and no steady creep for a million steps;
-- *coming to rest*: it is so slow, for its distance from each limit, that trials of the policy show it to stop well
-  short of them. `stopping.py` makes those, where steps are too costly to wait for rest; or
+- *at rest*: no trend of h meets its limit for a very long time, and no steady creep for a million steps; or
 - *deep inside* a learned barrier: V has been far below zero at the last few checks, where it has had data, and no
   limit is about to be met. `depth.py` finds how far.
 
@@ -42,9 +40,6 @@ class TerminalSet(NamedTuple):
     depth, deep_checks: The barrier must be below minus this, at so many checks in a row.
     near: In checks: how far the trend is carried on there.
     fence: The features must be within these, (2, n_features).
-    speeds: The change in each state in a step that counts as a speed of 1, (n_x,), or none to go without `coasting`.
-    coasting: How much further each h may rise from a speed of 4, 2, 1, 1/2 and so on, (any, n_h). Its first row is
-        for how many steps the present trend is carried on besides.
     """
 
     ceiling: Array
@@ -61,8 +56,6 @@ class TerminalSet(NamedTuple):
     deep_checks: int = 2
     near: float = 2.0
     fence: Array = np.empty((2, 0))
-    speeds: Array = np.empty(0)
-    coasting: Array = np.empty((0, 0))
     deadline: float = math.inf
     clock: int = 0
 
@@ -118,29 +111,6 @@ def _is_calm(terminal: TerminalSet, peaks: Array, checks: int) -> bool:
 
 
 @inner
-def speed_of(terminal: TerminalSet, before: Array, after: Array) -> float:
-    speed = 0.0
-    for i in range(len(terminal.speeds)):
-        speed = max(speed, abs(after[i] - before[i]) / terminal.speeds[i])
-    return speed
-
-
-@inner
-def coasting_row(terminal: TerminalSet, speed: float) -> int:
-    return min(max(int(3 - math.log2(speed + 1e-300)), 0), len(terminal.coasting) - 1)
-
-
-@inner
-def stops_short(terminal: TerminalSet, h: Array, before: Array, speed: float) -> bool:
-    """Given h now and a step before."""
-    row = coasting_row(terminal, speed)
-    short = row > 0
-    for i in range(len(h) if short else 0):
-        short &= h[i] + terminal.coasting[row, i] + terminal.coasting[0, i] * max(h[i] - before[i], 0.0) <= 0
-    return short
-
-
-@inner
 def believed(terminal: TerminalSet, values: Array, features: Array) -> float:
     """The worst of a barrier's values, or inf beyond the fence."""
     worst = -np.inf
@@ -152,15 +122,13 @@ def believed(terminal: TerminalSet, values: Array, features: Array) -> float:
 
 
 @inner
-def ending(terminal: TerminalSet, peaks: Array, checks: int, values: Array, short: bool, row: int, plan: Plan) -> int:
+def ending(terminal: TerminalSet, peaks: Array, checks: int, values: Array, row: int, plan: Plan) -> int:
     """Why a rollout may end at this check, or OUT_OF_STEPS if it may not.
 
-    `values` are V at its last checks, and `short` is whether it `stops_short`.
+    `values` are V at its last checks.
     """
     if checks * terminal.interval < terminal.earliest:
         return OUT_OF_STEPS
-    if short:
-        return AT_REST
     if _is_calm(terminal, peaks, checks):
         highest = -np.inf
         for value in values:

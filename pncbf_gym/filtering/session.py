@@ -15,7 +15,6 @@ from pncbf_gym.filtering.chunks import decide_chunks
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.handover import decide_among
-from pncbf_gym.filtering.lookout import Lookout
 from pncbf_gym.filtering.monitor import ErrorMonitor
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.uncertainty import Uncertainty, step_reach
@@ -53,8 +52,6 @@ class Session:
         self._steps, self._last, self._sent, self._explains = 0, tuple[Any, ...](), np.empty(0), explains
         backup, n_x, n_u = core.barrier.backup, core.system.n_x, core.system.n_u
         self._memory = np.empty((count, n_u + n_x)) if backup is not None and backup.remembers else None
-        span = core.system.horizon if budget is None else core.system.episode_steps  # A reset has time for it.
-        self._lookout = Lookout(count, span) if core.shield and len(core.barrier.terminal_set.speeds) else None
         self.blind, self._doubt = 0, core.errors.noise
         self._changed, self._prunes = np.zeros(count), core.shield and core.system.model.checks.prunes
         self.began_safe = np.zeros(count, bool)
@@ -69,8 +66,6 @@ class Session:
         self.began_safe[rows] = True
         if self._memory is not None:
             self._memory[rows] = np.nan
-        if self._lookout is not None:
-            self._lookout.restart(rows)
         self._keep(None, rows)
 
     def _keep(self, plans: Plan | None, rows: Any) -> None:
@@ -155,8 +150,6 @@ class Session:
         self._sent, plan = decision.action, decision.plan
         if self._memory is not None:
             self._memory[rows] = np.hstack([decision.action, x])
-        if self._lookout is not None:
-            self._lookout.tick(rows)
         if self._prunes:
             self._changed[rows] += ((decision.correction > 0) - self._changed[rows]) / _RECENT_STEPS
         self._keep(plan, rows)
@@ -199,8 +192,6 @@ class Session:
         patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
         memory, places = self._remembered(x, rows), self._places[rows]
         request = Request(x, nominal, queue, episodes, allowed, origins, memory, patient, places, self._plans)
-        if origins is not None and self._lookout is not None:
-            request = self._lookout.watching(self.core.planner, request)
         return request if self.budget is None else request._replace(budget=self.budget)
 
     def _remembered(self, x: Array, rows: Any) -> Array | None:

@@ -58,11 +58,10 @@ class Limit(Transient, ABC):
     Attributes:
         name: What `info["limit"]` and the counts call it.
         scale: The change in h that counts as large.
-        is_continuous: Whether h cannot jump.
         shapes, colour: What a picture of it shows.
     """
 
-    scale, is_continuous = 0.1, True
+    scale = 0.1
     shapes: tuple[Shape, ...] = ()
     colour = 1.0, 0.75, 0.1, 0.7
 

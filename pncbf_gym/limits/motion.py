@@ -41,8 +41,6 @@ class Inside(Limit):
 class Speed(Limit):
     """h = the highest speed of a body and those below it, or that of a site, less `limit`."""
 
-    is_continuous = False  # An impact changes it at once.
-
     def __init__(self, body: str, limit: float, *, name: str | None = None) -> None:
         (self._body,), self._limit = as_names([body]), require_number("limit", limit, positive=True)
         self.scale = self._limit / 2
@@ -69,8 +67,6 @@ class Force(Limit):
 
     That is the sum, over each other body, of the size of its net force on them. So the squeeze of a grasp cancels.
     """
-
-    is_continuous = False
 
     def __init__(self, body: Names, limit: float, *, name: str | None = None) -> None:
         self._body, self._limit = as_names(body), require_number("limit", limit, positive=True)

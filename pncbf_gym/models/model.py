@@ -54,10 +54,6 @@ class Origin:
     def __init__(self, as_trained: bool) -> None:
         self.as_trained = as_trained
 
-    def is_foreseen(self, lead: int) -> bool:
-        """Whether a plan with so many chosen actions may end less than a horizon after them."""
-        return self.as_trained
-
     def stepping(self, model: "Model") -> AbstractContextManager[CompiledModel]:
         """For one rollout, each step of which goes on from the last."""
         return nullcontext(model.compiled)

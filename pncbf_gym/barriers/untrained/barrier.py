@@ -4,8 +4,6 @@ import os
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import Backup, levels_of, when_settled
 from pncbf_gym.barriers.barrier import Barrier
@@ -58,8 +56,9 @@ class RolloutBarrier(Barrier):
 
 def _holds_a_start(trials: Trials, backup: Backup, stopping: Stopping) -> bool:
     """It must be seen to come to rest."""
-    to_rest = stopping.terminal_set._replace(speeds=np.empty(0))
-    return bool((trials.plans(backup, to_rest, 4 if trials.is_costly else _STARTS).ending >= AT_REST).any())
+    return bool(
+        (trials.plans(backup, stopping.terminal_set, 4 if trials.is_costly else _STARTS).ending >= AT_REST).any()
+    )
 
 
 def simple_barrier(system: System, with_memory: bool = True) -> RolloutBarrier:
