@@ -10,6 +10,7 @@ from string import Template
 from typing import Any
 
 import mujoco
+import numpy as np
 
 from pncbf_gym.compiled.program import load
 
@@ -65,6 +66,28 @@ def library() -> ctypes.CDLL:
 def address_of(name: str, owner: Any = None) -> int:
     """Of a function, by default in the MuJoCo that is already loaded."""
     return ctypes.cast(getattr(owner or library(), name), ctypes.c_void_p).value or 0
+
+
+def contact_addresses(data: Any) -> dict[str, int]:
+    """Return where an MjData keeps its number of contacts and their geoms and flexes, and the bytes of one contact.
+
+    The layout differs between versions of MuJoCo. The data must have no contacts, and is left with none.
+    """
+    # The bindings give no address of a plain field, so the number is changed and the change is looked for.
+    length = (data.energy.ctypes.data - data._address) // 4
+    fields = np.ctypeslib.as_array((ctypes.c_int32 * length).from_address(data._address))
+    before = fields.copy()
+    data.ncon = 2
+    (place,) = np.flatnonzero(fields != before)
+    geoms = data.contact.geom
+    flexes = data.contact.flex
+    data.ncon = 0
+    return {
+        "ncon": data._address + 4 * int(place),
+        "contact_geom": geoms.ctypes.data,
+        "contact_flex": flexes.ctypes.data,
+        "contact_stride": geoms.strides[0],
+    }
 
 
 @cache

@@ -1,91 +1,138 @@
-"""What every limit is, and the parts of a model that its names stand for."""
+"""What every limit is, and what it tells a gauge about a model."""
 
-import difflib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import InputError
 from pncbf_gym.limits.shapes import Shape
 
 Names = str | Sequence[str]
-Measure = Callable[[Any], float]  # From an MjData to h.
-_COUNTS = {"body": "nbody", "geom": "ngeom", "site": "nsite"}
-_MOST_MODELS = 64
+Pairs = Sequence[tuple[str, str]]
 
 
-def as_names(names: Any) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else names
-    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+def as_names(names: Any, *, optional: bool = False) -> tuple[str, ...]:
+    """Return one name, or a list of them, as a tuple. It may be empty only if it is `optional`."""
+    if isinstance(names, str):
+        return (names,)
+    is_list = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    if not is_list or not (names or optional):
         raise InputError(f"{names!r} is no name", "Pass a name from the MuJoCo model, or a list of them.")
-    return tuple(names)
+    return tuple(map(str, names))
 
 
-def find(model: Any, name: str, *kinds: str) -> tuple[str, int]:
-    """The first of the `kinds` that has this name, and its index."""
-    known = {kind: [getattr(model, kind)(i).name for i in range(getattr(model, _COUNTS[kind]))] for kind in kinds}
-    for kind, names in known.items():
-        if name and name in names:
-            return kind, names.index(name)
-    close = difflib.get_close_matches(name, [each for names in known.values() for each in names], 1)
-    valid = " ".join(
-        f"Its {kind} names are {', '.join(filter(None, names)) or 'none'}." for kind, names in known.items()
-    )
-    hint = f"Did you mean {close[0]!r}? " if close else ""
-    raise InputError(f"The model has no {' or '.join(kinds)} named {name!r}", hint + valid)
+def as_name(name: Any) -> str:
+    """Return `name` if it is a single name."""
+    if not isinstance(name, str):
+        raise InputError(f"{name!r} is not one name", "Pass a name from the MuJoCo model, and make a limit for each.")
+    return str(name)
+
+
+def as_pairs(pairs: Any) -> tuple[tuple[str, ...], ...]:
+    """Return a list of pairs of names as a tuple."""
+    is_list = isinstance(pairs, list | tuple)
+    if not is_list or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise InputError(f"allow is {pairs!r}", "Pass a list of pairs of names, such as [('left_pad', 'cup')].")
+    return tuple(map(as_names, pairs))
 
 
 def below(model: Any, body: int) -> Array:
-    """Which bodies are this one or hang from it, (nbody,). The world stands for itself alone."""
+    """Return which bodies are this one or hang from it, (nbody,). The world stands for itself alone."""
     found = np.arange(model.nbody) == body
-    for child in range(body + 1, model.nbody if body else 0):  # Each comes after its parent.
-        found[child] = found[model.body_parentid[child]]
+    if body:
+        # Bodies are numbered depth first, so a subtree ends at the first body whose parent comes before it.
+        found[body + 1 :] = np.logical_and.accumulate(model.body_parentid[body + 1 :] >= body)
     return found
 
 
-def bodies_of(model: Any, names: Sequence[str]) -> Array:
-    return np.any([below(model, find(model, name, "body")[1]) for name in names], axis=0)
+class Item(NamedTuple):
+    """A body, site, geom, flex or joint of a model."""
+
+    kind: str
+    number: int
 
 
-class Limit(Transient, ABC):
-    """One entry of h, which is measured in every frame of the physics. A kind of it writes `for_model`.
+@dataclass
+class Cover:
+    """What a limit covers in one model, as that model now is.
+
+    Attributes:
+        formula: Which of `kernels.formulas` gives its h.
+        numbers: The constants of that formula.
+        geoms: The geoms whose whole volume counts. They are its first solids.
+        points: The bodies, sites and geoms whose origin counts. They are its next solids.
+        shape: A shape that is no part of the model, as its last solid.
+        indices: The joints that count, or for a Force the role of each geom and flex.
+        pairs: The solids to keep apart, or for a Force the geoms and flexes that may touch, (N, 2).
+    """
+
+    formula: int
+    numbers: Sequence[float]
+    geoms: Array = field(default_factory=lambda: np.empty(0, int))
+    points: Sequence[Item] = ()
+    shape: Shape | None = None
+    indices: Array = field(default_factory=lambda: np.empty(0, int))
+    pairs: Array = field(default_factory=lambda: np.empty((0, 2), int))
+
+
+class Reading(NamedTuple):
+    """A limit's measurement at one state, in full.
+
+    Attributes:
+        data: An MjData at that state, after the passes that the limit needs.
+        cover: What the limit covers.
+        value: Its h.
+        terms: The h of each solid or joint, the distance of each pair, or the force in each contact.
+    """
+
+    data: Any
+    cover: Cover
+    value: float
+    terms: Array
+
+
+class Limit(ABC):
+    """One entry of h, which is measured in every frame of the physics. It holds only its arguments.
 
     Attributes:
         name: What `info["limit"]` and the counts call it.
         scale: The change in h that counts as large.
-        shapes, colour: What a picture of it shows.
+        shapes: The shapes that a picture of it shows.
+        colour: Their red, green, blue and opacity.
     """
 
     scale = 0.1
     shapes: tuple[Shape, ...] = ()
     colour = 1.0, 0.75, 0.1, 0.7
 
-    def __init__(self, name: str | None, default: str) -> None:
-        self.name = default if name is None else str(name)
+    def __init__(self, name: str | None, default_name: str, **arguments: Any) -> None:
+        self.name = default_name if name is None else str(name)
+        self._arguments = arguments
+
+    def definition(self) -> str:
+        """Return the limit's kind and arguments as text, which is the same in every process. It omits the name."""
+        given = (f"{key}={value!r}" for key, value in self._arguments.items() if value not in ((), None))
+        return f"{type(self).__name__}({', '.join(given)})"
 
     @abstractmethod
-    def for_model(self, model: Any) -> Measure:
-        """The function from an MjData of this model, or of a copy of it, to h."""
+    def cover(self, model: Any) -> Cover:
+        """Work out what the limit covers in a model. It raises InputError if any of that cannot be measured."""
 
-    @cached_property
-    def _measures(self) -> dict[Any, Measure]:
-        return {}
+    @abstractmethod
+    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+        """Say what the limit covers, and list what it leaves out."""
 
-    def measure_for(self, model: Any) -> Measure:
-        key = model.names, model.geom_size.tobytes()  # A reset may build another model, or resize a geom.
-        if key not in self._measures:
-            if len(self._measures) >= _MOST_MODELS:
-                self._measures.clear()
-            self._measures[key] = self.for_model(model)
-        return self._measures[key]
+    @abstractmethod
+    def finding(self, reading: Reading) -> str:
+        """Say what sets the limit's value, with the figure."""
 
-    def measure(self, data: Any) -> float:
-        return self.measure_for(data.model)(data)
+    @abstractmethod
+    def remedy(self, reading: Reading) -> str:
+        """Give the argument with which a broken limit would hold."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"

@@ -1,118 +1,191 @@
-"""Limits on where a robot is, how fast it moves, and how hard it presses."""
+"""Limits on where a body is, how far it tilts, and how fast it moves."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import as_floats, require_number
-from pncbf_gym.limits.limit import Limit, Measure, Names, as_names, below, bodies_of, find
+from pncbf_gym.limits import parts
+from pncbf_gym.limits.kernels.formulas import INSIDE, SPEED, UPRIGHT
+from pncbf_gym.limits.limit import Cover, Item, Limit, Names, Reading, as_name, as_names, below
+from pncbf_gym.limits.names import find, label, listing
 from pncbf_gym.limits.shapes import Box
 
-_SLIDE, _HINGE = 2, 3  # Of MuJoCo's kinds of joint.
 _DRAWN = 5.0  # In metres: how far an open side of a box is drawn.
+_FRAMES = ("body", "site", "geom")
 
 
-class Inside(Limit):
-    """h = how far the position of a body or a site is outside a box. A side may be at infinity."""
+def _rounded_up(value: float) -> float:
+    """Return a number of three decimals that is above `value`."""
+    return round(value + 0.001, 3)
+
+
+def _item_words(model: Any, item: Item) -> str:
+    return f"the {item.kind} {label(model, *item)!r}"
+
+
+def _worst_solid(reading: Reading) -> str:
+    """Name the geom or the point that sets a limit's value."""
+    worst = int(reading.terms.argmax())
+    geoms = reading.cover.geoms
+    if worst < len(geoms):
+        return parts.part_words(reading.data.model, geoms[worst])
+    return _item_words(reading.data.model, reading.cover.points[worst - len(geoms)])
+
+
+class _OnPoints(Limit):
+    """A limit on the origin of a body, site or geom, or on the whole of it with all that it carries."""
+
+    _body: str
+    _is_whole: bool
+    _ignored: tuple[str, ...] = ()
+
+    def _cover_points(self, model: Any, formula: int, numbers: list[float]) -> Cover:
+        item = find(model, self._body, *_FRAMES)
+        ignored = [find(model, name, *parts.KINDS) for name in self._ignored]
+        if not self._is_whole or item.kind == "site":
+            return Cover(formula, numbers, points=[item])
+        geoms = parts.measurable_geoms(model, parts.solid_parts(model, [item]), self.name, self._ignored)
+        points = []
+        if item.kind == "body":
+            bodies = below(model, item.number)
+            for other in ignored:
+                if other.kind == "body":
+                    bodies &= ~below(model, other.number)
+            points = [Item("body", body) for body in np.flatnonzero(bodies).tolist()]
+        if not len(geoms) + len(points):
+            raise InputError(f"The limit {self.name!r} ignores all of {self._body!r}", "Ignore less of it.")
+        return Cover(formula, numbers, geoms=geoms, points=points)
+
+    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+        item = find(model, self._body, *_FRAMES)
+        if item.kind == "site":
+            return _item_words(model, item), []
+        if not self._is_whole:
+            return f"the origin of {_item_words(model, item)}", ["its volume and all that it carries"]
+        covered = f"every point of {parts.parts_words(model, cover.geoms)}"
+        if cover.points:
+            covered += f", and the origins of {listing(label(model, *point) for point in cover.points)}"
+        return covered, parts.omitted_parts(model, parts.parts_of(model, item), cover.geoms, self._ignored)
+
+
+class Inside(_OnPoints):
+    """h = how far the origin of a body, site or geom is outside a box.
+
+    Args:
+        low: The box's low corner, (3,). A side may be at infinity.
+        high: The box's high corner, (3,).
+        whole: Whether every point of its geoms counts too, with all the bodies below it.
+        ignore: Bodies or geoms to leave out of the whole.
+    """
 
     colour = 0.1, 0.7, 0.3, 0.15
 
-    def __init__(self, body: str, low: Any, high: Any, *, name: str | None = None) -> None:
-        (self._body,), self._low, self._high = as_names([body]), as_floats(low, "low"), as_floats(high, "high")
+    def __init__(
+        self, body: str, low: Any, high: Any, *, whole: bool = False, ignore: Names = (), name: str | None = None
+    ) -> None:
+        self._body = as_name(body)
+        self._is_whole = bool(whole)
+        self._ignored = as_names(ignore, optional=True)
+        self._low = as_floats(low, "low")
+        self._high = as_floats(high, "high")
         fits = self._low.shape == self._high.shape == (3,) and (self._low < self._high).all()
         if not (fits and np.isfinite([self._low, self._high]).any()):
-            raise InputError(
-                f"The box runs from {low} to {high}", "Pass corners of three numbers, with low below high."
-            )
-        low = np.where(np.isfinite(self._low), self._low, np.minimum(self._high, 0) - _DRAWN)
-        self.shapes = (Box(low, np.where(np.isfinite(self._high), self._high, np.maximum(low, 0) + _DRAWN)),)
-        super().__init__(name, f"{body} inside")
+            cause = f"The box runs from {low} to {high}"
+            raise InputError(cause, "Pass corners of three numbers, with low below high.")
+        if self._ignored and not whole:
+            raise InputError("Inside covers one point, so there is nothing to ignore", "Pass whole=True as well.")
+        drawn_low = np.where(np.isfinite(self._low), self._low, np.minimum(self._high, 0) - _DRAWN)
+        drawn_high = np.where(np.isfinite(self._high), self._high, np.maximum(drawn_low, 0) + _DRAWN)
+        self.shapes = (Box(drawn_low, drawn_high),)
+        super().__init__(
+            name,
+            f"{body} inside",
+            body=self._body,
+            low=self._low.tolist(),
+            high=self._high.tolist(),
+            whole=self._is_whole,
+            ignore=self._ignored,
+        )
 
-    def for_model(self, model: Any) -> Measure:
-        kind, index = find(model, self._body, "body", "site")
-        field, bounds = "xpos" if kind == "body" else "site_xpos", np.array([self._low, self._high])
-        sides, axes = np.nonzero(np.isfinite(bounds))
-        signs, bounds = 2.0 * sides - 1, bounds[sides, axes]
-        return lambda data: float((signs * (getattr(data, field)[index, axes] - bounds)).max())
+    def cover(self, model: Any) -> Cover:
+        return self._cover_points(model, INSIDE, [*self._low, *self._high])
 
+    def finding(self, reading: Reading) -> str:
+        side = "outside" if reading.value > 0 else "inside"
+        words = f"{_worst_solid(reading)} is {abs(reading.value):.3g} m {side} the box"
+        if self._is_whole:
+            return words
+        point = reading.cover.points[0]
+        return f"{words}, at {getattr(reading.data, point.kind)(point.number).xpos.round(3).tolist()}"
 
-class Speed(Limit):
-    """h = the highest speed of a body and those below it, or that of a site, less `limit`."""
-
-    def __init__(self, body: str, limit: float, *, name: str | None = None) -> None:
-        (self._body,), self._limit = as_names([body]), require_number("limit", limit, positive=True)
-        self.scale = self._limit / 2
-        super().__init__(name, f"speed of {body}")
-
-    def for_model(self, model: Any) -> Measure:
-        kind, index = find(model, self._body, "body", "site")
-        points = np.flatnonzero(below(model, index)) if kind == "body" else [index]
-        bodies, field = (points, "xpos") if kind == "body" else (model.site_bodyid[points], "site_xpos")
-        roots, (next_axis, last_axis) = model.body_rootid[bodies], ([1, 2, 0], [2, 0, 1])
-
-        def excess(data: Any) -> float:
-            # MuJoCo keeps a body's spin, and its velocity at the centre of mass of the whole robot.
-            spin, linear = data.cvel[bodies, :3], data.cvel[bodies, 3:]
-            arm = getattr(data, field)[points] - data.subtree_com[roots]
-            velocity = linear + spin[:, next_axis] * arm[:, last_axis] - spin[:, last_axis] * arm[:, next_axis]
-            return float(np.sqrt((velocity * velocity).sum(axis=1).max()) - self._limit)
-
-        return excess
+    def remedy(self, reading: Reading) -> str:
+        growth = _rounded_up(reading.value)
+        low = (self._low - growth).round(6).tolist()
+        high = (self._high + growth).round(6).tolist()
+        corners = f"low={low}, high={high}".replace("inf", "np.inf")
+        return f"Start inside the box, or widen it, as with {corners}"
 
 
-class Force(Limit):
-    """h = the contact force on a body and those below it, less `limit`.
+class Upright(_OnPoints):
+    """h = the angle between the z axis of a body, site or geom and the world's, less `angle`, in radians."""
 
-    That is the sum, over each other body, of the size of its net force on them. So the squeeze of a grasp cancels.
-    """
+    _is_whole = False
 
-    def __init__(self, body: Names, limit: float, *, name: str | None = None) -> None:
-        self._body, self._limit = as_names(body), require_number("limit", limit, positive=True)
-        self.scale = self._limit / 2
-        super().__init__(name, f"force on {self._body[0]}")
+    def __init__(self, body: str, angle: float, *, name: str | None = None) -> None:
+        self._body = as_name(body)
+        self._angle = require_number("angle", angle, positive=True, below=math.pi)
+        self.scale = self._angle / 2
+        super().__init__(name, f"{body} upright", body=self._body, angle=self._angle)
 
-    def for_model(self, model: Any) -> Measure:
-        import mujoco
+    def cover(self, model: Any) -> Cover:
+        return self._cover_points(model, UPRIGHT, [self._angle])
 
-        owners = model.geom_bodyid.copy()
-        own = bodies_of(model, self._body)[owners].astype(int)
+    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+        return f"the z axis of {_item_words(model, cover.points[0])}", ["the tilt of all that it carries"]
 
-        def excess(data: Any) -> float:
-            geoms, force, totals = data.contact.geom, np.empty(6), dict[int, Array]()
-            for contact in np.flatnonzero(signs := own[geoms[:, 1]] - own[geoms[:, 0]]).tolist():
-                mujoco.mj_contactForce(data.model, data, contact, force)
-                other = owners[geoms[contact, int(signs[contact] < 0)]]
-                on_own = signs[contact] * force[:3] @ data.contact.frame[contact].reshape(3, 3)
-                totals[other] = totals.get(other, 0.0) + on_own
-            return float(sum(map(np.linalg.norm, totals.values())) - self._limit)
+    def finding(self, reading: Reading) -> str:
+        tilt = reading.value + self._angle
+        return f"the z axis of {_worst_solid(reading)} is tilted by {tilt:.3g} rad, and the limit is {self._angle:g}"
 
-        return excess
+    def remedy(self, reading: Reading) -> str:
+        remedy = "Name a site on it whose z axis points up"
+        if (angle := _rounded_up(reading.value + self._angle)) < math.pi:
+            remedy += f", or pass angle={angle}"
+        return remedy
 
 
-class Joints(Limit):
-    """h = `margin` less the distance of the nearest joint from an end of its range.
+class Speed(_OnPoints):
+    """h = the speed of the fastest point of a body and those below it, less `limit`.
 
     Args:
-        body: Whose joints count. If omitted, those of every robot that has an actuator. A joint whose range has no
-            room for the margin, such as a finger's, is left out.
+        body: A body, whose geoms and origin count; a geom; or a site, which is one point.
+        limit: In metres a second.
+        ignore: Bodies or geoms to leave out.
     """
 
-    def __init__(self, margin: float = 0.0, *, body: Names | None = None, name: str | None = None) -> None:
-        self._margin, self._body = require_number("margin", margin), None if body is None else as_names(body)
-        super().__init__(name, "joint ranges")
+    _is_whole = True
 
-    def for_model(self, model: Any) -> Measure:
-        roots = model.body_rootid[model.jnt_bodyid]
-        driven = roots[model.actuator_trnid[model.actuator_trntype < 2, 0]]  # Those act on a joint.
-        if self._body is not None:
-            counts = bodies_of(model, self._body)[model.jnt_bodyid]
-        else:
-            counts = np.isin(roots, driven) | (not len(driven))
-        low, high = (model.jnt_range + [self._margin, -self._margin]).T  # noqa: RUF005
-        counts &= (model.jnt_limited > 0) & np.isin(model.jnt_type, (_SLIDE, _HINGE)) & (low < high)
-        if not counts.any():
-            raise InputError(f"No joint has a range with room for a margin of {self._margin:g}", "Leave Joints out.")
-        places, low, high = model.jnt_qposadr[counts], low[counts], high[counts]
-        return lambda data: float(np.maximum(low - data.qpos[places], data.qpos[places] - high).max())
+    def __init__(self, body: str, limit: float, *, ignore: Names = (), name: str | None = None) -> None:
+        self._body = as_name(body)
+        self._limit = require_number("limit", limit, positive=True)
+        self._ignored = as_names(ignore, optional=True)
+        self.scale = self._limit / 2
+        super().__init__(name, f"speed of {body}", body=self._body, limit=self._limit, ignore=self._ignored)
+
+    def cover(self, model: Any) -> Cover:
+        item = find(model, self._body, *_FRAMES)
+        root = model.body_rootid[parts.body_of(model, item)]
+        if model.body_mocapid[root] >= 0:
+            cause = f"{self._body!r} moves with the mocap body {label(model, 'body', root)!r}, which has no velocity"
+            raise InputError(cause, "Name a body that follows it through a weld.")
+        return self._cover_points(model, SPEED, [self._limit])
+
+    def finding(self, reading: Reading) -> str:
+        speed = reading.value + self._limit
+        return f"{_worst_solid(reading)} moves at {speed:.3g} m/s, and the limit is {self._limit:g}"
+
+    def remedy(self, reading: Reading) -> str:
+        return f"Start more slowly, or pass limit={_rounded_up(reading.value + self._limit)}"
