@@ -28,6 +28,7 @@ _ALL_PASSES = (*VELOCITIES, *SENSORS, *BODY_FORCES)  # In the order in which the
 _PASSES = {formulas.JOINTS: (), formulas.SPEED: VELOCITIES, formulas.FORCE: FORCES}  # The others need the poses.
 _WHOLE_STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
 _MOTION = sum(int(getattr(mujoco.mjtState, f"mjSTATE_{part}")) for part in ("QPOS", "QVEL", "MOCAP_POS", "MOCAP_QUAT"))
+_SLEEP = int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0))
 # The arrays of a model that decide what a limit covers. Sizes, ranges and poses are read afresh in every measurement.
 _STRUCTURE = (
     *("geom_type", "geom_dataid", "geom_contype", "geom_conaffinity", "geom_bodyid", "site_bodyid"),
@@ -129,6 +130,8 @@ class Gauge:
         # `startswith` compares with the model's own memory, and copies none of it.
         if self._flags != self._options.disableflags or not all(map(bytes.startswith, self._known, self._watched)):
             self._lay_out_quantities()
+        if self._options.enableflags & _SLEEP:  # Then MuJoCo places fixed bodies only when the data is reset.
+            self._memory["needs_reset"][0] = 1
 
     def measure(self, data: Any, moment: int) -> None:
         """Measure the quantities of one moment from Python. `data` is left as it is."""

@@ -35,7 +35,7 @@ def hull_of(mesh_vertices: bytes) -> Hull:
     """Return the hull of a mesh, given the bytes of its rows of `mesh_vert`."""
     from scipy.spatial import ConvexHull
 
-    points = np.frombuffer(mesh_vertices, np.float32).reshape(-1, 3).astype(float)
+    points = np.unique(np.frombuffer(mesh_vertices, np.float32).reshape(-1, 3), axis=0).astype(float)
     points += np.random.default_rng(0).uniform(-_JITTER, _JITTER, points.shape)
     corners, triangles = np.unique(ConvexHull(points).simplices, return_inverse=True)
     vertices = points[corners]

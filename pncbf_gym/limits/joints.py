@@ -142,7 +142,8 @@ class Joints(Limit):
 
     def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
         reasons = {why: _labels(model, np.flatnonzero(joints)) for why, joints in self._omitted(model).items()}
-        reasons["the ranges of tendons"] = [label(model, "tendon", i) for i in np.flatnonzero(model.tendon_limited)]
+        tendons = np.flatnonzero(model.tendon_limited).tolist()
+        reasons["the ranges of tendons"] = [label(model, "tendon", tendon) for tendon in tendons]
         omitted = [f"{listing(names)}: {why}" for why, names in reasons.items() if names]
         return f"the ranges of {listing(_labels(model, cover.indices))}", omitted
 

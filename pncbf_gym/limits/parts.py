@@ -82,7 +82,7 @@ def measurable_geoms(model: Any, parts: Array, limit: str, ignored: Sequence[str
     """Return the numbers of the `parts` that are not `ignored`. It raises if any has no convex shape to measure."""
     numbers = np.flatnonzero(parts & ~named_parts(model, ignored, wholly=True))
     refused = {}
-    for part in numbers:
+    for part in numbers.tolist():
         kind = "flex" if part >= model.ngeom else _NOT_MEASURED.get(model.geom_type[part])
         if kind and not (planes and kind == "plane"):
             refused[part_label(model, part)] = kind

@@ -12,7 +12,18 @@ import numpy as np
 
 from pncbf_gym.compiled.jit import inner
 from pncbf_gym.limits.kernels.solids import PLANE, half_sizes, radius_of, support, to_own_axes
-from pncbf_gym.limits.kernels.vectors import Vector, cross, dot, minus, moved, read, record_reader, scaled, write
+from pncbf_gym.limits.kernels.vectors import (
+    Vector,
+    address_of,
+    cross,
+    dot,
+    minus,
+    moved,
+    read,
+    record_reader,
+    scaled,
+    write,
+)
 
 _TOLERANCE = 1e-8  # In metres.
 _SEED_SIZE = 1e-7  # In metres: the size of the tetrahedron about the origin from which EPA starts.
@@ -88,11 +99,11 @@ def _nearest_in_simplex(points: int, count: int, new: Vector) -> tuple[Vector, i
 
 @inner
 def _add_face(polytope: Any, face: int, corners: tuple[int, int, int]) -> None:
-    points = np.int64(polytope.points.ctypes.data)
+    points = address_of(polytope.points)
     origin = read(points, corners[0])
     normal = cross(minus(read(points, corners[1]), origin), minus(read(points, corners[2]), origin))
     normal = scaled(normal, 1 / math.sqrt(dot(normal, normal)))
-    write(np.int64(polytope.normals.ctypes.data), face, normal)
+    write(address_of(polytope.normals), face, normal)
     polytope.offsets[face] = dot(normal, origin)
     polytope.removed_by[face] = 0
     for i in range(3):
@@ -103,9 +114,9 @@ def _add_face(polytope: Any, face: int, corners: tuple[int, int, int]) -> None:
 @inner
 def _expand(polytope: Any, faces: int, new: int) -> int:
     """Replace the faces that point number `new` lies beyond by faces that meet at it. Returns the count of faces."""
-    point = read(np.int64(polytope.points.ctypes.data), new)
+    point = read(address_of(polytope.points), new)
     for face in range(faces):
-        if dot(read(np.int64(polytope.normals.ctypes.data), face), point) > polytope.offsets[face] + 1e-12:
+        if dot(read(address_of(polytope.normals), face), point) > polytope.offsets[face] + 1e-12:
             polytope.offsets[face] = math.inf
             polytope.removed_by[face] = new
     total = faces
@@ -131,7 +142,7 @@ def signed_distance(first: Any, second: Any, enough: float, polytope: Any) -> fl
         down = -read(second.axes, 0)[2], -read(second.axes, 1)[2], -read(second.axes, 2)[2]
         return dot(minus(read(second.centre, 0), support(first, down)), down) - radii
 
-    points = np.int64(polytope.points.ctypes.data)
+    points = address_of(polytope.points)
     nearest = minus(read(first.centre, 0), read(second.centre, 0))
     if dot(nearest, nearest) == 0:
         nearest = 1.0, 0.0, 0.0
@@ -165,7 +176,7 @@ def signed_distance(first: Any, second: Any, enough: float, polytope: Any) -> fl
             if polytope.offsets[face] < depth:
                 depth = polytope.offsets[face]
                 closest = face
-        normal = read(np.int64(polytope.normals.ctypes.data), closest)
+        normal = read(address_of(polytope.normals), closest)
         point = minus(support(first, normal), support(second, scaled(normal, -1.0)))
         lower = max(lower, -dot(point, normal))
         if lower - radii >= enough or -lower - depth < _TOLERANCE:

@@ -42,6 +42,8 @@ def clearance(table: Any, row: Any) -> float:
     for pair in range(row.count):
         first, second = _pair(row, pair)
         distances[pair] = rough_distance(first, second)
+        if math.isnan(distances[pair]):
+            return math.nan
         if distances[pair] < least:
             least = distances[pair]
             likeliest = pair

@@ -29,7 +29,7 @@ TABLE = integer_record(
     *("ncon", "contact_geom", "contact_flex", "contact_stride"),
     *("alarms", "alarm_count", "alarm_stride"),
     *("polytope", "wrench"),  # Room to work in.
-    "needs_reset",  # The address of a flag that is set when MuJoCo has failed on the scratch data.
+    "needs_reset",  # The address of a flag, which is set if the scratch data is stale or MuJoCo has failed on it.
 )
 _table_at = record_reader(TABLE)
 

@@ -39,6 +39,12 @@ addresses = _cast_to(numba.types.CPointer(numba.types.int64))
 
 
 @inner
+def address_of(array: Any) -> int:
+    """Return an array's address as an int64, so that no function is compiled again for an unsigned one."""
+    return int(numba.int64(array.ctypes.data))
+
+
+@inner
 def read(address: int, row: int) -> Vector:
     """Return a row of the (N, 3) array at `address`."""
     numbers = doubles(address + 24 * row)
