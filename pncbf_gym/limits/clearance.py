@@ -1,6 +1,8 @@
 """The distance between the geoms of a robot and an obstacle."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,13 +16,16 @@ from pncbf_gym.limits.limit import Cover, Limit, Names, Pairs, Reading, as_names
 from pncbf_gym.limits.names import find, listing
 from pncbf_gym.limits.shapes import Shape
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 
 def _among(pairs: Array, others: Array) -> Array:
     """Return which of the `pairs` are rows of `others`."""
     return np.isin(pairs @ [1 << 32, 1], others @ [1 << 32, 1])
 
 
-def _never_collided(model: Any, pairs: Array) -> dict[str, Array]:
+def _never_collided(model: MjModel, pairs: Array) -> dict[str, Array]:
     """Return which pairs of geoms MuJoCo passes over because of their bodies, under each of its reasons."""
     import mujoco
 
@@ -96,7 +101,7 @@ class Clearance(Limit):
             allow=self._allowed,
         )
 
-    def _geoms(self, model: Any, names: tuple[str, ...]) -> Array:
+    def _geoms(self, model: MjModel, names: tuple[str, ...]) -> Array:
         solid = parts.solid_parts(model, [find(model, name, *parts.KINDS) for name in names])
         geoms = parts.measurable_geoms(model, solid, self.name, self._ignored, planes=True)
         if not len(geoms):
@@ -104,7 +109,7 @@ class Clearance(Limit):
             raise InputError(cause, "Name a body that has one on it or below it, and do not ignore them all.")
         return geoms
 
-    def _pairs(self, model: Any) -> tuple[Array, dict[str, Array]]:
+    def _pairs(self, model: MjModel) -> tuple[Array, dict[str, Array]]:
         """Return the pairs of geoms that count, and those that do not under each reason."""
         own = self._geoms(model, self._body)
         others = self._geoms(model, self._others)
@@ -120,7 +125,7 @@ class Clearance(Limit):
         counts = ~np.any(list(reasons.values()), axis=0)
         return pairs[counts], {why: pairs[applies] for why, applies in reasons.items() if applies.any()}
 
-    def cover(self, model: Any) -> Cover:
+    def cover(self, model: MjModel) -> Cover:
         shape = None
         if self.shapes:
             (shape,) = self.shapes
@@ -141,7 +146,7 @@ class Clearance(Limit):
             raise InputError(f"The limit {self.name!r} cannot measure the distance between two planes", remedy)
         return Cover(CLEARANCE, [self._margin], geoms=geoms, shape=shape, pairs=_with_box_second(pairs, kinds))
 
-    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+    def scope(self, model: MjModel, cover: Cover) -> tuple[str, list[str]]:
         geoms = self._geoms(model, self._body)
         own = parts.parts_words(model, geoms)
         omitted_pairs = []

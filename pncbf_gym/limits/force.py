@@ -1,7 +1,9 @@
 """The limit on how hard a body presses, or is pressed."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,13 +15,16 @@ from pncbf_gym.limits.kernels.formulas import FORCE
 from pncbf_gym.limits.limit import Cover, Limit, Names, Pairs, Reading, as_names, as_pairs
 from pncbf_gym.limits.names import label, listing
 
+if TYPE_CHECKING:
+    from mujoco import MjData, MjModel
 
-def _touching(data: Any) -> Array:
+
+def _touching(data: MjData) -> Array:
     """Return the two parts in each contact, (ncon, 2)."""
     return np.where(data.contact.geom >= 0, data.contact.geom, data.model.ngeom + data.contact.flex)
 
 
-def _require_listed_contacts(model: Any) -> None:
+def _require_listed_contacts(model: MjModel) -> None:
     """Raise unless all of the model's contacts are in MuJoCo's list of them."""
     import mujoco
 
@@ -63,7 +68,7 @@ class Force(Limit):
             allow=self._allowed,
         )
 
-    def cover(self, model: Any) -> Cover:
+    def cover(self, model: MjModel) -> Cover:
         _require_listed_contacts(model)
         roles = (parts.named_parts(model, self._body) & parts.colliding(model)).astype(int)
         roles[parts.named_parts(model, self._ignored, wholly=True)] = -1
@@ -72,7 +77,7 @@ class Force(Limit):
             raise InputError(cause, "Name a body that has one and is not ignored, or use a Clearance.")
         return Cover(FORCE, [self._limit], indices=roles, pairs=parts.allowed_pairs(model, self._allowed))
 
-    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+    def scope(self, model: MjModel, cover: Cover) -> tuple[str, list[str]]:
         covered = np.flatnonzero(cover.indices > 0)
         omitted = parts.omitted_parts(
             model, parts.named_parts(model, self._body + self._ignored), covered, self._ignored

@@ -4,10 +4,10 @@ import ctypes
 import math
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any
 
 import mujoco
 import numpy as np
+from mujoco import MjData, MjModel
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import entry_point, record_of
@@ -49,11 +49,11 @@ class Gauge:
         parameters: The first argument of that function.
     """
 
-    def __init__(self, model: Any, quantities: Sequence[Limit | Named]) -> None:
+    def __init__(self, model: MjModel, quantities: Sequence[Limit | Named]) -> None:
         self._model = model
         self._options = model.opt
         self._quantities = tuple(quantities)
-        self._scratch = mujoco.MjData(model)
+        self._scratch = MjData(model)
         sizes = [1 if isinstance(each, Limit) else len(each.view(self._scratch)) for each in self._quantities]
         self.places = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
         self.values = np.zeros(sum(sizes))
@@ -133,13 +133,13 @@ class Gauge:
         if self._options.enableflags & _SLEEP:  # Then MuJoCo places fixed bodies only when the data is reset.
             self._memory["needs_reset"][0] = 1
 
-    def measure(self, data: Any, moment: int) -> None:
+    def measure(self, data: MjData, moment: int) -> None:
         """Measure the quantities of one moment from Python. `data` is left as it is."""
         if data.nbuffer != self._scratch.nbuffer or moment not in (BEFORE_FRAME, AFTER_FRAME):
             raise InputError("A gauge takes an MjData of its own model, and either BEFORE_FRAME or AFTER_FRAME")
         self._function(self.parameters, data._address, moment)
 
-    def _reading(self, limit: Limit, data: Any) -> Reading:
+    def _reading(self, limit: Limit, data: MjData) -> Reading:
         """Measure one limit with all its terms. A gauge of its own does that, so that `values` is left as it is."""
         gauge = Gauge(self._model, [limit])
         cover = limit.cover(self._model)
@@ -152,7 +152,7 @@ class Gauge:
         gauge.measure(data, moment)
         return Reading(gauge._scratch, cover, float(gauge.values[0]), terms)
 
-    def describe(self, limit: Limit, data: Any) -> str:
+    def describe(self, limit: Limit, data: MjData) -> str:
         """Return a few lines on what a limit covers, what it leaves out, and its value at the state in `data`."""
         reading = self._reading(limit, data)
         covered, omitted = limit.scope(self._model, reading.cover)
@@ -164,7 +164,7 @@ class Gauge:
             lines.append(f"h is {reading.value:.3g} now: {limit.finding(reading)}")
         return "\n  ".join(lines)
 
-    def why_broken(self, limit: Limit, data: Any) -> str:
+    def why_broken(self, limit: Limit, data: MjData) -> str:
         """Say what breaks a limit at the state in `data`, and give the argument that would leave it out."""
         reading = self._reading(limit, data)
         if math.isnan(reading.value):

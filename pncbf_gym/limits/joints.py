@@ -1,8 +1,10 @@
 """The limit that keeps joints away from the ends of their ranges."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,8 +15,11 @@ from pncbf_gym.limits.kernels.formulas import BALL, JOINTS, SLIDE
 from pncbf_gym.limits.limit import Cover, Limit, Names, Reading, as_names, below
 from pncbf_gym.limits.names import find, label, listing
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
 
-def _tendon_bodies(model: Any, tendon: int) -> list[int]:
+
+def _tendon_bodies(model: MjModel, tendon: int) -> list[int]:
     """Return the bodies of the joints, sites and geoms along a tendon."""
     import mujoco
 
@@ -27,7 +32,7 @@ def _tendon_bodies(model: Any, tendon: int) -> list[int]:
     return bodies
 
 
-def _actuated_bodies(model: Any) -> Iterator[int]:
+def _actuated_bodies(model: MjModel) -> Iterator[int]:
     """Yield the bodies on which the actuators act, through every kind of transmission."""
     import mujoco
 
@@ -46,7 +51,7 @@ def _actuated_bodies(model: Any) -> Iterator[int]:
             raise InputError(f"Joints cannot tell what a transmission of type {kind} drives", "Pass body= to say.")
 
 
-def _couplings(model: Any) -> Iterator[list[int]]:
+def _couplings(model: MjModel) -> Iterator[list[int]]:
     """Yield each group of bodies that a tendon or an equality constraint ties together."""
     import mujoco
 
@@ -64,7 +69,7 @@ def _couplings(model: Any) -> Iterator[list[int]]:
             yield list(model.site_bodyid[ends]) if has_sites else ends
 
 
-def _driven_bodies(model: Any) -> Array:
+def _driven_bodies(model: MjModel) -> Array:
     """Return which bodies are in a tree that an actuator or a mocap body drives, or is tied to such a tree."""
     roots = model.body_rootid
     actuated = list(_actuated_bodies(model))
@@ -77,7 +82,7 @@ def _driven_bodies(model: Any) -> Array:
     return np.isin(roots, list(driven))
 
 
-def _labels(model: Any, joints: Array) -> list[str]:
+def _labels(model: MjModel, joints: Array) -> list[str]:
     return [label(model, "joint", joint) for joint in joints]
 
 
@@ -100,7 +105,7 @@ class Joints(Limit):
         super().__init__(name, "joint ranges", margin=self._margin, body=self._body, ignore=self._ignored)
 
     @staticmethod
-    def _named(model: Any, names: tuple[str, ...], *kinds: str) -> Array:
+    def _named(model: MjModel, names: tuple[str, ...], *kinds: str) -> Array:
         """Return which joints the names stand for, (njnt,)."""
         found = np.zeros(model.njnt, bool)
         for name in names:
@@ -111,7 +116,7 @@ class Joints(Limit):
                 found |= below(model, item.number)[model.jnt_bodyid]
         return found
 
-    def _omitted(self, model: Any) -> dict[str, Array]:
+    def _omitted(self, model: MjModel) -> dict[str, Array]:
         """Return which joints do not count, under each reason."""
         if self._body:
             reasons = {"not named": ~self._named(model, self._body, "body", "joint")}
@@ -121,10 +126,10 @@ class Joints(Limit):
         reasons["no range"] = model.jnt_limited == 0
         return reasons
 
-    def _ignoring(self, model: Any, joints: Array) -> str:
+    def _ignoring(self, model: MjModel, joints: Array) -> str:
         return f"ignore={[*self._ignored, *_labels(model, joints)]!r}"
 
-    def cover(self, model: Any) -> Cover:
+    def cover(self, model: MjModel) -> Cover:
         joints = np.flatnonzero(~np.any(list(self._omitted(model).values()), axis=0))
         if not len(joints):
             raise InputError(
@@ -140,7 +145,7 @@ class Joints(Limit):
             raise InputError(f"No room for a margin of {self._margin:g} is in the range of {ranges}", f"{remedy}.")
         return Cover(JOINTS, [self._margin], indices=joints)
 
-    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+    def scope(self, model: MjModel, cover: Cover) -> tuple[str, list[str]]:
         reasons = {why: _labels(model, np.flatnonzero(joints)) for why, joints in self._omitted(model).items()}
         tendons = np.flatnonzero(model.tendon_limited).tolist()
         reasons["the ranges of tendons"] = [label(model, "tendon", tendon) for tendon in tendons]

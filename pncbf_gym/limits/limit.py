@@ -1,15 +1,20 @@
 """What every limit is, and what it tells a gauge about a model."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.limits.shapes import Shape
+
+if TYPE_CHECKING:
+    from mujoco import MjData, MjModel
 
 Names = str | Sequence[str]
 Pairs = Sequence[tuple[str, str]]
@@ -40,7 +45,7 @@ def as_pairs(pairs: Any) -> tuple[tuple[str, ...], ...]:
     return tuple(map(as_names, pairs))
 
 
-def below(model: Any, body: int) -> Array:
+def below(model: MjModel, body: int) -> Array:
     """Return which bodies are this one or hang from it, (nbody,). The world stands for itself alone."""
     found = np.arange(model.nbody) == body
     if body:
@@ -89,7 +94,7 @@ class Reading(NamedTuple):
         terms: The h of each solid or joint, the distance of each pair, or the force in each contact.
     """
 
-    data: Any
+    data: MjData
     cover: Cover
     value: float
     terms: Array
@@ -119,11 +124,11 @@ class Limit(ABC):
         return f"{type(self).__name__}({', '.join(given)})"
 
     @abstractmethod
-    def cover(self, model: Any) -> Cover:
+    def cover(self, model: MjModel) -> Cover:
         """Work out what the limit covers in a model. It raises InputError if any of that cannot be measured."""
 
     @abstractmethod
-    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+    def scope(self, model: MjModel, cover: Cover) -> tuple[str, list[str]]:
         """Say what the limit covers, and list what it leaves out."""
 
     @abstractmethod

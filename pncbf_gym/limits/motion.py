@@ -1,7 +1,9 @@
 """Limits on where a body is, how far it tilts, and how fast it moves."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from pncbf_gym.limits.limit import Cover, Item, Limit, Names, Reading, as_name, 
 from pncbf_gym.limits.names import find, label, listing
 from pncbf_gym.limits.shapes import Box
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 _DRAWN = 5.0  # In metres: how far an open side of a box is drawn.
 _FRAMES = ("body", "site", "geom")
 
@@ -22,7 +27,7 @@ def _rounded_up(value: float) -> float:
     return round(value + 0.001, 3)
 
 
-def _item_words(model: Any, item: Item) -> str:
+def _item_words(model: MjModel, item: Item) -> str:
     return f"the {item.kind} {label(model, *item)!r}"
 
 
@@ -42,7 +47,7 @@ class _OnPoints(Limit):
     _is_whole: bool
     _ignored: tuple[str, ...] = ()
 
-    def _cover_points(self, model: Any, formula: int, numbers: list[float]) -> Cover:
+    def _cover_points(self, model: MjModel, formula: int, numbers: list[float]) -> Cover:
         item = find(model, self._body, *_FRAMES)
         ignored = [find(model, name, *parts.KINDS) for name in self._ignored]
         if not self._is_whole or item.kind == "site":
@@ -59,7 +64,7 @@ class _OnPoints(Limit):
             raise InputError(f"The limit {self.name!r} ignores all of {self._body!r}", "Ignore less of it.")
         return Cover(formula, numbers, geoms=geoms, points=points)
 
-    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+    def scope(self, model: MjModel, cover: Cover) -> tuple[str, list[str]]:
         item = find(model, self._body, *_FRAMES)
         if item.kind == "site":
             return _item_words(model, item), []
@@ -110,7 +115,7 @@ class Inside(_OnPoints):
             ignore=self._ignored,
         )
 
-    def cover(self, model: Any) -> Cover:
+    def cover(self, model: MjModel) -> Cover:
         return self._cover_points(model, INSIDE, [*self._low, *self._high])
 
     def finding(self, reading: Reading) -> str:
@@ -140,10 +145,10 @@ class Upright(_OnPoints):
         self.scale = self._angle / 2
         super().__init__(name, f"{body} upright", body=self._body, angle=self._angle)
 
-    def cover(self, model: Any) -> Cover:
+    def cover(self, model: MjModel) -> Cover:
         return self._cover_points(model, UPRIGHT, [self._angle])
 
-    def scope(self, model: Any, cover: Cover) -> tuple[str, list[str]]:
+    def scope(self, model: MjModel, cover: Cover) -> tuple[str, list[str]]:
         return f"the z axis of {_item_words(model, cover.points[0])}", ["the tilt of all that it carries"]
 
     def finding(self, reading: Reading) -> str:
@@ -175,7 +180,7 @@ class Speed(_OnPoints):
         self.scale = self._limit / 2
         super().__init__(name, f"speed of {body}", body=self._body, limit=self._limit, ignore=self._ignored)
 
-    def cover(self, model: Any) -> Cover:
+    def cover(self, model: MjModel) -> Cover:
         item = find(model, self._body, *_FRAMES)
         root = model.body_rootid[parts.body_of(model, item)]
         if model.body_mocapid[root] >= 0:

@@ -1,28 +1,33 @@
 """Find the items of a model by name, and name them in messages. One with no name is called like "geom#7"."""
 
+from __future__ import annotations
+
 import difflib
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pncbf_gym.errors import InputError
 from pncbf_gym.limits.limit import Item
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 _MOST_LISTED = 12
 
 
-def _starts(model: Any, kind: str) -> Any:
+def _starts(model: MjModel, kind: str) -> Any:
     """Return where the name of each item of a kind begins in `model.names`."""
     return getattr(model, "name_jntadr" if kind == "joint" else f"name_{kind}adr")
 
 
-def _name_of(model: Any, item: Item) -> str:
+def _name_of(model: MjModel, item: Item) -> str:
     import mujoco
 
     return mujoco.mj_id2name(model, mujoco.mju_str2Type(item.kind), item.number) or ""
 
 
-def _look_up(model: Any, name: str, kinds: Iterable[str]) -> Item | None:
+def _look_up(model: MjModel, name: str, kinds: Iterable[str]) -> Item | None:
     import mujoco
 
     for kind in kinds:
@@ -35,7 +40,7 @@ def _look_up(model: Any, name: str, kinds: Iterable[str]) -> Item | None:
     return None
 
 
-def find(model: Any, name: str, *kinds: str) -> Item:
+def find(model: MjModel, name: str, *kinds: str) -> Item:
     """Return the item of this name, of the first of the `kinds` that has one."""
     if item := _look_up(model, name, kinds):
         return item
@@ -49,7 +54,7 @@ def find(model: Any, name: str, *kinds: str) -> Item:
     raise InputError(f"The model has no {' or '.join(kinds)} named {name!r}", " ".join(hints + lists))
 
 
-def label(model: Any, kind: str, number: int) -> str:
+def label(model: MjModel, kind: str, number: int) -> str:
     """Return a name for an item that a limit's arguments accept. A body or a geom may have taken its own name."""
     item = Item(kind, int(number))
     name = _name_of(model, item)

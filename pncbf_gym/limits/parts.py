@@ -1,7 +1,9 @@
 """The parts of a model that names stand for. A part is a geom or a flex, and flexes are numbered after the geoms."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,32 +13,35 @@ from pncbf_gym.limits.kernels.solids import DISTANCE_FIELD, HEIGHT_FIELD, PLANE
 from pncbf_gym.limits.limit import Item, below
 from pncbf_gym.limits.names import find, label, listing
 
+if TYPE_CHECKING:
+    from mujoco import MjModel
+
 KINDS = ("body", "geom", "flex")
 _NOT_MEASURED = {PLANE: "plane", HEIGHT_FIELD: "height field", DISTANCE_FIELD: "signed distance field"}
 
 
-def body_of(model: Any, item: Item) -> int:
+def body_of(model: MjModel, item: Item) -> int:
     """Return the body that a site or a geom is on. That of a body is itself."""
     if item.kind == "body":
         return item.number
     return int(getattr(model, f"{item.kind}_bodyid")[item.number])
 
 
-def _bodies_of_flex(model: Any, flex: int) -> Array:
+def _bodies_of_flex(model: MjModel, flex: int) -> Array:
     """Return the bodies that carry a flex. An interpolated flex is carried by its nodes, not its vertices."""
     vertices = model.flex_vertbodyid[model.flex_vertadr[flex] :][: model.flex_vertnum[flex]]
     nodes = model.flex_nodebodyid[model.flex_nodeadr[flex] :][: model.flex_nodenum[flex]]
     return np.append(vertices[vertices >= 0], nodes)
 
 
-def _parts_on(model: Any, bodies: Array, wholly: bool) -> Array:
+def _parts_on(model: MjModel, bodies: Array, wholly: bool) -> Array:
     """Return which parts the `bodies` carry. With `wholly`, a flex counts only if no other body carries it too."""
     carries = np.all if wholly else np.any
     flexes = [carries(bodies[_bodies_of_flex(model, flex)]) for flex in range(model.nflex)]
     return np.append(bodies[model.geom_bodyid], np.array(flexes, bool))
 
 
-def parts_of(model: Any, item: Item, *, wholly: bool = False) -> Array:
+def parts_of(model: MjModel, item: Item, *, wholly: bool = False) -> Array:
     """Return which parts an item stands for, (ngeom + nflex,). A body stands for those of all bodies below it too."""
     if item.kind == "body":
         return _parts_on(model, below(model, item.number), wholly)
@@ -44,7 +49,7 @@ def parts_of(model: Any, item: Item, *, wholly: bool = False) -> Array:
     return np.arange(model.ngeom + model.nflex) == first + item.number
 
 
-def named_parts(model: Any, names: Iterable[str], *, wholly: bool = False) -> Array:
+def named_parts(model: MjModel, names: Iterable[str], *, wholly: bool = False) -> Array:
     """Return which parts any of the names stands for."""
     found = np.zeros(model.ngeom + model.nflex, bool)
     for name in names:
@@ -52,7 +57,7 @@ def named_parts(model: Any, names: Iterable[str], *, wholly: bool = False) -> Ar
     return found
 
 
-def colliding(model: Any) -> Array:
+def colliding(model: MjModel) -> Array:
     """Return which parts MuJoCo can collide, by their contype and conaffinity or by an explicit pair."""
     bits = np.append(model.geom_contype | model.geom_conaffinity, model.flex_contype | model.flex_conaffinity)
     found = bits != 0
@@ -61,7 +66,7 @@ def colliding(model: Any) -> Array:
     return found
 
 
-def solid_parts(model: Any, items: Iterable[Item]) -> Array:
+def solid_parts(model: MjModel, items: Iterable[Item]) -> Array:
     """Return the parts that give some items their shape.
 
     Those of a body are the ones that collide. If it has none, its drawn geoms stand in, for that body alone.
@@ -78,7 +83,9 @@ def solid_parts(model: Any, items: Iterable[Item]) -> Array:
     return found
 
 
-def measurable_geoms(model: Any, parts: Array, limit: str, ignored: Sequence[str], *, planes: bool = False) -> Array:
+def measurable_geoms(
+    model: MjModel, parts: Array, limit: str, ignored: Sequence[str], *, planes: bool = False
+) -> Array:
     """Return the numbers of the `parts` that are not `ignored`. It raises if any has no convex shape to measure."""
     numbers = np.flatnonzero(parts & ~named_parts(model, ignored, wholly=True))
     refused = {}
@@ -93,7 +100,7 @@ def measurable_geoms(model: Any, parts: Array, limit: str, ignored: Sequence[str
     return numbers
 
 
-def _link(model: Any, item: Item) -> Array:
+def _link(model: MjModel, item: Item) -> Array:
     """Return the parts of an item, without those that a joint moves against it."""
     if item.kind != "body":
         return parts_of(model, item)
@@ -101,7 +108,7 @@ def _link(model: Any, item: Item) -> Array:
     return _parts_on(model, below(model, item.number) & is_fixed, wholly=True)
 
 
-def allowed_pairs(model: Any, allow: Iterable[Sequence[str]]) -> Array:
+def allowed_pairs(model: MjModel, allow: Iterable[Sequence[str]]) -> Array:
     """Return the pairs of parts that may touch, in both orders, (N, 2).
 
     A body stands for its own link, so that a pair of links does not let all that they carry touch. A body that is
@@ -126,34 +133,34 @@ def every_pair(ones: Array, others: Array) -> Array:
     return np.column_stack([np.repeat(ones, len(others)), np.tile(others, len(ones))])
 
 
-def part_label(model: Any, part: int) -> str:
+def part_label(model: MjModel, part: int) -> str:
     """Return the name of a geom or a flex."""
     if part < model.ngeom:
         return label(model, "geom", part)
     return label(model, "flex", part - model.ngeom)
 
 
-def link_label(model: Any, part: int) -> str:
+def link_label(model: MjModel, part: int) -> str:
     """Return the name of a part's body. A flex, or a geom of the world, gets its own name."""
     if part < model.ngeom and model.geom_bodyid[part]:
         return label(model, "body", model.geom_bodyid[part])
     return part_label(model, part)
 
 
-def part_words(model: Any, part: int) -> str:
+def part_words(model: MjModel, part: int) -> str:
     """Name a part and its body, for a sentence."""
     own = part_label(model, part)
     link = link_label(model, part)
     return repr(own) if own == link else f"{own!r} of {link!r}"
 
 
-def parts_words(model: Any, parts: Array) -> str:
+def parts_words(model: MjModel, parts: Array) -> str:
     """Count the parts with these numbers, and list their bodies."""
     noun = "geom" if len(parts) == 1 else "geoms"
     return f"{len(parts)} {noun} ({listing(link_label(model, part) for part in parts)})"
 
 
-def omitted_parts(model: Any, named: Array, covered: Array, ignored: Sequence[str]) -> list[str]:
+def omitted_parts(model: MjModel, named: Array, covered: Array, ignored: Sequence[str]) -> list[str]:
     """List why some of the `named` parts are not among the numbers `covered`."""
     omitted = named.copy()
     omitted[covered] = False
@@ -162,7 +169,7 @@ def omitted_parts(model: Any, named: Array, covered: Array, ignored: Sequence[st
     return [f"{parts_words(model, np.flatnonzero(parts))}: {why}" for why, parts in reasons.items() if parts.any()]
 
 
-def allowing(model: Any, allowed: Iterable[Sequence[str]], pairs: Array) -> str:
+def allowing(model: MjModel, allowed: Iterable[Sequence[str]], pairs: Array) -> str:
     """Return the argument that lets these pairs of parts touch, besides the pairs of names that are `allowed`."""
     names = [tuple(pair) for pair in allowed]
     for pair in np.sort(pairs, axis=1):

@@ -1,7 +1,9 @@
 """What h can ask of a MuJoCo model by name, besides a limit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.limits.names import find, label
 from pncbf_gym.limits.parts import colliding
+
+if TYPE_CHECKING:
+    from mujoco import MjData, MjModel
 
 POSES = ("mj_kinematics",)
 VELOCITIES = (*POSES, "mj_comPos", "mj_comVel")
@@ -29,10 +34,10 @@ class Named:
         if not isinstance(self.name, str):
             raise InputError(f"h reads info.{self.kind}({self.name!r})", "Pass one name from the MuJoCo model.")
 
-    def _number(self, model: Any) -> int:
+    def _number(self, model: MjModel) -> int:
         return find(model, self.name, "body" if self.kind == "contact_force" else self.kind).number
 
-    def view(self, data: Any) -> Array:
+    def view(self, data: MjData) -> Array:
         """Return the memory in which an MjData keeps this quantity."""
         number = self._number(data.model)
         if self.kind == "contact_force":
@@ -40,7 +45,7 @@ class Named:
         found = getattr(data, self.kind)(number)
         return np.asarray(found.data if self.kind == "sensor" else found.xpos)
 
-    def passes(self, model: Any) -> tuple[str, ...]:
+    def passes(self, model: MjModel) -> tuple[str, ...]:
         """Return the functions of MuJoCo that compute this quantity. It raises if they would leave any of it out."""
         import mujoco
 

@@ -1,7 +1,9 @@
 """Lay out limits and named quantities in memory, as the rows that compiled code evaluates."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from pncbf_gym.limits.kernels.solids import GEOM_TYPES, MESH, SOLID, SPHERE
 from pncbf_gym.limits.limit import Cover, Item
 from pncbf_gym.limits.parts import body_of
 from pncbf_gym.limits.shapes import Shape
+
+if TYPE_CHECKING:
+    from mujoco import MjData
 
 _NO_SIZE = np.zeros(3)
 _NO_HULL = (0, 0, 0, 0)
@@ -24,7 +29,7 @@ class Rows:
         meshes: The vertices of each mesh whose hull is in use, as views of the model.
     """
 
-    def __init__(self, scratch: Any) -> None:
+    def __init__(self, scratch: MjData) -> None:
         self.meshes: dict[int, Array] = {}
         self._scratch = scratch
         self._model = scratch.model

@@ -6,13 +6,13 @@ errs on the safe side. MuJoCo's `mj_geomDistance` knows only the geoms of one mo
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pncbf_gym.compiled.jit import inner
 from pncbf_gym.limits.kernels.solids import PLANE, half_sizes, radius_of, support, to_own_axes
 from pncbf_gym.limits.kernels.vectors import (
+    Record,
     Vector,
     address_of,
     cross,
@@ -48,7 +48,7 @@ polytope_at = record_reader(POLYTOPE)
 
 
 @inner
-def rough_distance(first: Any, second: Any) -> float:
+def rough_distance(first: Record, second: Record) -> float:
     """Return a quick lower bound on the distance: that from a ball about `first` to a box about `second`."""
     half = half_sizes(first)
     reach = math.sqrt(dot(half, half)) + radius_of(first)
@@ -98,7 +98,7 @@ def _nearest_in_simplex(points: int, count: int, new: Vector) -> tuple[Vector, i
 
 
 @inner
-def _add_face(polytope: Any, face: int, corners: tuple[int, int, int]) -> None:
+def _add_face(polytope: Record, face: int, corners: tuple[int, int, int]) -> None:
     points = address_of(polytope.points)
     origin = read(points, corners[0])
     normal = cross(minus(read(points, corners[1]), origin), minus(read(points, corners[2]), origin))
@@ -112,7 +112,7 @@ def _add_face(polytope: Any, face: int, corners: tuple[int, int, int]) -> None:
 
 
 @inner
-def _expand(polytope: Any, faces: int, new: int) -> int:
+def _expand(polytope: Record, faces: int, new: int) -> int:
     """Replace the faces that point number `new` lies beyond by faces that meet at it. Returns the count of faces."""
     point = read(address_of(polytope.points), new)
     for face in range(faces):
@@ -132,7 +132,7 @@ def _expand(polytope: Any, faces: int, new: int) -> int:
 
 
 @inner
-def signed_distance(first: Any, second: Any, enough: float, polytope: Any) -> float:
+def signed_distance(first: Record, second: Record, enough: float, polytope: Record) -> float:
     """Return the distance between two solids, or minus the depth of their overlap. Only `second` may be a plane.
 
     The search ends as soon as the distance is known to be at least `enough`.

@@ -4,14 +4,24 @@ Each formula leaves its `terms` behind, one for each solid, pair, joint or conta
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pncbf_gym.compiled.jit import inner, invoke
 from pncbf_gym.limits.kernels.distance import polytope_at, rough_distance, signed_distance
 from pncbf_gym.limits.kernels.solids import half_sizes, radius_of, solid_at, support
-from pncbf_gym.limits.kernels.vectors import cross, dot, doubles, integers, minus, moved, read, record_reader, scaled
+from pncbf_gym.limits.kernels.vectors import (
+    Record,
+    cross,
+    dot,
+    doubles,
+    integers,
+    minus,
+    moved,
+    read,
+    record_reader,
+    scaled,
+)
 
 COPY, CLEARANCE, INSIDE, UPRIGHT, SPEED, JOINTS, FORCE = range(7)
 FREE, BALL, SLIDE, HINGE = range(4)  # MuJoCo's types of joint.
@@ -27,13 +37,13 @@ row_at = record_reader(ROW)
 
 
 @inner
-def _pair(row: Any, pair: int) -> tuple[Any, Any]:
+def _pair(row: Record, pair: int) -> tuple[Record, Record]:
     numbers = integers(row.pairs)
     return solid_at(row.solids, numbers[2 * pair]), solid_at(row.solids, numbers[2 * pair + 1])
 
 
 @inner
-def clearance(table: Any, row: Any) -> float:
+def clearance(table: Record, row: Record) -> float:
     """Return the margin less the least distance of any pair. The pair that may be nearest is measured first."""
     polytope = polytope_at(table.polytope, 0)
     distances = doubles(row.terms)
@@ -59,7 +69,7 @@ def clearance(table: Any, row: Any) -> float:
 
 
 @inner
-def outside(row: Any, solid: Any) -> float:
+def outside(row: Record, solid: Record) -> float:
     """Return how far a solid reaches past any side of the box whose low and high corners are the row's numbers."""
     furthest = -math.inf
     for side in range(6):
@@ -71,14 +81,14 @@ def outside(row: Any, solid: Any) -> float:
 
 
 @inner
-def tilt(solid: Any) -> float:
+def tilt(solid: Record) -> float:
     """Return the angle between a solid's z axis and the world's."""
     axes = doubles(solid.axes)
     return math.atan2(math.sqrt(axes[2] * axes[2] + axes[5] * axes[5]), axes[8])
 
 
 @inner
-def top_speed(table: Any, solid: Any, known: float) -> float:
+def top_speed(table: Record, solid: Record, known: float) -> float:
     """Return the speed of a solid's fastest point. If that is below `known`, it may be any speed below `known`."""
     # MuJoCo keeps a body's spin, and its velocity at the centre of mass of its whole tree.
     spin = read(table.cvel, 2 * solid.body)
@@ -122,7 +132,7 @@ def top_speed(table: Any, solid: Any, known: float) -> float:
 
 
 @inner
-def past_range(table: Any, joint: int) -> float:
+def past_range(table: Record, joint: int) -> float:
     """Return how far a joint is past the nearer end of its range. A ball joint's range bounds its whole angle."""
     position = table.qpos + 8 * integers(table.jnt_qposadr)[joint]
     low = doubles(table.jnt_range)[2 * joint]
@@ -135,7 +145,7 @@ def past_range(table: Any, joint: int) -> float:
 
 
 @inner
-def _part_of(table: Any, contact: int, side: int) -> int:
+def _part_of(table: Record, contact: int, side: int) -> int:
     """Return the geom on one side of a contact. Flexes are numbered after the geoms."""
     geom = integers(table.contact_geom + contact * table.contact_stride)[side]
     if geom >= 0:
@@ -144,7 +154,7 @@ def _part_of(table: Any, contact: int, side: int) -> int:
 
 
 @inner
-def contact_load(table: Any, row: Any) -> float:
+def contact_load(table: Record, row: Record) -> float:
     """Return the sum of the sizes of the forces in the contacts that count.
 
     The row's indices give each part 1 if it is covered, -1 if it is ignored, and 0 otherwise.
@@ -169,7 +179,7 @@ def contact_load(table: Any, row: Any) -> float:
 
 
 @inner
-def evaluate(table: Any, row: Any) -> None:
+def evaluate(table: Record, row: Record) -> None:
     """Write the value of one row."""
     out = doubles(row.out)
     numbers = doubles(row.numbers)

@@ -1,13 +1,12 @@
 """Measure one frame: copy its state into scratch data, run MuJoCo's passes there, and evaluate each quantity."""
 
 import math
-from typing import Any
 
 import numba
 
 from pncbf_gym.compiled.jit import inner, integer_record, invoke
 from pncbf_gym.limits.kernels.formulas import COPY, evaluate, row_at
-from pncbf_gym.limits.kernels.vectors import addresses, doubles, integers, record_reader
+from pncbf_gym.limits.kernels.vectors import Record, addresses, doubles, integers, record_reader
 
 SIGNATURE = numba.types.void(numba.types.int64, numba.types.int64, numba.types.int64)
 _LARGEST = 1e10  # MuJoCo's own bound on a position or a velocity.
@@ -35,7 +34,7 @@ _table_at = record_reader(TABLE)
 
 
 @inner
-def _reset(table: Any) -> None:
+def _reset(table: Record) -> None:
     """Clear the scratch data. Bodies that start asleep are woken by a velocity, since a pass would skip them."""
     invoke(table.guard, (table.mj_resetData, table.model, table.scratch, table.needs_reset))
     for i in range(table.nv):

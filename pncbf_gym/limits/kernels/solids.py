@@ -1,10 +1,9 @@
 """Convex solids, each of which is a core grown by a radius. A sphere's core is a point, and a capsule's is a line."""
 
 import math
-from typing import Any
 
 from pncbf_gym.compiled.jit import inner, integer_record
-from pncbf_gym.limits.kernels.vectors import Vector, dot, doubles, integers, moved, read, record_reader, scaled
+from pncbf_gym.limits.kernels.vectors import Record, Vector, dot, doubles, integers, moved, read, record_reader, scaled
 
 # MuJoCo's types of geom, in the order of its numbers.
 GEOM_TYPES = ("plane", "hfield", "sphere", "capsule", "ellipsoid", "cylinder", "box", "mesh", "sdf")
@@ -18,7 +17,7 @@ TINY = 1e-100  # Added to a length that may be zero, before dividing by it.
 
 
 @inner
-def radius_of(solid: Any) -> float:
+def radius_of(solid: Record) -> float:
     """Return how far the solid's surface lies beyond its core."""
     if solid.kind == SPHERE or solid.kind == CAPSULE:
         return doubles(solid.size)[0]
@@ -26,7 +25,7 @@ def radius_of(solid: Any) -> float:
 
 
 @inner
-def half_sizes(solid: Any) -> Vector:
+def half_sizes(solid: Record) -> Vector:
     """Return the half sizes of the box about the solid's core, along its own axes."""
     size = read(solid.size, 0)
     if solid.kind == SPHERE:
@@ -39,7 +38,7 @@ def half_sizes(solid: Any) -> Vector:
 
 
 @inner
-def to_own_axes(solid: Any, vector: Vector) -> Vector:
+def to_own_axes(solid: Record, vector: Vector) -> Vector:
     """Turn a vector from the world's axes into the solid's."""
     turned = scaled(read(solid.axes, 0), vector[0])
     turned = moved(turned, read(solid.axes, 1), vector[1])
@@ -47,7 +46,7 @@ def to_own_axes(solid: Any, vector: Vector) -> Vector:
 
 
 @inner
-def _furthest_vertex(solid: Any, direction: Vector) -> Vector:
+def _furthest_vertex(solid: Record, direction: Vector) -> Vector:
     """Climb along the edges of a hull, from the start of the nearest direction in the grid."""
     longest = max(abs(direction[0]), abs(direction[1]), abs(direction[2]))
     cell = 0
@@ -71,7 +70,7 @@ def _furthest_vertex(solid: Any, direction: Vector) -> Vector:
 
 
 @inner
-def support(solid: Any, direction: Vector) -> Vector:
+def support(solid: Record, direction: Vector) -> Vector:
     """Return the point of the solid's core that lies furthest in a direction. Both are in the world's axes."""
     own = to_own_axes(solid, direction)
     half = half_sizes(solid)

@@ -8,6 +8,7 @@ from numba.extending import intrinsic
 from pncbf_gym.compiled.jit import inner
 
 Vector = tuple[float, float, float]
+Record = Any  # An entry of a structured array, whose fields a kernel reads as attributes.
 
 
 def _cast_to(kind: Any) -> Any:
@@ -27,7 +28,7 @@ def record_reader(dtype: Any) -> Any:
     cast = _cast_to(numba.from_dtype(dtype))
     size = dtype.itemsize
 
-    def record(address: int, index: int) -> Any:
+    def record(address: int, index: int) -> Record:
         return cast(address + index * size)
 
     return inner(record)
