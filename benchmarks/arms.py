@@ -22,7 +22,7 @@ from meta_world import Episode, Scene
 from pncbf_gym import BarrierError, SafetyFilterWrapper, limits, load_barrier
 from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.jobs import Job
-from pncbf_gym.models.simulators.private import PrivateEnv
+from pncbf_gym.simulation.private_env import PrivateEnv
 from pncbf_gym.simulation.snapshot import Snapshot
 
 Row = dict[str, Any]

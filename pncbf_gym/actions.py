@@ -2,10 +2,11 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space
+from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space, flatten_space
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
@@ -194,6 +195,11 @@ class Choices(Actions):
 def actions_of(space: Space[Any]) -> Actions:
     """The actions of an env's space, if it is one that the filter can work with."""
     if isinstance(space, Box) and len(space.shape) == 1 and space.dtype.kind == "f" and space.is_bounded():
+        if (fixed := np.flatnonzero(space.low == space.high)).size:
+            raise InputError(
+                f"Entry {fixed[0]} of the action space {space} has no range, as when an actuator has no ctrlrange",
+                "Give the env the range that the agent may use: env.action_space = gym.spaces.Box(low, high).",
+            )
         return Actions(
             space.low.astype(float), space.high.astype(float), np.float64 if space.dtype == float else np.float32
         )
@@ -202,10 +208,29 @@ def actions_of(space: Space[Any]) -> Actions:
         if counts.min() > 1 and math.prod(counts.tolist()) <= _MOST_CHOICES:
             low = np.atleast_1d(space.start).astype(float)
             return Choices(space, low, low + counts - 1)
-    raise InputError(
+    cause = (
         f"The action space is {space}. The filter takes a bounded Box of floats with one axis, or a Discrete or "
-        f"MultiDiscrete of 2 to {_MOST_CHOICES} actions."
+        f"MultiDiscrete of 2 to {_MOST_CHOICES} actions"
     )
+    flat = flatten_space(space) if space.is_np_flattenable else None
+    if isinstance(space, Discrete | MultiDiscrete) or not (isinstance(flat, Box) and flat.dtype.kind == "f"):
+        raise InputError(cause, "Map such actions to the env's with an ActionWrapper, and put the filter outside it.")
+    if not flat.is_bounded():
+        raise InputError(cause, "Give the env the range that the agent may use: env.action_space = Box(low, high).")
+    raise InputError(
+        cause,
+        "Flatten it, and put the filter outside:\n"
+        "    space = env.action_space\n"
+        "    env = gym.wrappers.TransformAction(env, lambda u: gym.spaces.unflatten(space, u), "
+        "gym.spaces.flatten_space(space))",
+    )
+
+
+def random_controls(actions: Actions, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield controls at the limits or anywhere, each held for about one to thirty steps."""
+    rate = 30 ** -(rng.random() ** 2)
+    while True:
+        yield from [actions.draw(rng).astype(np.float32).astype(float)] * rng.geometric(rate)
 
 
 def _inward(limit: Array, toward: Array) -> Array:

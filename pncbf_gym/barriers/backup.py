@@ -4,6 +4,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.plan import NEVER, Plan
-from pncbf_gym.barriers.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, follow_rows
+from pncbf_gym.barriers.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, entries_of, follow_rows
 from pncbf_gym.barriers.terminal import CHECKS, TerminalSet
 from pncbf_gym.compiled.elementary import clip, maximum, where
 from pncbf_gym.compiled.graph import Value, apply
@@ -22,10 +23,12 @@ from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.model import DICE
 from pncbf_gym.models.system import System
+from pncbf_gym.simulation.simulator import NO_SEED
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
 LOST = math.sinh(LOST_LEVEL)
+_FEWEST_STEPS = 8  # Of a usual rollout, for judging whether threads pay.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Knuth's multiplicative hash.
 
 
@@ -77,6 +80,20 @@ def dice_for(x: Array, count: int = 1) -> Array:
     return (((mixed ^ (mixed >> np.uint64(32))) * _MIXER >> np.uint64(32)) % np.uint64(DICE)).astype(float).ravel()
 
 
+class Starts(NamedTuple):
+    """Where some rollouts begin.
+
+    Attributes:
+        x: The states, (N, n_x).
+        memory: That of a backup policy that has one, (N, n_u + n_x). With None, it is as at the start of an episode.
+        simulators: The `Simulator` of each, or None where the model's own step will do. None alone stands for all.
+    """
+
+    x: Array
+    memory: Array | None = None
+    simulators: Array | None = None
+
+
 class Manoeuvres(NamedTuple):
     """`nudges` (N, n_u) are added to the policy's controls for the first `holds` (N,) steps."""
 
@@ -93,8 +110,8 @@ def _in_rows(array: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _blanks(count: int) -> tuple[Array, Array]:
-    return np.empty((count, 0)), np.full(count, NEVER)
+def _blanks(count: int) -> tuple[Array, Array, Array]:
+    return np.empty((count, 0)), np.full(count, NEVER), np.empty((count, 0), np.int64)
 
 
 def _best(values: range, scores: Iterator[Value]) -> Value:
@@ -162,12 +179,11 @@ class Backup(Transient, ABC):
 
     def roll_out(
         self,
-        x: Array,
+        starts: Array | Starts,
         terminal: TerminalSet,
         pushes: Array | None = None,
         manoeuvre: Manoeuvres | None = None,
         *,
-        memory: Array | None = None,
         first: Array | None = None,
         nudges: Array | None = None,
         holds: Array | None = None,
@@ -175,13 +191,13 @@ class Backup(Transient, ABC):
         patience: Array | None = None,
         course: Array | None = None,
         attack: tuple[Adversary, Array] | None = None,
-        origins: Array | None = None,
         unjudged: int = 0,
         kept: int | None = None,
     ) -> Plan:
         # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets). A plan
         # holds its chosen steps and so many more as are `kept`, or else none.
-        system, (nothing, never) = self.system, _blanks(len(x))
+        x, memory, simulators = starts if isinstance(starts, Starts) else Starts(starts)
+        system, (nothing, never, no_entries) = self.system, _blanks(len(x))
         nudges = nudges if manoeuvre is None else Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
         detours = Detours(
             (self.fresh_memory(x) if memory is None else memory) if self.remembers else nothing,
@@ -189,40 +205,33 @@ class Backup(Transient, ABC):
             nothing if nudges is None else _in_rows(nudges),
             nothing if holds is None else _in_rows(holds),
             nothing if pushes is None else _in_rows(pushes),
-            nothing if dice is None or not system.model.random else _in_rows(dice),
+            nothing if dice is None or system.model.default_seed == NO_SEED else _in_rows(dice),
             attack[1] if attack else never,
             never if patience is None else patience,
             nothing if course is None else _in_rows(course),
         )
         lead = (detours.first.shape[1] + detours.nudges.shape[1]) // system.n_u
         plan = Plan.blank(len(x), 0 if kept is None else lead + kept, system.n_x, system.n_u, system.n_h)
-        shared, rows = (
-            (self.compiled, terminal, attack[0] if attack else NO_ADVERSARY, unjudged),
-            (contiguous(x), detours, plan),
-        )
-        cost = self.cost * min(2 * terminal.interval, terminal.most_steps)
-        if origins is None:
-            system.model.run(follow_rows, (system.model.compiled, *shared), rows, cost)
+        model = system.model
+        shared = (self.compiled, terminal, attack[0] if attack else NO_ADVERSARY, unjudged)
+        steps = min(2 * terminal.interval, terminal.most_steps)
+        if simulators is None:
+            rows = (contiguous(x), no_entries, detours, plan)
+            model.run(follow_rows, (model.compiled, *shared), rows, self.cost * steps)
             return plan
-        foreseen = np.array([origin.as_trained for origin in origins])
-        if any(origin.in_python for origin in origins):
-            with np.errstate(all="ignore"):
-                self._from_origins(*shared, origins, foreseen, *rows)
-            system.model.functions.raise_pending()
-        else:
-            system.model.run(self._from_origins, shared, (origins, foreseen, *rows), cost)
+        compiled = model.without_steps if all(simulators) else model.compiled
+        rows = (contiguous(x), entries_of(simulators, compiled, system.horizon), detours, plan)
+        if not any(simulator and simulator.in_python for simulator in simulators):
+            cost = max(simulator.cost if simulator else self.cost for simulator in simulators)
+            model.run(follow_rows, (compiled, *shared), rows, cost * max(steps, lead + _FEWEST_STEPS))
+            return plan
+        for row, simulator in enumerate(simulators):
+            with np.errstate(all="ignore"), simulator.start() if simulator and simulator.in_python else nullcontext():
+                follow_rows(compiled, *shared, *(rows if len(x) == 1 else [part(each, row, row + 1) for each in rows]))
+            if simulator:
+                simulator.raise_pending()
+            model.functions.raise_pending()
         return plan
-
-    def _from_origins(
-        self, backup: Any, terminal: Any, adversary: Any, unjudged: int, origins: Array, foreseen: Array, *rows: Any
-    ) -> None:
-        """An env that may change with time, or that the barrier has not seen, is followed for a horizon at least."""
-        for index, origin in enumerate(origins):
-            own = terminal if foreseen[index] else terminal._replace(earliest=self.system.horizon)
-            row = rows if len(origins) == 1 else [part(each, index, index + 1) for each in rows]
-            follow: Any = follow_rows.__wrapped__ if origin.in_python else follow_rows  # type: ignore[attr-defined]
-            with origin.stepping(self.system.model) as model:
-                follow(model, backup, own, adversary, unjudged, *row)
 
     def future_levels(self, x: Array, terminal: TerminalSet, pushes: Array) -> Array:
         # The largest level of each limit in a rollout, under the worst of `pushes`, (N, n_h).

@@ -6,7 +6,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.compiled.callbacks import Callback, RowCallback
+from pncbf_gym.compiled.callbacks import Callback, row_callback
 
 
 class CompiledBarrier(NamedTuple):
@@ -42,5 +42,5 @@ class Evaluator:
             return np.column_stack([barrier.evaluate(x), np.zeros(len(x))])
 
         size = barrier.evaluate(barrier.system.examples[0][:1]).shape[1]
-        self.callback = RowCallback(values, (barrier.system.n_x,), size + 1)
-        self.compiled, self.cost = CompiledBarrier(self.callback.address, 0, size), 0.0
+        self.callback = row_callback(values, barrier.system.n_x, size + 1)
+        self.compiled, self.cost = CompiledBarrier(self.callback.address, self.callback.parameters, size), 0.0

@@ -15,6 +15,9 @@ from pncbf_gym.compiled.graph import Value, apply, graph_of
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.system import System
+from pncbf_gym.readers.reader import Envs, Reader
+from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
+from pncbf_gym.simulation.recorder import StateSource
 
 _USUAL_ERRORS = 0.99  # The share of the recorded errors that are within the scatter.
 
@@ -69,6 +72,9 @@ class Corrected(Model):
         self.smooth, self.feature_reach, self.rule, self.env = rough.smooth, rough.feature_reach, rough.rule, rough.env
         self.frame, self.checks, self.effort = rough.frame, rough.checks, rough.effort
         self.shield_first = rough.shield_first
+
+    def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:
+        return self._rough.reader(env, source, obstacles)
 
     def vector_fields(self, x: Array) -> Array:
         return self._rough.vector_fields(x) if self.env is None else super().vector_fields(x)

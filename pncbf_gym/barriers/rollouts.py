@@ -8,7 +8,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
 from pncbf_gym.barriers.terminal import TerminalSet, believed, ending
 from pncbf_gym.compiled.clock import now
-from pncbf_gym.compiled.jit import call, hot_kernel, inner
+from pncbf_gym.compiled.jit import call, hot_kernel, inner, invoke
 from pncbf_gym.models.model import CompiledModel
 
 # Rollouts advance in blocks of this many, which fill the vector lanes and stay in the first-level cache.
@@ -69,6 +69,23 @@ class Detours(NamedTuple):
     course: Array
 
 
+# These are the columns of `entries_of`: an `Entry`, and the step before which a rollout may not end.
+_STEP, _PARAMETERS, _START, _STOP, _EARLIEST = range(5)
+
+
+def entries_of(simulators: Array, model: CompiledModel, horizon: int) -> Array:
+    """Return the way to each rollout's simulator, (N, 5). The row is 0 where the model's own step will do.
+
+    An env that may change with time, or that a barrier has not seen, is followed for a horizon at least.
+    """
+    entries = np.zeros((len(simulators), 5), np.int64)
+    for row, simulator in enumerate(simulators):
+        if simulator is not None:
+            entry = simulator.entry(model.n_x, model.n_u, model.n_h, model.h)
+            entries[row] = (*entry, 0 if simulator.as_trained else horizon)
+    return entries
+
+
 @inner
 def _begin(row: int, chosen: int, plan: Plan) -> None:
     plan.violation[row], plan.time_left[row], plan.deepest[row], plan.chosen[row] = NEVER, 0.0, np.inf, chosen
@@ -77,13 +94,11 @@ def _begin(row: int, chosen: int, plan: Plan) -> None:
 
 
 @inner
-def _judge(model: CompiledModel, terminal: TerminalSet, step: int, x: Array, h: Array, row: int, plan: Plan) -> bool:
+def _judge(terminal: TerminalSet, step: int, x: Array, h: Array, row: int, plan: Plan) -> bool:
     """Take in the state x that a rollout has reached, whose `h` is made what it counts as. Returns whether it fails."""
     nan_if_lost, fails = 0.0, False
     for i in range(len(x)):
         nan_if_lost += x[i] * 0.0
-    for i in range(len(model.between)):
-        h[i] = model.between[i] if model.between[i] > h[i] else h[i]
     for i in range(len(h)):
         h[i] = h[i] if h[i] + nan_if_lost < np.inf else np.inf
         plan.peaks[row, i] = max(plan.peaks[row, i], h[i])
@@ -144,16 +159,20 @@ def follow_rows(
     adversary: Adversary,
     unjudged: int,
     starts: Array,
+    entries: Array,
     detours: Detours,
     plan: Plan,
 ) -> None:
     """The first `unjudged` states, the start included, are past changing, and do not count."""
-    size, n_x, n_u, n_h = min(_BLOCK, len(starts)), model.n_x, model.n_u, model.n_h
+    stride = 1 if entries.shape[1] else _BLOCK  # A simulator takes one rollout at a time.
+    size, n_x, n_u, n_h = min(stride, len(starts)), model.n_x, model.n_u, model.n_h
     # These have a row for each rollout of a block that is still going, in the order of `rows`.
     rows, scratch = np.empty(size, np.int64), np.zeros(2, np.int64)
     x, after = np.empty((size, n_x)), np.empty((size, n_x))
     remembers = detours.memory.shape[1] > 0
-    last, u, applied = np.empty((size, n_u + n_x)), np.empty((size, n_u)), np.empty((size, n_u + detours.dice.shape[1]))
+    last, u, applied = np.empty((size, n_u + n_x)), np.empty((size, n_u)), np.empty((size, n_u + 1))
+    pushed = np.empty((size, n_u))
+    summary = np.empty(n_x + 2 * n_h)
     h, values, features = np.empty((size, n_h)), np.empty((size, n_h + 1)), np.empty((size, model.n_features))
     asked, slopes = np.empty((size, n_u + n_h)), np.empty((size, n_x + n_u))
     # These have one for each rollout of the block, at `row - block`.
@@ -162,8 +181,13 @@ def follow_rows(
     lead, disturbed = detours.first.shape[1] // n_u, adversary.slopes != 0 or detours.pushes.shape[1] > 0
     random = detours.dice.shape[1] > 0
 
-    for block in range(0, len(starts), _BLOCK):
-        count, checks, next_check = min(_BLOCK, len(starts) - block), 0, lead + terminal.interval
+    for block in range(0, len(starts), stride):
+        count, checks, next_check = min(stride, len(starts) - block), 0, lead + terminal.interval
+        simulated = entries.shape[1] > 0 and entries[block, _STEP] != 0
+        handle = entries[block, _PARAMETERS] if simulated else 0
+        earliest = entries[block, _EARLIEST] if simulated else 0
+        if simulated and entries[block, _START]:
+            handle = invoke(entries[block, _START], (handle, model.h, n_h))
         for k in range(count):
             rows[k] = block + k
             _begin(block + k, lead + detours.nudges.shape[1] // n_u, plan)
@@ -183,6 +207,8 @@ def follow_rows(
         for step in range(lead + terminal.most_steps + 1):
             # Judge the states that were reached.
             call(model.h, count, after, after, 0, h)
+            for i in range(n_h if simulated and step else 0):
+                h[0, i] = summary[n_x + i] if summary[n_x + i] > h[0, i] else h[0, i]
             # Where more than two checks are asked for, the state at which the policy takes over is the first.
             asks = terminal.values != 0 and (step == next_check or (step == lead and terminal.deep_checks > 2))
             place = (checks + (step > lead)) % terminal.deep_checks if asks else 0
@@ -203,12 +229,13 @@ def follow_rows(
             is_late = is_late and now(terminal.clock, scratch) > terminal.deadline
             for k in range(count):
                 row, slot, reason = rows[k], rows[k] - block, OUT_OF_STEPS
-                if step >= unjudged and _judge(model, terminal, step, after[k], h[k], row, plan):
+                if step >= unjudged and _judge(terminal, step, after[k], h[k], row, plan):
                     reason = FAILED
                 for i in range(n_h if step >= lead else 0):
                     peaks[slot, checks, i] = max(peaks[slot, checks, i], h[k, i])
                 if step == next_check and reason != FAILED:
-                    reason = ending(terminal, peaks[slot], checks + 1, believed_values[slot], row, plan)
+                    if step - lead >= earliest:
+                        reason = ending(terminal, peaks[slot], checks + 1, believed_values[slot], row, plan)
                     for i in range(n_h):
                         peaks[slot, checks + 1, i] = -np.inf
                 if asks and reason == OUT_OF_STEPS and _LOST < believed_values[slot, place] < np.inf:
@@ -239,15 +266,26 @@ def follow_rows(
                 call(adversary.slopes, count, x, asked, adversary.parameters, slopes)
                 for k in range(count):
                     _attack(adversary, step == 0, slopes[k], x[k], pushes[rows[k] - block])
-            if disturbed or random:
+            if disturbed:
                 for k in range(count):
                     for j in range(n_u):
-                        applied[k, j] = u[k, j] + pushes[rows[k] - block, j]
-                    if random:
-                        applied[k, n_u] = detours.dice[rows[k], 0] + step
-                call(model.random_step if random else model.step, count, x, applied, model.parameters, after)
+                        pushed[k, j] = u[k, j] + pushes[rows[k] - block, j]
+            acting = pushed if disturbed else u
+            if simulated or random:
+                for k in range(count):
+                    for j in range(n_u):
+                        applied[k, j] = acting[k, j]
+                    applied[k, n_u] = detours.dice[rows[k], 0] + step if random else model.default_seed
+            if simulated:
+                call(entries[block, _STEP], 1, x, applied, handle, summary)
+                for i in range(n_x):
+                    after[0, i] = summary[i]
+            elif random:
+                call(model.random_step, count, x, applied, 0, after)
             else:
-                call(model.step, count, x, u, model.parameters, after)
+                call(model.step, count, x, acting, 0, after)
             for k in range(count if disturbed else 0):
                 for i in range(n_x):
                     after[k, i] += pushes[rows[k] - block, n_u + i]
+        if simulated and entries[block, _STOP]:
+            invoke(entries[block, _STOP], (handle,))

@@ -33,7 +33,6 @@ class TerminalSet(NamedTuple):
     interval: The steps between two checks.
     most_steps: Where a rollout runs out of steps.
     deadline, clock: When it does so at the latest, and the `clock_address`, or 0 for no deadline.
-    earliest: No rollout ends safely before this step.
     to_rest, reach: In checks: the shortest rollout that is at rest, and how far its trend is carried on.
     creep: The steps for which a steady rise must leave h within its limit.
     values, parameters: The barrier's program and weights, or 0 for no barrier.
@@ -46,7 +45,6 @@ class TerminalSet(NamedTuple):
     h_scale: Array
     interval: int
     most_steps: int
-    earliest: int = 0
     to_rest: int = _TO_REST
     reach: float = _REACH
     creep: float = _CREEP
@@ -127,8 +125,6 @@ def ending(terminal: TerminalSet, peaks: Array, checks: int, values: Array, row:
 
     `values` are V at its last checks.
     """
-    if checks * terminal.interval < terminal.earliest:
-        return OUT_OF_STEPS
     if _is_calm(terminal, peaks, checks):
         highest = -np.inf
         for value in values:

@@ -1,58 +1,97 @@
-"""Python functions at an address, so that a kernel can call them as it calls a program."""
+"""Python functions at an address, so that a kernel can call them as it calls a program.
+
+The calls go through Python's C API. A callback made by ctypes would lose a Ctrl-C that arrives as it is entered.
+"""
 
 import ctypes
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import SIGNATURE
+from pncbf_gym.compiled.jit import entry_point, integer_record, invoke, pointer, record_of
+
+_API = {
+    "acquire": "PyGILState_Ensure",
+    "release": "PyGILState_Release",
+    "new_bytes": "PyBytes_FromStringAndSize",
+    "content_of": "PyBytes_AsString",
+    "call": "PyObject_CallOneArg",
+    "drop": "Py_DecRef",
+    "fetch_error": "PyErr_Fetch",
+}
+# The first three fields hold an exception that has not been raised yet.
+_LINK = integer_record("error", "value", "traceback", "function", "first_width", "second_width", "size", *_API)
+_ADDRESSES = {
+    key: ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0 for key, name in _API.items()
+}
+_restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
+
+
+def _call_python(count: int, first: Any, second: Any, parameters: Any, out: Any) -> None:
+    links = numba.carray(parameters, 1, _LINK)
+    link = links[0]
+    split = count * link.first_width
+    length = split + count * link.second_width
+    held = invoke(link.acquire, ())
+    reply = 0
+    if count and not link.error:
+        request = invoke(link.new_bytes, (0, 8 * length))
+        numbers = numba.carray(pointer(invoke(link.content_of, (request,))), length, np.float64)
+        for i in range(length):
+            numbers[i] = first[i] if i < split else second[i - split]
+        reply = invoke(link.call, (link.function, request))
+        invoke(link.drop, (request,))
+        if not reply:
+            place = np.int64(links.ctypes.data)
+            invoke(link.fetch_error, (place, place + 8, place + 16))
+    if reply:
+        results = numba.carray(pointer(invoke(link.content_of, (reply,))), count * link.size, np.float64)
+        for i in range(len(results)):
+            out[i] = results[i]
+        invoke(link.drop, (reply,))
+    else:
+        for i in range(count * link.size):
+            out[i] = np.nan
+    invoke(link.release, (held,))
 
 
 class Callback:
-    """`function(count, first, second, parameters, out)`, where each array is given by its address.
+    """A program that is written in Python. A kernel calls its `address` with its `parameters`.
 
-    C cannot pass an exception on, so it waits in `raised` until the kernel has returned.
+    C cannot pass an exception on. So the results are NaN from then on, until `raise_pending` has raised it.
+
+    Args:
+        function: It maps the bytes of the float64 rows of the arguments to exactly those of the result.
+        widths: The length of a row of the first argument, and of the second if there is one.
+        size: The length of a row of the result.
     """
 
-    operations = 100_000  # Its rough cost for a row, in operations of a graph.
+    operations = 100_000  # The rough cost of a row, in operations of a graph.
 
-    def __init__(self, function: Callable[..., None]) -> None:
-        self.raised: BaseException | None = None
-
-        def respond(*arguments: int) -> None:
-            try:
-                function(*arguments)
-            except BaseException as error:
-                self.raised = self.raised or error
-
-        self._pointer = SIGNATURE(respond)
-        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
+    def __init__(self, function: Callable[[bytes], bytes], widths: tuple[int, ...], size: int) -> None:
+        self._function = function
+        sizes = {"first_width": widths[0], "second_width": sum(widths[1:]), "size": size}
+        self._link = record_of(_LINK, function=id(function), **sizes, **_ADDRESSES)
+        self._error = self._link.view(np.int64)[:3]
+        self.address: int = entry_point(_call_python).address
+        self.parameters: int = self._link.ctypes.data
 
     def raise_pending(self) -> None:
-        if self.raised is not None:
-            error, self.raised = self.raised, None
-            raise error
+        """Raise what the function raised inside the last kernel, if anything."""
+        if self._error[0]:
+            error = self._error.tolist()
+            self._error[:] = 0
+            _restore_error(*error)
 
 
-def _rows(address: int, count: int, width: int) -> Array:
-    return np.frombuffer(memoryview((ctypes.c_double * (count * width)).from_address(address))).reshape(count, width)
+def row_callback(function: Callable[[Array], Any], width: int, size: int) -> Callback:
+    """Make a program of a `function` that maps rows (N, width) to rows (N, size)."""
 
+    def respond(request: bytes) -> bytes:
+        rows = np.frombuffer(request).reshape(-1, width).copy()
+        return np.asarray(function(rows), float).reshape(len(rows), size).tobytes()
 
-class RowCallback(Callback):
-    """A program written in Python: `function(*rows)` maps an array for each of `widths` to (N, size).
-
-    The result is NaN if it raises.
-    """
-
-    def __init__(self, function: Callable[..., Any], widths: tuple[int, ...], size: int) -> None:
-        def respond(count: int, first: int, second: int, parameters: int, out: int) -> None:
-            if count:
-                result = _rows(out, count, size)
-                result[:] = np.nan
-                if self.raised is None:
-                    arrays = zip((first, second), widths, strict=False)
-                    result[:] = function(*(_rows(address, count, width).copy() for address, width in arrays))
-
-        super().__init__(respond)
+    return Callback(respond, (width,), size)

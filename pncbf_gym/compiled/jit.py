@@ -4,11 +4,12 @@ import contextlib
 import ctypes
 import sys
 from collections.abc import Callable
-from functools import partial, wraps
+from functools import cache, partial, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic, overload, register_jitable
@@ -47,9 +48,20 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def entry_point(function: Callable[..., None]) -> Any:
-    """Compile a loop with a program's signature, whose `address` kernels can call. It is cached on disk."""
-    return _cached(partial(numba.cfunc, PROGRAM), function)
+@cache
+def entry_point(function: Callable[..., Any], signature: Any = PROGRAM) -> Any:
+    """Compile a C function, whose `address` kernels can call. It is cached on disk."""
+    return _cached(partial(numba.cfunc, signature), function)
+
+
+def record_of(dtype: Any, **fields: int) -> Any:
+    """Make an array of one record of a structured `dtype`, which a kernel can read at its `ctypes.data`."""
+    return np.array([tuple(fields.get(name, 0) for name in dtype.names)], dtype)
+
+
+def integer_record(*names: str) -> Any:
+    """The structured dtype that has an int64 for each name."""
+    return np.dtype([(name, np.int64) for name in names])
 
 
 def hot_kernel(function: Function) -> Function:
@@ -58,16 +70,15 @@ def hot_kernel(function: Function) -> Function:
     Looking takes about as long as the work for one state. The caller must pass contiguous arrays of the same dtypes.
     """
     dispatcher: Any = kernel(function)
-    entry = None
 
-    @wraps(function)
-    def enter(*arguments: Any) -> Any:
-        nonlocal entry
-        if entry is None:
-            entry = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+    def first_call(*arguments: Any) -> Any:
+        entry = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        # From now on the partial calls the machine code itself, with no Python in between.
+        caller.__setstate__((entry, (), {}, vars(caller)))
         return entry(*arguments)
 
-    return cast(Function, enter)
+    caller: Any = update_wrapper(partial(first_call), function)
+    return cast(Function, caller)
 
 
 def inner(function: Function) -> Function:
@@ -77,16 +88,12 @@ def inner(function: Function) -> Function:
     )
 
 
-def call(address: Any, count: int, first: Any, second: Any, parameters: int, out: Any) -> None:
+def call(address: int, count: int, first: Any, second: Any, parameters: int, out: Any) -> None:
     """Run the `Program` at `address` on `count` rows of contiguous float64 arrays.
 
-    `parameters` is the address of the program's weights, or 0. Where a kernel's source runs in plain Python, a
-    function from the two arrays to the results may stand in for the address.
+    `parameters` is the address of the program's weights, or 0.
     """
-    if callable(address):
-        out[:count] = address(first[:count], second[:count])
-    else:
-        SIGNATURE(address)(count, first.ctypes.data, second.ctypes.data, parameters, out.ctypes.data)
+    SIGNATURE(address)(count, first.ctypes.data, second.ctypes.data, parameters, out.ctypes.data)
 
 
 @overload(call, strict=False, jit_options={"_nrt": False, "forceinline": True})
@@ -111,14 +118,17 @@ def _jump(_context: Any, address: Any, count: Any, first: Any, second: Any, para
 
 @intrinsic
 def invoke(_context: Any, address: Any, arguments: Any) -> Any:
-    """In a kernel, call the C function at `address`. It takes the tuple's integers or pointers, and returns nothing."""
+    """In a kernel, call the C function at `address` with the tuple's integers or pointers.
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    Returns the function's integer or pointer, which means nothing if the function has none.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         items = [builder.extract_value(values[1], index) for index in range(len(arguments))]
-        function = ir.FunctionType(ir.VoidType(), [item.type for item in items])
-        builder.call(builder.inttoptr(values[0], function.as_pointer()), items)
+        function = ir.FunctionType(ir.IntType(64), [item.type for item in items])
+        return builder.call(builder.inttoptr(values[0], function.as_pointer()), items)
 
-    return numba.types.void(address, arguments), generate
+    return numba.types.int64(address, arguments), generate
 
 
 @intrinsic

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.plant import Plant
 from pncbf_gym.models.system import System
 
@@ -39,6 +40,8 @@ class SystemEnvBase:
         return self.system.h(x)
 
     # The rest is for this package's own wrappers and training.
+
+    error_names = ERRORS
 
     def readings(self) -> Array:
         # The measured states (N, n_x), not copied. A step replaces the array, and a reset writes into it.

@@ -11,16 +11,14 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.known import KNOWN, KNOWN_BY_NAME, LANDERS, POINT_GOAL_ID, VELOCITY_IDS, known_id, weather_of
 from pncbf_gym.models.observed import COPIES
-from pncbf_gym.models.simulators.model import simulator_arguments
-from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.system import System
 from pncbf_gym.simulation.layers import core_of, single_env
+from pncbf_gym.sub_envs import sub_envs
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, default_constants, env_id_of
 
 # Building a system to ask for its episode length would slow every import. A test keeps these in step.
@@ -141,7 +139,7 @@ def system_with(env: Any, h: Any, system: System | None, get_state: Any = None, 
         raise InputError("A system has its own h", "Pass either h or system.")
     if (own := env if isinstance(env, System) else find_system(env)) is not None:
         return own.with_limits(h)
-    return System(**simulator_arguments(env, h, get_state, set_state, {}, brief=True))
+    return System.from_env(env, h, get_state=get_state, set_state=set_state)
 
 
 def resolve_system(source: Any) -> System:
@@ -163,7 +161,7 @@ def _is_as_registered(system: System) -> bool:
     if (usual.n_x, usual.constants, usual.model.rule) != (system.n_x, system.constants, system.model.rule):
         return False
     expected, found = (each.model.telling_steps(x, u) for each in (usual, system.uncorrected))
-    is_plain = system.model.copies is None or Origins(system.model).is_as_trained
+    is_plain = system.model.at_start() is None
     return is_plain and np.array_equal(usual.h(x), system.h(x)) and np.array_equal(expected, found)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.errors import InputError
+from pncbf_gym.sub_envs import sub_envs
 
 
 def reset_rows(envs: VectorEnv, seed: Any, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:

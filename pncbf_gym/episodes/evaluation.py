@@ -23,7 +23,7 @@ from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.inputs import MOST_EPISODES, MOST_STEPS, require_count
 from pncbf_gym.models.system import System
-from pncbf_gym.wrappers.reader import StateSource
+from pncbf_gym.simulation.recorder import StateSource
 
 STARTS = ("box", "reset", "safe")
 

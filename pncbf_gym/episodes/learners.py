@@ -10,13 +10,14 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import LOST_LEVEL
 from pncbf_gym.compiled.threads import single_threaded_algebra
-from pncbf_gym.envs.sub_envs import split_info
 from pncbf_gym.episodes.failures import Failure
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.penalty import TypicalReward
+from pncbf_gym.filtering.supervisor import limit_values
 from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.models.system import System
-from pncbf_gym.wrappers.penalty import TypicalReward
-from pncbf_gym.wrappers.reader import reader_for
+from pncbf_gym.sub_envs import split_info
+from pncbf_gym.wrappers.inspection import reader_for
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 _ENVS, _ROLLOUT, _RATE = 16, 128, 1e-3
@@ -58,7 +59,7 @@ class _Watched(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         (observation, reward, terminated, truncated, _), reached = self._read.step(self.env, action)
         self._note(reached.x[0])
-        return observation, reward, terminated or not reached.judged(self._system)[0].max() <= 0, truncated, {}
+        return observation, reward, terminated or not limit_values(self._system, reached)[0].max() <= 0, truncated, {}
 
 
 def states_while_learning(system: System, style: int, steps: int, seed: int) -> Array:

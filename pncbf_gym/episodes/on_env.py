@@ -15,16 +15,17 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.env import SystemEnv
 from pncbf_gym.envs.registration import find_system, resolve_env_id, resolve_system, system_with
-from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.episodes.running import UNFILTERED, Move, Outcome, play
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.alarms import ALARMS
 from pncbf_gym.filtering.proposal import STATUS_NAMES
-from pncbf_gym.models.simulators.origins import Origins
+from pncbf_gym.filtering.supervisor import RESET_ATTEMPTS, limit_values
 from pncbf_gym.models.system import System
-from pncbf_gym.wrappers.common import RESET_ATTEMPTS
-from pncbf_gym.wrappers.inspection import declared_errors, reports_h, require_system, wrapper_types
-from pncbf_gym.wrappers.reader import StateSource, reader_for
+from pncbf_gym.readers.inside import wrapper_types
+from pncbf_gym.simulation.layers import without_action_wrappers
+from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.sub_envs import autoreset_mode, sub_envs
+from pncbf_gym.wrappers.inspection import declared_errors, reader_for, reports_h, require_system
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 _COPIES = 16
@@ -137,7 +138,7 @@ class _EnvWorld:
         self._observations, _, terminated, truncated, info = result
         self.seconds += time.perf_counter() - began
         x = reached.x.copy()
-        h = (info["constraint_values"] if real.reports_h else reached.judged(system)[0]) / system.h_scale
+        h = (info["constraint_values"] if real.reports_h else limit_values(system, reached)[0]) / system.h_scale
         peak, ended = np.fmin(row_maxima(h), np.inf), terminated | truncated
         real.steps, real.violations = real.steps + self.count, real.violations + int((peak > 0).sum())
         self._idle = ended | (peak > 0)
@@ -161,6 +162,8 @@ def subject_of(
     """What `evaluate` and `verify` run: a system, on its model or else on an env. `plain` is as for `envs_for`."""
     if h is not None:
         made = gym.make(env if env in gym.registry else resolve_env_id(env)) if isinstance(env, str) else env
+        if is_model(agent):  # It brings the env's action wrappers along.
+            made = without_action_wrappers(made)
         system = system_with(made, h, system)
     elif (real := real_env(env, system, read_state)) is not None:
         return real.system, real
@@ -181,22 +184,18 @@ def envs_for(agent: Any, env: Any, system: System, plain: bool = False, count: i
     while isinstance(env, gym.ActionWrapper):  # An agent brings those along.
         env = env.env
     if not is_model(agent):
-        return (
-            copies_of(system, count)
-            if plain and system.model.copies and not Origins(system.model).model_will_do
-            else None
-        )
+        return copies_of(system, count) if plain and system.model.at_start() else None
     kinds = wrapper_types(env)
     reshaped = isinstance(env, gym.Env) and env.observation_space != env.unwrapped.observation_space
     if reshaped or any(
         issubclass(kind, gym.ObservationWrapper | gym.vector.VectorObservationWrapper) for kind in kinds
     ):
         return RealEnv(env, system, None)
-    return copies_of(system, count) if system.model.copies else None
+    return copies_of(system, count) if system.model.make_env else None
 
 
 def copies_of(system: System, count: int) -> RealEnv:
-    make = system.model.copies.make_env if system.model.copies else partial(SystemEnv, system)
+    make = system.model.make_env or partial(SystemEnv, system)
     real = RealEnv(SyncVectorEnv([make] * min(count, _COPIES)), system, None)
     real.episode_steps = system.episode_steps
     return real

@@ -13,14 +13,15 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.starts import reset_rows
-from pncbf_gym.envs.sub_envs import sub_envs
 from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.episodes.running import UNFILTERED, Move, Outcome, play
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.models.system import Sampler, System
-from pncbf_gym.wrappers.reader import StateReader
+from pncbf_gym.readers.state import StateReader
+from pncbf_gym.simulation.layout import NO_OBSTACLES
+from pncbf_gym.sub_envs import sub_envs
 
 
 @contextmanager
@@ -53,7 +54,11 @@ class _ModelWorld:
         self.system, self.count, self.seconds = system, len(starts), 0.0
         self._envs, self._safety, self._seed = envs, safety, seed
         self._session = None if safety is None else Session(safety.core, self.count, explains)
-        self._read, self._starts, self._seen = StateReader(envs, system, None), starts, starts.copy()
+        self._read, self._starts, self._seen = (
+            StateReader(envs, system.model.subject(NO_OBSTACLES), None),
+            starts,
+            starts.copy(),
+        )
 
     def begin(self, mask: Array) -> tuple[Array, Array]:
         reset_rows(self._envs, self._seed, {"state": self._starts})

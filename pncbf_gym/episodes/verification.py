@@ -21,7 +21,7 @@ from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.inputs import MOST_EPISODES, MOST_STEPS, require_count, require_number
-from pncbf_gym.wrappers.reader import StateSource
+from pncbf_gym.simulation.recorder import StateSource
 
 _LEARNER_STEPS = 20_000  # For each generation of the other adversary.
 

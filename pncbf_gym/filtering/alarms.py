@@ -1,47 +1,89 @@
 """What a filter says, once each, when it can no longer keep its promise."""
 
+from typing import Protocol
+
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import warn
-from pncbf_gym.filtering.core import Decision
+from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.monitor import Departure
 from pncbf_gym.filtering.proposal import BEST_EFFORT
-from pncbf_gym.filtering.session import Session
 from pncbf_gym.models.system import System
 
-DEPARTS, NO_PLAN, BROKEN, OVERRULED = "The env departs", "No safe action", "A limit was broken", "The env says"
+DEPARTS = "The env departs"
+UNDECLARED = "The env does more"
+NO_PLAN = "No safe action"
+NO_START = "None of"
+BROKEN = "A limit was broken"
+OVERRULED = "The env says"
 ALARMS = f"{DEPARTS}|{NO_PLAN}|{BROKEN}"  # For a caller whose very task is to count these.
 
 
+class Episodes(Protocol):
+    """The filter as it now stands, and whether each env's episode began in its safe set."""
+
+    core: FilterCore
+    began_safe: Array
+
+
 class Alarms:
-    def __init__(self, system: System) -> None:
-        self._system, self.given = system, set[str]()
+    """The warnings of one filter. `is_copied` says whether its rollouts start from the env itself."""
+
+    def __init__(self, system: System, is_copied: bool) -> None:
+        self._system = system
+        self._is_copied = is_copied
+        self.given: set[str] = set()
+
+    @property
+    def is_first_departure(self) -> bool:
+        return DEPARTS not in self.given
 
     def _say(self, kind: str, message: str) -> None:
         self.given.add(kind)
         warn(f"{kind} {message} This warning is given once.")
 
+    def _difference(self, departure: Departure) -> str:
+        system = self._system
+        name = (*system.state_names, *(f"the limit {name}" for name in system.constraint_names))[departure.entry]
+        actual, predicted = (
+            np.append(x, system.h(x))[departure.entry] for x in (departure.actual, departure.predicted)
+        )
+        return f"{name} became {actual:.6g} where the model gave {predicted:.6g}"
+
+    def undeclared(self, departure: Departure) -> None:
+        self._say(
+            UNDECLARED,
+            f"than {self._system.name} declares: {self._difference(departure)}. From now on the filter takes the env's "
+            "own step, on copies, which is slower. Check frames= and control=, or wrap the env with h= in place of "
+            "system=.",
+        )
+
+    def no_safe_start(self, attempts: int) -> None:
+        if NO_START not in self.given:
+            self._say(
+                NO_START,
+                f"{attempts} resets of {self._system.name} began inside the filter's safe set, so the last one was "
+                'taken. Watch info["in_safe_set"], or narrow the env\'s starts.',
+            )
+
     def departure(self, departure: Departure | None) -> None:
-        if departure is None or DEPARTS in self.given:
+        if departure is None:
             return
-        system, entry = self._system, departure.entry
-        name = (*system.state_names, *(f"the limit {name}" for name in system.constraint_names))[entry]
-        actual, predicted = (np.append(x, system.h(x))[entry] for x in (departure.actual, departure.predicted))
         remedy = (
             "Something outside the env acts on it, or it is of another kind than the system's. Move whatever pushes it "
             "into its step, or into a wrapper inside the filter, or declare it as disturbance=."
-            if system.model.copies
+            if self._is_copied
             else "Declare the error as disturbance=, sensor_noise= or action_delay=, or learn it with train(env, "
             "system=...). If the env has been changed, make its system again."
         )
         self._say(
             DEPARTS,
-            f"from {system.name}'s model: {name} became {actual:.6g} where the model gave {predicted:.6g}. The filter "
+            f"from {self._system.name}'s model: {self._difference(departure)}. The filter "
             f'leaves more room while that lasts, as info["room"] shows, but it may fail. {remedy}',
         )
 
-    def _cause(self, session: Session, row: int) -> str:
+    def _cause(self, session: Episodes, row: int) -> str:
         """The likeliest reason that an env has left the safe set, and the remedy."""
         model = self._system.model
         if model.functions.h_has_changed:
@@ -52,22 +94,22 @@ class Alarms:
             return 'The episode began outside the safe set. Check info["in_safe_set"], or narrow the env\'s starts.'
         if not session.core.shield:
             return "Without the shield, the filter trusts its barrier. Leave the shield on, or raise margin."
-        if model.random or session.core.errors.needs_room:
+        if not session.core.errors.is_certain:
             return "Its steps are uncertain, so the filter has a failure rate. Raise margin, and bound it with verify."
         return (
             "Either the state was put outside the safe set, or the danger lay beyond the end of the shield's plans. "
             "Check in_safe_set at the start, or train a barrier on this env, with a longer horizon if need be."
         )
 
-    def decision(self, decision: Decision, session: Session, rows: Array | None = None) -> None:
-        """`rows` are the envs that it is of, if not all."""
+    def decision(self, decision: Decision, session: Episodes, envs: Array) -> None:
+        """Warn of a best effort. The decision has the same number of rows for each of the `envs`."""
         self._began_safe = session.began_safe.copy()  # By the time of a violation, its env may have restarted.
         if NO_PLAN not in self.given and BEST_EFFORT in decision.status.tobytes():
             row = int(decision.status.argmax())
-            cause = self._cause(session, row * session.count // len(decision.status) if rows is None else rows[row])
+            cause = self._cause(session, envs[row * len(envs) // len(decision.status)])
             self._say(NO_PLAN, f"was found for {self._system.name}, so the filter acts as a `best effort`. {cause}")
 
-    def violation(self, h: Array, session: Session) -> None:
+    def violation(self, h: Array, session: Episodes) -> None:
         """`h` (N, n_h) is where a step has led, and some of it is over 0."""
         if BROKEN not in self.given and OVERRULED not in self.given:
             row, entry = divmod(int(np.fmin(h, np.inf).argmax()), h.shape[1])

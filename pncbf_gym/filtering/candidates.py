@@ -74,7 +74,7 @@ def agents_action(planner: Planner, request: Request) -> Offer:
     """Followed at once by the backup policy."""
     brief = 2 * planner.terminal_set.interval
     patience = PATIENCE if request.patient is None else np.where(request.patient, PATIENCE, brief)
-    plans = planner.offer(request, request.nominal[:, None], patience)
+    plans = planner.plan(request, request.nominal[:, None], patience)
     return Offer(
         plans, np.full(len(plans.steps), CORRECTED, np.int8), None, reasons_in(plans, planner.terminal_set.h_scale)
     )
@@ -94,7 +94,7 @@ def agents_action_held(planner: Planner, request: Request) -> Offer:
     found, rows = planner.nothing(len(request.x)), np.arange(len(request.x))
     for steps in _HOLDS:
         if len(rows) and request.has_time():
-            plans = planner.offer(request.of(rows), request.nominal[rows, None].repeat(steps, 1), PATIENCE)
+            plans = planner.plan(request.of(rows), request.nominal[rows, None].repeat(steps, 1), PATIENCE)
             found, rows = found.with_rows(rows, plans), rows[planner.refused(plans)]
     return Offer.of(found, CORRECTED)
 
@@ -107,10 +107,12 @@ def qps_action(qp: Corrector, planner: Planner, request: Request, *, refused: bo
     ahead = after_queue(planner.system, request.x, request.queue)
     action, status, _, values = qp.correct(ahead, request.nominal, planner.errors, request.episodes)
     if not refused:
-        return Offer(planner.offer(request, action[:, None]), status, values if request.allowed is None else None)
+        return Offer(
+            planner.plan(request, action[:, None], patience=0), status, values if request.allowed is None else None
+        )
     found = planner.nothing(len(status))
     if len(rows := np.flatnonzero(status == CORRECTED)):
-        found = found.with_rows(rows, planner.offer(request.of(rows), action[rows, None]))
+        found = found.with_rows(rows, planner.plan(request.of(rows), action[rows, None], patience=0))
     return Offer.of(found, CORRECTED)
 
 

@@ -41,7 +41,7 @@ def decide_chunks(core: FilterCore, request: Request, chunks: Array) -> Decision
     system, (count, length, n_u) = core.system, chunks.shape
     system.actions.admit(nominal := chunks.reshape(-1, n_u))
     action, status, reasons = chunks.copy(), np.full((count, length), PASSED, np.int8), np.zeros((count, length, 2))
-    plans = core.planner.offer(request, chunks, PATIENCE)
+    plans = core.planner.plan(request, chunks, PATIENCE)
     if len(rows := core.planner.refused(plans)):
         found, action[rows], status[rows], reasons[rows] = _one_by_one(core, request.of(rows), chunks[rows])
         plans = plans.with_rows(rows, found)

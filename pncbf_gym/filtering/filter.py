@@ -197,12 +197,18 @@ class SafetyFilter:
         `barrier_value` and `in_safe_set` describe the state that the action leads to. If a cycle's reading is lost,
         pass None as the state, and the model predicts it.
         """
-        x = None if state is None else self._states(state)
-        if (shape := self._loop.shape if x is None else x.shape) is None:
+        reading = None if state is None else self._states(state)
+        loop = self._loop
+        shape = loop.shape if reading is None else reading.shape
+        if shape is None:
             raise InputError("The state is None, and this episode has had no reading yet. Wait for the first.")
-        u = as_actions(action, (*shape[:-1], self.system.n_u))
-        self.system.actions.require(u)
-        decision, session = self._loop.decide(x, u.reshape(-1, self.system.n_u))
+        nominal = as_actions(action, (*shape[:-1], self.system.n_u)).reshape(-1, self.system.n_u)
+        self.system.actions.require(nominal)
+        with loop.lock:
+            supervisor, x = loop.begin_cycle(reading)
+            session = supervisor.session
+            decision = session.decide(x, nominal, single=len(shape) == 1, simulators=supervisor.simulators())
+            loop.last = decision
         info = (decision.info_of_one if len(shape) == 1 else decision.info)(self.system, self.budget)
         if self._monitor:
             for key, value in (("room", session.core.errors.room), ("model_error", session.monitor.unexplained)):
@@ -216,9 +222,29 @@ class SafetyFilter:
         policy can take over. The info has the keys of a call, with an entry for each action. Calls that then follow
         the result need no rollouts.
         """
-        x = self._states(state)
-        chunks = as_chunks(chunk, x.shape[:-1], self.system)
-        return chunk_result(chunk, self._loop.decide_chunks(x, chunks), x.shape[:-1], self.system, self.budget)
+        reading = self._states(state)
+        chunks = as_chunks(chunk, reading.shape[:-1], self.system)
+        with self._loop.lock:
+            supervisor, x = self._loop.begin_cycle(reading)
+            assert x is not None
+            decision = supervisor.session.decide_chunks(x, chunks, supervisor.simulators())
+        return chunk_result(chunk, decision, reading.shape[:-1], self.system, self.budget)
+
+    def describe(self) -> str:
+        """Say what each limit covers and its value now, what the backup policy is, and how steps are simulated.
+
+        The values are those at the last state that was given, or at a start if there has been none.
+        """
+        return self._loop.describe()
+
+    def plot_episode(self, output: PathLike | None = None) -> Any:
+        """Draw each limit's margin at the states of the latest episode, and where the filter acted.
+
+        Returns the Matplotlib figure, and saves it if there is an `output`. Of a batch, it draws the first.
+        """
+        if self._loop.supervisor is None:
+            raise InputError("There is no episode to draw", "Take some filtered steps first.")
+        return self._loop.supervisor.plot_episode(output)
 
     def skip(self) -> None:
         """Say that a cycle was missed, and that the last action was sent again. Call it once for each such cycle."""
@@ -234,11 +260,13 @@ class SafetyFilter:
     def in_safe_set(self, state: Any) -> Array:
         """Whether one state (n_x,), or each of a batch (N, n_x), is a safe start for the filter as configured."""
         x = self._states(state)
-        rows = x.reshape(-1, self.system.n_x)
-        return self._loop.is_safe(rows).reshape(x.shape[:-1])
+        return self._loop.is_safe(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
     def _states(self, state: Any) -> Array:
-        x, n_x = as_floats(state, "state"), self.system.n_x
-        if x.ndim == 1 and len(x) == n_x and all_finite(x):
+        """Return one state or a batch, which may end with the system's reports or go without them."""
+        x = as_floats(state, "state")
+        n_x = self.system.n_x
+        width = n_x if x.shape[-1:] == (n_x,) else n_x - len(self.system.model.reports)
+        if x.shape == (width,) and all_finite(x):
             return x
-        return as_shaped(x, (len(x), n_x) if x.ndim == 2 else (n_x,), "state")
+        return as_shaped(x, (len(x), width) if x.ndim == 2 else (width,), "state")

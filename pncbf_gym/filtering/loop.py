@@ -2,26 +2,37 @@
 
 import gc
 import threading
-import warnings
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.errors import InputError, PncbfWarning
-from pncbf_gym.filtering.alarms import Alarms
+from pncbf_gym.errors import InputError, warn
 from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.session import Session
+from pncbf_gym.filtering.supervisor import Supervisor
 from pncbf_gym.inputs import as_floats, as_shaped
-from pncbf_gym.models.simulators.origins import Origins
+from pncbf_gym.models.system import System
+from pncbf_gym.readers.given import GivenStates
 
 
-class Loop(Transient):
-    """Takes successive calls as successive cycles, one thread at a time.
+class _OfModel:
+    """Calls the methods of a system's model. A system can be pickled, and its model cannot."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+
+    def simulator(self) -> Any:
+        return self._system.model.simulator_of_states()
+
+    def describe_at(self, x: Array) -> dict[int, str]:
+        return self._system.model.describe_limits(x)
+
+
+class Loop:
+    """Takes successive calls as successive cycles. The caller holds `lock` for the whole of a cycle.
 
     Args:
         monitors: Compare each reading with the model.
@@ -29,134 +40,156 @@ class Loop(Transient):
 
     Attributes:
         shape: That of the last reading, or None if this episode has had none.
+        supervisor: That of the last batch, or None if there has been none.
+        last: The decision whose result the next reading shows, if there is one.
     """
 
     def __init__(self, core: FilterCore, *, monitors: bool, restarts: bool, budget: Budget | None) -> None:
-        self._budget, self._chunked = budget, False
-        self._core, self._monitors, self._restarts = core, monitors, restarts
-        self._session: Session | None = None
-        self._lock, self._alarms = threading.Lock(), Alarms(core.system)
+        self._core = core
+        self._monitors = monitors
+        self._restarts = restarts
+        self._budget = budget
+        model = _OfModel(core.system)
+        self._reader = GivenStates(model.simulator, model.describe_at)
+        self.supervisor: Supervisor | None = None
+        self.lock = threading.Lock()
         self.reset(None)
 
     def reset(self, pending: Any) -> None:
-        """`pending` are actions (n_u,) or batches of them, oldest first. The centre takes the place of earlier ones."""
-        system, delay = self._core.system, self._core.errors.delay
+        """Begin an episode. `pending` are actions (n_u,) or batches of them, oldest first.
+
+        The middle action takes the place of any earlier ones.
+        """
+        system = self._core.system
+        delay = self._core.errors.delay
         u = as_floats([] if pending is None else pending, "list of pending commands")
         if u.ndim == 0 or len(u) > delay:
             raise InputError(
                 f"pending is {pending!r}, and with action_delay={delay} at most {delay} commands are in flight. Pass a "
                 "list of them, and declare a delay of as many steps."
             )
-        count = u.shape[1] if u.ndim == 3 or (u.ndim == 2 and system.n_u == 1) else 1
-        queue = np.tile(system.control_centre, (count, delay, 1))
+        self._queue = None
         if len(u):
+            count = u.shape[1] if u.ndim == 3 or (u.ndim == 2 and system.n_u == 1) else 1
             shape = (len(u), system.n_u) if count == 1 and u.ndim < 3 else (len(u), count, system.n_u)
             commands = as_shaped(u, shape, "list of pending commands").reshape(len(u), count, -1)
-            queue[:, delay - len(u) :] = system.clip(commands).swapaxes(0, 1)
-        self._queue, self._skipped = queue if len(u) else None, 0
+            self._queue = np.tile(system.control_centre, (count, delay, 1))
+            self._queue[:, delay - len(u) :] = system.clip(commands).swapaxes(0, 1)
+        self._skipped = 0
         self.shape: tuple[int, ...] | None = None
+        self.last: Decision | None = None
 
-    @cached_property
-    def _simulator(self) -> Origins | None:
-        return Origins(model) if (model := self._core.system.model).copies and self._core.shield else None
-
-    def _origins(self, count: int) -> Array | None:
-        return None if self._simulator is None else self._simulator.without_env(count)
+    def _simulators(self, x: Array) -> Array | None:
+        self._reader.x = x
+        return self._reader.simulators() if self._core.shield else None
 
     def is_safe(self, x: Array) -> Array:
-        """As the start of an episode."""
-        with self._lock:
-            self._core.system.model.follow_h()
-            return self._core.assess(x, self._first_queue(len(x)), origins=self._origins(len(x)))[1]
-
-    def _start_clock(self) -> None:
-        if self._budget is not None:
-            self._budget.start()
+        """Return whether each state is safe as the start of an episode."""
+        with self.lock:
+            system = self._core.system
+            system.model.follow_h()
+            x = system.model.completed(x)
+            latest = self._reader.x
+            simulators = self._simulators(x)
+            self._reader.x = latest
+            return self._core.assess(x, self._first_queue(len(x)), simulators=simulators)[1]
 
     def _first_queue(self, count: int) -> Array | None:
-        """The actions in flight before the episode's first reading, (count, delay, n_u), if any were given."""
+        """Return the actions in flight before the episode's first reading, (count, delay, n_u), if any were given."""
         if self._queue is None or self.shape is not None:
             return None
         if len(self._queue) not in (1, count):
             raise InputError(f"The pending commands are for {len(self._queue)} states. Pass as many, not {count}.")
         return np.broadcast_to(self._queue, (count, *self._queue.shape[1:])).copy()
 
-    def _session_for(self, x: Array) -> Session:
-        session = self._session
-        if session is None or session.count != len(x) or self.shape is None:
-            if session is None or session.count != len(x):
-                session = self._session = Session(self._core, len(x), budget=self._budget)
-            session.restart(queue=self._first_queue(len(x)))
-        elif session.blind or self._chunked:  # One step's bounds say nothing of the model's error over several.
-            pass
-        elif self._monitors:
-            session.follow(x)
-            self._alarms.departure(session.monitor.departure)
-        elif self._restarts and (jumped := session.has_jumped(x)).any():
-            session.restart(jumped)
-        self._chunked = False
-        return session
+    def _new_supervisor(self, count: int) -> Supervisor:
+        supervisor = Supervisor(self._core, self._reader, count, self._budget)
+        if self.supervisor is not None:  # A filter gives each warning once, whatever the sizes of its batches.
+            supervisor.alarms.given = self.supervisor.alarms.given
+        return supervisor
 
-    def decide_chunks(self, reading: Array, chunks: Array) -> Decision:
-        with self._lock:
-            self._start_clock()
-            x = reading.reshape(-1, self._core.system.n_x)
-            session, self.shape, self._chunked = self._session_for(x), reading.shape, True
-            self._alarms.decision(decision := session.decide_chunks(x, chunks, self._origins(len(x))), session)
-            return decision
+    def begin_cycle(self, reading: Array | None) -> tuple[Supervisor, Array | None]:
+        """Start the clock, and take in a reading in the caller's shape, or None if it was lost.
+
+        Returns the supervisor, and the whole states (N, n_x) if there was a reading.
+        """
+        if self._budget is not None:
+            self._budget.start()
+        self._skipped = 0
+        supervisor = self.supervisor
+        last = self.last
+        self.last = None
+        if reading is None:
+            assert supervisor is not None
+            horizon = self._core.system.horizon
+            if supervisor.session.blind >= horizon:
+                warn(f"There has been no reading for {horizon} cycles or more. The filter has only its model.")
+            return supervisor, None
+        x = self._reader.x = self._core.system.model.completed(reading.reshape(-1, reading.shape[-1]))
+        if supervisor is None or supervisor.session.count != len(x):
+            supervisor = self.supervisor = self._new_supervisor(len(x))
+            supervisor.restart(queue=self._first_queue(len(x)))
+        elif self.shape is None:
+            supervisor.restart(queue=self._first_queue(len(x)))
+        elif last is not None:
+            self._take_in(supervisor, last, x)
+        self.shape = reading.shape
+        return supervisor, x
+
+    def _take_in(self, supervisor: Supervisor, last: Decision, x: Array) -> None:
+        """Take in the states that the `last` decision has led to."""
+        session = supervisor.session
+        supervisor.account(last, self._core.system.h(x), warns=self._monitors)
+        if session.blind:  # The bounds of one step say nothing of the model's error over several.
+            return
+        if self._monitors:
+            supervisor.alarms.departure(supervisor.follow(x)[1])
+        elif self._restarts and (jumped := session.has_jumped(x)).any():
+            supervisor.restart(jumped)
+
+    def describe(self) -> str:
+        """Describe the filter at the last reading, or at a start if there has been none."""
+        with self.lock:
+            if not len(self._reader.x):
+                self._reader.x = self._core.system.sample_start(np.random.default_rng(0), 1)
+            return (self.supervisor or self._new_supervisor(1)).describe(self._reader.x)
 
     def warm_up(self) -> None:
         """Leave nothing to compile or import."""
-        core, system, rng = self._core, self._core.system, np.random.default_rng(0)
-        x, origins = system.sample_start(rng, 1), None
-        if self._simulator is not None and not (self._simulator.model_will_do and self._simulator.is_as_trained):
-            start, origin = self._simulator.at_template()
-            x, origins = start[None], np.array([origin])
-        (session := Session(core, 1, budget=self._budget)).assess(x, origins=origins)
+        core = self._core
+        system = core.system
+        start = system.model.at_start()
+        x = system.sample_start(np.random.default_rng(0), 1) if start is None else start[0][None]
+        simulators = None if start is None else np.array([start[1]])
+        session = Session(core, 1, budget=self._budget)
+        session.assess(x, simulators=simulators)
         for nominal in (system.control_high[None], system.control_low[None]):
-            self._start_clock()
-            session.follow(session.decide(x, nominal.copy(), single=True, origins=origins).after)
+            if self._budget is not None:
+                self._budget.start()
+            decision = session.decide(x, nominal.copy(), single=True, simulators=simulators)
+            session.follow(decision.after)
+        self._new_supervisor(1).account(decision, system.h(system.model.completed(x)), warns=False)
         queue = np.tile(nominal, (1, core.errors.delay, 1))
-        core.warm_up(Request(x, nominal.copy(), queue, origins=origins, places=np.zeros(1, np.int64)))
+        core.warm_up(Request(x, nominal.copy(), queue, simulators=simulators, places=np.zeros(1, np.int64)))
         gc.collect()  # Compiling leaves so many objects that Python would soon stop for a fifth of a second to do this.
 
-    def decide(self, reading: Array | None, nominal: Array) -> tuple[Decision, Session]:
-        """For checked actions (N, n_u), and states in the caller's shape."""
-        with self._lock:
-            self._start_clock()
-            if reading is not None:
-                x = reading.reshape(-1, self._core.system.n_x)
-                session, self.shape, self._skipped = self._session_for(x), reading.shape, 0
-                return self._decide(session, x, nominal)
-            assert self._session is not None and self.shape is not None
-            if self._session.blind >= (horizon := self._core.system.horizon):
-                message = f"There has been no reading for {horizon} cycles or more. The filter has only its model."
-                warnings.warn(message, PncbfWarning, stacklevel=3)
-            self._skipped = 0
-            return self._decide(self._session, None, nominal)
-
-    def _decide(self, session: Session, x: Array | None, nominal: Array) -> tuple[Decision, Session]:
-        decision = session.decide(x, nominal, single=len(self.shape or ()) == 1, origins=self._origins(len(nominal)))
-        self._alarms.decision(decision, session)
-        return decision, session
-
     def skip(self) -> None:
-        with self._lock:
+        """Take in a cycle in which the last actions were sent again."""
+        with self.lock:
             self._skipped += 1
-            if self._session is not None and self.shape is not None:
-                self._session.skip()
+            if self.supervisor is not None and self.shape is not None:
+                self.supervisor.session.skip()
             elif self._queue is not None:
                 self._queue = np.concatenate([self._queue[:, 1:], self._queue[:, -1:]], axis=1)
-        if self._skipped == self._core.errors.missed + 1:
-            warnings.warn(
-                f"More cycles in a row were missed than missed_steps={self._core.errors.missed} allows for, so an "
-                "action has been held for longer than it was checked for. Raise missed_steps.",
-                PncbfWarning,
-                stacklevel=3,
+        missed = self._core.errors.missed
+        if self._skipped == missed + 1:
+            warn(
+                f"More cycles in a row were missed than missed_steps={missed} allows for, so an action has been held "
+                "for longer than it was checked for. Raise missed_steps."
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_lock": None}  # type: ignore[no-any-return]
+        return vars(self) | {"lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update(state, lock=threading.Lock())

@@ -106,28 +106,28 @@ class Planner(Transient):
         rows = np.empty(len(plans.worst), np.int64)
         return rows[: _find_refused(plans.ending, plans.worst, -self.tightening, rows)]
 
-    def plan(self, request: Request, chosen: Array, **detours: Any) -> Plan:
-        """The plans in which the actions `chosen` (N, k, n_u) follow those in the queue, as far as the env allows."""
+    def plan(self, request: Request, chosen: Array, patience: Array | int | None = None, **detours: Any) -> Plan:
+        """The plans in which the actions `chosen` (N, k, n_u) follow those in the queue, as far as the env allows.
+
+        With `patience`, a plan on a costly model is given up if the barrier calls it lost after so many steps.
+        """
         chosen, delay = self.system.actions.nearest_allowed(chosen, request.allowed), request.queue.shape[1]
         first = np.concatenate([request.queue, chosen], axis=1) if delay else chosen
         if self._sizes is not None:
             return self._attacked(request, first)
+        if self.prunes and patience is not None:
+            detours["patience"] = np.full(len(chosen), patience)
         # What the queue leads to is past changing, unless it is a matter of chance.
         detours["unjudged"] = (delay + 1) * (chosen.shape[1] > 0 and self._samples == 1)
         if self._samples == 1 and self._holds is None:
-            return request.roll_out(self.backup, self.terminal_set, first, kept=self._kept, **detours)
+            terminal = request.within_time(self.terminal_set)
+            return self.backup.roll_out(request.starts, terminal, first=first, kept=self._kept, **detours)
         return self._worst_case(request, first, np.full((len(first), 1), -1), None, **detours)
-
-    def offer(self, request: Request, chosen: Array, patience: Array | int = 0) -> Plan:
-        """`plan`, but where steps are costly it is given up if the barrier calls it lost after so many steps."""
-        if not self.prunes:
-            return self.plan(request, chosen)
-        return self.plan(request, chosen, patience=np.full(len(chosen), patience))
 
     def first_certified(self, request: Request, options: Array) -> Plan:
         """That of the first of each state's `options` (N, K, n_u) that can be certified, if any can."""
         count = min(options.shape[1], self.system.model.effort.options)
-        plans = self.offer(request.repeated(count), options[:, :count].reshape(-1, 1, self.system.n_u))
+        plans = self.plan(request.repeated(count), options[:, :count].reshape(-1, 1, self.system.n_u), patience=0)
         if count > 1:
             certified = np.ones(len(plans.worst), bool)
             certified[self.refused(plans)] = False
@@ -144,7 +144,9 @@ class Planner(Transient):
     def roll_out(self, request: Request, chosen: Array, terminal: TerminalSet, **detours: Any) -> Plan:
         """With no errors, into another set. It certifies nothing."""
         first = np.concatenate([request.queue, chosen], axis=1)
-        return request.roll_out(self.backup, terminal, first, unjudged=first.shape[1], **detours)
+        return self.backup.roll_out(
+            request.starts, request.within_time(terminal), first=first, unjudged=first.shape[1], **detours
+        )
 
     def _worst_case(self, request: Request, first: Array, targets: Array, adversary: Any, **detours: Any) -> Plan:
         """There is a case for each of the `targets` (N, cases) of the `adversary`, each sample and each way to miss."""
@@ -159,7 +161,8 @@ class Planner(Transient):
             )
             detours |= {"dice": dice_for(request.x, cases), "course": courses.reshape(targets.size, *courses.shape[2:])}
         detours |= {"attack": adversary and (adversary, targets.ravel()), "kept": self._kept}
-        plans = request.repeated(cases).roll_out(self.backup, self.terminal_set, first.repeat(cases, 0), **detours)
+        terminal = request.within_time(self.terminal_set)
+        plans = self.backup.roll_out(request.repeated(cases).starts, terminal, first=first.repeat(cases, 0), **detours)
         if self._samples > 1:
             worst = plans.worst[:: self._samples]
             np.maximum(worst, 0.0, out=worst, where=_is_chancy(courses, h_scale))

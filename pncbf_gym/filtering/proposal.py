@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup
+from pncbf_gym.barriers.backup import Starts
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.plan import Plan
 from pncbf_gym.barriers.terminal import TerminalSet
@@ -24,7 +24,7 @@ class Request(NamedTuple):
         queue: The earlier actions that have yet to take effect, (N, delay, n_u).
         episodes: A number for each, which is the same at the next step of its episode, and in no other, (N,).
         allowed: Which of the discrete actions the env allows, (N, K), or None if it has no masks.
-        origins: An `Origin` for each, (N,), or None if the states of the model will do.
+        simulators: The `Simulator` of each, (N,), or None if the model's own step will do for all.
         memory: That of a backup policy that has one, (N, n_u + n_x).
         patient: Whether many costly steps may be spent on avoiding or shrinking a correction, (N,). None is yes.
         places, stored: The row of each among the plans that were last certified, if any are kept.
@@ -36,7 +36,7 @@ class Request(NamedTuple):
     queue: Array
     episodes: Array | None = None
     allowed: Array | None = None
-    origins: Array | None = None
+    simulators: Array | None = None
     memory: Array | None = None
     patient: Array | None = None
     places: Array | None = None
@@ -52,10 +52,14 @@ class Request(NamedTuple):
     def repeated(self, times: int) -> "Request":
         return self if times == 1 else self.of(np.arange(len(self.x)).repeat(times))
 
-    def roll_out(self, backup: Backup, terminal: TerminalSet, first: Array, **detours: Any) -> Plan:
-        """From these states, for as long as there is time."""
-        terminal = terminal if self.budget is None else self.budget.limited(terminal)
-        return backup.roll_out(self.x, terminal, first=first, memory=self.memory, origins=self.origins, **detours)
+    def within_time(self, terminal: TerminalSet) -> TerminalSet:
+        """Return a terminal set whose rollouts are cut short when the time is up."""
+        return terminal if self.budget is None else self.budget.limited(terminal)
+
+    @property
+    def starts(self) -> Starts:
+        """Where its rollouts begin."""
+        return Starts(self.x, self.memory, self.simulators)
 
 
 class Proposal(NamedTuple):

@@ -31,7 +31,7 @@ def _read(peaks: Array, h_scale: Array, ending: Array, steps: Array, out: Array)
 def _foresee(model: CompiledModel, barrier: int, weights: int, size: int, x: Array, u: Array, out: Array) -> None:
     """Write the limit whose value after u is highest, and 0 steps where that is over 0."""
     after, values = np.empty(x.shape), np.empty((len(x), size))
-    call(model.step, len(x), x, u, model.parameters, after)
+    call(model.step, len(x), x, u, 0, after)
     call(barrier, len(x), after, after, weights, values)
     for n in range(len(out)):
         limit = values[n, : model.n_h].argmax()
@@ -69,6 +69,8 @@ class Reasons(Transient):
         if request.has_time():
             request = request if len(rows) == len(found) else request.of(rows)
             first = np.concatenate([request.queue, request.nominal[:, None]], axis=1)
-            plans = request.roll_out(self._backup, self._terminal, first, unjudged=first.shape[1])
+            plans = self._backup.roll_out(
+                request.starts, request.within_time(self._terminal), first=first, unjudged=first.shape[1]
+            )
             found[rows] = reasons_in(plans, system.h_scale)
         return found

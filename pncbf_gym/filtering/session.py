@@ -9,6 +9,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.errors import InputError
+from pncbf_gym.filtering.alarms import Alarms
 from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.candidates import PATIENCE, is_planned
 from pncbf_gym.filtering.chunks import decide_chunks
@@ -19,6 +20,7 @@ from pncbf_gym.filtering.monitor import ErrorMonitor
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.uncertainty import Uncertainty, step_reach
 
+Rows = slice | Array | list[int]  # An index of some envs.
 ALL = slice(None)
 _EPISODES = itertools.count()
 # In shares of each state's scale: a reading this far from its prediction, beyond the noise, is of a new episode.
@@ -43,8 +45,16 @@ class Session:
         began_safe: False for an env whose start was found to be outside the safe set.
     """
 
-    def __init__(self, core: FilterCore, count: int, explains: bool = True, budget: Budget | None = None) -> None:
+    def __init__(
+        self,
+        core: FilterCore,
+        count: int,
+        explains: bool = True,
+        budget: Budget | None = None,
+        alarms: Alarms | None = None,
+    ) -> None:
         self.budget = budget
+        self._alarms = alarms
         self.core, self.count, self._declared, self._former = core, count, core, list[FilterCore]()
         self.monitor = ErrorMonitor(core.system, count, core.errors)
         self._estimator = Estimator(core.system, count, core.errors)
@@ -58,7 +68,7 @@ class Session:
         self._plans: Plan | None = None  # Those that were last certified.
         self.restart()
 
-    def restart(self, rows: Any = ALL, queue: Array | None = None) -> None:
+    def restart(self, rows: Rows = ALL, queue: Array | None = None) -> None:
         """Begin new episodes, with a `queue` of actions in flight. What was learned about the env's errors is kept."""
         self._episodes[rows] = list(itertools.islice(_EPISODES, len(self._episodes[rows])))
         self._estimator.restart(rows, queue)
@@ -68,7 +78,7 @@ class Session:
             self._memory[rows] = np.nan
         self._keep(None, rows)
 
-    def _keep(self, plans: Plan | None, rows: Any) -> None:
+    def _keep(self, plans: Plan | None, rows: Rows) -> None:
         if plans is None:
             if self._plans is not None:
                 self._plans.ending[rows] = FAILED
@@ -79,11 +89,11 @@ class Session:
             stored = self._plans or Plan.blank(self.count, 0, system.n_x, system.n_u, system.n_h)
             self._plans = stored.with_rows(rows, plans)
 
-    def assess(self, x: Array, rows: Any = ALL, origins: Array | None = None) -> tuple[Array, Array]:
+    def assess(self, x: Array, rows: Rows = ALL, simulators: Array | None = None) -> tuple[Array, Array]:
         """The barrier's value where some envs now are, and whether that is in the safe set. The plan is kept."""
         self.core.system.model.follow_h()
-        request = self._request(x, x, rows, None, origins)
-        value, safe, plans = self.core.assess(x, origins=request.origins, memory=request.memory)
+        request = self._request(x, x, rows, None, simulators)
+        value, safe, plans = self.core.assess(x, simulators=request.simulators, memory=request.memory)
         self._keep(None if self.core.errors.delay else plans, rows)
         self.began_safe[rows] &= safe | ~np.isnan(self._estimator.expected[rows, 0])
         return value, safe
@@ -125,11 +135,11 @@ class Session:
         self,
         reading: Array | None,
         nominal: Array,
-        rows: Any = ALL,
+        rows: Rows = ALL,
         *,
         single: bool = False,
         allowed: Array | None = None,
-        origins: Array | None = None,
+        simulators: Array | None = None,
     ) -> Decision:
         """Filter the agent's actions, and take it that the result is sent. The last two are those of a `Request`."""
         core, estimator, self._steps = self.core, self._estimator, self._steps + 1
@@ -141,12 +151,14 @@ class Session:
             core = core.allowing_for(replace(core.errors, noise=self._doubt)) if core.errors.is_bounded_error else core
         else:
             x, self.blind = estimator.estimate(reading, rows), 0
-        request = self._request(x, nominal, rows, allowed, origins)
+        request = self._request(x, nominal, rows, allowed, simulators)
         if self._former and len(x):
             decision, needed = decide_among([core, *self._former], request, single)
             del self._former[needed - 1 :]
         else:
             decision = core.decide(request, single, self._explains)
+        if self._alarms is not None:
+            self._alarms.decision(decision, self, request.places)
         self._sent, plan = decision.action, decision.plan
         if self._memory is not None:
             self._memory[rows] = np.hstack([decision.action, x])
@@ -157,17 +169,19 @@ class Session:
             estimator.expected[rows] = decision.after
             self._last = reading, decision.action, decision.after, rows
         else:
-            on_copies = None if origins is None or plan is None else plan.state()
+            on_copies = None if simulators is None or plan is None else plan.state()
             self._last = reading, estimator.advance(x, decision.action, rows), on_copies, rows
         return decision
 
-    def decide_chunks(self, reading: Array, chunks: Array, origins: Array | None) -> Decision:
+    def decide_chunks(self, reading: Array, chunks: Array, simulators: Array | None) -> Decision:
         """Filter each env's next actions (count, k, n_u), and keep the plans. Nothing is taken to be sent."""
         if not self.core.shield:
             raise InputError("A chunk is certified by the shield", "Leave it on, or filter one action at a time.")
         self.core.system.model.follow_h()
-        request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, origins)
+        request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, simulators)
         self._keep((decision := decide_chunks(self.core, request, chunks)).plan, ALL)
+        if self._alarms is not None:
+            self._alarms.decision(decision, self, self._places)
         return decision
 
     def is_planned(self, x: Array, nominal: Array) -> Array:
@@ -176,25 +190,27 @@ class Session:
         request = Request(x, nominal, self._estimator.queue, places=self._places, stored=self._plans)
         return np.zeros(len(x), bool) if (found := is_planned(self.core.planner, request)) is None else found
 
-    def commit(self, x: Array, actions: Array, row: int, origins: Array | None) -> bool:
+    def commit(self, x: Array, actions: Array, row: int, simulators: Array | None) -> bool:
         """Make some actions (k, n_u) the stored plan of one env, if they can be certified."""
-        request, planner = self._request(x[None], actions[:1], [row], None, origins), self.core.planner
-        if len(planner.refused(plans := planner.offer(request, actions[None], PATIENCE))):
+        request, planner = self._request(x[None], actions[:1], [row], None, simulators), self.core.planner
+        if len(planner.refused(plans := planner.plan(request, actions[None], PATIENCE))):
             return False
         self._keep(plans, [row])
         return True
 
-    def drop_plans(self, rows: Any) -> None:
+    def drop_plans(self, rows: Rows) -> None:
         self._keep(None, rows)
 
-    def _request(self, x: Array, nominal: Array, rows: Any, allowed: Array | None, origins: Array | None) -> Request:
+    def _request(
+        self, x: Array, nominal: Array, rows: Rows, allowed: Array | None, simulators: Array | None
+    ) -> Request:
         queue, episodes = self._estimator.queue[rows], self._episodes[rows]
         patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
         memory, places = self._remembered(x, rows), self._places[rows]
-        request = Request(x, nominal, queue, episodes, allowed, origins, memory, patient, places, self._plans)
+        request = Request(x, nominal, queue, episodes, allowed, simulators, memory, patient, places, self._plans)
         return request if self.budget is None else request._replace(budget=self.budget)
 
-    def _remembered(self, x: Array, rows: Any) -> Array | None:
+    def _remembered(self, x: Array, rows: Rows) -> Array | None:
         if self._memory is None or (backup := self.core.barrier.backup) is None:
             return None
         return np.where(np.isnan(memory := self._memory[rows]), backup.fresh_memory(x), memory)
@@ -204,9 +220,9 @@ class Session:
         x = self._predicted()
         self._last = x, self._estimator.advance(x, self._sent, ALL), None, ALL
 
-    def passes(self, reading: Array, allowed: Array | None, origins: Array | None) -> Array:
+    def passes(self, reading: Array, allowed: Array | None, simulators: Array | None) -> Array:
         """`FilterCore.passes` for every env as it stands."""
-        request = self._request(reading, reading, ALL, allowed, origins)
+        request = self._request(reading, reading, ALL, allowed, simulators)
         return self.core.passes(request._replace(episodes=None, budget=None))
 
     def follow(self, reading: Array, gaps: bool = False) -> bool:

@@ -72,7 +72,7 @@ class Sliding:
         actions = system.control_centre + system.control_radius * answers
         system.actions.admit(actions)
         unchanged = np.abs(actions - request.nominal) < 1e-5 * system.control_radius
-        return Offer.of(planner.offer(request, np.where(unchanged, request.nominal, actions)[:, None]), CORRECTED)
+        return Offer.of(planner.plan(request, np.where(unchanged, request.nominal, actions)[:, None]), CORRECTED)
 
     def __call__(self, planner: Planner, request: Request, *, refused: bool) -> Offer:
         system, count = self._system, len(request.x)

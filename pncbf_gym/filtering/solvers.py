@@ -1,5 +1,6 @@
 """Solvers of: minimise |v - target|² subject to rows · v <= bounds and |v_j| <= 1."""
 
+import struct
 import threading
 from collections.abc import Callable
 from functools import cached_property
@@ -18,13 +19,16 @@ from pncbf_gym.filtering.external import EXCHANGE_ROWS, LIMITS, LINEAR, MULTIPLI
 class CompiledSolver(NamedTuple):
     """The address of a callback to another library's solver, or 0, and the arrays through which it gets a problem.
 
-    `tries` is how many settings it has to offer. `exchange` has the rows that `external` names.
+    `tries` is how many settings it has to offer. `exchange` has the rows that `external` names. The callback's one
+    argument is the `request`: how many rows are in use, and which setting to try.
     """
 
     address: int
+    parameters: int
     tries: int
     matrix: Array
     exchange: Array
+    request: Array
 
 
 @inner
@@ -64,7 +68,9 @@ def _ask(solver: CompiledSolver, total: int, target: Array, out: Array) -> bool:
         exchange[LINEAR, j], out[j] = -target[j], target[j]
     while used and attempt < solver.tries:
         exchange[SOLUTION, 0] = np.nan
-        call(solver.address, used, solver.matrix, solver.matrix, attempt, exchange)
+        solver.request[0] = used
+        solver.request[1] = attempt
+        call(solver.address, 1, solver.request, solver.request, solver.parameters, exchange)
         for j in range(len(out)):
             out[j] = exchange[SOLUTION, j]
         feasible = optimal = True
@@ -117,10 +123,17 @@ class Solver(Transient):
     def _parts(self) -> tuple[CompiledSolver, Callback | None, threading.Lock]:
         matrix, exchange = np.zeros(self._size), np.zeros((EXCHANGE_ROWS, self._size[0]))
         if not self.is_external:
-            return CompiledSolver(0, 0, matrix, exchange), None, threading.Lock()
+            return CompiledSolver(0, 0, 0, matrix, exchange, np.empty(2)), None, threading.Lock()
         other = external_solver(self._name, matrix, exchange)
-        callback = Callback(lambda used, first, second, attempt, out: other.solve(used, attempt))
-        return CompiledSolver(callback.address, other.tries, matrix, exchange), callback, threading.Lock()
+
+        def solve_requested(request: bytes) -> bytes:
+            used, attempt = struct.unpack("2d", request)
+            other.solve(int(used), int(attempt))
+            return b""
+
+        callback = Callback(solve_requested, (2,), 0)
+        compiled = CompiledSolver(callback.address, callback.parameters, other.tries, matrix, exchange, np.empty(2))
+        return compiled, callback, threading.Lock()
 
     def run(self, loop: Callable[..., Any], *arguments: Any) -> None:
         """Call `loop(compiled solver, *arguments)`."""

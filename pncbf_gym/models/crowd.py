@@ -159,6 +159,10 @@ class Crowd(Transient):
             "at a hit, as in radius - distance, or widen the box."
         )
 
+    def clear_of(self, own: Array) -> Array:
+        """Return one state of the robot among obstacles, of which it hits none."""
+        return self.joined(own, self._clear_of(own[None], self.count, np.random.default_rng(0))[0].ravel())
+
     def sample_start(self, rng: np.random.Generator, count: int) -> Array:
         x = self.robot.sample_start(rng, count)
         return self.joined(x, self._clear_of(x, self.count, rng)[0].reshape(count, self.end - self.first))

@@ -10,14 +10,13 @@ import numpy as np
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
 from pncbf_gym.simulation.layers import core_of, each_env
+from pncbf_gym.simulation.live_env import Rule
 
 _ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer", "Ant", "Humanoid")
 VELOCITY_IDS = {robot: f"pncbf_gym/{robot}Velocity-v0" for robot in _ROBOTS}
 POINT_GOAL_ID = "pncbf_gym/PointGoal1-v0"
 LANDERS = ("LunarLander-v3", "LunarLanderContinuous-v3")  # They cannot be copied, so their models are learned.
 Limits = tuple[Callable[..., Any], list[str]]
-# From a step's reward, whether it terminated the episode, and its info, to whether the env says that it broke a limit.
-Rule = Callable[[Any, Any, dict[str, Any]], Any]
 
 
 def _cart_pole(env: Any) -> Limits:
@@ -226,8 +225,11 @@ def _marks(env: Any, x: Any) -> dict[str, Any] | None:
 
 def known_difference(env: Any, system: Any) -> str | None:
     """How an env, or one of a vector env's, is set up otherwise than that of a system whose limits are the known."""
-    model, x = system.model, system.examples[0][0]
-    own = _marks(core_of(each_env(model.env)[0] if model.env else model.copies.simulator.stepped.env), x) or {}
+    model = system.model
+    if model.rule is None:
+        return None
+    x = system.examples[0][0]
+    own = _marks(core_of(each_env(model.env)[0] if model.env else model.make_env()), x) or {}
     for index, each in enumerate(envs := each_env(env)):
         for key, value in (_marks(core_of(each), x) or {}).items():
             if own.get(key, value) != value:

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -15,6 +14,11 @@ from pncbf_gym.compiled.program import Formula, Program, run_program
 from pncbf_gym.compiled.threads import over_rows
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.response import Response, measured
+from pncbf_gym.readers.reader import Envs, Reader, Subject
+from pncbf_gym.readers.state import StateReader
+from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
+from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 
 _SWEPT = 24  # The states at which the controls' response is measured.
 DICE = 2**30  # A die is a whole number below this. The steps of an episode or a rollout take successive ones.
@@ -24,9 +28,8 @@ class CompiledModel(NamedTuple):
     """A model as kernels take it: its sizes, and the addresses of h(x), features(x) and step(x, u).
 
     Attributes:
-        random_step: It takes u followed by a die, and is 0 if the model is not random.
-        parameters: Those of either step.
-        between: Where a step leaves the highest h of its frames, (n_h,), or empty if only its end counts.
+        random_step: It takes u followed by a seed, and is 0 if the model is not random.
+        default_seed: What a simulator is given in place of a seed, where a rollout has none.
     """
 
     n_x: int
@@ -35,28 +38,9 @@ class CompiledModel(NamedTuple):
     n_features: int
     h: int
     features: int
-    step: Any = 0
-    random_step: Any = 0
-    parameters: int = 0
-    between: Array = np.empty(0)
-
-
-class Origin:
-    """Where the shield's rollouts for one env begin. This one is a state of the model, which is known to be the env.
-
-    Attributes:
-        as_trained: Whether the env is known to be the one that a barrier has learned, and not to change with time.
-        in_python: Whether its steps are functions of Python's, and not addresses.
-    """
-
-    in_python = False
-
-    def __init__(self, as_trained: bool) -> None:
-        self.as_trained = as_trained
-
-    def stepping(self, model: "Model") -> AbstractContextManager[CompiledModel]:
-        """For one rollout, each step of which goes on from the last."""
-        return nullcontext(model.compiled)
+    default_seed: int
+    step: int = 0
+    random_step: int = 0
 
 
 class Checks(NamedTuple):
@@ -120,13 +104,13 @@ class Model(ABC):
         versions: A barrier warns of steps that differ from its own by the first share, and refuses the second.
         engine: The name and version of what computes the step, if that can differ between machines.
         frame: What a barrier's file must keep to make this system again, as JSON, or None. See `in_frame`.
-        copies: The model of the simulator whose env can be copied, which may be this one, or None.
-        make_env: Makes a private copy of that env, or None.
+        make_env: Makes a private copy of the env that it was made from, or None.
+        mujoco_model: The MjModel of that env, or None.
         kicks: For each state, the size of a change that leaves any state possible, or 0 if none is known to.
         reports: The names of what a step reports, which ends the state. An env's own state lacks them.
         hidden: The names of what else a step reads, such as a mass that a reset draws. They come before the reports.
         rule: `rule(reward, terminated, info)`: the env's own verdict that a step broke a limit, if h is to cover that.
-        random: Whether the next state is. `step` is then that of the `typical_die`, and `random_step` a sample.
+        random: Whether the next state is. `step` is then that of the `default_seed`, and `random_step` a sample.
         env: The env whose observation is the state, and from which the step must be learned, or None.
         limits: For each entry of h, the `Limit` that it is or None, if any is one.
         crowd: The `Crowd`, if the state has obstacles that are alike.
@@ -140,14 +124,14 @@ class Model(ABC):
     versions = (0.0, 0.0)
     engine = ""
     frame: dict[str, Any] | None = None
-    copies: Any = None
+    mujoco_model: Any = None
     make_env: Callable[[], Any] | None = None
     kicks: Array | float = 0.0
     reports: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
     rule: Callable[[Any, Any, dict[str, Any]], Any] | None = None
     random = False
-    typical_die: int | None = None
+    default_seed = NO_SEED
     env: Any = None
     limits: tuple[Any, ...] = ()
     crowd: Any = None
@@ -165,7 +149,7 @@ class Model(ABC):
     @property
     def own_size(self) -> int:
         """How many of the first states h gets."""
-        return self.copies.simulator.access.size if self.copies else self.n_x
+        return self.n_x
 
     @abstractmethod
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
@@ -223,8 +207,11 @@ class Model(ABC):
         """The arguments of the `System` to train on, or None if the present one will do."""
         return None
 
-    def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
-        """The arguments of the `System` that has this model in a saved `frame`, or None if the present one will do."""
+    def in_frame(self, frame: dict[str, Any], for_features: bool = False) -> dict[str, Any] | None:
+        """The arguments of the `System` that has this model in a saved `frame`, or None if the present one will do.
+
+        With `for_features`, only its features will be used, so its samples need not be those of training.
+        """
         return None
 
     def around(self, x: Array) -> dict[str, Any] | None:
@@ -238,6 +225,33 @@ class Model(ABC):
     def h_error(self) -> Array | float:
         """By how much the model is known to miss each entry of the env's h."""
         return 0.0
+
+    def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:
+        """Return what reads the states of a real env or vector env, and supplies the simulators that go on from them."""
+        return StateReader(env, self.subject(obstacles), source)
+
+    def subject(self, obstacles: ObstacleAccess) -> Subject:
+        """Return what a reader must know of this model, with room in its state for some obstacles."""
+        return Subject(self.functions.system, self.n_x + obstacles.size, self.actions, self.rule, obstacles)
+
+    def at_start(self, obstacles: ObstacleAccess = NO_OBSTACLES) -> tuple[Array, Simulator] | None:
+        """Return the state of the env that this model was made from, and a simulator that goes on from there.
+
+        Returns None if the model's own step is all that there is to simulate.
+        """
+        return None
+
+    def simulator_of_states(self, obstacles: ObstacleAccess = NO_OBSTACLES) -> Simulator | None:
+        """Return a simulator for rollouts from bare states, or None if the model's own step will do."""
+        return None
+
+    def describe_limits(self, x: Array) -> dict[int, str]:
+        """Say what each of `pncbf_gym.limits` covers, and its value at the state x, by its entry of h."""
+        return {}
+
+    def completed(self, x: Array) -> Array:
+        """Return whole states (N, n_x), given states with or without their reports."""
+        return x
 
     def follow_h(self) -> bool:
         """Make h what it now is, if it reads something that has changed. Returns whether it ever has."""
@@ -268,7 +282,7 @@ class Model(ABC):
     @property
     def without_steps(self) -> CompiledModel:
         h, features = self.functions["h"].program, self.functions["features"].program
-        return CompiledModel(self.n_x, self.n_u, h.size, features.size, h.address, features.address)
+        return CompiledModel(self.n_x, self.n_u, h.size, features.size, h.address, features.address, self.default_seed)
 
     @cached_property
     def compiled(self) -> CompiledModel:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
-from gymnasium.vector.utils import iterate
 
 from pncbf_gym.actions import Actions, actions_of
 from pncbf_gym.arrays import Array
@@ -22,7 +21,11 @@ from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, limits_for
 from pncbf_gym.models.model import Checks, Effort, Model
+from pncbf_gym.readers.reader import Envs, Reader
+from pncbf_gym.readers.state import ObservationReader, flattened, flattened_rows
 from pncbf_gym.simulation.layers import action_space_of, one_env, single_env
+from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
+from pncbf_gym.simulation.recorder import StateSource
 
 COPIES = 8  # Of an env that is given by its id.
 _MOST_STATES, _EXAMPLES, _RESETS = 128, 64, 100
@@ -34,16 +37,6 @@ _TRAINING: dict[str, Any] = {
     "hostile_episodes": 48,
 }
 _TRAINING |= {"hidden": (64, 64, 64)}
-
-
-def flattened(space: gym.Space[Any], observation: Any) -> Array:
-    return np.asarray(gym.spaces.flatten(space, observation), float)
-
-
-def flattened_rows(envs: VectorEnv, observations: Any) -> Array:
-    if isinstance(space := envs.single_observation_space, gym.spaces.Box):
-        return np.array(observations, float).reshape(envs.num_envs, -1)
-    return np.array([flattened(space, row) for row in iterate(envs.observation_space, observations)])
 
 
 class _Subject(NamedTuple):
@@ -83,6 +76,9 @@ class Observed(Model):
             "barrier.system then has it."
         )
 
+    def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:
+        return ObservationReader(env, self.subject(obstacles), source, self.env)
+
     def telling_steps(self, x: Array, u: Array) -> Array:
         return x
 
@@ -100,7 +96,7 @@ class Observed(Model):
         frame = Frame.of(x, self._subject.h, falls).given(self._subject.options)
         return asdict(frame) | {"examples": x[np.linspace(0, len(x) - 1, _EXAMPLES).astype(int)].tolist()}
 
-    def in_frame(self, frame: dict[str, Any]) -> dict[str, Any] | None:
+    def in_frame(self, frame: dict[str, Any], for_features: bool = False) -> dict[str, Any] | None:
         saved = Frame.checked({key: value for key, value in frame.items() if key != "examples"})
         sizes = self.n_x, self.functions["h"].program.size
         if frame == self.frame or "examples" not in frame or (len(saved.low), len(saved.h_scale)) != sizes:

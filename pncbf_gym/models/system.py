@@ -24,7 +24,7 @@ from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.observed import observed_arguments
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
-from pncbf_gym.models.simulators.model import simulator_arguments
+from pncbf_gym.models.simulated.from_env import simulator_arguments
 from pncbf_gym.simulation.layers import single_env
 
 StateFunction = Callable[[Array], Any]
@@ -153,7 +153,7 @@ class System(Transient):
         The step may be random.
 
         Args:
-            env: An env or a vector env. Your own wrappers are copied with it.
+            env: An env or a vector env. Your own wrappers are copied with it, and with an h its action wrappers too.
             h: `h(x)`, or `h(x, info)` for a limit on what a step reports, as in `info["impact"]`. On a MuJoCo env
                 `info` also has `body`, `site`, `geom`, `sensor` and `contact_force`, which take a name. What h reads
                 then follows x in the system's state. It may be a list of functions and of `pncbf_gym.limits`.
@@ -164,6 +164,37 @@ class System(Transient):
             options: Arguments of `System`. The box, horizon and features come from episodes unless they are given.
         """
         return System(**simulator_arguments(env, h, get_state, set_state, options))._among_known(env, h)
+
+    @staticmethod
+    def from_mujoco(
+        model: Any,
+        h: Any,
+        *,
+        frames: int = 1,
+        control: Callable[[Array, Array], Any] | None = None,
+        action_space: Any = None,
+        start: Any = None,
+        **options: Any,
+    ) -> "System":
+        """The system of a robot that you declare to be a MuJoCo model. Its state is (qpos, qvel), and any `act`.
+
+        Its rollouts run in compiled code, on every core. A wrapper starts them from its env's own data and model, and
+        compares each real step with them. An env that does more than was declared goes over to copies, with a warning.
+
+        Args:
+            model: An `MjModel`, an `MjSpec`, or the path of a model. It is copied.
+            h: The limits, as for `from_env`.
+            frames: The calls of `mj_step` in one step.
+            control: `control(x, u)` gives `ctrl` for the action u, in every frame, so it may be a PD loop. It is
+                compiled as f is. If omitted, the action is `ctrl`.
+            action_space: The agent's actions. If omitted, the actuators' `ctrlrange`.
+            start: Where an episode begins: a keyframe's name, qpos, or a whole state. If omitted, the first keyframe,
+                or else `qpos0`.
+            options: Arguments of `System`, as for `from_env`.
+        """
+        from pncbf_gym.models.simulated.declared import declared_arguments  # It imports MuJoCo, which is an extra.
+
+        return System(**declared_arguments(model, h, frames, control, action_space, start, options))
 
     @staticmethod
     def from_observations(env: Any, h: Any = None, **options: Any) -> "System":

@@ -5,10 +5,12 @@ from typing import Any
 
 import gymnasium as gym
 
+from pncbf_gym.actions import actions_of
 from pncbf_gym.compiled.tracing.stand_ins import STOCK, package_of
 from pncbf_gym.errors import InputError
 
 MASKS = "action_masks"
+Env = gym.Env[Any, Any]
 
 
 def chain(env: Any) -> list[Any]:
@@ -24,7 +26,7 @@ def core_of(env: Any) -> Any:
     return chain(env)[-1]
 
 
-def one_env(env: Any) -> gym.Env[Any, Any]:
+def one_env(env: Any) -> Env:
     """The env, or one that stands for those of a vector env, with its wrappers."""
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
         raise InputError(f"{env!r} is no Gymnasium env. Pass the result of gym.make or gym.make_vec.")
@@ -44,7 +46,7 @@ def one_env(env: Any) -> gym.Env[Any, Any]:
     return single
 
 
-def each_env(env: Any) -> list[gym.Env[Any, Any]]:
+def each_env(env: Any) -> list[Env]:
     """The same for all those of a vector env. Those of an async one are made again."""
     core = env.unwrapped if isinstance(env, gym.vector.VectorEnv) else None
     envs = getattr(core, "envs", None) or [make() for make in getattr(core, "env_fns", ())]
@@ -60,34 +62,50 @@ def is_stock(layer: Any) -> bool:
     return package_of(type(layer)) in STOCK and "step" not in vars(layer)
 
 
-def changes_actions(layer: Any) -> bool:
-    """A `ClipAction` leaves those of the filter as they are."""
+def changes_actions(layer: Env) -> bool:
+    """Return whether a layer is an action wrapper. A `ClipAction` leaves the filter's actions as they are."""
     return isinstance(layer, gym.ActionWrapper) and type(layer) is not gym.wrappers.ClipAction
 
 
-def action_space_of(env: Any) -> gym.Space[Any]:
-    """That under any `ClipAction`, which shows an infinite one."""
-    clips = [layer for layer in chain(env) if type(layer) is gym.wrappers.ClipAction]
-    return (clips[-1].env if clips else env).action_space  # type: ignore[no-any-return]
+def without_action_wrappers(env: Env) -> Env:
+    """Return the part of an env that lies inside all of its action wrappers."""
+    inside = [layer.env for layer in chain(env) if changes_actions(layer)]
+    return inside[-1] if inside else env
 
 
-def copied_part(env: Any, left_out: tuple[type, ...] = ()) -> Any:
-    """The env up to the outermost wrapper that could change what a reset or a step does.
+def action_space_of(env: Env) -> gym.Space[Any]:
+    """Return the env's action space. A `ClipAction` shows an infinite one, so the space under it counts."""
+    *wrappers, core = chain(env)
+    for layer in wrappers:
+        if type(layer) is not gym.wrappers.ClipAction and layer.action_space is not layer.env.action_space:
+            return layer.action_space  # type: ignore[no-any-return]
+    return core.action_space  # type: ignore[no-any-return]
 
-    One outside a filter cannot, since it only chooses what the filter is asked.
+
+def has_masks(env: Env) -> bool:
+    """Return whether the env has discrete actions, and says which of them it allows."""
+    return actions_of(action_space_of(env)).choices is not None and env.has_wrapper_attr(MASKS)
+
+
+def copied_part(env: Env, left_out: tuple[type, ...] = ()) -> Env:
+    """Return the env up to the outermost wrapper that could change what a reset or a step does.
+
+    A wrapper outside a filter cannot, since it only chooses what the filter is asked.
     """
     *wrappers, part = chain(env)
     for layer in reversed(wrappers):
-        if changes_actions(layer) or package_of(type(layer)) == "pncbf_gym":
+        if package_of(type(layer)) == "pncbf_gym":
             break
-        if (not is_stock(layer) or MASKS in vars(layer) or hasattr(type(layer), MASKS)) and type(layer) not in left_out:
+        has_own_masks = MASKS in vars(layer) or hasattr(type(layer), MASKS)
+        if (changes_actions(layer) or has_own_masks or not is_stock(layer)) and type(layer) not in left_out:
             part = layer
-    return part
+    return part  # type: ignore[no-any-return]
 
 
-def steps_alone(env: Any) -> bool:
-    """Whether no wrapper of it runs code of the user's in a step."""
-    return all(
-        is_stock(layer) or (type(layer).step is gym.Wrapper.step and "step" not in vars(layer))
-        for layer in chain(env)[:-1]
-    )
+def acting_wrapper(env: Env) -> Env | None:
+    """Return a wrapper that changes the env's actions or runs code of the user's in a step, if there is one."""
+    for layer in chain(env)[:-1]:
+        passes_on = type(layer).step is gym.Wrapper.step and "step" not in vars(layer)
+        if changes_actions(layer) or not (passes_on or is_stock(layer)):
+            return layer  # type: ignore[no-any-return]
+    return None

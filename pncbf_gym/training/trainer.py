@@ -24,9 +24,9 @@ from pncbf_gym.errors import BarrierError, InputError, PncbfWarning
 from pncbf_gym.files import PathLike
 from pncbf_gym.inputs import require_count
 from pncbf_gym.models.system import System
+from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.training.checkpoint import Checkpoint, Journal, save_somewhere
 from pncbf_gym.training.settings import Settings
-from pncbf_gym.wrappers.reader import StateSource
 
 
 def _as_start(initial: Barrier | PathLike, system: System) -> NeuralBarrier | None:

@@ -4,70 +4,36 @@ from functools import reduce
 from numbers import Real
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorActionWrapper, VectorEnv, VectorObservationWrapper
+from gymnasium.vector import VectorEnv
 
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import find_system, known_system
-from pncbf_gym.envs.sub_envs import layers, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.system import System
-
-_CHANGES_ACTIONS = "would change actions after the filter has checked them"
-# By class name, since some are missing from older releases of Gymnasium and others need packages of their own.
-_NOT_INSIDE = {
-    **dict.fromkeys((gym.ActionWrapper.__name__, VectorActionWrapper.__name__), _CHANGES_ACTIONS),
-    **dict.fromkeys(
-        ("RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv", "AtariPreprocessing"),
-        "would take several steps on an action that the filter has checked for one",
-    ),
-    **dict.fromkeys(
-        ("ArrayConversion", "NumpyToTorch", "JaxToTorch", "JaxToNumpy"),
-        "takes other arrays than the filter's, which are NumPy's",
-    ),
-    "DictInfoToList": "turns the info, to which the filter adds its keys, into a list",
-}
-# Where the state is the observation.
-_CHANGES_STATE = dict.fromkeys(
-    (gym.ObservationWrapper.__name__, VectorObservationWrapper.__name__, "FrameStackObservation"),
-    "changes the observation, which is the filter's state",
-)
+from pncbf_gym.readers.reader import Envs, Reader
+from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.sub_envs import sub_envs
 
 
-def wrapper_types(env: Any) -> list[type]:
-    return [*map(type, layers(env)), *(sub_envs(env).wrapper_types if isinstance(env, VectorEnv) else ())]
-
-
-def require_plain_steps(env: Any, learned_from: Any) -> None:
-    """A model that is learned from an env has that env's own wrappers in it, but none of a vector env."""
-    learned = set() if learned_from is None else set(wrapper_types(learned_from))
-    faults = _NOT_INSIDE if learned_from is None else _NOT_INSIDE | _CHANGES_STATE
-    for kind in wrapper_types(env):
-        if kind.__name__ in ("SafetyFilterWrapper", "VectorSafetyFilterWrapper"):
-            raise InputError("The env is already filtered. Use one filter, with all the limits in its h.")
-        if kind.__name__ == "ClipAction":  # It leaves the filter's actions as they are.
-            continue
-        for base in kind.__mro__ if kind not in learned or issubclass(kind, VectorEnv) else ():
-            if base.__name__ in faults:
-                fault = f"{kind.__name__} {faults[base.__name__]}"
-                raise InputError(f"{fault}. Put the filter on first, and that wrapper outside it.")
-
-
-def require_system(env: Any, system: System | None) -> System:
-    """`system`, or the env's own, once it is known that each action reaches the env as one step of its controls."""
+def require_system(env: Envs, system: System | None) -> System:
+    """Return `system`, or else the env's own."""
     if system is None:
         system = find_system(env) or known_system(env)
-    require_plain_steps(env, system.model.env if isinstance(system, System) else None)
     if not isinstance(system, System):
         raise InputError(
             f"{env.unwrapped} has no System, so its limits are not known. State them as h=, or pass system=."
         )
-    system.actions.require_space(
-        env.single_action_space if isinstance(env, VectorEnv) else env.action_space, system.name
-    )
     return system
+
+
+def reader_for(env: Envs, system: System, source: StateSource) -> Reader:
+    """Return the system's reader for an env, once each action is known to reach the env as one step of its controls."""
+    reader = system.model.reader(env, source)
+    space = env.single_action_space if isinstance(env, VectorEnv) else env.action_space
+    system.actions.require_space(space, system.name)
+    return reader
 
 
 def reports_h(env: Any, system: System) -> bool:

@@ -3,6 +3,8 @@
 What is foreseen here is only a proposal. The shield simulates it again, with the backup policy at its end.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,9 @@ import numpy as np
 from pncbf_gym.agents.double import Double
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.reductions import all_finite
+from pncbf_gym.envs.plant import observe
 from pncbf_gym.errors import InputError, warn
-from pncbf_gym.filtering.session import Session
-from pncbf_gym.wrappers.reader import StateReader
+from pncbf_gym.filtering.supervisor import Supervisor
 
 # In steps: the first stretch, which grows for as long as the agent follows it, and the longest. That is also the
 # longest pause after a look that has led nowhere.
@@ -20,11 +22,16 @@ _SHORTEST, _LONGEST = 16, 256
 _TRIES = 3  # Of ever shorter parts of a stretch.
 _GLANCE = 16  # The steps between two looks at whether a stretch has broken a limit.
 _HOPELESS = 6  # The looks in a row whose very first forecast was wrong, after which the user is told.
+# From a state and an action to the next observation, the next state, and whether the episode ends there.
+Forecaster = Callable[[Array, Array], tuple[Any, Array, bool]]
 
 
 class LookAhead:
-    def __init__(self, double: Double, session: Session, reader: StateReader) -> None:
-        self._double, self._session, self._reader, self._wrong = double, session, reader, 0
+    def __init__(self, double: Double, supervisor: Supervisor) -> None:
+        self._double = double
+        self._supervisor = supervisor
+        self._session = session = supervisor.session
+        self._wrong = 0
         self._length, self._pause = np.full(session.count, _SHORTEST), np.ones(session.count, int)
         # The steps until the next look, and those of the last stretch that are done and still to come.
         self._wait, self._done, self._left = np.zeros((3, session.count), int)
@@ -37,12 +44,32 @@ class LookAhead:
         if restarted is not None:
             self._fresh[restarted], self._wait[restarted], self._left[restarted] = True, 0, 0
 
+    @contextmanager
+    def _forecasting(self, row: int) -> Iterator[Forecaster]:
+        """Give the function that takes one env's next steps: on a copy with all its wrappers, or else on the model."""
+        system = self._supervisor.system
+        reader = self._supervisor.reader
+        forecast = reader.forecast(row)
+
+        def on_model(x: Array, u: Array) -> tuple[Any, Array, bool]:
+            after = system.step_rows(x[None], u[None])
+            return observe(system, after)[0] if reader.ours else after[0], after[0], False
+
+        def on_copy(x: Array, u: Array) -> tuple[Any, Array, bool]:
+            assert forecast is not None
+            after = forecast.step(None, u)[-1].copy()
+            observation, has_ended = forecast.observed()
+            return observation, after, has_ended
+
+        with nullcontext() if forecast is None else forecast.start():
+            yield on_model if forecast is None else on_copy
+
     def _stretch(self, row: int, x: Array, first: Array) -> tuple[Array, Array]:
         """The agent's actions from `first` on, and the states that they lead to, for as long as those are safe."""
         system, budget, actions, states = self._session.core.system, self._session.budget, [first], []
-        with self._reader.scouting(row, x) as step, self._double.asked(row) as ask:
+        with self._forecasting(row) as step, self._double.asked(row) as ask:
             while True:
-                observation, x, ended = step(actions[-1])
+                observation, x, ended = step(x, actions[-1])
                 states.append(x)
                 is_lost = len(states) % _GLANCE == 0 and not system.h(x).max() <= 0
                 is_late = budget is not None and budget.left() < budget.seconds / 2
@@ -55,7 +82,7 @@ class LookAhead:
         safe = np.logical_and.accumulate(system.h(np.array(states)).max(axis=1) <= 0)
         return np.array(actions)[safe], np.array(states)[safe]
 
-    def _commit(self, row: int, x: Array, first: Array, origins: Array | None) -> int:
+    def _commit(self, row: int, x: Array, first: Array, simulators: Array | None) -> int:
         """The length of the stretch that became the plan, or 0. It ends where the barrier is deep, or else lowest."""
         (actions, states), barrier = self._stretch(row, x, first), self._session.core.barrier
         end = len(actions)
@@ -65,7 +92,7 @@ class LookAhead:
             if barrier.program is not None:
                 values = barrier(states[end - end // 8 - 1 : end])
                 end -= int(np.maximum(values, -barrier.terminal_set.depth)[::-1].argmin())
-            if self._session.commit(x, actions[:end], row, origins):
+            if self._session.commit(x, actions[:end], row, simulators):
                 return end
             end = end * 2 // 3
         return 0
@@ -81,7 +108,7 @@ class LookAhead:
                 "Send its deterministic actions, and put the wrappers that it sees through inside the filter."
             )
 
-    def before(self, x: Array, nominal: Array, rows: Any, origins: Array | None) -> None:
+    def before(self, x: Array, nominal: Array, rows: Any, simulators: Array | None) -> None:
         """Of a step of the envs `rows`, at which every env is at x and its agent wants `nominal`."""
         session = self._session
         self._double.saw(self._observations, self._fresh)
@@ -99,7 +126,7 @@ class LookAhead:
                     self._length[row], self._pause[row], self._wrong = min(4 * self._length[row], _LONGEST), 1, 0
             elif self._wait[row]:
                 self._wait[row] -= 1
-            elif length := self._commit(row, x[row], nominal[row], None if origins is None else origins[[row]]):
+            elif length := self._commit(row, x[row], nominal[row], None if simulators is None else simulators[[row]]):
                 self._done[row], self._left[row] = 1, length - 1
             else:
                 self._length[row] = max(self._length[row] // 2, _SHORTEST)

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.actions import random_controls
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.monitor import Departure
+from pncbf_gym.filtering.supervisor import limit_values
 from pncbf_gym.inputs import MOST_STEPS, require_count
 from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.comparison import SAME
-from pncbf_gym.models.simulators.survey import random_controls
 from pncbf_gym.models.system import System
-from pncbf_gym.wrappers.inspection import require_system
-from pncbf_gym.wrappers.reader import StateSource, reader_for
+from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.wrappers.inspection import reader_for, require_system
 
 _MOST_REPEATS = 64
 _BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
@@ -79,6 +80,8 @@ def compare_model(
     if hasattr(env, "num_envs"):
         raise InputError("compare_model takes a single env. Pass one from gym.make.")
     system, count = require_system(env, system), require_count("steps", steps, most=MOST_STEPS)
+    if arguments := system.model.for_training():  # Its state then has whatever else a step reads.
+        system = System(**arguments)
     read, rng, seen, overruled = reader_for(env, system, read_state), np.random.default_rng(seed), list[Any](), 0
     while len(seen) < count:
         read.saw(env.reset(seed=None if seen else seed)[0])
@@ -88,7 +91,7 @@ def compare_model(
                 action = system.actions.legal(action, system.actions.masks(allowed)[0])
             (*_, terminated, truncated, _), reached = read.step(env, action)
             seen.append((before[0], np.ravel(action).astype(float), reached.x[0].copy()))
-            h, highest = reached.judged(system)
+            h, highest = limit_values(system, reached)
             overruled += highest is not None
             if terminated or truncated or system.h(before).max() <= 0 < h.max():
                 break

@@ -10,7 +10,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.starts import merge_rows, reset_rows
-from pncbf_gym.envs.sub_envs import layers
+from pncbf_gym.sub_envs import layers, sub_envs
 
 
 class SafeStarts(VectorWrapper):
@@ -25,6 +25,7 @@ class SafeStarts(VectorWrapper):
     ) -> None:
         super().__init__(outer.unwrapped)
         self._outer, self._rejected, self._restarted = outer, rejected, restarted
+        self._ended = np.zeros(self.num_envs, bool)
         self._innermost = next(reversed(list(layers(outer))), None)
 
     @contextmanager
@@ -40,14 +41,18 @@ class SafeStarts(VectorWrapper):
             self._innermost.env = self.env
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        others = dict(options or {})
+        mask = np.asarray(others.pop("reset_mask", np.ones(self.num_envs, bool)))
+        if (stale := np.flatnonzero(self._ended & mask)).size:
+            self._ended = self._ended & ~mask
+            sub_envs(self.env).forget_ends(stale.tolist())
         observations, info = reset_rows(self.env, seed, options)
-        options = dict(options or {})
-        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, bool)))
-        return self._redraw(mask, observations, info, options), info
+        return self._redraw(mask, observations, info, others), info
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        if (mask := self._restarted(terminated | truncated)) is not None:
+        self._ended = terminated | truncated
+        if (mask := self._restarted(self._ended)) is not None:
             observations = self._redraw(mask, observations, info, {})
         return observations, rewards, terminated, truncated, info
 

@@ -15,10 +15,10 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvO
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.registration import resolve_env_id
-from pncbf_gym.envs.sub_envs import autoreset_mode, layers, split_info, sub_envs
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
 from pncbf_gym.inputs import MOST_ENVS, require_count
+from pncbf_gym.sub_envs import autoreset_mode, layers, split_info, sub_envs
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 _MOST_SYNC = 4096  # Each is an env of its own, and takes a megabyte or so.

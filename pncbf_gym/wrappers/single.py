@@ -2,20 +2,23 @@
 
 import os
 from dataclasses import replace
+from itertools import count
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.envs.sub_envs import layers
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.supervisor import TOTALS
 from pncbf_gym.inputs import as_actions
 from pncbf_gym.models.system import System
-from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
-from pncbf_gym.wrappers.reader import StateSource
+from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.sub_envs import layers
+from pncbf_gym.wrappers.common import FilterShell
 
 
 def _for_spec(barrier: Barrier | PathLike | None) -> Barrier | str | None:
@@ -87,7 +90,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         self._attach(env, **options)
         self._dtype = env.action_space.dtype
         self._restarts = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
-        self._ended, self._totals = False, (0, 0, 0.0, 0)
+        self._ended = False
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
@@ -100,75 +103,71 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
         self._saved_kwargs["barrier"], self._cached_spec = _for_spec(barrier), None
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        chosen = bool(options) and (options or {}).get("state") is not None
+        supervisor = self._supervisor
+        insists = self._insists and (options or {}).get("state") is None
         if seed is not None:  # A seed must give the same episode every time.
             self._session.forget()
-        self._session.restart()
-        for attempt in range(RESET_ATTEMPTS):
-            observation, info = self.env.reset(seed=None if attempt else seed, options=options)
-            self._read.saw(observation)
-            value, safe = self._assess()
-            if safe[0] or chosen or not self._safe_starts:
+        for attempt in count(1):
+            observation, info = self.env.reset(seed=seed if attempt == 1 else None, options=options)
+            if not supervisor.rejected_starts(observation, np.ones(1, bool), attempt, insists)[0]:
                 break
-            if attempt == WIDENED_ATTEMPTS:
-                self._session.forget()
-        else:
-            self._give_up_on_safe_starts()
+        supervisor.totals[:] = 0
         self._after_reset()
         if self._ahead is not None:
             self._ahead.saw(observation, 0)
-        self._ended, self._totals = False, (0, 0, 0.0, 0)
-        totals = dict(zip(TOTALS, self._totals, strict=True))
-        return observation, info | {"in_safe_set": safe.item(), "barrier_value": value.item()} | totals
+        self._ended = False
+        start = {"in_safe_set": supervisor.safe_starts.item(), "barrier_value": supervisor.start_values.item()}
+        return observation, info | start | self._running_totals()
+
+    def _running_totals(self) -> dict[str, float]:
+        steps, interventions, correction, violations = self._supervisor.totals.tolist()[0]
+        return dict(zip(TOTALS, (int(steps), int(interventions), correction, int(violations)), strict=True))
 
     def action_masks(self) -> Array:
         """Which discrete actions the env allows and the filter would pass. sb3-contrib's MaskablePPO reads this."""
-        return self._masks()[0]
+        self._require_reset()
+        return self._supervisor.masks()[0]
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._require_reset()
         if self._ended and self._restarts:  # This is what the Autoreset inside would do, but from a safe start.
             observation, info = self.reset()
             return observation, 0.0, False, False, info
-        system, before = self._system, self._begin_deciding()
+        system = self._system
+        supervisor = self._supervisor
+        session = self._session
+
+        x = supervisor.read()
         nominal = as_actions(action, (system.n_u,))[None]
         system.actions.require(nominal)
-        allowed, origins = self._read.allowed(), self._origins()
+        simulators = supervisor.simulators()
         if self._ahead is not None:
-            self._ahead.before(before, nominal, [0], origins)
-        decision = self._session.decide(before, nominal, single=True, allowed=allowed, origins=origins)
-        self._alarms.decision(decision, self._session)
+            self._ahead.before(x, nominal, [0], simulators)
+        decision = session.decide(x, nominal, single=True, allowed=self._read.allowed(), simulators=simulators)
         report = decision.info_of_one(system, self._budget)
         if self._draws:
-            self.env.unwrapped.show_filter_status(report["filter_status"])  # type: ignore[attr-defined]
+            self.env.unwrapped.show_filter_status(report["filter_status"])
+
         result, reached = self._read.step(self.env, system.actions.for_env(decision.action[0], self._dtype))
         observation, reward, *cost, terminated, truncated, info = result  # Safety-Gymnasium's envs have a cost.
 
-        if self._follow(reached.x, False, self._ended):
-            value, safe = self._assess()
-            report["barrier_value"], report["in_safe_set"] = value.item(), safe.item()
-        report["room"], report["model_error"] = self._session.core.errors.room, self._session.monitor.unexplained
-        self._ended, info = terminated or truncated, info | report
-        if self._reports_h and "constraint_values" in info:
-            violated = max((h := info["constraint_values"]).tolist()) > 0
-        else:
-            violated = not (h := self._judged(reached)[0]).max() <= 0
-            info = {"cost": float(cost[0] if cost else violated)} | info | {"constraint_values": h}
+        if self._follow(reached.x, after_end=self._ended):
+            value, safe = supervisor.assess()
+            report["barrier_value"] = value.item()
+            report["in_safe_set"] = safe.item()
+        report["room"] = session.core.errors.room
+        report["model_error"] = session.monitor.unexplained
+        self._ended = terminated or truncated
+        has_h = self._reports_h and "constraint_values" in info
+        h = info["constraint_values"][None] if has_h else supervisor.limit_values(reached)
+        violated = supervisor.account(decision, h)
         if violated:
-            info["in_safe_set"] = False
-            self._alarms.violation(h[None], self._session)
-        steps, interventions, correction, violations = self._totals
-        self._note(h, report["limit"], not steps)
+            report["in_safe_set"] = False
+        if not has_h:
+            info = {"cost": float(cost[0] if cost else violated)} | info | {"constraint_values": h[0]}
         if self._ahead is not None:
             self._ahead.saw(observation)
-        self._totals = (
-            steps + 1,
-            interventions + report["intervened"],
-            correction + report["correction"],
-            violations + violated,
-        )
-        info.update(zip(TOTALS, self._totals, strict=True))
-        if self._penalty:
-            info["penalty"] = float(self._penalty(float(reward), report["correction"]))
-            reward = float(reward) - info["penalty"]
-        return observation, reward, *cost, terminated, truncated, info  # type: ignore[return-value]
+        if supervisor.penalty:
+            report["penalty"] = float(supervisor.penalty(float(reward), report["correction"]))
+            reward = float(reward) - report["penalty"]
+        return observation, reward, *cost, terminated, truncated, info | report | self._running_totals()  # type: ignore[return-value]

@@ -8,16 +8,18 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.envs.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.envs.vector import checked_actions, with_masks
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.core import Decision
 from pncbf_gym.filtering.proposal import PASSED
-from pncbf_gym.filtering.session import ALL
+from pncbf_gym.filtering.session import ALL, Rows
+from pncbf_gym.filtering.supervisor import TOTALS
 from pncbf_gym.models.system import System
-from pncbf_gym.wrappers.common import RESET_ATTEMPTS, TOTALS, WIDENED_ATTEMPTS, FilterShell
-from pncbf_gym.wrappers.reader import Reached, StateSource
+from pncbf_gym.readers.reader import Reached
+from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.sub_envs import autoreset_mode, sub_envs
+from pncbf_gym.wrappers.common import FilterShell
 from pncbf_gym.wrappers.safe_starts import SafeStarts
 from pncbf_gym.wrappers.specs import filtered_spec
 
@@ -65,25 +67,14 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         self._mode, self._everyone = autoreset_mode(env), np.ones(self.num_envs, dtype=bool)
         self._starts = SafeStarts(env, self._rejected, self._restarted)
         self._ended = ~self._everyone
-        self._totals = np.zeros((len(TOTALS), self.num_envs))
-        self._values, self._safe = np.zeros(self.num_envs), ~self._everyone  # Of the last starts.
         self.reached = Reached(np.empty(0), None)
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
         return filtered_spec(self.env.spec, type(self), self._options)
 
-    def _rejected(self, observations: Any, mask: Array, attempts: int) -> Array:
-        """Assess the starts of `mask`."""
-        self._read.saw(observations)
-        if attempts == WIDENED_ATTEMPTS:
-            self._session.forget()
-        self._session.restart(mask)
-        self._values[mask], self._safe[mask] = self._assess(mask)
-        rejected = mask & ~self._safe & self._safe_starts
-        if attempts >= RESET_ATTEMPTS and rejected.any():
-            self._give_up_on_safe_starts()
-        return rejected & self._safe_starts
+    def _rejected(self, observations: Any, mask: Array, attempt: int) -> Array:
+        return self._supervisor.rejected_starts(observations, mask, attempt, self._insists)
 
     def replace_barrier(self, barrier: Barrier | PathLike) -> None:
         super().replace_barrier(barrier)
@@ -96,9 +87,10 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
 
     def _begin(self, mask: Array, report: dict[str, Any]) -> None:
         """Describe the new episodes of `mask` in `report`."""
-        self._totals[:, mask] = 0
+        self._supervisor.totals[mask] = 0
         self._system.model.functions.warn_of_changes()
-        for key, column in zip(("barrier_value", "in_safe_set"), (self._values, self._safe), strict=True):
+        starts = {"barrier_value": self._supervisor.start_values, "in_safe_set": self._supervisor.safe_starts}
+        for key, column in starts.items():
             report[key] = np.where(mask, column, report.get(key, np.zeros_like(column)))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -118,20 +110,32 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
     def _running_totals(self) -> dict[str, Array]:
         return {
             key: total.astype(float if key == "episode_correction" else np.int64)
-            for key, total in zip(TOTALS, self._totals, strict=True)
+            for key, total in zip(TOTALS, self._supervisor.totals.T, strict=True)
         }
 
     def action_masks(self) -> Array:
         """Which discrete actions the env allows and the filter would pass, with a row for each env."""
-        return self._masks()
+        self._require_reset()
+        return self._supervisor.masks()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         self._require_reset()
-        before = self._begin_deciding()
+        supervisor = self._supervisor
+        x = supervisor.read()
         idle = self._ended if self._mode == AutoresetMode.NEXT_STEP and self._ended.any() else None
         nominal = checked_actions(actions, self._system, self.num_envs, idle)
         self._system.actions.require(nominal)
-        decision = self._decide(before, nominal, idle)
+        # An idle env is about to restart, from a state that may be lost.
+        rows = ALL if idle is None else np.flatnonzero(~idle)
+        if self._ahead is not None:
+            self._ahead.before(x, nominal, np.arange(self.num_envs)[rows], supervisor.simulators())
+        allowed = self._read.allowed()
+        allowed = None if allowed is None else allowed[rows]
+        decision = self._session.decide(
+            x[rows], nominal[rows], rows, allowed=allowed, simulators=supervisor.simulators(rows)
+        )
+        if idle is not None:
+            decision = self._with_idle(decision, rows, x, nominal)
         report = decision.info(self._system, self._budget)
         sent = self._system.actions.for_env(decision.action, self.action_space.dtype)
         if self._draws:
@@ -143,23 +147,19 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         ended_now = restarted if self._mode == AutoresetMode.SAME_STEP else None
         self._follow_up(reached.x, idle, ended_now, report)
         self.reached, h = reached, self._limits(reached, info, ended_now)
-        if (violated := ~(h.max(axis=1) <= 0)).any():
-            report["in_safe_set"][violated] = False
-            self._alarms.violation(h, self._session)
-        if idle is None or not idle[0]:
-            self._note(h[0], report["limit"][0], not self._totals[0, 0])
+        if supervisor.account(decision, h, draws_first=idle is None or not idle[0]):
+            report["in_safe_set"][supervisor.violated] = False
         if self._ahead is not None:
             self._ahead.saw(observations, restarted)
-        self._totals += [self._everyone, report["intervened"], decision.correction, violated]
-        if self._penalty:
-            report["penalty"] = self._penalty(rewards, decision.correction)
+        if supervisor.penalty:
+            report["penalty"] = supervisor.penalty(rewards, decision.correction)
             rewards = rewards - report["penalty"]
         if ended_now is not None:
             last = with_masks({key: value.copy() for key, value in report.items()} | self._running_totals(), ended_now)
             info = info | {"final_info": self._with_limits(info.get("final_info", {}), h, ended_now) | last}
         if restarted is not None:
             self._begin(restarted, report)
-            h = h if self._reports_h else np.where(restarted[:, None], self._system.h(self._read()), h)
+            h = h if self._reports_h else np.where(restarted[:, None], self._system.h(supervisor.read()), h)
         of_state = {key: report.pop(key) for key in ("barrier_value", "in_safe_set")} | self._running_totals()
         info = self._with_limits(info, h, self._everyone) | with_masks(of_state, self._everyone)
         info |= with_masks(report, self._everyone if restarted is None else ~restarted)
@@ -172,17 +172,8 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         else:
             subs.core.show_filter_status(statuses)
 
-    def _decide(self, x: Array, nominal: Array, idle: Array | None) -> Decision:
-        """The filter's decision, but for the `idle` envs. They are about to restart, from states that may be lost."""
-        rows, allowed = ALL if idle is None else np.flatnonzero(~idle), self._read.allowed()
-        origins = self._origins()
-        if self._ahead is not None:
-            self._ahead.before(x, nominal, np.arange(self.num_envs)[rows], origins)
-        allowed, origins = (None if each is None else each[rows] for each in (allowed, origins))
-        others = self._session.decide(x[rows], nominal[rows], rows, allowed=allowed, origins=origins)
-        self._alarms.decision(others, self._session, np.arange(self.num_envs)[rows])
-        if idle is None:
-            return others
+    def _with_idle(self, others: Decision, rows: Rows, x: Array, nominal: Array) -> Decision:
+        """Return the decision for all envs, given that for some `rows`. The actions of the rest are left as they are."""
         zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
         unchanged = nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone
         decision = Decision(*unchanged, np.zeros((self.num_envs, 2)), None)
@@ -195,14 +186,14 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
         if self._follow(after[ALL if idle is None else ~idle], ended_now is not None):
             restarted = ended_now if idle is None else idle
             rows = self._everyone if restarted is None else ~restarted
-            report["barrier_value"][rows], report["in_safe_set"][rows] = self._assess(rows)
+            report["barrier_value"][rows], report["in_safe_set"][rows] = self._supervisor.assess(rows)
         room = np.full((2, self.num_envs), [[self._session.core.errors.room], [self._session.monitor.unexplained]])
         report["room"], report["model_error"] = room
 
     def _limits(self, reached: Reached, info: dict[str, Any], ended_now: Array | None) -> Array:
         """h at the states that the step reached."""
         if not (self._reports_h and "constraint_values" in info):
-            return self._judged(reached)
+            return self._supervisor.limit_values(reached)
         h = info["constraint_values"]
         return h if ended_now is None else np.where(ended_now[:, None], info["final_info"]["constraint_values"], h)
 

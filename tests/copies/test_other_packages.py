@@ -3,9 +3,9 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from pncbf_gym.wrappers.reader import reader_for
 
 from pncbf_gym import System
-from pncbf_gym.wrappers.reader import reader_for
 
 pytestmark = pytest.mark.simulators
 

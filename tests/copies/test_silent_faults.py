@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from carts import Cart, Pushing, brake, drive, wall
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
+from pncbf_gym.models.simulated.origins import Origins
 
 from pncbf_gym import (
     InputError,
@@ -19,7 +20,6 @@ from pncbf_gym import (
     evaluate,
     limits,
 )
-from pncbf_gym.models.simulators.origins import Origins
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 WALL = '<geom name="wall" type="box" size="{} 1 1" pos="0.4 0 1"/>'

@@ -8,7 +8,7 @@ from gymnasium import wrappers
 
 from pncbf_gym import BarrierError, InputError, PncbfWarning, SafetyFilterWrapper, VectorSafetyFilterWrapper
 from pncbf_gym.barriers.loading import SHIPPED
-from pncbf_gym.wrappers.penalty import penalty_for
+from pncbf_gym.filtering.penalty import penalty_for
 
 DI = "pncbf_gym/DoubleIntegrator-v0"
 

@@ -82,7 +82,9 @@ def borrowed(source: Any, system: System) -> Backup:
     lender = source if isinstance(source, Barrier) else load_barrier(source)
     if isinstance(lender, NeuralBarrier) and "system" not in vars(lender):  # Its features must be built again.
         frame, n_features = lender.record.identity.frame, lender.record.backup.sizes[0]
-        own = System(**arguments) if frame and (arguments := system.model.in_frame(frame)) else system
+        own = (
+            System(**arguments) if frame and (arguments := system.model.in_frame(frame, for_features=True)) else system
+        )
         if own.n_features != n_features:
             raise BarrierError(
                 f"The backup policy of {source} sees {n_features} features, and {system.name} has {own.n_features}",

@@ -123,14 +123,13 @@ def _are_fingers(model: Any, changes: Array) -> bool:
 def grips(trials: Trials) -> Array:
     """Which controls a backup policy leaves as they are, (n_u,): a gripper's, and any that h does not depend on."""
     system, actions = trials.system, trials.system.actions
-    if not (copies := system.model.copies) or system.n_u == 1 or system.choices is not None:
+    if not system.model.make_env or system.n_u == 1 or system.choices is not None:
         return np.zeros(system.n_u, bool)
     own = np.eye(system.n_u, dtype=bool)[:, None]
     pushed = np.concatenate([np.where(own, side, actions.neutral) for side in (actions.high, actions.low)])
     course = trials.run(trials.idle, pushed.repeat(_RUN_UP_STEPS, axis=1), 0)
     (up, down), (high, low) = np.split(course.x[:, -1], 2), np.split(course.h, 2)
-    if (engine := copies.simulator.engine) is not None and copies.simulator.access.physics:
-        model = engine.data(copies.simulator.stepped.env).model
+    if system.state_names[0] == "qpos0" and (model := system.model.mujoco_model) is not None:
         return np.array([_are_fingers(model, changes) for changes in np.nan_to_num(up - down)])
     bears = (high != low).any(axis=(1, 2))
     return np.asarray(~bears & bears.any())

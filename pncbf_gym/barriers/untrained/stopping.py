@@ -44,7 +44,7 @@ def _topples(speed: Array, h: Array) -> Array:
 def _patient(system: System) -> TerminalSet:
     """Where steps are too costly to look a million ahead, a creep counts if it would meet a limit within an episode."""
     lasting, horizon = float(system.episode_steps), system.horizon
-    return TerminalSet(0 * system.h_scale, system.h_scale, 1, _LONGEST * horizon, 0, horizon, lasting, lasting)
+    return TerminalSet(0 * system.h_scale, system.h_scale, 1, _LONGEST * horizon, horizon, lasting, lasting)
 
 
 def stopping_of(trials: Trials, backup: Backup) -> Stopping:

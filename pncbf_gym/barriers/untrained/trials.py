@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup, after_steps
+from pncbf_gym.barriers.backup import Backup, Starts, after_steps
 from pncbf_gym.barriers.plan import Plan
 from pncbf_gym.barriers.terminal import TerminalSet
 from pncbf_gym.barriers.untrained.policies import LinearLaw
-from pncbf_gym.models.simulators.origins import Origins
 from pncbf_gym.models.system import System
 
 _RUNS, _RUN_STEPS = 14, 16  # Of random actions, which show how the system moves.
@@ -35,29 +34,29 @@ class Trials:
 
     def __init__(self, system: System) -> None:
         self.system, self.rng = system, np.random.default_rng(0)
-        self._origins = Origins(system.model) if system.model.copies else None
-        self._on_copies = self._origins is not None and not self._origins.model_will_do
-        self.is_costly = self._on_copies or system.model.checks.prunes
+        self._start = system.model.at_start()
+        self.is_costly = self._start is not None or system.model.checks.prunes
         self.idle = LinearLaw.of(system, "holding still", system.actions.neutral)
 
-    def starts(self, count: int) -> tuple[Array, Array | None]:
-        """States of resets, and their origins."""
-        if self._origins is None or not self._on_copies:
-            return self.system.sample_start(self.rng, count), None
-        x, origin = self._origins.at_template()
-        return np.tile(x, (count, 1)), np.full(count, origin)
+    def starts(self, count: int) -> Starts:
+        """Return where so many runs begin: at resets, or at the start of the env that the system was made from."""
+        if self._start is None:
+            return Starts(self.system.sample_start(self.rng, count))
+        x, simulator = self._start
+        return Starts(np.tile(x, (count, 1)), None, np.full(count, simulator))
 
     def plans(self, backup: Backup, terminal: TerminalSet, count: int) -> Plan:
-        x, origins = self.starts(1 if self._on_copies else count)
-        return backup.roll_out(x, terminal, origins=origins)
+        return backup.roll_out(self.starts(count if self._start is None else 1), terminal)
 
     def run(self, backup: Backup, first: Array, until: int | TerminalSet) -> Course:
         """The actions `first` (N, k, n_u), and then the backup policy for some steps or into a set, whatever h is."""
-        (x, origins), system = self.starts(len(first)), self.system
+        starts = self.starts(len(first))
+        x = starts.x
+        system = self.system
         terminal = until if isinstance(until, TerminalSet) else after_steps(system, until)
         terminal = terminal._replace(ceiling=_BLOWN_UP * system.h_scale)
         h = np.empty((len(x), 1 + first.shape[1] + terminal.most_steps, system.n_h))
-        plans = backup.roll_out(x, terminal, first=first, origins=origins, course=h, kept=terminal.most_steps)
+        plans = backup.roll_out(starts, terminal, first=first, course=h, kept=terminal.most_steps)
         places = np.arange(len(x))[:, None], np.minimum(np.arange(h.shape[1]), plans.steps[:, None])
         lost = ~(np.abs(h[places] / system.h_scale) < _BLOWN_UP).all(axis=2, keepdims=True)
         return Course(np.where(lost, np.nan, plans.states[places]), np.where(lost, np.nan, h[places]), plans.steps)

@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,18 @@ class Composed(Transient):
         return np.asarray(self._program(x[None])[0])
 
 
+class Forms(NamedTuple):
+    """What to try in place of a function, before it is left in Python.
+
+    Attributes:
+        traceable: The same function in a form that may take symbols, or None.
+        owners: Each owns machine code that may give the same results, as an `OpaqueFunction` takes it.
+    """
+
+    traceable: Callable[..., Any] | None
+    owners: Sequence[object]
+
+
 class UserFunction:
     """`function` of one or two vectors. Calling this on symbols puts it into their graph.
 
@@ -43,16 +55,14 @@ class UserFunction:
     Args:
         examples: Rows of each argument, on which the compiled code must agree with Python.
         scales: The size of a large change in each entry of each argument.
-        makers: For a function of private objects, which nobody changes: what to try before Python. Each returns
-            the owner of an `OpaqueFunction`.
         compiles: False leaves it in Python.
+        private: The other forms of a function of private objects, which nobody changes.
 
     Attributes:
         program: The function alone, compiled.
         traced: Whether its own operations are in the graph, with exact derivatives and vector instructions.
         obstacle: The line that keeps it in Python, or None if it is compiled.
         callback: What calls it in Python, if so.
-        owner: That of its `OpaqueFunction`, if it is not traced.
     """
 
     def __init__(
@@ -60,22 +70,22 @@ class UserFunction:
         function: Callable[..., Any],
         examples: Sequence[Array],
         scales: Sequence[Array],
-        makers: Sequence[Callable[[], Any]] | None = None,
         compiles: bool = True,
+        private: Forms | None = None,
     ) -> None:
         self._function, self._examples, self._scales = function, examples, np.concatenate(scales)
         self._widths = [rows.shape[1] for rows in examples]
         self._expected, self._reads, self._looks = self._in_python(), Reads(), 0
-        self._can_change = makers is None and not isinstance(function, Composed)
+        self._can_change = private is None and not isinstance(function, Composed)
         self.obstacle: str | None = None
         self.callback: Callback | None = None
-        self.owner: Any = None
         size = self._expected.shape[1]
-        self.traced = compiles and self._attempt(partial(self._trace, self._reads))
+        self._traceable, owners = private or Forms(function, ())
+        self.traced = compiles and self._traceable is not None and self._attempt(partial(self._trace, self._reads))
         self._can_change &= self._reads.has_users_code or not self.traced
-        if not (self.traced or (compiles and any(self._attempt(partial(self._hide, make)) for make in makers or ()))):
+        if not (self.traced or any(self._attempt(partial(self._hide, owner)) for owner in owners)):
             self.callback = through_python(function, self._widths, size)
-            self._adopt(self._hide(lambda: self.callback))
+            self._adopt(self._hide(self.callback))
 
     def __call__(self, *arguments: Sequence[Value]) -> list[Value]:
         return replay(self._outputs, graph_of(value for argument in arguments for value in argument), arguments)
@@ -88,13 +98,12 @@ class UserFunction:
     def _trace(self, reads: Reads) -> list[Value]:
         if isinstance(self._function, Composed):
             return self._function.formula(Graph().inputs(0, self._widths[0]))
-        return trace(self._function, self._widths, reads, self._function)
+        return trace(self._traceable, self._widths, reads, self._traceable)
 
-    def _hide(self, make: Callable[[], Any]) -> list[Value]:
+    def _hide(self, owner: object) -> list[Value]:
         graph = Graph()
         inputs = [value for pair in enumerate(self._widths) for value in graph.inputs(*pair)]
-        self.owner = make()
-        return OpaqueFunction(self.owner, self._scales, self._expected.shape[1])(inputs)
+        return OpaqueFunction(owner, self._scales, self._expected.shape[1])(inputs)
 
     def _adopt(self, outputs: list[Value]) -> None:
         self._outputs = outputs

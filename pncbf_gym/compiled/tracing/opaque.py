@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.callbacks import RowCallback
+from pncbf_gym.compiled.callbacks import Callback, row_callback
 from pncbf_gym.compiled.codegen import Writer
 from pncbf_gym.compiled.graph import Symbol, Value
 from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
 
 
-def through_python(function: Callable[..., Any], widths: Sequence[int], size: int) -> RowCallback:
+def through_python(function: Callable[..., Any], widths: Sequence[int], size: int) -> Callback:
     def one(row: Array) -> Any:
         try:
             return np.asarray(function(*[row[: widths[0]], row[widths[0] :]][: len(widths)]), float).reshape(size)
@@ -23,7 +23,7 @@ def through_python(function: Callable[..., Any], widths: Sequence[int], size: in
         with np.errstate(all="ignore"):
             return [one(row) for row in inputs]
 
-    return RowCallback(rows, (sum(widths),), size)
+    return row_callback(rows, sum(widths), size)
 
 
 class OpaqueFunction(Routine):

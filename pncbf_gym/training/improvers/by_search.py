@@ -90,7 +90,7 @@ def _rescue(context: Context, backup: BackupPolicy, lost: Array) -> Array:
 
 def _first_policy(system: System) -> Policy | None:
     """The system's own, or else the best simple one that holds it. A network has no memory to imitate one with."""
-    if (declared := system.declared_policy("policy")) or not system.model.copies or system.model.crowd:
+    if (declared := system.declared_policy("policy")) or not system.model.make_env or system.model.crowd:
         return declared
     try:
         return simple_barrier(system, with_memory=False).backup.act

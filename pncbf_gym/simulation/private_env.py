@@ -1,9 +1,10 @@
-"""A copy of an env that can be used as any other."""
+"""A copy of an env that can stand where a real env is needed, as in the episodes of `evaluate`."""
 
 from typing import Any
 
 import gymnasium as gym
 
+from pncbf_gym.simulation.layers import Env, chain
 from pncbf_gym.simulation.snapshot import Copy, Snapshot
 
 
@@ -16,12 +17,17 @@ class PrivateEnv(gym.Wrapper[Any, Any, Any, Any]):
         self.metadata = dict(self.env.metadata or {})
 
     def reset(self, **options: Any) -> Any:
-        with self.copy as env:
-            return env.reset(**options)
+        with self.copy:
+            return super().reset(**options)
 
     def step(self, action: Any) -> Any:
-        with self.copy as env:
-            return env.step(action)
+        with self.copy:
+            return super().step(action)
 
     def close(self) -> None:
         pass
+
+
+def private_env_in(env: Env) -> PrivateEnv | None:
+    """Return the private env among an env's layers, if there is one."""
+    return next((layer for layer in chain(env) if isinstance(layer, PrivateEnv)), None)

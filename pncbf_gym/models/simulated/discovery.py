@@ -6,12 +6,12 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Path
-from pncbf_gym.generators import borrowed_globals
-from pncbf_gym.models.simulators.hidden import Entries, Hidden
-from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.survey import Survey
+from pncbf_gym.models.simulated.survey import Survey
+from pncbf_gym.simulation.env_copy import EnvCopy
+from pncbf_gym.simulation.hidden import Entries, Hidden
 from pncbf_gym.simulation.snapshot import Copy
 from pncbf_gym.simulation.snapshot.parts import numbers_in
+from pncbf_gym.simulation.template import Template, reset_copy
 
 _EPISODES = 40
 _MOST_NUMBERS = 200
@@ -27,22 +27,27 @@ class _Moment(NamedTuple):
     u: Array
 
 
-def _moments(simulator: Simulator, found: Survey, rows: Array) -> list[_Moment]:
-    """The survey's episodes are played again, up to those of its steps."""
-    copy, moments, firsts = Copy(simulator.template), [], [0, *(last + 1 for last in found.lasts)]
-    with copy as env, borrowed_globals():
-        for row in rows:
-            episode = int(np.searchsorted(found.lasts, row))
-            generators, start = simulator.begin(copy, found.seeds[episode]), numbers_in(env)
+def _moments(template: Template, found: Survey, rows: list[int]) -> list[_Moment]:
+    """Play the survey's episodes again, each up to one of its steps."""
+    env_copy = Copy(template.snapshot)
+    simulator = EnvCopy(template.layout, lambda last: env_copy)
+    firsts = [0, *(last + 1 for last in found.lasts)]
+    moments = []
+    for row in rows:
+        episode = int(np.searchsorted(found.lasts, row))
+        reset_copy(env_copy, found.seeds[episode])
+        simulator.forget_generators()
+        with simulator.start():
+            start = numbers_in(env_copy.env)
             for earlier in range(firsts[episode], row):
-                simulator.take_step(env, found.u[earlier], generators, earlier)
-            moments.append(_Moment(start, numbers_in(env), found.x[row], found.u[row]))
+                simulator.step(None, found.u[earlier], earlier)
+            moments.append(_Moment(start, numbers_in(env_copy.env), found.x[row], found.u[row]))
     return moments
 
 
-def _varying(simulator: Simulator, moments: list[_Moment]) -> dict[Entries, bool]:
+def _varying(template: Template, moments: list[_Moment]) -> dict[Entries, bool]:
     """The numbers that are not always the same, and for each whether only a reset changes it."""
-    tables = [numbers_in(Copy(simulator.template).env), *(table for moment in moments for table in moment[:2])]
+    tables = [numbers_in(template.env), *(table for moment in moments for table in moment[:2])]
     found = {}
     for path, first in tables[0].items():
         if path[-1] not in _SEEDS and all(len(table.get(path, ())) == len(first) for table in tables):
@@ -52,28 +57,29 @@ def _varying(simulator: Simulator, moments: list[_Moment]) -> dict[Entries, bool
     return found
 
 
-def discover(simulator: Simulator, found: Survey, suspects: Array) -> Hidden:
+def discover(template: Template, found: Survey, suspects: Array) -> Hidden:
     """What a copy needs to repeat the env, above all in the survey's steps `suspects`. It may not be enough.
 
     All that a reset draws is kept if there is room, since what played no part here may do so later.
     """
     rows = [*suspects[: _EPISODES // 2], *np.linspace(0, len(found.x) - 1, _EPISODES // 2).astype(int)]
-    moments, own = _moments(simulator, found, np.array(rows)), simulator.access.size
+    moments = _moments(template, found, rows)
+    own = template.layout.access.size
 
     def outcomes(hidden: Any) -> Array:
-        simulator.hidden, results = Hidden(hidden), []
+        tried = template.changed(hidden=Hidden(hidden))
+        results = []
         for _, numbers, x, u in moments:
             values = [numbers[path][list(places)] for path, places in hidden]
-            after = simulator.step(np.concatenate([x[:own], *values, x[own:]]), u, die=0)
-            results.append(np.delete(after, slice(own, own + len(simulator.hidden.names))))
+            after = tried.step(np.concatenate([x[:own], *values, x[own:]]), u, seed=0)
+            results.append(np.delete(after, slice(own, tried.layout.own)))
         return np.nan_to_num(results)
 
-    varying = _varying(simulator, moments)
+    varying = _varying(template, moments)
     kept, expected = list(varying), outcomes(varying)
     for drawn in (False, True):
         if not drawn or len(Hidden(kept).names) > _MOST_NUMBERS:
             for entries in reversed([each for each in kept if varying[each] == drawn]):
                 fewer = [other for other in kept if other != entries]
                 kept = fewer if np.allclose(outcomes(fewer), expected, 1e-9, 1e-12) else kept
-    simulator.hidden = Hidden()
     return Hidden(kept if len(Hidden(kept).names) <= _MOST_NUMBERS else ())

@@ -10,8 +10,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.models.frame import ANGLE, CARRIED, IGNORED, PLAIN, TILT, TURN, Frame
-from pncbf_gym.models.simulators.simulator import Simulator
-from pncbf_gym.models.simulators.survey import Survey
+from pncbf_gym.models.simulated.survey import Survey
+from pncbf_gym.simulation.template import Template
 
 # In spreads. A wall or a hazard may lie far beyond where random episodes go.
 _SHIFTS = np.outer(0.3 * 3.0 ** np.arange(8), [1, -1]).ravel()
@@ -19,14 +19,14 @@ _HEADINGS, _HEADING_ERROR = 12, 0.05
 
 
 def _indifferent(
-    simulator: Simulator, h: Callable[[Array], Any], found: Survey, index: int, shifts: Sequence[float]
+    template: Template, h: Callable[[Array], Any], found: Survey, index: int, shifts: Sequence[float]
 ) -> tuple[bool, bool]:
     """Whether the motion stays the same when one entry is moved by each of `shifts`, and whether h does."""
     rows, spread, limits = np.linspace(0, len(found.x) - 1, 5).astype(int), found.x.std(axis=0) + 1e-9, True
     for size, row in itertools.product(shifts, rows):
         x, u, shift = found.x[row], found.u[row], size * (np.arange(len(spread)) == index)
         try:
-            change = simulator.step(x + shift, u) - simulator.step(x, u)
+            change = template.step(x + shift, u) - template.step(x, u)
             limits &= np.allclose(np.array(h(x + shift), float), np.array(h(x), float), rtol=1e-9, atol=1e-9)
         except Exception:  # The moved state may be none that the env can have.
             return False, False
@@ -36,9 +36,9 @@ def _indifferent(
     return True, limits
 
 
-def _heading_is_free(simulator: Simulator, h: Callable[[Array], Any], found: Survey, turn: int, speed: int) -> bool:
+def _heading_is_free(template: Template, h: Callable[[Array], Any], found: Survey, turn: int, speed: int) -> bool:
     """Whether the motion and h stay the same when the free body is turned about the vertical through the origin."""
-    own, spread = simulator.own, found.x.std(axis=0) + 1e-9
+    own, spread = template.layout.own, found.x.std(axis=0) + 1e-9
 
     def turned(x: Array, angle: float) -> Array:
         y = x.copy()
@@ -54,7 +54,7 @@ def _heading_is_free(simulator: Simulator, h: Callable[[Array], Any], found: Sur
 
     rows = np.linspace(0, len(found.x) - 1, _HEADINGS).astype(int)
     for row, angle in zip(rows, np.linspace(0.4, 5.9, _HEADINGS), strict=True):
-        plain, other = (simulator.step(turned(found.x[row], size), found.u[row]) for size in (0.0, angle))
+        plain, other = (template.step(turned(found.x[row], size), found.u[row]) for size in (0.0, angle))
         if not (np.abs(turned(plain, angle) - other)[:own] <= _HEADING_ERROR * spread[:own]).all():
             return False
         if not np.allclose(np.array(h(plain), float), np.array(h(other), float), rtol=1e-2, atol=1e-3):
@@ -62,31 +62,32 @@ def _heading_is_free(simulator: Simulator, h: Callable[[Array], Any], found: Sur
     return True
 
 
-def _turn_roles(simulator: Simulator, h: Callable[[Array], Any], found: Survey, roles: list[str]) -> None:
-    turns = simulator.access.turns
+def _turn_roles(template: Template, h: Callable[[Array], Any], found: Survey, roles: list[str]) -> None:
+    turns = template.layout.access.turns
     for turn, speed in turns.items():
         roles[turn : turn + 4] = TURN, IGNORED, IGNORED, IGNORED
         alone = sum(other is not None for other in turns.values()) == 1 and roles[turn - 3 : turn - 1] == [IGNORED] * 2
-        if speed is not None and alone and _heading_is_free(simulator, h, found, turn, speed):
+        if speed is not None and alone and _heading_is_free(template, h, found, turn, speed):
             roles[turn], roles[speed : speed + 3] = TILT, (CARRIED, IGNORED, IGNORED)
 
 
-def frame_of(simulator: Simulator, h: Callable[[Array], Any], found: Survey, brief: bool) -> Frame:
-    """A `brief` one takes no steps, and leaves every state its plain part."""
-    x, access, frame = found.x, simulator.access, Frame.of(found.x, h, found.falls, found.passive_falls)
+def frame_of(template: Template, h: Callable[[Array], Any], found: Survey, with_roles: bool) -> Frame:
+    """Return the frame that a survey suggests. Without roles it takes no steps, and leaves every state plain."""
+    x, access, frame = found.x, template.layout.access, Frame.of(found.x, h, found.falls, found.passive_falls)
     spread = np.array(frame.spread)
-    roles, kicks = [PLAIN] * simulator.own + [IGNORED] * len(simulator.reports.names), np.zeros(x.shape[1])
+    roles, kicks = [PLAIN] * template.layout.own + [IGNORED] * len(template.layout.reports.names), np.zeros(x.shape[1])
     turning = np.isin(np.arange(x.shape[1]), [turn + k for turn in access.turns for k in range(4)])
-    for i in () if brief else set(np.flatnonzero(~turning[: simulator.own]).tolist()) - access.bounded:
-        shifts = _SHIFTS[:4] if i - access.size in simulator.hidden.physical else _SHIFTS
-        moves, limits = _indifferent(simulator, h, found, i, (spread[i] * shifts).tolist())
+    tried = set(np.flatnonzero(~turning[: template.layout.own]).tolist()) - access.bounded
+    for i in tried if with_roles else ():
+        shifts = _SHIFTS[:4] if i - access.size in template.layout.hidden.physical else _SHIFTS
+        moves, limits = _indifferent(template, h, found, i, (spread[i] * shifts).tolist())
         if moves and limits:
             roles[i] = IGNORED
-        elif moves or simulator.names[i].startswith("qvel"):
+        elif moves or template.layout.names[i].startswith("qvel"):
             kicks[i] = spread[i]
-        elif np.ptp(x[:, i]) > 3 and all(_indifferent(simulator, h, found, i, [math.tau])):
+        elif np.ptp(x[:, i]) > 3 and all(_indifferent(template, h, found, i, [math.tau])):
             roles[i] = ANGLE
-    if not brief:
-        _turn_roles(simulator, h, found, roles)
+    if with_roles:
+        _turn_roles(template, h, found, roles)
     low, high = np.where(turning, -1.0, frame.low).tolist(), np.where(turning, 1.0, frame.high).tolist()
     return replace(frame, low=low, high=high, roles=roles, kicks=kicks.tolist())

@@ -1,6 +1,6 @@
 """How an env's state is saved as a vector, and restored from one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from types import MethodType
 from typing import Any
@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.tracing.reads import Path, follow
 from pncbf_gym.errors import InputError
+from pncbf_gym.simulation.layers import Env, core_of
 from pncbf_gym.simulation.snapshot import LEARN_INSTEAD
 
-_FREE, _BALL = 0, 1  # Of MuJoCo's kinds of joint.
+# These are MuJoCo's numbers for two kinds of joint.
+_FREE = 0
+_BALL = 1
+PHYSICS = object()
 
 
 def flat(value: Any) -> Array:
@@ -38,18 +43,21 @@ def _rebuilder(like: Any, start: int = 0) -> Callable[[Array], Any]:
     return lambda x: np.rint(x[start:end]).astype(dtype).reshape(shape)
 
 
-def _get_physics(engine: Any, env: Any) -> Array:
-    data = engine.data(env)
+def _get_physics(path: Path, env: Env) -> Array:
+    data = follow(core_of(env), path)
     return np.concatenate((data.qpos, data.qvel, data.act))
 
 
-def _set_physics(engine: Any, env: Any, x: Array) -> None:
+def _set_physics(path: Path, env: Env, x: Array) -> None:
     import mujoco
 
-    model = (data := engine.data(env)).model
-    data.qpos, data.qvel, data.act = x[: model.nq], x[model.nq : model.nq + model.nv], x[model.nq + model.nv :]
+    data = follow(core_of(env), path)
+    model = data.model
+    data.qpos = x[: model.nq]
+    data.qvel = x[model.nq : model.nq + model.nv]
+    data.act = x[model.nq + model.nv :]
     mujoco.mj_forward(model, data)
-    data.qacc_warmstart = 0.0  # As in the simulator's template.
+    data.qacc_warmstart = 0.0  # The template has none either.
 
 
 def _get_attribute(env: Any) -> Any:
@@ -74,32 +82,44 @@ def _of_any_copy(what: str, function: Any) -> Callable[..., Any]:
 
 
 class StateAccess:
-    """Saves and restores the state of `env`, which has been reset, and of any other env of its kind.
+    """Saves and restores the state of an env that has been reset, and of any other env of its kind.
+
+    Args:
+        data_path: Where the env keeps its MjData, if it has one.
+        get_state, set_state: The user's functions or the names of methods, or None. With PHYSICS for `get_state`,
+            the state is MuJoCo's whatever else the env offers.
 
     Attributes:
         description: What the state is, for messages.
         is_given: Whether functions of the user's save and restore it.
-        physics: Whether it is MuJoCo's own.
-        names: Of its entries.
+        is_physics: Whether it is MuJoCo's qpos, qvel and act.
+        names: The name of each entry.
         bounded: The entries that are known to stay within a range, such as those of a joint with stops.
         turns: Where each quaternion begins, and for that of a free body, where its velocity does.
     """
 
-    def __init__(self, wrapped: Any, engine: Any, get_state: Any, set_state: Any) -> None:
+    def __init__(self, wrapped: Env, data_path: Path | None, get_state: Any = None, set_state: Any = None) -> None:
+        env: Any = wrapped.unwrapped
+        given = get_state is not None or set_state is not None
+        has_methods = hasattr(env, "get_state") and hasattr(env, "set_state")
+        has_attribute = getattr(env, "state", None) is not None
+        prefers_data = data_path == ("data",) or not (has_methods or has_attribute)
+        self.is_physics = get_state is PHYSICS or (data_path is not None and not given and prefers_data)
+        self.is_given = not self.is_physics and (given or has_methods)
         self._get: Callable[..., Any]
         self._set: Callable[..., Any]
-        self.physics, self.is_given, self._engine, env = False, False, engine, wrapped.unwrapped
-        given = get_state is not None or set_state is not None
-        path, has_methods = engine and engine.path, hasattr(env, "get_state") and hasattr(env, "set_state")
-        if not given and (path == ("data",) or (path and not has_methods and getattr(env, "state", None) is None)):
-            self._get, self._set, self.physics = partial(_get_physics, engine), partial(_set_physics, engine), True
-            model, self.description = engine.data(wrapped).model, "(qpos, qvel)"
-        elif given or has_methods:
-            get_state, set_state = (get_state, set_state) if given else ("get_state", "set_state")
-            self._get, self._set = _of_any_copy("get_state", get_state), _of_any_copy("set_state", set_state)
-            self.description, self.is_given = "what get_state returns", True
-        elif getattr(env, "state", None) is not None:
-            self._get, self._set, self.description = _get_attribute, _set_attribute, "env.state"
+        if self.is_physics and data_path is not None:
+            self._get = partial(_get_physics, data_path)
+            self._set = partial(_set_physics, data_path)
+            self.description = "(qpos, qvel)"
+        elif self.is_given:
+            self._get = _of_any_copy("get_state", get_state if given else "get_state")
+            self._set = _of_any_copy("set_state", set_state if given else "set_state")
+            self.description = "what get_state returns"
+        elif has_attribute:
+            self._get = _get_attribute
+            self._set = _set_attribute
+            self.description = "env.state"
         else:
             raise InputError(
                 f"{type(env).__name__} is no MuJoCo env and has no attribute `state`. Pass get_state(env), which "
@@ -107,34 +127,37 @@ class StateAccess:
                 f"{LEARN_INSTEAD}."
             )
         try:
-            self.size, self._rebuild = len(self.save(wrapped)), _rebuilder(self._get(self._owner(wrapped)))
+            self.size = len(self.save(wrapped))
+            self._rebuild = _rebuilder(self._get(self._owner(wrapped)))
         except Exception as error:
             raise InputError(
                 f"Cannot read {self.description}: {error!r}. It must be numbers, in arrays, tuples, lists or dicts, "
                 "and get_state must take the unwrapped env as its argument."
             ) from error
         self.names = [f"x{i}" for i in range(self.size)]
-        self.bounded, self.turns = set[int](), dict[int, int | None]()
-        if self.physics:
-            joints = zip(model.jnt_type, model.jnt_qposadr.tolist(), model.jnt_dofadr.tolist(), strict=True)
-            for kind, place, speed in joints:
-                self.turns |= {place + 3: model.nq + speed} if kind == _FREE else {place: None} if kind == _BALL else {}
-            self.bounded = set(model.jnt_qposadr[model.jnt_limited > 0].tolist())
-            sizes = {"qpos": model.nq, "qvel": model.nv, "act": model.na}
-            self.names = [f"{name}{i}" for name, size in sizes.items() for i in range(size)]
+        self.bounded: set[int] = set()
+        self.turns: dict[int, int | None] = {}
+        if self.is_physics and data_path is not None:
+            self._name_joints(follow(core_of(wrapped), data_path).model)
 
-    def _owner(self, env: Any) -> Any:
-        return env if self.physics else env.unwrapped
+    def _name_joints(self, model: Any) -> None:
+        joints = zip(model.jnt_type, model.jnt_qposadr.tolist(), model.jnt_dofadr.tolist(), strict=True)
+        for kind, place, speed in joints:
+            if kind == _FREE:
+                self.turns[place + 3] = model.nq + speed
+            elif kind == _BALL:
+                self.turns[place] = None
+        self.bounded = set(model.jnt_qposadr[model.jnt_limited > 0].tolist())
+        sizes = {"qpos": model.nq, "qvel": model.nv, "act": model.na}
+        self.names = [f"{name}{i}" for name, size in sizes.items() for i in range(size)]
 
-    def save(self, env: Any) -> Array:
+    def _owner(self, env: Env) -> Env:
+        return env if self.is_physics else env.unwrapped
+
+    def save(self, env: Env) -> Array:
+        """Return the env's own state as a vector."""
         return flat(self._get(self._owner(env)))
 
-    def reader(self, env: Any) -> Callable[[], Sequence[Array]]:
-        """A quicker `save`, in pieces, for the frames of one step."""
-        if not self.physics:
-            return lambda: [self.save(env)]
-        pieces = (data := self._engine.data(env)).qpos, data.qvel, data.act
-        return lambda: pieces
-
-    def restore(self, env: Any, x: Array) -> None:
+    def restore(self, env: Env, x: Array) -> None:
+        """Put the env into the state that a vector begins with."""
         self._set(self._owner(env), self._rebuild(x))

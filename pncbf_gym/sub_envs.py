@@ -8,11 +8,14 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 
-from pncbf_gym.envs.base import SystemEnvBase
-from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.errors import InputError
 
 _ROW_FOR_EACH = ("state", "measured_state")
+
+
+def _errors_of(core: VectorEnv) -> Sequence[str]:
+    """Return the names of the errors that one of this package's vector envs keeps for each of its envs."""
+    return getattr(core, "error_names", ())
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -71,14 +74,14 @@ class SubEnvs:
 
     def get(self, name: str, rows: Sequence[int] | None = None) -> list[Any]:
         core, own = self.core, self._own.get(name, {})
-        if name in _ROW_FOR_EACH or (name in ERRORS and isinstance(core, SystemEnvBase)):
+        if name in _ROW_FOR_EACH or name in _errors_of(core):
             values = getattr(core, name) if name in _ROW_FOR_EACH else core.errors_of_each(name)
             return [values[row] for row in self._rows(rows)]
         return [own[row] if row in own else getattr(core, name) for row in self._rows(rows)]
 
     def set(self, name: str, value: Any, rows: Sequence[int] | None = None) -> None:
         core, rows = self.core, self._rows(rows)
-        if name in ERRORS and isinstance(core, SystemEnvBase):
+        if name in _errors_of(core):
             core.change_error(name, value, rows)
         elif name == "state":
             states = core.state
@@ -104,6 +107,9 @@ class SubEnvs:
         if name not in ("f", "g", "h"):
             self._require_all(name, self._rows(rows))
         return [method(*args, **options)] * len(self._rows(rows))
+
+    def forget_ends(self, rows: Sequence[int]) -> None:
+        """Prepare a reset of envs whose episodes ended in the last step, so that the next step does not restart them."""
 
     def _require_all(self, name: str, rows: Sequence[int]) -> None:
         if len({*rows}) != self.core.num_envs:
@@ -168,9 +174,19 @@ class _AsyncSubEnvs(_SyncSubEnvs):
         """`call`, for a method that each has, and that raises nothing."""
         if rows is None:
             return list(self.core.call(name, *args, **options))
-        pipes = [self.core.parent_pipes[row] for row in rows]  # The public `call` goes to every worker.
+        return self._command(rows, "_call", (name, args, options))
+
+    def forget_ends(self, rows: Sequence[int]) -> None:
+        # Without shared memory, a reset does not clear a worker's note that its next step is to be a restart.
+        # So that step is taken now. It only resets the env, and never reads its action.
+        if not self.core.shared_memory and autoreset_mode(self.core) == AutoresetMode.NEXT_STEP:
+            self._command(rows, "step", None)
+
+    def _command(self, rows: Sequence[int], command: str, data: object) -> list[Any]:
+        """Send a command to some workers, and return their answers. Gymnasium's own methods go to all."""
+        pipes = [self.core.parent_pipes[row] for row in rows]
         for pipe in pipes:
-            pipe.send(("_call", (name, args, options)))
+            pipe.send((command, data))
         answers = dict(zip(self._rows(rows), (pipe.recv() for pipe in pipes), strict=True))
         self.core._raise_if_errors([answers.get(row, (None, True))[1] for row in range(self.core.num_envs)])
         return [result for result, _ in answers.values()]

@@ -1,0 +1,152 @@
+"""How well an env's copies repeat it from their states alone, and whether h tells the filter what the env does."""
+
+import contextlib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.tracing.stand_ins import StandIns
+from pncbf_gym.errors import InputError, ModelError, warn
+from pncbf_gym.models.comparison import Comparison
+from pncbf_gym.models.simulated.survey import FULL, Extent, StateFunction, Survey
+from pncbf_gym.simulation.layers import Env, core_of
+from pncbf_gym.simulation.snapshot import LEARN_INSTEAD
+from pncbf_gym.simulation.template import Template
+
+_CHECKS = 150  # The steps to repeat from anywhere in a full survey, and as many from the ends of its episodes.
+_STEPS_PER_CHECK = 8  # In a shorter survey.
+_ROUNDED_SHARE = 0.04  # At a contact, a solver's rounding can grow past the tolerance in this share of the steps.
+_MOST_STALE = 0.25  # In h_scale. Some envs take a report from what MuJoCo last computed within the step before.
+_SEED_TRIES = 16  # The seeds, and the states, among which the default seed is chosen.
+_RIGHT_WAY = (
+    'Read the state from x, and all else from a second argument: h(x, info) can use info["key"] for what the step '
+    'reports, info.reward, info.attribute("name") for what the env holds, and on MuJoCo info.body("name"), site, geom, '
+    "sensor and contact_force."
+)
+
+
+def on_rows(h: StateFunction) -> Callable[[Array], Array]:
+    """Return a function of one state as one of many."""
+    return lambda x: np.array([np.ravel(np.array(h(row), float)) for row in x])
+
+
+def _steps(template: Template, found: Survey, rows: Iterable[int], seeds: Iterable[int]) -> Array:
+    """Return the next states of some of the survey's steps, taken again from their states alone."""
+    try:
+        pairs = zip(rows, seeds, strict=True)
+        return np.array([template.step(found.x[row], found.u[row], int(seed)) for row, seed in pairs])
+    except Exception as error:
+        raise InputError(
+            f"A copy of the env that was restored from {template.layout.access.description} raised {error!r} in its "
+            "step. set_state must take the unwrapped env and a state, and put back all of it",
+            f"If it cannot: {LEARN_INSTEAD}.",
+        ) from error
+
+
+def _are_wrong(comparison: Comparison, actual: Array, errors: Array) -> Array:
+    """Return which of some steps the comparison rejects, (N,)."""
+    h_errors = comparison.h_errors(actual, np.nan_to_num(errors))
+    return np.asarray(comparison.excess(errors, h_errors).max(axis=1) > 1)
+
+
+class Repeats(NamedTuple):
+    """How well restored copies repeat a survey.
+
+    Attributes:
+        wrong: The steps that they do not repeat, unless those are no more than rounding explains.
+        errors: The errors in those steps, or else in all that were tried, (N, n_x).
+        after: The states that the tried steps reached in the survey.
+    """
+
+    wrong: Array
+    errors: Array
+    after: Array
+
+
+def repeats(template: Template, found: Survey, comparison: Comparison, extent: Extent) -> Repeats:
+    """Take some of the survey's steps again from their states alone, and compare."""
+    has_physics = template.layout.data_path is not None
+    lasts = np.array(found.lasts[:_CHECKS])
+    spread_out = np.linspace(0, len(found.x) - 1, min(_CHECKS, extent.steps // _STEPS_PER_CHECK + 1)).astype(int)
+    rows = np.concatenate([lasts, spread_out])
+    reached = _steps(template, found, rows, rows)
+    after = found.after[rows]
+    errors = after - reached
+    wrong = _are_wrong(comparison._replace(slack=_MOST_STALE) if has_physics else comparison, after, errors)
+    if wrong.mean() > (_ROUNDED_SHARE if has_physics else 0.0):
+        return Repeats(rows[wrong], errors[wrong], after)
+    # Nothing is stale, or rounded otherwise, in an episode's own env once it is restored. What is left, a reset drew.
+    known = np.flatnonzero(np.isfinite(found.again[:_CHECKS]).all(axis=1))
+    if len(known):
+        drawn = found.again[known] - reached[known]
+        wrong = _are_wrong(comparison, found.again[known], drawn)
+        if wrong.any():
+            return Repeats(lasts[known][wrong], drawn[wrong], after)
+    return Repeats(rows[:0], errors, after)
+
+
+def _draws(template: Template) -> bool:
+    return template.layout.draws or template.layout.draws_globals
+
+
+def typical_seed(template: Template, found: Survey) -> int:
+    """Return the seed whose steps lie nearest to the median of several seeds'."""
+    if not _draws(template):
+        return 0
+    rows = np.linspace(0, len(found.x) - 1, _SEED_TRIES).astype(int)
+    tried = np.nan_to_num([_steps(template, found, rows, [seed] * len(rows)) for seed in range(_SEED_TRIES)])
+    oddness = np.abs(tried - np.median(tried, axis=0)) / (found.after.std(axis=0) + 1e-12)
+    return int(oddness.sum(axis=(1, 2)).argmin())
+
+
+def scatter_of(template: Template, found: Survey, extent: Extent) -> Array | None:
+    """Return the most by which a step's seed changed each state in the survey, or None if it never did."""
+    if not _draws(template):
+        return None
+    rows = np.arange(len(found.x)) if extent == FULL else np.linspace(0, len(found.x) - 1, _SEED_TRIES).astype(int)
+    usual = _steps(template, found, rows, [template.default_seed] * len(rows))
+    gaps = np.nan_to_num(np.abs(_steps(template, found, rows, rows) - usual))
+    return np.asarray(gaps.max(axis=0)) if gaps.any() else None
+
+
+def _entries_that_read_the_env(template: Template, found: Survey, h: StateFunction, original: Env) -> Array:
+    """Return the entries of h that change at one state, as a copy moves that stands in for any env that h refers to."""
+    env = core_of(template.rewinding.copy.env)
+    data = template.layout.data(env)
+    parts = {id(value): vars(env).get(name) for name, value in vars(original).items() if hasattr(value, "__len__")}
+
+    def in_its_place(value: object) -> object:
+        if data is not None and type(value) is type(data):
+            return data
+        return env if type(value) is type(env) else parts.get(id(value))
+
+    values: list[Any] = []
+    for row in found.lasts[:8]:
+        _steps(template, found, [row], [row])
+        try:
+            values.append(np.ravel(np.array(StandIns(in_its_place).of(h)(found.x[0].copy()), float)))
+        except Exception:  # The stand-ins do not suit all code.
+            return np.empty(0, int)
+    return np.flatnonzero(np.ptp(values, axis=0))
+
+
+def require_pure(template: Template, found: Survey, h: StateFunction, original: Env) -> None:
+    """Refuse an h that reads the `original` env, which a rollout never moves."""
+    entries = _entries_that_read_the_env(template, found, h, original)
+    if len(entries):
+        raise ModelError(
+            f"Entry {entries[0]} of h reads the env, so the filter would take it for a constant", _RIGHT_WAY
+        )
+    values = list(on_rows(h)(found.after[::5]))
+    if not np.ptp(values, axis=0).all():
+        for x in found.very_far_out():
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):  # It need not be defined so far out.
+                values += list(on_rows(h)(x[None]))
+    constant = (np.array(values) == values[0]).all(axis=0)
+    if constant.all():
+        cause = "h is the same at every state that the env reached. It must show the limits, and not read the env"
+        raise ModelError(cause, _RIGHT_WAY)
+    if constant.any():
+        warn(f"Entry {constant.argmax()} of h is the same at every state tried, so it limits nothing. {_RIGHT_WAY}")

@@ -1,0 +1,86 @@
+"""From an env and its limits to the arguments of its `System`."""
+
+from typing import Any
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.errors import ModelError
+from pncbf_gym.models.constraints import Constraints
+from pncbf_gym.models.frame import options_of
+from pncbf_gym.models.known import limits_for
+from pncbf_gym.models.obstacles import no_limits
+from pncbf_gym.models.simulated.fidelity import require_pure
+from pncbf_gym.models.simulated.model import ModelKind, SimulatedModel, system_arguments
+from pncbf_gym.models.simulated.subject import Given, analysed
+from pncbf_gym.models.simulated.survey import BRIEF, limit_values, on_whole_state, read_once, survey
+from pncbf_gym.readers.reader import Envs
+from pncbf_gym.simulation.layers import core_of, one_env, without_action_wrappers
+from pncbf_gym.simulation.reports import REWARD, Info, Source, Unforeseen
+from pncbf_gym.simulation.template import Template, template_of
+
+_RESETS = 10
+
+
+def _with_reports(template: Template, h: Any) -> tuple[Template, Constraints]:
+    """Try h after one step of the template. Return the template with the reports that h has read, and h's names."""
+    layout = template.layout
+    reports = layout.reports
+    simulator = template.simulator()
+
+    def read(source: Source) -> Array:
+        nonlocal reports
+        source = next((known for known in reports.places if known == source), source)
+        values = read_once(source, simulator.copy.env, layout, simulator.result)
+        reports = reports.with_source(source, len(values))
+        return values
+
+    with simulator.start():
+        x = simulator.step(None, layout.actions.neutral)[-1, : layout.access.size].copy()
+        constraints = Constraints.of(h, x, Info([*simulator.result[-1], REWARD], read))
+    return template.changed(reports=reports), constraints
+
+
+def _from_safe_start(template: Template, constraints: Constraints) -> Template:
+    """Return the template after a reset that is within the limits, if one of the first few is."""
+    layout = template.layout
+    h = on_whole_state(constraints.h, layout)
+    for seed in range(1, _RESETS + 1):
+        simulator = template.simulator()
+        with simulator.start():
+            x = template.state_of(simulator.recorder)
+        try:
+            values = limit_values(h, x, layout.access.size)
+        except Unforeseen:  # The survey finds what h reads here.
+            return template
+        if values.max() <= 0:
+            return template
+        broken = template
+        template = template.after_reset(seed)
+    limits = [limit for limit, value in zip(constraints.limits, values, strict=False) if limit and not value <= 0]
+    if limits:
+        reasons = " ".join(broken.why_broken(limit, x) for limit in limits)
+        raise ModelError(f"None of {_RESETS} resets of {template.kind.__name__} is within the limits. {reasons}")
+    return template
+
+
+def simulator_arguments(
+    env: Envs, h: Any, get_state: Any, set_state: Any, options: dict[str, Any], kind: ModelKind = SimulatedModel
+) -> dict[str, Any]:
+    """Return what `System.from_env` passes to `System`."""
+    single = one_env(env)
+    core = core_of(single)
+    if h is None:  # The known limits come with barriers, which are for the env's own actions.
+        single = without_action_wrappers(single)
+    h, rule, declared, known_error = limits_for(core, h)
+    options = options_of(env, core, declared, options)
+    template = template_of(single, get_state, set_state)
+    if rule is not None:  # The env applies its own limits at the end of a step.
+        template = template.changed(by_frame=False)
+    template, constraints = _with_reports(template, h)
+    template = _from_safe_start(template, constraints)
+    given = Given(
+        constraints.h, constraints.limits, rule, known_error, {"constraint_names": constraints.names} | options
+    )
+    template, found = survey(template, given.h, BRIEF)
+    if given.h is not no_limits:
+        require_pure(template, found, on_whole_state(given.h, template.layout), core)
+    return system_arguments(analysed(template, found, given, BRIEF), kind)

@@ -1,0 +1,108 @@
+"""Work out how the engine would have to step to repeat an env that only sets MuJoCo's controls, and perhaps a force."""
+
+from collections.abc import Iterable
+
+import mujoco
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.models.simulated.survey import Survey
+from pncbf_gym.simulation.engine import StatesOnEngine, Stepping, Term, thread_count
+from pncbf_gym.simulation.frames import addresses_of
+from pncbf_gym.simulation.physics import body_positions
+from pncbf_gym.simulation.snapshot import Copy
+from pncbf_gym.simulation.snapshot.parts import reached
+from pncbf_gym.simulation.template import Template
+
+_RECORDED_SEEDS = 2**15  # A random push is one of so many that the env itself has drawn.
+_TRIED_SEEDS = 257
+_FITTED_STEPS = 512  # A number in the info must be what it is taken for in so many steps.
+
+
+def _data(template: Template) -> mujoco.MjData:
+    """Return the MjData as the template's last step has left it."""
+    return template.layout.data(template.rewinding.copy.env)
+
+
+def _frames(template: Template, found: Survey) -> int:
+    template.step(found.x[0], found.u[0])
+    data = _data(template)
+    return max(1, round((data.time - template.layout.data(template.env).time) / data.model.opt.timestep))
+
+
+def _readings(template: Template, found: Survey) -> tuple[Array, Array, Array]:
+    """Return the readings of a `Term` before and after some steps, and the whole states that those reached."""
+    layout = template.layout
+    rows = []
+    for row in np.linspace(0, len(found.x) - 1, min(_FITTED_STEPS, len(found.x))).astype(int):
+        state = template.step(found.x[row], found.u[row])
+        after = np.concatenate([state[: layout.own], *body_positions(_data(template))])
+        layout.access.restore(template.rewinding.copy.env, found.x[row])
+        before = np.concatenate([found.x[row, : layout.own], *body_positions(_data(template))])
+        rows.append((before, after, state))
+    return tuple(map(np.array, zip(*rows, strict=True)))  # type: ignore[return-value]
+
+
+def _term(column: int, before: Array, after: Array, report: Array) -> Term | None:
+    """Return the reading, or its change over a step, of which a report is a multiple. Most numbers in an info are."""
+    if not np.ptp(report):  # What was constant in a survey is not known to be constant.
+        return None
+    candidates = np.stack([after, after - before], axis=2).reshape(len(report), -1)
+    factors = candidates.T @ report / np.maximum((candidates**2).sum(axis=0), 1e-300)
+    fits = np.abs(candidates * factors - report[:, None]).max(axis=0) <= 1e-6 * np.abs(report).max()
+    if not fits.any():
+        return None
+    first = int(fits.argmax())
+    reading, is_change = divmod(first, 2)
+    return Term(column, reading, 0.0, factors[first]) if is_change else Term(column, reading, factors[first], 0.0)
+
+
+def plain_stepping(template: Template, found: Survey) -> Stepping | None:
+    """Return the stepping with no pushes, or None if h reads something in the info that the engine cannot compute."""
+    columns = [template.layout.columns(key).start for key in template.layout.reports.keys]
+    terms: list[Term] = []
+    if columns:
+        before, after, states = _readings(template, found)
+        for column in columns:
+            term = _term(column, before, after, states[:, column])
+            if term is None:
+                return None
+            terms.append(term)
+    return Stepping(_frames(template, found), terms=terms)
+
+
+def _forces(template: Template, found: Survey, seeds: Iterable[int]) -> Array:
+    """Return the forces that the env has applied in a step with each seed."""
+    rows = []
+    for seed in seeds:
+        template.step(found.x[0], found.u[0], seed)
+        rows.append(np.append(_data(template).qfrc_applied, _data(template).xfrc_applied))
+    return np.array(rows)
+
+
+def with_pushes(stepping: Stepping, template: Template, found: Survey, takes_seed: bool) -> Stepping | None:
+    """Return the stepping with the env's random forces: those of many seeds, or those of its default seed.
+
+    Returns None if the step takes a seed, and what is random is no force.
+    """
+    if not (template.layout.draws or template.layout.draws_globals):
+        return stepping
+    pushed = np.flatnonzero(np.ptp(_forces(template, found, range(_TRIED_SEEDS)), axis=0))
+    if takes_seed and not len(pushed):
+        return None
+    seeds = range(_RECORDED_SEEDS) if takes_seed else [template.default_seed]
+    return stepping._replace(pushed=pushed.tolist(), pushes=_forces(template, found, seeds)[:, pushed])
+
+
+def on_engine(template: Template, stepping: Stepping) -> StatesOnEngine:
+    """Return the engine as a program from bare states. Each thread has a copy of the env, whose model it may change."""
+    envs = [Copy(template.snapshot).env for _ in range(1 + thread_count())]
+    datas = []
+    for env in envs:
+        hidden: list[int] = []
+        for path, places in template.layout.hidden:
+            array = reached(env.get_wrapper_attr, path)
+            is_addressed = isinstance(array, np.ndarray) and array.dtype == float and array.flags.c_contiguous
+            hidden += [addresses_of(array)[place] for place in places] if is_addressed else [0] * len(places)
+        datas.append((template.layout.data(env), hidden))
+    return StatesOnEngine(template.layout, stepping, datas, envs)

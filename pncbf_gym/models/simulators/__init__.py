@@ -1,1 +1,0 @@
-"""Systems whose model is a private copy of an env. See docs/simulators.md."""

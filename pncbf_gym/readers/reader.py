@@ -1,0 +1,99 @@
+"""What a filter needs to know of a real env or vector env."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from gymnasium.vector import VectorEnv
+
+from pncbf_gym.actions import Actions
+from pncbf_gym.arrays import Array
+from pncbf_gym.simulation.layers import Env
+from pncbf_gym.simulation.layout import ObstacleAccess
+from pncbf_gym.simulation.live_env import Forecast, Rule
+from pncbf_gym.simulation.simulator import Simulator
+
+Envs = Env | VectorEnv
+
+
+class Subject(NamedTuple):
+    """What a reader must know of a system. `rule` is the env's own verdict on a step, if h is meant to repeat that."""
+
+    name: str
+    n_x: int
+    actions: Actions
+    rule: Rule | None
+    obstacles: ObstacleAccess
+
+
+class Reached(NamedTuple):
+    """Where a step has led each env.
+
+    Attributes:
+        x: The states, (N, n_x). They are NaN where an env restarted before they could be read.
+        broke: Whether the env itself says that a limit was broken, (N,), or None if it has no say.
+        frames: Each env's states after every frame of the step, or None if only its end counts.
+    """
+
+    x: Array
+    broke: Array | None
+    frames: list[Array] | None = None
+
+
+class Reader(ABC):
+    """Reads N envs. A single env counts as one.
+
+    Attributes:
+        ours: Whether the env is one of this package's.
+        is_copied: Whether rollouts can start from a copy of the env itself.
+        has_own_delay: Whether the simulators have any delay of the env's actions, so that none may be added.
+        extend: It adds to each simulator a part of the state that the env does not hold, if there is one.
+    """
+
+    ours = False
+    is_copied = False
+    has_own_delay = False
+    extend: Callable[[Simulator], Simulator] | None = None
+
+    @abstractmethod
+    def __call__(self) -> Array:
+        """Read the states, (N, n_x)."""
+
+    @abstractmethod
+    def step(self, env: Envs, action: Any) -> tuple[Any, Reached]:
+        """Step the env or a wrapper of it, and return the result and where that has led."""
+
+    @abstractmethod
+    def allowed(self) -> Array | None:
+        """Return which of the discrete actions each env's `action_masks()` allow, (N, K), or None if it has none."""
+
+    def saw(self, observations: Any) -> None:  # noqa: B027
+        """Take in what a reset has returned."""
+
+    def simulators(self) -> Array | None:
+        """Return the simulator from which each env's rollouts start, or None if the model's own step will do."""
+        return None
+
+    def forecast(self, row: int) -> Forecast | None:
+        """Return a copy of one env on which an agent can be asked ahead, or None if the model must stand for it."""
+        return None
+
+    def changed(self) -> list[int]:
+        """Return the envs that were changed between their last step and the last reading."""
+        return []
+
+    def distrust(self) -> bool:
+        """Go over to a more faithful simulator, since an env has departed from this one. Return whether there is one."""
+        return False
+
+    def describe(self) -> list[str]:
+        """Say how steps are simulated, and why."""
+        return ["Steps are simulated by the system's model, in compiled code."]
+
+    def describe_limits(self) -> dict[int, str]:
+        """Say what each of `pncbf_gym.limits` covers in the first env, by its entry of h."""
+        return {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A reader of an env holds views and addresses. Whoever owns it makes a new one for the unpickled env.
+        return type(None), ()

@@ -1,0 +1,59 @@
+"""See each frame of an env's own step. MuJoCo has no callback for that, so its step functions are wrapped meanwhile."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+
+import mujoco
+
+from pncbf_gym.simulation.snapshot import TURN
+
+# What to call before a frame, if anything, and what to call after it.
+Listener = tuple[Callable[[], None] | None, Callable[[], None]]
+_LISTENERS: dict[int, Listener] = {}
+
+
+def _wrapped(function: Callable[..., None]) -> Callable[..., None]:
+    def step(m: mujoco.MjModel, d: mujoco.MjData, nstep: int = 1) -> None:
+        before, after = _LISTENERS.get(id(d), (None, None))
+        for _ in range(nstep):
+            if before:
+                before()
+            function(m, d)
+            if after:
+                after()
+
+    return step
+
+
+# Each of these ends a frame. A wrapper that a Ctrl-C has left in place changes no result, and is known again here.
+_WRAPPERS = {id(function): _wrapped(function) for function in (mujoco.mj_step, mujoco.mj_step2)}
+_WRAPPERS |= {id(wrapper): wrapper for wrapper in _WRAPPERS.values()}
+
+
+@lru_cache(maxsize=64)
+def _names_of_steps(classes: tuple[type, ...]) -> list[tuple[dict[str, object], str]]:
+    """Return each namespace and name under which the code of these classes can find a function that ends a frame."""
+    bases = [base for kind in classes for base in kind.__mro__]
+    modules = [mujoco, *(sys.modules.get(base.__module__) for base in bases)]
+    namespaces = [vars(module) for module in modules if module]
+    namespaces += [getattr(method, "__globals__", {}) for base in bases for method in vars(base).values()]
+    distinct = {id(namespace): namespace for namespace in namespaces}.values()
+    return [(namespace, name) for namespace in distinct for name, value in namespace.items() if id(value) in _WRAPPERS]
+
+
+@contextmanager
+def each_frame(data: mujoco.MjData, classes: tuple[type, ...], listener: Listener) -> Iterator[None]:
+    """Call the `listener` around each frame of `data` that an env and wrappers of these `classes` run."""
+    with TURN:
+        places = [(namespace, name, namespace[name]) for namespace, name in _names_of_steps(classes)]
+        try:
+            _LISTENERS[id(data)] = listener
+            for namespace, name, function in places:
+                namespace[name] = _WRAPPERS.get(id(function), function)
+            yield
+        finally:
+            _LISTENERS.pop(id(data), None)
+            for namespace, name, function in places:
+                namespace[name] = function

@@ -1,0 +1,82 @@
+"""Find the MjData that an env really steps, and read and write all of it that a step depends on."""
+
+from collections.abc import Callable
+
+import mujoco
+import numpy as np
+
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.tracing.reads import Path, follow, name_of
+from pncbf_gym.errors import InputError
+from pncbf_gym.simulation.layers import Env, core_of
+from pncbf_gym.simulation.snapshot.parts import attributes, walk
+
+# This is all that a step reads: applied forces, mocap poses, active constraints and the solver's first guess too.
+EVERYTHING = int(mujoco.mjtState.mjSTATE_INTEGRATION)
+
+
+def alarms(data: mujoco.MjData) -> Array:
+    """Return MuJoCo's counts of a full arena and of numbers that have blown up, after which it restarts the simulation.
+
+    MuJoCo writes a warning to MUJOCO_LOG.TXT only if the count was 0. So a simulator sets the counts to 1, and takes
+    any other value for a failure.
+    """
+    return np.asarray(data.warning.number[int(mujoco.mjtWarning.mjWARN_CONTACTFULL) :])
+
+
+def body_positions(data: mujoco.MjData) -> tuple[Array, Array]:
+    """Return flat views of the bodies' positions, and of the centre of mass of each body with its children."""
+    return data.xpos.reshape(-1), data.subtree_com.reshape(-1)
+
+
+def whole_state(data: mujoco.MjData) -> Array:
+    """Return the `body_positions`, followed by EVERYTHING.
+
+    Some of Gymnasium's envs measure a speed from where the last step left the bodies.
+    """
+    state = np.empty(mujoco.mj_stateSize(data.model, EVERYTHING))
+    mujoco.mj_getState(data.model, data, state, EVERYTHING)
+    return np.concatenate((*body_positions(data), state))
+
+
+def is_pushed(data: mujoco.MjData) -> bool:
+    """Return whether an outside force is applied."""
+    return bool(np.count_nonzero(data.qfrc_applied) or np.count_nonzero(data.xfrc_applied))
+
+
+def has_scenery(model: mujoco.MjModel) -> bool:
+    """Return whether there is anything fixed to run into, other than a plane."""
+    fixed = model.body_weldid[model.geom_bodyid] == 0
+    solid = (model.geom_contype | model.geom_conaffinity) > 0
+    return bool((fixed & solid & (model.geom_type != int(mujoco.mjtGeom.mjGEOM_PLANE))).any())
+
+
+def may_sleep(model: mujoco.MjModel) -> bool:
+    """Return whether bodies can fall asleep. Which of them sleep is no part of EVERYTHING."""
+    return bool(model.opt.enableflags & int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0)))
+
+
+def data_at(env: Env, path: Path) -> mujoco.MjData:
+    """Return the MjData that the unwrapped env keeps at `path`."""
+    return follow(core_of(env), path)
+
+
+def find_data(env: Env, move: Callable[[], object]) -> Path | None:
+    """Return the path to the MjData that runs on as the env moves, or None if the env has none.
+
+    Any other MjData is for scratch work, such as inverse kinematics. `move` steps the env, and is called only if there
+    are several.
+    """
+    found = {path: data for path, data in walk(attributes(core_of(env))) if isinstance(data, mujoco.MjData)}
+    if len(found) > 1:
+        before = {path: (data.time, data.qpos.copy()) for path, data in found.items()}
+        move()
+        ranks = {
+            path: (found[path].time > time, path == ("data",), (found[path].qpos != qpos).any())
+            for path, (time, qpos) in before.items()
+        }
+        found = {path: found[path] for path, rank in ranks.items() if rank == max(ranks.values())}
+    if len(found) > 1:
+        names = " and ".join(map(name_of, found))
+        raise InputError(f"The env steps both {names}", "Keep the one whose limits count as the attribute `data`.")
+    return next(iter(found), None)
