@@ -1,0 +1,1 @@
+"""The kinds of world, with a module for each family."""
