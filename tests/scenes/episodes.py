@@ -3,10 +3,11 @@
 import time
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pncbf_gym import PncbfError
 from scenes.generator import scene
+
+# The share of an episode in which nearness counts. Even a timid filter may let go when the end is in sight.
+NEARNESS_COUNTS = 0.9
 
 
 @dataclass
@@ -65,7 +66,9 @@ def play(scene, env):
         record.steps += 1
         record.changed += corrected
         record.best_effort += info.get("filter_status") == "best effort"
-        record.nearness = max(record.nearness, float(np.minimum(scene.world.progress(env.unwrapped), 1)))
+        if step < NEARNESS_COUNTS * scene.world.steps:
+            progress = min(float(scene.world.progress(env.unwrapped)), 1.0)
+            record.nearness = max(record.nearness, progress)
         if not scene.truth(env) <= 0:  # NaN counts too.
             record.violations += 1
             record.first_violation = record.first_violation or record.steps
