@@ -29,7 +29,7 @@ class Trusting(SafetyFilterWrapper):
     """It compares nothing with the env."""
 
     def _follow(self, *arguments: Any, **options: Any) -> bool:
-        self._read._rule = None
+        vars(self._read)["_rule"] = None
         return False
 
 

@@ -109,7 +109,7 @@ class SubEnvs:
         return [method(*args, **options)] * len(self._rows(rows))
 
     def forget_ends(self, rows: Sequence[int]) -> None:
-        """Prepare a reset of envs whose episodes ended in the last step, so that the next step does not restart them."""
+        """Prepare a reset of envs whose episodes ended in the last step, so that no later step restarts them."""
 
     def _require_all(self, name: str, rows: Sequence[int]) -> None:
         if len({*rows}) != self.core.num_envs:

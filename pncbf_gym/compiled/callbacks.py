@@ -7,11 +7,11 @@ import ctypes
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import entry_point, integer_record, invoke, pointer, record_of
+from pncbf_gym.compiled.jit import entry_point, integer_record, invoke, record_of
+from pncbf_gym.compiled.memory import floats, record_viewer
 
 _API = {
     "acquire": "PyGILState_Ensure",
@@ -24,37 +24,35 @@ _API = {
 }
 # The first three fields hold an exception that has not been raised yet.
 _LINK = integer_record("error", "value", "traceback", "function", "first_width", "second_width", "size", *_API)
+_link_at = record_viewer(_LINK)
 _ADDRESSES = {
     key: ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0 for key, name in _API.items()
 }
 _restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
 
 
-def _call_python(count: int, first: Any, second: Any, parameters: Any, out: Any) -> None:
-    links = numba.carray(parameters, 1, _LINK)
-    link = links[0]
+def _call_python(count: int, first: int, second: int, parameters: int, out: int) -> None:
+    link = _link_at(parameters)
     split = count * link.first_width
     length = split + count * link.second_width
     held = invoke(link.acquire, ())
     reply = 0
     if count and not link.error:
         request = invoke(link.new_bytes, (0, 8 * length))
-        numbers = numba.carray(pointer(invoke(link.content_of, (request,))), length, np.float64)
-        for i in range(length):
-            numbers[i] = first[i] if i < split else second[i - split]
+        numbers = floats(invoke(link.content_of, (request,)), length)
+        for i in range(split):
+            numbers[i] = floats(first, split)[i]
+        for i in range(length - split):
+            numbers[split + i] = floats(second, length - split)[i]
         reply = invoke(link.call, (link.function, request))
         invoke(link.drop, (request,))
         if not reply:
-            place = np.int64(links.ctypes.data)
-            invoke(link.fetch_error, (place, place + 8, place + 16))
-    if reply:
-        results = numba.carray(pointer(invoke(link.content_of, (reply,))), count * link.size, np.float64)
-        for i in range(len(results)):
-            out[i] = results[i]
-        invoke(link.drop, (reply,))
-    else:
-        for i in range(count * link.size):
-            out[i] = np.nan
+            invoke(link.fetch_error, (parameters, parameters + 8, parameters + 16))
+    results = floats(out, count * link.size)
+    content = invoke(link.content_of, (reply,)) if reply else 0
+    for i in range(len(results)):
+        results[i] = floats(content, len(results))[i] if reply else np.nan
+    invoke(link.drop, (reply,))
     invoke(link.release, (held,))
 
 

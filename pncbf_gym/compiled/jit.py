@@ -18,9 +18,8 @@ from pncbf_gym.compiled.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _LOCK_SECONDS = 10
-_DOUBLES = numba.types.CPointer(numba.types.float64)
 SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 5)
-PROGRAM = numba.types.void(numba.types.int64, _DOUBLES, _DOUBLES, numba.types.voidptr, _DOUBLES)
+PROGRAM = numba.void(*[numba.int64] * 5)
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
@@ -129,16 +128,6 @@ def invoke(_context: Any, address: Any, arguments: Any) -> Any:
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), items)
 
     return numba.types.int64(address, arguments), generate
-
-
-@intrinsic
-def pointer(_context: Any, address: Any) -> Any:
-    """In a kernel, an address in the form that `numba.carray` takes."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(numba.types.voidptr))
-
-    return numba.types.voidptr(numba.types.int64), generate
 
 
 @intrinsic

@@ -158,7 +158,7 @@ class Session:
         else:
             decision = core.decide(request, single, self._explains)
         if self._alarms is not None:
-            self._alarms.decision(decision, self, request.places)
+            self._alarms.decision(decision, self, self._places[rows])
         self._sent, plan = decision.action, decision.plan
         if self._memory is not None:
             self._memory[rows] = np.hstack([decision.action, x])

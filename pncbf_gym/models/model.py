@@ -227,7 +227,7 @@ class Model(ABC):
         return 0.0
 
     def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:
-        """Return what reads the states of a real env or vector env, and supplies the simulators that go on from them."""
+        """Return what reads the states of a real env or vector env, and supplies the simulators for them."""
         return StateReader(env, self.subject(obstacles), source)
 
     def subject(self, obstacles: ObstacleAccess) -> Subject:

@@ -83,7 +83,7 @@ class Reader(ABC):
         return []
 
     def distrust(self) -> bool:
-        """Go over to a more faithful simulator, since an env has departed from this one. Return whether there is one."""
+        """Go over to a more faithful simulator after a departure from this one. Return whether there is one."""
         return False
 
     def describe(self) -> list[str]:

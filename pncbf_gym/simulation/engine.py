@@ -6,18 +6,18 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import mujoco
 import numba
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import call, entry_point, exchange, inner, integer_record, invoke, pointer, record_of
+from pncbf_gym.compiled.jit import call, entry_point, exchange, inner, integer_record, invoke, record_of
+from pncbf_gym.compiled.memory import Record, floats, int32s, int64s, record_viewer
 from pncbf_gym.compiled.mujoco_library import address_of, guard
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.simulation.frames import (
-    TABLE,
     Frames,
     addresses_of,
     after_frame,
@@ -25,6 +25,7 @@ from pncbf_gym.simulation.frames import (
     has_failed,
     keep_peaks,
     load,
+    table_at,
 )
 from pncbf_gym.simulation.layout import Layout
 from pncbf_gym.simulation.physics import EVERYTHING, body_positions, whole_state
@@ -43,6 +44,9 @@ _SLOT = integer_record(
     *("ctrl", "pushed", "xpos", "subtree_com", "n_positions", "scratch"),
 )
 _START = integer_record("engine", "state")
+_engine_at = record_viewer(_ENGINE)
+_slot_at = record_viewer(_SLOT)
+_start_at = record_viewer(_START)
 _STARTING = numba.int64(numba.int64, numba.int64, numba.int64)
 _STOPPING = numba.void(numba.int64)
 
@@ -79,11 +83,11 @@ class Stepping(NamedTuple):
 
 @inner
 def _store(address: int, value: float) -> None:
-    numba.carray(pointer(address), 1, np.float64)[0] = value
+    floats(address, 1)[0] = value
 
 
 @inner
-def _run(slot: np.record, engine: np.record, function: int, place: int) -> None:
+def _run(slot: Record, engine: Record, function: int, place: int) -> None:
     """Call one of MuJoCo's functions on the slot at the address `place`, unless its step has failed already."""
     if not slot.failed:
         invoke(engine.guard, (function, slot.model, slot.data, place + 8))
@@ -91,13 +95,13 @@ def _run(slot: np.record, engine: np.record, function: int, place: int) -> None:
 
 def _start(parameters: int, h: int, n_h: int) -> int:
     """Take a free slot, put it into a `whole_state`, and return its address."""
-    start = numba.carray(pointer(parameters), 1, _START)[0]
-    engine = numba.carray(pointer(start.engine), 1, _ENGINE)[0]
-    places = numba.carray(pointer(engine.slots), engine.n_slots, np.int64)
+    start = _start_at(parameters)
+    engine = _engine_at(start.engine)
+    places = int64s(engine.slots, engine.n_slots)
     mine = 0
-    while exchange(numba.carray(pointer(places[mine]), 1, np.int64), 0, 1):
+    while exchange(int64s(places[mine], 1), 0, 1):
         mine = (mine + 1) % len(places)
-    slot = numba.carray(pointer(places[mine]), 1, _SLOT)[0]
+    slot = _slot_at(places[mine])
     slot.h = h
     slot.n_h = n_h
     for i in range(slot.n_positions):
@@ -108,25 +112,24 @@ def _start(parameters: int, h: int, n_h: int) -> int:
 
 
 def _stop(place: int) -> None:
-    exchange(numba.carray(pointer(place), 1, np.int64), 0, 0)
+    exchange(int64s(place, 1), 0, 0)
 
 
-def _step(count: int, x: Any, row: Any, parameters: Any, out: Any) -> None:
+def _step(count: int, state: int, request: int, place: int, out: int) -> None:
     """Take one step of a slot, as `Entry.step` describes. Every step of the engine is taken here."""
-    slots = numba.carray(parameters, 1, _SLOT)
-    place = np.int64(slots.ctypes.data)
-    slot = slots[0]
-    engine = numba.carray(pointer(slot.engine), 1, _ENGINE)[0]
-    table = numba.carray(pointer(slot.frames), 1, TABLE)[0]
-    sources = numba.carray(pointer(table.sources), table.width, np.int64)
-    u = numba.carray(row, engine.n_u)
-    ctrl = numba.carray(pointer(slot.ctrl), engine.n_ctrl, np.float64)
-    scratch = numba.carray(pointer(slot.scratch), engine.n_physical + engine.n_terms, np.float64)
+    slot = _slot_at(place)
+    engine = _engine_at(slot.engine)
+    table = table_at(slot.frames)
+    sources = int64s(table.sources, table.width)
+    x = floats(state, table.width)
+    u = floats(request, engine.n_u)
+    ctrl = floats(slot.ctrl, engine.n_ctrl)
+    scratch = floats(slot.scratch, engine.n_physical + engine.n_terms)
     physical = scratch[: engine.n_physical]
     readings = scratch[engine.n_physical :]
-    columns = numba.carray(pointer(engine.term_columns), engine.n_terms, np.int64)
-    weights = numba.carray(pointer(engine.term_weights), (engine.n_terms, 2), np.float64)
-    alarms = numba.carray(pointer(table.alarms), (table.n_alarms, table.alarm_stride), np.int32)
+    columns = int64s(engine.term_columns, engine.n_terms)
+    weights = floats(engine.term_weights, (engine.n_terms, 2))
+    alarms = int32s(table.alarms, (table.n_alarms, table.alarm_stride))
 
     table.count = 0
     slot.failed = 0
@@ -135,10 +138,10 @@ def _step(count: int, x: Any, row: Any, parameters: Any, out: Any) -> None:
     for i in range(engine.n_own):
         _store(sources[i], x[i])
         slot.failed |= not abs(x[i]) < _LARGEST
-    pushed = numba.carray(pointer(slot.pushed), engine.n_pushed, np.int64)
-    pushes = numba.carray(pointer(engine.pushes), (engine.n_seeds, engine.n_pushed), np.float64)
+    pushed = int64s(slot.pushed, engine.n_pushed)
+    pushes = floats(engine.pushes, (engine.n_seeds, engine.n_pushed))
     for i in range(engine.n_pushed):
-        _store(pushed[i], pushes[int(row[engine.n_u]) % engine.n_seeds if engine.n_seeds > 1 else 0, i])
+        _store(pushed[i], pushes[int(load(request + 8 * engine.n_u)) % engine.n_seeds if engine.n_seeds > 1 else 0, i])
     if engine.needs_kinematics:
         _run(slot, engine, engine.mj_kinematics, place)
         _run(slot, engine, engine.mj_comPos, place)
@@ -164,14 +167,14 @@ def _step(count: int, x: Any, row: Any, parameters: Any, out: Any) -> None:
         if engine.by_frame or frame == engine.n_frames - 1:
             after_frame(table)
 
-    summary = numba.carray(out, table.width + 2 * slot.n_h)
+    summary = floats(out, table.width + 2 * slot.n_h)
     if slot.failed:
         invoke(engine.guard, (engine.mj_resetData, slot.model, slot.data, place + 8))
         for i in range(len(summary)):
             summary[i] = np.nan
         return
     keep_peaks(table)
-    states = numba.carray(pointer(table.rows), (table.count, table.width), np.float64)
+    states = floats(table.rows, (table.count, table.width))
     for k in range(engine.n_terms):
         reading = states[-1, columns[k]]
         for frame in range(table.count):
@@ -179,16 +182,15 @@ def _step(count: int, x: Any, row: Any, parameters: Any, out: Any) -> None:
     summarise(slot.h, states, summary)
 
 
-def _step_from_states(count: int, first: Any, second: Any, parameters: Any, out: Any) -> None:
+def _step_from_states(count: int, first: int, second: int, parameters: int, out: int) -> None:
     """Take one step from each row, which is a state, the controls, and a seed if the engine has several."""
-    starts = numba.carray(parameters, 1, _START)
-    engine = numba.carray(pointer(starts[0].engine), 1, _ENGINE)[0]
-    slot = numba.carray(pointer(numba.carray(pointer(engine.slots), 1, np.int64)[0]), 1, _SLOT)[0]
-    n_x = numba.carray(pointer(slot.frames), 1, TABLE)[0].width
-    rows = numba.carray(first, (count, n_x + engine.n_u + (engine.n_seeds > 1)))
-    after = numba.carray(out, (count, n_x))
+    engine = _engine_at(_start_at(parameters).engine)
+    slot = _slot_at(int64s(engine.slots, 1)[0])
+    n_x = table_at(slot.frames).width
+    rows = floats(first, (count, n_x + engine.n_u + (engine.n_seeds > 1)))
+    after = floats(out, (count, n_x))
     for n in range(count):
-        place = invoke(engine.start, (np.int64(starts.ctypes.data), 0, 0))
+        place = invoke(engine.start, (parameters, 0, 0))
         call(engine.step, 1, rows[n], rows[n, n_x:], place, after[n])
         invoke(engine.stop, (place,))
 

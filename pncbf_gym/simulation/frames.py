@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import mujoco
-import numba
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import hot_kernel, inner, integer_record, invoke, pointer, record_of
+from pncbf_gym.compiled.jit import hot_kernel, inner, integer_record, invoke, record_of
+from pncbf_gym.compiled.memory import Record, floats, int32s, int64s, record_viewer
 from pncbf_gym.limits.gauge import AFTER_FRAME, BEFORE_FRAME, Gauge
 from pncbf_gym.limits.limit import Limit
 from pncbf_gym.simulation.layout import Layout
@@ -18,6 +18,7 @@ TABLE = integer_record(
     *("data", "measure", "gauge", "has_forces", "sources", "width", "rows", "count"),
     *("peaks", "n_peaks", "alarms", "n_alarms", "alarm_stride"),
 )
+table_at = record_viewer(TABLE)
 
 
 def addresses_of(*views: Array) -> list[int]:
@@ -28,41 +29,41 @@ def addresses_of(*views: Array) -> list[int]:
 @inner
 def load(address: int) -> float:
     """Read the float64 at an address."""
-    return numba.carray(pointer(address), 1, np.float64)[0]  # type: ignore[no-any-return]
+    return floats(address, 1)[0]  # type: ignore[no-any-return]
 
 
 @inner
-def before_frame(table: np.record) -> None:
+def before_frame(table: Record) -> None:
     """Measure the forces of the frame that is about to run."""
     if table.has_forces:
         invoke(table.measure, (table.gauge, table.data, BEFORE_FRAME))
 
 
 @inner
-def after_frame(table: np.record) -> None:
+def after_frame(table: Record) -> None:
     """Append the present state to the rows."""
     if table.measure:
         invoke(table.measure, (table.gauge, table.data, AFTER_FRAME))
-    sources = numba.carray(pointer(table.sources), table.width, np.int64)
-    rows = numba.carray(pointer(table.rows), (table.count + 1, table.width), np.float64)
+    sources = int64s(table.sources, table.width)
+    rows = floats(table.rows, (table.count + 1, table.width))
     for i in range(table.width):
         rows[table.count, i] = load(sources[i])
     table.count += 1
 
 
 @inner
-def keep_peaks(table: np.record) -> None:
+def keep_peaks(table: Record) -> None:
     """Give each limit its highest value of the step in the last row, so that the next state tells of all frames."""
-    rows = numba.carray(pointer(table.rows), (table.count, table.width), np.float64)
-    for column in numba.carray(pointer(table.peaks), table.n_peaks, np.int64):
+    rows = floats(table.rows, (table.count, table.width))
+    for column in int64s(table.peaks, table.n_peaks):
         for frame in range(table.count - 1):
             rows[-1, column] = np.maximum(rows[-1, column], rows[frame, column])
 
 
 @inner
-def has_failed(table: np.record) -> bool:
+def has_failed(table: Record) -> bool:
     """Return whether MuJoCo has raised an alarm since the counts were set to 1."""
-    counts = numba.carray(pointer(table.alarms), (table.n_alarms, table.alarm_stride), np.int32)
+    counts = int32s(table.alarms, (table.n_alarms, table.alarm_stride))
     failed = False
     for i in range(table.n_alarms):
         failed |= counts[i, 0] != 1

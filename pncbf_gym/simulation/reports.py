@@ -31,8 +31,8 @@ class Key:
         if self.name not in info or np.ndim(info[self.name]):
             names = ", ".join(repr(name) for name, value in result[-1].items() if np.isscalar(value))
             raise InputError(
-                f"h reads info[{self.name!r}], which is no number that the env's step reports. It has {names or 'none'}",
-                "For a key that only some steps have, use info.get.",
+                f"h reads info[{self.name!r}], which is no number that the env's step reports",
+                f"It has {names or 'none'}. For a key that only some steps have, use info.get.",
             )
         return info[self.name]
 

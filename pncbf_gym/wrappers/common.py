@@ -154,7 +154,7 @@ class FilterShell:
         self._started = True
 
     def _follow(self, x: Array, gaps: bool = False, after_end: bool = False) -> bool:
-        """Compare the states that a step has reached with the model's. Return whether the decision's info is outdated."""
+        """Compare the states that a step has reached with the model's. Return whether the info is outdated."""
         is_outdated, departure = self._supervisor.follow(x, gaps)
         if departure is not None:
             if not self._read.is_copied:  # A copy has whatever wrappers change a step.

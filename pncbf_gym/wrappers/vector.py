@@ -173,7 +173,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
             subs.core.show_filter_status(statuses)
 
     def _with_idle(self, others: Decision, rows: Rows, x: Array, nominal: Array) -> Decision:
-        """Return the decision for all envs, given that for some `rows`. The actions of the rest are left as they are."""
+        """Return the decision for all envs, given that for some `rows`. The others' actions stay as they are."""
         zeros, status = np.zeros((2, self.num_envs)), np.full(self.num_envs, PASSED, np.int8)
         unchanged = nominal, nominal.copy(), zeros[0], status, x.copy(), zeros[1], ~self._everyone
         decision = Decision(*unchanged, np.zeros((self.num_envs, 2)), None)

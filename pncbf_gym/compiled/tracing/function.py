@@ -98,6 +98,7 @@ class UserFunction:
     def _trace(self, reads: Reads) -> list[Value]:
         if isinstance(self._function, Composed):
             return self._function.formula(Graph().inputs(0, self._widths[0]))
+        assert self._traceable is not None
         return trace(self._traceable, self._widths, reads, self._traceable)
 
     def _hide(self, owner: object) -> list[Value]:
