@@ -215,9 +215,10 @@ class Backup(Transient, ABC):
         model = system.model
         shared = (self.compiled, terminal, attack[0] if attack else NO_ADVERSARY, unjudged)
         steps = min(2 * terminal.interval, terminal.most_steps)
-        if simulators is None:
-            rows = (contiguous(x), no_entries, detours, plan)
-            model.run(follow_rows, (model.compiled, *shared), rows, self.cost * steps)
+        if simulators is None or not len(x):
+            if len(x):
+                rows = (contiguous(x), no_entries, detours, plan)
+                model.run(follow_rows, (model.compiled, *shared), rows, self.cost * steps)
             return plan
         compiled = model.without_steps if all(simulators) else model.compiled
         rows = (contiguous(x), entries_of(simulators, compiled, system.horizon), detours, plan)

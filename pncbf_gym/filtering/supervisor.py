@@ -114,8 +114,6 @@ class Supervisor:
 
     def masks(self) -> Array:
         """Return, for each env, the discrete actions that it allows and that the filter would pass."""
-        if self.system.choices is None:
-            raise InputError("action_masks() is for discrete actions, and this env's are continuous.")
         return self.system.actions.masks(self.session.passes(self._read(), self.reader.allowed(), self.simulators()))
 
     def restart(self, rows: Rows = ALL, queue: Array | None = None) -> None:

@@ -48,12 +48,8 @@ class SimulatedReader(Reader):
         self._limits = limits
         self._advice = advice
         self._readings: list[Reading] = []
-
-    @cached_property
-    def live_envs(self) -> LiveEnvs:
-        live_envs = live_envs_of(self._env, self._setup)
-        live_envs.each("show", self._limits)
-        return live_envs
+        self.live_envs: LiveEnvs = live_envs_of(env, setup)
+        self.live_envs.each("show", limits)
 
     @cached_property
     def _choices(self) -> list[Choice]:
@@ -123,8 +119,8 @@ class DeclaredReader(SimulatedReader):
         check = partial(always, "a real step has differed from the declared model's")
         layout = replace(self._setup.layout, left_out=template.layout.left_out)
         self._setup = self._setup._replace(layout=layout, check=check)
-        for name in ("live_envs", "_choices"):
-            vars(self).pop(name, None)
+        self.live_envs = live_envs_of(self._env, self._setup)
+        vars(self).pop("_choices", None)
         return True
 
 

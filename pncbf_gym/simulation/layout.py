@@ -39,6 +39,7 @@ class Layout:
         left_out: The classes of the user's wrappers that copies go without.
         draws: Whether a step draws from the env's own random generators.
         draws_globals: Whether it draws from the global ones of NumPy, Python or PyTorch.
+        is_light: Whether a step is so quick that a thousand of them take about a tenth of a second at most.
     """
 
     actions: Actions
@@ -53,6 +54,7 @@ class Layout:
     reports: Reports = field(default_factory=Reports)
     draws: bool = False
     draws_globals: bool = False
+    is_light: bool = False
 
     @cached_property
     def own(self) -> int:

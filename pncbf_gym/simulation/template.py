@@ -1,5 +1,6 @@
 """A private env that has just been reset. Every simulation that has no real env to start from starts from it."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -28,6 +29,7 @@ from pncbf_gym.simulation.snapshot.bindings import callbacks
 from pncbf_gym.simulation.states import StateAccess
 
 _TRIAL_STEPS = 8
+_LIGHT_STEP = 1.5e-4  # In seconds.
 
 
 def reset_copy(env_copy: Copy, seed: int) -> None:
@@ -210,15 +212,18 @@ class Template(Transient):
         return states
 
 
-def _require_true_copies(template: Template) -> None:
-    """Step a copy in mid-episode beside its original, while a third copy is stepped otherwise."""
+def _require_true_copies(template: Template) -> float:
+    """Step a copy in mid-episode beside its original, while a third is stepped otherwise. Return a step's seconds."""
     actions = template.layout.actions
+    seconds = []
 
     def step(env_copy: Copy, u: Array) -> tuple[bytes, bool]:
         simulator = EnvCopy(template.layout, lambda spare: env_copy)
         with simulator.start():
             began = simulator.recorder.time()
+            clock = time.thread_time()
             states = simulator.step(None, u)
+            seconds.append(time.thread_time() - clock)
             if simulator.failure is not None:
                 raise simulator.failure
             simulator.recorder.require_frames(states, began)
@@ -242,6 +247,7 @@ def _require_true_copies(template: Template) -> None:
             )
         if ended:
             break
+    return min(seconds)
 
 
 def template_of(env: Env, get_state: Any = None, set_state: Any = None, left_out: tuple[type, ...] = ()) -> Template:
@@ -249,7 +255,7 @@ def template_of(env: Env, get_state: Any = None, set_state: Any = None, left_out
     part = copied_part(env, left_out)
     try:
         template = Template(part, get_state, set_state, left_out)
-        _require_true_copies(template)
+        template = template.changed(is_light=_require_true_copies(template) < _LIGHT_STEP)
     except Exception as error:
         if type(part).step in (gym.ObservationWrapper.step, gym.RewardWrapper.step):  # A step needs neither.
             return template_of(env, get_state, set_state, (*left_out, type(part)))

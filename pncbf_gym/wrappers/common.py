@@ -162,6 +162,12 @@ class FilterShell:
             self._supervisor.alarms.departure(departure)
         return is_outdated
 
+    def _masks(self) -> Array:
+        if self._system.choices is None:
+            raise InputError("action_masks() is for discrete actions, and this env's are continuous.")
+        self._require_reset()
+        return self._supervisor.masks()
+
     def _require_reset(self) -> None:
         if not self._started:
             raise gym.error.ResetNeeded("The filter has no state to work from yet. Call reset() before step().")

@@ -125,8 +125,7 @@ class SafetyFilterWrapper(FilterShell, gym.Wrapper[Any, Any, Any, Any], gym.util
 
     def action_masks(self) -> Array:
         """Which discrete actions the env allows and the filter would pass. sb3-contrib's MaskablePPO reads this."""
-        self._require_reset()
-        return self._supervisor.masks()[0]
+        return self._masks()[0]
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._require_reset()

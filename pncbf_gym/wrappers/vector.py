@@ -115,8 +115,7 @@ class VectorSafetyFilterWrapper(FilterShell, VectorWrapper):
 
     def action_masks(self) -> Array:
         """Which discrete actions the env allows and the filter would pass, with a row for each env."""
-        self._require_reset()
-        return self._supervisor.masks()
+        return self._masks()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         self._require_reset()

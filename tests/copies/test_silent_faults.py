@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from carts import Cart, Pushing, brake, drive, wall
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
-from pncbf_gym.models.simulated.origins import Origins
 
 from pncbf_gym import (
     InputError,
@@ -186,7 +185,7 @@ def test_a_hopper_stops_short_of_a_step_that_its_barrier_has_not_seen(tmp_path):
     (tmp_path / "step.xml").write_text(text.replace("<worldbody>", f"<worldbody>{step}"))
     env = SafetyFilterWrapper(gym.make("Hopper-v5", xml_file=str(tmp_path / "step.xml")))
     env.reset(seed=0)
-    assert not env._origins()[0].as_trained
+    assert not env._supervisor.simulators()[0].as_trained
     assert env._session._plans.steps[0] >= env.filter.system.horizon
     rng = np.random.default_rng(0)
     assert not any(env.step(rng.uniform(-1, 1, 3))[2] for _ in range(25))
@@ -198,10 +197,10 @@ def test_a_property_that_follows_from_the_state_is_no_change_of_the_env():
     for _ in range(30):
         env.step(np.zeros(8))
         assert env._read() is not None
-        assert env._origins()[0].as_trained
+        assert env._supervisor.simulators()[0].as_trained
     env.unwrapped.model.body_mass[1] *= 1.01
     env._read()
-    assert env._origins()[0].in_python
+    assert env._supervisor.simulators()[0].in_python
 
 
 def test_each_alarm_is_given_once_with_a_cause():
@@ -224,7 +223,7 @@ def test_making_a_system_leaves_the_env_and_the_process_as_they_were():
         return repr((env.observe(), env.data.time, env.np_random.bit_generator.state, np.random.get_state(), vars(env)))  # noqa: NPY002
 
     before, step = state(), mujoco.mj_step
-    assert not Origins(System.from_env(env, wall).model).model_will_do
+    assert System.from_env(env, wall).model.at_start() is not None
     assert (state(), mujoco.mj_step) == (before, step)
 
 

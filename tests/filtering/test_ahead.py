@@ -137,7 +137,7 @@ def test_a_filtered_chunk_is_stepped_with_no_change_and_ends_in_the_safe_set(fil
             patch.setattr(type(core.planner), "plan", None)
             infos = [filtered.step(action)[4] for action in actions]
         assert (infos[-1]["episode_interventions"], infos[-1]["episode_violations"]) == (0, 0)
-    assert filtered._assess()[1][0]
+    assert filtered._supervisor.assess()[1][0]
 
 
 def test_a_safe_chunk_returns_whole_even_if_it_passes_where_the_backup_could_not_take_over():

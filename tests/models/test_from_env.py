@@ -83,7 +83,7 @@ def test_h_is_the_envs_own_termination_rule(env_id):
     verdicts = []
     for _ in range(400):
         terminated = env.step(env.action_space.sample())[2]
-        verdicts.append((terminated, system.h(system.model.simulator.access.save(env)).max() > 0))
+        verdicts.append((terminated, system.h(system.model.layout.access.save(env)).max() > 0))
         if terminated:
             env.reset()
     assert {*verdicts} == {(True, True), (False, False)}

@@ -134,7 +134,7 @@ def test_an_entry_of_h_that_reads_the_env_is_refused(way):
 @pytest.mark.parametrize("in_python", [False, True])
 def test_a_state_that_blows_up_is_lost_and_changes_no_later_step(in_python):
     system = System.from_env(Blown(), upright)
-    step = system.model.simulator.step if in_python else system.step
+    step = system.model.template.step if in_python else system.step
     x, u = np.zeros(4), np.zeros(1)
     before = step(x, u)
     for speed in (9e5, 1e12, np.inf):
@@ -148,7 +148,7 @@ def test_a_state_that_blows_up_is_lost_and_changes_no_later_step(in_python):
 def test_a_full_arena_is_an_unsafe_step(tmp_path, in_python):
     more = "".join(f'<geom type="box" size=".1 .1 .1" pos="0 {0.01 * i} 0" mass="0.1"/>' for i in range(60))
     system = System.from_env(Ball(tmp_path, "40K", more), lambda x: x[0] - 5)
-    step = system.model.simulator.step if in_python else system.step
+    step = system.model.template.step if in_python else system.step
     assert np.isnan(step(np.array([0, -0.95, 0, 0]), np.zeros(2))).all()
     assert np.isfinite(step(np.zeros(4), np.zeros(2))).all()
     assert not system.model.functions.in_python

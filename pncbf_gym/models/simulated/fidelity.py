@@ -105,9 +105,12 @@ def scatter_of(template: Template, found: Survey, extent: Extent) -> Array | Non
     """Return the most by which a step's seed changed each state in the survey, or None if it never did."""
     if not _draws(template):
         return None
-    rows = np.arange(len(found.x)) if extent == FULL else np.linspace(0, len(found.x) - 1, _SEED_TRIES).astype(int)
-    usual = _steps(template, found, rows, [template.default_seed] * len(rows))
-    gaps = np.nan_to_num(np.abs(_steps(template, found, rows, rows) - usual))
+    # What is random may be rare, so there are as many tries as can be afforded.
+    tries = FULL.steps if extent == FULL or template.layout.is_light else _SEED_TRIES
+    rows = np.linspace(0, len(found.x) - 1, tries).astype(int)
+    distinct, places = np.unique(rows, return_inverse=True)
+    usual = _steps(template, found, distinct, [template.default_seed] * len(distinct))[places]
+    gaps = np.nan_to_num(np.abs(_steps(template, found, rows, range(tries)) - usual))
     return np.asarray(gaps.max(axis=0)) if gaps.any() else None
 
 
