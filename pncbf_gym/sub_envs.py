@@ -192,6 +192,19 @@ class _AsyncSubEnvs(_SyncSubEnvs):
         return [result for result, _ in answers.values()]
 
 
+def episode_limit(env: gym.Env[Any, Any] | VectorEnv) -> int | None:
+    """Return the steps after which a `TimeLimit` is certain to have ended any episode of an env, or None."""
+    name = "_max_episode_steps"
+    if not isinstance(env, VectorEnv):
+        limits = [getattr(layer, name) for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+        return min(limits, default=None)
+    subs = sub_envs(env)
+    if subs.separate:
+        return max(subs.get(name)) if gym.wrappers.TimeLimit in subs.wrapper_types and subs.has(name) else None
+    steps = getattr(env.unwrapped, "max_episode_steps", None)
+    return steps if isinstance(steps, int) else None
+
+
 def sub_envs(envs: VectorEnv) -> SubEnvs:
     core = envs.unwrapped
     return (_AsyncSubEnvs if isinstance(core, AsyncVectorEnv) else _SyncSubEnvs if hasattr(core, "envs") else SubEnvs)(

@@ -64,7 +64,7 @@ def when_settled(system: System, ceiling: float = LOST) -> TerminalSet:
     """For training: end once the peak seems to be past, after one to eight horizons. It is the shield's, hurried."""
     interval = -(-system.horizon // CHECKS)
     terminal = TerminalSet(ceiling * system.h_scale, system.h_scale, interval, 8 * CHECKS * interval)
-    return terminal._replace(to_rest=CHECKS, reach=2.0 * CHECKS, creep=0.0)
+    return terminal._replace(to_steady=CHECKS, reach=2.0 * CHECKS, creep=0.0)
 
 
 def levels_of(system: System, h: Array) -> Array:
@@ -87,11 +87,13 @@ class Starts(NamedTuple):
         x: The states, (N, n_x).
         memory: That of a backup policy that has one, (N, n_u + n_x). With None, it is as at the start of an episode.
         simulators: The `Simulator` of each, or None where the model's own step will do. None alone stands for all.
+        steps_left: For how many steps the limits must hold in each, (N,). With None, they must hold for good.
     """
 
     x: Array
     memory: Array | None = None
     simulators: Array | None = None
+    steps_left: Array | None = None
 
 
 class Manoeuvres(NamedTuple):
@@ -129,16 +131,16 @@ class Backup(Transient, ABC):
         name: What it does, in words.
         parameters: The address of the weights that its formula reads, or 0.
         remembers: Whether it reads a memory, which is the last action and then the last state.
-        kept: Which controls it leaves as they last were, such as a gripper's.
+        grips: Which controls are the agent's alone, such as a gripper's. It leaves them as they last were.
     """
 
     name = "the learned backup policy"
     parameters = 0
     remembers = False
-    kept: Any = False
 
     def __init__(self, system: System) -> None:
         self.system = system
+        self.grips = np.zeros(system.n_u, bool)
 
     @abstractmethod
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
@@ -163,9 +165,13 @@ class Backup(Transient, ABC):
         model = self.system.model
         return self.program.cost + model.stepper.cost + model.functions["h"].program.cost
 
+    def first_actions(self, x: Array) -> Array:
+        """Return what it takes for the last action at the start of an episode, (N, n_u)."""
+        return np.tile(self.system.actions.neutral, (len(x), 1))
+
     def fresh_memory(self, x: Array) -> Array:
-        """That at the start of an episode."""
-        return np.hstack([np.tile(self.system.actions.neutral, (len(x), 1)), x])
+        """Return its memory at the start of an episode."""
+        return np.hstack([self.first_actions(x), x])
 
     def act(self, x: Array, memory: Array | None = None) -> Array:
         """The controls (N, n_u) for contiguous float64 states (N, n_x)."""
@@ -196,7 +202,7 @@ class Backup(Transient, ABC):
     ) -> Plan:
         # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets). A plan
         # holds its chosen steps and so many more as are `kept`, or else none.
-        x, memory, simulators = starts if isinstance(starts, Starts) else Starts(starts)
+        x, memory, simulators, steps_left = starts if isinstance(starts, Starts) else Starts(starts)
         system, (nothing, never, no_entries) = self.system, _blanks(len(x))
         nudges = nudges if manoeuvre is None else Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
         detours = Detours(
@@ -208,6 +214,7 @@ class Backup(Transient, ABC):
             nothing if dice is None or system.model.default_seed == NO_SEED else _in_rows(dice),
             attack[1] if attack else never,
             never if patience is None else patience,
+            never if steps_left is None else steps_left,
             nothing if course is None else _in_rows(course),
         )
         lead = (detours.first.shape[1] + detours.nudges.shape[1]) // system.n_u
@@ -221,17 +228,26 @@ class Backup(Transient, ABC):
                 model.run(follow_rows, (model.compiled, *shared), rows, self.cost * steps)
             return plan
         compiled = model.without_steps if all(simulators) else model.compiled
-        rows = (contiguous(x), entries_of(simulators, compiled, system.horizon), detours, plan)
+        rows = (contiguous(x), entries_of(simulators, compiled, terminal, system.horizon), detours, plan)
         if not any(simulator and simulator.in_python for simulator in simulators):
             cost = max(simulator.cost if simulator else self.cost for simulator in simulators)
             model.run(follow_rows, (compiled, *shared), rows, cost * max(steps, lead + _FEWEST_STEPS))
             return plan
-        for row, simulator in enumerate(simulators):
+        row = 0
+        while row < len(x):
+            simulator = simulators[row]
+            own = rows if len(x) == 1 else [part(each, row, row + 1) for each in rows]
             with np.errstate(all="ignore"), simulator.start() if simulator and simulator.in_python else nullcontext():
-                follow_rows(compiled, *shared, *(rows if len(x) == 1 else [part(each, row, row + 1) for each in rows]))
+                kept_time = simulator and simulator.keeps_time
+                with simulator.checking_time() if simulator and len(terminal.units) else nullcontext():
+                    follow_rows(compiled, *shared, *own)
             if simulator:
                 simulator.raise_pending()
             model.functions.raise_pending()
+            if simulator and simulator.keeps_time != kept_time:  # The rollout must go further than was thought.
+                rows[1][:] = entries_of(simulators, compiled, terminal, system.horizon)
+            else:
+                row += 1
         return plan
 
     def future_levels(self, x: Array, terminal: TerminalSet, pushes: Array) -> Array:
@@ -276,6 +292,10 @@ class HeldPolicy(Backup):
     def __init__(self, policy: Backup, steps: int) -> None:
         super().__init__(policy.system)
         self._policy, self._steps, self.name, self.remembers = policy, steps, policy.name, policy.remembers
+        self.grips = policy.grips
+
+    def first_actions(self, x: Array) -> Array:
+        return self._policy.first_actions(x)
 
     @property
     def parameters(self) -> int:  # type: ignore[override]

@@ -13,7 +13,7 @@ from pncbf_gym.barriers.backup import Backup, HeldPolicy
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.plan import Plan
 from pncbf_gym.barriers.residual import Residual
-from pncbf_gym.barriers.terminal import TerminalSet, at_rest
+from pncbf_gym.barriers.terminal import TerminalSet, by_trend
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.compiled.transient import Transient
@@ -56,6 +56,7 @@ class Barrier(Transient, ABC):
     program: Program | None = None
     adversary: Program | None = None
     parameters = 0
+    ends_with_episode = False  # Whether a limit need hold only until an episode's certain end.
     tightening = 0.0  # In h_scale: the least by which the shield keeps from the limits.
 
     def __init__(self, system: System) -> None:
@@ -99,7 +100,7 @@ class Barrier(Transient, ABC):
     @cached_property
     def terminal_set(self) -> TerminalSet:
         # Where the shield's plans may end.
-        return at_rest(self.system, self.system.horizon, self.system.h_scale)
+        return by_trend(self.system, self.system.horizon, self.system.h_scale)
 
     @cached_property
     def worked_out(self) -> dict[Any, Any]:

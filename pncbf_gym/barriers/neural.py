@@ -14,7 +14,7 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.depth import audited
 from pncbf_gym.barriers.file import Record, migrated_for, write_record
 from pncbf_gym.barriers.network import feature_bounds
-from pncbf_gym.barriers.terminal import TerminalSet, at_rest
+from pncbf_gym.barriers.terminal import TerminalSet, by_trend
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import asinh, softplus
 from pncbf_gym.compiled.graph import Value
@@ -63,7 +63,7 @@ class NeuralBarrier(Barrier):
     def recorded_terminal_set(self) -> TerminalSet:
         # With the depth that training found, untried.
         record, checks = self.record, self.system.model.checks
-        terminal = at_rest(self.system, record.horizon, self._h_scale, record.interval)
+        terminal = by_trend(self.system, record.horizon, self._h_scale, record.interval)
         data, tried = record.value.bounds, feature_bounds(self.system, lenient=False)
         return terminal._replace(
             values=self.program.address,

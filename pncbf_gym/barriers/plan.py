@@ -8,8 +8,9 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import hot_kernel
 
 NEVER = 2**40
-# Why a plan ends. Only the last two are inside the terminal set.
-FAILED, GIVEN_UP, OUT_OF_STEPS, AT_REST, DEEP_INSIDE = range(5)
+# These say why a plan ends. From IN_TERMINAL_SET on, each is a condition of the terminal set.
+FAILED, GIVEN_UP, OUT_OF_STEPS, SETTLED, STEADY, DEEP_INSIDE, EPISODE_ENDS = range(7)
+IN_TERMINAL_SET = SETTLED
 
 
 @hot_kernel
@@ -91,7 +92,7 @@ def follow(plans: Plan, places: Array, delay: int, scale: Array, x: Array, u: Ar
     """Write whether each state and action are those of the next chosen step of a certified plan. Returns if any are."""
     for n, row in enumerate(places):
         step = plans.taken[row]
-        out[n] = plans.ending[row] >= AT_REST and step + delay < min(plans.chosen[row], plans.kept[row])
+        out[n] = plans.ending[row] >= IN_TERMINAL_SET and step + delay < min(plans.chosen[row], plans.kept[row])
         for j in range(u.shape[1] if out[n] else 0):
             out[n] &= u[n, j] == plans.actions[row, step + delay, j]
         for i in range(x.shape[1] if out[n] else 0):

@@ -6,10 +6,11 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
-from pncbf_gym.barriers.terminal import TerminalSet, believed, ending
+from pncbf_gym.barriers.terminal import LONG_RUN, Course, TerminalSet, believed, ending, speed_of
 from pncbf_gym.compiled.clock import now
 from pncbf_gym.compiled.jit import call, hot_kernel, inner, invoke
 from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.simulation.simulator import Simulator
 
 # Rollouts advance in blocks of this many, which fill the vector lanes and stay in the first-level cache.
 _BLOCK = 32
@@ -55,6 +56,7 @@ class Detours(NamedTuple):
         dice: Of the first step, if the steps are to be random ones, (N, 1).
         targets: The limit that the adversary attacks, or -1 for none, (N,).
         patience: From this step on, it is given up where the barrier calls it lost, (N,).
+        steps_left: For how many steps the limits must hold, if the episode is certain to end, and else NEVER, (N,).
         course: Where to write h at the first states, (N, any number × n_h).
     """
 
@@ -66,6 +68,7 @@ class Detours(NamedTuple):
     dice: Array
     targets: Array
     patience: Array
+    steps_left: Array
     course: Array
 
 
@@ -73,17 +76,29 @@ class Detours(NamedTuple):
 _STEP, _PARAMETERS, _START, _STOP, _EARLIEST = range(5)
 
 
-def entries_of(simulators: Array, model: CompiledModel, horizon: int) -> Array:
-    """Return the way to each rollout's simulator, (N, 5). The row is 0 where the model's own step will do.
+def _least_steps(simulator: Simulator, terminal: TerminalSet, horizon: int) -> int:
+    """Return the steps for which the backup policy must be followed, since more than the state may decide its future.
 
-    An env that may change with time, or that a barrier has not seen, is followed for a horizon at least.
+    A trained barrier is taken at its word only in the env that it has learned. An env that keeps time may have events
+    of its own ahead, which no rest rules out.
     """
-    entries = np.zeros((len(simulators), 5), np.int64)
-    for row, simulator in enumerate(simulators):
-        if simulator is not None:
+    if not len(terminal.units):
+        return 0 if simulator.as_trained else horizon
+    if not simulator.keeps_time:
+        return 0
+    return LONG_RUN if simulator.is_light else horizon
+
+
+def entries_of(simulators: Array, model: CompiledModel, terminal: TerminalSet, horizon: int) -> Array:
+    """Return the way to each rollout's simulator, (N, 5). The row is 0 where the model's own step will do."""
+    rows = []
+    for simulator in simulators:
+        if simulator is None:
+            rows.append((0, 0, 0, 0, 0))
+        else:
             entry = simulator.entry(model.n_x, model.n_u, model.n_h, model.h)
-            entries[row] = (*entry, 0 if simulator.as_trained else horizon)
-    return entries
+            rows.append((*entry, _least_steps(simulator, terminal, horizon)))
+    return np.array(rows, np.int64)
 
 
 @inner
@@ -151,6 +166,29 @@ def _attack(adversary: Adversary, at_start: bool, slopes: Array, x: Array, pushe
         x[i] += sign * adversary.sizes[n_u + n_x + i] if at_start else 0.0
 
 
+@inner
+def _note(terminal: TerminalSet, x: Array, h: Array, peaks: Array) -> None:
+    """Take a state and its h into the `peaks` of the present interval."""
+    n_h = len(h)
+    for i in range(n_h):
+        peaks[i] = max(peaks[i], h[i])
+    if len(terminal.units):
+        for i in range(len(x)):
+            peaks[n_h + i] = max(peaks[n_h + i], x[i])
+            peaks[n_h + len(x) + i] = max(peaks[n_h + len(x) + i], -x[i])
+
+
+@inner
+def _remember(course: Course, slot: int, speed: float, h: Array) -> None:
+    """Keep a step's speed and h for the next step's conditions."""
+    course.speeds[slot, 2] = course.speeds[slot, 1]
+    course.speeds[slot, 1] = speed
+    if speed < np.inf:
+        course.speeds[slot, 0] = max(course.speeds[slot, 0], speed)
+    for i in range(len(h)):
+        course.last_h[slot, i] = h[i]
+
+
 @hot_kernel
 def follow_rows(
     model: CompiledModel,
@@ -176,8 +214,10 @@ def follow_rows(
     h, values, features = np.empty((size, n_h)), np.empty((size, n_h + 1)), np.empty((size, model.n_features))
     asked, slopes = np.empty((size, n_u + n_h)), np.empty((size, n_x + n_u))
     # These have one for each rollout of the block, at `row - block`.
-    peaks = np.empty((size, terminal.most_steps // terminal.interval + 2, n_h))
+    watches = len(terminal.units) > 0
+    peaks = np.empty((size, terminal.most_steps // terminal.interval + 2, n_h + 2 * n_x if watches else n_h))
     believed_values, pushes = np.empty((size, terminal.deep_checks)), np.zeros((size, n_u + n_x))
+    course = Course(peaks, believed_values, np.empty((size, 3)), np.empty((size, n_h)))
     lead, disturbed = detours.first.shape[1] // n_u, adversary.slopes != 0 or detours.pushes.shape[1] > 0
     random = detours.dice.shape[1] > 0
 
@@ -199,8 +239,10 @@ def follow_rows(
                 u[k, j] = detours.memory[block + k, j]
             for i in range(n_x if remembers else 0):
                 x[k, i] = detours.memory[block + k, n_u + i]
-            for i in range(n_h):
+            for i in range(peaks.shape[2]):
                 peaks[k, 0, i] = -np.inf
+            course.speeds[k, 0] = 0.0
+            course.speeds[k, 1] = course.speeds[k, 2] = np.inf
             for i in range(detours.pushes.shape[1]):
                 pushes[k, i] = detours.pushes[block + k, i]
 
@@ -231,13 +273,22 @@ def follow_rows(
                 row, slot, reason = rows[k], rows[k] - block, OUT_OF_STEPS
                 if step >= unjudged and _judge(terminal, step, after[k], h[k], row, plan):
                     reason = FAILED
-                for i in range(n_h if step >= lead else 0):
-                    peaks[slot, checks, i] = max(peaks[slot, checks, i], h[k, i])
-                if step == next_check and reason != FAILED:
-                    if step - lead >= earliest:
-                        reason = ending(terminal, peaks[slot], checks + 1, believed_values[slot], row, plan)
-                    for i in range(n_h):
-                        peaks[slot, checks + 1, i] = -np.inf
+                speed = np.inf
+                if step >= lead:
+                    _note(terminal, after[k], h[k], peaks[slot, checks])
+                if watches and step > lead:
+                    speed = speed_of(terminal.units, x[k], after[k])
+                    if remembers:
+                        speed = max(speed, speed_of(terminal.units[n_x:], last[k, :n_u], u[k]))
+                left = detours.steps_left[row] - step
+                if reason != FAILED and step > lead and (step - lead >= earliest or left <= 0):
+                    completed = checks + 1 if step == next_check else 0
+                    if completed or watches:
+                        reason = ending(terminal, course, slot, completed, speed, h[k], left, row, plan)
+                if watches:
+                    _remember(course, slot, speed, h[k])
+                for i in range(peaks.shape[2] if step == next_check else 0):
+                    peaks[slot, checks + 1, i] = -np.inf
                 if asks and reason == OUT_OF_STEPS and _LOST < believed_values[slot, place] < np.inf:
                     reason = GIVEN_UP if step - lead >= detours.patience[row] else reason
                 if reason != OUT_OF_STEPS or step == lead + terminal.most_steps or is_late:

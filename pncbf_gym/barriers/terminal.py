@@ -1,12 +1,13 @@
-"""The terminal set: where a plan may end, because the backup policy is taken to hold the state for good from there.
+"""The terminal set: where a plan may end, because the backup policy is taken to hold the state from there on.
 
-A rollout is checked at intervals. It is inside the set if it is
+Only the rollout's own course can show that, or a trained barrier. `ending` applies the conditions:
 
-- *at rest*: no trend of h meets its limit for a very long time, and no steady creep for a million steps; or
-- *deep inside* a learned barrier: V has been far below zero at the last few checks, where it has had data, and no
-  limit is about to be met. `depth.py` finds how far.
+- *settled*: the state has all but stopped changing;
+- *steady*: a gait, a swing or a slow drift goes on as it did, and no trend of h meets its limit;
+- *deep inside V*: a learned barrier has been far below zero at the last few checks. `depth.py` finds how far;
+- *the episode ends* before anything else can happen.
 
-Anything else is no plan: neither a rollout that breaks a limit, nor one that runs out of steps.
+Anything else is no plan: neither a rollout that breaks a limit, nor one that runs out of steps or of time.
 """
 
 import math
@@ -15,39 +16,52 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.plan import AT_REST, DEEP_INSIDE, OUT_OF_STEPS, Plan
+from pncbf_gym.barriers.plan import DEEP_INSIDE, EPISODE_ENDS, OUT_OF_STEPS, SETTLED, STEADY, Plan
 from pncbf_gym.compiled.jit import inner
 from pncbf_gym.models.system import System
 
 CHECKS = 4  # In a horizon, unless steps are costly.
-# In checks. A poor policy can take three horizons to turn from leaving a limit to coming back. The longest rollout
-# bounds the run-up that an agent may take. A trend must be followed far, since the peaks of a gait or an orbit waver.
-_TO_REST, _LONGEST, _REACH = 12, 128, 4000.0
-_CREEP = 1e6  # In steps. A network cannot hold a state much stiller.
+# In checks. A poor policy can take three horizons to turn from leaving a limit to coming back.
+_CHECKS_TO_STEADY = 12
+_MOST_CHECKS = 128  # This bounds the run-up that an agent may take.
+_TREND_CHECKS = 4000.0  # A trend must be followed far, since the peaks of a gait or an orbit waver.
+_CREEP_STEPS = 1e6  # A network cannot hold a state much stiller.
+
+LONG_RUN = 1000  # In steps. An episode whose end is not known counts as this long, for all but the creep of h.
+_STILL = 1e-3  # In each entry's unit: how far a state that counts as still would move in a long run.
+_SLOWED = 1e-3  # The share of its highest speed that is left of a rollout that has settled.
+_ROUNDING = 1e-11  # In each entry's unit: a change in one step that says nothing.
+_WAVER = 0.1  # The share of its width by which the range of a swing may differ from one span to the next.
 
 
 class TerminalSet(NamedTuple):
-    """Attributes:
-    ceiling: A rollout has failed once h passes this, (n_h,).
-    h_scale: The units of `Plan.worst`.
-    interval: The steps between two checks.
-    most_steps: Where a rollout runs out of steps.
-    deadline, clock: When it does so at the latest, and the `clock_address`, or 0 for no deadline.
-    to_rest, reach: In checks: the shortest rollout that is at rest, and how far its trend is carried on.
-    creep: The steps for which a steady rise must leave h within its limit.
-    values, parameters: The barrier's program and weights, or 0 for no barrier.
-    depth, deep_checks: The barrier must be below minus this, at so many checks in a row.
-    near: In checks: how far the trend is carried on there.
-    fence: The features must be within these, (2, n_features).
+    """The conditions under which rollouts end.
+
+    Attributes:
+        ceiling: A rollout has failed once h passes this, (n_h,).
+        h_scale: The units of `Plan.worst`.
+        interval: The steps between two checks.
+        most_steps: Where a rollout runs out of steps.
+        to_steady: In checks: from here on, h alone can show a rollout to be steady.
+        reach: In checks: how far the trend of h is carried on.
+        creep: The steps for which a steady rise must leave h within its limit.
+        units: The size of each entry of the state, and then of each control, that stillness is measured against. It is
+            inf for one that does not count. With none, the state is not watched, and a rollout cannot settle.
+        values, parameters: The barrier's program and weights, or 0 for no barrier.
+        depth, deep_checks: The barrier must be below minus this depth, at so many checks in a row.
+        near: In checks: how far the trend of h is carried on there.
+        fence: The features must be within these there, (2, n_features).
+        deadline, clock: When a rollout runs out of time, and the `clock_address`, or 0 for no deadline.
     """
 
     ceiling: Array
     h_scale: Array
     interval: int
     most_steps: int
-    to_rest: int = _TO_REST
-    reach: float = _REACH
-    creep: float = _CREEP
+    to_steady: int = _CHECKS_TO_STEADY
+    reach: float = _TREND_CHECKS
+    creep: float = _CREEP_STEPS
+    units: Array = np.empty(0)
     values: int = 0
     parameters: int = 0
     depth: float = math.inf
@@ -58,82 +72,204 @@ class TerminalSet(NamedTuple):
     clock: int = 0
 
 
-def at_rest(system: System, horizon: int, h_scale: Array, interval: int = 1) -> TerminalSet:
-    """The set that needs no barrier. The model may ask for a longer `interval`.
+class Course(NamedTuple):
+    """What the conditions know of each rollout of a block. Each array has a row for each.
 
-    Random steps have no trend to speak of, so a rollout of those is at rest after a horizon.
+    Attributes:
+        peaks: The highest value in each interval, (checks, ...): of each h, and then of each watched entry of the
+            state, and of its negative.
+        values: The barrier at the last checks, (deep_checks,).
+        speeds: The highest speed so far, and the speeds one and two steps ago, (3,).
+        last_h: h one step ago, (n_h,).
+    """
+
+    peaks: Array
+    values: Array
+    speeds: Array
+    last_h: Array
+
+
+def by_trend(system: System, horizon: int, h_scale: Array, interval: int = 1) -> TerminalSet:
+    """Return the set in which only the trend of h counts. The model may ask for a longer `interval`.
+
+    Random steps have no trend to speak of, so a rollout of those is steady after a horizon.
     """
     interval = min(-(-horizon // CHECKS), max(interval, system.model.checks.interval))
-    terminal = TerminalSet(0 * h_scale, h_scale, interval, max(_LONGEST * interval, horizon))
+    terminal = TerminalSet(0 * h_scale, h_scale, interval, max(_MOST_CHECKS * interval, horizon))
     if system.model.random:
-        return terminal._replace(to_rest=-(-horizon // interval), reach=0.0, creep=0.0)
+        return terminal._replace(to_steady=-(-horizon // interval), reach=0.0, creep=0.0)
     return terminal
 
 
+def by_rollout(system: System, remembers: bool) -> TerminalSet:
+    """Return the set of a filter that has no trained barrier. If its policy `remembers` its actions, they count too.
+
+    h alone can hide a fall that is on its way, so it shows a rollout to be steady only after a long run.
+    """
+    terminal = by_trend(system, system.horizon, system.h_scale)
+    if not terminal.creep:
+        return terminal
+    interval = min(terminal.interval, CHECKS * -(-system.horizon // LONG_RUN))
+    long_run = max(LONG_RUN, 3 * system.horizon)
+    controls = system.control_radius if remembers else np.full(system.n_u, np.inf)
+    return terminal._replace(
+        interval=interval,
+        most_steps=2 * long_run,
+        to_steady=long_run // interval,
+        reach=long_run / interval,
+        units=np.concatenate([system.units, controls]),
+    )
+
+
 @inner
-def _highest(peaks: Array, first: int, end: int, limit: int) -> float:
+def _highest(peaks: Array, checks: int, quarter: int, column: int) -> float:
+    """Return the highest of a column in one of the last three quarters of a rollout, which count from 1."""
+    span = checks // 4
     highest = -np.inf
-    for check in range(first, end):
-        highest = max(highest, peaks[check, limit])
+    for check in range(checks - (4 - quarter) * span, checks - (3 - quarter) * span):
+        highest = max(highest, peaks[check, column])
     return highest
 
 
 @inner
-def _trend(terminal: TerminalSet, peaks: Array, checks: int) -> tuple[float, bool]:
-    """The checks until a trend meets its limit, and whether any h creeps. `peaks` (checks, n_h) are of each interval.
+def _trend(terminal: TerminalSet, peaks: Array, checks: int, steps_left: int) -> tuple[float, bool]:
+    """Return the checks until a trend of h meets its limit, and whether any h creeps to its limit.
 
     A trend is taken over the last three quarters of the rollout. It is the most by which h rose from one quarter to
     the next, or by which its fall slowed: a state that is leaving ever more slowly may be about to come back.
     """
-    span, soonest, creeps = checks // 4, np.inf, False
+    span = checks // 4
+    soonest = np.inf
+    creeps = False
     for i in range(len(terminal.h_scale)):
-        first = _highest(peaks, checks - 3 * span, checks - 2 * span, i)
-        second = _highest(peaks, checks - 2 * span, checks - span, i)
-        third = _highest(peaks, checks - span, checks, i)
+        first = _highest(peaks, checks, 1, i)
+        second = _highest(peaks, checks, 2, i)
+        third = _highest(peaks, checks, 3, i)
         rise = max(second - first, third - second, (third - second) - (second - first))
         # Training's rollouts go on past a limit, where a slow drift is harmless.
         gap = -third if third <= 0 else third + terminal.h_scale[i]
-        creeps |= second > first and (third - second) * terminal.creep > span * terminal.interval * gap
+        if len(terminal.units):
+            gap = terminal.ceiling[i] - third
+        creeps |= second > first and (third - second) * min(terminal.creep, steps_left) > span * terminal.interval * gap
         if rise > 0:
             soonest = min(soonest, span * gap / rise)
     return soonest, creeps
 
 
 @inner
-def _is_calm(terminal: TerminalSet, peaks: Array, checks: int) -> bool:
-    """Whether h stays within every limit if it goes on for a little as it did in the last interval."""
-    calm = checks >= 2
-    for i in range(peaks.shape[1] if calm else 0):
-        calm &= peaks[checks - 1, i] + terminal.near * (peaks[checks - 1, i] - peaks[checks - 2, i]) <= 0
-    return calm
+def _repeats(terminal: TerminalSet, peaks: Array, checks: int, steps_left: int) -> bool:
+    """Return whether each entry of the state has covered the same range in each of the last three quarters.
+
+    An entry may also drift, if it does not speed up, and would stay `_STILL` for the rest of the episode.
+    """
+    n_h = len(terminal.h_scale)
+    n_x = (peaks.shape[1] - n_h) // 2
+    span = checks // 4 * terminal.interval
+    spans_left = max(min(steps_left, LONG_RUN) / span, 1.0)
+    for i in range(n_x):
+        still = _STILL * terminal.units[i]
+        width = _highest(peaks, checks, 3, n_h + i) + _highest(peaks, checks, 3, n_h + n_x + i)
+        for column in (n_h + i, n_h + n_x + i):
+            second = _highest(peaks, checks, 2, column)
+            earlier = second - _highest(peaks, checks, 1, column)
+            later = _highest(peaks, checks, 3, column) - second
+            wavers = max(abs(earlier), abs(later)) > _WAVER * width + still / spans_left
+            grows = min(earlier, later) * spans_left > _WAVER * width + still
+            speeds_up = later >= width and later > (1 + _SLOWED) * earlier + _ROUNDING * terminal.units[i] * span
+            if wavers or grows or speeds_up:
+                return False
+    return True
+
+
+@inner
+def speed_of(units: Array, before: Array, after: Array) -> float:
+    """Return the largest change of any entry in a step, in its unit."""
+    speed = 0.0
+    for i in range(len(after)):
+        speed = max(speed, abs(after[i] - before[i]) / units[i])
+    return speed
+
+
+@inner
+def is_settled(terminal: TerminalSet, speed: float, h: Array, speeds: Array, last_h: Array, steps_left: int) -> bool:
+    """Return whether the state has slowed twice running, to a speed at which it would stay still and within the limits.
+
+    The speed must be low on the rollout's own scale too. An agent that crawls over a tipping point is always slow.
+    """
+    highest, last, before = speeds[0], speeds[1], speeds[2]
+    has_slowed = speed <= last <= before < np.inf and speed <= _SLOWED * highest
+    has_stopped = max(speed, last) <= _ROUNDING
+    settled = (has_slowed or has_stopped) and speed * min(steps_left, LONG_RUN) <= _STILL
+    for i in range(len(h)):
+        settled &= (h[i] - last_h[i]) * min(terminal.creep, steps_left) <= terminal.ceiling[i] - h[i]
+    return settled
+
+
+@inner
+def is_steady(terminal: TerminalSet, peaks: Array, checks: int, steps_left: int, row: int, plan: Plan) -> bool:
+    """Return whether no trend of h meets its limit, in a rollout that is long or whose state repeats."""
+    is_long = checks >= terminal.to_steady
+    # Each look goes through the whole rollout, so one is taken only when the quarters have grown.
+    may_repeat = len(terminal.units) > 0 and checks % (4 * (1 + checks // 32)) == 0
+    if not (is_long or (may_repeat and _repeats(terminal, peaks, checks, steps_left))):
+        return False
+    plan.time_left[row], creeps = _trend(terminal, peaks, checks, steps_left)
+    return plan.time_left[row] >= min(terminal.reach, steps_left / terminal.interval) and not creeps
 
 
 @inner
 def believed(terminal: TerminalSet, values: Array, features: Array) -> float:
-    """The worst of a barrier's values, or inf beyond the fence."""
+    """Return the worst of a barrier's values, or inf beyond the fence."""
     worst = -np.inf
     for value in values[:-1]:
         worst = max(worst, value) if value < np.inf else np.inf
     for i in range(len(features)):
-        worst = worst if terminal.fence[0, i] <= features[i] <= terminal.fence[1, i] else np.inf
+        if not terminal.fence[0, i] <= features[i] <= terminal.fence[1, i]:
+            worst = np.inf
     return worst
 
 
 @inner
-def ending(terminal: TerminalSet, peaks: Array, checks: int, values: Array, row: int, plan: Plan) -> int:
-    """Why a rollout may end at this check, or OUT_OF_STEPS if it may not.
+def is_deep_inside(terminal: TerminalSet, peaks: Array, checks: int, values: Array, row: int, plan: Plan) -> bool:
+    """Return whether the barrier's last `values` are all deep, and h stays safe if it goes on a little as it did."""
+    if checks < 2:
+        return False
+    for i in range(len(terminal.h_scale)):
+        if not peaks[checks - 1, i] + terminal.near * (peaks[checks - 1, i] - peaks[checks - 2, i]) <= 0:
+            return False
+    highest = -np.inf
+    for value in values:
+        highest = max(highest, value)
+    plan.deepest[row] = min(plan.deepest[row], highest)
+    return highest <= -terminal.depth
 
-    `values` are V at its last checks.
+
+@inner
+def ending(
+    terminal: TerminalSet,
+    course: Course,
+    slot: int,
+    checks: int,
+    speed: float,
+    h: Array,
+    left: int,
+    row: int,
+    plan: Plan,
+) -> int:
+    """Return why a rollout may end at this step, or OUT_OF_STEPS if it may not.
+
+    Args:
+        slot: The rollout's row in the `course`. Its row in the `plan` is `row`.
+        checks: How many intervals it has completed if one ends at this step, and else 0.
+        speed, h: Its speed in this step, or inf if that is not watched, and its h now.
+        left: The steps for which the limits must yet hold.
     """
-    if _is_calm(terminal, peaks, checks):
-        highest = -np.inf
-        for value in values:
-            highest = max(highest, value)
-        plan.deepest[row] = min(plan.deepest[row], highest)
-        if highest <= -terminal.depth:
-            return DEEP_INSIDE
-    if checks >= terminal.to_rest:
-        plan.time_left[row], creeps = _trend(terminal, peaks, checks)
-        if plan.time_left[row] >= terminal.reach and not creeps:
-            return AT_REST
+    if left <= 0:
+        return EPISODE_ENDS
+    if speed < np.inf and is_settled(terminal, speed, h, course.speeds[slot], course.last_h[slot], left):
+        return SETTLED
+    if checks and is_deep_inside(terminal, course.peaks[slot], checks, course.values[slot], row, plan):
+        return DEEP_INSIDE
+    if checks and is_steady(terminal, course.peaks[slot], checks, left, row, plan):
+        return STEADY
     return OUT_OF_STEPS

@@ -7,7 +7,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.backup import Manoeuvres
-from pncbf_gym.barriers.plan import AT_REST, FAILED, OUT_OF_STEPS, Plan, follow
+from pncbf_gym.barriers.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, follow
 from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Corrector, Request
@@ -116,14 +116,15 @@ def qps_action(qp: Corrector, planner: Planner, request: Request, *, refused: bo
     return Offer.of(found, CORRECTED)
 
 
-def _backups_own(planner: Planner, request: Request) -> Array:
+def backups_own(planner: Planner, request: Request) -> Array:
+    """Return the backup policy's action for the moment at which it would take effect."""
     action = planner.backup.act(after_queue(planner.system, request.x, request.queue), request.memory)
     return np.where(np.isfinite(action), action, request.nominal)
 
 
 def nearer_actions(planner: Planner, request: Request) -> Offer:
     """Those on the way from the agent's action to the backup policy's, or the other discrete ones."""
-    safe = np.where(planner.backup.kept, request.nominal, _backups_own(planner, request))
+    safe = np.where(planner.backup.grips, request.nominal, backups_own(planner, request))
     options = planner.system.actions.others(request.nominal, safe)
     return Offer.of(planner.first_certified(request, options), CORRECTED)
 
@@ -149,10 +150,14 @@ def stored_plan(planner: Planner, request: Request) -> Offer:
 
 def backups_action(planner: Planner, request: Request, *, exact: bool) -> Offer:
     """After a plan that ended in the terminal set, this is part of that plan, unless it is seen to break a limit."""
-    plans = planner.plan(request, _backups_own(planner, request)[:, None])
+    plans = planner.plan(request, backups_own(planner, request)[:, None])
     if (unfinished := plans.ending == OUT_OF_STEPS).any():
         earlier = _stored(planner, request, exact)
-        goes_on = unfinished & (earlier.ending >= AT_REST) & (earlier.taken + request.queue.shape[1] >= earlier.chosen)
+        goes_on = (
+            unfinished
+            & (earlier.ending >= IN_TERMINAL_SET)
+            & (earlier.taken + request.queue.shape[1] >= earlier.chosen)
+        )
         plans.ending[goes_on] = earlier.ending[goes_on]
     return Offer.of(plans, BACKUP)
 
@@ -160,7 +165,7 @@ def backups_action(planner: Planner, request: Request, *, exact: bool) -> Offer:
 def _best(plans: Plan, count: int, *first: Array) -> Array:
     """The row of the best of each state's `count` plans: the one that breaks a limit last, and then is furthest off."""
     unfinished = plans.ending == OUT_OF_STEPS
-    time_left = np.where(plans.ending >= AT_REST, np.inf, plans.time_left * unfinished)
+    time_left = np.where(plans.ending >= IN_TERMINAL_SET, np.inf, plans.time_left * unfinished)
     keys = np.where(unfinished, np.maximum(plans.worst, -CLEARANCE), plans.worst), -time_left, -plans.violation, *first
     return np.asarray(np.lexsort([key.reshape(-1, count) for key in keys])[:, 0] + np.arange(0, len(unfinished), count))
 
@@ -174,7 +179,7 @@ def search(planner: Planner, request: Request, *, plain: Planner, held: Planner)
     Where cycles may be missed, an action that survives being `held` comes first, and there is no longer swerve. If none
     does, the choice is for the likeliest case, in which none is missed: to put off the worst would spend that too.
     """
-    system, own = planner.system, _backups_own(planner, request)[:, None]
+    system, own = planner.system, backups_own(planner, request)[:, None]
     nudges = 2 * np.vstack([np.diag(system.control_radius), -np.diag(system.control_radius)])
     others = own if system.choices is None else system.actions.others(request.nominal)
     options = np.concatenate([request.nominal[:, None], others, system.clip(own + nudges)], axis=1)

@@ -18,7 +18,7 @@ from pncbf_gym.models.system import System
 def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan, Array, Array, Array]:
     """The last plan, which holds all the chunks, and their actions, status and reasons, each (N, k, ...)."""
     steps, plans, stored = [], None, None if request.stored is None else request.stored.of(request.places)
-    request = request._replace(places=np.arange(len(chunks)))
+    request = request._replace(places=np.arange(len(chunks)), last=None)
     for nominal in chunks.swapaxes(0, 1):
         decision = core.decide(request._replace(nominal=nominal.copy(), stored=stored), explains=True)
         plans = decision.plan

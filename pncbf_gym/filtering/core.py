@@ -214,16 +214,16 @@ class FilterCore:
         kept = same.diagonal(axis1=1, axis2=2)
         return np.where(kept.any(axis=1, keepdims=True), kept, same.any(axis=1))
 
-    def assess(self, x: Array, queue: Array | None = None, **more: Any) -> tuple[Array, Array, Plan | None]:
-        """The barrier's value at each state (N, n_x), whether it is in the safe set as a start, and the plan from it.
+    def assess(self, request: Request, queue: Array | None = None) -> tuple[Array, Array, Plan | None]:
+        """Return the barrier's value at each state, whether that is in the safe set as a start, and the plan from it.
 
-        The arguments are those of a `Request`.
+        The request's actions, queue and budget play no part. With no `queue`, the middle action is in flight.
         """
+        x = request.x
         plan = None
         if self.shield:
-            centre = np.tile(self.system.control_centre, (len(x), 1))
-            queue = centre[:, None].repeat(self.errors.delay, 1) if queue is None else queue
-            plan = self._shields[0].admit(Request(x, centre, queue, **more))
+            middle = np.tile(self.system.control_centre, (len(x), self.errors.delay, 1))
+            plan = self._shields[0].admit(request._replace(queue=middle if queue is None else queue, budget=None))
         if not all_finite(value := self.barrier.worst(x, self.barrier.along(plan, x))):
             raise not_finite(self.system)
         if plan is not None:
@@ -233,4 +233,4 @@ class FilterCore:
 
     def is_safe(self, x: Array) -> Array:
         """Whether each state of the model is in the safe set."""
-        return self.assess(x)[1]
+        return self.assess(Request(x, x, x))[1]

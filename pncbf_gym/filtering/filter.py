@@ -175,10 +175,8 @@ class SafetyFilter:
             return correctors, [partial(qps_action, corrector) for corrector in correctors]
         if not shield:
             raise InputError("With no trained barrier, the shield is the filter", "Leave it on, or train a barrier.")
-        # Whether a robot topples is all or nothing, so the slopes of its rollouts lead nowhere.
-        stopping = self.barrier.stopping
-        slides = self.system.choices is None and not (stopping.is_costly and stopping.topples)
-        return [], [Sliding(self.barrier, self._alpha, self._margin) if slides else None] * 2
+        sliding = Sliding(self.barrier, self._alpha, self._margin) if self.system.choices is None else None
+        return [], [sliding, sliding]
 
     def _corrector(self, solver: str, shield: bool) -> Corrector:
         arguments = solver, self._alpha, self._margin, self._condition

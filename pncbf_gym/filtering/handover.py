@@ -16,7 +16,7 @@ def decide_among(cores: Sequence[FilterCore], request: Request, single: bool) ->
     owners, rows = np.zeros(len(request.x), int), np.arange(len(request.x))
     for index, core in enumerate(cores):
         part = request.of(rows)
-        safe = core.assess(part.x, part.queue, simulators=part.simulators, memory=part.memory)[1]
+        safe = core.assess(part, part.queue)[1]
         owners[rows[safe]], rows = index, rows[~safe]
         if not len(rows):
             break

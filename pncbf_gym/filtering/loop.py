@@ -92,7 +92,7 @@ class Loop:
             latest = self._reader.x
             simulators = self._simulators(x)
             self._reader.x = latest
-            return self._core.assess(x, self._first_queue(len(x)), simulators=simulators)[1]
+            return self._core.assess(Request(x, x, x, simulators=simulators), self._first_queue(len(x)))[1]
 
     def _first_queue(self, count: int) -> Array | None:
         """Return the actions in flight before the episode's first reading, (count, delay, n_u), if any were given."""

@@ -10,7 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup import dice_for
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.network import beyond, feature_bounds
-from pncbf_gym.barriers.plan import AT_REST, Plan
+from pncbf_gym.barriers.plan import IN_TERMINAL_SET, Plan
 from pncbf_gym.barriers.rollouts import Adversary
 from pncbf_gym.barriers.terminal import TerminalSet
 from pncbf_gym.compiled.jit import hot_kernel, kernel
@@ -35,7 +35,7 @@ def _find_refused(ending: Array, worst: Array, highest: float, rows: Array) -> i
     count = 0
     for row in range(len(worst)):
         rows[count] = row
-        count += not (ending[row] >= AT_REST and worst[row] <= highest)
+        count += not (ending[row] >= IN_TERMINAL_SET and worst[row] <= highest)
     return count
 
 

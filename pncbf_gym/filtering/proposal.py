@@ -27,6 +27,9 @@ class Request(NamedTuple):
         simulators: The `Simulator` of each, (N,), or None if the model's own step will do for all.
         memory: That of a backup policy that has one, (N, n_u + n_x).
         patient: Whether many costly steps may be spent on avoiding or shrinking a correction, (N,). None is yes.
+        steps_left: For how many steps the limits must hold, (N,), or None if they must hold for good.
+        danger: The steps until the agent's action would break a limit, (N,), once its plan has been refused.
+        last: Each env's row of `Pacing.last`, (N, n_u + 1), or None if corrections remember nothing.
         places, stored: The row of each among the plans that were last certified, if any are kept.
         budget: The time that is left, if that is limited.
     """
@@ -39,6 +42,9 @@ class Request(NamedTuple):
     simulators: Array | None = None
     memory: Array | None = None
     patient: Array | None = None
+    steps_left: Array | None = None
+    danger: Array | None = None
+    last: Array | None = None
     places: Array | None = None
     stored: Plan | None = None
     budget: Budget | None = None
@@ -59,7 +65,7 @@ class Request(NamedTuple):
     @property
     def starts(self) -> Starts:
         """Where its rollouts begin."""
-        return Starts(self.x, self.memory, self.simulators)
+        return Starts(self.x, self.memory, self.simulators, self.steps_left)
 
 
 class Proposal(NamedTuple):

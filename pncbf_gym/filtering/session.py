@@ -14,9 +14,11 @@ from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.candidates import PATIENCE, is_planned
 from pncbf_gym.filtering.chunks import decide_chunks
 from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.episode_ends import EpisodeEnds
 from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.handover import decide_among
 from pncbf_gym.filtering.monitor import ErrorMonitor
+from pncbf_gym.filtering.pacing import Pacing
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.uncertainty import Uncertainty, step_reach
 
@@ -52,9 +54,16 @@ class Session:
         explains: bool = True,
         budget: Budget | None = None,
         alarms: Alarms | None = None,
+        episode_limit: int | None = None,
     ) -> None:
         self.budget = budget
         self._alarms = alarms
+        self._pacing = (
+            Pacing(count, core.system.control_radius) if core.barrier.program is None and core.shield else None
+        )
+        self._ends = None
+        if episode_limit is not None and core.barrier.ends_with_episode:
+            self._ends = EpisodeEnds(count, episode_limit, core.system.horizon)
         self.core, self.count, self._declared, self._former = core, count, core, list[FilterCore]()
         self.monitor = ErrorMonitor(core.system, count, core.errors)
         self._estimator = Estimator(core.system, count, core.errors)
@@ -74,6 +83,10 @@ class Session:
         self._estimator.restart(rows, queue)
         self.monitor.restart(rows)
         self.began_safe[rows] = True
+        if self._ends is not None:
+            self._ends.restart(rows)
+        if self._pacing is not None:
+            self._pacing.restart(rows)
         if self._memory is not None:
             self._memory[rows] = np.nan
         self._keep(None, rows)
@@ -93,7 +106,9 @@ class Session:
         """The barrier's value where some envs now are, and whether that is in the safe set. The plan is kept."""
         self.core.system.model.follow_h()
         request = self._request(x, x, rows, None, simulators)
-        value, safe, plans = self.core.assess(x, simulators=request.simulators, memory=request.memory)
+        value, safe, plans = self.core.assess(request)
+        if self._ends is not None and self._ends.give_up_grace(self._places[rows][~safe]):
+            value, safe, plans = self.core.assess(self._request(x, x, rows, None, simulators))
         self._keep(None if self.core.errors.delay else plans, rows)
         self.began_safe[rows] &= safe | ~np.isnan(self._estimator.expected[rows, 0])
         return value, safe
@@ -162,6 +177,10 @@ class Session:
         self._sent, plan = decision.action, decision.plan
         if self._memory is not None:
             self._memory[rows] = np.hstack([decision.action, x])
+        if self._ends is not None:
+            self._ends.tick(rows)
+        if self._pacing is not None:
+            self._pacing.note(self._places[rows], decision.nominal, decision.action)
         if self._prunes:
             self._changed[rows] += ((decision.correction > 0) - self._changed[rows]) / _RECENT_STEPS
         self._keep(plan, rows)
@@ -207,8 +226,10 @@ class Session:
         queue, episodes = self._estimator.queue[rows], self._episodes[rows]
         patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
         memory, places = self._remembered(x, rows), self._places[rows]
-        request = Request(x, nominal, queue, episodes, allowed, simulators, memory, patient, places, self._plans)
-        return request if self.budget is None else request._replace(budget=self.budget)
+        left = None if self._ends is None else self._ends.steps_left(rows)
+        last = None if self._pacing is None else self._pacing.last[rows]
+        columns = (allowed, simulators, memory, patient, left, None, last, places)
+        return Request(x, nominal, queue, episodes, *columns, self._plans, self.budget)
 
     def _remembered(self, x: Array, rows: Rows) -> Array | None:
         if self._memory is None or (backup := self.core.barrier.backup) is None:

@@ -14,6 +14,7 @@ from pncbf_gym.filtering import candidates
 from pncbf_gym.filtering.candidates import Offer
 from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BEST_EFFORT, Request
+from pncbf_gym.filtering.sliding import Sliding
 from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.comparison import CLEARANCE
 
@@ -41,6 +42,8 @@ class Shield(NamedTuple):
             chosen = offered if chosen is None else chosen.with_rows(waiting, offered)
             if not len(refused := planner.refused(offered.plans)):
                 return chosen
+            if offered.reasons is not None:
+                rest = rest._replace(danger=offered.reasons[:, 1])
             if len(refused) < len(waiting):
                 rest, waiting = rest.of(refused), waiting[refused]
         assert chosen is not None
@@ -78,7 +81,7 @@ def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, fi
         (first, Candidate(candidates.agents_action, strict)),
         (first and sparing, Candidate(partial(candidates.if_patient, candidates.agents_action_held), strict)),
         (qp is not None, Candidate(qp and partial(qp, refused=first), strict)),
-        (certain, Candidate(nearer, strict)),
+        (certain and not isinstance(qp, Sliding), Candidate(nearer, strict)),
         (certain, Candidate(candidates.stored_plan, lenient, urgent=True)),
         (True, Candidate(partial(candidates.backups_action, exact=certain), lenient, urgent=True)),
         (True, Candidate(partial(candidates.search, plain=plain, held=held), lenient)),

@@ -76,12 +76,18 @@ class Supervisor:
     """
 
     def __init__(
-        self, core: FilterCore, reader: Reader, count: int, budget: Budget | None, penalty: Penalty | None = None
+        self,
+        core: FilterCore,
+        reader: Reader,
+        count: int,
+        budget: Budget | None,
+        penalty: Penalty | None = None,
+        episode_limit: int | None = None,
     ) -> None:
         self.system = core.system
         self.reader = reader
         self.alarms = Alarms(core.system, reader.is_copied)
-        self.session = Session(core, count, budget=budget, alarms=self.alarms)
+        self.session = Session(core, count, budget=budget, alarms=self.alarms, episode_limit=episode_limit)
         self.penalty = penalty
         self.totals = np.zeros((count, len(TOTALS)))
         self.violated = np.zeros(count, bool)

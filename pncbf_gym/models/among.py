@@ -10,6 +10,7 @@ import numpy as np
 from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.graph import Value
+from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.response import Response
@@ -31,6 +32,7 @@ class _AmongObstacles(Simulator):
         self._columns = columns
         self._move = move
         self.method = robot.method
+        self.is_light = robot.is_light
 
     def start(self) -> AbstractContextManager[object]:
         return self._robot.start()
@@ -126,6 +128,9 @@ class Among(Model):
     def simulator_of_states(self, obstacles: ObstacleAccess = NO_OBSTACLES) -> Simulator | None:
         simulator = self._robot.simulator_of_states(ObstacleAccess(self._width))
         return None if simulator is None else self._with_moving_obstacles(simulator)
+
+    def actuation(self) -> Actuation | None:
+        return self._robot.actuation()
 
     def describe_limits(self, x: Array) -> dict[int, str]:
         return self._robot.describe_limits(self._own(x))

@@ -50,7 +50,9 @@ class OnEngine(Simulator):
             self._start = self._engine.start_record(self._state)
             self._entry = Entry(self._engine.step, self._start.ctypes.data, self._engine.start, self._engine.stop)
             self.as_trained = not (reading.model_version or self._means.has_scenery)
+            self.keeps_time = self._engine.has_history
             self.cost = 1e-4 * self._engine.operations
+            self.is_light = self._engine.is_light
             self._version = reading.model_version
         self._state[:] = reading.physics
         return None

@@ -236,6 +236,7 @@ class Engine:
 
     Attributes:
         operations: The rough cost of a step, in operations of a graph.
+        has_history: Whether the model delays a control or a sensor, so that a step reads more than the state.
     """
 
     def __init__(
@@ -243,6 +244,8 @@ class Engine:
     ) -> None:
         model = datas[0][0].model
         self.width = layout.width
+        self.is_light = layout.is_light
+        self.has_history = bool(getattr(model, "nhistory", 0))
         self.operations = 20_000 * stepping.frames * model.nv
         self.start = entry_point(_start, _STARTING).address
         self.step = entry_point(_step).address

@@ -53,10 +53,13 @@ class EnvCopy(Simulator):
     """
 
     method = "by the env's own step, on a copy"
+    keeps_time = False
     guards_globals = True
 
     def __init__(self, layout: Layout, supply: Callable[[Copy | None], Copy]) -> None:
         self.layout = layout
+        self.is_light = layout.is_light
+        self._scope: Any = None
         self.recorder = Recorder(layout)
         self._supply = supply
         self._generators: list[Any] | None = None
@@ -74,6 +77,27 @@ class EnvCopy(Simulator):
                 self._attach()
                 with self.recorder.watching():
                     yield
+
+    @contextmanager
+    def checking_time(self) -> Iterator[None]:
+        """A copy keeps no time for as long as its steps change nothing but MuJoCo's state, and never read the clock."""
+        frames = self.recorder.frames
+        if self.keeps_time or frames is None:
+            self.keeps_time = True
+            yield
+            return
+        from pncbf_gym.simulation.hooks import clock_readings
+        from pncbf_gym.simulation.physics import stored_numbers
+
+        def memory() -> tuple[bytes, bytes]:
+            snapshot = Snapshot(self._env, self._scope, shared=(type(frames.data),))
+            self._scope = snapshot.scope
+            return snapshot.fingerprint, stored_numbers(frames.data)
+
+        before = memory()
+        with clock_readings() as readings:
+            yield
+        self.keeps_time = bool(readings) or memory() != before or bool(getattr(frames.data.model, "nhistory", 0))
 
     def _attach(self) -> None:
         self._env = self.copy.env

@@ -57,3 +57,23 @@ def each_frame(data: mujoco.MjData, classes: tuple[type, ...], listener: Listene
             _LISTENERS.pop(id(data), None)
             for namespace, name, function in places:
                 namespace[name] = function
+
+
+_TIME = mujoco.MjData.time
+
+
+@contextmanager
+def clock_readings() -> Iterator[list[float]]:
+    """Collect each time that Python code reads from any MjData meanwhile."""
+    readings: list[float] = []
+
+    def read(data: mujoco.MjData) -> float:
+        readings.append(_TIME.fget(data))
+        return readings[-1]
+
+    with TURN:
+        try:
+            mujoco.MjData.time = property(read, _TIME.fset)
+            yield readings
+        finally:
+            mujoco.MjData.time = _TIME

@@ -39,6 +39,11 @@ def whole_state(data: mujoco.MjData) -> Array:
     return np.concatenate((*body_positions(data), state))
 
 
+def stored_numbers(data: mujoco.MjData) -> bytes:
+    """Return what an env can keep in its MjData from step to step, unseen in the state and in the motion."""
+    return b"".join(array.tobytes() for array in (data.mocap_pos, data.mocap_quat, data.userdata, data.eq_active))
+
+
 def is_pushed(data: mujoco.MjData) -> bool:
     """Return whether an outside force is applied."""
     return bool(np.count_nonzero(data.qfrc_applied) or np.count_nonzero(data.xfrc_applied))

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -80,12 +80,16 @@ class Simulator(ABC):
     Attributes:
         method: How it simulates, in words that follow "Steps are simulated".
         as_trained: Whether the env is known to be the one that a barrier has learned, and not to change with time.
+        keeps_time: Whether the env's future may depend on more than its state, as on a clock or a count of steps.
+        is_light: Whether a step is so quick that a thousand of them take about a tenth of a second at most.
         in_python: Whether its steps run in Python. Then a rollout must be made within `start()`, and on one thread.
         cost: A rough time for one step, in microseconds.
     """
 
     method = "by a back end of the caller's"
     as_trained = False
+    keeps_time = True
+    is_light = True
     in_python = True
     cost = 0.0
     _callback: Callback | None = None
@@ -107,6 +111,10 @@ class Simulator(ABC):
             u: The controls, (n_u,).
             seed: It picks the random numbers of the step. With NO_SEED, the step draws what the env would.
         """
+
+    def checking_time(self) -> AbstractContextManager[object]:
+        """Return a context for the steps of one rollout, after which `keeps_time` is true if they have shown it."""
+        return nullcontext()
 
     def entry(self, n_x: int, n_u: int, n_h: int, h: int) -> Entry:
         """Return the way for a kernel to call `step`. `h` is the address of the program that judges each frame."""

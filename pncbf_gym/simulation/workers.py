@@ -33,6 +33,15 @@ class _Served(LiveEnv):
     def use(self, method: str, *arguments: Any) -> Any:
         return getattr(self._open, method)(*arguments)
 
+    def check_time(self) -> None:
+        self._checking = ExitStack()
+        self._contexts.push(self._checking)
+        self._checking.enter_context(self._open.checking_time())
+
+    def has_kept_time(self) -> bool:
+        self._checking.close()
+        return self._open.keeps_time  # type: ignore[no-any-return]
+
     def close(self) -> None:
         if "_contexts" in vars(self):
             self._contexts.close()
@@ -60,8 +69,10 @@ class _RemoteCopy(Simulator):
     """Stands for the simulator that the method `name` of a live env in a worker returns."""
 
     method = EnvCopy.method
+    keeps_time = False
 
-    def __init__(self, ask: Callable[..., Any], name: str) -> None:
+    def __init__(self, ask: Callable[..., Any], name: str, is_light: bool) -> None:
+        self.is_light = is_light
         self._ask = ask
         self._name = name
 
@@ -73,6 +84,12 @@ class _RemoteCopy(Simulator):
         finally:
             self._ask("close")
 
+    @contextmanager
+    def checking_time(self) -> Iterator[None]:
+        self._ask("check_time")
+        yield
+        self.keeps_time = self._ask("has_kept_time")
+
     def step(self, x: Array | None, u: Array, seed: int = NO_SEED) -> Array:
         return self._ask("use", "step", x, u, seed)  # type: ignore[no-any-return]
 
@@ -83,7 +100,8 @@ class _RemoteCopy(Simulator):
 class _Remote:
     """Stands for a live env in a worker."""
 
-    def __init__(self, ask: Callable[..., list[Any]]) -> None:
+    def __init__(self, ask: Callable[..., list[Any]], is_light: bool) -> None:
+        self._is_light = is_light
         self._ask = ask
 
     def _call(self, method: str, *arguments: Any) -> Any:
@@ -93,7 +111,7 @@ class _Remote:
         if method.startswith("_"):
             raise AttributeError(method)
         if method in ("simulator", "forecast"):
-            return partial(_RemoteCopy, self._call, method)
+            return partial(_RemoteCopy, self._call, method, self._is_light)
         return partial(self._call, method)
 
 
@@ -107,7 +125,7 @@ class LiveEnvs(list[LiveEnv]):
 
 class _InWorkers(LiveEnvs):
     def __init__(self, envs: VectorEnv, setup: Setup) -> None:
-        super().__init__(_Remote(partial(self._ask, [row])) for row in range(envs.num_envs))  # type: ignore[misc]
+        super().__init__(_Remote(partial(self._ask, [row]), setup.layout.is_light) for row in range(envs.num_envs))  # type: ignore[misc]
         self._subs = sub_envs(envs)
         self._key = next(_KEYS)
         self._subs.set(_DOOR, _serve)

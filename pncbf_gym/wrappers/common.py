@@ -25,6 +25,7 @@ from pncbf_gym.readers.inside import NEVER_INSIDE, refuse_wrappers
 from pncbf_gym.readers.reader import Envs
 from pncbf_gym.readers.state import is_native_cart_pole
 from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.sub_envs import episode_limit
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, reader_for, reports_h, require_system
 from pncbf_gym.wrappers.look_ahead import LookAhead
@@ -85,7 +86,8 @@ class FilterShell:
         self._batch = (env.num_envs,) if hasattr(env, "num_envs") else ()
         self._budget = self.filter.budget
         penalty = penalty_for(correction_penalty)
-        self._supervisor = Supervisor(self.filter.core, self._read, math.prod(self._batch), self._budget, penalty)
+        count = math.prod(self._batch)
+        self._supervisor = Supervisor(self.filter.core, self._read, count, self._budget, penalty, episode_limit(env))
         self._session = self._supervisor.session
         self._ahead = None if agent is None else self._look_ahead(agent, vec_normalize)
         self._insists = safe_starts and not is_native_cart_pole(env.unwrapped)

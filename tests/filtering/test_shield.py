@@ -10,7 +10,7 @@ from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.plan import AT_REST, NEVER
+from pncbf_gym.barriers.plan import NEVER, STEADY
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.filtering.uncertainty import Uncertainty
 
@@ -50,7 +50,7 @@ def test_a_gloomy_network_cannot_reject_a_safe_loop(rng):
 def test_a_state_of_rest_needs_no_network_and_three_horizons():
     barrier = barrier_for(load_barrier("DoubleIntegrator").system, constant(2, 2, 9.0), constant(2, 1, 0.0))
     rollout = barrier.backup.roll_out(np.array([[0.9, 0.0]]), barrier.terminal_set)
-    assert (rollout.steps[0], rollout.worst[0], rollout.ending[0]) == (180, pytest.approx(-0.2), AT_REST)
+    assert (rollout.steps[0], rollout.worst[0], rollout.ending[0]) == (180, pytest.approx(-0.2), STEADY)
 
 
 def test_a_rosy_network_is_found_out_whatever_its_file_says():

@@ -9,37 +9,43 @@ from pncbf_gym.barriers.backup import Backup, levels_of, when_settled
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.plan import AT_REST, Plan
-from pncbf_gym.barriers.terminal import TerminalSet
+from pncbf_gym.barriers.plan import Plan
+from pncbf_gym.barriers.terminal import TerminalSet, by_rollout
 from pncbf_gym.barriers.untrained.policies import BorrowedBackup, UsersBackup
-from pncbf_gym.barriers.untrained.simple import ranked
-from pncbf_gym.barriers.untrained.stopping import Stopping, stopping_of
+from pncbf_gym.barriers.untrained.simple import Candidates
 from pncbf_gym.barriers.untrained.trials import Trials
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError, InputError
 from pncbf_gym.models.system import System
 
-_STARTS, _FINALISTS = 32, 3
-_STOPS = 0.8  # The least share of run-ups that a simple backup must stop, or it would leave an agent no freedom.
-_TIGHTENING = 0.01  # In h_scale. MuJoCo's positions after a step are those of a moment before its end.
+_TIGHTENING = 0.01  # In h_scale. This leaves room for what a rollout that has settled may still move.
+_MOSTLY_STOPPED = 1 / 16  # The share of its speed at which the peak of a rollout is taken to be past.
 
 
 class RolloutBarrier(Barrier):
-    """V_i(x) is the highest level that limit i reaches under the `backup` policy. A filter makes one from h alone."""
+    """V_i(x) is the highest level that limit i reaches under the `backup` policy. A filter makes one from h alone.
+
+    Attributes:
+        stopping_steps: The steps in which that policy does away with most of the motion.
+    """
 
     backup: Backup
     differentiable = False
     margin = 0.05
     shield_first = True
     tightening = _TIGHTENING
+    ends_with_episode = True
 
-    def __init__(self, backup: Backup, stopping: Stopping) -> None:
+    def __init__(self, backup: Backup, candidates: Candidates) -> None:
         super().__init__(backup.system)
-        self.backup, self.stopping, self.alpha = backup, stopping, 20 / backup.system.dt
+        self.backup = backup
+        self.alpha = 20 / backup.system.dt
+        speeds = candidates.speeds(backup)
+        self.stopping_steps = 2 + int((speeds > _MOSTLY_STOPPED * speeds[:, :1]).sum(axis=1).max())
 
     @cached_property
     def terminal_set(self) -> TerminalSet:
-        return self.stopping.terminal_set
+        return by_rollout(self.system, self.backup.remembers)
 
     def evaluate(self, x: Array) -> Array:
         return levels_of(self.system, self.backup.roll_out(x, when_settled(self.system)).peaks)
@@ -54,22 +60,13 @@ class RolloutBarrier(Barrier):
         return f"RolloutBarrier({self.system.name}, {self.backup.name})"
 
 
-def _holds_a_start(trials: Trials, backup: Backup, stopping: Stopping) -> bool:
-    """It must be seen to come to rest."""
-    return bool(
-        (trials.plans(backup, stopping.terminal_set, 4 if trials.is_costly else _STARTS).ending >= AT_REST).any()
-    )
-
-
 def simple_barrier(system: System, with_memory: bool = True) -> RolloutBarrier:
-    """That of the best simple backup policy that holds the system."""
-    trials = Trials(system)
-    tried = ranked(trials, with_memory)
-    for backup in tried[:_FINALISTS]:
-        stopping = stopping_of(trials, backup)
-        if (stopping.stopped >= _STOPS or not trials.is_costly) and _holds_a_start(trials, backup, stopping):
-            return RolloutBarrier(backup, stopping)
-    names = ", ".join(dict.fromkeys(backup.name.partition(",")[0].partition(" [")[0] for backup in tried))
+    """Return the barrier of the best simple backup policy that holds the system."""
+    candidates = Candidates(Trials(system), with_memory)
+    backup = candidates.best()
+    if backup is not None:
+        return RolloutBarrier(backup, candidates)
+    names = ", ".join(dict.fromkeys(each.name.partition(",")[0].partition(" [")[0] for each in candidates.tried))
     raise BarrierError(
         f"No simple backup policy holds {system.name} within its limits. These were tried: {names}",
         'Pass a controller of yours as backup=brake, or borrow that of a barrier, as in backup="Hopper-v5". Or train a '
@@ -108,10 +105,10 @@ def barrier_with(backup: Any, system: System) -> RolloutBarrier:
         policy = UsersBackup(system, backup, system.model.own_size)
     else:
         raise InputError(f"backup is {backup!r}", "Pass a function of the state, or a barrier, its file or its name.")
-    stopping = stopping_of(trials := Trials(system), policy)
-    if not _holds_a_start(trials, policy, stopping):
+    trials = Trials(system)
+    if not trials.holds_a_start(policy):
         raise BarrierError(
             f"{system.name} cannot be held by {policy.name}: from a reset, it breaks a limit or never rests",
             f"Pass another backup, or train a barrier, with any borrowed one as initial=:{how_to_train(system)}",
         )
-    return RolloutBarrier(policy, stopping)
+    return RolloutBarrier(policy, Candidates(trials, with_memory=False))

@@ -14,18 +14,12 @@ from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.system import System
 
 
-def _as_last(system: System) -> Array:
-    """The weights that repeat the last action."""
-    return np.eye(system.n_u, 1 + 2 * system.n_x + system.n_u, 1 + system.n_x)
-
-
 class LinearLaw(Backup):
     """u = weights @ (1, x, last action, last state), with weights (n_u, 1 + n_x + n_u + n_x)."""
 
     def __init__(self, system: System, name: str, weights: Array) -> None:
         super().__init__(system)
         self.name, self.weights = name, np.ascontiguousarray(weights, float)
-        self.kept = (weights == _as_last(system)).all(axis=1)
         self.remembers = bool(weights[:, 1 + system.n_x :].any())
 
     @classmethod
@@ -36,12 +30,6 @@ class LinearLaw(Backup):
         parts = zip((np.reshape(offset, (-1, 1)), on_x, on_last, before), (1, n_x, n_u, n_x), strict=True)
         return cls(system, name, np.hstack([np.broadcast_to(part, (n_u, width)) for part, width in parts]))
 
-    def keeping(self, controls: Array) -> "LinearLaw":
-        """The same, but that it leaves these `controls` (n_u,) as they last were."""
-        weights = np.where(controls[:, None], _as_last(self.system), self.weights)
-        kept = "".join(f", with u[{j}] left as it is" for j in np.flatnonzero(controls))
-        return LinearLaw(self.system, self.name + kept, weights)
-
     def in_numpy(self, x: Array) -> Array:
         """For one that has no memory, with nothing compiled."""
         return self.system.clip(self.weights[:, 0] + x @ self.weights[:, 1 : 1 + self.system.n_x].T)
@@ -51,6 +39,34 @@ class LinearLaw(Backup):
         return self.as_sent(
             [sum(w * value for w, value in zip(row, inputs, strict=False)) for row in self.weights.tolist()]
         )
+
+
+class Holding(Backup):
+    """A `policy`, but for the controls that are `held` as they last were: commands of position, and `grips`.
+
+    At the start of an episode there is no last command, so `first` gives it from the state.
+    """
+
+    def __init__(self, policy: Backup, held: Array, grips: Array, first: LinearLaw) -> None:
+        super().__init__(policy.system)
+        self._policy = policy
+        self._first = first
+        self._held = held
+        self.grips = grips
+        self.remembers = True
+        controls = ", ".join(f"u[{j}]" for j in np.flatnonzero(held))
+        self.name = "holding its last command" if held.all() else f"{policy.name}, with {controls} left as last sent"
+
+    @property
+    def parameters(self) -> int:  # type: ignore[override]
+        return self._policy.parameters
+
+    def first_actions(self, x: Array) -> Array:
+        return np.where(self._held, self._first.in_numpy(x), self._policy.first_actions(x))
+
+    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
+        own = self._policy.formula(x, memory)
+        return self.as_sent([memory[j] if is_held else own[j] for j, is_held in enumerate(self._held)])
 
 
 class UsersBackup(Backup):

@@ -1,165 +1,192 @@
-"""A few simple backup policies for any system, which are fitted to how it moves, and the choice among them."""
+"""A few simple backup policies for any system, and the choice among them."""
 
-import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup, control_corners
-from pncbf_gym.barriers.plan import AT_REST
-from pncbf_gym.barriers.terminal import at_rest
-from pncbf_gym.barriers.untrained.policies import LinearLaw, UsersBackup
+from pncbf_gym.barriers.backup import Backup, Starts, control_corners
+from pncbf_gym.barriers.plan import IN_TERMINAL_SET
+from pncbf_gym.barriers.untrained.fitted import balancing_laws, stopping_laws
+from pncbf_gym.barriers.untrained.grips import grips
+from pncbf_gym.barriers.untrained.policies import Holding, LinearLaw, UsersBackup
 from pncbf_gym.barriers.untrained.trials import Trials
-from pncbf_gym.limits.limit import below
 from pncbf_gym.models.system import System
 
-_EXPLAINED = 0.7  # A state is fed back only if a linear fit explains this share of its changes.
-_RUN_UPS, _RUN_UP_STEPS, _STOPPING_STEPS, _SAMPLES = 2, 6, 20, 256
-_UNSTABLE = 1.02  # The growth in a step.
-# A law is preferred to a simpler one if it leaves at most this share of the motion. Far from the start, where it was
-# not fitted, it may do harm, and one that adds up its actions may run away.
-_CLEARLY_BETTER = 0.7
-_FINGERS = re.compile("finger|grip|jaw|claw", re.IGNORECASE)
-_FINGERS_SHARE = 0.1  # Of the mass of their robot, at most.
+_SAMPLES = 256
+_RUN_UP_STEPS = 6
+_STOPPING_STEPS = 24
+_RUN_UPS = np.array([1.0, 1.0, 0.2, 0.2])  # Each is this share of the way to a corner of the control box.
+_NUDGES = np.repeat([0.01, 0.03, 0.1], 2)  # The same, for run-ups of two steps, which should all be caught.
+_CAUGHT = 0.5  # No other policy is tried once one has caught this share of those.
+_FINALISTS = 4
+_STILL = 1e-8  # No speed counts as lower than this.
+# A law is preferred to a simpler one only if it leaves this share of the speed. Far from the start, where it was not
+# fitted, it may do harm.
+_CLEARLY_BETTER = 0.3
+_BRAKE_GAINS = (1.0, 0.5, 0.2)
 
 
 def constants(system: System) -> Iterator[LinearLaw]:
-    """They suit a system that cannot stop."""
+    """Yield constant actions, which suit a system that cannot stop."""
     corners = system.control_centre + system.control_radius * control_corners(system, 8)
     for u in corners if system.choices is None or len(system.choices) > len(corners) + 1 else system.choices:
         yield LinearLaw.of(system, f"the constant action {np.round(u, 3).tolist()}", u)
 
 
-def _fit(inputs: Array, outputs: Array) -> tuple[Array, Array]:
-    """A ridge regression's weights (outputs, inputs), and the share of each output that it explains."""
-    weights = np.linalg.solve(inputs.T @ inputs + 1e-3 * len(inputs) * np.eye(inputs.shape[1]), inputs.T @ outputs)
-    return weights.T, 1 - (outputs - inputs @ weights).var(axis=0) / outputs.var(axis=0)
+def _built(make: Callable[[], Iterable[Backup]]) -> list[Backup]:
+    """Return some policies, or none if their fit fails."""
+    try:
+        with np.errstate(all="ignore"):
+            return list(make())
+    except np.linalg.LinAlgError:
+        return []
 
 
-def _linear_model(trials: Trials) -> tuple[Array, Array, Array]:
-    """Some `states` that follow d' = A d + B Δu, where d is their change in a step, in units of its spread."""
-    (x, u), states = trials.random_runs, np.flatnonzero(trials.spread)
-    d, pushes = (
-        np.diff(x, axis=1)[..., states] / trials.spread[states],
-        np.diff(u, axis=1) / trials.system.control_radius,
-    )
-    whole = np.isfinite(d[:, 1:]).all(axis=2)
-    now, pushes, later = d[:, :-1][whole], pushes[whole], d[:, 1:][whole]
-    kept = _fit(np.hstack([now, pushes]), later)[1] > _EXPLAINED
-    a, b = np.hsplit(_fit(np.hstack([now[:, kept], pushes]), later[:, kept])[0], [kept.sum()])
-    return states[kept], a, b
+def _regulators(system: System) -> Iterable[Backup]:
+    from pncbf_gym.barriers.untrained.regulators import regulators  # It imports SciPy.
+
+    return regulators(system)
 
 
-def _lqr(a: Array, b: Array, price: float, steps: int = 30, discount: float = 0.95) -> Array:
-    """Over a finite horizon, since a fit can have modes that nothing steers."""
-    cost = np.eye(len(a))
-    for _ in range(steps):
-        gain = np.linalg.solve(price * np.eye(b.shape[1]) + b.T @ cost @ b, b.T @ cost @ a)
-        cost = np.eye(len(a)) + discount * a.T @ cost @ (a - b @ gain)
-    return gain
+class Candidates:
+    """The simple backup policies of one system.
 
+    Attributes:
+        holding_action: The action that comes nearest to keeping the system where it starts.
+    """
 
-def _fitted(trials: Trials) -> Iterator[LinearLaw]:
-    """None of them needs to know whether a control is a torque, a velocity or a position."""
-    system, (x, u), (states, a, b) = trials.system, trials.random_runs, _linear_model(trials)
-    if not len(states):
-        return
-    spread, radius, neutral = trials.spread[states], system.control_radius, system.actions.neutral
+    def __init__(self, trials: Trials, with_memory: bool) -> None:
+        self._trials = trials
+        self._system = system = trials.system
+        self._with_memory = with_memory
+        self._actuation = system.model.actuation()
+        self._servos = np.zeros(system.n_u, bool)
+        self._grips = grips(trials) & with_memory
+        offset = system.actions.neutral
+        on_x = np.zeros((system.n_u, system.n_x))
+        if self._actuation is not None:
+            self._servos = self._actuation.servos
+            pose_offset, on_x = self._actuation.commands_for_pose(system.n_x)
+            offset = np.where(self._servos, pose_offset, offset)
+        self._first_command = LinearLaw.of(system, "holding its pose", offset, on_x)
+        self.holding_action = self._holding_action()
+        self._is_floating = self._actuation is not None and self._actuation.is_floating
 
-    def on_x(gain: Array) -> Array:
-        whole = np.zeros((system.n_u, system.n_x))
-        whole[:, states] = radius[:, None] * gain / spread
-        return whole
+    def _holding_action(self) -> Array:
+        """Start from each servo's own position, and take Gauss-Newton steps on the other controls."""
+        system = self._system
+        u = self._first_command.in_numpy(self._trials.starts(1).x)[0]
+        free = np.flatnonzero(~(self._servos | self._grips))
+        if system.choices is not None or not self._trials.is_costly or not len(free):
+            return u
+        for _ in range(2):
+            nudges = np.where(u > system.control_centre, -0.05, 0.05) * system.control_radius
+            tried = np.vstack([u, u + np.diag(nudges)[free]])
+            x = self._trials.run(self._trials.idle, tried[:, None].repeat(2, axis=1), 0)[0]
+            moves = np.nan_to_num((x[:, -1] - x[:, 0]) / system.units)
+            steps = np.linalg.lstsq((moves[1:] - moves[0]).T, -moves[0], rcond=1e-3)[0]
+            u[free] += steps * nudges[free]
+            u = system.clip(u)
+        return u
 
-    # Against the velocities, where they are known by name.
-    if (rates := np.array([system.state_names[i].startswith("qvel") for i in states])).any():
-        gain = np.linalg.pinv(b * rates[:, None], 0.02) * rates
-        for share in (0.3, 0.9):
-            yield LinearLaw.of(system, "braking", neutral, -share * on_x(gain))
-    # The action after which the next step moves least.
-    z, v = x[..., states] / spread, (u - neutral) / radius
-    bias, growth = np.nanmean(z[:, 1:] - z[:, :-1] @ a.T - v @ b.T, axis=(0, 1)), a - np.eye(len(a))
-    inverse = np.linalg.pinv(a @ b, 0.02)
-    for share in (1.0, 2.0):
-        offset = neutral - share * radius * (inverse @ a @ bias)
-        yield LinearLaw.of(system, "coming to a stop", offset, -share * on_x(inverse @ growth @ a))
-    # Change the last action until nothing moves. That finds the torque that bears a weight, whatever the fit's errors.
-    for price in (30.0, 3.0) if system.choices is None else ():
-        gain = on_x(_lqr(a, b, price))
-        yield LinearLaw.of(system, "holding its pose", 0.0, -gain, np.eye(system.n_u), gain)
+    def _holding(self, policy: Backup, servos: Array) -> Backup:
+        held = (servos | self._grips) & self._with_memory
+        return Holding(policy, held, self._grips, self._first_command) if held.any() else policy
 
+    def _stoppers(self) -> list[list[Backup]]:
+        """Return policies that stop the system wherever it is, in groups from the simplest on."""
+        system = self._system
+        trials = self._trials
+        servos = self._servos & (not self._is_floating)
+        if self._with_memory and (servos | self._grips).all():
+            return [[self._holding(trials.idle, servos)]]
+        simplest: list[Backup] = [trials.idle]
+        if self._actuation is not None and self._actuation.strengths.any():
+            from pncbf_gym.barriers.untrained.brake import Brake  # It imports MuJoCo.
 
-def _balancing(trials: Trials) -> Iterator[LinearLaw]:
-    """For a system that falls by itself: LQRs about where it starts, on a linear fit to its steps within the limits."""
-    system, (x, u), states = trials.system, trials.random_runs, np.flatnonzero(trials.spread)
-    inside = np.logical_and.accumulate(system.h(x[:, 1:]).max(axis=2) <= 0, axis=1)
-    if inside.sum() < 4 * (len(states) + system.n_u) or not len(states):
-        return
-    start, scale = x[:, 0, states].mean(axis=0), x[:, 1:][inside][:, states].std(axis=0) + trials.spread[states]
-    z, v = (x[..., states] - start) / scale, (u - system.control_centre) / system.control_radius
-    inputs = np.column_stack([z[:, :-1][inside], v[inside], np.ones(inside.sum())])
-    a, b, bias = np.hsplit(np.linalg.lstsq(inputs, z[:, 1:][inside])[0].T, [len(states), -1])
-    for price in (1.0, 0.1) if np.abs(np.linalg.eigvals(a)).max() > _UNSTABLE else ():
-        gain = np.zeros((system.n_u, system.n_x))
-        gain[:, states] = system.control_radius[:, None] * _lqr(a, b, price, 300, 0.995) / scale
-        hold = system.control_centre - system.control_radius * np.linalg.lstsq(b, bias[:, 0])[0]
-        yield LinearLaw.of(system, "steering back to its start", hold + gain[:, states] @ start, -gain)
+            simplest += [Brake(system, self._actuation, gain) for gain in _BRAKE_GAINS]
+        groups = [simplest, [] if self._servos.all() else _built(partial(stopping_laws, trials))]
+        groups = [[self._holding(policy, servos) for policy in group] for group in groups]
+        if self._actuation is None and self._with_memory and system.choices is None:  # Its controls may be positions.
+            first = LinearLaw.of(system, "", self.holding_action)
+            groups[0].append(Holding(trials.idle, np.ones(system.n_u, bool), self._grips, first))
+        return groups
 
+    def _others(self) -> list[Backup]:
+        """Return policies that lead back to the start, or suit what cannot stop."""
+        system = self._system
+        laws = _built(partial(balancing_laws, self._trials))
+        if (np.abs(self.holding_action - system.actions.neutral) > 1e-6 * system.control_radius).any():
+            laws.append(LinearLaw.of(system, "the action that holds its start", self.holding_action))
+        if "policy" in system.model.functions:
+            laws.append(UsersBackup(system, system.model.functions.plain("policy"), system.n_x, "the system's policy"))
+        if not self._trials.is_costly or system.choices is not None:
+            laws += constants(system)
+        if not self._trials.is_costly and system.choices is None:
+            laws += _built(partial(_regulators, system))
+        return [self._holding(law, np.zeros(system.n_u, bool)) for law in laws]
 
-def _are_fingers(model: Any, changes: Array) -> bool:
-    """Whether the joints that these `changes` of qpos move most are light, have stops, and are side by side."""
-    spans = np.where(model.jnt_limited > 0, np.diff(model.jnt_range)[:, 0], 2 * np.pi)
-    moved = np.abs(changes[model.jnt_qposadr]) / spans
-    joints = np.flatnonzero(moved > 0.3 * moved.max())
-    bodies = model.jnt_bodyid[joints]
-    light = model.body_subtreemass[bodies] < _FINGERS_SHARE * model.body_subtreemass[model.body_rootid[bodies]]
-    named = all(_FINGERS.search(model.joint(j).name + model.body(model.jnt_bodyid[j]).name) for j in joints)
-    opposed = sum(sum(below(model, other)[body] for other in set(bodies)) == 1 for body in set(bodies)) > 1
-    return bool(len(joints) and model.jnt_limited[joints].all() and (named or (opposed and light.all())))
+    def speeds(self, backup: Backup) -> Array:
+        """Return the system's speed in each step after a policy has taken over from some run-ups, (runs, steps)."""
+        system = self._system
+        shares = _RUN_UPS if self._trials.is_light else _RUN_UPS[:2]
+        run_ups = self._trials.run_ups(self.holding_action, shares, _RUN_UP_STEPS)
+        x = self._trials.run(backup, run_ups, _STOPPING_STEPS)[0][:, _RUN_UP_STEPS:]
+        return np.asarray(np.nan_to_num(np.abs(np.diff(x, axis=1)) / system.units, nan=1 / _STILL).max(axis=2))
 
+    def _by_speed(self, groups: list[list[Backup]]) -> list[Backup]:
+        """Return the policies that may be used, in the order of how soon they stop the system."""
+        policies = []
+        scores = []
+        for rank, group in enumerate(groups):
+            for policy in group:
+                if self._with_memory or not policy.remembers:
+                    policies.append(policy)
+                    scores.append(np.log(self.speeds(policy) + _STILL).mean() - min(rank, 1) * np.log(_CLEARLY_BETTER))
+        return [policies[index] for index in np.argsort(scores, kind="stable")]
 
-def grips(trials: Trials) -> Array:
-    """Which controls a backup policy leaves as they are, (n_u,): a gripper's, and any that h does not depend on."""
-    system, actions = trials.system, trials.system.actions
-    if not system.model.make_env or system.n_u == 1 or system.choices is not None:
-        return np.zeros(system.n_u, bool)
-    own = np.eye(system.n_u, dtype=bool)[:, None]
-    pushed = np.concatenate([np.where(own, side, actions.neutral) for side in (actions.high, actions.low)])
-    course = trials.run(trials.idle, pushed.repeat(_RUN_UP_STEPS, axis=1), 0)
-    (up, down), (high, low) = np.split(course.x[:, -1], 2), np.split(course.h, 2)
-    if system.state_names[0] == "qpos0" and (model := system.model.mujoco_model) is not None:
-        return np.array([_are_fingers(model, changes) for changes in np.nan_to_num(up - down)])
-    bears = (high != low).any(axis=(1, 2))
-    return np.asarray(~bears & bears.any())
+    def _caught(self, backup: Backup) -> float:
+        """Return the share of short run-ups after which a policy's plan is certified, of those that stay safe."""
+        run_ups = self._trials.run_ups(self.holding_action, _NUDGES, 2)
+        plans = self._trials.plans(backup, self._trials.starts(len(run_ups)), run_ups)
+        return float((plans.ending >= IN_TERMINAL_SET).sum() / max((plans.violation > 2).sum(), 1))
 
-
-def _motion(trials: Trials, backup: Backup, run_ups: Array) -> float:
-    """How much the system still moves after the backup policy has taken over. Late motion counts for more."""
-    speed = trials.speed(trials.run(backup, run_ups, _STOPPING_STEPS))[:, run_ups.shape[1] :]
-    return float((speed * np.arange(1, 1 + _STOPPING_STEPS)).mean())
-
-
-def ranked(trials: Trials, with_memory: bool) -> list[Backup]:
-    """The best first: by the states that each holds, where many can be tried, and then by how soon it stops."""
-    system, kept = trials.system, grips(trials) & with_memory
-    laws = [law for law in (trials.idle, *_fitted(trials), *_balancing(trials)) if with_memory or not law.remembers]
-    backups: list[Backup] = [law.keeping(kept) for law in laws]
-    if "policy" in system.model.functions:
-        backups.append(UsersBackup(system, system.model.functions.plain("policy"), system.n_x, "the system's policy"))
-    if not trials.is_costly or system.choices is not None:
-        backups += constants(system)
-    if not trials.is_costly and system.model.smooth:
-        from pncbf_gym.barriers.untrained.regulators import regulators  # It imports SciPy.
-
-        backups += regulators(system)
-    run_ups, held = trials.run_ups(_RUN_UPS, _RUN_UP_STEPS), np.zeros(len(backups))
-    motions = np.array([_motion(trials, backup, run_ups) for backup in backups])
-    motions[0] *= _CLEARLY_BETTER
-    motions[np.flatnonzero([law.remembers for law in laws])] /= _CLEARLY_BETTER
-    if not trials.is_costly:
+    def _best_on_samples(self) -> Backup | None:
+        """Return the policy that holds the most sampled states, and of those the one that stops soonest."""
+        system = self._system
+        trials = self._trials
+        self.tried = self._by_speed([*self._stoppers(), self._others()])
         x = np.vstack([system.sample(trials.rng, _SAMPLES), system.sample_start(trials.rng, _SAMPLES // 4)])
-        terminal = at_rest(system, system.horizon, system.h_scale)
-        held = np.array([(backup.roll_out(x, terminal).ending >= AT_REST).mean() for backup in backups])
-    return [backups[i] for i in np.lexsort((motions, -held))]
+        held = [(trials.plans(policy, Starts(x)).ending >= IN_TERMINAL_SET).sum() for policy in self.tried]
+        ranked = (self.tried[index] for index in np.argsort(np.negative(held), kind="stable")[:_FINALISTS])
+        return next(filter(trials.holds_a_start, ranked), None)
+
+    def _in_turn(self) -> Iterator[list[Backup]]:
+        """Yield ever less likely policies. Each list is built only if none before it has done well."""
+        system = self._system
+        yield self._by_speed(self._stoppers())[:_FINALISTS]
+        yield [self._holding(self._trials.idle, np.zeros(system.n_u, bool)), *self._others()]
+        if self._trials.is_light and system.choices is None and not self._is_floating:
+            yield _built(partial(_regulators, system))
+
+    def best(self) -> Backup | None:
+        """Return the best policy that holds a start, or None. This sets `tried` to those that were tried."""
+        if not self._trials.is_costly:
+            return self._best_on_samples()
+        self.tried = []
+        best = None
+        most = -1.0
+        for policies in self._in_turn():
+            for policy in policies:
+                self.tried.append(policy)
+                if not self._trials.holds_a_start(policy):
+                    continue
+                caught = self._caught(policy) if self._trials.is_light else 1.0
+                if caught >= _CAUGHT:
+                    return policy
+                if caught > most:
+                    best = policy
+                    most = caught
+        return best

@@ -16,6 +16,7 @@ from pncbf_gym.readers.reader import Envs
 from pncbf_gym.simulation.layers import core_of, one_env, without_action_wrappers
 from pncbf_gym.simulation.reports import REWARD, Info, Source, Unforeseen
 from pncbf_gym.simulation.template import Template, template_of
+from pncbf_gym.sub_envs import episode_limit
 
 _RESETS = 10
 
@@ -77,9 +78,8 @@ def simulator_arguments(
         template = template.changed(by_frame=False)
     template, constraints = _with_reports(template, h)
     template = _from_safe_start(template, constraints)
-    given = Given(
-        constraints.h, constraints.limits, rule, known_error, {"constraint_names": constraints.names} | options
-    )
+    options = {"constraint_names": constraints.names} | options
+    given = Given(constraints.h, constraints.limits, rule, known_error, options, episode_limit(env))
     template, found = survey(template, given.h, BRIEF)
     if given.h is not no_limits:
         require_pure(template, found, on_whole_state(given.h, template.layout), core)

@@ -16,6 +16,7 @@ from pncbf_gym.compiled.tracing.function import Forms, UserFunction
 from pncbf_gym.compiled.tracing.reads import name_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.generators import GLOBALS, borrowed_globals, reseed
+from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.frame import Frame, among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
@@ -83,6 +84,7 @@ class SimulatedModel(Model):
         self.hidden = layout.hidden.names
         self.limits = subject.given.limits
         self.rule = subject.given.rule
+        self.episode_limit = subject.given.episode_limit
         self.make_env = partial(PrivateEnv, self.template.snapshot)
         self.kicks = np.array(subject.frame.kicks)
         self.random = subject.scatter is not None
@@ -91,6 +93,7 @@ class SimulatedModel(Model):
         if layout.access.is_physics:
             self.engine = f"MuJoCo {sys.modules['mujoco'].__version__}"
             self.least_scale = LEAST_SCALE
+            self.unit = 1.0
         # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in
         # the safe set, which the QP would never cross. But where steps are random, an agent would try its luck.
         self.shield_first = not self.random
@@ -204,6 +207,13 @@ class SimulatedModel(Model):
 
     def h_error(self) -> Array:
         return self._subject.h_error
+
+    def actuation(self) -> Actuation | None:
+        if not self.layout.access.is_physics or self.actions.choices is not None or sys.platform == "win32":
+            return None
+        from pncbf_gym.models.simulated.stepping import actuation_of
+
+        return actuation_of(self.template, self._subject.survey)
 
     def describe_limits(self, x: Array) -> dict[int, str]:
         limits = {entry: limit for entry, limit in enumerate(self.limits) if limit is not None}

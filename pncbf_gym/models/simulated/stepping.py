@@ -1,11 +1,13 @@
 """Work out how the engine would have to step to repeat an env that only sets MuJoCo's controls, and perhaps a force."""
 
+import copy
 from collections.abc import Iterable
 
 import mujoco
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.simulated.survey import Survey
 from pncbf_gym.simulation.engine import StatesOnEngine, Stepping, Term, thread_count
 from pncbf_gym.simulation.frames import addresses_of
@@ -92,6 +94,33 @@ def with_pushes(stepping: Stepping, template: Template, found: Survey, takes_see
         return None
     seeds = range(_RECORDED_SEEDS) if takes_seed else [template.default_seed]
     return stepping._replace(pushed=pushed.tolist(), pushes=_forces(template, found, seeds)[:, pushed])
+
+
+def actuation_of(template: Template, found: Survey) -> Actuation | None:
+    """Return how the actions set the model's controls, or None if that is not the same affine map at every state."""
+    actions = template.layout.actions
+
+    def ctrl_for(x: Array, u: Array) -> Array:
+        template.step(x, u)
+        return _data(template).ctrl.copy()
+
+    middle = actions.centre.astype(np.float32).astype(float)
+    nudged = (middle + np.diag(actions.radius / 4)).astype(np.float32).astype(float)
+    base = ctrl_for(found.x[0], middle)
+    matrix = np.column_stack([ctrl_for(found.x[0], u) - base for u in nudged]) / np.diag(nudged - middle)
+    offset = base - matrix @ middle
+    tolerance = 1e-4 * (np.abs(matrix) @ actions.radius) + 1e-9
+    for row in (len(found.x) // 2, -1):
+        u = middle + (found.u[row] - middle) / 4
+        if not (np.abs(ctrl_for(found.after[row], u) - offset - matrix @ u) <= tolerance).all():
+            return None
+    if not matrix.any():
+        return None
+    data = copy.copy(template.layout.data(template.env))
+    mujoco.mj_fwdPosition(data.model, data)
+    moments = np.zeros((data.model.nu, data.model.nv))
+    mujoco.mju_sparse2dense(moments, data.actuator_moment, data.moment_rownnz, data.moment_rowadr, data.moment_colind)
+    return Actuation(data.model, offset, matrix, moments)
 
 
 def on_engine(template: Template, stepping: Stepping) -> StatesOnEngine:

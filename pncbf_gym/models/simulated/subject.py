@@ -33,6 +33,7 @@ class Given(NamedTuple):
         rule: The env's own verdict on a step, if h is meant to repeat that.
         known_error: By how much that verdict may differ from h.
         options: Arguments of `System`.
+        episode_limit: The steps after which the env is certain to end, or None.
     """
 
     h: Callable[..., Any]
@@ -40,6 +41,7 @@ class Given(NamedTuple):
     rule: Rule | None
     known_error: float
     options: dict[str, Any]
+    episode_limit: int | None
 
 
 @dataclass(frozen=True)
