@@ -28,7 +28,7 @@ class Request(NamedTuple):
         memory: That of a backup policy that has one, (N, n_u + n_x).
         patient: Whether many costly steps may be spent on avoiding or shrinking a correction, (N,). None is yes.
         steps_left: For how many steps the limits must hold, (N,), or None if they must hold for good.
-        danger: The steps until the agent's action would break a limit, (N,), once its plan has been refused.
+        danger: Once the agent's plan has been refused, the limit that it came nearest and the steps until then, (N, 2).
         last: Each env's row of `Pacing.last`, (N, n_u + 1), or None if corrections remember nothing.
         places, stored: The row of each among the plans that were last certified, if any are kept.
         budget: The time that is left, if that is limited.

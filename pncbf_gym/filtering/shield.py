@@ -43,7 +43,7 @@ class Shield(NamedTuple):
             if not len(refused := planner.refused(offered.plans)):
                 return chosen
             if offered.reasons is not None:
-                rest = rest._replace(danger=offered.reasons[:, 1])
+                rest = rest._replace(danger=offered.reasons)
             if len(refused) < len(waiting):
                 rest, waiting = rest.of(refused), waiting[refused]
         assert chosen is not None

@@ -114,7 +114,7 @@ class Sliding:
 
     def _steps(self, request: Request) -> int:
         """Return the length of the rollouts for slopes: until the motion is mostly over, and the danger is past."""
-        danger = np.empty(0) if request.danger is None else request.danger[np.isfinite(request.danger)]
+        danger = np.empty(0) if request.danger is None else request.danger[np.isfinite(request.danger[:, 1]), 1]
         return int(min(max(self._barrier.stopping_steps, 1.25 * danger.max(initial=0)), _MOST_STEPS))
 
     def _offer(self, planner: Planner, request: Request, answers: Array, status: int = CORRECTED) -> Offer:
@@ -147,7 +147,7 @@ class Sliding:
             now = floor.reshape(count, -1, self._system.n_h).max(axis=1, keepdims=True)
             bound = self._factor * np.minimum(now + self._margin, 0) - self._margin
             highest = np.minimum(highest, bound.repeat(steps + 1, axis=1).reshape(count, -1))
-        bears = self._bearing(model, wanted, highest)
+        bears = self._bearing(request, model, wanted, highest)
         targets = np.where(bears & refused, about + paces * (wanted - about), wanted)
         answers = wanted.copy()
         chosen = Offer.of(planner.nothing(count), CORRECTED)
@@ -188,11 +188,13 @@ class Sliding:
                 waiting = planner.refused(chosen.plans)
         return chosen
 
-    def _bearing(self, model: _Linearised, wanted: Array, highest: Array) -> Array:
+    def _bearing(self, request: Request, model: _Linearised, wanted: Array, highest: Array) -> Array:
         """Return which controls bear on a limit that is in danger, (N, n_u)."""
         count, _, n_u = model.slopes.shape
         n_h = self._system.n_h
         reach = model.values + np.abs(model.slopes * (wanted - model.about)[:, None]).sum(axis=2)
         in_danger = (reach > highest - _SLACKS[-1]).reshape(count, -1, n_h).any(axis=1)
+        if request.danger is not None:
+            in_danger[np.arange(count), request.danger[:, 0].astype(int)] = True
         moves = (model.slopes != 0).reshape(count, -1, n_h, n_u).any(axis=1)
         return np.asarray((moves & in_danger[:, :, None]).any(axis=1))

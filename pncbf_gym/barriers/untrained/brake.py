@@ -173,9 +173,9 @@ class Brake(Backup):
         )
         explained = reduce(maximum, [_largest(part, sizes) for part in (last - holding, seen, stopping)])
         is_loaded = _largest(last - holding - seen, sizes) > _UNEXPLAINED * explained
+        # What such a control has built up goes on acting while it dies away.
+        stopping[lagging] += model.actuator_dynprm[lagging, 0] / self.system.dt * seen[lagging]
         by_model = holding - self._gain * stopping
         by_change = last - _CAUTION * self._gain * (stopping + seen)
         ctrl = np.array([where(is_loaded, *pair) for pair in zip(by_change, by_model, strict=True)], object)
-        reached_in_a_step = -np.expm1(-self.system.dt / model.actuator_dynprm[lagging, 0])
-        ctrl[lagging] = activations + (ctrl[lagging] - activations) / reached_in_a_step
         return self._as_action(ctrl)
