@@ -1,5 +1,6 @@
 """The random generators that a user's code may draw from."""
 
+import hashlib
 import pickle
 import random
 import sys
@@ -13,14 +14,16 @@ GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 class _Torch:
-    """Its global generator, if it has been imported."""
+    """PyTorch's global generator, if PyTorch has been imported."""
 
     def __getstate__(self) -> bytes | None:
-        return torch.get_rng_state().numpy().tobytes() if (torch := sys.modules.get("torch")) else None
+        torch = sys.modules.get("torch")
+        return torch.get_rng_state().numpy().tobytes() if torch else None
 
     def __setstate__(self, state: bytes | None) -> None:
         if state and state != self.__getstate__():
-            (torch := sys.modules["torch"]).set_rng_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
+            torch = sys.modules["torch"]
+            torch.set_rng_state(torch.frombuffer(bytearray(state), dtype=torch.uint8))
 
     def seed(self, seed: int) -> None:
         if torch := sys.modules.get("torch"):
@@ -35,8 +38,9 @@ class Streams:
 
     __slots__ = ("_sources", "_states")  # With no __dict__, a trace does not enter it.
 
-    def __init__(self, every: Iterable[Any]) -> None:
-        self._sources = [getattr(g, "bit_generator", g) for g in every if not isinstance(g, random.SystemRandom)]
+    def __init__(self, generators: Iterable[Any]) -> None:
+        with_state = (each for each in generators if not isinstance(each, random.SystemRandom))
+        self._sources = [getattr(each, "bit_generator", each) for each in with_state]
         self._states = [source.__getstate__() for source in self._sources]
 
     def have_moved(self) -> bool:
@@ -47,12 +51,22 @@ class Streams:
             source.__setstate__(state)
 
 
+def _state_from(kind: type, seed: int) -> dict[str, Any]:
+    """Return a state for a bit generator of NumPy's. For the usual one a hash gives it, faster than a SeedSequence."""
+    if kind is not np.random.PCG64:
+        return kind(seed).state
+    bits = hashlib.blake2s(seed.to_bytes(4)).digest()
+    state = {"state": int.from_bytes(bits[:16]), "inc": int.from_bytes(bits[16:]) | 1}
+    return {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+
+
 def reseed(generators: Iterable[Any], seed: int) -> None:
-    """In place, and each with a seed of its own."""
+    """Seed the generators in place, each with a seed of its own that follows from `seed` and its position."""
     for index, generator in enumerate(generators):
-        own = (seed + 1_000_003 * index) % 2**32
+        own = (int(seed) + 1_000_003 * index) % 2**32
         if isinstance(generator, np.random.Generator):
-            generator.bit_generator.state = type(generator.bit_generator)(own).state
+            source = generator.bit_generator
+            source.state = _state_from(type(source), own)
         else:
             generator.seed(own)
 

@@ -5,8 +5,9 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import is_dataclass
+from functools import cache
 from numbers import Real
-from types import BuiltinFunctionType, FunctionType, ModuleType
+from types import BuiltinFunctionType, FunctionType, MemberDescriptorType, ModuleType
 from typing import Any
 
 import gymnasium as gym
@@ -19,84 +20,123 @@ from pncbf_gym.simulation.layers import chain
 
 _LEAVES = (Real, str, type, ModuleType, FunctionType, BuiltinFunctionType, gym.Space, EnvSpec)
 # What a step of MuJoCo reads in an MjData, besides the state. Older versions lack some.
-_DATA_FIELDS = ("time", "qfrc_applied", "xfrc_applied", "eq_active", "mocap_pos", "mocap_quat", "userdata")
-_DATA_FIELDS += ("model", "ctrl", "history", "plugin_state")  # type: ignore[assignment]
+_DATA_FIELDS = (
+    *("time", "qfrc_applied", "xfrc_applied", "eq_active", "mocap_pos", "mocap_quat", "userdata"),
+    *("model", "ctrl", "history", "plugin_state"),
+)
 _LARGEST = 10_000  # A larger array, such as a mesh, is not looked into.
 
 Getter = Callable[[str], Any]  # From a name to that attribute of an env or of its wrappers.
+Children = Callable[[Any], Iterable[tuple[Any, Any]]]  # From an object to what it holds, each with its name or Item.
+
+
+@cache
+def _slots(kind: type) -> dict[str, Any]:
+    bases = (base for base in reversed(kind.__mro__) if "__slots__" in vars(base))
+    return {name: slot for base in bases for name, slot in vars(base).items() if type(slot) is MemberDescriptorType}
 
 
 def slots_of(value: Any) -> dict[str, Any]:
-    names = (name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ()))
-    return {name: getattr(value, name) for name in names if hasattr(value, name) and not name.startswith("__")}
+    """Return the attributes that an object keeps in `__slots__`, and that have been set."""
+    found = {}
+    for name, slot in _slots(type(value)).items():  # type: ignore[arg-type]
+        try:
+            found[name] = slot.__get__(value)
+        except AttributeError:
+            continue
+    return found
+
+
+def _is_leaf(value: Any) -> bool:
+    """The stand-ins that a copy has for files and the like hold nothing of the env's."""
+    return isinstance(value, _LEAVES) or type(value).__module__.startswith(f"{__package__}.")
 
 
 def _children(value: Any) -> Iterator[tuple[Any, Any]]:
-    if isinstance(value, _LEAVES):
+    if _is_leaf(value):
         return
-    if isinstance(value, dict | list | tuple | deque):
-        yield from ((Item(key), item) for key, item in (value.items() if isinstance(value, dict) else enumerate(value)))
-    yield from ((vars(value) if type(value).__dictoffset__ else {}) | slots_of(value)).items()
+    if isinstance(value, dict):
+        yield from [(Item(key), item) for key, item in value.items()]
+    elif isinstance(value, list | tuple | deque):
+        yield from [(Item(index), item) for index, item in enumerate(value)]
+    if type(value).__dictoffset__:
+        yield from list(vars(value).items())
+    yield from slots_of(value).items()
 
 
 def _with_mujocos(value: Any) -> Iterable[tuple[Any, Any]]:
-    if (mujoco := sys.modules.get("mujoco")) and isinstance(value, mujoco.MjData):
+    mujoco = sys.modules.get("mujoco")
+    if mujoco and isinstance(value, mujoco.MjData):
         return [(name, getattr(value, name)) for name in _DATA_FIELDS if hasattr(value, name)]
     if mujoco and isinstance(value, mujoco.MjModel | mujoco.MjOption | mujoco.MjStatistic):
         return [(name, getattr(value, name)) for name in dir(value) if not name.startswith("_")]
     return _children(value)
 
 
-def walk(roots: Iterable[tuple[Any, Any]], children: Callable[[Any], Any] = _children) -> Iterator[tuple[Path, Any]]:
-    """All that some named objects lead to, each by its shortest path."""
-    seen, waiting = {}, deque[tuple[Path, Any]](((name,), value) for name, value in roots)
+def walk(roots: Iterable[tuple[Any, Any]], children: Children = _children) -> Iterator[tuple[Path, Any]]:
+    """Yield all that some named objects lead to, each with its shortest path."""
+    seen = {}
+    waiting = deque[tuple[Path, Any]](((name,), value) for name, value in roots)
     while waiting:
         path, value = waiting.popleft()
-        if type(value) not in weakref.ProxyTypes and (id(value) not in seen or isinstance(value, Real)):
-            seen[id(value)] = value
-            yield path, value
-            waiting += (((*path, step), item) for step, item in children(value))
+        key = id(value)
+        if type(value) in weakref.ProxyTypes or (key in seen and not isinstance(value, Real)):
+            continue
+        seen[key] = value
+        yield path, value
+        waiting += (((*path, step), item) for step, item in children(value))
 
 
 def attributes(env: Any) -> list[tuple[str, Any]]:
-    """Those that `get_wrapper_attr` finds, other than the env and its wrappers."""
-    found = {name: value for layer in reversed(chain(env)) for name, value in _children(layer)}
-    return [(name, value) for name, value in found.items() if not any(value is layer for layer in chain(env))]
+    """Return the attributes that `get_wrapper_attr` finds, other than the env and its wrappers."""
+    layers = chain(env)
+    found = {name: value for layer in reversed(layers) for name, value in _children(layer)}
+    return [(name, value) for name, value in found.items() if not any(value is layer for layer in layers)]
 
 
 def parts_of(roots: Iterable[Any], shared: Iterable[Any] = ()) -> list[Any]:
-    """All that they lead to, other than through what is `shared`."""
+    """Return all that the `roots` lead to, other than through the objects that are `shared`."""
     ends = set(map(id, shared))
     found = walk(enumerate(roots), lambda value: () if id(value) in ends else _children(value))
     return [part for _, part in found if id(part) not in ends]
 
 
+def _is_numbers(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "biuf" and 0 < value.size <= _LARGEST
+    return isinstance(value, Real | np.bool_)
+
+
 def numbers_in(env: Any) -> dict[Path, Array]:
-    """A flat copy of each number and array, with those in MuJoCo's structures."""
-    return {
-        path: np.array(value, float).ravel()
-        for path, value in walk(attributes(env), lambda value: () if value is chain(env)[-1] else _with_mujocos(value))
-        if isinstance(value, Real | np.bool_)
-        or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and 0 < value.size <= _LARGEST)
-    }
+    """Return a flat copy of each number and array that an env holds, with those in MuJoCo's structures."""
+    core = chain(env)[-1]
+    found = walk(attributes(env), lambda value: () if value is core else _with_mujocos(value))
+    return {path: np.array(value, float).ravel() for path, value in found if _is_numbers(value)}
 
 
 def reached(get: Getter, path: Path) -> Any:
+    """Return what lies at the end of a path that begins with an attribute of an env."""
     return follow(get(path[0]), path[1:])
 
 
 def replaced(owner: Any, path: Path, change: Callable[[Any], Any]) -> Any:
-    """`owner` with `change` made at the end of the path: in place, unless it is a tuple."""
+    """Return `owner` with `change` made at the end of the path. That is done in place, except in a tuple."""
     if not path:
         return change(owner)
-    if (new := replaced(old := child(owner, step := path[0]), path[1:], change)) is old:
+    step = path[0]
+    old = child(owner, step)
+    new = replaced(old, path[1:], change)
+    if new is old:
         return owner
     if isinstance(owner, tuple):
-        return getattr(owner, "_make", type(owner))([*owner[: step.key], new, *owner[step.key + 1 :]])
+        make = getattr(owner, "_make", type(owner))
+        return make([*owner[: step.key], new, *owner[step.key + 1 :]])
     if isinstance(step, Item):
         owner[step.key] = new
+    elif is_dataclass(owner):  # It may be frozen.
+        object.__setattr__(owner, step, new)
     else:
-        object.__setattr__(owner, step, new) if is_dataclass(owner) else setattr(owner, step, new)
+        setattr(owner, step, new)
     return owner
 
 
@@ -106,7 +146,7 @@ class Bookmark:
     __slots__ = ("_arrays", "_containers", "_slotted")  # With no __dict__, a trace does not enter it.
 
     def __init__(self, parts: Iterable[Any]) -> None:
-        own = [part for part in parts if not isinstance(part, _LEAVES)]
+        own = [part for part in parts if not _is_leaf(part)]
         own += [vars(part) for part in own if type(part).__dictoffset__]
         self._arrays = [(part, part.copy()) for part in own if isinstance(part, np.ndarray) and part.flags.writeable]
         self._containers = [(part, part.copy()) for part in own if isinstance(part, dict | set | list | deque)]
@@ -117,6 +157,9 @@ class Bookmark:
             array[...] = content
         for container, items in self._containers:
             container.clear()
-            (container.update if isinstance(container, dict | set) else container.extend)(items)
+            if isinstance(container, dict | set):
+                container.update(items)
+            else:
+                container.extend(items)
         for part, name, value in self._slotted:
             object.__setattr__(part, name, value)

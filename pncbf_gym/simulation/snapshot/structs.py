@@ -1,9 +1,12 @@
-"""Private copies of MuJoCo's MjModel and MjData, and of the arrays and accessors that point into them."""
+"""Private copies of MuJoCo's MjModel and MjData, and where their contents lie in memory."""
 
 import copy
 import ctypes
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from operator import attrgetter, methodcaller
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import mujoco
 import numpy as np
@@ -12,88 +15,168 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.mujoco_library import library
 from pncbf_gym.errors import InputError
 
-# They are nearly all of a model's bytes. A copy takes them anew only after a reset.
+# They are nearly all of a model's bytes. A copy takes them anew only when it has no spare.
 _ASSETS = ("tex_", "mesh_", "bvh_", "skin_", "oct_")
+_MEMBERS = ("opt", "stat", "vis", "contact", "warning")
 _ARRAYS = [name for name, value in vars(mujoco.MjModel).items() if isinstance(value, property) and name[0] != "_"]
 
+Span = tuple[int, int]  # The address of a first byte, and that of the byte after the last.
 
-def _bytes_at(owner: Any, start: int, end: int) -> Array:
+
+class Layout(NamedTuple):
+    """Where a struct lies. It does not keep the struct alive, so its arrays are valid only as long as that is.
+
+    Attributes:
+        regions: Its own fields up to its pointers, and all its arrays.
+        copied: The bytes that a twin of a model takes at each update.
+        read: The bytes that a step can depend on, other than a data's time.
+    """
+
+    regions: tuple[Span, Span]
+    copied: list[Array]
+    read: list[Array]
+
+
+_LAYOUTS: WeakKeyDictionary[Any, Layout] = WeakKeyDictionary()
+
+
+def bytes_at(span: Span, owner: Any = None) -> Array:
+    """Return a view of some memory, which keeps `owner` alive."""
+    start, end = span
     memory: Any = (ctypes.c_uint8 * (end - start)).from_address(start)
     memory.owner = owner
     return np.frombuffer(memory, np.uint8)
 
 
-def _end(array: Array) -> int:
-    return int(array.ctypes.data + array.nbytes)
+def _span(array: Array) -> Span:
+    start = array.ctypes.data
+    return start, start + array.nbytes
 
 
-def regions(struct: Any) -> tuple[Array, Array]:
-    """The bytes of a model's or a data's own fields, up to its pointers, and those of all its arrays."""
-    last, first = (struct.stat.center, struct.qpos0) if is_model(struct) else (struct.energy, struct.qpos)
+def _buffer(struct: Any, first: Array) -> Span:
     start = first.ctypes.data
-    return _bytes_at(struct, struct._address, _end(last)), _bytes_at(
-        struct, start, start + struct.nbuffer * bool(first.size)
-    )
+    return start, (start + struct.nbuffer if first.size else start)
 
 
-def is_model(struct: Any) -> bool:
-    return isinstance(struct, mujoco.MjModel)
+def _fields(struct: Any) -> list[str]:
+    return [name for name in dir(struct) if not name.startswith("_")]
+
+
+def _visual_settings(model: Any) -> Span:
+    """The settings begin with two groups of four-byte numbers, and end with colours."""
+    visual = model.vis
+    start = visual.headlight.ambient.ctypes.data - 4 * len(_fields(visual.global_) + _fields(visual.quality))
+    return start, max(_span(getattr(visual.rgba, name))[1] for name in _fields(visual.rgba))
+
+
+def _runs(arrays: dict[str, Span], is_wanted: Callable[[str], bool]) -> list[Span]:
+    """Join the wanted arrays that are neighbours in memory."""
+    runs: list[Span] = []
+    is_joined = False
+    for name in sorted(arrays, key=arrays.__getitem__):
+        start, end = arrays[name]
+        if is_wanted(name):
+            if is_joined:
+                start = runs.pop()[0]
+            runs.append((start, end))
+        is_joined = is_wanted(name)
+    return runs
+
+
+def _is_copied(name: str) -> bool:
+    return not name.startswith(_ASSETS)
+
+
+def _is_parameter(name: str) -> bool:
+    return _is_copied(name) and not name.endswith(("_rgba", "_matid")) and not name.startswith("mat_")
+
+
+def _layout_of_model(model: Any) -> Layout:
+    values = {name: getattr(model, name) for name in _ARRAYS}
+    arrays = {name: _span(value) for name, value in values.items() if isinstance(value, np.ndarray) and value.size}
+    fields = model._address, _span(model.stat.center)[1]
+    visual = _visual_settings(model)
+    copied = [fields, *_runs(arrays, _is_copied)]
+    read = [(fields[0], visual[0]), (visual[1], fields[1]), *_runs(arrays, _is_parameter)]
+    return Layout((fields, _buffer(model, model.qpos0)), list(map(bytes_at, copied)), list(map(bytes_at, read)))
+
+
+def _layout_of_data(data: Any) -> Layout:
+    """A step may read more than the integration state, such as the bodies' positions from the step before."""
+    arrays = _buffer(data, data.qpos)
+    return Layout(((data._address, _span(data.energy)[1]), arrays), [], [bytes_at(arrays)])
+
+
+def layout_of(struct: Any) -> Layout:
+    layout = _LAYOUTS.get(struct)
+    if layout is None:
+        layout = _layout_of_model(struct) if isinstance(struct, mujoco.MjModel) else _layout_of_data(struct)
+        _LAYOUTS[struct] = layout
+    return layout
 
 
 def parameters_of(model: Any) -> list[Array]:
-    """Views of all that a model holds but its assets, in a few runs of bytes."""
-    arrays = ((name, value) for name in _ARRAYS if isinstance(value := getattr(model, name), np.ndarray) and value.size)
-    runs, joined = list[list[int]](), False
-    for name, array in sorted(arrays, key=lambda pair: pair[1].ctypes.data):
-        if wanted := not name.startswith(_ASSETS):
-            runs.append([runs.pop()[0] if joined else array.ctypes.data, _end(array)])
-        joined = wanted
-    return [regions(model)[0], *(_bytes_at(model, *run) for run in runs)]
+    """Return views of all that a model holds but its assets, colours and visual settings, in a few runs of bytes."""
+    return [bytes_at(_span(run), model) for run in layout_of(model).read]
 
 
 class Twin:
-    """A private copy of the MjModel `source`, or of the MjData `source` for the private `model`."""
+    """`struct` is a private copy of the MjModel `source`, or of the MjData `source` for the private `model`."""
 
     def __init__(self, source: Any, model: Any = None) -> None:
-        self.source, self.struct = source, copy.copy(source) if model is None else mujoco.MjData(model)
-        self.regions = regions(self.struct)
-        self._runs = list(zip(parameters_of(self.struct), parameters_of(source), strict=True)) if model is None else []
+        self.source = source
+        self._is_model = model is None
+        if self._is_model:
+            self.struct = copy.copy(source)
+            self._runs = list(zip(layout_of(self.struct).copied, layout_of(source).copied, strict=True))
+        else:
+            self.struct = mujoco.MjData(model)
+            self._pointers = [ctypes.c_void_p(struct._address) for struct in (self.struct, model, source)]
+        self.regions = [bytes_at(span, self.struct) for span in layout_of(self.struct).regions]
 
     def update(self) -> None:
-        """Make it what its source now is."""
-        for own, other in self._runs:
-            own[:] = other
-        if not self._runs:
-            if self.source.pstack:  # MuJoCo would end the process.
-                raise InputError("The env's MjData was left in the middle of a step, as by an error. Reset the env.")
-            pointers = (ctypes.c_void_p(struct._address) for struct in (self.struct, self.struct.model, self.source))
-            library().mj_copyData(*pointers)
+        """Make the struct what its source now is."""
+        if self._is_model:
+            for own, other in self._runs:
+                own[:] = other
+        elif self.source.pstack:  # MuJoCo would end the process.
+            raise InputError("The env's MjData was left in the middle of a step, as by an error. Reset the env.")
+        else:
+            library().mj_copyData(*self._pointers)
 
 
 def twins_of(structs: Sequence[Any], models: Sequence[int | None], spare: Sequence[Twin]) -> list[Twin]:
-    """One for each. `models` has the place of each data's model. `spare` ones are used if they have these sources."""
-    twins = list(spare) if [id(twin.source) for twin in spare] == list(map(id, structs)) else []
-    for struct, model in list(zip(structs, models, strict=True))[len(twins) :]:
-        twins.append(Twin(struct, None if model is None else twins[model].struct))
+    """Return an updated twin of each struct, which is a `spare` one if those have these sources.
+
+    Args:
+        models: For each data, the place of its model in `structs`. For each model, None.
+    """
+    if [twin.source for twin in spare] == list(structs):
+        twins = list(spare)
+    else:
+        twins = []
+        for struct, model in zip(structs, models, strict=True):
+            twins.append(Twin(struct, None if model is None else twins[model].struct))
     for twin in twins:
         twin.update()
     return twins
 
 
+def _is_found(get: Callable[[Any], Any], struct: Any, value: Any) -> bool:
+    try:
+        return get(struct) is value
+    except (AttributeError, IndexError):
+        return False
+
+
 def part_of(value: Any, structs: Sequence[Any]) -> tuple[int, Callable[[Any], Any]] | None:
-    """Which struct has `value` as a member, such as `model.opt` or `data.body("hand")`, and how to get it from one."""
+    """Find a member such as `model.opt` or `data.body("hand")`. Return its struct's place, and how to get it."""
     name = type(value).__name__
-    kind = name.removeprefix("_MjData").removeprefix("_MjModel").removesuffix("Views").lower()
+    getters: list[Callable[[Any], Any]] = list(map(attrgetter, _MEMBERS))
+    if name.endswith("Views"):
+        method = name.removeprefix("_MjData").removeprefix("_MjModel").removesuffix("Views").lower()
+        getters = [methodcaller(method, value.id)]
     for index, struct in enumerate(structs):
-        for member in (kind,) if name.endswith("Views") else ("opt", "stat", "vis", "contact", "warning"):
-            arguments = [value.id] if name.endswith("Views") else None
-
-            def get(struct: Any, member: str = member, arguments: Any = arguments) -> Any:
-                return getattr(struct, member)(*arguments) if arguments else getattr(struct, member)
-
-            try:
-                if get(struct) is value:
-                    return index, get
-            except (AttributeError, IndexError):
-                pass
+        for get in filter(partial(_is_found, struct=struct, value=value), getters):
+            return index, get
     return None

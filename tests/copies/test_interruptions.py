@@ -1,0 +1,113 @@
+"""Copies nest, and Ctrl-C at any bytecode leaves no lock held, no name swapped and no guard up."""
+
+import builtins
+import itertools
+import sys
+import threading
+from contextlib import ExitStack, suppress
+
+import gymnasium as gym
+import pytest
+
+from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot, in_copy
+
+COUNT = 0
+LOG = []
+
+
+class Counting(gym.Env):
+    def step(self, action):
+        global COUNT
+        COUNT += 1
+        LOG.append(action)
+        return COUNT
+
+
+def is_free():
+    results = []
+    thread = threading.Thread(target=lambda: results.append(TURN.acquire(blocking=False) and not TURN.release()))
+    thread.start()
+    thread.join()
+    return results == [True]
+
+
+def interrupted(function, moment):
+    """Call `function`, with a KeyboardInterrupt before one of its bytecodes. Return whether it got that far."""
+    count = itertools.count()
+
+    def trace(frame, event, argument):
+        frame.f_trace_opcodes = True
+        if event == "opcode" and next(count) == moment:
+            raise KeyboardInterrupt
+        return trace
+
+    sys._getframe().f_trace_opcodes = True  # Python 3.12 sends no such events until a running frame has asked.
+    sys.settrace(trace)
+    try:
+        function()
+    except KeyboardInterrupt as error:
+        return error
+    finally:
+        sys.settrace(None)
+    assert next(count) <= moment, "The interrupt was swallowed."
+    return None
+
+
+def moments(function):
+    """Yield after each interrupted call. The guard's many like patches make every bytecode too slow to try."""
+    moment = 0
+    while error := interrupted(function, moment):
+        yield error
+        moment += 1 if moment < 300 else 7
+
+
+@pytest.mark.parametrize("depth", [1, 2])
+def test_an_interrupt_anywhere_in_a_with_statement_leaves_nothing_behind(depth):
+    outer = Copy(snapshot := Snapshot(Counting()))
+    inner = Copy(snapshot)
+    before = COUNT, id(LOG), id(builtins.open), id(sys.stdout), id(threading.Thread.start)
+
+    def use():
+        with outer as env:
+            env.step(1)
+            if depth == 2:
+                with inner as env:
+                    env.step(2)
+
+    use()
+    tried = 0
+    for _ in moments(use):
+        tried += 1
+        assert (COUNT, id(LOG), id(builtins.open), id(sys.stdout), id(threading.Thread.start)) == before
+        assert (LOG, in_copy(), is_free()) == ([], False, True)
+    assert tried > 300
+
+
+def test_an_interrupted_snapshot_leaves_a_scope_that_can_be_used():
+    env = Counting()
+    scope = Snapshot(env).scope
+
+    def look():
+        scope.forget()
+        Snapshot(env, scope)
+
+    for _ in moments(look):
+        with Copy(Snapshot(env, scope)) as copy:
+            copy.step(1)
+        assert (COUNT, LOG, is_free()) == (0, [], True)
+
+
+def test_copies_nest_and_may_be_entered_again():
+    first = Copy(snapshot := Snapshot(Counting()))
+    second = Copy(snapshot)
+    with first as env, ExitStack() as stack:
+        counts = [env.step(0), env.step(0)]
+        counts.append(stack.enter_context(second).step(0))
+        with first, first:
+            counts.append(env.step(0))
+        counts.append(second.env.step(0))
+        with suppress(ValueError), TURN, first:
+            raise ValueError
+        stack.close()
+        counts.append(env.step(0))
+    assert (counts, COUNT, is_free()) == ([1, 2, 1, 3, 2, 4], 0, True)
