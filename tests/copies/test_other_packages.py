@@ -1,13 +1,17 @@
-"""Simulators that `make test-simulators` installs. A copy must repeat 200 of their steps, grasps included."""
+"""Simulators that `make test-simulators` installs, as they come. A copy must repeat their steps, grasps included."""
+
+import itertools
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from pncbf_gym.wrappers.reader import reader_for
 
-from pncbf_gym import System
+from pncbf_gym import SafetyFilterWrapper, System
+from pncbf_gym.generators import borrowed_globals
+from pncbf_gym.simulation.snapshot import Copy, Snapshot
 
 pytestmark = pytest.mark.simulators
+CAMERA = {"camera_heights": 32, "camera_widths": 48, "camera_depths": True}
 
 
 def meta_world():
@@ -19,21 +23,31 @@ def meta_world():
 
 def grasping(offset, gain, close):
     """Go above a thing, down to it, close the gripper, and lift."""
-    steps = iter(range(999))
+    steps = itertools.count()
 
     def act(seen):
         step = next(steps)
-        aim = offset(seen) + np.array([0, 0, 0.08 if step < 20 else 0.0 if step < 55 else 0.1 * (step < 70)])
+        height = np.select([step < 20, step < 55, step < 70], [0.08, 0.0, 0.1])
+        aim = offset(seen) + np.array([0, 0, height])
         return np.clip(gain * aim, -1, 1), close if step >= 45 else -close
 
     return act
 
 
-def robosuite():
+def lift(has_camera=False):
     import robosuite
+
+    return robosuite.make("Lift", "Panda", has_offscreen_renderer=has_camera, use_camera_obs=has_camera, **CAMERA)
+
+
+def above_the_table(x, info):
+    return info.body("robot0_right_hand")[2] - 1.4
+
+
+def robosuite():
     from robosuite.wrappers import GymWrapper
 
-    inner = robosuite.make("Lift", "Panda", has_offscreen_renderer=False, use_camera_obs=False)
+    inner = lift()
 
     def cube(seen):
         return inner.sim.data.body_xpos[inner.cube_body_id]
@@ -44,7 +58,7 @@ def robosuite():
         move, grip = script(seen)
         return [*move, 0, 0, 0, grip]
 
-    return GymWrapper(inner), lambda x, info: info.body("robot0_right_hand")[2] - 1.4, act, lambda seen: cube(seen)[2]
+    return GymWrapper(inner), above_the_table, act, lambda seen: cube(seen)[2]
 
 
 def fetch():
@@ -76,21 +90,108 @@ def vehicles(env):
 
 def place_vehicles(env, state):
     for each, (*position, heading, speed) in zip(env.road.vehicles, state, strict=True):
-        each.position, each.heading, each.speed = np.array(position), heading, speed
+        each.position = np.array(position)
+        each.heading = heading
+        each.speed = speed
 
 
-@pytest.mark.parametrize("make", [meta_world, robosuite, fetch, dm_control, highway])
-def test_a_copy_repeats_two_hundred_steps(make):
+def gym_hil(has_camera=False):
+    import gym_hil  # noqa: F401
+
+    env = gym.make("gym_hil/PandaPickCube-v0", image_obs=has_camera, max_episode_steps=200)
+    return env, lambda x, info: info.site("pinch")[2] - 0.45, lambda seen: env.action_space.sample(), None
+
+
+def aloha():
+    import gym_aloha.constants
+
+    pose = np.float32(np.delete(gym_aloha.constants.START_ARM_POSE, [7, 15]))
+    env = gym.make("gym_aloha/AlohaTransferCube-v0", observation_width=48, observation_height=32)
+    return env, lambda x: x[0] - 0.2, lambda seen: pose + env.action_space.sample() / 5, None
+
+
+@pytest.mark.parametrize("make", [meta_world, robosuite, fetch, dm_control, highway, gym_hil, aloha])
+def test_a_copy_repeats_the_envs_steps(make):
     env, h, agent, height = make()
     options = {"get_state": vehicles, "set_state": place_vehicles} if make is highway else {}
-    read, seen, heights = reader_for(env, System.from_env(env, h, **options), None), env.reset(seed=1)[0], []
+    layout = System.from_env(env, h, **options).model.layout
+    seen = env.reset(seed=1)[0]
     env.action_space.seed(0)
-    read()
-    (mirror := read._mirrors[0]).begin()
-    for _ in range(200):
-        action = np.clip(agent(seen), -1, 1).astype(np.float32) if make is not highway else agent(seen)
-        foreseen = mirror.advance(None, np.ravel(action).astype(float))[-1]
-        (seen, *_), reached = read.step(env, action)
-        np.testing.assert_array_equal(reached.x[0], foreseen)
+    snapshot = Snapshot(env)
+    assert Snapshot(env, snapshot.scope).fingerprint == snapshot.fingerprint
+    copy = Copy(snapshot)
+    heights = []
+    for _ in range(10 if make is aloha else 200):  # Each real step of that one renders three large images.
+        action = agent(seen) if make is highway else np.clip(agent(seen), -1, 1).astype(np.float32)
+        with copy as private, borrowed_globals():
+            private.step(action)
+            foreseen = layout.save(private)
+        seen = env.step(action)[0]
+        np.testing.assert_array_equal(layout.save(env), foreseen)
         heights.append(height and height(seen))
     assert height is None or max(heights) > heights[5] + 0.04
+
+
+def filtered(env, h, action, horizon):
+    """The backup policy is one constant action, and plans are short so that the test is."""
+    return SafetyFilterWrapper(env, system=System.from_env(env, h, horizon=horizon), backup=lambda x: action)
+
+
+def test_gym_hil_is_filtered_with_its_cameras():
+    inner, h, *_ = gym_hil(has_camera=True)
+    env = filtered(inner, h, np.array([0, 0, -0.3, 1]), horizon=10)
+    env.reset(seed=0)
+    heights = []
+    for _ in range(14):
+        seen = env.step(np.float32([0, 0, 1, 1]))[0]
+        heights.append(inner.unwrapped.data.site("pinch").xpos[2])
+    assert 0.4 < max(heights) <= 0.45
+    assert seen["pixels"]["front"].any()
+    np.testing.assert_array_equal(seen["pixels"]["front"], inner.unwrapped.render()[0])
+
+
+def test_aloha_is_filtered_with_its_cameras():
+    inner, h, agent, _ = aloha()
+    inner.action_space.seed(0)
+    pose = np.clip(agent(None), -1, 1)
+    pose[0] = 0
+    env = filtered(inner, h, pose, horizon=15)
+    env.reset(seed=0)
+    physics = inner.unwrapped._env.physics
+    angles = []
+    for _ in range(8):
+        seen = env.step(np.float32([1, *pose[1:]]))[0]
+        angles.append(physics.data.qpos[0])
+    assert 0.1 < max(angles) <= 0.2
+    assert seen["top"].any()
+    np.testing.assert_array_equal(seen["top"], physics.render(480, 640, "top"))
+
+
+def filtered_lift(inner):
+    from robosuite.wrappers import GymWrapper
+
+    env = GymWrapper(inner, flatten_obs=False)
+    return filtered(env, above_the_table, np.zeros(7), horizon=4)
+
+
+def test_robosuite_is_filtered_with_its_cameras():
+    inner = lift(has_camera=True)
+    env = filtered_lift(inner)
+    env.reset(seed=0)
+    for _ in range(3):
+        seen = env.step(np.full(7, 0.1))[0]["agentview_image"]
+    assert seen.any()
+    np.testing.assert_array_equal(seen, inner._get_observations(force_update=True)["agentview_image"])
+
+
+def test_robosuites_recorder_leaves_one_demonstration_for_one_episode(tmp_path):
+    from robosuite.wrappers import DataCollectionWrapper
+
+    recorder = DataCollectionWrapper(lift(), str(tmp_path), flush_freq=4)
+    env = filtered_lift(recorder)
+    env.reset(seed=0)
+    for _ in range(6):
+        env.step(np.full(7, 0.1))
+    recorder.close()
+    (episode,) = tmp_path.iterdir()
+    assert sum(len(np.load(path)["states"]) for path in episode.glob("*.npz")) == 7

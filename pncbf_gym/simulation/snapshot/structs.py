@@ -63,10 +63,10 @@ def _fields(struct: Any) -> list[str]:
 
 
 def _visual_settings(model: Any) -> Span:
-    """The settings begin with two groups of four-byte numbers, and end with colours."""
+    """They begin with two groups of four-byte numbers. The statistics follow them, and end with the centre."""
     visual = model.vis
     start = visual.headlight.ambient.ctypes.data - 4 * len(_fields(visual.global_) + _fields(visual.quality))
-    return start, max(_span(getattr(visual.rgba, name))[1] for name in _fields(visual.rgba))
+    return start, model.stat.center.ctypes.data - 8 * (len(_fields(model.stat)) - 1)
 
 
 def _runs(arrays: dict[str, Span], is_wanted: Callable[[str], bool]) -> list[Span]:

@@ -80,6 +80,14 @@ def frames_inside() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
+def _began_earlier(frame: FrameType) -> bool:
+    """Return whether a frame is a caller of the one that entered the copy, which may have returned since."""
+    outer = INSIDE.frame
+    while outer is not None and outer is not frame:
+        outer = outer.f_back
+    return outer is frame
+
+
 def _is_finaliser(frame: FrameType) -> bool:
     return frame.f_code.co_name == "__del__" or frame.f_code.co_qualname == "finalize.__call__"
 
@@ -92,6 +100,8 @@ def in_copy() -> bool:
     caller = _GO_BETWEEN
     for frame in frames_inside():
         role = _role_of(str(frame.f_globals.get("__name__")))
+        if role == _TOOL and _began_earlier(frame):
+            break
         if role == _TOOL or (is_collecting and _is_finaliser(frame)):
             return False
         if caller == _GO_BETWEEN:

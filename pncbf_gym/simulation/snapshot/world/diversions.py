@@ -106,7 +106,7 @@ class Patch:
 
     def __init__(self, owner: Any, substitutes: Mapping[Any, Any], kind: type[Diversion] = Diversion) -> None:
         self._kind = kind
-        self.is_class = isinstance(owner, type)
+        self._is_class = isinstance(owner, type)
         self.replacements: dict[Any, Any] = {}
         self.owner = owner
         self._names = vars(owner) if isinstance(owner, type | ModuleType) else owner
@@ -119,13 +119,13 @@ class Patch:
         originals = {name: self._names[name] for name in self._substitutes if name in self._names}
         replacements: dict[Any, Any] = {}
         for name, substitute in self._substitutes.items():
-            real = real_of(getattr(self.owner, name, None) if self.is_class else originals.get(name))
+            real = real_of(getattr(self.owner, name, None) if self._is_class else originals.get(name))
             if real is None:
                 continue
             if substitute is None:
                 replacements[name] = QuietStream(real)
             else:
-                is_method = self.is_class and not isinstance(originals.get(name), staticmethod)
+                is_method = self._is_class and not isinstance(originals.get(name), staticmethod)
                 replacements[name] = self._kind(real, substitute, is_method)
         self.replacements = replacements
         self._originals = originals
@@ -133,19 +133,22 @@ class Patch:
     def apply(self) -> None:
         if not self._originals.items() <= self._names.items():  # Other code has replaced one, as a test may.
             self._prepare()
-        if self.is_class:
+        if self._is_class:
             for name, replacement in self.replacements.items():
                 setattr(self.owner, name, replacement)
         else:
             self._names.update(self.replacements)
 
     def undo(self) -> None:
+        """Put back each original, unless other code has meanwhile put something else in its place."""
+        names = self._names
+        originals = self._originals
         for name, replacement in self.replacements.items():
-            if self._names.get(name) is not replacement:
+            if name not in names or names[name] is not replacement:
                 continue
-            if not self.is_class:
-                self._names[name] = self._originals[name]
-            elif name in self._originals:
-                setattr(self.owner, name, self._originals[name])
+            if not self._is_class:
+                names[name] = originals[name]
+            elif name in originals:
+                setattr(self.owner, name, originals[name])
             else:
                 delattr(self.owner, name)
