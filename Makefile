@@ -1,4 +1,6 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.14
+MUJOCO_GL ?= egl
 BIN := .venv/bin
 
 # The reference page, from the docstrings, without the types and links that lead nowhere in plain Markdown.
@@ -6,7 +8,7 @@ API = { printf '\043 API reference\n\nBuilt from the docstrings by `make docs`.\
 	for module in pncbf_gym pncbf_gym.limits pncbf_gym.sb3 pncbf_gym.baselines; do echo; $(BIN)/griffe2md -f $$module; done; } \
 	| sed -E 's/ \(<code>.*<\/code>\) / /; s/<code>.*<\/code> – //; s/\[([^]]*)\]\(.pncbf_gym[^)]*\)/\1/g'
 
-.PHONY: demo docs test test-seeds test-slow test-lowest test-ray test-simulators
+.PHONY: demo docs test test-seeds test-slow test-lowest test-newest test-ray test-simulators
 
 demo: .venv/.demo
 	$(BIN)/pncbf-gym demo
@@ -36,10 +38,11 @@ test-ray: .venv/.test
 	unshare --map-root-user --net sh -c 'ip link set lo up && $(BIN)/pytest -m cluster'
 
 # Other packages' simulators. Their pins of MuJoCo and Gymnasium disagree, so they go without their dependencies.
-# robosuite and Fetch need MuJoCo 3.3.
+# robosuite, Fetch and gym-hil need MuJoCo 3.3. Their cameras need EGL, or OSMesa with MUJOCO_GL=osmesa.
 test-simulators: .venv/.simulators
-	PYTHONPATH=.venv/simulators MUJOCO_GL=disable $(BIN)/pytest -m simulators -k "not (robosuite or fetch)"
-	PYTHONPATH=.venv/mujoco-3.3:.venv/simulators MUJOCO_GL=disable $(BIN)/pytest -m simulators -k "robosuite or fetch"
+	PYTHONPATH=.venv/simulators MUJOCO_GL=$(MUJOCO_GL) $(BIN)/pytest -m simulators -k "not (robosuite or fetch or gym_hil)"
+	PYTHONPATH=.venv/mujoco-3.3:.venv/simulators MUJOCO_GL=$(MUJOCO_GL) $(BIN)/pytest -m simulators \
+		-k "robosuite or fetch or gym_hil or test_cameras"
 
 .venv/.simulators: constraints-simulators.txt .venv/.test
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv/simulators -r constraints-simulators.txt
@@ -49,6 +52,15 @@ test-simulators: .venv/.simulators
 # The tests on the lowest versions that the package allows.
 test-lowest: .venv-lowest/.test
 	.venv-lowest/bin/pytest -n 2 -m "not slow and not cluster and not simulators"
+
+# The copies' tests on the newest Python that the package allows. The file that is left out needs PyTorch.
+test-newest: .venv/newest/.test
+	.venv/newest/bin/python -m pytest tests/copies --ignore tests/copies/test_ordinary_envs.py -m "not long and not simulators"
+
+.venv/newest/.test: pyproject.toml constraints-newest.txt
+	$(NEWEST_PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-deps -r constraints-newest.txt -e .
+	touch $@
 
 .venv/bin/python .venv-lowest/bin/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

@@ -85,9 +85,10 @@ def with_element():
     return env
 
 
-@pytest.mark.parametrize(
-    "make", [with_session, with_polygon, with_circle, with_map, with_table, with_viewer, with_spec, with_element]
-)
+HOLDERS = [with_session, with_polygon, with_circle, with_map, with_viewer, with_spec, with_element]
+
+
+@pytest.mark.parametrize("make", [*HOLDERS, pytest.param(with_table, marks=pytest.mark.simulators)])
 def test_a_copy_repeats_an_env_that_uses_it_also_after_pickling(make, tmp_path):
     env = make(tmp_path) if make is with_table else make()
     env.reset(seed=0)

@@ -159,8 +159,8 @@ def test_aloha_is_filtered_with_its_cameras():
     env.reset(seed=0)
     physics = inner.unwrapped._env.physics
     angles = []
-    for _ in range(8):
-        seen = env.step(np.float32([1, *pose[1:]]))[0]
+    for _ in range(14):
+        seen = env.step(np.float32([0.3, *pose[1:]]))[0]
         angles.append(physics.data.qpos[0])
     assert 0.1 < max(angles) <= 0.2
     assert seen["top"].any()

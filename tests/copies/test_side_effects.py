@@ -3,6 +3,7 @@
 import atexit
 import bz2
 import csv
+import functools
 import gc
 import gzip
 import io
@@ -218,7 +219,12 @@ ACTS = {
 }
 
 
-@pytest.mark.parametrize("name", ACTS)
+def cases(table):
+    """`make test-simulators` installs h5py."""
+    return [pytest.param(name, marks=pytest.mark.simulators if name == "hdf5" else ()) for name in table]
+
+
+@pytest.mark.parametrize("name", cases(ACTS))
 def test_a_copys_step_leaves_the_disk_alone_and_the_envs_does_not(name):
     env = Acting(ACTS[name])
     before = on_disk()
@@ -244,6 +250,7 @@ class Board:
             self.rows.task_done()
 
     def write(self, row):
+        assert self.worker.is_alive()
         self.rows.put(row)
         self.rows.join()
 
@@ -338,7 +345,7 @@ HELD = {
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.parametrize("name", HELD)
+@pytest.mark.parametrize("name", cases(HELD))
 def test_what_an_env_holds_open_is_written_by_that_env_alone(name):
     make, act = HELD[name]
     env = Acting(act, make())
@@ -440,6 +447,20 @@ def test_a_copy_loads_the_model_that_it_has_written():
     assert Path("scene.xml").read_text() == "<mujoco/>"
 
 
+@functools.cache
+def the_log():
+    return open("lazy", "w")
+
+
+def test_a_log_that_a_copy_is_first_to_open_is_still_the_real_envs_to_open():
+    env = Acting(lambda _: write(the_log()))
+    step_copies(env)
+    env.step([1.0])
+    the_log().close()
+    the_log.cache_clear()
+    assert Path("lazy").read_text() == "row\n"
+
+
 def test_a_copy_does_not_sleep():
     began = time.monotonic()
     step_copies(Acting(lambda _: time.sleep(20)))
@@ -451,6 +472,11 @@ def solve_outside(_):
     return Path("log.json").read_text()
 
 
+def poll(event):
+    while not event.is_set():
+        time.sleep(0.01)
+
+
 REFUSED = {
     "write the file raw": (lambda _: io.FileIO("raw", "w"), int),
     "map a file": (lambda _: np.memmap("log.json", np.uint8, "r+"), int),
@@ -458,12 +484,14 @@ REFUSED = {
     "and then read": (solve_outside, int),
     "start a process": (lambda _: os.fork(), int),
     r"Connection \(the attribute 'held'\)": (lambda pipe: pipe.recv(), lambda: multiprocessing.Pipe()[0]),
+    "sleep until": (poll, threading.Event),
     "wait for another thread": (lambda replies: replies.get(), queue.Queue),
 }
 
 
 @pytest.mark.parametrize("words", REFUSED)
-def test_what_cannot_be_absorbed_is_refused_with_its_name(words):
+def test_what_cannot_be_absorbed_is_refused_with_its_name(words, monkeypatch):
+    monkeypatch.setattr("pncbf_gym.simulation.snapshot.world.threads._PATIENCE", 0.05)
     act, make = REFUSED[words]
     before = on_disk()
     with pytest.raises(Uncopyable, match=rf"Acting\.drive tried to .*{words}.*in_copy.*from_observations"):
@@ -512,8 +540,8 @@ from pncbf_gym.simulation.snapshot import Copy, Snapshot
 
 class Late(Cart):
     def drive(self, action):
-        import h5py, jitted
-        h5py.File("late.h5", "w").close()
+        import imageio_ffmpeg, jitted
+        imageio_ffmpeg.write_frames("late.mp4", (16, 16)).send(None)
         super().drive(jitted.halved(action[0]))
 
 before = builtins.open, os.stat, sys.stdout
@@ -532,7 +560,7 @@ def test_imports_and_compilers_keep_their_caches_inside_a_copy():
     hits = [subprocess.check_output([sys.executable, "-c", FRESH_PROCESS], env=variables) for _ in range(2)]
     assert hits == [b"0\n", b"1\n"]
     assert list(Path("__pycache__").glob("jitted.*.pyc"))
-    assert not Path("late.h5").exists()
+    assert not Path("late.mp4").exists()
 
 
 class LogsAndPushes(gym.Wrapper):

@@ -50,7 +50,7 @@ def thread(contents: Contents, value: Any) -> Reduction:
     if value.ident is None and not hasattr(value, DEFERRED):
         raise TypeError("it has a Thread that has not been started, and a copy could not do that thread's work")
     contents.outlets.add(THREAD)
-    return outlet(contents, value)
+    return Process, (_label(value),)
 
 
 def executor(contents: Contents, value: Any) -> Reduction:

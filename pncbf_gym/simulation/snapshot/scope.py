@@ -217,7 +217,8 @@ class Scope:
         """Bind a name that holds data, or yield the code that it holds. `names` are all that its reader mentions."""
         read = binding.accessors()[0]
         value = read()
-        if not is_code(value) or _is_decorator(value) or GUARD.diversion_of(value):
+        is_own_cache = type(value) is CACHED_FUNCTION and self._follows(value)
+        if not is_code(value) or is_own_cache or _is_decorator(value) or GUARD.diversion_of(value):
             self.bindings.add(binding)
         elif not isinstance(value, ModuleType):
             if binding.key() not in self._visited:

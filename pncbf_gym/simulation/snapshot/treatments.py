@@ -262,7 +262,7 @@ _BY_NAME: dict[str, Treatment] = {
     r"h5py\..*\.HLObject": handles.hdf5,
     r"threading\.Thread": handles.thread,
     r"concurrent\.futures\._base\.Executor": handles.executor,
-    r"subprocess\.Popen": handles.process,
+    r"subprocess\.Popen|multiprocessing\.process\.BaseProcess": handles.process,
     r"_socket\.socket|multiprocessing\..*|zmq\..*": handles.connection,
     r"_csv\.[wW]riter|_queue\.SimpleQueue|mmap\.mmap|shelve\.Shelf": handles.outlet,
     r"logging\.Handler|pncbf_gym\..*\.QuietStream|cv2\.VideoWriter": handles.blank,

@@ -118,7 +118,7 @@ class Blank(Outlet):
 
 
 class Process(Outlet):
-    """Stands for a child process, which runs until it is waited for, and then has ended well."""
+    """Stands for a child process or a thread, which runs until it is waited for, and then has ended well."""
 
     __slots__ = ("returncode",)
     returncode: int | None
@@ -133,6 +133,12 @@ class Process(Outlet):
     def wait(self, timeout: float | None = None) -> int:
         object.__setattr__(self, "returncode", 0)
         return 0
+
+    def is_alive(self) -> bool:
+        return self.returncode is None
+
+    def join(self, timeout: float | None = None) -> None:
+        self.wait()
 
     def communicate(self, input: Any = None, timeout: float | None = None) -> tuple[Any, Any]:
         self.wait()
