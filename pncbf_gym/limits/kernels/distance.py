@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from pncbf_gym.compiled.jit import inner
+from pncbf_gym.compiled.memory import Record
 from pncbf_gym.limits.kernels.solids import PLANE, half_sizes, radius_of, support, to_own_axes
 from pncbf_gym.limits.kernels.vectors import (
-    Record,
     Vector,
     address_of,
     cross,

@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from pncbf_gym.compiled.jit import inner, invoke
+from pncbf_gym.compiled.memory import Record
 from pncbf_gym.limits.kernels.distance import polytope_at, rough_distance, signed_distance
 from pncbf_gym.limits.kernels.solids import half_sizes, radius_of, solid_at, support
 from pncbf_gym.limits.kernels.vectors import (
-    Record,
     cross,
     dot,
     doubles,

@@ -5,8 +5,9 @@ import math
 import numba
 
 from pncbf_gym.compiled.jit import inner, integer_record, invoke
+from pncbf_gym.compiled.memory import Record
 from pncbf_gym.limits.kernels.formulas import COPY, evaluate, row_at
-from pncbf_gym.limits.kernels.vectors import Record, addresses, doubles, integers, record_reader
+from pncbf_gym.limits.kernels.vectors import addresses, doubles, integers, record_reader
 
 SIGNATURE = numba.types.void(numba.types.int64, numba.types.int64, numba.types.int64)
 _LARGEST = 1e10  # MuJoCo's own bound on a position or a velocity.

@@ -3,7 +3,8 @@
 import math
 
 from pncbf_gym.compiled.jit import inner, integer_record
-from pncbf_gym.limits.kernels.vectors import Record, Vector, dot, doubles, integers, moved, read, record_reader, scaled
+from pncbf_gym.compiled.memory import Record
+from pncbf_gym.limits.kernels.vectors import Vector, dot, doubles, integers, moved, read, record_reader, scaled
 
 # MuJoCo's types of geom, in the order of its numbers.
 GEOM_TYPES = ("plane", "hfield", "sphere", "capsule", "ellipsoid", "cylinder", "box", "mesh", "sdf")

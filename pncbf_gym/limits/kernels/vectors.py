@@ -3,29 +3,16 @@
 from typing import Any
 
 import numba
-from numba.extending import intrinsic
 
 from pncbf_gym.compiled.jit import inner
+from pncbf_gym.compiled.memory import Record, caster, record_viewer
 
 Vector = tuple[float, float, float]
-Record = Any  # An entry of a structured array, whose fields a kernel reads as attributes.
-
-
-def _cast_to(kind: Any) -> Any:
-    """Make a function for kernels that turns an address into a pointer or a record of this Numba type."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(kind))
-
-    def typed(_context: Any, address: Any) -> Any:
-        return numba.core.typing.signature(kind, numba.types.int64), generate
-
-    return intrinsic(typed)
 
 
 def record_reader(dtype: Any) -> Any:
     """Make a function for kernels, `record(address, index)`, that reads an array of a structured dtype."""
-    cast = _cast_to(numba.from_dtype(dtype))
+    cast = record_viewer(dtype)
     size = dtype.itemsize
 
     def record(address: int, index: int) -> Record:
@@ -34,9 +21,9 @@ def record_reader(dtype: Any) -> Any:
     return inner(record)
 
 
-doubles = _cast_to(numba.types.CPointer(numba.types.float64))
-integers = _cast_to(numba.types.CPointer(numba.types.int32))
-addresses = _cast_to(numba.types.CPointer(numba.types.int64))
+doubles = caster(numba.types.CPointer(numba.types.float64))
+integers = caster(numba.types.CPointer(numba.types.int32))
+addresses = caster(numba.types.CPointer(numba.types.int64))
 
 
 @inner
