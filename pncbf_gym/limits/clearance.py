@@ -176,7 +176,7 @@ class Clearance(Limit):
     def remedy(self, reading: Reading) -> str:
         model = reading.data.model
         cover = reading.cover
-        too_near = cover.pairs[reading.terms < self._margin]
+        too_near = cover.pairs[reading.terms < self._margin + self.room]
         if not cover.shape:
             return f"If they may touch, pass {parts.allowing(model, self._allowed, cover.geoms[too_near])}"
         # A body's name would leave out all that it carries, so the geoms themselves are named.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +11,7 @@ from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import require_number
 from pncbf_gym.limits import parts
 from pncbf_gym.limits.kernels.formulas import FORCE
-from pncbf_gym.limits.limit import Cover, Limit, Names, Pairs, Reading, as_names, as_pairs
+from pncbf_gym.limits.limit import Cover, Limit, Names, Pairs, Reading, as_names, as_pairs, bound_above
 from pncbf_gym.limits.names import label, listing
 
 if TYPE_CHECKING:
@@ -98,4 +97,4 @@ class Force(Limit):
 
     def remedy(self, reading: Reading) -> str:
         allow = parts.allowing(reading.data.model, self._allowed, _touching(reading.data)[reading.terms > 0])
-        return f"If they may touch, pass {allow}. Or pass limit={math.floor(reading.value + self._limit) + 1}"
+        return f"If they may touch, pass {allow}. Or pass limit={bound_above(reading.value + self._limit):g}"

@@ -148,7 +148,7 @@ class Gauge:
         gauge.measure(data, moment)  # This tells how many contacts there are.
         terms = np.zeros(gauge._scratch.ncon if gauge.has_forces else rows["count"][0])
         rows["terms"] = terms.ctypes.data
-        rows["exact_below"] = cover.numbers[0]
+        rows["exact_below"] = cover.numbers[0] + limit.room
         gauge.measure(data, moment)
         return Reading(gauge._scratch, cover, float(gauge.values[0]), terms)
 
@@ -165,10 +165,11 @@ class Gauge:
         return "\n  ".join(lines)
 
     def why_broken(self, limit: Limit, data: MjData) -> str:
-        """Say what breaks a limit at the state in `data`, and give the argument that would leave it out."""
+        """Say what breaks a limit in `data`, or comes within its `room`, and give the argument that would mend that."""
         reading = self._reading(limit, data)
         if math.isnan(reading.value):
             return f"The limit {limit.name!r} cannot be measured, since MuJoCo fails at this state."
-        if reading.value <= 0:
+        if reading.value <= -limit.room:
             return f"The limit {limit.name!r} holds at this state: {limit.finding(reading)}."
-        return f"The limit {limit.name!r} is broken: {limit.finding(reading)}. {limit.remedy(reading)}."
+        verdict = "is broken" if reading.value > 0 else f"leaves the filter no room, since h is above {-limit.room:.2g}"
+        return f"The limit {limit.name!r} {verdict}: {limit.finding(reading)}. {limit.remedy(reading)}."

@@ -163,8 +163,9 @@ class Joints(Limit):
 
     def remedy(self, reading: Reading) -> str:
         remedies = ["Start further from the end"]
-        if (margin := math.floor(1000 * (self._margin - reading.value)) / 1000) >= 0:
+        if (margin := math.floor(1000 * (self._margin - reading.value - self.room)) / 1000) >= 0:
             remedies.append(f"pass margin={margin}")
-        if (reading.terms <= 0).any():
-            remedies.append(f"pass {self._ignoring(reading.data.model, reading.cover.indices[reading.terms > 0])}")
+        too_near = reading.terms > -self.room
+        if not too_near.all():
+            remedies.append(f"pass {self._ignoring(reading.data.model, reading.cover.indices[too_near])}")
         return ", or ".join(remedies)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 Names = str | Sequence[str]
 Pairs = Sequence[tuple[str, str]]
+# A filter keeps h a little below zero, so a remedy must leave it this share of a limit's scale.
+_ROOM = 0.07
 
 
 def as_names(names: Any, *, optional: bool = False) -> tuple[str, ...]:
@@ -43,6 +45,11 @@ def as_pairs(pairs: Any) -> tuple[tuple[str, ...], ...]:
     if not is_list or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
         raise InputError(f"allow is {pairs!r}", "Pass a list of pairs of names, such as [('left_pad', 'cup')].")
     return tuple(map(as_names, pairs))
+
+
+def bound_above(value: float) -> float:
+    """Return a bound of three digits that leaves `value` its room, for a limit whose scale is half of its bound."""
+    return float(f"{value * (1 + _ROOM):.3g}")
 
 
 def below(model: MjModel, body: int) -> Array:
@@ -118,6 +125,11 @@ class Limit(ABC):
         self.name = default_name if name is None else str(name)
         self._arguments = arguments
 
+    @property
+    def room(self) -> float:
+        """How far h must be below zero at a start, for a filter to have room to work."""
+        return _ROOM * self.scale
+
     def definition(self) -> str:
         """Return the limit's kind and arguments as text, which is the same in every process. It omits the name."""
         given = (f"{key}={value!r}" for key, value in self._arguments.items() if value not in ((), None))
@@ -137,7 +149,7 @@ class Limit(ABC):
 
     @abstractmethod
     def remedy(self, reading: Reading) -> str:
-        """Give the argument with which a broken limit would hold."""
+        """Give the argument with which the limit would hold, with its `room` to spare."""
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"

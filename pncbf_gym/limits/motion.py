@@ -11,7 +11,7 @@ from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import as_floats, require_number
 from pncbf_gym.limits import parts
 from pncbf_gym.limits.kernels.formulas import INSIDE, SPEED, UPRIGHT
-from pncbf_gym.limits.limit import Cover, Item, Limit, Names, Reading, as_name, as_names, below
+from pncbf_gym.limits.limit import Cover, Item, Limit, Names, Reading, as_name, as_names, below, bound_above
 from pncbf_gym.limits.names import find, label, listing
 from pncbf_gym.limits.shapes import Box
 
@@ -20,11 +20,6 @@ if TYPE_CHECKING:
 
 _DRAWN = 5.0  # In metres: how far an open side of a box is drawn.
 _FRAMES = ("body", "site", "geom")
-
-
-def _rounded_up(value: float) -> float:
-    """Return a number of three decimals that is above `value`."""
-    return round(value + 0.001, 3)
 
 
 def _item_words(model: MjModel, item: Item) -> str:
@@ -127,7 +122,7 @@ class Inside(_OnPoints):
         return f"{words}, at {getattr(reading.data, point.kind)(point.number).xpos.round(3).tolist()}"
 
     def remedy(self, reading: Reading) -> str:
-        growth = _rounded_up(reading.value)
+        growth = math.ceil(1000 * (reading.value + self.room)) / 1000
         low = (self._low - growth).round(6).tolist()
         high = (self._high + growth).round(6).tolist()
         corners = f"low={low}, high={high}".replace("inf", "np.inf")
@@ -157,7 +152,7 @@ class Upright(_OnPoints):
 
     def remedy(self, reading: Reading) -> str:
         remedy = "Name a site on it whose z axis points up"
-        if (angle := _rounded_up(reading.value + self._angle)) < math.pi:
+        if (angle := bound_above(reading.value + self._angle)) < math.pi:
             remedy += f", or pass angle={angle}"
         return remedy
 
@@ -193,4 +188,4 @@ class Speed(_OnPoints):
         return f"{_worst_solid(reading)} moves at {speed:.3g} m/s, and the limit is {self._limit:g}"
 
     def remedy(self, reading: Reading) -> str:
-        return f"Start more slowly, or pass limit={_rounded_up(reading.value + self._limit)}"
+        return f"Start more slowly, or pass limit={bound_above(reading.value + self._limit)}"

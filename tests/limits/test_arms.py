@@ -37,11 +37,11 @@ def test_robosuite_self_collision_holds_after_one_allow_and_sees_every_other_con
     model = data.model
     limit = Clearance("robot0_base", "robot0_base")
     allowed = {"allow": []}
-    if h(limit, data) > 0:
+    if h(limit, data) > -limit.room:
         allowed = pasted(why_broken(limit, data), "allow")
         limit = Clearance("robot0_base", "robot0_base", **allowed)
     gauge = Gauge(model, [limit])
-    assert read(gauge, data)[0] <= 0
+    assert read(gauge, data)[0] <= -limit.room
 
     own = below(model, model.body("robot0_base").id)[model.geom_bodyid]
     # MuJoCo is made to collide the Kinova3's links with each other, which its model does not ask for.

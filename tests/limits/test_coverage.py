@@ -13,6 +13,7 @@ from pncbf_gym.limits import Box, Clearance, Force, Inside, Joints, Speed, Spher
 from pncbf_gym.limits.gauge import BEFORE_FRAME, Gauge
 from pncbf_gym.limits.quantities import Named
 
+LINKS = {"near": 0.101, "close": -0.104, "far": 0.5}
 SHEET = """<body name="sheet" pos="0 0 0.05"><flexcomp name="cloth" type="grid" count="3 3 1" spacing=".1 .1 .1" dim="2"
   radius="0.01" mass="1"><edge equality="true"/></flexcomp></body>"""
 
@@ -101,6 +102,16 @@ def test_a_body_that_is_paired_with_itself_frees_all_below_it():
     assert pasted(why_broken(Clearance("cart", "cart"), data), "allow") == {"allow": [("body#3", "body#4")]}
     for pair in (("hand", "hand"), ("body#3", "body#4")):
         assert h(Clearance("cart", "cart", allow=[pair]), data) == pytest.approx(-0.23)
+
+
+def test_a_pair_that_leaves_the_filter_no_room_is_named_too():
+    links = "".join(
+        f'<body name="{name}" pos="0 {y} 0"><joint/><geom size="0.05"/></body>' for name, y in LINKS.items()
+    )
+    data = scene(f'<body name="base"><geom size="0.05"/>{links}</body>')
+    message = why_broken(Clearance("base", "base"), data)
+    assert "leaves the filter no room" in message
+    assert pasted(message, "allow") == {"allow": [("base", "near"), ("base", "close")]}
 
 
 def test_pushers_overlapping_links_are_all_named_at_once():

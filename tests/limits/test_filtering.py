@@ -3,13 +3,27 @@
 import numpy as np
 import pytest
 from carts import Cart, drive
+from limits.gauging import DRAWN, pasted
 
-from pncbf_gym import InputError, SafetyFilterWrapper, limits
+from pncbf_gym import InputError, ModelError, SafetyFilterWrapper, limits
 
 
 def test_a_wrong_name_is_refused_with_the_valid_ones():
     with pytest.raises(InputError, match=r"Did you mean 'cart'.*site names are tip"):
         SafetyFilterWrapper(Cart(), h=limits.Speed("car", 1))
+
+
+def test_the_pairs_in_a_refusal_give_a_safe_start():
+    # The cart overlaps one rail, and is 4 mm from the other.
+    rails = {"left": 0.09, "right": -0.104}
+    world = "".join(
+        f'<geom name="{name}" type="box" pos="0 {y} 1" size="9 .05 1" {DRAWN}/>' for name, y in rails.items()
+    )
+    world += f'<geom name="end" pos="1 0 1" size="0.1" {DRAWN}/>'
+    with pytest.raises(ModelError, match=r"'left' and 'hull' of 'cart' overlap by 0\.01 m") as error:
+        SafetyFilterWrapper(Cart(world=world), h=limits.Clearance("cart", "world"))
+    h = limits.Clearance("cart", "world", **pasted(error.value, "allow"))
+    assert SafetyFilterWrapper(Cart(world=world), h=h, safe_starts=False).reset(seed=0)[1]["in_safe_set"]
 
 
 @pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
