@@ -6,7 +6,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
-from pncbf_gym.barriers.terminal import LONG_RUN, Course, TerminalSet, believed, ending, speed_of
+from pncbf_gym.barriers.terminal import LONG_RUN, Course, TerminalSet, believed, ending
 from pncbf_gym.compiled.clock import now
 from pncbf_gym.compiled.jit import call, hot_kernel, inner, invoke
 from pncbf_gym.models.model import CompiledModel
@@ -179,14 +179,18 @@ def _note(terminal: TerminalSet, x: Array, h: Array, peaks: Array) -> None:
 
 
 @inner
-def _remember(course: Course, slot: int, speed: float, h: Array) -> None:
-    """Keep a step's speed and h for the next step's conditions."""
-    course.speeds[slot, 2] = course.speeds[slot, 1]
-    course.speeds[slot, 1] = speed
-    if speed < np.inf:
-        course.speeds[slot, 0] = max(course.speeds[slot, 0], speed)
-    for i in range(len(h)):
-        course.last_h[slot, i] = h[i]
+def _note_speeds(units: Array, course: Course, slot: int, x: Array, after: Array, last: Array, u: Array) -> None:
+    """Take in a step of the backup policy, from x to `after`, in which its controls went from `last` to u."""
+    course.paces[slot, 2] = course.paces[slot, 1]
+    course.paces[slot, 1] = course.paces[slot, 0]
+    course.paces[slot, 0] = 0.0
+    for i in range(len(units)):
+        speed = 0.0
+        if units[i] < np.inf:
+            speed = abs(after[i] - x[i] if i < len(x) else u[i - len(x)] - last[i - len(x)]) / units[i]
+        course.speeds[slot, i] = speed
+        course.fastest[slot, i] = max(course.fastest[slot, i], speed)
+        course.paces[slot, 0] = max(course.paces[slot, 0], speed)
 
 
 @hot_kernel
@@ -217,7 +221,8 @@ def follow_rows(
     watches = len(terminal.units) > 0
     peaks = np.empty((size, terminal.most_steps // terminal.interval + 2, n_h + 2 * n_x if watches else n_h))
     believed_values, pushes = np.empty((size, terminal.deep_checks)), np.zeros((size, n_u + n_x))
-    course = Course(peaks, believed_values, np.empty((size, 3)), np.empty((size, n_h)))
+    speeds = np.empty((2, size, len(terminal.units)))
+    course = Course(peaks, believed_values, speeds[0], speeds[1], np.empty((size, 3)), np.empty((size, n_h)))
     lead, disturbed = detours.first.shape[1] // n_u, adversary.slopes != 0 or detours.pushes.shape[1] > 0
     random = detours.dice.shape[1] > 0
 
@@ -241,8 +246,9 @@ def follow_rows(
                 x[k, i] = detours.memory[block + k, n_u + i]
             for i in range(peaks.shape[2]):
                 peaks[k, 0, i] = -np.inf
-            course.speeds[k, 0] = 0.0
-            course.speeds[k, 1] = course.speeds[k, 2] = np.inf
+            for i in range(len(terminal.units)):
+                course.fastest[k, i] = 0.0
+            course.paces[k, 0] = course.paces[k, 1] = np.inf
             for i in range(detours.pushes.shape[1]):
                 pushes[k, i] = detours.pushes[block + k, i]
 
@@ -273,20 +279,17 @@ def follow_rows(
                 row, slot, reason = rows[k], rows[k] - block, OUT_OF_STEPS
                 if step >= unjudged and _judge(terminal, step, after[k], h[k], row, plan):
                     reason = FAILED
-                speed = np.inf
                 if step >= lead:
                     _note(terminal, after[k], h[k], peaks[slot, checks])
                 if watches and step > lead:
-                    speed = speed_of(terminal.units, x[k], after[k])
-                    if remembers:
-                        speed = max(speed, speed_of(terminal.units[n_x:], last[k, :n_u], u[k]))
+                    _note_speeds(terminal.units, course, slot, x[k], after[k], last[k], u[k])
                 left = detours.steps_left[row] - step
                 if reason != FAILED and step > lead and (step - lead >= earliest or left <= 0):
                     completed = checks + 1 if step == next_check else 0
                     if completed or watches:
-                        reason = ending(terminal, course, slot, completed, speed, h[k], left, row, plan)
-                if watches:
-                    _remember(course, slot, speed, h[k])
+                        reason = ending(terminal, course, slot, completed, h[k], left, row, plan)
+                for i in range(n_h if watches else 0):
+                    course.last_h[slot, i] = h[k, i]
                 for i in range(peaks.shape[2] if step == next_check else 0):
                     peaks[slot, checks + 1, i] = -np.inf
                 if asks and reason == OUT_OF_STEPS and _LOST < believed_values[slot, place] < np.inf:

@@ -28,9 +28,13 @@ _TREND_CHECKS = 4000.0  # A trend must be followed far, since the peaks of a gai
 _CREEP_STEPS = 1e6  # A network cannot hold a state much stiller.
 
 LONG_RUN = 1000  # In steps. An episode whose end is not known counts as this long, for all but the creep of h.
-_STILL = 1e-3  # In each entry's unit: how far a state that counts as still would move in a long run.
-_SLOWED = 1e-3  # The share of its highest speed that is left of a rollout that has settled.
-_ROUNDING = 1e-11  # In each entry's unit: a change in one step that says nothing.
+_WATCHED_STEPS = 60  # A fall that does not show in so many steps takes about a long run to matter.
+_DIED = 1e-3  # A motion has died away once this share of its highest speed in the rollout is left.
+# These are in each entry's unit. They say how far it may yet move in the rest of the episode, at its present speed.
+_SETTLED = 1e-3  # For a motion that has died away, in a rollout of any length.
+_STEADY = 1e-2  # For the same, after `_WATCHED_STEPS`.
+_CREEPING = 1e-4  # For a motion that goes on at an even pace, after `_WATCHED_STEPS`.
+_STILL = 1e-6  # For any motion at all.
 _WAVER = 0.1  # The share of its width by which the range of a swing may differ from one span to the next.
 
 
@@ -79,20 +83,23 @@ class Course(NamedTuple):
         peaks: The highest value in each interval, (checks, ...): of each h, and then of each watched entry of the
             state, and of its negative.
         values: The barrier at the last checks, (deep_checks,).
-        speeds: The highest speed so far, and the speeds one and two steps ago, (3,).
+        speeds, fastest: The change of each of the `units`' entries in the last step, and its largest so far.
+        paces: The largest of those changes now, and one and two steps ago, (3,).
         last_h: h one step ago, (n_h,).
     """
 
     peaks: Array
     values: Array
     speeds: Array
+    fastest: Array
+    paces: Array
     last_h: Array
 
 
 def by_trend(system: System, horizon: int, h_scale: Array, interval: int = 1) -> TerminalSet:
     """Return the set in which only the trend of h counts. The model may ask for a longer `interval`.
 
-    Random steps have no trend to speak of, so a rollout of those is steady after a horizon.
+    Random steps have no trend to speak of, so a rollout of those is steady after `_WATCHED_STEPS`.
     """
     interval = min(-(-horizon // CHECKS), max(interval, system.model.checks.interval))
     terminal = TerminalSet(0 * h_scale, h_scale, interval, max(_MOST_CHECKS * interval, horizon))
@@ -157,64 +164,71 @@ def _trend(terminal: TerminalSet, peaks: Array, checks: int, steps_left: int) ->
 
 
 @inner
-def _repeats(terminal: TerminalSet, peaks: Array, checks: int, steps_left: int) -> bool:
-    """Return whether each entry of the state has covered the same range in each of the last three quarters.
+def _may_drift(earlier: float, later: float, fastest: float, steps: int) -> float:
+    """Return how far an entry may yet drift, given its speeds in the last two quarters of a rollout of some `steps`.
 
-    An entry may also drift, if it does not speed up, and would stay `_STILL` for the rest of the episode.
+    One that has not died away must keep an even pace. A state that creeps up to a tipping point slows down, and one
+    that has passed it speeds up.
     """
+    if steps < _WATCHED_STEPS or later > (1 + _DIED) * earlier:
+        return _STILL
+    if later <= _DIED * fastest:
+        return _STEADY
+    return _CREEPING if later >= (1 - _WAVER) * earlier else _STILL
+
+
+@inner
+def _repeats(terminal: TerminalSet, peaks: Array, fastest: Array, checks: int, steps_left: int) -> bool:
+    """Return whether each entry of the state has covered the same range in the last three quarters, or hardly drifts."""
     n_h = len(terminal.h_scale)
     n_x = (peaks.shape[1] - n_h) // 2
     span = checks // 4 * terminal.interval
-    spans_left = max(min(steps_left, LONG_RUN) / span, 1.0)
+    remaining = max(min(steps_left, LONG_RUN), span)
     for i in range(n_x):
-        still = _STILL * terminal.units[i]
-        width = _highest(peaks, checks, 3, n_h + i) + _highest(peaks, checks, 3, n_h + n_x + i)
-        for column in (n_h + i, n_h + n_x + i):
+        unit = terminal.units[i]
+        waver = _WAVER * (_highest(peaks, checks, 3, n_h + i) + _highest(peaks, checks, 3, n_h + n_x + i)) / unit
+        for column in (n_h + i, n_h + n_x + i):  # These are the top of its range, and the bottom.
             second = _highest(peaks, checks, 2, column)
-            earlier = second - _highest(peaks, checks, 1, column)
-            later = _highest(peaks, checks, 3, column) - second
-            wavers = max(abs(earlier), abs(later)) > _WAVER * width + still / spans_left
-            grows = min(earlier, later) * spans_left > _WAVER * width + still
-            speeds_up = later >= width and later > (1 + _SLOWED) * earlier + _ROUNDING * terminal.units[i] * span
-            if wavers or grows or speeds_up:
+            earlier = (second - _highest(peaks, checks, 1, column)) / unit
+            later = (_highest(peaks, checks, 3, column) - second) / unit
+            is_same = max(abs(earlier), abs(later)) <= waver and min(earlier, later) * remaining <= waver * span
+            allowed = _may_drift(abs(earlier) / span, abs(later) / span, fastest[i], checks * terminal.interval)
+            if not (is_same or abs(later) / span * remaining <= allowed):
                 return False
     return True
 
 
 @inner
-def speed_of(units: Array, before: Array, after: Array) -> float:
-    """Return the largest change of any entry in a step, in its unit."""
-    speed = 0.0
-    for i in range(len(after)):
-        speed = max(speed, abs(after[i] - before[i]) / units[i])
-    return speed
+def is_settled(terminal: TerminalSet, course: Course, slot: int, h: Array, steps_left: int) -> bool:
+    """Return whether the motion of every entry has died away, and h would stay within its limits at its present rate.
 
-
-@inner
-def is_settled(terminal: TerminalSet, speed: float, h: Array, speeds: Array, last_h: Array, steps_left: int) -> bool:
-    """Return whether the state has slowed twice running, to a speed at which it would stay still and within the limits.
-
-    The speed must be low on the rollout's own scale too. An agent that crawls over a tipping point is always slow.
+    Each entry is judged against its own highest speed, since an agent that crawls over a tipping point is always slow.
     """
-    highest, last, before = speeds[0], speeds[1], speeds[2]
-    has_slowed = speed <= last <= before < np.inf and speed <= _SLOWED * highest
-    has_stopped = max(speed, last) <= _ROUNDING
-    settled = (has_slowed or has_stopped) and speed * min(steps_left, LONG_RUN) <= _STILL
+    remaining = min(steps_left, LONG_RUN)
+    now, last, before = course.paces[slot, 0], course.paces[slot, 1], course.paces[slot, 2]
+    if not (now <= last <= before < np.inf or max(now, last) * remaining <= _STILL):
+        return False
+    for i in range(len(terminal.units)):
+        speed = course.speeds[slot, i]
+        if not speed * remaining <= (_SETTLED if speed <= _DIED * course.fastest[slot, i] else _STILL):
+            return False
     for i in range(len(h)):
-        settled &= (h[i] - last_h[i]) * min(terminal.creep, steps_left) <= terminal.ceiling[i] - h[i]
-    return settled
+        if not (h[i] - course.last_h[slot, i]) * min(terminal.creep, steps_left) <= terminal.ceiling[i] - h[i]:
+            return False
+    return True
 
 
 @inner
-def is_steady(terminal: TerminalSet, peaks: Array, checks: int, steps_left: int, row: int, plan: Plan) -> bool:
+def is_steady(terminal: TerminalSet, course: Course, slot: int, checks: int, left: int, row: int, plan: Plan) -> bool:
     """Return whether no trend of h meets its limit, in a rollout that is long or whose state repeats."""
+    peaks = course.peaks[slot]
     is_long = checks >= terminal.to_steady
-    # Each look goes through the whole rollout, so one is taken only when the quarters have grown.
-    may_repeat = len(terminal.units) > 0 and checks % (4 * (1 + checks // 32)) == 0
-    if not (is_long or (may_repeat and _repeats(terminal, peaks, checks, steps_left))):
+    # Each look goes through the whole rollout, so they grow rarer as it grows.
+    may_repeat = len(terminal.units) > 0 and checks % (4 * (1 + checks // 64)) == 0
+    if not (is_long or (may_repeat and _repeats(terminal, peaks, course.fastest[slot], checks, left))):
         return False
-    plan.time_left[row], creeps = _trend(terminal, peaks, checks, steps_left)
-    return plan.time_left[row] >= min(terminal.reach, steps_left / terminal.interval) and not creeps
+    plan.time_left[row], creeps = _trend(terminal, peaks, checks, left)
+    return plan.time_left[row] >= min(terminal.reach, left / terminal.interval) and not creeps
 
 
 @inner
@@ -246,30 +260,22 @@ def is_deep_inside(terminal: TerminalSet, peaks: Array, checks: int, values: Arr
 
 @inner
 def ending(
-    terminal: TerminalSet,
-    course: Course,
-    slot: int,
-    checks: int,
-    speed: float,
-    h: Array,
-    left: int,
-    row: int,
-    plan: Plan,
+    terminal: TerminalSet, course: Course, slot: int, checks: int, h: Array, left: int, row: int, plan: Plan
 ) -> int:
     """Return why a rollout may end at this step, or OUT_OF_STEPS if it may not.
 
     Args:
         slot: The rollout's row in the `course`. Its row in the `plan` is `row`.
         checks: How many intervals it has completed if one ends at this step, and else 0.
-        speed, h: Its speed in this step, or inf if that is not watched, and its h now.
+        h: Its h now.
         left: The steps for which the limits must yet hold.
     """
     if left <= 0:
         return EPISODE_ENDS
-    if speed < np.inf and is_settled(terminal, speed, h, course.speeds[slot], course.last_h[slot], left):
+    if len(terminal.units) and is_settled(terminal, course, slot, h, left):
         return SETTLED
     if checks and is_deep_inside(terminal, course.peaks[slot], checks, course.values[slot], row, plan):
         return DEEP_INSIDE
-    if checks and is_steady(terminal, course.peaks[slot], checks, left, row, plan):
+    if checks and is_steady(terminal, course, slot, checks, left, row, plan):
         return STEADY
     return OUT_OF_STEPS

@@ -129,6 +129,9 @@ class Among(Model):
         simulator = self._robot.simulator_of_states(ObstacleAccess(self._width))
         return None if simulator is None else self._with_moving_obstacles(simulator)
 
+    def units(self, scale: Array) -> Array:
+        return self.crowd.joined(self._robot.units(self._own(scale)), scale[self.crowd.first : self.crowd.end])  # type: ignore[no-any-return]
+
     def actuation(self) -> Actuation | None:
         return self._robot.actuation()
 

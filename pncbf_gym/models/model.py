@@ -100,7 +100,6 @@ class Model(ABC):
         checks, effort: By what a step costs.
         shield_first: Whether a filter asks the QP only about actions that the shield refuses.
         least_scale: A smaller change in a state than this is never large.
-        unit: The size of every state's natural unit, or 0 if only the state's box can tell.
         episode_limit: The steps after which the env that it was made from is certain to end, or None.
         smooth: Whether the step's slopes say what a finite change would do, which at a contact they do not.
         feature_reach: Features are of order 1. They may get this far from zero and still count as familiar.
@@ -122,7 +121,6 @@ class Model(ABC):
     checks, effort = CHEAP
     shield_first = False
     least_scale = 0.0
-    unit = 0.0
     episode_limit: int | None = None
     smooth = True
     feature_reach = 4.0
@@ -249,6 +247,10 @@ class Model(ABC):
     def simulator_of_states(self, obstacles: ObstacleAccess = NO_OBSTACLES) -> Simulator | None:
         """Return a simulator for rollouts from bare states, or None if the model's own step will do."""
         return None
+
+    def units(self, scale: Array) -> Array:
+        """Return the size of each state against which its stillness is measured, given that of its box."""
+        return scale
 
     def actuation(self) -> Actuation | None:
         """Return how the actions drive a MuJoCo model's actuators, if they set its controls whatever the state."""

@@ -131,8 +131,6 @@ class System(Transient):
         self.state_scale = np.maximum(self.state_scale, self.model.least_scale)
         # Infinite for a report, on which no later step depends.
         self.error_scale = np.where(np.arange(self.n_x) < self.n_x - len(self.model.reports), self.state_scale, np.inf)
-        # What counts as still is measured against these. MuJoCo's states are in metres and radians.
-        self.units = np.where(np.isfinite(self.error_scale), self.model.unit or self.state_scale, np.inf)
         self.constraint_names = checked_names(name, "constraint_names", constraint_names or names, "h", self.n_h)
         scale = np.median(depths, axis=0) / 2 if h_scale is None else h_scale
         scale = np.full(self.n_h, scale) if np.ndim(scale) == 0 else scale
@@ -270,6 +268,11 @@ class System(Transient):
     def slack(self) -> float:
         # In h_scale: the room to leave for what the model is known to miss, with as much again for what is not known.
         return 2 * float(np.max(self.model.h_error() / self.h_scale))
+
+    @cached_property
+    def units(self) -> Array:
+        # The size of each state against which its stillness is measured. It is infinite for a report.
+        return np.where(np.isfinite(self.error_scale), self.model.units(self.state_scale), np.inf)
 
     @cached_property
     def comparison(self) -> Comparison:

@@ -10,6 +10,7 @@ from pncbf_gym.barriers.untrained.trials import Trials
 from pncbf_gym.limits.limit import below
 
 _STEPS = 6
+_FREE = 0  # This is MuJoCo's number for a free joint.
 _FINGERS = re.compile("finger|grip|jaw|claw", re.IGNORECASE)
 _FINGERS_SHARE = 0.1  # Of the mass of their robot, at most.
 
@@ -23,7 +24,10 @@ def _are_fingers(model: Any, changes: Array) -> bool:
     light = model.body_subtreemass[bodies] < _FINGERS_SHARE * model.body_subtreemass[model.body_rootid[bodies]]
     named = all(_FINGERS.search(model.joint(j).name + model.body(model.jnt_bodyid[j]).name) for j in joints)
     opposed = sum(sum(below(model, other)[body] for other in set(bodies)) == 1 for body in set(bodies)) > 1
-    return bool(len(joints) and model.jnt_limited[joints].all() and (named or (opposed and light.all())))
+    has_legs = np.isin(model.jnt_bodyid[model.jnt_type == _FREE], model.body_rootid[bodies]).any()
+    return bool(
+        len(joints) and model.jnt_limited[joints].all() and (named or (opposed and light.all() and not has_legs))
+    )
 
 
 def grips(trials: Trials) -> Array:

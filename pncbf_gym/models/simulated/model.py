@@ -93,7 +93,6 @@ class SimulatedModel(Model):
         if layout.access.is_physics:
             self.engine = f"MuJoCo {sys.modules['mujoco'].__version__}"
             self.least_scale = LEAST_SCALE
-            self.unit = 1.0
         # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in
         # the safe set, which the QP would never cross. But where steps are random, an agent would try its luck.
         self.shield_first = not self.random
@@ -207,6 +206,14 @@ class SimulatedModel(Model):
 
     def h_error(self) -> Array:
         return self._subject.h_error
+
+    def units(self, scale: Array) -> Array:
+        if not self.layout.access.is_physics:
+            return scale
+        from pncbf_gym.models.simulated.bystanders import physical_units
+
+        own = physical_units(self.template, self._subject.survey, self._subject.h)
+        return np.concatenate([own, scale[len(own) :]])
 
     def actuation(self) -> Actuation | None:
         if not self.layout.access.is_physics or self.actions.choices is not None or sys.platform == "win32":
