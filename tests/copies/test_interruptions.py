@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 import gymnasium as gym
 import pytest
 
-from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot, in_copy
+from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot, contextmanager, in_copy
 
 COUNT = 0
 LOG = []
@@ -38,7 +38,7 @@ def interrupted(function, moment):
     def trace(frame, event, argument):
         frame.f_trace_opcodes = True
         if event == "opcode" and next(count) == moment:
-            raise KeyboardInterrupt
+            raise KeyboardInterrupt(frame.f_code.co_filename)
         return trace
 
     sys._getframe().f_trace_opcodes = True  # Python 3.12 sends no such events until a running frame has asked.
@@ -54,23 +54,29 @@ def interrupted(function, moment):
 
 
 def moments(function):
-    """Yield after each interrupted call. The guard's many like patches make every bytecode too slow to try."""
+    """Yield the exception after each interrupted call. Of the guard's many like patches, a sample is enough."""
     moment = 0
     while error := interrupted(function, moment):
         yield error
-        moment += 1 if moment < 300 else 7
+        moment += 23 if error.args[0].endswith("diversions.py") else 1
 
 
-@pytest.mark.parametrize("depth", [1, 2])
-def test_an_interrupt_anywhere_in_a_with_statement_leaves_nothing_behind(depth):
+@contextmanager
+def through_a_generator(copy):
+    with copy as env:
+        yield env
+
+
+@pytest.mark.parametrize("way", ["alone", "nested", "through a generator"])
+def test_an_interrupt_anywhere_in_a_with_statement_leaves_nothing_behind(way):
     outer = Copy(snapshot := Snapshot(Counting()))
     inner = Copy(snapshot)
     before = COUNT, id(LOG), id(builtins.open), id(sys.stdout), id(threading.Thread.start)
 
     def use():
-        with outer as env:
+        with through_a_generator(outer) if way == "through a generator" else outer as env:
             env.step(1)
-            if depth == 2:
+            if way == "nested":
                 with inner as env:
                     env.step(2)
 

@@ -2,9 +2,16 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
 
 IMMUTABLE_TYPE = 1 << 8  # The flag of a class whose attributes cannot be assigned, as is usual for an extension's.
+
+
+def per_class(function: Callable[[type], Result]) -> Callable[[type], Result]:
+    """Cache a function of a class. This is `functools.cache`, whose annotation takes a class to be unhashable."""
+    return cache(function)  # type: ignore[return-value]
 
 
 def _do_nothing(value: Any) -> None:
@@ -17,7 +24,7 @@ def has_finaliser(kind: type) -> bool:
     return finaliser is not _do_nothing and hasattr(finaliser, "__code__")
 
 
-@cache
+@per_class
 def harmless(kind: type) -> type:
     """Return the class itself, or a subclass without its finaliser."""
     if not has_finaliser(kind):

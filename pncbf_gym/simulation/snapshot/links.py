@@ -15,7 +15,7 @@ def memory_of_structs(structs: list[Any]) -> list[Memory]:
         return []
     from pncbf_gym.simulation.snapshot.structs import layout_of
 
-    found = []
+    found: list[Memory] = []
     for index, struct in enumerate(structs):
         for part, (start, end) in enumerate(layout_of(struct).regions):
             found.append((partial(recipes.region, index, part), start, end))

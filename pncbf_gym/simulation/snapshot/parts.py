@@ -5,7 +5,6 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import is_dataclass
-from functools import cache
 from numbers import Real
 from types import BuiltinFunctionType, FunctionType, MemberDescriptorType, ModuleType
 from typing import Any
@@ -17,6 +16,7 @@ from gymnasium.envs.registration import EnvSpec
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Item, Path, child, follow
 from pncbf_gym.simulation.layers import chain
+from pncbf_gym.simulation.snapshot.finalisers import per_class
 
 _LEAVES = (Real, str, type, ModuleType, FunctionType, BuiltinFunctionType, gym.Space, EnvSpec)
 # What a step of MuJoCo reads in an MjData, besides the state. Older versions lack some.
@@ -30,7 +30,7 @@ Getter = Callable[[str], Any]  # From a name to that attribute of an env or of i
 Children = Callable[[Any], Iterable[tuple[Any, Any]]]  # From an object to what it holds, each with its name or Item.
 
 
-@cache
+@per_class
 def _slots(kind: type) -> dict[str, Any]:
     bases = (base for base in reversed(kind.__mro__) if "__slots__" in vars(base))
     return {name: slot for base in bases for name, slot in vars(base).items() if type(slot) is MemberDescriptorType}
@@ -39,7 +39,7 @@ def _slots(kind: type) -> dict[str, Any]:
 def slots_of(value: Any) -> dict[str, Any]:
     """Return the attributes that an object keeps in `__slots__`, and that have been set."""
     found = {}
-    for name, slot in _slots(type(value)).items():  # type: ignore[arg-type]
+    for name, slot in _slots(type(value)).items():
         try:
             found[name] = slot.__get__(value)
         except AttributeError:

@@ -8,7 +8,7 @@ import pickle
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from numbers import Number
 from types import MethodType, ModuleType
 from typing import Any
@@ -20,7 +20,7 @@ from pncbf_gym.generators import GLOBALS
 from pncbf_gym.simulation.snapshot import handles, holders, recipes
 from pncbf_gym.simulation.snapshot.bindings import callbacks
 from pncbf_gym.simulation.snapshot.contents import Contents, Reduction, Shared, fetch
-from pncbf_gym.simulation.snapshot.finalisers import disarm, harmless, has_finaliser
+from pncbf_gym.simulation.snapshot.finalisers import disarm, harmless, has_finaliser, per_class
 from pncbf_gym.simulation.snapshot.parts import slots_of, walk
 from pncbf_gym.simulation.snapshot.scope import attributes_of, cells_of, is_local
 from pncbf_gym.simulation.snapshot.sharing import SHARED_NAMES, is_bound_to_env
@@ -208,7 +208,7 @@ def _by_its_own_method(contents: Contents, value: Any) -> Reduction:
     return fetch, (contents.make(partial(recipes.deep_copy, value)),)
 
 
-@cache
+@per_class
 def _is_attributes(kind: type) -> bool:
     """Return whether an instance is nothing but its attributes, as opposed to a container or an extension's object."""
     if not all(base.__flags__ & _HEAP_TYPE and base.__new__ is object.__new__ for base in kind.__mro__[:-1]):
@@ -287,7 +287,7 @@ _BY_NAME: dict[str, Treatment] = {
 }
 
 
-@cache
+@per_class
 def treatment_of(kind: type) -> Treatment:
     """Return the function that gives the reduction of an instance of `kind`."""
     if kind is np.ndarray:

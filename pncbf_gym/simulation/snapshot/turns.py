@@ -129,12 +129,15 @@ def is_in_place(copy: Any) -> bool:
     return any(swap.copy is copy for swap in _STATE.swaps)
 
 
+def _is_of_a_manager(frame: FrameType) -> bool:
+    """A context manager's own frames are off the stack while the body of its caller's `with` runs."""
+    is_generator = bool(frame.f_code.co_flags & inspect.CO_GENERATOR)
+    return is_generator or frame.f_code.co_name in ("__enter__", "enter_context")
+
+
 def enter(manager: Any, frame: FrameType) -> None:
     """Open a stay for the `with` statement in `frame`."""
-    # A context manager's own frames are off the stack while the body of its caller's `with` runs.
-    while frame.f_back and (
-        frame.f_code.co_flags & inspect.CO_GENERATOR or frame.f_globals.get("__name__") == "contextlib"
-    ):
+    while frame.f_back and _is_of_a_manager(frame):
         frame = frame.f_back
     token = _STATE.token
     _STATE.token = None

@@ -4,9 +4,9 @@ Another thread would be outside the guard. So work that a copy waits for is done
 does not wait for is dropped. Each function takes the real one first.
 """
 
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from time import monotonic
 from typing import Any
 
 from pncbf_gym.simulation.snapshot.refusals import refusal_of_act
@@ -56,8 +56,8 @@ def sleep(real: Real, seconds: float) -> None:
     caller = next((frame for frame in frames_inside() if not frame.f_globals.get("__name__", "").startswith(own)), None)
     if caller is not INSIDE.sleeper:
         INSIDE.sleeper = caller
-        INSIDE.asleep_since = time.monotonic()
-    elif time.monotonic() - INSIDE.asleep_since > _PATIENCE:
+        INSIDE.asleep_since = monotonic()
+    elif monotonic() - INSIDE.asleep_since > _PATIENCE:
         raise refusal_of_act("sleep until another thread has done something")
 
 
