@@ -65,11 +65,8 @@ def _of_model(model: Any, system: System, vec_normalize: Any, envs: VectorEnv | 
     if envs is not None and (space == envs.single_observation_space or space != ours.single_observation_space):
         agent = SB3Agent(model, vec_normalize, envs, wrappers)
         return Observer(lambda world, fresh: agent(world.observations(), fresh, world.masks))
-    if system.model.make_env is not None and space != ours.single_observation_space:
-        raise InputError(
-            f"An SB3 model acts on {system.name}'s observations, which its state alone does not give. Pass a function "
-            "of the state that builds the observation and calls model.predict."
-        )
+    if space != ours.single_observation_space:
+        system.model.refuse_observer()
     agent = SB3Agent(model, vec_normalize, ours, wrappers)  # It was trained on the system's features.
     if agent.remembers:
         return Observer(lambda world, fresh: agent(observe(system, world.readings()), fresh, world.masks))

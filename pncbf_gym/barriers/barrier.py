@@ -88,8 +88,7 @@ class Barrier(Transient, ABC):
     @property
     def simulator(self) -> System | None:
         # Its system, if that is known here and can read an env's state. A wrapper then needs no other.
-        model = self.system.model if "system" in vars(self) else None
-        return self.system if model and (model.env is not None or model.make_env) else None
+        return self.system if "system" in vars(self) and self.system.model.is_of_env else None
 
     @property
     def shield_first(self) -> bool:

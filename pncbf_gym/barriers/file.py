@@ -20,7 +20,7 @@ from pncbf_gym.files import PathLike, write_atomically
 from pncbf_gym.inputs import MOST_HORIZON, require_count, require_number
 
 FORMAT = "pncbf_gym.barrier"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # A depth that no barrier reaches, so that it ends no plan.
 UNTRUSTED = 1000.0
 NOTHING_VISITED = np.empty((0, 0), np.float32)
@@ -141,6 +141,8 @@ def _migrated(fields: dict[str, Any], version: int) -> dict[str, Any]:
         fields = fields | {"depth": 0.25 if version == 1 else fields["late_depth"]}
     if version < 4:  # An interval of 1 leaves the choice to the model.
         fields = fields | {"interval": fields.get("stage") or 1}
+    if version < 5:  # Limits and named quantities were measured otherwise then. See `Identity.is_outdated`.
+        fields = fields | {"system": fields["system"] | {"definitions": None}}
     return fields
 
 
@@ -211,6 +213,8 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
     numbers = [states, controls, list(identity.constants.values()), *identity.responses.values()]
     if not isinstance(identity.name, str) or states.ndim != 2 or controls.ndim != 2 or len(states) != len(controls):
         raise ValueError("its description of the system is malformed")
+    if not all(isinstance(text, str) for text in identity.definitions or ()):
+        raise ValueError("its definitions of the limits are malformed")
     if not all(np.isfinite(np.array(item, float)).all() for item in numbers):
         raise ValueError("its description of the system holds NaN or inf")
     # Kernels trust these sizes, and `Identity.require_match` ties the recorded responses to the real system.

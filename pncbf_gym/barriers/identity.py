@@ -2,23 +2,23 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.registration import how_to_train
-from pncbf_gym.errors import BarrierError, PncbfWarning
-from pncbf_gym.models.crowd import robot_of
+from pncbf_gym.errors import BarrierError, PncbfWarning, warn
+from pncbf_gym.models.crowd import canonical, robot_of
+from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 
 _STATES = 32
+_LEAST_GAP = (
+    1e-12  # That of steps of which only a few differ. It is enough to refuse equations, which have no contacts.
+)
 _FORBIDDEN = 1e-300  # Stands for a step that an env does not allow, which says nothing of its dynamics.
-
-
-def _canonical(system: System) -> System:
-    """What a barrier knows it by: with its dynamics uncorrected, and with one obstacle for any number."""
-    return system.uncorrected if (crowd := system.model.crowd) is None else crowd.with_one
 
 
 def _responses(system: System, states: Array, controls: Array) -> dict[str, Array]:
@@ -39,12 +39,24 @@ def _agree(found: Array, recorded: Array, rounding: Array | float) -> bool:
     return bool((np.abs(found - recorded) <= 1e-6 * np.where(spread > 0, spread, size) + 1e-12 * size + rounding).all())
 
 
+def _gap(found: Array, recorded: Array, rounding: Array) -> float:
+    """Return how far some columns of a model's steps are from the recorded ones, as a share of their spread.
+
+    A contact that comes a moment sooner changes a step greatly, so the worst tenth of the steps is left out.
+    """
+    if _agree(found, recorded, rounding):
+        return 0.0
+    shares = np.abs(found - recorded) / (recorded.std(axis=0) + 1e-9)
+    return max(float(np.quantile(shares.max(axis=1), 0.9)), _LEAST_GAP)
+
+
 @dataclass(frozen=True)
 class Identity:
     """A system's name and constants, and what its functions return at some states.
 
     Comparing results, not source text, survives a rewrite of the same equations and catches an edited number.
     `frame` and `engine` are the model's. `obstacle` is how many of the states are that of an obstacle.
+    `definitions` are those of all that h has MuJoCo measure, or None in a file from before they were recorded.
     """
 
     name: str
@@ -55,19 +67,23 @@ class Identity:
     frame: dict[str, Any] | None = None
     engine: str = ""
     obstacle: int = 0
+    definitions: list[str] | None = None
 
     @classmethod
     def of(cls, system: System) -> "Identity":
-        system = _canonical(system)
+        system = canonical(system)
         states, controls = (rows[:_STATES] for rows in system.model.functions.examples)
         responses = {key: value.ravel().tolist() for key, value in _responses(system, states, controls).items()}
-        kept = system.model.frame, system.model.engine, system.n_x - robot_of(system).n_x
-        return cls(system.name, dict(system.constants), states.tolist(), controls.tolist(), responses, *kept)
+        kept = system.model.recorded() | {"obstacle": system.n_x - robot_of(system).n_x}
+        return cls(system.name, dict(system.constants), states.tolist(), controls.tolist(), responses, **kept)
+
+    def is_outdated(self, system: System) -> bool:
+        """Return whether h has MuJoCo measure something that meant something else when this was recorded."""
+        return self.definitions is None and len(system.uncorrected.model.definitions) > 0
 
     def require_match(self, system: System) -> System:
         """`system`, in the recorded frame if it has one, or an error if it is another."""
-        if self.frame is not None and (arguments := system.model.in_frame(self.frame)):
-            system = System(**arguments)
+        system = in_frame(system, self.frame)
         difference, gap = self._compare(system)
         if difference:
             raise BarrierError(
@@ -82,19 +98,17 @@ class Identity:
                 PncbfWarning,
                 stacklevel=3,
             )
+        if self.is_outdated(system):
+            warn(
+                f"This barrier was trained when {system.model.definitions[0]} was measured otherwise, so its V "
+                "certifies nothing. The shield uses its backup policy alone, which is slower and may refuse more. "
+                f"Train it again:{how_to_train(system)}"
+            )
         return system
 
     def _engines(self, system: System) -> str:
         found = system.model.engine
         return f" (it had {self.engine}, and this is {found})" if self.engine and found not in ("", self.engine) else ""
-
-    def _gap(self, found: Array) -> float:
-        """How far a model's steps are from the recorded ones, as a share of their spread.
-
-        A contact that comes a moment sooner changes a step greatly, so the worst tenth of the steps is left out.
-        """
-        recorded = np.reshape(self.responses["dynamics"], found.shape)
-        return float(np.quantile((np.abs(found - recorded) / (recorded.std(axis=0) + 1e-9)).max(axis=1), 0.9))
 
     def _declared_difference(self, system: System) -> str | None:
         if system.name != self.name:
@@ -108,29 +122,51 @@ class Identity:
             return f"{self.name} with {'; '.join(changed)}"
         if self.obstacle != system.n_x - robot_of(system).n_x:
             return f"a {self.name} " + (f"among obstacles of {self.obstacle} states" if self.obstacle else "alone")
+        if self.definitions is not None:
+            for then, now in zip_longest(self.definitions, system.model.definitions, fillvalue="nothing"):
+                if then != now:
+                    return f"a {self.name} whose h has changed since: it had {then} where it now has {now}"
         states, controls = np.array(self.states), np.array(self.controls)
         if (states.shape[1], controls.shape[1]) != (system.n_x, system.n_u):
             return f"a {self.name} with {states.shape[1]} states and {controls.shape[1]} controls"
         return None
 
+    def _compare_steps(self, system: System, found: Array, recorded: Array) -> tuple[str | None, float]:
+        """Judge the dynamics by the env's own state. What a step reports is a part of h."""
+        found = np.where((found == _FORBIDDEN) | (recorded == _FORBIDDEN), recorded, found)
+        rounding = 1e-13 * np.abs(self.states).max(axis=0) / system.dt
+        tolerated, refused = system.model.versions
+        own = system.n_x - len(system.model.reports)
+        gap = _gap(found[:, :own], recorded[:, :own], rounding[:own])
+        if gap and gap >= refused:
+            return f"a {self.name} with other dynamics: its steps differ by {gap:.2%}{self._engines(system)}", gap
+        if own == system.n_x or self.is_outdated(system):
+            return None, gap
+        report_gap = _gap(found[:, own:], recorded[:, own:], rounding[own:])
+        if report_gap >= (refused if gap else tolerated):  # Other steps explain some change in what they report.
+            worst = np.abs(found - recorded).mean(axis=0) / (recorded.std(axis=0) + 1e-9)
+            name = system.state_names[own + int(worst[own:].argmax())]
+            return f"a {self.name} whose h has changed since: it reads another value of {name!r}", gap
+        return None, max(gap, report_gap)
+
     def _compare(self, system: System) -> tuple[str | None, float]:
-        """How `system` is another, if it is, and the gap between the two models' steps."""
-        if difference := self._declared_difference(system := _canonical(system)):
+        """Return how `system` is another, if it is, and the gap between the two models' steps."""
+        system = canonical(system)
+        if difference := self._declared_difference(system):
             return difference, 0.0
-        states, gap = np.array(self.states), 0.0
-        for key, found in _responses(system, states, np.array(self.controls)).items():
+        gap = 0.0
+        for key, found in _responses(system, np.array(self.states), np.array(self.controls)).items():
             recorded = np.array(self.responses.get(key, []))
-            if key == "dynamics" and found.size == recorded.size:
-                steps = recorded.reshape(found.shape)
-                found = np.where((found == _FORBIDDEN) | (steps == _FORBIDDEN), steps, found)
-            rounding = 1e-13 * np.abs(states).max(axis=0) / system.dt if key == "dynamics" else 0.0
-            if found.size == recorded.size and _agree(found, recorded.reshape(found.shape), rounding):
-                continue
-            if key != "dynamics" or found.size != recorded.size:
-                return f"a {self.name} with other {key}", gap
-            if (gap := self._gap(found)) >= system.model.versions[1]:
-                return f"a {self.name} with other dynamics: its steps differ by {gap:.2%}{self._engines(system)}", gap
-        return None, gap
+            if found.size == recorded.size and key == "dynamics":
+                difference, gap = self._compare_steps(system, found, recorded.reshape(found.shape))
+            elif found.size != recorded.size or not _agree(found, recorded.reshape(found.shape), 0.0):
+                difference = f"a {self.name} with other {key}"
+            if difference:
+                break
+        return difference, gap
 
     def difference(self, system: System) -> str | None:
+        """Return how `system` is another than the recorded one, or None if it is the same."""
+        if self.is_outdated(system):
+            return f"a {self.name} whose limits were measured otherwise"
         return self._compare(system)[0]

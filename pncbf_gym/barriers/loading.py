@@ -12,7 +12,7 @@ from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.envs.registration import how_to_train, known_system
 from pncbf_gym.errors import BarrierError, InputError, PncbfError
 from pncbf_gym.files import PathLike
-from pncbf_gym.models.known import KNOWN_BY_NAME
+from pncbf_gym.models.known import KNOWN_BY_NAME, id_of_limits
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in
 
@@ -61,13 +61,13 @@ def shipped_for_errors(barrier: Any, system: System | None) -> Any:
 
 
 def _shipped_path(system: System) -> Path:
-    name = KNOWN_BY_NAME.get(system.name, system.name).removeprefix("pncbf_gym/").removesuffix("-v0")
-    return SHIPPED / f"{name}.safetensors"
+    name = system.name if system.name in BUILT_IN else id_of_limits(system)
+    return SHIPPED / f"{name.removeprefix('pncbf_gym/').removesuffix('-v0')}.safetensors"
 
 
 def is_shipped(system: System) -> bool:
     """Whether a barrier ships for a system of this name, under the limits that it comes with."""
-    return _shipped_path(system).is_file() and (system.name in BUILT_IN or system.model.rule is not None)
+    return _shipped_path(system).is_file()
 
 
 def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barrier:

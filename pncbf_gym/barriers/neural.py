@@ -19,6 +19,7 @@ from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import asinh, softplus
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Program
+from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.system import System
 
@@ -64,6 +65,8 @@ class NeuralBarrier(Barrier):
         # With the depth that training found, untried.
         record, checks = self.record, self.system.model.checks
         terminal = at_rest(self.system, record.horizon, self._h_scale, record.interval)
+        if record.identity.is_outdated(self.system):  # V then neither ends a rollout nor gives one up.
+            return terminal
         data, tried = record.value.bounds, feature_bounds(self.system, lenient=False)
         return terminal._replace(
             values=self.program.address,
@@ -116,6 +119,11 @@ class NeuralBarrier(Barrier):
         )
 
     def tuning(self, shield: bool) -> tuple[float, float]:
+        if not shield and "system" in vars(self) and self.record.identity.is_outdated(self.system):
+            raise BarrierError(
+                "This barrier's limits were measured otherwise when it was trained, so its V cannot act alone",
+                f"Leave the shield on, or train it again:{how_to_train(self.system)}",
+            )
         return (self.record.shielded_alpha, self.record.shielded_margin) if shield else (self.alpha, self.margin)
 
     def constraint_levels(self, x: Array) -> Array:

@@ -14,10 +14,8 @@ from pncbf_gym.compiled.elementary import clip, exp, where
 from pncbf_gym.compiled.graph import Value, apply, graph_of
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.model import Model
+from pncbf_gym.models.revised import Revised
 from pncbf_gym.models.system import System
-from pncbf_gym.readers.reader import Envs, Reader
-from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
-from pncbf_gym.simulation.recorder import StateSource
 
 _USUAL_ERRORS = 0.99  # The share of the recorded errors that are within the scatter.
 
@@ -65,19 +63,10 @@ class Residual:
         return system.with_model(lambda rough: Corrected(rough, self), samples)
 
 
-class Corrected(Model):
+class Corrected(Revised):
     def __init__(self, rough: Model, residual: Residual) -> None:
-        super().__init__(rough.functions, rough.actions, rough.dt)
-        self._rough, self._residual, self.random = rough, residual, residual.errors is not None
-        self.smooth, self.feature_reach, self.rule, self.env = rough.smooth, rough.feature_reach, rough.rule, rough.env
-        self.frame, self.checks, self.effort = rough.frame, rough.checks, rough.effort
-        self.shield_first = rough.shield_first
-
-    def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:
-        return self._rough.reader(env, source, obstacles)
-
-    def vector_fields(self, x: Array) -> Array:
-        return self._rough.vector_fields(x) if self.env is None else super().vector_fields(x)
+        super().__init__(rough, random=residual.errors is not None)
+        self._residual = residual
 
     def _prediction(self, x: Sequence[Value], u: Sequence[Value]) -> tuple[list[Value], list[Value]]:
         """The typical next state, and the size of each entry's random error."""

@@ -18,7 +18,7 @@ from pncbf_gym.envs.imperfections import Imperfections
 from pncbf_gym.envs.tasks import BUILT_IN_TASKS, Reward, stay_alive
 from pncbf_gym.errors import InputError, ModelError, PncbfWarning
 from pncbf_gym.inputs import as_floats, as_shaped
-from pncbf_gym.models.model import DICE, CompiledModel
+from pncbf_gym.models.model import CompiledModel
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import built_in
 
@@ -36,23 +36,23 @@ class Step(NamedTuple):
 
 
 @hot_kernel
-def _step_rows(model: CompiledModel, reward: int, low: Array, high: Array, x: Array, u: Array, out: Step) -> None:
-    """If the model is random, each row of u ends in a die. The reward is NaN if anything is not finite."""
+def _step_rows(
+    model: CompiledModel, step: int, reward: int, low: Array, high: Array, x: Array, u: Array, seeds: Array, out: Step
+) -> None:
+    """Take the model's `sampler` as the `step`, and count the seeds on. The reward is NaN if anything is not finite."""
     size = min(_BLOCK, len(x))
     controls, features, rewards = np.empty((size, model.n_u)), np.empty((size, model.n_features)), np.empty(size)
-    (after, h, observations, scores), thrown = out, np.empty((size, u.shape[1]))
+    after, h, observations, scores = out
+    seeded = np.empty((size, model.n_u + seeds.shape[1]))
     for first in range(0, len(x), _BLOCK):
         count = min(_BLOCK, len(x) - first)
         for k in range(count):
             for j in range(model.n_u):
-                controls[k, j] = min(max(u[first + k, j], low[j]), high[j])
-        if model.random_step:
-            for k in range(count):
-                for j in range(model.n_u + 1):
-                    thrown[k, j] = controls[k, j] if j < model.n_u else u[first + k, j]
-            call(model.random_step, count, x[first], thrown, 0, after[first])
-        else:
-            call(model.step, count, x[first], controls, 0, after[first])
+                controls[k, j] = seeded[k, j] = min(max(u[first + k, j], low[j]), high[j])
+            for j in range(seeds.shape[1]):
+                seeded[k, model.n_u + j] = seeds[first + k, j]
+                seeds[first + k, j] += 1
+        call(step, count, x[first], seeded, 0, after[first])
         call(model.h, count, after[first], controls, 0, h[first])
         call(model.features, count, after[first], controls, 0, features)
         call(reward, count, after[first], controls, 0, rewards)
@@ -105,7 +105,8 @@ class Plant(Transient):
         self.imperfections = Imperfections(
             system, count, disturbance=disturbance, sensor_noise=sensor_noise, action_delay=action_delay
         )
-        self.survives_overflow, self._dice = False, np.zeros(count)
+        self.survives_overflow = False
+        self._seeds = np.zeros((count, system.model.n_seeds))
         self.state: Any = None
         self.measured: Any = None
         self._unlimited = np.full(system.n_u, -np.inf), np.full(system.n_u, np.inf)
@@ -153,8 +154,7 @@ class Plant(Transient):
         rows = np.flatnonzero(mask)
         self.state[rows], self.measured[rows] = starts, readings
         self.imperfections.reset(rng, mask)
-        if self.system.model.random:
-            self._dice[rows] = rng.integers(DICE, size=len(rows))
+        self._seeds[rows] = self.system.model.draw_seeds(rng, len(rows))
         return observe(self.system, readings), self.system.h(starts)
 
     def step(self, rng: np.random.Generator, u: Array) -> tuple[Array, Array, Array]:
@@ -178,10 +178,10 @@ class Plant(Transient):
         system, count, model = self.system, self.count, self.system.model
         observations = np.empty((count, system.n_features), np.float32)
         step = Step(np.empty((count, system.n_x)), np.empty((count, system.n_h)), observations, np.empty((count, 2)))
-        if model.random:
-            u, self._dice = np.column_stack([u, self._dice]), self._dice + 1
-        shared = (model.compiled, self._reward.program.address, *limits)
-        model.run(_step_rows, shared, (contiguous(self.state), contiguous(u), step), 0.03 + model.stepper.cost)
+        shared = (model.compiled, model.sampler.address, self._reward.program.address, *limits)
+        model.run(
+            _step_rows, shared, (contiguous(self.state), contiguous(u), self._seeds, step), 0.03 + model.stepper.cost
+        )
         return step
 
     def _handle_overflow(self, step: Step) -> None:

@@ -9,12 +9,20 @@ from typing import Any
 
 import cloudpickle
 import gymnasium as gym
-import numpy as np
 
 from pncbf_gym.envs.tasks import Reward
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.checks import checked_outputs
-from pncbf_gym.models.known import KNOWN, KNOWN_BY_NAME, LANDERS, POINT_GOAL_ID, VELOCITY_IDS, known_id, weather_of
+from pncbf_gym.models.known import (
+    KNOWN,
+    LANDERS,
+    POINT_GOAL_ID,
+    VELOCITY_IDS,
+    id_of_limits,
+    is_usual,
+    known_id,
+    weather_of,
+)
 from pncbf_gym.models.observed import COPIES
 from pncbf_gym.models.system import System
 from pncbf_gym.simulation.layers import core_of, single_env
@@ -155,26 +163,17 @@ def resolve_system(source: Any) -> System:
     return found
 
 
-def _is_as_registered(system: System) -> bool:
-    """Whether a system whose limits are the known ones is that of its env as `gym.make` gives it."""
-    usual, (x, u) = resolve_system(KNOWN_BY_NAME[system.name]), system.examples
-    if (usual.n_x, usual.constants, usual.model.rule) != (system.n_x, system.constants, system.model.rule):
-        return False
-    expected, found = (each.model.telling_steps(x, u) for each in (usual, system.uncorrected))
-    is_plain = system.model.at_start() is None
-    return is_plain and np.array_equal(usual.h(x), system.h(x)) and np.array_equal(expected, found)
-
-
 def how_to_train(system: System, **settings: float) -> str:
     """The call that trains a barrier for `system`, and the shell command too if there is one that does the same."""
     options = "".join(f", {key}={value:.2g}" for key, value in settings.items())
-    subject = "env" if system.name in BUILT_IN or system.model.rule is not None else "system"
+    known = id_of_limits(system)
+    subject = "env" if system.name in BUILT_IN or known else "system"
     call = f'barrier = pncbf_gym.train({subject}{options}, output="{system.name}.safetensors")'
     if system.name in BUILT_IN:
         changed = system.constants.items() - default_constants(system.name).items()
         words = [env_id_of(system), *(f"--set {key}={value!r}" for key, value in sorted(changed))]
-    elif system.name in KNOWN_BY_NAME and _is_as_registered(system):
-        words = [KNOWN_BY_NAME[system.name]]
+    elif known and is_usual(system, resolve_system(known)):
+        words = [known]
     else:
         return f"\n    {call}"
     words += [f"--output {system.name}.safetensors", *(f"--{key} {value:.2g}" for key, value in settings.items())]

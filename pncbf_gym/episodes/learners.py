@@ -29,8 +29,7 @@ _FOR_TASK, _FOR_BEST_EFFORT, _FOR_VIOLATION = 0.7, 5.0, 100.0
 
 
 def private_env(system: System) -> gym.Env[Any, Any]:
-    assert system.model.make_env is not None
-    return gym.wrappers.TimeLimit(system.model.make_env(), system.episode_steps)
+    return gym.wrappers.TimeLimit(system.model.private_env(), system.episode_steps)
 
 
 @borrowed_globals()

@@ -178,9 +178,10 @@ def envs_for(agent: Any, env: Any, system: System, plain: bool = False, count: i
     Those are from `env` itself if wrappers change them, and else from copies of a simulator. Those also
     run `plain` episodes, which begin at resets and have no errors, unless the model is known to be the env.
     """
-    if system.model.env is not None:
+    observed = system.model.env
+    if observed is not None:
         is_real = hasattr(env, "unwrapped") and not find_system(env)
-        return RealEnv(env if is_real else system.model.env, system.uncorrected, None)
+        return RealEnv(env if is_real else observed, system.uncorrected, None)
     while isinstance(env, gym.ActionWrapper):  # An agent brings those along.
         env = env.env
     if not is_model(agent):
@@ -195,7 +196,7 @@ def envs_for(agent: Any, env: Any, system: System, plain: bool = False, count: i
 
 
 def copies_of(system: System, count: int) -> RealEnv:
-    make = system.model.make_env or partial(SystemEnv, system)
+    make = system.model.env_maker(partial(SystemEnv, system))
     real = RealEnv(SyncVectorEnv([make] * min(count, _COPIES)), system, None)
     real.episode_steps = system.episode_steps
     return real

@@ -23,24 +23,21 @@ from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.inputs import MOST_EPISODES, MOST_STEPS, require_count, require_number
 from pncbf_gym.simulation.recorder import StateSource
 
-_LEARNER_STEPS = 20_000  # For each generation of the other adversary.
-
 
 def _seeded(check: Callable[..., Any], safety: SafetyFilter, seed: int, count: int) -> Any:
     return check(safety, np.random.default_rng(seed), count)
 
 
 def _learner_steps(safety: SafetyFilter, generations: int, given: int | None) -> int:
-    possible = safety.system.model.make_env is not None and not {"missed_steps", "monitor"} & safety.options.keys()
-    steps = (
-        _LEARNER_STEPS * generations * possible
-        if given is None
-        else require_count("learner_steps", given, 0, 100 * MOST_STEPS)
-    )
-    if steps and not possible:
-        raise InputError(
-            "A learner needs the system of a simulator, and no missed_steps or monitor. Leave learner_steps out."
-        )
+    model = safety.system.model
+    is_loop = bool({"missed_steps", "monitor"} & safety.options.keys())
+    if given is None:
+        return 0 if is_loop else model.learner_steps * generations
+    steps = require_count("learner_steps", given, 0, 100 * MOST_STEPS)
+    if steps and is_loop:
+        raise InputError("A learner cannot run with missed_steps or monitor", "Leave learner_steps out.")
+    if steps:  # This raises now if there is no env to learn on, and not in a worker.
+        model.private_env()
     return steps
 
 
@@ -129,8 +126,7 @@ def verify(
     bound = upper_bound(len(drawn), count, risk)
     name = f"the {agent} agent" if isinstance(agent, str) else "the given agent"
     if real is None:
-        exact = "the model with random draws of its own" if system.model.random else "the exact model"
-        steps, world = system.episode_steps, "the model with the given errors" if errors else exact
+        steps, world = system.episode_steps, "the model with the given errors" if errors else system.model.description
         source, rest = f"{system.name}'s sampler", "or of other model error" if errors else "or of model error"
     else:
         steps, world, source, rest = real.episode_steps, "the env itself", "its resets", "or of other envs"

@@ -34,6 +34,10 @@ class Named:
         if not isinstance(self.name, str):
             raise InputError(f"h reads info.{self.kind}({self.name!r})", "Pass one name from the MuJoCo model.")
 
+    def definition(self) -> str:
+        """Return the call that reads this quantity, as text."""
+        return f"info.{self.kind}({self.name!r})"
+
     def _number(self, model: MjModel) -> int:
         return find(model, self.name, "body" if self.kind == "contact_force" else self.kind).number
 

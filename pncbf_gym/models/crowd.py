@@ -209,6 +209,11 @@ def robot_of(system: Any) -> Any:
     return system if system.model.crowd is None else system.model.crowd.robot
 
 
+def canonical(system: Any) -> Any:
+    """Return a `System` as a barrier knows it: with its dynamics uncorrected, and with one obstacle for any number."""
+    return system.uncorrected if system.model.crowd is None else system.model.crowd.with_one
+
+
 def unpadded(system: Any, x: Array) -> Array:
     """The robot's part of the system's states, (..., n_x)."""
     return x if system.model.crowd is None else system.model.crowd.own(x)

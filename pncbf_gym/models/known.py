@@ -185,6 +185,20 @@ def system_name(env_id: str) -> str:
 KNOWN_BY_NAME = {system_name(env_id): env_id for env_id in KNOWN}
 
 
+def id_of_limits(system: Any) -> str:
+    """Return the id of the env whose known limits a system has, or "" if its limits are its user's."""
+    return "" if system.model.rule is None else KNOWN_BY_NAME.get(system.name, "")
+
+
+def is_usual(system: Any, usual: Any) -> bool:
+    """Return whether a system with known limits is the `usual` one, which is of its env as `gym.make` gives it."""
+    if (usual.n_x, usual.constants) != (system.n_x, system.constants) or system.model.at_start() is not None:
+        return False
+    x, u = system.examples
+    expected, found = (each.model.telling_steps(x, u) for each in (usual, system.uncorrected))
+    return np.array_equal(usual.h(x), system.h(x)) and np.array_equal(expected, found)
+
+
 def known_id(env: Any) -> str | None:
     """The id under which the limits of this unwrapped env are known, if they are."""
     entry = f"{type(env).__module__}:{type(env).__name__}"

@@ -12,15 +12,21 @@ from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Formula, Program, run_program
 from pncbf_gym.compiled.threads import over_rows
+from pncbf_gym.errors import InputError
 from pncbf_gym.models.functions import FunctionTable
+from pncbf_gym.models.recipes import CORRECTION, settings_for_gradients, settings_for_search
 from pncbf_gym.models.response import Response, measured
 from pncbf_gym.readers.reader import Envs, Reader, Subject
 from pncbf_gym.readers.state import StateReader
+from pncbf_gym.simulation.layers import Env
 from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 
+Policy = Callable[[Array], Array]
 _SWEPT = 24  # The states at which the controls' response is measured.
+_BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
+RANDOM_ROOM = 0.15  # In levels: the room for the futures that a few samples of a random step miss.
 DICE = 2**30  # A die is a whole number below this. The steps of an episode or a rollout take successive ones.
 
 
@@ -97,12 +103,16 @@ class Model(ABC):
 
     Attributes:
         checks, effort: By what a step costs.
+        fitting: How it is fitted to an env that it only approximates.
+        learner_steps: Those of a hostile learner in `verify`, for each generation of the other adversary.
         shield_first: Whether a filter asks the QP only about actions that the shield refuses.
         least_scale: A smaller change in a state than this is never large.
         smooth: Whether the step's slopes say what a finite change would do, which at a contact they do not.
         feature_reach: Features are of order 1. They may get this far from zero and still count as familiar.
         versions: A barrier warns of steps that differ from its own by the first share, and refuses the second.
+        definitions: Those of all that h has MuJoCo measure, such as each of `pncbf_gym.limits`.
         engine: The name and version of what computes the step, if that can differ between machines.
+        is_of_env: Whether it was made from an env, and so can read others of that kind with no further word.
         frame: What a barrier's file must keep to make this system again, as JSON, or None. See `in_frame`.
         make_env: Makes a private copy of the env that it was made from, or None.
         mujoco_model: The MjModel of that env, or None.
@@ -117,12 +127,16 @@ class Model(ABC):
     """
 
     checks, effort = CHEAP
+    fitting = CORRECTION
+    learner_steps = 0
     shield_first = False
     least_scale = 0.0
     smooth = True
     feature_reach = 4.0
     versions = (0.0, 0.0)
+    definitions: tuple[str, ...] = ()
     engine = ""
+    is_of_env = False
     frame: dict[str, Any] | None = None
     mujoco_model: Any = None
     make_env: Callable[[], Any] | None = None
@@ -158,6 +172,74 @@ class Model(ABC):
     def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
         """One of the states that may follow, which the `die` picks. It is NaN where the model knows nothing."""
         return self.step(x, u)
+
+    @property
+    def n_seeds(self) -> int:
+        """How many seeds follow the controls in a row of `sampler`."""
+        return int(self.random)
+
+    def draw_seeds(self, rng: np.random.Generator, count: int) -> Array:
+        """Return the first seeds of so many episodes, (count, n_seeds)."""
+        return rng.integers(DICE, size=(count, 1)) if self.random else np.empty((count, 0))
+
+    @property
+    def least_room(self) -> float:
+        """The room, in levels, that a filter must leave even if no error is declared."""
+        return RANDOM_ROOM if self.random else 0.0
+
+    @property
+    def description(self) -> str:
+        """What its episodes run on, for a report."""
+        return "the model with random draws of its own" if self.random else "the exact model"
+
+    def cause_of_leaks(self, otherwise: str) -> str:
+        """Return the likeliest reason that limits are broken behind the shield: the model's own, or `otherwise`."""
+        if self.random:
+            return "Its steps are random, so it has a failure rate, which verify bounds. A larger margin lowers that."
+        return otherwise
+
+    def beyond_chance(self, x: Array, u: Array, errors: Array) -> Array:
+        """Return the part of some steps' errors, (N, n_x), that the model's randomness does not explain."""
+        if not self.random:
+            return errors
+        scatter = self.scatter(x, u)
+        is_off = (np.abs(errors) > scatter).mean(axis=0) > _BY_CHANCE
+        return np.where(is_off, errors - errors.clip(-scatter, scatter), 0.0)
+
+    def training_defaults(self, horizon: int) -> dict[str, Any]:
+        """Return the settings with which a barrier is trained on this model, unless others are given."""
+        if self.smooth:
+            return settings_for_gradients(self.size)
+        return settings_for_search(self.size, horizon, bool(self.hidden))
+
+    def first_policy(self, search: Callable[[], Policy | None]) -> Policy | None:
+        """Return the policy from which training starts if none is given. `search` tries simple ones on the model."""
+        return None
+
+    def binary_states(self, x: Array) -> Array:
+        """Return which states a fitted model must keep at 0 or 1, (n_x,), given those that an env has been in."""
+        return np.zeros(self.n_x, bool)
+
+    def private_env(self) -> Env:
+        """Return a private copy of the env that this model was made from, on which a learner can earn its reward."""
+        if self.make_env is None:
+            raise InputError(
+                f"Learners need copies of an env, whose reward they learn from, and {self.functions.system} has none",
+                "Leave learners and learner_steps out, and pass an agent of your own as agent=.",
+            )
+        return self.make_env()  # type: ignore[no-any-return]
+
+    def env_maker(self, otherwise: Callable[[], Env]) -> Callable[[], Env]:
+        """Return what makes copies of the env that this model was made from, or `otherwise` if there are none."""
+        return self.make_env or otherwise
+
+    def refuse_observer(self) -> None:
+        """Raise if an agent that does not act on the features needs observations that the state does not give."""
+        if self.make_env is not None:
+            raise InputError(
+                f"An SB3 model acts on {self.functions.system}'s observations, which its state alone does not give",
+                "Pass a function of the state that builds the observation and calls model.predict.",
+            )
 
     def knows(self, x: Array) -> Array:
         """From which of the states (N, n_x) a random step can be predicted."""
@@ -198,6 +280,10 @@ class Model(ABC):
         if self.actions.choices is not None:  # The centre may be no action.
             middle = (up + down).mean(axis=1, keepdims=True) / 2
         return np.concatenate([(middle - x[:, None]) / self.dt - (centre @ g)[:, None], g], axis=1)
+
+    def recorded(self) -> dict[str, Any]:
+        """Return what a barrier's file keeps of this model, besides its steps."""
+        return {"frame": self.frame, "engine": self.engine, "definitions": list(self.definitions)}
 
     def telling_steps(self, x: Array, u: Array) -> Array:
         """The next states by which a barrier recognises this model."""
@@ -273,11 +359,14 @@ class Model(ABC):
     def random_stepper(self) -> Program:
         return self.program("random step", lambda x, row: self.random_step(x, row[:-1], row[-1]), self.n_u + 1)
 
+    @cached_property
+    def sampler(self) -> Program:
+        """The step from x, and u followed by `n_seeds` seeds."""
+        return self.random_stepper if self.random else self.stepper
+
     def sampled_steps(self, x: Array, u: Array, dice: Array) -> Array:
         """The next states with these dice, (N,)."""
-        if not self.random:
-            return self.apply(self.stepper, x, u)
-        return self.apply(self.random_stepper, x, np.column_stack([u, dice]))
+        return self.apply(self.sampler, x, np.column_stack([u, dice])[:, : self.n_u + self.n_seeds])
 
     @property
     def without_steps(self) -> CompiledModel:

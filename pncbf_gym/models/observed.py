@@ -21,6 +21,7 @@ from pncbf_gym.models.frame import Frame, among, options_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, limits_for
 from pncbf_gym.models.model import Checks, Effort, Model
+from pncbf_gym.models.recipes import WHOLE_MODEL
 from pncbf_gym.readers.reader import Envs, Reader
 from pncbf_gym.readers.state import ObservationReader, flattened, flattened_rows
 from pncbf_gym.simulation.layers import action_space_of, one_env, single_env
@@ -58,6 +59,8 @@ class Observed(Model):
     """Nothing moves, so that a residual is the whole of the motion. Until training has run, `frame` is None."""
 
     checks, effort = Checks(), Effort(episodes=128, population=24)
+    fitting = WHOLE_MODEL
+    is_of_env = True
     shield_first = True
     smooth = False
     feature_reach = 20.0
@@ -81,6 +84,10 @@ class Observed(Model):
 
     def telling_steps(self, x: Array, u: Array) -> Array:
         return x
+
+    def binary_states(self, x: Array) -> Array:
+        """Observations such as a contact."""
+        return np.asarray(np.isin(x, (0, 1)).all(axis=0) & (np.ptp(x, axis=0) > 0))
 
     def residual_inputs(self, x: Sequence[Value], u: Sequence[Value], after: Sequence[Value]) -> list[Value]:
         """The state and the action. Discrete ones need have no order, so each value has an input of its own."""

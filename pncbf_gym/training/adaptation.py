@@ -16,8 +16,8 @@ from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
-from pncbf_gym.filtering.uncertainty import RANDOM_ROOM
 from pncbf_gym.models.crowd import robot_of
+from pncbf_gym.models.reframing import framed_by
 from pncbf_gym.models.system import System
 from pncbf_gym.training.checkpoint import Journal
 from pncbf_gym.training.identification import bounded, identified, unobserved
@@ -25,8 +25,6 @@ from pncbf_gym.training.steps import Steps
 from pncbf_gym.training.visits import states_in
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
-# How often the model is fitted again to what an attack reached: one that is rough, and one that began as nothing.
-_LESSONS = {False: 1, True: 4}
 # Shares of the env's steps: for exploring before a single lesson, and for all the attacks if the last shows no leak.
 _EXPLORING, _ATTACKING = 0.2, 0.8
 _USING = 0.5  # The share that a user's agent takes in addition.
@@ -78,18 +76,15 @@ def _hostile(barrier: NeuralBarrier, policy: Policy | None, rng: np.random.Gener
     A model that began as nothing must also see where aimless actions lead, and the policy, which needs longer.
     """
     turns = [hostile(barrier, rng, first) for first in range(len(HOSTILE))]
-    if barrier.system.model.env is not None:
-        turns += [_aimless(barrier.system, rng)] * 2 + [_exploring(barrier.system, policy, rng)] * 4 * bool(policy)
+    fitting = barrier.system.model.fitting
+    turns += [_aimless(barrier.system, rng)] * fitting.aimless_turns
+    if policy is not None:
+        turns += [_exploring(barrier.system, policy, rng)] * fitting.policy_turns
     return lambda x, step: turns[step // _TURN % len(turns)](x, step % _TURN)
 
 
 def _typical(errors: Array) -> list[float]:
     return np.sqrt((errors**2).mean(axis=0)).tolist()  # type: ignore[no-any-return]
-
-
-def _framed(rough: System, explored: Outcome, steps: Steps) -> System:
-    frame = rough.model.frame or robot_of(rough).model.framed(steps.x, explored.steps[explored.violated].tolist())
-    return System(**arguments) if frame and (arguments := rough.model.in_frame(frame)) else rough
 
 
 def _warn_of_unobserved(system: System, steps: Steps) -> None:
@@ -118,7 +113,7 @@ def adapt(
     Those states are where the `user`'s agent goes, which only ever runs behind the filter.
     """
     rng, delay = np.random.default_rng([seed, 0xE27]), real.errors.get("action_delay", 0)
-    lessons = _LESSONS[real.system.model.env is not None]
+    lessons = real.system.model.fitting.lessons
 
     say = journal.say
 
@@ -152,7 +147,7 @@ def adapt(
     agent, budget = _exploring(real.system, policy, rng), _EXPLORING * env_steps / lessons
     outcomes = [once(real.run, agent, seed, budget=budget, record=True)]
     steps = Steps(real.system, outcomes, delay)
-    rough = real.system = _framed(real.system, outcomes[0], steps)
+    rough = real.system = framed_by(real.system, steps.x, outcomes[0].steps[outcomes[0].violated].tolist())
     robot = robot_of(rough)
     residual = once(identified, robot, steps, _ROUGHLY, _BOLD, rng)
     _warn_of_unobserved(residual.applied_to(robot), steps)
@@ -167,7 +162,7 @@ def adapt(
             steps = Steps(rough, outcomes, delay)
             residual = once(identified, robot, steps, _NEARLY_ALL, _BOLD if left else _CAREFUL, rng)
             barrier = trained(residual, barrier, visited, not left)
-        for room in sorted({max(room, RANDOM_ROOM * barrier.system.model.random) for room in _ROOMS}):
+        for room in sorted({max(room, barrier.system.model.least_room) for room in _ROOMS}):
             roomy = revised(barrier, residual=replace(residual, room=room))
             outcome = once(attack, roomy, filtered(roomy))
             seen = bounded(robot, residual, steps := Steps(rough, [outcome], delay), 1.0)

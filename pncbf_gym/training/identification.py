@@ -1,7 +1,7 @@
 """Fit the residual of a model to an env's episodes, and describe the error that is left."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,10 +17,7 @@ from pncbf_gym.training.experience import experience_of
 from pncbf_gym.training.learner import Learner, random_network
 from pncbf_gym.training.steps import FOLDS, Steps
 
-# For a residual, and for one that is the whole model: the network, its least updates, and the share of the error that
-# it must remove to be used. Any will do for a whole model, whose data are mostly corner actions, which a line fits.
-_NETWORKS = {False: ((32, 32), 2500, 0.1), True: ((64, 64, 64), 500, 0.0)}
-# It gets an update for so many steps, if that is more. With many more it would learn their random errors by heart.
+# The network gets an update for so many steps. With many more it would learn their random errors by heart.
 _STEPS_PER_UPDATE, _BATCH = 10, 512
 _SMALLEST = -7.0  # The logarithm of the least size of an error, in the spread of all that the linear map leaves.
 _SIZE_WEIGHT, _FLAG_WEIGHT = 0.05, 4.0  # In the loss, against 1 for a mean.
@@ -75,8 +72,7 @@ def _surprise(outputs: list[Value], facts: list[Value]) -> list[Value]:
 
 def _flags(rough: System, steps: Steps) -> Array:
     """The observations that are 0 or 1, such as a contact."""
-    x = np.concatenate([steps.x, steps.after])
-    return np.asarray(np.isin(x, (0, 1)).all(axis=0) & (np.ptp(x, axis=0) > 0) & (rough.model.env is not None))
+    return rough.model.binary_states(np.concatenate([steps.x, steps.after]))
 
 
 def _in_own_units(
@@ -93,13 +89,13 @@ def _corrected(rough: System, *networks: Network) -> System:
 
 
 def _error_sizes(corrected: System, steps: Steps) -> Array:
-    assert isinstance(corrected.model, Corrected)
-    return corrected.model.sizes(steps.x, steps.u)
+    return cast(Corrected, corrected.model).sizes(steps.x, steps.u)
 
 
 def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, Network]:
     """A linear map, which extrapolates, and a network for the rest and for the sizes of the errors."""
-    model, (hidden, updates, gain) = rough.model, _NETWORKS[rough.model.env is not None]
+    model = rough.model
+    fitting = model.fitting
     program = model.program("residual inputs", lambda x, u: model.residual_inputs(x, u, model.step(x, u)), rough.n_u)
     inputs, errors = model.apply(program, steps.x, steps.u), steps.errors(_corrected(rough))
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
@@ -110,9 +106,9 @@ def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network
         weights[:, i], weights[i, i], weights[-1, i] = 0, -inputs[:, i].std(), 0.5 - centre[i]
     linear = _in_own_units([(weights[:-1].T, weights[-1])], centre, spread, np.ones(rough.n_x), 0.0, None)
 
-    rest, updates = errors - scaled @ weights, max(updates, len(errors) // _STEPS_PER_UPDATE)
+    rest, updates = errors - scaled @ weights, max(fitting.updates, len(errors) // _STEPS_PER_UPDATE)
     sizes, seen = np.where(flags, 1.0, rest.std(axis=0) + 1e-30), np.delete(np.arange(len(rest)), steps.held_out)
-    learner = Learner(random_network(rng, (inputs.shape[1], *hidden, 2 * rough.n_x), "silu"), 5e-3, updates)
+    learner = Learner(random_network(rng, (inputs.shape[1], *fitting.hidden, 2 * rough.n_x), "silu"), 5e-3, updates)
     examples = learner.examples(
         scaled[:, :-1], np.hstack([np.where(flags, steps.after, rest / sizes), flags + 0 * rest])
     )
@@ -128,7 +124,7 @@ def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network
     system = _corrected(rough, linear, network(np.ones(rough.n_x, bool)))
     units = _error_sizes(system, steps)
     before, after = (np.abs(each / units)[steps.held_out].clip(0, _LARGEST) for each in (rest, steps.errors(system)))
-    return linear, network(after.mean(axis=0) < (1 - gain) * before.mean(axis=0))
+    return linear, network(after.mean(axis=0) < (1 - fitting.gain) * before.mean(axis=0))
 
 
 def _without_sizes(network: Network) -> tuple[Network, ...]:

@@ -20,6 +20,7 @@ from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.vector import SystemVectorEnv
+from pncbf_gym.models.reframing import around
 from pncbf_gym.models.system import System
 from pncbf_gym.training.calibration import alpha_at, calibrate
 from pncbf_gym.training.checkpoint import Checkpoint
@@ -161,9 +162,9 @@ class Run:
 
 def _around(barrier: NeuralBarrier, x: Array) -> NeuralBarrier:
     """With a box that holds the states x, if it was taken from episodes. The features stay as they are."""
-    if (arguments := barrier.system.model.around(x)) is None:
+    system = around(barrier.system, x)
+    if system is barrier.system:
         return barrier
-    system = System(**arguments)
     return NeuralBarrier(replace(barrier.record, identity=Identity.of(system)), system)
 
 

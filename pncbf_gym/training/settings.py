@@ -17,9 +17,6 @@ _MOST = {
     **dict.fromkeys(("rounds", "passes", "horizons", "learners"), 1000),
     "": 10**6,
 }
-_ACROSS_RESETS = 1_500_000
-# The least steps of a model that is not smooth, in horizons. A recovery takes more of them if each is shorter.
-_HORIZONS = {"search_steps": 8000, "value_steps": 16_000}
 
 
 @dataclass(frozen=True)
@@ -71,15 +68,7 @@ class Settings:
     @classmethod
     def for_system(cls, system: System, **overrides: Any) -> "Settings":
         """Defaults for the system's size, then what it declares, then `overrides`."""
-        table = _SMOOTH if system.model.smooth else _NOT_SMOOTH
-        size = system.model.size
-        column = (size > 2) + (size > 6)
-        chosen = {key: values[column] for key, values in table.items()}
-        if not system.model.smooth:
-            chosen |= {key: max(chosen[key], count * system.horizon) for key, count in _HORIZONS.items()}
-            if system.model.hidden:  # The policy must suit every env that a reset can draw.
-                chosen["search_steps"] = max(chosen["search_steps"], _ACROSS_RESETS)
-        chosen |= system.training | overrides
+        chosen = system.model.training_defaults(system.horizon) | system.training | overrides
         for key in chosen:
             require_choice("training setting", key, [item.name for item in fields(cls)])
         return cls(**chosen)
@@ -97,30 +86,3 @@ class Settings:
         """For a short run that goes on from a barrier."""
         fewer = cls.for_system(system)._divided(2, "search_steps", "value_steps", "final_updates")
         return cls.for_system(system, **fewer | {"polish_rounds": 1, "final_passes": 2, "learners": 0} | overrides)
-
-
-# For up to 2 states, up to 6, and more.
-_SMOOTH: dict[str, tuple[Any, Any, Any]] = {
-    "hidden": ((64,) * 2, (64,) * 4, (64,) * 6),
-    "backup_hidden": ((32,) * 2, (32,) * 3, (32,) * 3),
-    "iteration_rounds": (2, 1, 2),
-    "polish_rounds": (3, 6, 4),
-    "episodes": (3072, 4096, 8192),
-    "labels": (16_000, 60_000, 100_000),
-    "updates": (400, 800, 1200),
-    "final_updates": (1500, 6000, 15_000),
-    "final_passes": (2, 3, 5),
-    "polish_steps": (200, 600, 700),
-    "hostile_episodes": (384, 576, 1152),
-}
-_NOT_SMOOTH: dict[str, tuple[Any, Any, Any]] = {
-    "hidden": ((64,) * 3, (64,) * 3, (128,) * 3),
-    "backup_hidden": ((32,) * 2, (32,) * 2, (128,) * 2),
-    "polish_rounds": (2, 2, 2),
-    "episodes": (256, 256, 256),
-    "final_updates": (4000, 4000, 8000),
-    "final_passes": (3, 3, 4),
-    "hostile_episodes": (32, 32, 32),
-    "search_steps": (500_000, 500_000, 2_000_000),
-    "value_steps": (1_000_000, 1_000_000, 3_200_000),
-}

@@ -23,6 +23,7 @@ from pncbf_gym.episodes.on_env import envs_for, real_env
 from pncbf_gym.errors import BarrierError, InputError, PncbfWarning
 from pncbf_gym.files import PathLike
 from pncbf_gym.inputs import require_count
+from pncbf_gym.models.reframing import for_training
 from pncbf_gym.models.system import System
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.training.checkpoint import Checkpoint, Journal, save_somewhere
@@ -84,26 +85,23 @@ def train(
     from pncbf_gym.training.improvers.imitation import imitated
     from pncbf_gym.training.learner import checked_device
     from pncbf_gym.training.run import Run, improver_for
-    from pncbf_gym.training.visits import of_agent, require_task
+    from pncbf_gym.training.visits import of_agent
 
     given, agent, policy = env, with_wrappers_of(env, agent), with_wrappers_of(env, policy)
     if isinstance(system, System) and system.model.make_env is not None:  # It repeats the env exactly.
         env, system, read_state = system, None, None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
-    if real is None and system.model.env is not None:
-        real = envs_for(None, env, system)
+    real = real or envs_for(None, env, system)
     chosen = Settings.for_system(system, **settings)
-    require_task(system, chosen.learners)
+    if chosen.learners:  # This raises now if they cannot be had, and not after the survey.
+        system.model.private_env()
     seed = require_count("seed", seed, least=0)
     checkpoint = Checkpoint(output)
     if policy is not None and initial is not None:
         raise InputError("Training starts from either policy or initial. Pass one of them.")
     lender, initial = initial, None if initial is None else _as_start(initial, system)
-    if initial is not None:
-        system = initial.system.uncorrected
-    elif arguments := system.model.for_training():
-        system = System(**arguments)
+    system = for_training(system) if initial is None else initial.system.uncorrected
     if real is not None:
         real.system = system
     states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)

@@ -104,12 +104,11 @@ def _poor_at_resets(context: Context, improver: Improver, safety: SafetyFilter, 
 
 
 def _leaking(barrier: NeuralBarrier, leaks: int, episodes: int) -> str:
-    if barrier.system.model.random:
-        cause = "Its steps are random, so it has a failure rate, which verify bounds. A larger margin lowers that."
-    elif barrier.disturbance:
+    if barrier.disturbance:
         cause = "The shield tries only some disturbances. Train with a larger disturbance than the one that you expect."
     else:
         cause = "Some danger builds up for longer than the shield looks ahead. Give the system a longer horizon."
+    cause = barrier.system.model.cause_of_leaks(cause)
     return f"let hostile agents break a limit in {leaks} of {episodes} episodes, with the shield on. {cause}"
 
 

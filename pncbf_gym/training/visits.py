@@ -15,7 +15,6 @@ from pncbf_gym.episodes.learners import states_while_learning
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome, World
-from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
 
@@ -79,14 +78,6 @@ def of_agent(
     visited = [states_in(system, outcome) for outcome in (*alone, *others)]
     savable = [each.states[np.arange(len(each.states))[:, None] < each.steps - system.horizon] for each in alone]
     return rng.permutation(np.concatenate(visited)), rng.permutation(np.concatenate(savable))
-
-
-def require_task(system: System, learners: int) -> None:
-    if learners and system.model.make_env is None:
-        raise InputError(
-            f"learners need copies of an env, whose reward they learn from, and {system.name} has none. Leave learners "
-            "out, and pass an agent of your own as agent=."
-        )
 
 
 def of_learners(system: System, count: int, steps: int, seed: int, **bar: Any) -> Array:

@@ -14,12 +14,12 @@ from pncbf_gym.filtering.supervisor import limit_values
 from pncbf_gym.inputs import MOST_STEPS, require_count
 from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.comparison import SAME
+from pncbf_gym.models.reframing import for_training
 from pncbf_gym.models.system import System
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.wrappers.inspection import reader_for, require_system
 
 _MOST_REPEATS = 64
-_BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
 _LONGEST_EPISODE = 50  # So that there are many resets.
 
 
@@ -80,8 +80,7 @@ def compare_model(
     if hasattr(env, "num_envs"):
         raise InputError("compare_model takes a single env. Pass one from gym.make.")
     system, count = require_system(env, system), require_count("steps", steps, most=MOST_STEPS)
-    if arguments := system.model.for_training():  # Its state then has whatever else a step reads.
-        system = System(**arguments)
+    system = for_training(system)  # Its state then has whatever else a step reads.
     read, rng, seen, overruled = reader_for(env, system, read_state), np.random.default_rng(seed), list[Any](), 0
     while len(seen) < count:
         read.saw(env.reset(seed=None if seen else seed)[0])
@@ -97,9 +96,8 @@ def compare_model(
                 break
     x, u, after = map(np.array, zip(*seen, strict=True))
     errors = model_errors(system, x, u, system.step_rows(x, u), after)
-    sizes, scatter = np.abs(errors), system.model.scatter(x, u)
-    if system.model.random:
-        errors = (errors - errors.clip(-scatter, scatter)) * ((sizes > scatter).mean(axis=0) > _BY_CHANCE)
+    sizes = np.abs(errors)
+    errors = system.model.beyond_chance(x, u, errors)
     h_errors = system.comparison.h_errors(after, errors)
     system.model.functions.warn_of_changes()
     matches = bool(system.comparison.excess(errors, h_errors).max() <= 1 and not overruled)

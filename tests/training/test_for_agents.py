@@ -108,7 +108,7 @@ def test_training_keeps_the_states_of_learners_that_ran_in_any_number_of_process
     barrier = train(gearbox[0], learners=2, learner_steps=4096, seed=seed, **SMALL | {"polish_rounds": 0})
     assert np.mean([state.tobytes() in alone for state in barrier.record.visited]) > 0.15
     assert barrier.report["settings"]["learners"] == 2
-    with pytest.raises(InputError, match="learners need copies of an env"):
+    with pytest.raises(InputError, match="Learners need copies of an env"):
         train(DI, learners=1)
 
 

@@ -19,7 +19,7 @@ from pncbf_gym.generators import GLOBALS, borrowed_globals, reseed
 from pncbf_gym.models.frame import Frame, among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
-from pncbf_gym.models.model import CHEAP, COSTLY, Checks, Effort, Model
+from pncbf_gym.models.model import CHEAP, COSTLY, Checks, Effort, Model, Policy
 from pncbf_gym.models.simulated.subject import LEAST_SCALE, Surveyed
 from pncbf_gym.models.simulated.survey import BRIEF, FULL
 from pncbf_gym.readers.inside import NOT_IN_MODEL, refuse_wrappers
@@ -69,6 +69,8 @@ class SimulatedModel(Model):
     that gives the same results, and else by a copy. From a real env, `simulation.choose` decides.
     """
 
+    is_of_env = True
+    learner_steps = 20_000
     smooth = False
     feature_reach = 20.0  # Its samples are of random episodes alone, which stay near the start.
     versions = (0.005, 0.1)
@@ -80,6 +82,7 @@ class SimulatedModel(Model):
         self.layout = layout = subject.template.layout
         self.frame = asdict(subject.frame)
         self.reports = layout.reports.names
+        self.definitions = tuple(source.definition() for source in layout.reports.measured)
         self.hidden = layout.hidden.names
         self.limits = subject.given.limits
         self.rule = subject.given.rule
@@ -201,6 +204,9 @@ class SimulatedModel(Model):
         if self.layout.has_masks:
             after[[self.template.forbids(*row) for row in zip(x, u, strict=True)]] = np.nan
         return after
+
+    def first_policy(self, search: Callable[[], Policy | None]) -> Policy | None:
+        return search()
 
     def h_error(self) -> Array:
         return self._subject.h_error

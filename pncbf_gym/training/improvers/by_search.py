@@ -88,14 +88,16 @@ def _rescue(context: Context, backup: BackupPolicy, lost: Array) -> Array:
     return best_manoeuvres(backup, lost, when_settled(system, 0.0), pushes, context.rng, _MANOEUVRES)[1] <= 0
 
 
-def _first_policy(system: System) -> Policy | None:
-    """The system's own, or else the best simple one that holds it. A network has no memory to imitate one with."""
-    if (declared := system.declared_policy("policy")) or not system.model.make_env or system.model.crowd:
-        return declared
+def _simple_policy(system: System) -> Policy | None:
+    """Return the best simple policy that holds the system. A network has no memory to imitate one with."""
     try:
         return simple_barrier(system, with_memory=False).backup.act
     except BarrierError:
         return None
+
+
+def _first_policy(system: System) -> Policy | None:
+    return system.declared_policy("policy") or system.model.first_policy(lambda: _simple_policy(system))
 
 
 BY_SEARCH = Improver(_rounds, _first_policy, _rescue, "A few manoeuvres", "search_steps", False)
