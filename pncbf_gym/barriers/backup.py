@@ -23,7 +23,6 @@ from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.model import DICE
 from pncbf_gym.models.system import System
-from pncbf_gym.simulation.simulator import NO_SEED
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
@@ -205,7 +204,7 @@ class Backup(Transient, ABC):
             nothing if nudges is None else _in_rows(nudges),
             nothing if holds is None else _in_rows(holds),
             nothing if pushes is None else _in_rows(pushes),
-            nothing if dice is None or system.model.default_seed == NO_SEED else _in_rows(dice),
+            nothing if dice is None else _in_rows(dice)[:, : system.model.n_seeds],
             attack[1] if attack else never,
             never if patience is None else patience,
             nothing if course is None else _in_rows(course),
