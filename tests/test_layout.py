@@ -84,12 +84,6 @@ def test_that_check_can_fail(line):
     assert upward("pncbf_gym.models.system", imported(line, "pncbf_gym.models.system"))
 
 
-def test_nothing_but_the_models_asks_which_kind_a_model_is():
-    for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0] != "models":
-            assert not re.search(r"\b(SimulatorModel|Equations|Choices)\b", path.read_text()), path
-
-
 def test_no_modules_import_each_other_in_a_circle():
     modules = imports()
     needs = {

@@ -15,9 +15,7 @@ from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 
 _STATES = 32
-_LEAST_GAP = (
-    1e-12  # That of steps of which only a few differ. It is enough to refuse equations, which have no contacts.
-)
+_LEAST_GAP = 1e-12  # That of steps of which only a few differ. It refuses equations, which have no contacts.
 _FORBIDDEN = 1e-300  # Stands for a step that an env does not allow, which says nothing of its dynamics.
 
 

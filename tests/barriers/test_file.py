@@ -21,7 +21,7 @@ from pncbf_gym.training.settings import Settings
 FIXTURE = Path(__file__).parents[1] / "data" / "format_1.safetensors"
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_every_format_opens_whole(version):
     path = FIXTURE.with_stem(f"format_{version}")
     barrier, expected = load_barrier(path), json.loads(path.with_suffix(".json").read_text())
@@ -83,7 +83,7 @@ def test_any_cut_or_flipped_bit_is_refused(tmp_path_factory, share, cut):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda meta, fields, tensors: meta.update(format_version="5"), "newer.*Upgrade"),
+        (lambda meta, fields, tensors: meta.update(format_version="6"), "newer.*Upgrade"),
         (lambda meta, fields, tensors: meta.pop("format"), "not a barrier file"),
         (lambda meta, fields, tensors: tensors["value.0.weight"].fill(np.nan), "NaN"),
         (lambda meta, fields, tensors: fields.update(margin=float("nan")), "margin is nan"),

@@ -14,6 +14,7 @@ from pncbf_gym import InputError, SafetyFilter, System, compare_model, load_barr
 from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
+from pncbf_gym.models.reframing import for_training
 from pncbf_gym.training.settings import Settings
 
 
@@ -71,7 +72,9 @@ class Tidal(Raft):
     ("kind", "hidden"), [(Laden, {"paint", "cargo['trim'] 1", "cargo['crates'][0]"}), (Tidal, {"clock_time"})]
 )
 def test_what_a_step_reads_is_found_and_reaches_the_copy(kind, hidden):
-    system = System.from_env(kind(), banks)
+    brief = System.from_env(kind(), banks)
+    assert brief.n_x == 2
+    system = for_training(brief)
     assert set(system.state_names[2:]) == hidden
     assert system.n_features == 2 + len(hidden - {"paint"}) + 2
     assert compare_model(kind(), system, steps=300, seed=9).matches
@@ -107,7 +110,7 @@ def test_masses_and_pushes_from_wrappers_keep_mujocos_own_step(pushed, capfd):
         env = Randomised(gym.make("InvertedPendulum-v5"))
         return Pushed(env) if pushed else env
 
-    system = System.from_env(make())
+    system = for_training(System.from_env(make()))
     assert system.state_names[4:] == ("model.body_mass 1", "model.body_mass 2")
     assert compare_model(make(), system, steps=300, seed=9).matches
     assert (system.model.random, system.model.compiled.random_step != 0) == (pushed, pushed)
@@ -122,7 +125,7 @@ def test_a_force_that_depends_on_mujocos_time_is_not_random():
             self.unwrapped.data.qfrc_applied[0] = 20 * np.sin(5 * self.unwrapped.data.time)
             return self.env.step(action)
 
-    system = System.from_env(Swaying(gym.make("InvertedPendulum-v5")))
+    system = for_training(System.from_env(Swaying(gym.make("InvertedPendulum-v5"))))
     assert (system.state_names[4:], system.model.random) == (("data.time",), False)
 
 
@@ -165,6 +168,7 @@ def test_a_random_step_is_sampled_and_no_generator_of_the_users_is_read_or_moved
 def test_on_a_small_simulator_a_rosy_value_hides_no_fall_that_is_half_a_horizon_away(tiny, tmp_path):
     system = System.from_env(Randomised(gym.make("InvertedPendulum-v5")))
     barrier = train(system, **tiny | {"hostile_episodes": 2}, search_steps=1000, value_steps=1000)
+    system = barrier.system
     rosy, idle = (
         Network([(np.zeros((size, system.n_features)), np.full(size, bias))], "relu")
         for size, bias in ((system.n_h, -20.0), (system.n_u, 0.0))

@@ -12,6 +12,7 @@ import pytest
 
 from pncbf_gym import InputError, ModelError, PncbfWarning, System, compare_model
 from pncbf_gym.models.known import VELOCITY_IDS
+from pncbf_gym.models.reframing import for_training
 
 
 class Boat(gym.Env):
@@ -59,6 +60,12 @@ CASES = {
 }
 
 
+def form_of(model):
+    if model.functions.in_python:
+        return "Python"
+    return "traced" if model._step.traced and model.mujoco_model is None else "MuJoCo"
+
+
 @pytest.mark.parametrize("env_id", CASES)
 def test_the_system_repeats_the_env_in_its_fastest_form_and_leaves_it_alone(env_id):
     (h, form), env, twin = CASES[env_id], gym.make(env_id), gym.make(env_id)
@@ -66,7 +73,7 @@ def test_the_system_repeats_the_env_in_its_fastest_form_and_leaves_it_alone(env_
     twin.reset(seed=3)
     system = System.from_env(env, h)
     system.step(system.sample_start(np.random.default_rng(0), 3), np.tile(system.control_low, (3, 1)))
-    assert form == ("Python" if system.model.functions.in_python else "MuJoCo" if system.model.physics else "traced")
+    assert form_of(system.model) == form
     action = env.action_space.sample()
     np.testing.assert_array_equal(env.step(action)[0], twin.step(action)[0])
     np.testing.assert_array_equal(env.reset()[0], twin.reset()[0])
@@ -124,12 +131,12 @@ def test_f_and_g_are_the_step_linearised_in_the_action(rng):
 
 
 def test_features_leave_out_only_what_plays_no_part():
-    hopper, pendulum = (System.from_env(gym.make(name)) for name in ("Hopper-v5", "InvertedPendulum-v5"))
+    hopper, pendulum = (for_training(System.from_env(gym.make(name))) for name in ("Hopper-v5", "InvertedPendulum-v5"))
     x = hopper.sample(np.random.default_rng(0), 1)[0]
     np.testing.assert_array_equal(hopper.features(x), hopper.features(x + 50 * (np.arange(12) == 0)))
     # The cart's rail ends far beyond where random episodes get.
     assert not np.allclose(pendulum.features([0, 0, 0, 0]), pendulum.features([0.9, 0, 0, 0]))
-    swing = System.from_env(gym.make("Pendulum-v1"), lambda x: abs(x[1]) - 5)
+    swing = for_training(System.from_env(gym.make("Pendulum-v1"), lambda x: abs(x[1]) - 5))
     np.testing.assert_allclose(swing.features([1, 2]), swing.features([1 + 2 * np.pi, 2]), atol=1e-9)
 
 

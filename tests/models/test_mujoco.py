@@ -8,6 +8,7 @@ from gymnasium.envs.mujoco import MujocoEnv
 from gymnasium.envs.mujoco.inverted_pendulum_v5 import InvertedPendulumEnv
 
 from pncbf_gym import InputError, ModelError, System, compare_model
+from pncbf_gym.models.reframing import for_training
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 BALL = """<mujoco><size memory="{memory}"/><worldbody>
@@ -78,8 +79,9 @@ def test_named_quantities_are_the_envs_own_far_beyond_the_survey_and_need_no_pyt
     x, u, data = [3, -0.89, 0.5, -2], [1, -1], env.data
     after = system.step([*x, *np.zeros(system.n_x - 4)], u)
     from_state(env, x, u)
+    force = np.linalg.norm(data.body("ball").cfrc_ext[3:])  # That of the last frame.
+    mujoco.mj_forward(env.model, data)  # mj_step leaves the poses and speeds of the frame before.
     expected = data.body("ball").xpos[0], data.site("top").xpos[2], 0.1 + data.qpos[0], data.sensor("speed").data[2]
-    force = np.linalg.norm(data.body("ball").cfrc_ext[3:])
     np.testing.assert_allclose(system.h(after), [*np.subtract(expected, 5), force - 50], atol=1e-4)
     assert force > 100
     assert not system.model.functions.in_python
@@ -97,7 +99,7 @@ def test_the_speed_of_a_body_or_of_a_centre_of_mass_is_the_envs_own_and_needs_no
 
 
 def test_a_name_that_the_model_lacks_is_refused_with_those_that_it_has(tmp_path):
-    with pytest.raises(InputError, match=r"site\('tip'\).*'top'"):
+    with pytest.raises(InputError, match=r"no site named 'tip'.*site names are top"):
         System.from_env(Ball(tmp_path), lambda x, info: info.site("tip")[0])
     with pytest.raises(InputError, match="no MuJoCo env"):
         System.from_env(gym.make("CartPole-v1"), lambda x, info: info.body("pole")[0])
@@ -113,7 +115,7 @@ def test_a_report_that_was_constant_in_the_survey_is_still_the_envs():
 
 def test_a_body_that_each_reset_moves_a_little_moves_in_the_copy_too(tmp_path):
     system = System.from_env(Ball(tmp_path, hazard_moves=0.05), lambda x, info: x[0] - info.body("hazard")[0])
-    assert "data.mocap_pos" in system.state_names
+    assert "data.mocap_pos" in for_training(system).state_names
     assert compare_model(Ball(tmp_path, hazard_moves=0.05), system, steps=100, seed=9).matches
 
 
@@ -175,6 +177,7 @@ def test_a_callback_that_raises_is_an_unsafe_step(rng):
 @pytest.mark.parametrize("heading_matters", [False, True])
 def test_features_know_no_sign_of_a_quaternion_and_no_needless_heading(heading_matters, rng):
     system = System.from_env(gym.make("Ant-v5"), lambda x: (0.3 - x[2], x[2] - 1, *[x[15] - 3] * heading_matters))
+    system = for_training(system)
     x = system.sample(rng, 20)
     negated, turned = x.copy(), x.copy()
     negated[:, 3:7] *= -1

@@ -88,6 +88,12 @@ class Fingertip(Barrier):
         return self.system.h(x)
 
 
+def fingertip_y(observations):
+    """Work it out from the joints' angles. The env's own figure is of a moment before the end of its step."""
+    cos, sin = observations[:, :2].T, observations[:, 2:4].T
+    return 0.1 * sin[0] + 0.11 * (sin[0] * cos[1] + cos[0] * sin[1])
+
+
 @pytest.fixture(scope="module")
 def arm():
     return Fingertip(System.from_env(gym.make("Reacher-v5"), lambda x, info: info.body("fingertip")[1] - 0.3))
@@ -103,7 +109,7 @@ def test_a_named_position_is_read_from_each_sub_env(arm, kind, mode, rng):
         seen, *_, info = envs.step(rng.uniform(-1, 1, (2, 2)))
         if "final_info" in info or info["_intervened"].all():
             seen, info = (np.stack(info["final_obs"]), info["final_info"]) if "final_info" in info else (seen, info)
-            above_the_end = info["constraint_values"][:, 0] - (seen[:, 5] + seen[:, 9] - 0.3)
+            above_the_end = info["constraint_values"][:, 0] - (fingertip_y(seen) - 0.3)
             assert ((above_the_end > -1e-9) & (above_the_end < 0.02)).all()  # It is that of the step's worst frame.
     envs.close()
 
