@@ -5,12 +5,15 @@ A question is any of these, outside the folders of the models and of their reade
 - a read of a flag: an attribute of a model, of its tables or of its reader, whose default is a bool or None;
 - a test of anything else that they hold or return, for its truth or against a constant;
 - a test of their class.
+
+Each read counts once, however often its result is used.
 """
 
 import ast
 import importlib
 import inspect
 import pkgutil
+import re
 from pathlib import Path
 
 import pytest
@@ -22,6 +25,9 @@ from pncbf_gym.readers.reader import Reader
 PACKAGE = Path(pncbf_gym.__file__).parent
 SUPPLIERS = ("models", "readers")
 MOST_QUESTIONS = 14
+OTHER_MODELS = re.compile(
+    r"\b(datas?|actuation|_actuation|self)(\[\d\])*$"
+)  # The `model` of these is MuJoCo's or an agent's.
 # These say how things stand at the moment, or what the user gave, whatever the kind of model.
 NO_KIND = {"functions", "actions", "allowed", "changed", "distrust", "follow_h", "simulators", "forecast"}
 
@@ -53,7 +59,7 @@ class Questions(ast.NodeVisitor):
         self.class_names = {kind.__name__ for kind in classes}
         self.tables = {name for name, value in vars(Model).items() if hasattr(value, "_asdict")}
         self.owners = set()
-        self.supplied = set()
+        self.supplied = {}
         self.found = set()
 
     def is_owner(self, node):
@@ -66,19 +72,19 @@ class Questions(ast.NodeVisitor):
             return ast.unparse(node.func).rpartition(".")[2] in ("reader", "reader_for")
         if isinstance(node, ast.Attribute):
             is_table = node.attr in self.tables and self.is_owner(node.value)
-            is_model = node.attr == "model" and ast.unparse(node.value).rpartition(".")[2] not in ("data", "agent")
+            is_model = node.attr == "model" and not OTHER_MODELS.search(ast.unparse(node.value))
             if is_model or is_table or node.attr in ("reader", "_read"):
                 return True
         return ast.unparse(node) in self.owners
 
-    def is_supplied(self, node):
-        """Return whether an expression is something other than a flag that an owner holds or returns."""
+    def origin(self, node):
+        """Return where an expression was read from an owner, if it was and is no flag."""
         if isinstance(node, ast.NamedExpr):
-            return self.is_supplied(node.value)
+            return self.origin(node.value)
         member = node.func if isinstance(node, ast.Call) else node
         if isinstance(member, ast.Attribute) and self.is_owner(member.value):
-            return member.attr not in self.flags | NO_KIND
-        return ast.unparse(node) in self.supplied
+            return None if member.attr in self.flags | NO_KIND else node
+        return self.supplied.get(ast.unparse(node))
 
     def assign(self, target, value):
         if isinstance(target, ast.Tuple) and isinstance(value, ast.Tuple):
@@ -86,24 +92,25 @@ class Questions(ast.NodeVisitor):
                 self.assign(*pair)
         elif self.is_owner(value):
             self.owners.add(ast.unparse(target))
-        elif self.is_supplied(value):
-            self.supplied.add(ast.unparse(target))
+        elif self.origin(value):
+            self.supplied[ast.unparse(target)] = self.origin(value)
 
     def note(self, node):
         self.found.add((node.lineno, node.col_offset, ast.unparse(node)))
 
     def test(self, *nodes):
-        for node in filter(self.is_supplied, nodes):
+        for node in filter(None, map(self.origin, nodes)):
             self.note(node)
 
     def visit_FunctionDef(self, node):
-        owners, supplied = set(self.owners), set(self.supplied)
+        owners = set(self.owners)
+        supplied = dict(self.supplied)
         for argument in (*node.args.args, *node.args.kwonlyargs):
             if argument.annotation and self.names_a_class(argument.annotation):
                 self.owners.add(argument.arg)
         self.generic_visit(node)
         self.owners = owners | {name for name in self.owners if name.startswith("self.")}
-        self.supplied = supplied | {name for name in self.supplied if name.startswith("self.")}
+        self.supplied = supplied | {name: read for name, read in self.supplied.items() if name.startswith("self.")}
 
     def names_a_class(self, node):
         names = {getattr(part, "id", getattr(part, "attr", None)) for part in ast.walk(node)}
@@ -180,7 +187,7 @@ class Renamed(Model):
         "class A:\n def f(self, system): self._kind = system.model\n def g(self): return self._kind.crowd",
         "def f(rough: Model): return rough.env",
         "def f(compiled: CompiledModel):\n if compiled.random_step: pass",
-        "def f(reader: Reader): return reader.is_copied",
+        "def f(reader: Reader): return reader.extend",
         "system.model.default_seed == NO_SEED",
         "1 if system.model.at_start() else 0",
         "start = system.model.at_start()\nstart is None",

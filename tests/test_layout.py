@@ -1,5 +1,4 @@
 import ast
-import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path

@@ -63,7 +63,8 @@ class RealEnv:
         self.read, self.errors = reader_for(self.envs, system, read_state), declared_errors(self.envs)
         spec = sub_envs(self.envs).get("spec", [0])[0]
         self.episode_steps: int = getattr(spec, "max_episode_steps", None) or system.episode_steps
-        self.steps, self.violations, self.reports_h = 0, 0, self.read.ours and reports_h(self.envs, system)
+        self.steps = self.violations = 0
+        self.reports_h = reports_h(self.envs, system)
 
     def filtered(self, barrier: Any, **options: Any) -> VectorSafetyFilterWrapper:
         return VectorSafetyFilterWrapper(self.envs, barrier, system=self.system, read_state=self._read_state, **options)
@@ -184,15 +185,18 @@ def envs_for(agent: Any, env: Any, system: System, plain: bool = False, count: i
         return RealEnv(env if is_real else observed, system.uncorrected, None)
     while isinstance(env, gym.ActionWrapper):  # An agent brings those along.
         env = env.env
-    if not is_model(agent):
-        return copies_of(system, count) if plain and system.model.at_start() else None
+    observes = is_model(agent)
+    if observes and _changes_observations(env):
+        return RealEnv(env, system, None)
+    return copies_of(system, count) if system.model.needs_copies(observes, plain) else None
+
+
+def _changes_observations(env: Any) -> bool:
     kinds = wrapper_types(env)
     reshaped = isinstance(env, gym.Env) and env.observation_space != env.unwrapped.observation_space
-    if reshaped or any(
+    return reshaped or any(
         issubclass(kind, gym.ObservationWrapper | gym.vector.VectorObservationWrapper) for kind in kinds
-    ):
-        return RealEnv(env, system, None)
-    return copies_of(system, count) if system.model.make_env else None
+    )
 
 
 def copies_of(system: System, count: int) -> RealEnv:

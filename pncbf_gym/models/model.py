@@ -25,6 +25,7 @@ from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 
 Policy = Callable[[Array], Array]
+ENDLESS = 2**40  # In steps.
 _SWEPT = 24  # The states at which the controls' response is measured.
 _BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
 RANDOM_ROOM = 0.15  # In levels: the room for the futures that a few samples of a random step miss.
@@ -63,7 +64,7 @@ class Checks(NamedTuple):
         audit: The microseconds for which a new shield tries its barrier.
     """
 
-    interval: int = 2**40
+    interval: int = ENDLESS
     misjudged: float = 0.0
     depth: float = 0.0
     deep_steps: int = 0
@@ -80,6 +81,8 @@ class Effort(NamedTuple):
         stride: Calibration tries every so many rates and margins.
         options: How many actions the shield tries at once for one state.
         kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
+        explained: The most steps that are simulated to give the reason for a correction.
+        missed: The most missed cycles that can be allowed for beside bounded errors. Each takes a dozen rollouts.
     """
 
     episodes: int
@@ -87,13 +90,15 @@ class Effort(NamedTuple):
     stride: int = 1
     options: int = 256
     kept: int = 8
+    explained: int = ENDLESS
+    missed: int = ENDLESS
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
 CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
 COSTLY = (
     Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
-    Effort(32, 24, stride=2, options=1, kept=64),
+    Effort(32, 24, stride=2, options=1, kept=64, explained=16, missed=0),
 )
 
 
@@ -109,7 +114,7 @@ class Model(ABC):
         shield_first: Whether a filter asks the QP only about actions that the shield refuses.
         least_scale: A smaller change in a state than this is never large.
         unit: The size of every state's natural unit, or 0 if only the state's box can tell.
-        episode_limit: The steps after which the env that it was made from is certain to end, or None.
+        episode_limit: The steps after which the env that it was made from is certain to end.
         smooth: Whether the step's slopes say what a finite change would do, which at a contact they do not.
         feature_reach: Features are of order 1. They may get this far from zero and still count as familiar.
         versions: A barrier warns of steps that differ from its own by the first share, and refuses the second.
@@ -135,7 +140,7 @@ class Model(ABC):
     shield_first = False
     least_scale = 0.0
     unit = 0.0
-    episode_limit: int | None = None
+    episode_limit = ENDLESS
     smooth = True
     feature_reach = 4.0
     versions = (0.0, 0.0)
@@ -211,6 +216,11 @@ class Model(ABC):
         is_off = (np.abs(errors) > scatter).mean(axis=0) > _BY_CHANCE
         return np.where(is_off, errors - errors.clip(-scatter, scatter), 0.0)
 
+    @property
+    def linearisations(self) -> int:
+        """How often it is worth linearising a step again, about a better action."""
+        return ENDLESS if self.smooth else 1
+
     def training_defaults(self, horizon: int) -> dict[str, Any]:
         """Return the settings with which a barrier is trained on this model, unless others are given."""
         if self.smooth:
@@ -233,6 +243,15 @@ class Model(ABC):
                 "Leave learners and learner_steps out, and pass an agent of your own as agent=.",
             )
         return self.make_env()  # type: ignore[no-any-return]
+
+    def needs_copies(self, observes: bool, plain: bool) -> bool:
+        """Return whether episodes must run on copies of the env that this model was made from.
+
+        They must if the agent `observes` that env, or if they are `plain` ones and the env may do more than the model.
+        """
+        if observes:
+            return self.make_env is not None
+        return plain and self.at_start() is not None
 
     def env_maker(self, otherwise: Callable[[], Env]) -> Callable[[], Env]:
         """Return what makes copies of the env that this model was made from, or `otherwise` if there are none."""

@@ -293,6 +293,13 @@ class System(Transient):
             copy._sample, copy._sample_start = map(among, samples)
         return copy
 
+    def first_start(self) -> tuple[Array, Array | None]:
+        # One state (1, n_x) from which a filter can be tried, and the simulators for rollouts from there.
+        start = self.model.at_start()
+        if start is None:
+            return self.sample_start(np.random.default_rng(0), 1), None
+        return start[0][None], np.array([start[1]])
+
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """Run a kernel that calls this system's functions, over the rows of a batch."""
         self.model.run(loop, shared, rows, cost)

@@ -44,15 +44,13 @@ class Reader(ABC):
     """Reads N envs. A single env counts as one.
 
     Attributes:
-        ours: Whether the env is one of this package's.
         is_copied: Whether rollouts can start from a copy of the env itself.
-        has_own_delay: Whether the simulators have any delay of the env's actions, so that none may be added.
+        simulated_errors: The options of a filter whose errors the simulators have already, so that none may be added.
         extend: It adds to each simulator a part of the state that the env does not hold, if there is one.
     """
 
-    ours = False
     is_copied = False
-    has_own_delay = False
+    simulated_errors: tuple[str, ...] = ()
     extend: Callable[[Simulator], Simulator] | None = None
 
     @abstractmethod
@@ -85,6 +83,28 @@ class Reader(ABC):
     def distrust(self) -> bool:
         """Go over to a more faithful simulator after a departure from this one. Return whether there is one."""
         return False
+
+    def observations_of(self, x: Array, observe: Callable[[Array], Array]) -> Array:
+        """Return what the envs would show at the states x. `observe` gives that for an env of this package."""
+        return x
+
+    def check_wrappers(self, check: Callable[[], None]) -> None:
+        """Run a `check` for wrappers that change what a step is, unless a copy has those too."""
+        if not self.is_copied:
+            check()
+
+    @property
+    def remedy_for_departure(self) -> str:
+        """What a user can do about an env that departs from its simulation."""
+        if self.is_copied:
+            return (
+                "Something outside the env acts on it, or it is of another kind than the system's. Move whatever "
+                "pushes it into its step, or into a wrapper inside the filter, or declare it as disturbance=."
+            )
+        return (
+            "Declare the error as disturbance=, sensor_noise= or action_delay=, or learn it with train(env, "
+            "system=...). If the env has been changed, make its system again."
+        )
 
     def describe(self) -> list[str]:
         """Say how steps are simulated, and why."""

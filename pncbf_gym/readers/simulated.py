@@ -33,7 +33,7 @@ class SimulatedReader(Reader):
     """
 
     is_copied = True
-    has_own_delay = True
+    simulated_errors: tuple[str, ...] = ("action_delay",)
 
     def __init__(
         self, env: Envs, setup: Setup, means: Means, limits: tuple[Limit | None, ...], advice: Callable[[], list[str]]
@@ -105,7 +105,7 @@ class SimulatedReader(Reader):
 class DeclaredReader(SimulatedReader):
     """Reads envs that are declared to do no more than a MuJoCo model. It goes over to copies if one does more."""
 
-    has_own_delay = False
+    simulated_errors = ()
     _is_trusted = True
 
     def distrust(self) -> bool:
@@ -131,7 +131,7 @@ class ForeignReader(SimulatedReader):
     """
 
     is_copied = False
-    has_own_delay = False
+    simulated_errors = ()
 
     def __init__(self, *arguments: Any, of_states: Callable[[], Simulator | None]) -> None:
         super().__init__(*arguments)

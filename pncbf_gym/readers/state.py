@@ -1,5 +1,6 @@
 """Read an env's state from one of its attributes or methods, or from its observation."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -49,7 +50,7 @@ class _PlainReader(Reader):
     """What the readers share that take no copies: the envs' obstacles, masks and verdicts."""
 
     def __init__(self, env: Envs, subject: Subject, ours: bool) -> None:
-        self.ours = ours
+        self._ours = ours
         self._env: Any = env
         self._core: Any = env.unwrapped
         self._subs = sub_envs(env) if isinstance(env, VectorEnv) else None
@@ -79,6 +80,9 @@ class _PlainReader(Reader):
             return self._actions.allowed([self._env.get_wrapper_attr(MASKS)()])
         return self._actions.allowed(self._subs.call(MASKS, None) if self._subs.separate else self._core.action_masks())
 
+    def observations_of(self, x: Array, observe: Callable[[Array], Array]) -> Array:
+        return observe(x) if self._ours else x
+
     def _verdicts(self, result: Any) -> Array | None:
         if self._rule is None:
             return None
@@ -101,9 +105,9 @@ class StateReader(_PlainReader):
         if callable(source) and self._separate and not hasattr(self._core, "envs"):
             raise InputError("An async vector env cannot run read_state in its workers. Pass an attribute's name.")
         self._shape = (self._size,) if self._subs is None else (self._count, self._size)
-        self._is_direct = source is None and self.ours and not self._separate and self._core.system.n_x == subject.n_x
-        self._is_found = source is None and self.ours
-        if source is None and self.ours:
+        self._is_direct = source is None and self._ours and not self._separate and self._core.system.n_x == subject.n_x
+        self._is_found = source is None and self._ours
+        if source is None and self._ours:
             source = "measured_state"
         elif source is None:
             source = "state_vector" if self._has("state_vector") else "state"
@@ -152,7 +156,7 @@ class StateReader(_PlainReader):
         def note(row: int) -> None:
             finals[row] = self._final_state(row)
 
-        can_listen = not self.ours and hasattr(self._core, "envs")
+        can_listen = not self._ours and hasattr(self._core, "envs")
         with before_restarts(self._core, note) if can_listen else nullcontext():
             result = env.step(action)
         ended: Any = result[-3] | result[-2]

@@ -88,9 +88,10 @@ def _candidates(context: Context, barrier: NeuralBarrier, alphas: list[float], l
 def _tuned(context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | None) -> list[Candidate]:
     """Where not all can be tried, the choice for the `initial` barrier is kept, or given a wider margin."""
     system, stride = context.system, context.system.model.effort.stride
-    known = initial if stride > 1 and initial is not None and initial.report.get("tuning") else None
+    rates = _RATES[stride - 1 :: stride]
+    known = initial if len(rates) < len(_RATES) and initial is not None and initial.report.get("tuning") else None
     near = [] if known is None else _candidates(context, barrier, [known.alpha], known.margin)
-    return near or _candidates(context, barrier, [alpha_at(system, rate) for rate in _RATES[stride - 1 :: stride]], 0.0)
+    return near or _candidates(context, barrier, [alpha_at(system, rate) for rate in rates], 0.0)
 
 
 def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float]:

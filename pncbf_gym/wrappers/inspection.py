@@ -13,6 +13,7 @@ from pncbf_gym.envs.registration import find_system, known_system
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.system import System
 from pncbf_gym.readers.reader import Envs, Reader
+from pncbf_gym.readers.state import is_ours
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.sub_envs import sub_envs
 
@@ -38,7 +39,7 @@ def reader_for(env: Envs, system: System, source: StateSource) -> Reader:
 
 def reports_h(env: Any, system: System) -> bool:
     """Whether an env of this package has the system's limits. It reports them at its true state, not a noisy one."""
-    own = find_system(env)
+    own = find_system(env) if is_ours(env) else None
     return own is not None and (own is system.uncorrected or not Identity.of(own).difference(system))
 
 

@@ -20,7 +20,7 @@ from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.frame import Frame, among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
-from pncbf_gym.models.model import CHEAP, COSTLY, Checks, Effort, Model, Policy
+from pncbf_gym.models.model import CHEAP, COSTLY, ENDLESS, Checks, Effort, Model, Policy
 from pncbf_gym.models.simulated.subject import LEAST_SCALE, Surveyed
 from pncbf_gym.models.simulated.survey import BRIEF, FULL
 from pncbf_gym.readers.inside import NOT_IN_MODEL, refuse_wrappers
@@ -87,7 +87,7 @@ class SimulatedModel(Model):
         self.hidden = layout.hidden.names
         self.limits = subject.given.limits
         self.rule = subject.given.rule
-        self.episode_limit = subject.given.episode_limit
+        self.episode_limit = subject.given.episode_limit or ENDLESS
         self.make_env = partial(PrivateEnv, self.template.snapshot)
         self.kicks = np.array(subject.frame.kicks)
         self.random = subject.scatter is not None
