@@ -28,11 +28,11 @@ class Episodes(Protocol):
 
 
 class Alarms:
-    """The warnings of one filter. `is_copied` says whether its rollouts start from the env itself."""
+    """The warnings of one filter. `remedy` is for an env that departs from its model."""
 
-    def __init__(self, system: System, is_copied: bool) -> None:
+    def __init__(self, system: System, remedy: str) -> None:
         self._system = system
-        self._is_copied = is_copied
+        self._remedy = remedy
         self.given: set[str] = set()
 
     @property
@@ -70,17 +70,10 @@ class Alarms:
     def departure(self, departure: Departure | None) -> None:
         if departure is None:
             return
-        remedy = (
-            "Something outside the env acts on it, or it is of another kind than the system's. Move whatever pushes it "
-            "into its step, or into a wrapper inside the filter, or declare it as disturbance=."
-            if self._is_copied
-            else "Declare the error as disturbance=, sensor_noise= or action_delay=, or learn it with train(env, "
-            "system=...). If the env has been changed, make its system again."
-        )
         self._say(
             DEPARTS,
             f"from {self._system.name}'s model: {self._difference(departure)}. The filter "
-            f'leaves more room while that lasts, as info["room"] shows, but it may fail. {remedy}',
+            f'leaves more room while that lasts, as info["room"] shows, but it may fail. {self._remedy}',
         )
 
     def _cause(self, session: Episodes, row: int) -> str:

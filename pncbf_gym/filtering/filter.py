@@ -111,7 +111,7 @@ class SafetyFilter:
             raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
         errors = Uncertainty.declared(barrier, disturbance, sensor_noise, action_delay)
         errors = replace(errors, missed=require_count("missed_steps", missed_steps, least=0, most=MOST_DELAY))
-        if missed_steps and errors.is_bounded_error and shield and self.system.model.checks.prunes:
+        if missed_steps > self.system.model.effort.missed and errors.is_bounded_error and shield:
             raise InputError(
                 "With missed_steps and noise or a disturbance, each action takes a dozen rollouts. The steps of "
                 f"{self.system.name} are too slow for that",

@@ -158,9 +158,7 @@ class Loop:
         """Leave nothing to compile or import."""
         core = self._core
         system = core.system
-        start = system.model.at_start()
-        x = system.sample_start(np.random.default_rng(0), 1) if start is None else start[0][None]
-        simulators = None if start is None else np.array([start[1]])
+        x, simulators = system.first_start()
         session = Session(core, 1, budget=self._budget)
         session.assess(x, simulators=simulators)
         for nominal in (system.control_high[None], system.control_low[None]):

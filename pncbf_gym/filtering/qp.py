@@ -293,7 +293,7 @@ class BarrierQp(Transient):
         self._barrier, self._system, self._solver_name = barrier, barrier.system, solver
         self._backup, self._margin, self._abstains = barrier.backup if use_backup else None, float(margin), abstains
         self._factors = math.exp(-alpha * self._system.dt), math.exp(-_RETURN_FACTOR * alpha * self._system.dt)
-        self._passes = _PASSES if self._system.model.smooth or self._backup is None else 1
+        self._passes = _PASSES if self._backup is None else min(_PASSES, self._system.model.linearisations)
         self._last: tuple[Any, Any] = None, None  # The errors that were last given, and their condition.
 
     @cached_property

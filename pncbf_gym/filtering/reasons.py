@@ -15,8 +15,6 @@ from pncbf_gym.filtering.estimator import after_queue
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.models.model import CompiledModel
 
-_COSTLY_STEPS = 16  # The most that a reason is worth where steps are costly.
-
 
 @hot_kernel
 def _read(peaks: Array, h_scale: Array, ending: Array, steps: Array, out: Array) -> None:
@@ -49,7 +47,7 @@ class Reasons(Transient):
 
     def __init__(self, barrier: Barrier) -> None:
         self._barrier, self._system = barrier, (system := barrier.system)
-        self._terminal = after_steps(system, _COSTLY_STEPS if system.model.checks.prunes else system.horizon, 0.0)
+        self._terminal = after_steps(system, min(system.horizon, system.model.effort.explained), 0.0)
 
     @cached_property
     def _backup(self) -> Backup:

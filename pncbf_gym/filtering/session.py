@@ -72,7 +72,7 @@ class Session:
         backup, n_x, n_u = core.barrier.backup, core.system.n_x, core.system.n_u
         self._memory = np.empty((count, n_u + n_x)) if backup is not None and backup.remembers else None
         self.blind, self._doubt = 0, core.errors.noise
-        self._changed, self._prunes = np.zeros(count), core.shield and core.system.model.checks.prunes
+        self._changed, self._prunes = np.zeros(count), core.shield and core.planner.prunes
         self.began_safe = np.zeros(count, bool)
         self._plans: Plan | None = None  # Those that were last certified.
         self.restart()
@@ -123,6 +123,7 @@ class Session:
         """Go over to another filter on the same model. Each env keeps the present one until it is safe by the new."""
         self._keep(None, ALL)
         self._former, self.core, self._declared = [self.core, *self._former], core, core
+        self._prunes = core.shield and core.planner.prunes
         self._estimator.allow_for(core.errors)
         self.monitor.declare(core.errors)
         self._allow_for(self.monitor.errors)

@@ -86,7 +86,7 @@ class Supervisor:
     ) -> None:
         self.system = core.system
         self.reader = reader
-        self.alarms = Alarms(core.system, reader.is_copied)
+        self.alarms = Alarms(core.system, reader.remedy_for_departure)
         self.session = Session(core, count, budget=budget, alarms=self.alarms, episode_limit=episode_limit)
         self.penalty = penalty
         self.totals = np.zeros((count, len(TOTALS)))

@@ -12,9 +12,6 @@ from pncbf_gym.envs.imperfections import checked_error
 from pncbf_gym.models.crowd import padded
 from pncbf_gym.models.system import System
 
-# In levels: the least room under random steps. A few samples that happen to agree can hide a step's own scatter.
-RANDOM_ROOM = 0.15
-
 
 def disturbance_reach(system: System, disturbance: float) -> Array | float:
     """How far a disturbance of so many half-ranges can move each state in one step."""
@@ -76,7 +73,7 @@ class Uncertainty:
                 np.maximum(noise, padded(system, residual.noise)),
                 residual.room,
             )
-        return cls(push, drift, noise, delay, max(room, RANDOM_ROOM * random), random=random)
+        return cls(push, drift, noise, delay, max(room, system.model.least_room), random=random)
 
     @property
     def extra_margin(self) -> float:

@@ -23,7 +23,7 @@ from pncbf_gym.models.known import known_difference
 from pncbf_gym.models.system import System
 from pncbf_gym.readers.inside import NEVER_INSIDE, refuse_wrappers
 from pncbf_gym.readers.reader import Envs
-from pncbf_gym.readers.state import is_native_cart_pole
+from pncbf_gym.readers.state import is_native_cart_pole, is_ours
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.sub_envs import episode_limit
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
@@ -73,8 +73,8 @@ class FilterShell:
         reader = reader_for(env, system, read_state)
         told = {key: value for key in ERRORS if (value := filter_options.pop(key)) is not None}
         self._filter_options = filter_options | declared_errors(env) | told
-        if reader.has_own_delay:
-            self._filter_options.pop("action_delay", None)
+        for name in reader.simulated_errors:
+            self._filter_options.pop(name, None)
         self.filter = SafetyFilter(barrier, system=system, **self._filter_options)
         difference = known_difference(env, system)
         if difference:
@@ -82,7 +82,7 @@ class FilterShell:
         self._system = self.filter.system
         self._read_state = read_state
         self._read = reader if self._system is system else reader_for(env, self._system, read_state)
-        self._reports_h = self._read.ours and reports_h(env, self._system)
+        self._reports_h = reports_h(env, self._system)
         self._batch = (env.num_envs,) if hasattr(env, "num_envs") else ()
         self._budget = self.filter.budget
         penalty = penalty_for(correction_penalty)
@@ -91,7 +91,7 @@ class FilterShell:
         self._session = self._supervisor.session
         self._ahead = None if agent is None else self._look_ahead(agent, vec_normalize)
         self._insists = safe_starts and not is_native_cart_pole(env.unwrapped)
-        self._draws = self._read.ours and env.unwrapped.render_mode is not None
+        self._draws = is_ours(env) and env.unwrapped.render_mode is not None
         self._started = False
 
     def _look_ahead(self, agent: Any, vec_normalize: Any) -> LookAhead | None:
@@ -159,8 +159,7 @@ class FilterShell:
         """Compare the states that a step has reached with the model's. Return whether the info is outdated."""
         is_outdated, departure = self._supervisor.follow(x, gaps)
         if departure is not None:
-            if not self._read.is_copied:  # A copy has whatever wrappers change a step.
-                refuse_other_steps(self._system, departure, after_end)
+            self._read.check_wrappers(lambda: refuse_other_steps(self._system, departure, after_end))
             self._supervisor.alarms.departure(departure)
         return is_outdated
 

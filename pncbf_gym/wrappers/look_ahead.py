@@ -53,7 +53,7 @@ class LookAhead:
 
         def on_model(x: Array, u: Array) -> tuple[Any, Array, bool]:
             after = system.step_rows(x[None], u[None])
-            return observe(system, after)[0] if reader.ours else after[0], after[0], False
+            return reader.observations_of(after, lambda x: observe(system, x))[0], after[0], False
 
         def on_copy(x: Array, u: Array) -> tuple[Any, Array, bool]:
             assert forecast is not None

@@ -16,6 +16,7 @@ from pncbf_gym.barriers.untrained.simple import Candidates
 from pncbf_gym.barriers.untrained.trials import Trials
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError, InputError
+from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 
 _TIGHTENING = 0.01  # In h_scale. This leaves room for what a rollout that has settled may still move.
@@ -79,9 +80,7 @@ def borrowed(source: Any, system: System) -> Backup:
     lender = source if isinstance(source, Barrier) else load_barrier(source)
     if isinstance(lender, NeuralBarrier) and "system" not in vars(lender):  # Its features must be built again.
         frame, n_features = lender.record.identity.frame, lender.record.backup.sizes[0]
-        own = (
-            System(**arguments) if frame and (arguments := system.model.in_frame(frame, for_features=True)) else system
-        )
+        own = in_frame(system, frame, for_features=True)
         if own.n_features != n_features:
             raise BarrierError(
                 f"The backup policy of {source} sees {n_features} features, and {system.name} has {own.n_features}",

@@ -40,8 +40,7 @@ class Trials:
 
     def plans(self, backup: Backup, starts: Starts, first: Array | None = None) -> Plan:
         """Roll out as the shield would, in an episode of the system's length, if the env is certain to end then."""
-        if self.system.model.episode_limit is not None:
-            starts = starts._replace(steps_left=np.full(len(starts.x), self.system.model.episode_limit))
+        starts = starts._replace(steps_left=np.full(len(starts.x), self.system.model.episode_limit))
         return backup.roll_out(starts, by_rollout(self.system, backup.remembers), first=first)
 
     def holds_a_start(self, backup: Backup) -> bool:
