@@ -25,9 +25,8 @@ from pncbf_gym.readers.reader import Reader
 PACKAGE = Path(pncbf_gym.__file__).parent
 SUPPLIERS = ("models", "readers")
 MOST_QUESTIONS = 14
-OTHER_MODELS = re.compile(
-    r"\b(datas?|actuation|_actuation|self)(\[\d\])*$"
-)  # The `model` of these is MuJoCo's or an agent's.
+# The `model` of these is MuJoCo's or an agent's.
+OTHER_MODELS = re.compile(r"\b(datas?|_?actuation|self)(\[\d\])*$")
 # These say how things stand at the moment, or what the user gave, whatever the kind of model.
 NO_KIND = {"functions", "actions", "allowed", "changed", "distrust", "follow_h", "simulators", "forecast"}
 

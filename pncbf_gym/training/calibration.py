@@ -10,6 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import needed_depth, stretched
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.system import System
 from pncbf_gym.training.attack import hostile_episodes
 from pncbf_gym.training.context import Context
@@ -100,7 +101,7 @@ def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float
     careful, halfway = (barrier.alpha, barrier.margin), (bold, max(_SHIELDED_SHARE * barrier.margin, _MARGINS[0]))
     if context.pushes.any():  # The shield can miss the worst disturbance.
         return careful
-    if context.system.model.random:  # Or a rare future.
+    if Uncertainty.declared(barrier).random:  # A shield that samples can miss a rare future.
         return halfway if first else careful
     # A QP that only corrects refused actions need keep no distance: the shield has let the state come this far.
     return (bold, _MARGINS[0]) if first else halfway
