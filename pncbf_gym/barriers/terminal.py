@@ -179,7 +179,7 @@ def _may_drift(earlier: float, later: float, fastest: float, steps: int) -> floa
 
 @inner
 def _repeats(terminal: TerminalSet, peaks: Array, fastest: Array, checks: int, steps_left: int) -> bool:
-    """Return whether each entry of the state has covered the same range in the last three quarters, or hardly drifts."""
+    """Return whether each entry of the state has kept its range in the last three quarters, or hardly drifts."""
     n_h = len(terminal.h_scale)
     n_x = (peaks.shape[1] - n_h) // 2
     span = checks // 4 * terminal.interval

@@ -63,7 +63,8 @@ class RealEnv:
         self.read, self.errors = reader_for(self.envs, system, read_state), declared_errors(self.envs)
         spec = sub_envs(self.envs).get("spec", [0])[0]
         self.episode_steps: int = getattr(spec, "max_episode_steps", None) or system.episode_steps
-        self.steps, self.violations, self.reports_h = 0, 0, self.read.ours and reports_h(self.envs, system)
+        self.steps = self.violations = 0
+        self.reports_h = reports_h(self.envs, system)
 
     def filtered(self, barrier: Any, **options: Any) -> VectorSafetyFilterWrapper:
         return VectorSafetyFilterWrapper(self.envs, barrier, system=self.system, read_state=self._read_state, **options)
@@ -178,24 +179,28 @@ def envs_for(agent: Any, env: Any, system: System, plain: bool = False, count: i
     Those are from `env` itself if wrappers change them, and else from copies of a simulator. Those also
     run `plain` episodes, which begin at resets and have no errors, unless the model is known to be the env.
     """
-    if system.model.env is not None:
+    observed = system.model.env
+    if observed is not None:
         is_real = hasattr(env, "unwrapped") and not find_system(env)
-        return RealEnv(env if is_real else system.model.env, system.uncorrected, None)
+        return RealEnv(env if is_real else observed, system.uncorrected, None)
     while isinstance(env, gym.ActionWrapper):  # An agent brings those along.
         env = env.env
-    if not is_model(agent):
-        return copies_of(system, count) if plain and system.model.at_start() else None
+    observes = is_model(agent)
+    if observes and _changes_observations(env):
+        return RealEnv(env, system, None)
+    return copies_of(system, count) if system.model.needs_copies(observes, plain) else None
+
+
+def _changes_observations(env: Any) -> bool:
     kinds = wrapper_types(env)
     reshaped = isinstance(env, gym.Env) and env.observation_space != env.unwrapped.observation_space
-    if reshaped or any(
+    return reshaped or any(
         issubclass(kind, gym.ObservationWrapper | gym.vector.VectorObservationWrapper) for kind in kinds
-    ):
-        return RealEnv(env, system, None)
-    return copies_of(system, count) if system.model.make_env else None
+    )
 
 
 def copies_of(system: System, count: int) -> RealEnv:
-    make = system.model.make_env or partial(SystemEnv, system)
+    make = system.model.env_maker(partial(SystemEnv, system))
     real = RealEnv(SyncVectorEnv([make] * min(count, _COPIES)), system, None)
     real.episode_steps = system.episode_steps
     return real
