@@ -91,7 +91,7 @@ def _least_steps(simulator: Simulator, terminal: TerminalSet, horizon: int) -> i
 
 def entries_of(simulators: Array, model: CompiledModel, terminal: TerminalSet, horizon: int) -> Array:
     """Return the way to each rollout's simulator, (N, 5). The row is 0 where the model's own step will do."""
-    rows = []
+    rows: list[tuple[int, ...]] = []
     for simulator in simulators:
         if simulator is None:
             rows.append((0, 0, 0, 0, 0))
@@ -179,8 +179,11 @@ def _note(terminal: TerminalSet, x: Array, h: Array, peaks: Array) -> None:
 
 
 @inner
-def _note_speeds(units: Array, course: Course, slot: int, x: Array, after: Array, last: Array, u: Array) -> None:
+def _note_speeds(
+    terminal: TerminalSet, course: Course, slot: int, x: Array, after: Array, last: Array, u: Array
+) -> None:
     """Take in a step of the backup policy, from x to `after`, in which its controls went from `last` to u."""
+    units = terminal.units
     course.paces[slot, 2] = course.paces[slot, 1]
     course.paces[slot, 1] = course.paces[slot, 0]
     course.paces[slot, 0] = 0.0
@@ -189,7 +192,8 @@ def _note_speeds(units: Array, course: Course, slot: int, x: Array, after: Array
         if units[i] < np.inf:
             speed = abs(after[i] - x[i] if i < len(x) else u[i - len(x)] - last[i - len(x)]) / units[i]
         course.speeds[slot, i] = speed
-        course.fastest[slot, i] = max(course.fastest[slot, i], speed)
+        group = terminal.groups[i]
+        course.fastest[slot, group] = max(course.fastest[slot, group], speed)
         course.paces[slot, 0] = max(course.paces[slot, 0], speed)
 
 
@@ -282,7 +286,7 @@ def follow_rows(
                 if step >= lead:
                     _note(terminal, after[k], h[k], peaks[slot, checks])
                 if watches and step > lead:
-                    _note_speeds(terminal.units, course, slot, x[k], after[k], last[k], u[k])
+                    _note_speeds(terminal, course, slot, x[k], after[k], last[k], u[k])
                 left = detours.steps_left[row] - step
                 if reason != FAILED and step > lead and (step - lead >= earliest or left <= 0):
                     completed = checks + 1 if step == next_check else 0

@@ -31,8 +31,7 @@ LONG_RUN = 1000  # In steps. An episode whose end is not known counts as this lo
 _WATCHED_STEPS = 60  # A fall that does not show in so many steps takes about a long run to matter.
 _DIED = 1e-3  # A motion has died away once this share of its highest speed in the rollout is left.
 # These are in each entry's unit. They say how far it may yet move in the rest of the episode, at its present speed.
-_SETTLED = 1e-3  # For a motion that has died away, in a rollout of any length.
-_STEADY = 1e-2  # For the same, after `_WATCHED_STEPS`.
+_SETTLED = 1e-2  # For a motion that has died away.
 _CREEPING = 1e-4  # For a motion that goes on at an even pace, after `_WATCHED_STEPS`.
 _STILL = 1e-6  # For any motion at all.
 _WAVER = 0.1  # The share of its width by which the range of a swing may differ from one span to the next.
@@ -51,6 +50,7 @@ class TerminalSet(NamedTuple):
         creep: The steps for which a steady rise must leave h within its limit.
         units: The size of each entry of the state, and then of each control, that stillness is measured against. It is
             inf for one that does not count. With none, the state is not watched, and a rollout cannot settle.
+        groups: For each of those, the first one that is judged together with it, as the joints of a walking robot are.
         values, parameters: The barrier's program and weights, or 0 for no barrier.
         depth, deep_checks: The barrier must be below minus this depth, at so many checks in a row.
         near: In checks: how far the trend of h is carried on there.
@@ -66,6 +66,7 @@ class TerminalSet(NamedTuple):
     reach: float = _TREND_CHECKS
     creep: float = _CREEP_STEPS
     units: Array = np.empty(0)
+    groups: Array = np.empty(0, np.int64)
     values: int = 0
     parameters: int = 0
     depth: float = math.inf
@@ -83,7 +84,7 @@ class Course(NamedTuple):
         peaks: The highest value in each interval, (checks, ...): of each h, and then of each watched entry of the
             state, and of its negative.
         values: The barrier at the last checks, (deep_checks,).
-        speeds, fastest: The change of each of the `units`' entries in the last step, and its largest so far.
+        speeds, fastest: The change of each of the `units`' entries in the last step, and the largest in each group.
         paces: The largest of those changes now, and one and two steps ago, (3,).
         last_h: h one step ago, (n_h,).
     """
@@ -119,12 +120,16 @@ def by_rollout(system: System, remembers: bool) -> TerminalSet:
     interval = min(terminal.interval, CHECKS * -(-system.horizon // LONG_RUN))
     long_run = max(LONG_RUN, 3 * system.horizon)
     controls = system.control_radius if remembers else np.full(system.n_u, np.inf)
+    units, groups = system.stillness
+    has_feet = (groups != np.arange(system.n_x)).any()  # They slip, so h cannot be held still for longer.
     return terminal._replace(
         interval=interval,
         most_steps=2 * long_run,
         to_steady=long_run // interval,
         reach=long_run / interval,
-        units=np.concatenate([system.units, controls]),
+        creep=float(long_run) if has_feet else terminal.creep,
+        units=np.concatenate([units, controls]),
+        groups=np.concatenate([groups, system.n_x + np.arange(system.n_u)]),
     )
 
 
@@ -173,7 +178,7 @@ def _may_drift(earlier: float, later: float, fastest: float, steps: int) -> floa
     if steps < _WATCHED_STEPS or later > (1 + _DIED) * earlier:
         return _STILL
     if later <= _DIED * fastest:
-        return _STEADY
+        return _SETTLED
     return _CREEPING if later >= (1 - _WAVER) * earlier else _STILL
 
 
@@ -192,7 +197,8 @@ def _repeats(terminal: TerminalSet, peaks: Array, fastest: Array, checks: int, s
             earlier = (second - _highest(peaks, checks, 1, column)) / unit
             later = (_highest(peaks, checks, 3, column) - second) / unit
             is_same = max(abs(earlier), abs(later)) <= waver and min(earlier, later) * remaining <= waver * span
-            allowed = _may_drift(abs(earlier) / span, abs(later) / span, fastest[i], checks * terminal.interval)
+            peak = fastest[terminal.groups[i]]
+            allowed = _may_drift(abs(earlier) / span, abs(later) / span, peak, checks * terminal.interval)
             if not (is_same or abs(later) / span * remaining <= allowed):
                 return False
     return True
@@ -210,7 +216,8 @@ def is_settled(terminal: TerminalSet, course: Course, slot: int, h: Array, steps
         return False
     for i in range(len(terminal.units)):
         speed = course.speeds[slot, i]
-        if not speed * remaining <= (_SETTLED if speed <= _DIED * course.fastest[slot, i] else _STILL):
+        has_died = speed <= _DIED * course.fastest[slot, terminal.groups[i]]
+        if not speed * remaining <= (_SETTLED if has_died else _STILL):
             return False
     for i in range(len(h)):
         if not (h[i] - course.last_h[slot, i]) * min(terminal.creep, steps_left) <= terminal.ceiling[i] - h[i]:

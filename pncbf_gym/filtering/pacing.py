@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.compiled.jit import hot_kernel
 
 # A command that swings to and fro under a steady request has its pace cut. Otherwise the pace recovers.
@@ -55,5 +55,5 @@ class Pacing:
 
     def note(self, envs: Array, nominal: Array, action: Array) -> None:
         """Take in what some envs' agents wanted, and what was sent."""
-        arrays = (np.ascontiguousarray(each) for each in (envs, nominal, action))
-        _note(self._radius, *arrays, self._requests, self._moves, self.last)
+        envs = np.ascontiguousarray(envs)
+        _note(self._radius, envs, contiguous(nominal), contiguous(action), self._requests, self._moves, self.last)

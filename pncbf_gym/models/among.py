@@ -12,7 +12,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.functions import FunctionTable
-from pncbf_gym.models.model import Model
+from pncbf_gym.models.model import Model, Stillness
 from pncbf_gym.models.response import Response
 from pncbf_gym.readers.reader import Envs, Reader
 from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
@@ -129,8 +129,9 @@ class Among(Model):
         simulator = self._robot.simulator_of_states(ObstacleAccess(self._width))
         return None if simulator is None else self._with_moving_obstacles(simulator)
 
-    def units(self, scale: Array) -> Array:
-        return self.crowd.joined(self._robot.units(self._own(scale)), scale[self.crowd.first : self.crowd.end])  # type: ignore[no-any-return]
+    def stillness(self, scale: Array) -> Stillness:
+        own = self._robot.stillness(self._own(scale))
+        return own._replace(units=self.crowd.joined(own.units, scale[self.crowd.first : self.crowd.end]))
 
     def actuation(self) -> Actuation | None:
         return self._robot.actuation()

@@ -102,6 +102,18 @@ COSTLY = (
 )
 
 
+class Stillness(NamedTuple):
+    """What the motion of each state is measured against.
+
+    Attributes:
+        units: The size of each state's natural unit, (n_x,).
+        groups: For each of the first few states, the first of those that are judged together with it.
+    """
+
+    units: Array
+    groups: Array = np.empty(0, np.int64)
+
+
 class Model(ABC):
     """How a system steps. A kind of model is a subclass that writes `step`, and overrides what else differs.
 
@@ -113,7 +125,6 @@ class Model(ABC):
         learner_steps: Those of a hostile learner in `verify`, for each generation of the other adversary.
         shield_first: Whether a filter asks the QP only about actions that the shield refuses.
         least_scale: A smaller change in a state than this is never large.
-        unit: The size of every state's natural unit, or 0 if only the state's box can tell.
         episode_limit: The steps after which the env that it was made from is certain to end.
         smooth: Whether the step's slopes say what a finite change would do, which at a contact they do not.
         feature_reach: Features are of order 1. They may get this far from zero and still count as familiar.
@@ -139,7 +150,6 @@ class Model(ABC):
     learner_steps = 0
     shield_first = False
     least_scale = 0.0
-    unit = 0.0
     episode_limit = ENDLESS
     smooth = True
     feature_reach = 4.0
@@ -355,9 +365,9 @@ class Model(ABC):
         """Return a simulator for rollouts from bare states, or None if the model's own step will do."""
         return None
 
-    def units(self, scale: Array) -> Array:
-        """Return the size of each state against which its stillness is measured, given that of its box."""
-        return scale
+    def stillness(self, scale: Array) -> Stillness:
+        """Return what counts as still, given the size of each state's box."""
+        return Stillness(scale)
 
     def actuation(self) -> Actuation | None:
         """Return how the actions drive a MuJoCo model's actuators, if they set its controls whatever the state."""

@@ -21,7 +21,7 @@ from pncbf_gym.models.equations import Equations
 from pncbf_gym.models.frame import among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
-from pncbf_gym.models.model import Model
+from pncbf_gym.models.model import Model, Stillness
 from pncbf_gym.models.observed import observed_arguments
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
 from pncbf_gym.models.simulated.from_env import simulator_arguments
@@ -270,9 +270,11 @@ class System(Transient):
         return 2 * float(np.max(self.model.h_error() / self.h_scale))
 
     @cached_property
-    def units(self) -> Array:
-        # The size of each state against which its stillness is measured. It is infinite for a report.
-        return np.where(np.isfinite(self.error_scale), self.model.units(self.state_scale), np.inf)
+    def stillness(self) -> Stillness:
+        """What counts as still. A report has an infinite unit, so it always is."""
+        units, groups = self.model.stillness(self.state_scale)
+        all_groups = np.concatenate([groups, np.arange(len(groups), self.n_x)])
+        return Stillness(np.where(np.isfinite(self.error_scale), units, np.inf), all_groups)
 
     @cached_property
     def comparison(self) -> Comparison:

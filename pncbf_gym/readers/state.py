@@ -61,7 +61,7 @@ class _PlainReader(Reader):
         self._rule = None if ours else subject.rule
         self._size = subject.n_x - (subject.obstacles.size if self._read_obstacles else 0)
         self._same_step = isinstance(env, VectorEnv) and autoreset_mode(env) == AutoresetMode.SAME_STEP
-        has = self._env.has_wrapper_attr if self._subs is None else self._subs.has
+        has = sub_envs(env).has if isinstance(env, VectorEnv) else env.has_wrapper_attr
         self._has_masks = subject.actions.choices is not None and has(MASKS)
 
     def _attribute(self, row: int, name: str) -> Any:

@@ -85,7 +85,7 @@ class Candidates:
             nudges = np.where(u > system.control_centre, -0.05, 0.05) * system.control_radius
             tried = np.vstack([u, u + np.diag(nudges)[free]])
             x = self._trials.run(self._trials.idle, tried[:, None].repeat(2, axis=1), 0)[0]
-            moves = np.nan_to_num((x[:, -1] - x[:, 0]) / system.units)
+            moves = np.nan_to_num((x[:, -1] - x[:, 0]) / system.stillness.units)
             steps = np.linalg.lstsq((moves[1:] - moves[0]).T, -moves[0], rcond=1e-3)[0]
             u[free] += steps * nudges[free]
             u = system.clip(u)
@@ -134,7 +134,8 @@ class Candidates:
         shares = _RUN_UPS if self._trials.is_light else _RUN_UPS[:2]
         run_ups = self._trials.run_ups(self.holding_action, shares, _RUN_UP_STEPS)
         x = self._trials.run(backup, run_ups, _STOPPING_STEPS)[0][:, _RUN_UP_STEPS:]
-        return np.asarray(np.nan_to_num(np.abs(np.diff(x, axis=1)) / system.units, nan=1 / _STILL).max(axis=2))
+        speeds = np.abs(np.diff(x, axis=1)) / system.stillness.units
+        return np.asarray(np.nan_to_num(speeds, nan=1 / _STILL).max(axis=2))
 
     def _by_speed(self, groups: list[list[Backup]]) -> list[Backup]:
         """Return the policies that may be used, in the order of how soon they stop the system."""

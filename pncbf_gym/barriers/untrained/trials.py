@@ -75,7 +75,8 @@ class Trials:
         """Their states (N, 1 + steps, n_x), and their actions (N, steps, n_u)."""
         count = _RUNS if self.is_costly else 8 * _RUNS
         holds = self.rng.integers(1, 5, count)
-        drawn = np.float32([[self.system.actions.draw(self.rng) for _ in range(_RUN_STEPS)] for _ in range(count)])
+        draw = self.system.actions.draw
+        drawn = np.array([[draw(self.rng) for _ in range(_RUN_STEPS)] for _ in range(count)], np.float32)
         u = np.array([row[np.arange(_RUN_STEPS) // hold] for row, hold in zip(drawn, holds, strict=True)], float)
         return self.run(self.idle, u, 0)[0], u
 

@@ -19,6 +19,7 @@ from pncbf_gym.simulation.template import Template, template_of
 from pncbf_gym.sub_envs import episode_limit
 
 _RESETS = 10
+_LEAST_ROOM = 0.2  # Of a limit's `room`. No start that is nearer to the limit can be certified.
 
 
 def _with_reports(template: Template, h: Any) -> tuple[Template, Constraints]:
@@ -44,6 +45,7 @@ def _from_safe_start(template: Template, constraints: Constraints) -> Template:
     """Return the template after a reset that is within the limits, if one of the first few is."""
     layout = template.layout
     h = on_whole_state(constraints.h, layout)
+    rooms = [_LEAST_ROOM * limit.room if limit else 0.0 for limit in constraints.limits]
     for seed in range(1, _RESETS + 1):
         simulator = template.simulator()
         with simulator.start():
@@ -52,11 +54,13 @@ def _from_safe_start(template: Template, constraints: Constraints) -> Template:
             values = limit_values(h, x, layout.access.size)
         except Unforeseen:  # The survey finds what h reads here.
             return template
-        if values.max() <= 0:
+        bounds = np.zeros(len(values))
+        bounds[: len(rooms)] -= rooms
+        if (values <= bounds).all():
             return template
         broken = template
         template = template.after_reset(seed)
-    limits = [limit for limit, value in zip(constraints.limits, values, strict=False) if limit and not value <= 0]
+    limits = [limit for limit, holds in zip(constraints.limits, values <= bounds, strict=False) if limit and not holds]
     if limits:
         reasons = " ".join(broken.why_broken(limit, x) for limit in limits)
         raise ModelError(f"None of {_RESETS} resets of {template.kind.__name__} is within the limits. {reasons}")

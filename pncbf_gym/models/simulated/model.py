@@ -20,7 +20,7 @@ from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.frame import Frame, among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
-from pncbf_gym.models.model import CHEAP, COSTLY, ENDLESS, Checks, Effort, Model, Policy
+from pncbf_gym.models.model import CHEAP, COSTLY, ENDLESS, Checks, Effort, Model, Policy, Stillness
 from pncbf_gym.models.simulated.subject import LEAST_SCALE, Surveyed
 from pncbf_gym.models.simulated.survey import BRIEF, FULL
 from pncbf_gym.readers.inside import NOT_IN_MODEL, refuse_wrappers
@@ -213,13 +213,12 @@ class SimulatedModel(Model):
     def h_error(self) -> Array:
         return self._subject.h_error
 
-    def units(self, scale: Array) -> Array:
+    def stillness(self, scale: Array) -> Stillness:
         if not self.layout.access.is_physics:
-            return scale
-        from pncbf_gym.models.simulated.bystanders import physical_units
+            return Stillness(scale)
+        from pncbf_gym.models.simulated.stillness import stillness_of
 
-        own = physical_units(self.template, self._subject.survey, self._subject.h)
-        return np.concatenate([own, scale[len(own) :]])
+        return stillness_of(self.template, self._subject.survey, self._subject.h, scale)
 
     def actuation(self) -> Actuation | None:
         if not self.layout.access.is_physics or self.actions.choices is not None or sys.platform == "win32":
