@@ -53,9 +53,10 @@ test-simulators: .venv/.simulators
 test-lowest: .venv-lowest/.test
 	.venv-lowest/bin/pytest -n 2 -m "not slow and not cluster and not simulators"
 
-# The copies' tests on the newest Python that the package allows. The file that is left out needs PyTorch.
+# The copies' tests on the newest Python that the package allows. Those that are left out need PyTorch or Box2D.
 test-newest: .venv/newest/.test
-	.venv/newest/bin/python -m pytest tests/copies --ignore tests/copies/test_ordinary_envs.py -m "not long and not simulators"
+	.venv/newest/bin/python -m pytest tests/copies --ignore tests/copies/test_ordinary_envs.py \
+		-m "not long and not simulators" -k "not lander"
 
 .venv/newest/.test: pyproject.toml constraints-newest.txt
 	$(NEWEST_PYTHON) -m venv --clear $(@D)

@@ -55,6 +55,7 @@ INSIDE = _Inside()
 
 # The collector's latest phase is the last key. A callback written in Python would swallow a KeyboardInterrupt.
 _PHASES = OrderedDict.fromkeys(("start", "stop"))
+_COLLECTING = OrderedDict.fromkeys(("stop", "start"))
 gc.callbacks.append(_PHASES.move_to_end)  # type: ignore[arg-type]
 
 
@@ -96,7 +97,7 @@ def in_copy() -> bool:
     """Return True if the caller is running on a copy of an env or an agent, and False if on the real one."""
     if INSIDE.copy is None:
         return False
-    is_collecting = next(reversed(_PHASES)) == "start"
+    is_collecting = _PHASES == _COLLECTING
     caller = _GO_BETWEEN
     for frame in frames_inside():
         role = _role_of(str(frame.f_globals.get("__name__")))
