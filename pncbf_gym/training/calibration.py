@@ -10,6 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import needed_depth, stretched
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.models.system import System
 from pncbf_gym.training.attack import hostile_episodes
 from pncbf_gym.training.context import Context
@@ -88,9 +89,10 @@ def _candidates(context: Context, barrier: NeuralBarrier, alphas: list[float], l
 def _tuned(context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | None) -> list[Candidate]:
     """Where not all can be tried, the choice for the `initial` barrier is kept, or given a wider margin."""
     system, stride = context.system, context.system.model.effort.stride
-    known = initial if stride > 1 and initial is not None and initial.report.get("tuning") else None
+    rates = _RATES[stride - 1 :: stride]
+    known = initial if len(rates) < len(_RATES) and initial is not None and initial.report.get("tuning") else None
     near = [] if known is None else _candidates(context, barrier, [known.alpha], known.margin)
-    return near or _candidates(context, barrier, [alpha_at(system, rate) for rate in _RATES[stride - 1 :: stride]], 0.0)
+    return near or _candidates(context, barrier, [alpha_at(system, rate) for rate in rates], 0.0)
 
 
 def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float]:
@@ -99,7 +101,7 @@ def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float
     careful, halfway = (barrier.alpha, barrier.margin), (bold, max(_SHIELDED_SHARE * barrier.margin, _MARGINS[0]))
     if context.pushes.any():  # The shield can miss the worst disturbance.
         return careful
-    if context.system.model.random:  # Or a rare future.
+    if Uncertainty.declared(barrier).random:  # A shield that samples can miss a rare future.
         return halfway if first else careful
     # A QP that only corrects refused actions need keep no distance: the shield has let the state come this far.
     return (bold, _MARGINS[0]) if first else halfway

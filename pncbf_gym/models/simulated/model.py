@@ -20,7 +20,7 @@ from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.frame import Frame, among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
-from pncbf_gym.models.model import CHEAP, COSTLY, Checks, Effort, Model
+from pncbf_gym.models.model import CHEAP, COSTLY, ENDLESS, Checks, Effort, Model, Policy
 from pncbf_gym.models.simulated.subject import LEAST_SCALE, Surveyed
 from pncbf_gym.models.simulated.survey import BRIEF, FULL
 from pncbf_gym.readers.inside import NOT_IN_MODEL, refuse_wrappers
@@ -70,6 +70,8 @@ class SimulatedModel(Model):
     that gives the same results, and else by a copy. From a real env, `simulation.choose` decides.
     """
 
+    is_of_env = True
+    learner_steps = 20_000
     smooth = False
     feature_reach = 20.0  # Its samples are of random episodes alone, which stay near the start.
     versions = (0.005, 0.1)
@@ -81,10 +83,11 @@ class SimulatedModel(Model):
         self.layout = layout = subject.template.layout
         self.frame = asdict(subject.frame)
         self.reports = layout.reports.names
+        self.definitions = tuple(source.definition() for source in layout.reports.measured)
         self.hidden = layout.hidden.names
         self.limits = subject.given.limits
         self.rule = subject.given.rule
-        self.episode_limit = subject.given.episode_limit
+        self.episode_limit = subject.given.episode_limit or ENDLESS
         self.make_env = partial(PrivateEnv, self.template.snapshot)
         self.kicks = np.array(subject.frame.kicks)
         self.random = subject.scatter is not None
@@ -93,7 +96,6 @@ class SimulatedModel(Model):
         if layout.access.is_physics:
             self.engine = f"MuJoCo {sys.modules['mujoco'].__version__}"
             self.least_scale = LEAST_SCALE
-            self.unit = 1.0
         # A policy that a search found can come to rest in several places. Its value has cliffs between them, deep in
         # the safe set, which the QP would never cross. But where steps are random, an agent would try its luck.
         self.shield_first = not self.random
@@ -205,8 +207,19 @@ class SimulatedModel(Model):
             after[[self.template.forbids(*row) for row in zip(x, u, strict=True)]] = np.nan
         return after
 
+    def first_policy(self, search: Callable[[], Policy | None]) -> Policy | None:
+        return search()
+
     def h_error(self) -> Array:
         return self._subject.h_error
+
+    def units(self, scale: Array) -> Array:
+        if not self.layout.access.is_physics:
+            return scale
+        from pncbf_gym.models.simulated.bystanders import physical_units
+
+        own = physical_units(self.template, self._subject.survey, self._subject.h)
+        return np.concatenate([own, scale[len(own) :]])
 
     def actuation(self) -> Actuation | None:
         if not self.layout.access.is_physics or self.actions.choices is not None or sys.platform == "win32":
