@@ -355,6 +355,10 @@ class Model(ABC):
         """Return a simulator for rollouts from bare states, or None if the model's own step will do."""
         return None
 
+    def units(self, scale: Array) -> Array:
+        """Return the size of each state against which its stillness is measured, given that of its box."""
+        return scale
+
     def actuation(self) -> Actuation | None:
         """Return how the actions drive a MuJoCo model's actuators, if they set its controls whatever the state."""
         return None
