@@ -24,7 +24,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from pncbf_gym import SafetyFilterWrapper, System, evaluate, load_barrier
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, after_steps
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.loading import resolve_barrier
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
@@ -35,6 +35,7 @@ from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.envs import SystemEnv
 from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.models.equations import rk4
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.systems import f16, segway
 from pncbf_gym.training import learner
 from pncbf_gym.training.context import Context

@@ -24,6 +24,7 @@ FLOORS = [
         "models",
         "systems",
         "envs",
+        "plans",
         "barriers",
         "filtering",
         "agents",

@@ -6,10 +6,10 @@ import numpy as np
 
 from pncbf_gym.agents.kinds import Agent
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import control_corners
 from pncbf_gym.barriers.barrier import Barrier, control_slopes
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import control_corners
 
 AGENT_NAMES = ("paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial", "gradient")
 # Those that training attacks its barriers with: quick and slow, blind and aimed.

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup, HeldPolicy
 from pncbf_gym.barriers.identity import Identity
-from pncbf_gym.barriers.plan import Plan
 from pncbf_gym.barriers.residual import Residual
-from pncbf_gym.barriers.terminal import TerminalSet, by_trend
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Backup, HeldPolicy
+from pncbf_gym.plans.plan import Plan
+from pncbf_gym.plans.terminal import TerminalSet, by_trend
 
 # Slopes by a control are differences over this many of its half-ranges. A smaller step would drown in float32's noise.
 NUDGE = 0.2

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup, after_steps, when_settled
 from pncbf_gym.barriers.file import UNTRUSTED
-from pncbf_gym.barriers.plan import OUT_OF_STEPS, Plan
-from pncbf_gym.barriers.terminal import TerminalSet
 from pncbf_gym.compiled.routines import LANES
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Backup, after_steps, when_settled
+from pncbf_gym.plans.plan import OUT_OF_STEPS, Plan
+from pncbf_gym.plans.terminal import TerminalSet
 
 # In levels. The depth is at least the first, and twice the worst error seen, for the errors that were not seen. A
 # barrier that would need more than the second knows too little, and ends no plan.

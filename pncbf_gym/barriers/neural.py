@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.depth import audited
 from pncbf_gym.barriers.file import Record, migrated_for, write_record
 from pncbf_gym.barriers.network import feature_bounds
-from pncbf_gym.barriers.terminal import TerminalSet, by_trend
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import asinh, softplus
 from pncbf_gym.compiled.graph import Value
@@ -22,6 +21,7 @@ from pncbf_gym.compiled.program import Program
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.terminal import TerminalSet, by_trend
 
 
 class NeuralBarrier(Barrier):

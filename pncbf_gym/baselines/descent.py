@@ -8,7 +8,7 @@ import torch
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.baselines.states import filtered_states
-from pncbf_gym.filtering.nearest_miss import lowest_step
+from pncbf_gym.filtering.qp.nearest_miss import lowest_step
 
 # The updates between two batches of steps, and between two batches of the filter's own episodes.
 STEPS_EVERY, _EPISODES_EVERY = 10, 250

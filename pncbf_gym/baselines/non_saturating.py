@@ -14,8 +14,8 @@ from pncbf_gym.baselines.calculus import along_drift
 from pncbf_gym.baselines.critic import Critic
 from pncbf_gym.baselines.descent import GAP, Descent
 from pncbf_gym.compiled.threads import single_threaded_algebra
-from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.proposal import Corrector
+from pncbf_gym.filtering.qp.continuous import ContinuousQp
 from pncbf_gym.models.system import System
 
 _LEAST_GAIN, _POOL, _BATCH = 0.01, 100_000, 128

@@ -7,8 +7,8 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.baselines.shooting import ShootingPlanner
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Corrector, Proposal
-from pncbf_gym.filtering.uncertainty import Uncertainty
 from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.system import System
 from pncbf_gym.training.improvers.first_policy import first_policy

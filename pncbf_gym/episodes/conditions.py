@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import control_corners, when_settled
 from pncbf_gym.barriers.depth import across_edge
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.qp import TOLERATED, BarrierQp
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
+from pncbf_gym.filtering.qp.discrete import TOLERATED, BarrierQp
+from pncbf_gym.plans.backup import control_corners, when_settled
 
 _EXAMPLES = 5
 

@@ -8,7 +8,6 @@ import gymnasium as gym
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST_LEVEL
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.episodes.failures import Failure
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -16,6 +15,7 @@ from pncbf_gym.filtering.penalty import TypicalReward
 from pncbf_gym.filtering.supervisor import limit_values
 from pncbf_gym.generators import borrowed_globals
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import LOST_LEVEL
 from pncbf_gym.sub_envs import split_info
 from pncbf_gym.wrappers.inspection import reader_for
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.errors import InputError
-from pncbf_gym.filtering.budget import Budget
-from pncbf_gym.filtering.candidates import PATIENCE
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.proposal import BEST_EFFORT, PASSED, Request
+from pncbf_gym.filtering.shield.budget import Budget
+from pncbf_gym.filtering.shield.candidates import PATIENCE
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import FAILED, Plan
 
 
 def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan, Array, Array, Array]:

@@ -9,18 +9,18 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.compiled.reductions import all_finite
-from pncbf_gym.filtering.budget import Budget
-from pncbf_gym.filtering.estimator import after_queue
-from pncbf_gym.filtering.planner import Planner
+from pncbf_gym.filtering.model_error.estimator import after_queue
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
-from pncbf_gym.filtering.qp import NOT_FINITE, not_finite
-from pncbf_gym.filtering.reasons import Reasons
-from pncbf_gym.filtering.shield import Shield, shield_for
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.qp.discrete import NOT_FINITE, not_finite
+from pncbf_gym.filtering.shield.budget import Budget
+from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.reasons import Reasons
+from pncbf_gym.filtering.shield.shield import Shield, shield_for
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import FAILED, Plan
 
 _STATUS_NAMES = np.array(STATUS_NAMES, dtype=object)
 

@@ -16,19 +16,19 @@ from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.envs.imperfections import MOST_DELAY
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.files import PathLike
-from pncbf_gym.filtering.budget import Budget
-from pncbf_gym.filtering.candidates import qps_action
-from pncbf_gym.filtering.choices import NearestChoice
 from pncbf_gym.filtering.chunks import as_chunks, chunk_result
-from pncbf_gym.filtering.continuous import ContinuousQp
 from pncbf_gym.filtering.core import FilterCore
-from pncbf_gym.filtering.external import require_solver
 from pncbf_gym.filtering.loop import Loop
+from pncbf_gym.filtering.model_error.tightening import tightened
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import Corrector, HasOwnCorrector
-from pncbf_gym.filtering.qp import BarrierQp
-from pncbf_gym.filtering.sliding import Sliding
-from pncbf_gym.filtering.tightening import tightened
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.qp.choices import NearestChoice
+from pncbf_gym.filtering.qp.continuous import ContinuousQp
+from pncbf_gym.filtering.qp.discrete import BarrierQp
+from pncbf_gym.filtering.qp.external import require_solver
+from pncbf_gym.filtering.shield.budget import Budget
+from pncbf_gym.filtering.shield.candidates import qps_action
+from pncbf_gym.filtering.shield.sliding import Sliding
 from pncbf_gym.inputs import as_actions, as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.system import System
 

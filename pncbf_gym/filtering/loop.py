@@ -8,10 +8,10 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, warn
-from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.session import Session
+from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.filtering.supervisor import Supervisor
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System

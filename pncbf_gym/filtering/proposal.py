@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Starts
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.plan import Plan
-from pncbf_gym.barriers.terminal import TerminalSet
-from pncbf_gym.filtering.budget import Budget
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
+from pncbf_gym.filtering.shield.budget import Budget
+from pncbf_gym.plans.backup import Starts
+from pncbf_gym.plans.plan import Plan
+from pncbf_gym.plans.terminal import TerminalSet
 
 PASSED, CORRECTED, BACKUP, BEST_EFFORT = range(4)
 STATUS_NAMES = ("passed", "corrected", "backup", "best effort")

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.alarms import Alarms
-from pncbf_gym.filtering.budget import Budget
-from pncbf_gym.filtering.candidates import PATIENCE, is_planned
 from pncbf_gym.filtering.chunks import decide_chunks
 from pncbf_gym.filtering.core import Decision, FilterCore
-from pncbf_gym.filtering.episode_ends import EpisodeEnds
-from pncbf_gym.filtering.estimator import Estimator
 from pncbf_gym.filtering.handover import decide_among
-from pncbf_gym.filtering.monitor import ErrorMonitor
-from pncbf_gym.filtering.pacing import Pacing
+from pncbf_gym.filtering.model_error.estimator import Estimator
+from pncbf_gym.filtering.model_error.monitor import ErrorMonitor
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty, step_reach
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.uncertainty import Uncertainty, step_reach
+from pncbf_gym.filtering.shield.budget import Budget
+from pncbf_gym.filtering.shield.candidates import PATIENCE, is_planned
+from pncbf_gym.filtering.shield.episode_ends import EpisodeEnds
+from pncbf_gym.filtering.shield.pacing import Pacing
+from pncbf_gym.plans.plan import FAILED, Plan
 
 Rows = slice | Array | list[int]  # An index of some envs.
 ALL = slice(None)

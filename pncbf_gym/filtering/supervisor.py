@@ -10,12 +10,12 @@ from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.alarms import Alarms
-from pncbf_gym.filtering.budget import Budget
 from pncbf_gym.filtering.core import Decision, FilterCore
-from pncbf_gym.filtering.monitor import Departure
+from pncbf_gym.filtering.model_error.monitor import Departure
 from pncbf_gym.filtering.penalty import Penalty
 from pncbf_gym.filtering.pictures import episode_figure
 from pncbf_gym.filtering.session import ALL, Rows, Session
+from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.models.system import System
 from pncbf_gym.readers.reader import Reached, Reader
 

@@ -10,7 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import needed_depth, stretched
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.models.system import System
 from pncbf_gym.training.attack import hostile_episodes
 from pncbf_gym.training.context import Context

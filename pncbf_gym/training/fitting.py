@@ -4,10 +4,10 @@ from functools import reduce
 
 import numpy as np
 
-from pncbf_gym.barriers.backup import levels_of
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.compiled.elementary import clip, maximum, minimum, sigmoid, softplus, where
 from pncbf_gym.compiled.graph import Value
+from pncbf_gym.plans.backup import levels_of
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.labels import Labels
 

@@ -10,7 +10,7 @@ from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.residual import Corrected, Residual
 from pncbf_gym.compiled.elementary import clip, exp, minimum, sigmoid, where
 from pncbf_gym.compiled.graph import Value
-from pncbf_gym.filtering.error_bounds import split_errors, windows
+from pncbf_gym.filtering.model_error.error_bounds import split_errors, windows
 from pncbf_gym.models.comparison import TOLERANCE
 from pncbf_gym.models.system import System
 from pncbf_gym.training.experience import experience_of

@@ -12,11 +12,12 @@ import numpy as np
 
 from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST, LOST_LEVEL, BackupPolicy, levels_of, when_settled
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.plan import NEVER
 from pncbf_gym.episodes.on_model import run_episodes
 from pncbf_gym.episodes.running import Outcome
+from pncbf_gym.plans.backup import LOST, LOST_LEVEL, levels_of, when_settled
+from pncbf_gym.plans.plan import NEVER
 from pncbf_gym.training.context import Context
 
 _STATES_PER_EPISODE = 8

@@ -8,7 +8,7 @@ import numpy as np
 
 from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.models.system import System
 from pncbf_gym.training.attack import attack, with_needless_losses

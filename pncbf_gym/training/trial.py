@@ -8,9 +8,9 @@ from pncbf_gym.agents.named import HOSTILE
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import is_endless
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.plan import NEVER
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.plans.plan import NEVER
 from pncbf_gym.training.attack import attack_steps, hostile_episodes
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.rounds import Improver

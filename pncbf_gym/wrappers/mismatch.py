@@ -9,7 +9,7 @@ import numpy as np
 from pncbf_gym.actions import random_controls
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
-from pncbf_gym.filtering.monitor import Departure
+from pncbf_gym.filtering.model_error.monitor import Departure
 from pncbf_gym.filtering.supervisor import limit_values
 from pncbf_gym.inputs import MOST_STEPS, require_count
 from pncbf_gym.models.angles import model_errors

@@ -14,7 +14,7 @@ from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.loading import read_barrier
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
-from pncbf_gym.barriers.plan import DEEP_INSIDE
+from pncbf_gym.plans.plan import DEEP_INSIDE
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 DATA = Path(__file__).parents[1] / "data"

@@ -5,8 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pncbf_gym import SafetyFilter, System, load_barrier
-from pncbf_gym.barriers.backup import BackupPolicy, after_steps, levels_of
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.loading import SHIPPED
+from pncbf_gym.plans.backup import after_steps, levels_of
 from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 from pncbf_gym.training.improvers.adjoint import Objective, adjoints
 from pncbf_gym.training.learner import Learner, random_network

@@ -8,12 +8,13 @@ from scipy.stats import binom, binomtest
 
 from pncbf_gym import Barrier, InputError, NeuralBarrier, load_barrier, verify
 from pncbf_gym.agents.policies import as_policy
-from pncbf_gym.barriers.backup import BackupPolicy, after_steps
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.baselines import HigherOrderCBF
 from pncbf_gym.episodes.evaluation import replay
 from pncbf_gym.episodes.failures import failure_states
 from pncbf_gym.episodes.metrics import interval, trials_needed, upper_bound
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.improvers.planner import plan_peaks
 

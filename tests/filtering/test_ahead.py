@@ -19,8 +19,8 @@ from pncbf_gym import (
     VectorSafetyFilterWrapper,
     evaluate,
 )
-from pncbf_gym.barriers.backup import Backup
 from pncbf_gym.filtering.session import Session
+from pncbf_gym.plans.backup import Backup
 from pncbf_gym.sb3 import make_filtered_vec_env
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pncbf_gym import InputError, PncbfWarning, SafetyFilter
-from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.depth import across_edge
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.systems.catalogue import built_in
 
 DI = built_in("DoubleIntegrator")

@@ -22,9 +22,9 @@ from pncbf_gym import (
     verify,
 )
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.filtering.error_bounds import ErrorHistory
-from pncbf_gym.filtering.estimator import Estimator
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.model_error.error_bounds import ErrorHistory
+from pncbf_gym.filtering.model_error.estimator import Estimator
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.systems.f16 import I_PS
 

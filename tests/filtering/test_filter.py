@@ -12,9 +12,9 @@ from proxsuite import proxqp
 
 from pncbf_gym import Barrier, BarrierError, InputError, NeuralBarrier, SafetyFilter, evaluate, load_barrier
 from pncbf_gym.agents.named import AGENT_NAMES, make_agent
-from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.episodes.on_model import run_episodes, safe_starts
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.systems.catalogue import built_in
 
 BRAKING = [0.3, 1.1]

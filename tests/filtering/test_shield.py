@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from pncbf_gym import NeuralBarrier, PncbfWarning, SafetyFilter, System, load_barrier
-from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.identity import Identity
 from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.plan import NEVER, STEADY
 from pncbf_gym.episodes.on_model import run_episodes
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
+from pncbf_gym.plans.backup import after_steps
+from pncbf_gym.plans.plan import NEVER, STEADY
 
 
 def constant(inputs, outputs, value, bounds=None):

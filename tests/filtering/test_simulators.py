@@ -23,11 +23,11 @@ from pncbf_gym import (
     train,
     verify,
 )
-from pncbf_gym.barriers.backup import BackupPolicy
-from pncbf_gym.barriers.plan import DEEP_INSIDE
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.cli import main
-from pncbf_gym.filtering.planner import Planner
+from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.models.known import VELOCITY_IDS
+from pncbf_gym.plans.plan import DEEP_INSIDE
 from pncbf_gym.sb3 import ExecutedActionReplayBuffer, SafetyCallback, make_filtered_vec_env
 
 FALLING = ["CartPole-v1", "InvertedPendulum-v5", "InvertedDoublePendulum-v5", "Hopper-v5"]

@@ -5,7 +5,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from pncbf_gym import InputError, SafetyFilter
-from pncbf_gym.filtering.solvers import Solver
+from pncbf_gym.filtering.qp.solvers import Solver
 
 SOLVERS = pytest.mark.parametrize("name", ["compiled", "proxqp"])
 problems = st.tuples(st.integers(1, 5), st.integers(1, 9), st.integers(0, 10**6))

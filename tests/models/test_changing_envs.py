@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from pncbf_gym import InputError, SafetyFilter, System, compare_model, load_barrier, train
-from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.models.reframing import for_training
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.training.settings import Settings
 
 

@@ -7,7 +7,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from simulation.helpers import declared
 
 from pncbf_gym import SafetyFilterWrapper, VectorSafetyFilterWrapper
-from pncbf_gym.barriers.backup import Backup
+from pncbf_gym.plans.backup import Backup
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 GENTLE = np.float32([0.1])  # For 24 steps this is safe, and it is not after any of the changes.

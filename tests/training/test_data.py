@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
-from pncbf_gym.barriers.backup import LOST_LEVEL, BackupPolicy
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.network import Network
+from pncbf_gym.plans.backup import LOST_LEVEL
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.labels import collect, from_episodes

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from pncbf_gym import load_barrier
-from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.envs import SystemVectorEnv
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.search import search
 from pncbf_gym.training.learner import Learner, random_network

@@ -4,10 +4,11 @@ import pytest
 import torch
 
 from pncbf_gym import InputError, load_barrier, train
-from pncbf_gym.barriers.backup import BackupPolicy, after_steps
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
 from pncbf_gym.baselines import NeuralCBF, NonSaturatingCBF
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.training.fitting import ValueFit
 from pncbf_gym.training.learner import random_network

@@ -5,12 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup, levels_of, when_settled
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.loading import load_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.plan import Plan
-from pncbf_gym.barriers.terminal import TerminalSet, by_rollout
 from pncbf_gym.barriers.untrained.policies import BorrowedBackup, UsersBackup
 from pncbf_gym.barriers.untrained.simple import Candidates
 from pncbf_gym.barriers.untrained.trials import Trials
@@ -18,6 +15,9 @@ from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError, InputError
 from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Backup, levels_of, when_settled
+from pncbf_gym.plans.plan import Plan
+from pncbf_gym.plans.terminal import TerminalSet, by_rollout
 
 _TIGHTENING = 0.01  # In h_scale. This leaves room for what a rollout that has settled may still move.
 _MOSTLY_STOPPED = 1 / 16  # The share of its speed at which the peak of a rollout is taken to be past.

@@ -8,7 +8,6 @@ import mujoco
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup
 from pncbf_gym.compiled.elementary import maximum, where
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.jit import entry_point, exchange, integer_record, invoke, record_of
@@ -18,6 +17,7 @@ from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.tracing.opaque import OpaqueFunction
 from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Backup
 from pncbf_gym.simulation.engine import thread_count
 
 _LARGEST = 1e6  # MuJoCo is not asked about a state beyond this.

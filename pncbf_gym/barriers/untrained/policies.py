@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.tracing import UserFunction
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Backup
 
 
 class LinearLaw(Backup):

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup, Starts, control_corners
-from pncbf_gym.barriers.plan import IN_TERMINAL_SET
 from pncbf_gym.barriers.untrained.fitted import balancing_laws, stopping_laws
 from pncbf_gym.barriers.untrained.grips import grips
 from pncbf_gym.barriers.untrained.policies import Holding, LinearLaw, UsersBackup
 from pncbf_gym.barriers.untrained.trials import Trials
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Backup, Starts, control_corners
+from pncbf_gym.plans.plan import IN_TERMINAL_SET
 
 _SAMPLES = 256
 _RUN_UP_STEPS = 6

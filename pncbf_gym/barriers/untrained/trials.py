@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import Backup, Starts, after_steps
-from pncbf_gym.barriers.plan import IN_TERMINAL_SET, Plan
-from pncbf_gym.barriers.terminal import by_rollout
 from pncbf_gym.barriers.untrained.policies import LinearLaw
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Backup, Starts, after_steps
+from pncbf_gym.plans.plan import IN_TERMINAL_SET, Plan
+from pncbf_gym.plans.terminal import by_rollout
 
 _RUNS = 14  # Of random actions, which show how the system moves.
 _RUN_STEPS = 16

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import ModelError
 from pncbf_gym.models.constraints import Constraints

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST, BackupPolicy, after_steps
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.compiled.derivatives import pull_back
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.jit import call, inner, kernel
 from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.plans.backup import LOST, after_steps
 
 # The largest costate, per state's scale. Unstable rollouts would otherwise overflow.
 _LARGEST_COSTATE = 1e4

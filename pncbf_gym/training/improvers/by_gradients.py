@@ -4,7 +4,7 @@ from functools import partial
 
 from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.first_policy import first_policy

@@ -8,12 +8,13 @@ from scipy.special import expit
 
 from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, when_settled
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.untrained.barrier import simple_barrier
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import when_settled
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.iteration import distil
 from pncbf_gym.training.improvers.manoeuvres import best_manoeuvres

@@ -4,7 +4,7 @@ import numpy as np
 
 from pncbf_gym.agents.kinds import Observer, Policy
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.network import feature_bounds
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.on_model import run_episodes

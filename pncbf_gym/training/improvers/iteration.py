@@ -3,13 +3,13 @@
 import numpy as np
 
 from pncbf_gym.agents.kinds import Policy
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.elementary import clip, where
 from pncbf_gym.compiled.graph import Value
-from pncbf_gym.filtering.qp import BarrierQp
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
+from pncbf_gym.filtering.qp.discrete import BarrierQp
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.labels import collect
 

@@ -6,9 +6,10 @@ Turning left or right round an obstacle is such a choice: the gradient only ever
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, Manoeuvres
-from pncbf_gym.barriers.terminal import TerminalSet
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import Manoeuvres
+from pncbf_gym.plans.terminal import TerminalSet
 
 
 def random_manoeuvres(system: System, rng: np.random.Generator, count: int) -> Manoeuvres:

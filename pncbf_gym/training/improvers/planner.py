@@ -3,7 +3,8 @@
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, after_steps
+from pncbf_gym.barriers.backup_policy import BackupPolicy
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.training.improvers.adjoint import Objective, adjoints
 from pncbf_gym.training.improvers.manoeuvres import best_manoeuvres
 

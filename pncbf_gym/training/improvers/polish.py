@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy, Manoeuvres, after_steps, levels_of, when_settled
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.barriers.plan import NEVER
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
+from pncbf_gym.plans.backup import Manoeuvres, after_steps, levels_of, when_settled
+from pncbf_gym.plans.plan import NEVER
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.adjoint import Adjoints, Objective, adjoints
 from pncbf_gym.training.improvers.manoeuvres import best_manoeuvres

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import LOST_LEVEL, levels_of
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.vector import SystemVectorEnv
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import LOST_LEVEL, levels_of
 from pncbf_gym.training.labels import Labels
 
 # From states (N, n_x) to estimates (N, k), of which the first is the chance that the policy fails from each.

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import BackupPolicy
+from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.compiled.elementary import clip, exp, sigmoid, where
 from pncbf_gym.compiled.graph import Value

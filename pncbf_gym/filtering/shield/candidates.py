@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
-from pncbf_gym.barriers.backup import Manoeuvres
-from pncbf_gym.barriers.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, follow
-from pncbf_gym.filtering.estimator import after_queue
-from pncbf_gym.filtering.planner import Planner
+from pncbf_gym.filtering.model_error.estimator import after_queue
 from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Corrector, Request
-from pncbf_gym.filtering.reasons import reasons_in
+from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.reasons import reasons_in
 from pncbf_gym.models.comparison import CLEARANCE, SAME
+from pncbf_gym.plans.backup import Manoeuvres
+from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, follow
 
 # In horizons: for how long a swerve may hold a control at its limit.
 _SWERVES = np.array([0.04, 0.12, 0.3])

@@ -12,8 +12,8 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import Callback
 from pncbf_gym.compiled.jit import call, inner, kernel
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.filtering import active_set
-from pncbf_gym.filtering.external import EXCHANGE_ROWS, LIMITS, LINEAR, MULTIPLIERS, SOLUTION, external_solver
+from pncbf_gym.filtering.qp import active_set
+from pncbf_gym.filtering.qp.external import EXCHANGE_ROWS, LIMITS, LINEAR, MULTIPLIERS, SOLUTION, external_solver
 
 
 class CompiledSolver(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import dice_for
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.depth import across_edge
 from pncbf_gym.compiled.reductions import row_maxima
@@ -14,8 +13,9 @@ from pncbf_gym.envs.imperfections import Imperfections
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import ErrorsTooLarge
 from pncbf_gym.filtering.core import FilterCore
-from pncbf_gym.filtering.estimator import Estimator, after_queue
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.model_error.estimator import Estimator, after_queue
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
+from pncbf_gym.plans.backup import dice_for
 
 # The tightenings to try, in levels.
 _TIGHTENINGS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3)

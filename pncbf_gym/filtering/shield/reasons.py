@@ -5,15 +5,15 @@ from functools import cached_property
 import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
-from pncbf_gym.barriers.backup import Backup, after_steps
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.plan import FAILED, Plan
 from pncbf_gym.barriers.untrained.policies import LinearLaw
 from pncbf_gym.compiled.jit import call, hot_kernel
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.filtering.estimator import after_queue
+from pncbf_gym.filtering.model_error.estimator import after_queue
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.plans.backup import Backup, after_steps
+from pncbf_gym.plans.plan import FAILED, Plan
 
 
 @hot_kernel

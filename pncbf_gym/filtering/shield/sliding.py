@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import after_steps
 from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
 from pncbf_gym.compiled.jit import hot_kernel
-from pncbf_gym.filtering import active_set
-from pncbf_gym.filtering.candidates import Offer, backups_own
-from pncbf_gym.filtering.planner import Planner
 from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Request
+from pncbf_gym.filtering.qp import active_set
+from pncbf_gym.filtering.shield.candidates import Offer, backups_own
+from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.plans.backup import after_steps
 
 _NUDGE = 0.01  # In half-ranges: the step of the differences.
 _SLACKS = (0.003, 0.015, 0.075)  # In h_scale: how much further from the limits than it must each try aims.

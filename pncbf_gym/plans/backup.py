@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -11,18 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
-from pncbf_gym.barriers.network import Network
-from pncbf_gym.barriers.plan import NEVER, Plan
-from pncbf_gym.barriers.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, entries_of, follow_rows
-from pncbf_gym.barriers.terminal import CHECKS, TerminalSet
-from pncbf_gym.compiled.elementary import clip, maximum, where
+from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.threads import part
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.model import DICE
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import NEVER, Plan
+from pncbf_gym.plans.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, entries_of, follow_rows
+from pncbf_gym.plans.terminal import CHECKS, TerminalSet
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
@@ -113,14 +111,6 @@ def _in_rows(array: Array) -> Array:
 @lru_cache(maxsize=16)
 def _blanks(count: int) -> tuple[Array, Array, Array]:
     return np.empty((count, 0)), np.full(count, NEVER), np.empty((count, 0), np.int64)
-
-
-def _best(values: range, scores: Iterator[Value]) -> Value:
-    """The value with the highest of the next scores."""
-    best, highest = float(values[0]), next(scores)
-    for value, score in zip(values[1:], scores, strict=False):
-        best, highest = where(score > highest, float(value), best), maximum(score, highest)
-    return best
 
 
 class Backup(Transient, ABC):
@@ -254,32 +244,6 @@ class Backup(Transient, ABC):
         rows, dice = (np.tile(push, (len(x), 1)) if push.any() else None for push in pushes), dice_for(x)
         peaks = [self.roll_out(x, terminal, push, dice=dice).peaks for push in rows]
         return levels_of(self.system, np.max(peaks, axis=0))
-
-
-class BackupPolicy(Backup):
-    """A network from the system's features to its controls, as `Actions.from_outputs` reads it."""
-
-    def __init__(self, system: System, network: Network) -> None:
-        if network.sizes[-1] != system.actions.n_outputs:
-            raise BarrierError("This barrier's backup policy does not fit its system", "Train the barrier again.")
-        super().__init__(system)
-        self.network = network
-
-    @property
-    def parameters(self) -> int:  # type: ignore[override]
-        return self.network.parameters
-
-    def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
-        outputs, actions = self.network.formula(self.system.model, x)[0], self.system.actions
-        if actions.scored:
-            scores = iter(outputs)
-            return self.as_sent([_best(values, scores) for values in actions.scored])
-        limits = zip(outputs, actions.low.tolist(), actions.high.tolist(), strict=True)
-        return self.as_sent([(low + high) / 2 + (high - low) / 2 * y for y, low, high in limits])
-
-    @cached_property
-    def program(self) -> Program:
-        return self.network.program(self.system.model, "backup", self.formula)
 
 
 class HeldPolicy(Backup):

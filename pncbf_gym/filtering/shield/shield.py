@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pncbf_gym.barriers.barrier import Barrier
-from pncbf_gym.barriers.plan import FAILED, Plan
-from pncbf_gym.filtering import candidates
-from pncbf_gym.filtering.candidates import Offer
-from pncbf_gym.filtering.planner import Planner
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BEST_EFFORT, Request
-from pncbf_gym.filtering.sliding import Sliding
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.shield import candidates
+from pncbf_gym.filtering.shield.candidates import Offer
+from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.sliding import Sliding
 from pncbf_gym.models.comparison import CLEARANCE
+from pncbf_gym.plans.plan import FAILED, Plan
 
 
 class Candidate(NamedTuple):

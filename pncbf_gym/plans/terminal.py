@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.plan import DEEP_INSIDE, EPISODE_ENDS, OUT_OF_STEPS, SETTLED, STEADY, Plan
 from pncbf_gym.compiled.jit import inner
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import DEEP_INSIDE, EPISODE_ENDS, OUT_OF_STEPS, SETTLED, STEADY, Plan
 
 CHECKS = 4  # In a horizon, unless steps are costly.
 # In checks. A poor policy can take three horizons to turn from leaving a limit to coming back.

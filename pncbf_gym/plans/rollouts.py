@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
-from pncbf_gym.barriers.terminal import LONG_RUN, Course, TerminalSet, believed, ending
 from pncbf_gym.compiled.clock import now
 from pncbf_gym.compiled.jit import call, hot_kernel, inner, invoke
 from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.plans.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
+from pncbf_gym.plans.terminal import LONG_RUN, Course, TerminalSet, believed, ending
 from pncbf_gym.simulation.simulator import Simulator
 
 # Rollouts advance in blocks of this many, which fill the vector lanes and stay in the first-level cache.

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.backup import dice_for
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.network import beyond, feature_bounds
-from pncbf_gym.barriers.plan import IN_TERMINAL_SET, Plan
-from pncbf_gym.barriers.rollouts import Adversary
-from pncbf_gym.barriers.terminal import TerminalSet
 from pncbf_gym.compiled.jit import hot_kernel, kernel
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.filtering.estimator import after_queue
+from pncbf_gym.filtering.model_error.estimator import after_queue
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.plans.backup import dice_for
+from pncbf_gym.plans.plan import IN_TERMINAL_SET, Plan
+from pncbf_gym.plans.rollouts import Adversary
+from pncbf_gym.plans.terminal import TerminalSet
 
 # Under errors: how many limits are attacked, which with the rollout that has no errors fills the vector lanes; and how
 # often in a horizon the adversary may change its signs.

@@ -7,8 +7,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, Proposal
-from pncbf_gym.filtering.uncertainty import Uncertainty
 
 
 class NearestChoice:

@@ -2,8 +2,8 @@
 
 import time
 
-from pncbf_gym.barriers.terminal import TerminalSet
 from pncbf_gym.compiled.clock import clock_address
+from pncbf_gym.plans.terminal import TerminalSet
 
 _SPARE = 0.15  # The share that is kept for the stored plan to act.
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.filtering.error_bounds import ErrorBounds, ErrorHistory
-from pncbf_gym.filtering.uncertainty import Uncertainty, disturbance_reach, step_reach
+from pncbf_gym.filtering.model_error.error_bounds import ErrorBounds, ErrorHistory
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty, disturbance_reach, step_reach
 from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.comparison import SAME, TOLERANCE
 from pncbf_gym.models.system import System

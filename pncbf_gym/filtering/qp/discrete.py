@@ -9,18 +9,18 @@ import numpy as np
 from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.barriers.barrier import NUDGE, Barrier
 from pncbf_gym.barriers.evaluator import CompiledBarrier, Evaluator
-from pncbf_gym.barriers.rollouts import CompiledBackup
 from pncbf_gym.compiled.jit import call, hot_kernel, inner
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.errors import BarrierError
-from pncbf_gym.filtering import active_set
-from pncbf_gym.filtering.nearest_miss import lower_misses
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
-from pncbf_gym.filtering.solvers import CompiledSolver, Solver, solve
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.qp import active_set
+from pncbf_gym.filtering.qp.nearest_miss import lower_misses
+from pncbf_gym.filtering.qp.solvers import CompiledSolver, Solver, solve
 from pncbf_gym.models.model import CompiledModel
 from pncbf_gym.models.response import Response
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.rollouts import CompiledBackup
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0

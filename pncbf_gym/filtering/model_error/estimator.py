@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.filtering.uncertainty import Uncertainty, disturbance_reach
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty, disturbance_reach
 from pncbf_gym.models.system import System
 
 # The least share of a reading's surprise that the estimate takes on.

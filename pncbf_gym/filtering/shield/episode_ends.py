@@ -3,7 +3,7 @@
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.plan import NEVER
+from pncbf_gym.plans.plan import NEVER
 
 
 class EpisodeEnds:

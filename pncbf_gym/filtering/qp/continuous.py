@@ -4,10 +4,10 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal
-from pncbf_gym.filtering.qp import not_finite
-from pncbf_gym.filtering.solvers import Solver
-from pncbf_gym.filtering.uncertainty import Uncertainty
+from pncbf_gym.filtering.qp.discrete import not_finite
+from pncbf_gym.filtering.qp.solvers import Solver
 
 
 class ContinuousQp:

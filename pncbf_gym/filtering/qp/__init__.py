@@ -1,0 +1,1 @@
+"""The CBF-QP: the nearest action that meets the condition of a barrier."""

@@ -1,0 +1,1 @@
+"""The shield: an action is sent only as the start of a plan that keeps the limits."""
