@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pncbf_gym.simulation.layers import MASKS, Env
 from pncbf_gym.simulation.layout import Layout
 from pncbf_gym.simulation.recorder import Recorder
 from pncbf_gym.simulation.simulator import NO_SEED, Simulator
-from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot
+from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot, contextmanager
 from pncbf_gym.simulation.snapshot.parts import Bookmark, parts_of
 
 

@@ -2,12 +2,11 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 
 import mujoco
 
-from pncbf_gym.simulation.snapshot import TURN
+from pncbf_gym.simulation.snapshot import TURN, contextmanager
 
 # What to call before a frame, if anything, and what to call after it.
 Listener = tuple[Callable[[], None] | None, Callable[[], None]]

@@ -3,7 +3,6 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -24,7 +23,7 @@ from pncbf_gym.simulation.layers import Env, action_space_of, chain, changes_act
 from pncbf_gym.simulation.layout import Layout
 from pncbf_gym.simulation.recorder import Recorder
 from pncbf_gym.simulation.reports import REWARD, Key
-from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, Copy, Snapshot
+from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, Copy, Snapshot, contextmanager
 from pncbf_gym.simulation.snapshot.bindings import callbacks
 from pncbf_gym.simulation.states import StateAccess
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from itertools import count
 from typing import Any
@@ -15,6 +15,7 @@ from pncbf_gym.simulation.env_copy import EnvCopy
 from pncbf_gym.simulation.layers import Env
 from pncbf_gym.simulation.live_env import LiveEnv, Setup
 from pncbf_gym.simulation.simulator import NO_SEED, Simulator
+from pncbf_gym.simulation.snapshot import contextmanager
 from pncbf_gym.sub_envs import sub_envs
 
 _DOOR = "_pncbf_gym_door"  # The attribute of each env through which its worker is reached.

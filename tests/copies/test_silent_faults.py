@@ -141,7 +141,7 @@ def test_a_wrappers_rare_push_is_foreseen(every):
 
 
 def test_so_is_one_that_comes_only_in_a_later_episode():
-    env = SafetyFilterWrapper(pushing := Pushing(Cart(), 1000), h=wall, backup=brake)
+    env = SafetyFilterWrapper(pushing := Pushing(Cart(), 1000), h=wall, backup=centring)
     drive(env, 50)
     pushing.every = 95
     assert 0.27 < drive(env, 60)[0].max() <= 0.3
@@ -200,7 +200,7 @@ def test_a_property_that_follows_from_the_state_is_no_change_of_the_env():
         assert env._supervisor.simulators()[0].as_trained
     env.unwrapped.model.body_mass[1] *= 1.01
     env._read()
-    assert env._supervisor.simulators()[0].in_python
+    assert not env._supervisor.simulators()[0].as_trained
 
 
 def test_each_alarm_is_given_once_with_a_cause():

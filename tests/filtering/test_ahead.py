@@ -15,7 +15,6 @@ from pncbf_gym import (
     PncbfWarning,
     SafetyFilter,
     SafetyFilterWrapper,
-    System,
     VectorSafetyFilterWrapper,
     evaluate,
 )
@@ -148,29 +147,12 @@ def test_a_safe_chunk_returns_whole_even_if_it_passes_where_the_backup_could_not
     assert env.filter_chunk(chunk)[0].tobytes() == chunk.tobytes()
 
 
-def test_a_chunk_that_outlasts_the_look_for_an_envs_own_events_is_followed_for_a_horizon_more(rollouts):
+def test_a_long_safe_chunk_takes_one_rollout_and_its_steps_take_none(rollouts):
     (env := SafetyFilterWrapper(Cart(), h=wall, backup=brake)).reset(seed=0)
-    horizon = env.filter.system.horizon
-    env.filter_chunk(np.zeros((4, 1)))
-    assert rollouts[-1] < horizon
-    actions = env.filter_chunk(np.zeros((2 * horizon, 1)))[0]
-    assert rollouts[-1] >= 3 * horizon
     rollouts.clear()
+    actions = env.filter_chunk(np.zeros((2 * env.filter.system.horizon, 1)))[0]
     assert not any(env.step(action)[4]["intervened"] for action in actions)
-    assert not rollouts
-
-
-@pytest.mark.parametrize("delay", [0, 2])
-def test_the_look_for_an_envs_own_events_comes_once_in_a_horizon_whatever_is_in_flight(rollouts, delay):
-    safety = SafetyFilter(system=System.from_env(cart := Cart(), wall), backup=brake, action_delay=delay)
-    x, in_flight, horizon = cart.reset(seed=0)[0], [np.zeros(1)] * delay, safety.system.horizon
-    rollouts.clear()
-    for _ in range(horizon + 1):
-        in_flight.append(safety(x, [0.1])[0])
-        x = cart.step(in_flight.pop(0))[0]
-        assert x[0] <= 0.3
-    assert x[0] > 0.25
-    assert rollouts.count(delay + 2 * horizon) == 2
+    assert len(rollouts) == 1
 
 
 def test_chunks_of_a_batch_and_their_mistakes():

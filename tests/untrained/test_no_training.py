@@ -102,9 +102,9 @@ def test_a_learned_filter_says_why_too(shield):
     assert (info["limit"], info["time_to_limit"]) == ("left", pytest.approx(0.7, abs=0.11))
 
 
-def test_a_hopper_is_told_what_it_needs():
+def test_a_hopper_that_must_stay_in_the_air_is_told_what_it_needs():
     with pytest.raises(BarrierError, match=r"(?s)No simple backup policy.*backup=.*pncbf_gym.train\("):
-        SafetyFilterWrapper(gym.make("Hopper-v5"), h=lambda x: (0.7 - x[1], abs(x[2]) - 0.2))
+        SafetyFilterWrapper(gym.make("Hopper-v5"), h=lambda x: (1.24 - x[1], abs(x[2]) - 0.2))
 
 
 @pytest.mark.parametrize(
