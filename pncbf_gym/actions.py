@@ -13,6 +13,7 @@ from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.errors import InputError
 
 _MOST_CHOICES = 256  # The filter may have to simulate each.
+_GIVE_A_RANGE = "Give the env the range that the agent may use: env.action_space = gym.spaces.Box(low, high)."
 _SHARES = np.array([0.25, 0.5, 0.75])  # Of the way from a refused action to a safe one.
 
 
@@ -198,7 +199,7 @@ def actions_of(space: Space[Any]) -> Actions:
         if (fixed := np.flatnonzero(space.low == space.high)).size:
             raise InputError(
                 f"Entry {fixed[0]} of the action space {space} has no range, as when an actuator has no ctrlrange",
-                "Give the env the range that the agent may use: env.action_space = gym.spaces.Box(low, high).",
+                _GIVE_A_RANGE,
             )
         return Actions(
             space.low.astype(float), space.high.astype(float), np.float64 if space.dtype == float else np.float32
@@ -216,7 +217,7 @@ def actions_of(space: Space[Any]) -> Actions:
     if isinstance(space, Discrete | MultiDiscrete) or not (isinstance(flat, Box) and flat.dtype.kind == "f"):
         raise InputError(cause, "Map such actions to the env's with an ActionWrapper, and put the filter outside it.")
     if not flat.is_bounded():
-        raise InputError(cause, "Give the env the range that the agent may use: env.action_space = Box(low, high).")
+        raise InputError(cause, _GIVE_A_RANGE)
     raise InputError(
         cause,
         "Flatten it, and put the filter outside:\n"

@@ -73,11 +73,15 @@ def without_action_wrappers(env: Env) -> Env:
     return inside[-1] if inside else env
 
 
+def _has_own_actions(layer: Any) -> bool:
+    return type(layer) is not gym.wrappers.ClipAction and layer.action_space is not layer.env.action_space
+
+
 def action_space_of(env: Env) -> gym.Space[Any]:
     """Return the env's action space. A `ClipAction` shows an infinite one, so the space under it counts."""
     *wrappers, core = chain(env)
     for layer in wrappers:
-        if type(layer) is not gym.wrappers.ClipAction and layer.action_space is not layer.env.action_space:
+        if _has_own_actions(layer):
             return layer.action_space  # type: ignore[no-any-return]
     return core.action_space  # type: ignore[no-any-return]
 
@@ -97,7 +101,8 @@ def copied_part(env: Env, left_out: tuple[type, ...] = ()) -> Env:
         if package_of(type(layer)) == "pncbf_gym":
             break
         has_own_masks = MASKS in vars(layer) or hasattr(type(layer), MASKS)
-        if (changes_actions(layer) or has_own_masks or not is_stock(layer)) and type(layer) not in left_out:
+        bears_on_actions = changes_actions(layer) or _has_own_actions(layer) or has_own_masks
+        if (bears_on_actions or not is_stock(layer)) and type(layer) not in left_out:
             part = layer
     return part  # type: ignore[no-any-return]
 

@@ -11,7 +11,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Path, follow
 from pncbf_gym.errors import InputError
 from pncbf_gym.simulation.layers import Env, core_of
-from pncbf_gym.simulation.snapshot import LEARN_INSTEAD
+from pncbf_gym.simulation.snapshot.refusals import refusal
 
 # These are MuJoCo's numbers for two kinds of joint.
 _FREE = 0
@@ -121,10 +121,10 @@ class StateAccess:
             self._set = _set_attribute
             self.description = "env.state"
         else:
-            raise InputError(
-                f"{type(env).__name__} is no MuJoCo env and has no attribute `state`. Pass get_state(env), which "
-                "returns its numbers, and set_state(env, state), which puts them back. If they cannot be: "
-                f"{LEARN_INSTEAD}."
+            raise refusal(
+                wrapped,
+                f"{type(env).__name__} is no MuJoCo env and has no attribute `state`",
+                "Pass get_state(env), which returns its numbers, and set_state(env, state), which puts them back.",
             )
         try:
             self.size = len(self.save(wrapped))

@@ -16,7 +16,7 @@ import numpy as np
 from pncbf_gym.actions import actions_of, random_controls
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.errors import InputError, PncbfError
+from pncbf_gym.errors import PncbfError
 from pncbf_gym.generators import GLOBALS, borrowed_globals, reseed
 from pncbf_gym.limits.limit import Limit
 from pncbf_gym.simulation.env_copy import EnvCopy, RewindingCopy, action_for, generators_in, step_copy
@@ -24,8 +24,9 @@ from pncbf_gym.simulation.layers import Env, action_space_of, chain, changes_act
 from pncbf_gym.simulation.layout import Layout
 from pncbf_gym.simulation.recorder import Recorder
 from pncbf_gym.simulation.reports import REWARD, Key
-from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, Copy, Snapshot
+from pncbf_gym.simulation.snapshot import Copy, Snapshot
 from pncbf_gym.simulation.snapshot.bindings import callbacks
+from pncbf_gym.simulation.snapshot.refusals import refusal
 from pncbf_gym.simulation.states import StateAccess
 
 _TRIAL_STEPS = 8
@@ -240,10 +241,10 @@ def _require_true_copies(template: Template) -> float:
         expected, ended = step(original, u)
         ended |= step(meddler, actions.low + actions.high - u)[1]
         if step(follower, u)[0] != expected:
-            raise InputError(
+            raise refusal(
+                template.env,
                 f"A copy of {template.kind.__name__} does not repeat it. Its step depends on something outside, such "
                 "as another process",
-                f"{LEARN_INSTEAD}.",
             )
         if ended:
             break
@@ -262,5 +263,5 @@ def template_of(env: Env, get_state: Any = None, set_state: Any = None, left_out
         if isinstance(error, PncbfError):
             raise
         cause = f"A copy of {type(core_of(env)).__name__} raised {error!r} when it was reset and stepped"
-        raise InputError(cause, f"If the env itself does not: {LEARN_INSTEAD}.") from error
+        raise refusal(env, cause, "If the env itself raises that too, mend it.") from error
     return template

@@ -1,5 +1,6 @@
 """What the tests of simulation share."""
 
+import re
 import textwrap
 
 import gymnasium as gym
@@ -19,8 +20,8 @@ def declared(h=wall, **options):
 
 
 def pasted(message, **names):
-    """Run the indented lines of a message as a user would, and return the names that they leave."""
-    code = "\n".join(line for line in str(message).splitlines() if line.startswith("    "))
+    """Run the indented lines that end a message as a user would, and return the names that they leave."""
+    code = re.search(r"(^    .*\n?)*\Z", str(message), re.MULTILINE).group()
     assert code, message
     names |= {"gym": gym, "np": np} | {name: getattr(pncbf_gym, name) for name in pncbf_gym.__all__}
     exec(textwrap.dedent(code), names)

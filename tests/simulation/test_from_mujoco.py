@@ -7,7 +7,7 @@ import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
-from carts import XML, Cart, Pushing, model_of, wall
+from carts import XML, Cart, model_of, wall
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from simulation.helpers import COPY, ENGINE, assert_all_stop_at_the_wall, assert_stops_at_the_wall, declared
 
@@ -161,7 +161,7 @@ PAIR = gym.spaces.Box(-1, 1, (2,))
         ({"start": "home"}, "no keyframe 'home'. Its keyframes are none", {"start": None}),
         ({"start": [0, 0, 0]}, "the 1 numbers of qpos, or the 2 of qpos and qvel", {"start": [0, 0]}),
         ({"start": [np.nan]}, "start.*(NaN|nan)", {"start": [0]}),
-        ({"start": [0.5]}, "(resets|start).*within the limits", {"start": [0.2]}),
+        ({"start": [0.5]}, r"resets.*within the limits. At the last, x = \[0.5", {"start": [0.2]}),
         ({"h": ZONE, "start": [0.4]}, "within the limits.*hull", {"start": [0.2]}),
         ({"speed": 3}, "no option 'speed'", None),
     ],
@@ -256,7 +256,17 @@ class Boosted(Cart):
         self.data.qvel[0] += 0.05 * action[0]
 
 
-@pytest.mark.parametrize("make", [Boosted, lambda: Pushing(Cart(), every=3, push=0.05), lambda: Cart(frames=7)])
+class Kicked(gym.Wrapper):
+    """It pushes the cart once in an episode."""
+
+    def step(self, action):
+        data = self.unwrapped.data
+        if 0.09 < data.time < 0.11:
+            data.qvel[0] += 0.1
+        return self.env.step(action)
+
+
+@pytest.mark.parametrize("make", [Boosted, lambda: Kicked(Cart()), lambda: Cart(frames=7)])
 def test_an_env_that_does_more_goes_over_to_copies_with_one_warning(cart, make):
     env = SafetyFilterWrapper(make(), system=cart)
     with pytest.warns(PncbfWarning, match="does more than DeclaredCart declares.*h= in place of system=") as given:

@@ -74,30 +74,16 @@ def test_so_can_a_bare_filter_be():
     np.testing.assert_array_equal(action, safety([0.24, 0.5], [1.0])[0])
 
 
-class Fuse:
-    """It raises a Ctrl-C at one of the next steps. Copies share it, since it pickles by name."""
-
-    steps_left = None
-
-    def burn(self):
-        if self.steps_left is not None:
-            self.steps_left -= 1
-            if self.steps_left < 0:
-                self.steps_left = None
-                raise KeyboardInterrupt
-
-    def __reduce__(self):
-        return "FUSE"
-
-
-FUSE = Fuse()
-
-
 class Interrupted(Cart):
+    """It raises a Ctrl-C in the middle of the first step that ends after its `deadline`."""
+
+    deadline = np.inf
+
     def step(self, action):
         self.drive(action)
         mujoco.mj_step(self.model, self.data, 2)
-        FUSE.burn()
+        if self.data.time > self.deadline:
+            raise KeyboardInterrupt
         mujoco.mj_step(self.model, self.data, 3)
         return self.observe(), 0.0, False, False, {}
 
@@ -108,11 +94,12 @@ def test_a_ctrl_c_inside_the_envs_step_is_raised_and_a_reset_recovers(is_declare
     env = SafetyFilterWrapper(Interrupted(), **{"system": declared(ZONE)} if is_declared else {"h": ZONE})
     for steps in (0, 3, 11):
         env.reset(seed=0)
-        FUSE.steps_left = steps
+        env.unwrapped.deadline = 0.05 * steps
         with pytest.raises(KeyboardInterrupt):
             for _ in range(1 + steps):
                 env.step([1.0])
         assert mujoco.mj_step is mj_step
+        env.unwrapped.deadline = np.inf
         assert_stops_at_the_wall(env)
 
 

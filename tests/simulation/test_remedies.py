@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from carts import Cart, wall
 from gymnasium.vector import AsyncVectorEnv
-from simulation.helpers import assert_all_stop_at_the_wall, assert_stops_at_the_wall, declared
+from simulation.helpers import assert_all_stop_at_the_wall, assert_stops_at_the_wall, declared, pasted
 
 from pncbf_gym import (
     InputError,
@@ -17,6 +17,7 @@ from pncbf_gym import (
     SafetyFilterWrapper,
     System,
     VectorSafetyFilterWrapper,
+    limits,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
@@ -148,7 +149,7 @@ def test_so_can_that_of_an_env_with_no_mujoco_beside_a_declared_model():
                 self.place += 0.01 * self.speed
             return self.motion(), 0.0, False, False, {}
 
-    with pytest.raises(InputError, match="no attribute 'state'. Pass read_state="):
+    with pytest.raises(InputError, match=r"no attribute 'state'. Pass read_state="):
         SafetyFilterWrapper(Robot(), system=declared()).reset(seed=0)
     assert_stops_at_the_wall(SafetyFilterWrapper(Robot(), system=declared(), read_state="motion"))
     envs = VectorSafetyFilterWrapper(AsyncVectorEnv([Robot] * 2), system=declared(), read_state="motion")
@@ -191,9 +192,38 @@ def test_an_env_that_no_copy_repeats_can_be_observed():
     assert System.from_observations(Remote(), wall).n_x == 2
 
 
+def test_an_h_that_reads_the_info_must_be_rewritten_for_that():
+    with pytest.raises(InputError, match=r"Write h as a function of the observation alone.*from_observations"):
+        System.from_env(Remote(), lambda x, info: info.get("far", 0.0) - 0.3, **OWN_STATE)
+
+
+class Connected(Cart):
+    def __init__(self):
+        super().__init__(frames=4)
+        self.messages = (message for message in range(9))
+
+
+class Unrepeatable(Cart):
+    def drive(self, action):
+        super().drive(np.add(action, 1e-9 * random.SystemRandom().random()))
+
+
+ZONE = limits.Clearance("cart", limits.Sphere([0.45, 0, 1], 0.1))
+
+
+@pytest.mark.parametrize("h", [ZONE, [ZONE, wall], lambda x, info: info.site("tip")[0] - 0.35])
+@pytest.mark.parametrize("kind", [Connected, Unrepeatable])
+def test_limits_on_an_env_that_cannot_be_copied_lead_to_a_declaration_that_works_when_pasted(kind, h):
+    env = gym.wrappers.TimeLimit(kind(), 100)
+    with pytest.raises(InputError, match=r"System\.from_mujoco") as refusal:
+        SafetyFilterWrapper(env, h=h)
+    assert "from_observations" not in str(refusal.value)
+    assert_stops_at_the_wall(pasted(refusal.value, env=env, h=h)["env"])
+
+
 @pytest.mark.parametrize("make", [lambda h: System.from_env(Cart(), h), declared], ids=["from_env", "from_mujoco"])
 def test_an_h_that_is_minus_infinity_is_refused(make):
-    with pytest.raises(ModelError, match="Entry 1 of h is -inf.*leave out an entry that limits nothing"):
+    with pytest.raises(ModelError, match=r"Entry 1 of h is -inf.*leave out an entry that limits nothing"):
         make(lambda x: (x[0] - 0.3, -np.inf))
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.stand_ins import StandIns
-from pncbf_gym.errors import InputError, ModelError, warn
+from pncbf_gym.errors import ModelError, warn
 from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.simulated.survey import FULL, Extent, StateFunction, Survey
 from pncbf_gym.simulation.layers import Env, core_of
-from pncbf_gym.simulation.snapshot import LEARN_INSTEAD
+from pncbf_gym.simulation.snapshot.refusals import refusal
 from pncbf_gym.simulation.template import Template
 
 _CHECKS = 150  # The steps to repeat from anywhere in a full survey, and as many from the ends of its episodes.
@@ -38,10 +38,10 @@ def _steps(template: Template, found: Survey, rows: Iterable[int], seeds: Iterab
         pairs = zip(rows, seeds, strict=True)
         return np.array([template.step(found.x[row], found.u[row], int(seed)) for row, seed in pairs])
     except Exception as error:
-        raise InputError(
-            f"A copy of the env that was restored from {template.layout.access.description} raised {error!r} in its "
-            "step. set_state must take the unwrapped env and a state, and put back all of it",
-            f"If it cannot: {LEARN_INSTEAD}.",
+        raise refusal(
+            template.env,
+            f"A copy that was restored from {template.layout.access.description} raised {error!r} in its step",
+            "set_state must take the unwrapped env and a state, and put back all of it.",
         ) from error
 
 

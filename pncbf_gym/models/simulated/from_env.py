@@ -8,13 +8,15 @@ from pncbf_gym.models.constraints import Constraints
 from pncbf_gym.models.frame import options_of
 from pncbf_gym.models.known import limits_for
 from pncbf_gym.models.obstacles import no_limits
+from pncbf_gym.models.simulated.advice import suited_to
 from pncbf_gym.models.simulated.fidelity import require_pure
 from pncbf_gym.models.simulated.model import ModelKind, SimulatedModel, system_arguments
-from pncbf_gym.models.simulated.subject import Given, analysed
+from pncbf_gym.models.simulated.subject import Given, Surveyed, analysed
 from pncbf_gym.models.simulated.survey import BRIEF, limit_values, on_whole_state, read_once, survey
 from pncbf_gym.readers.reader import Envs
 from pncbf_gym.simulation.layers import core_of, one_env, without_action_wrappers
 from pncbf_gym.simulation.reports import REWARD, Info, Source, Unforeseen
+from pncbf_gym.simulation.snapshot import Uncopyable
 from pncbf_gym.simulation.template import Template, template_of
 from pncbf_gym.sub_envs import episode_limit
 
@@ -41,7 +43,7 @@ def _with_reports(template: Template, h: Any) -> tuple[Template, Constraints]:
 
 
 def _from_safe_start(template: Template, constraints: Constraints) -> Template:
-    """Return the template after a reset that is within the limits, if one of the first few is."""
+    """Return the template after a reset that is within the limits. One of the first few must be."""
     layout = template.layout
     h = on_whole_state(constraints.h, layout)
     for seed in range(1, _RESETS + 1):
@@ -57,16 +59,14 @@ def _from_safe_start(template: Template, constraints: Constraints) -> Template:
         broken = template
         template = template.after_reset(seed)
     limits = [limit for limit, value in zip(constraints.limits, values, strict=False) if limit and not value <= 0]
-    if limits:
-        reasons = " ".join(broken.why_broken(limit, x) for limit in limits)
-        raise ModelError(f"None of {_RESETS} resets of {template.kind.__name__} is within the limits. {reasons}")
-    return template
+    reasons = " ".join(broken.why_broken(limit, x) for limit in limits) or (
+        f"At the last, x = {x[: layout.access.size]} and h = {values}. Safe means h(x) <= 0 in every entry: check "
+        "the signs, or let episodes start elsewhere."
+    )
+    raise ModelError(f"None of {_RESETS} resets of {template.kind.__name__} is within the limits. {reasons}")
 
 
-def simulator_arguments(
-    env: Envs, h: Any, get_state: Any, set_state: Any, options: dict[str, Any], kind: ModelKind = SimulatedModel
-) -> dict[str, Any]:
-    """Return what `System.from_env` passes to `System`."""
+def _surveyed(env: Envs, h: Any, get_state: Any, set_state: Any, options: dict[str, Any]) -> Surveyed:
     single = one_env(env)
     core = core_of(single)
     if h is None:  # The known limits come with barriers, which are for the env's own actions.
@@ -83,4 +83,14 @@ def simulator_arguments(
     template, found = survey(template, given.h, BRIEF)
     if given.h is not no_limits:
         require_pure(template, found, on_whole_state(given.h, template.layout), core)
-    return system_arguments(analysed(template, found, given, BRIEF), kind)
+    return analysed(template, found, given, BRIEF)
+
+
+def simulator_arguments(
+    env: Envs, h: Any, get_state: Any, set_state: Any, options: dict[str, Any], kind: ModelKind = SimulatedModel
+) -> dict[str, Any]:
+    """Return what `System.from_env` passes to `System`."""
+    try:
+        return system_arguments(_surveyed(env, h, get_state, set_state, options), kind)
+    except Uncopyable as error:
+        raise suited_to(h, one_env(env), error) from error.__cause__

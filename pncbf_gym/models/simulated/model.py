@@ -13,7 +13,6 @@ from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.tracing.function import Forms, UserFunction
-from pncbf_gym.compiled.tracing.reads import name_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.generators import GLOBALS, borrowed_globals, reseed
 from pncbf_gym.models.actuation import Actuation
@@ -21,6 +20,7 @@ from pncbf_gym.models.frame import Frame, among
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import CHEAP, COSTLY, ENDLESS, Checks, Effort, Model, Policy
+from pncbf_gym.models.simulated.advice import declaration
 from pncbf_gym.models.simulated.subject import LEAST_SCALE, Surveyed
 from pncbf_gym.models.simulated.survey import BRIEF, FULL
 from pncbf_gym.readers.inside import NOT_IN_MODEL, refuse_wrappers
@@ -320,11 +320,7 @@ class SimulatedModel(Model):
             return []
         return [
             "Its steps have matched MuJoCo's alone. If the env never does more, declare so, and the filter is faster:",
-            "    env.reset()",
-            f"    data = env.unwrapped.{name_of(self.layout.data_path or ())}",
-            f"    system = System.from_mujoco(data.model, h, frames={stepping.frames}, action_space=env.action_space, "
-            "start=[*data.qpos, *data.qvel])",
-            "    env = SafetyFilterWrapper(env, system=system)",
+            *declaration(self.layout.data_path or (), stepping.frames),
         ]
 
     def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:

@@ -1,0 +1,55 @@
+"""Advice to declare an env as a MuJoCo model, in a form that can be pasted."""
+
+import sys
+from typing import Any
+
+from pncbf_gym.compiled.tracing.reads import Path, follow, name_of
+from pncbf_gym.limits.limit import Limit
+from pncbf_gym.models.constraints import takes_info
+from pncbf_gym.simulation.layers import Env, core_of
+from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, Uncopyable
+
+
+def declaration(data_path: Path, frames: int) -> list[str]:
+    """Return the lines that declare `env`, whose MjData is at this path, and put a filter for `h` on it."""
+    return [
+        "    env.reset()",
+        f"    data = env.unwrapped.{name_of(data_path)}",
+        "    start = [*data.qpos, *data.qvel, *data.act]",
+        f"    system = System.from_mujoco(data.model, h, frames={frames}, action_space=env.action_space, start=start)",
+        "    env = SafetyFilterWrapper(env, system=system)",
+    ]
+
+
+def _stated_frames(env: Env, data_path: Path) -> int:
+    """Return the frames in a step by the env's own word, or 1. An env that cannot be copied must not be tried."""
+    core = core_of(env)
+    dt = getattr(core, "dt", None)
+    if isinstance(dt, float):
+        return max(1, round(float(dt / follow(core, data_path).model.opt.timestep)))
+    return getattr(core, "frame_skip", 1)
+
+
+def _other_way(env: Env) -> str:
+    if "mujoco" in sys.modules:
+        from pncbf_gym.simulation.physics import find_data
+
+        path = find_data(env, move=lambda: None)
+        if path is not None:
+            lines = "\n".join(declaration(path, _stated_frames(env, path)))
+            return (
+                "Declare the env's MuJoCo model, which needs no copy. frames is the calls of mj_step in one step. "
+                f"Add control= unless the action is ctrl.\n{lines}"
+            )
+    return f"Write h as a function of the observation alone. {LEARN_INSTEAD}."
+
+
+def suited_to(h: Any, env: Env, error: Uncopyable) -> Uncopyable:
+    """Return the refusal with a remedy that suits h. A model that is learned from observations has no info to give."""
+    parts = h if isinstance(h, list | tuple) else [h]
+    if not any(isinstance(part, Limit) or (callable(part) and takes_info(part)) for part in parts):
+        return error
+    remedy = f"{error.repair} Otherwise: {_other_way(env)}" if error.repair else _other_way(env)
+    suited = Uncopyable(error.cause, remedy)
+    suited.repair = error.repair
+    return suited
