@@ -76,8 +76,9 @@ def find_data(env: Env, move: Callable[[], object]) -> Path | None:
     if len(found) > 1:
         before = {path: (data.time, data.qpos.copy()) for path, data in found.items()}
         move()
+        named = getattr(core_of(env), "data", None)
         ranks = {
-            path: (found[path].time > time, path == ("data",), (found[path].qpos != qpos).any())
+            path: (found[path].time > time, found[path] is named, (found[path].qpos != qpos).any())
             for path, (time, qpos) in before.items()
         }
         found = {path: found[path] for path, rank in ranks.items() if rank == max(ranks.values())}

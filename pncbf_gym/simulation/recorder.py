@@ -75,7 +75,15 @@ class Recorder:
 
     def own(self) -> Array:
         """Return the env's own state."""
-        return self._layout.access.save(self._env) if self._source is None else read_source(self._env, self._source)
+        if self._source is not None:
+            return read_source(self._env, self._source)
+        try:
+            return self._layout.access.save(self._env)
+        except AttributeError as error:
+            raise InputError(
+                f"This env lacks what the system reads as its state, {self._layout.access.description} ({error})",
+                "Pass read_state=: a name, or a function of the env.",
+            ) from None
 
     def _write_own(self, row: Array) -> None:
         own = self.own()

@@ -63,30 +63,30 @@ def test_a_key_that_only_some_steps_have_can_be_read_with_get():
     assert_stops_at_the_wall(env)
 
 
-class Twinned(Cart):
-    """It steps two MjData, of which the cart's goes by another name."""
+class Twinned(gym.Env):
+    """It steps the MjData of two carts, and observes the second."""
+
+    action_space = Cart.action_space
+    observation_space = Cart.observation_space
 
     def __init__(self):
-        super().__init__()
-        self.own = vars(self).pop("data")
-        self.shadow = mujoco.MjData(self.model)
+        self.shadow = Cart()
+        self.own = Cart()
 
-    def __getattr__(self, name):
-        if name == "data":
-            return self.own
-        raise AttributeError(name)
+    def reset(self, **options):
+        self.shadow.reset(**options)
+        return self.own.reset(**options)
 
     def step(self, action):
-        self.shadow.ctrl = action
-        mujoco.mj_step(self.model, self.shadow)
-        return super().step(action)
+        self.shadow.step(np.negative(action))
+        return self.own.step(action)
 
 
 def test_of_two_data_the_one_that_counts_can_be_named():
     env = Twinned()
-    with pytest.raises(InputError, match=r"steps both own and shadow.*attribute `data`"):
+    with pytest.raises(InputError, match=r"steps both shadow.data and own.data.*attribute `data`"):
         SafetyFilterWrapper(env, h=wall)
-    env.data = env.own
+    env.data = env.own.data
     assert_stops_at_the_wall(SafetyFilterWrapper(env, h=wall))
 
 
@@ -205,7 +205,7 @@ class Connected(Cart):
 
 class Unrepeatable(Cart):
     def drive(self, action):
-        super().drive(np.add(action, 1e-9 * random.SystemRandom().random()))
+        super().drive(np.float64(action[0]) + (1e-9 * random.SystemRandom().random()))
 
 
 ZONE = limits.Clearance("cart", limits.Sphere([0.45, 0, 1], 0.1))
