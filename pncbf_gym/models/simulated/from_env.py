@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import ModelError
 from pncbf_gym.models.constraints import Constraints
@@ -21,6 +23,7 @@ from pncbf_gym.simulation.template import Template, template_of
 from pncbf_gym.sub_envs import episode_limit
 
 _RESETS = 10
+_LEAST_ROOM = 0.2  # Of a limit's `room`. No start that is nearer to the limit can be certified.
 
 
 def _with_reports(template: Template, h: Any) -> tuple[Template, Constraints]:
@@ -46,6 +49,7 @@ def _from_safe_start(template: Template, constraints: Constraints) -> Template:
     """Return the template after a reset that is within the limits. One of the first few must be."""
     layout = template.layout
     h = on_whole_state(constraints.h, layout)
+    rooms = [_LEAST_ROOM * limit.room if limit else 0.0 for limit in constraints.limits]
     for seed in range(1, _RESETS + 1):
         simulator = template.simulator()
         with simulator.start():
@@ -54,11 +58,13 @@ def _from_safe_start(template: Template, constraints: Constraints) -> Template:
             values = limit_values(h, x, layout.access.size)
         except Unforeseen:  # The survey finds what h reads here.
             return template
-        if values.max() <= 0:
+        bounds = np.zeros(len(values))
+        bounds[: len(rooms)] -= rooms
+        if (values <= bounds).all():
             return template
         broken = template
         template = template.after_reset(seed)
-    limits = [limit for limit, value in zip(constraints.limits, values, strict=False) if limit and not value <= 0]
+    limits = [limit for limit, holds in zip(constraints.limits, values <= bounds, strict=False) if limit and not holds]
     reasons = " ".join(broken.why_broken(limit, x) for limit in limits) or (
         f"At the last, x = {x[: layout.access.size]} and h = {values}. Safe means h(x) <= 0 in every entry: check "
         "the signs, or let episodes start elsewhere."
