@@ -3,16 +3,29 @@
 import gc
 import math
 import random
+import re
 import sys
+from functools import partial
 from types import ModuleType
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from pncbf_gym import InputError, SafetyFilter, System, compare_model, load_barrier, train
+from pncbf_gym import (
+    InputError,
+    SafetyFilter,
+    SafetyFilterWrapper,
+    System,
+    VectorSafetyFilterWrapper,
+    compare_model,
+    load_barrier,
+    train,
+)
 from pncbf_gym.barriers.network import Network
 from pncbf_gym.barriers.neural import revised
+from pncbf_gym.cli import main
+from pncbf_gym.envs.registration import resolve_env_id
 from pncbf_gym.models.reframing import for_training
 from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.training.settings import Settings
@@ -179,6 +192,39 @@ def test_on_a_small_simulator_a_rosy_value_hides_no_fall_that_is_half_a_horizon_
     barrier.save(path := tmp_path / "rosy.safetensors")
     assert not SafetyFilter(load_barrier(path, system)).in_safe_set(x[0])
     assert revised(barrier, interval=1).terminal_set.interval < barrier.terminal_set.interval
+
+
+LADEN_FILE = """
+from models.test_changing_envs import Laden, banks
+from pncbf_gym import System, register
+
+register(System.from_env(Laden(), banks, name="LadenRaft", horizon=30, episode_steps=50))
+"""
+
+
+@pytest.mark.filterwarnings("ignore:The filter for", "ignore:.*Overriding environment")
+@pytest.mark.long
+def test_a_registered_env_with_hidden_numbers_is_trained_wrapped_and_evaluated(quick, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "raft.py").write_text(LADEN_FILE)
+    env_id = resolve_env_id("raft.py")
+    barrier = train(env_id, output="raft", **quick | {"hostile_episodes": 8}, search_steps=40_000, value_steps=40_000)
+    assert "paint" in barrier.system.state_names
+    for make in (Laden, partial(gym.make, env_id)):
+        env = SafetyFilterWrapper(make(), load_barrier("raft"))
+        for seed in range(3):
+            env.reset(seed=seed)
+            assert -0.8 < max(env.step([1.0])[4]["constraint_values"][0] for _ in range(50)) <= 0
+    envs = VectorSafetyFilterWrapper(gym.make_vec(env_id, 2), "raft")
+    envs.reset(seed=0)
+    assert max(envs.step(np.ones((2, 1)))[4]["constraint_values"].max() for _ in range(40)) <= 0
+
+    tiny = ["--episodes", "4", "--workers", "1"]
+    main(["evaluate", "raft.py", "--barrier", "raft", *tiny])
+    assert re.search(r"\bfiltered +\| 0", capsys.readouterr().out)
+    main(["verify", "raft.py", "--barrier", "raft", *tiny, "--generations", "1", "--learner-steps", "0"])
+    main(["plot", "raft.py", "--barrier", "raft", "--output", "raft.png"])
+    assert (tmp_path / "raft.png").exists()
 
 
 def test_a_longer_horizon_gets_as_many_recoveries_to_learn_from():

@@ -178,7 +178,7 @@ def test_a_state_that_is_not_all_serves_no_bare_filter_until_it_is():
         SafetyFilter(system=System.from_env(Laden(), wall, **OWN_STATE))([0.0, 0.0], [1.0])
     assert_stops_at_the_wall(SafetyFilterWrapper(Laden(), h=wall, **OWN_STATE))
     safety = SafetyFilter(system=System.from_env(Laden(), wall, get_state="get_all", set_state="set_all"))
-    assert safety.in_safe_set([[0.2, 0.9, 1], [0.2, 0.9, 2]]).tolist() == [True, False]
+    assert safety.in_safe_set([[0.2, 0.1, 2], [0.2, 1.5, 2]]).tolist() == [True, False]
 
 
 class Remote(Puck):
