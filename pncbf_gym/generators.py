@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_from_bytes = int.from_bytes  # `reseed` runs within the trace of a step, where `int` is a function that takes symbols.
 
 
 class _Torch:
@@ -56,7 +57,7 @@ def _state_from(kind: type, seed: int) -> dict[str, Any]:
     if kind is not np.random.PCG64:
         return kind(seed).state
     bits = hashlib.blake2s(seed.to_bytes(4)).digest()
-    state = {"state": int.from_bytes(bits[:16]), "inc": int.from_bytes(bits[16:]) | 1}
+    state = {"state": _from_bytes(bits[:16]), "inc": _from_bytes(bits[16:]) | 1}
     return {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
 
 

@@ -13,6 +13,7 @@ from pncbf_gym.envs.registration import how_to_train, known_system
 from pncbf_gym.errors import BarrierError, InputError, PncbfError
 from pncbf_gym.files import PathLike
 from pncbf_gym.models.known import KNOWN_BY_NAME, id_of_limits
+from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in
 
@@ -68,6 +69,13 @@ def _shipped_path(system: System) -> Path:
 def is_shipped(system: System) -> bool:
     """Whether a barrier ships for a system of this name, under the limits that it comes with."""
     return _shipped_path(system).is_file()
+
+
+def framed_for(barrier: Barrier | PathLike | None, system: System) -> System:
+    """Return the system with the state that a trained barrier sees, which may have an env's hidden numbers too."""
+    if isinstance(barrier, str | os.PathLike):
+        barrier = read_barrier(barrier)
+    return in_frame(system, barrier.record.identity.frame) if isinstance(barrier, NeuralBarrier) else system
 
 
 def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barrier:

@@ -26,8 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Result:
     from pncbf_gym.commands.reporting.plots import animate, plot_barrier, require_picture_path
 
-    system, seed = system_from(arguments), arguments.seed
-    safety = SafetyFilter(arguments.barrier, system=system, **filter_options(arguments))
+    safety = SafetyFilter(arguments.barrier, system=system_from(arguments), **filter_options(arguments))
+    system = safety.system.uncorrected  # It has the box that the barrier was trained in.
+    seed = arguments.seed
     new_agent = partial(resolve_agent, arguments.agent, system, safety.barrier, seed, arguments.vec_normalize)
     output = arguments.output or f"{system.name}.{'gif' if arguments.animate else 'png'}"
     if arguments.animate:

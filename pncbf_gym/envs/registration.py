@@ -24,6 +24,7 @@ from pncbf_gym.models.known import (
     weather_of,
 )
 from pncbf_gym.models.observed import COPIES
+from pncbf_gym.models.reframing import for_training
 from pncbf_gym.models.system import System
 from pncbf_gym.simulation.layers import core_of, single_env
 from pncbf_gym.sub_envs import sub_envs
@@ -78,10 +79,12 @@ def _register_if_new(env_id: str, arguments: bytes) -> str:
 def register(system: System, reward: Reward | None = None) -> str:
     """Make `system` available to `gym.make` and `gym.make_vec`, and return its id, "pncbf_gym/NAME-v0".
 
-    `reward(x, u)` scores the state that the action u led to. Without one, each step earns 1.
+    `reward(x, u)` scores the state that the action u led to. Without one, each step earns 1. The system of an
+    env is first surveyed as for training, so that the registered env has the state and the features of its barriers.
     """
     if system.name in BUILT_IN:
         raise InputError(f"{system.name} is the name of a built-in system. Give yours another.")
+    system = for_training(system)
     if reward is not None:
         checked_outputs(system.name, "reward", reward, (1,), *system.examples)
     REGISTERED[system.name] = system

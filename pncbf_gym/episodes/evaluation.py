@@ -9,6 +9,7 @@ from pncbf_gym.agents.kinds import Agent
 from pncbf_gym.agents.policies import Behind, with_wrappers_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.loading import framed_for
 from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.envs.registration import resolve_system
 from pncbf_gym.episodes.experiment import Experiment
@@ -81,7 +82,7 @@ def evaluate(
     errors = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
     told, pool, wrapper = {key: value for key, value in errors.items() if np.any(value)}, Workers(workers, ray), None
     on_copies = system is None
-    system, real = subject_of(env, h, system, read_state, agent, starts == "reset" and not told, count)
+    system, real = subject_of(env, barrier, h, system, read_state, agent, starts == "reset" and not told, count)
     if look_ahead:
         real = real or copies_of(system, count)
         filter_options |= {"agent": agent.model if isinstance(agent, Behind) else agent, "vec_normalize": vec_normalize}
@@ -121,7 +122,7 @@ def _told_if_possible(barrier: Any, system: System, told: dict[str, Any], option
 
 def replay(env: Any, barrier: Barrier | PathLike | None, path: PathLike, **overrides: Any) -> list[dict[str, Any]]:
     """Run each saved failure again, through the filter that it broke unless `overrides` change that."""
-    system = resolve_system(env)
+    system = framed_for(barrier, resolve_system(env))
     failures, options = load_failures(path, system)
     safety, rows = SafetyFilter(barrier, system=system, **(options | overrides)), []
     errors = {key: options[key] for key in ERRORS if key in options}

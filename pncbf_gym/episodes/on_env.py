@@ -12,6 +12,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from pncbf_gym.agents.kinds import Agent, Observer
 from pncbf_gym.agents.policies import is_model
 from pncbf_gym.arrays import Array
+from pncbf_gym.barriers.loading import framed_for
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.env import SystemEnv
 from pncbf_gym.envs.registration import find_system, resolve_env_id, resolve_system, system_with
@@ -158,7 +159,14 @@ def real_env(env: Any, system: Any, read_state: StateSource) -> RealEnv | None:
 
 
 def subject_of(
-    env: Any, h: Any, system: Any, read_state: StateSource, agent: Any, plain: bool, episodes: int = _COPIES
+    env: Any,
+    barrier: Any,
+    h: Any,
+    system: Any,
+    read_state: StateSource,
+    agent: Any,
+    plain: bool,
+    episodes: int = _COPIES,
 ) -> tuple[System, RealEnv | None]:
     """What `evaluate` and `verify` run: a system, on its model or else on an env. `plain` is as for `envs_for`."""
     if h is not None:
@@ -166,10 +174,13 @@ def subject_of(
         if is_model(agent):  # It brings the env's action wrappers along.
             made = without_action_wrappers(made)
         system = system_with(made, h, system)
-    elif (real := real_env(env, system, read_state)) is not None:
+    elif system is not None or read_state is not None:
+        real = real_env(env, system and framed_for(barrier, resolve_system(system).uncorrected), read_state)
+        assert real is not None
         return real.system, real
     else:
         system = resolve_system(env)
+    system = framed_for(barrier, system)
     return system, envs_for(agent, env, system, plain, episodes)
 
 

@@ -89,7 +89,7 @@ def verify(
         A dict with the parts "conditions", "adversary", "learner" and "bound", and "met".
     """
     agent, told = with_wrappers_of(env, agent), any(np.any(filter_options.get(key)) for key in ERRORS)
-    system, real = subject_of(env, h, system, read_state, agent, plain=not told)
+    system, real = subject_of(env, barrier, h, system, read_state, agent, plain=not told)
     wrapper = None if real is None else real.filtered(barrier, **filter_options)
     safety = SafetyFilter(barrier, system=system, **filter_options) if wrapper is None else wrapper.filter
     system, errors = safety.system, {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}

@@ -19,6 +19,7 @@ from pncbf_gym import (
     System,
     VectorSafetyFilterWrapper,
     compare_model,
+    evaluate,
     load_barrier,
     train,
 )
@@ -219,9 +220,15 @@ def test_a_registered_env_with_hidden_numbers_is_trained_wrapped_and_evaluated(q
     envs.reset(seed=0)
     assert max(envs.step(np.ones((2, 1)))[4]["constraint_values"].max() for _ in range(40)) <= 0
 
+    # This system's own state lacks the hidden numbers.
+    brief = System.from_env(Laden(), banks, name="LadenRaft", horizon=30, episode_steps=50)
+    for subject in ({"env": brief}, {"env": Laden(), "system": brief}):
+        results = evaluate(barrier="raft", agent="gradient", episodes=4, **subject)
+        assert results["filtered"]["unsafe_fraction"] == 0 < results["unfiltered"]["unsafe_fraction"]
+
     tiny = ["--episodes", "4", "--workers", "1"]
     main(["evaluate", "raft.py", "--barrier", "raft", *tiny])
-    assert re.search(r"\bfiltered +\| 0", capsys.readouterr().out)
+    assert re.search(r"\bfiltered +\| 4 +\| 0.0%", capsys.readouterr().out)
     main(["verify", "raft.py", "--barrier", "raft", *tiny, "--generations", "1", "--learner-steps", "0"])
     main(["plot", "raft.py", "--barrier", "raft", "--output", "raft.png"])
     assert (tmp_path / "raft.png").exists()
