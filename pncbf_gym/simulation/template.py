@@ -33,10 +33,13 @@ _TRIAL_STEPS = 8
 _LIGHT_STEP = 1.5e-4  # In seconds.
 
 
-def reset_copy(env_copy: Copy, seed: int) -> None:
-    """Reset a copy with all its random generators seeded. The global ones are left as they were."""
+def reset_copy(env_copy: Copy, seed: int, generators: list[Any] | None = None) -> None:
+    """Reset a copy with all its random `generators` seeded. The global ones are left as they were.
+
+    Finding its generators takes longer than most resets, so pass them if they are known.
+    """
     with env_copy as env, borrowed_globals():
-        reseed([*GLOBALS, *generators_in(env_copy)], seed)
+        reseed([*GLOBALS, *(generators_in(env_copy) if generators is None else generators)], seed)
         env.reset(seed=seed)
 
 

@@ -162,7 +162,7 @@ class _Episodes:
         if not self.extent.resets:
             return Copy(self.template.snapshot, last)
         env_copy = last or Copy(self.template.snapshot)
-        reset_copy(env_copy, self.seeds[-1])
+        reset_copy(env_copy, self.seeds[-1], None if last is None else self.simulator.generators)
         return env_copy
 
     def _episode(self) -> None:
