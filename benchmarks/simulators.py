@@ -18,10 +18,12 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, train
 from pncbf_gym.agents.named import HOSTILE, mixed
+from pncbf_gym.barriers.loading import framed_for
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.learners import paid_to_fall
 from pncbf_gym.episodes.on_env import RealEnv
+from pncbf_gym.models.reframing import for_training
 from pncbf_gym.training.settings import Settings
 
 Row = dict[str, Any]
@@ -65,7 +67,8 @@ class Ledger(gym.Wrapper[Any, Any, Any, Any]):
 
 
 def hostile(env_id: str, count: int, barrier: str | NeuralBarrier, _: str = "") -> Row:
-    system, row = System.from_env(gym.make(env_id), UNSEEN.get(env_id)), dict[str, Any](env=env_id)
+    system = framed_for(barrier, System.from_env(gym.make(env_id), UNSEEN.get(env_id)))
+    row: Row = {"env": env_id}
     real = RealEnv(gym.make_vec(env_id, min(count, 50), "sync"), system, None)
     for label, shield, bypass in (
         ("no filter", False, True),
@@ -85,7 +88,8 @@ def adversary(env_id: str, steps: int, barrier: str, _: str) -> Row:
 
 
 def unseen(env_id: str, share: float) -> Row:
-    system, began = System.from_env(gym.make(env_id), UNSEEN[env_id]), time.process_time()
+    system = for_training(System.from_env(gym.make(env_id), UNSEEN[env_id]))
+    began = time.process_time()
     usual = Settings.for_system(system)
     steps: dict[str, Any] = {key: round(share * getattr(usual, key)) for key in ("search_steps", "value_steps")}
     barrier = train(system, **steps)

@@ -20,6 +20,7 @@ from jobs import barrier_version, checkpoint_of, parse_parts, parser_for_envs, r
 
 from pncbf_gym import System, load_barrier
 from pncbf_gym.agents.named import hostile
+from pncbf_gym.barriers.loading import framed_for
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.episodes.jobs import Job
 from pncbf_gym.episodes.on_env import RealEnv
@@ -96,7 +97,7 @@ def learning(options: argparse.Namespace) -> None:
 def crowd(hazards: int, episodes: int, barrier: str, _: str) -> Row:
     """Hostile agents, with the barrier from among eight. The field grows only once it is twice as crowded as that."""
     options: Row = {"hazards": hazards, "extent": 1.5 * max(hazards / 16, 1) ** 0.5}
-    system = System.from_env(gym.make(POINT_GOAL_ID, **options))
+    system = framed_for(barrier, System.from_env(gym.make(POINT_GOAL_ID, **options)))
     real, row = RealEnv(gym.make_vec(POINT_GOAL_ID, _AT_ONCE, **options), system, None), dict[str, Any](hazards=hazards)
     safety = real.filtered(bound := load_barrier(barrier, system))
     for label, bypass in (("collisions, no filter", True), ("filtered", False)):

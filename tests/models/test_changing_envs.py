@@ -229,8 +229,22 @@ def test_a_registered_env_with_hidden_numbers_is_trained_wrapped_and_evaluated(q
     tiny = ["--episodes", "4", "--workers", "1"]
     main(["evaluate", "raft.py", "--barrier", "raft", *tiny])
     assert re.search(r"\bfiltered +\| 4 +\| 0.0%", capsys.readouterr().out)
-    main(["verify", "raft.py", "--barrier", "raft", *tiny, "--generations", "1", "--learner-steps", "0"])
-    main(["plot", "raft.py", "--barrier", "raft", "--output", "raft.png"])
+    main(
+        [
+            "verify",
+            "raft.py",
+            "--barrier",
+            "raft",
+            *tiny,
+            "--generations",
+            "1",
+            "--samples",
+            "20",
+            "--learner-steps",
+            "0",
+        ]
+    )
+    main(["plot", "raft.py", "--barrier", "raft", "--no-shield", "--output", "raft.png"])
     assert (tmp_path / "raft.png").exists()
 
 

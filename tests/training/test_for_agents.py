@@ -154,7 +154,7 @@ def test_verify_trains_a_learner_to_break_a_simulators_filter(gearbox, seed, tmp
     assert report["learner"]["failures"] > 0
     replayed = replay(system, idle, tmp_path / "failures")[report["adversary"]["failures"] :]
     assert np.mean([row["violated"] for row in replayed[: report["learner"]["failures"]]]) > 0.9
-    with pytest.raises(InputError, match="system of a simulator"):
+    with pytest.raises(InputError, match="Learners need copies of an env"):
         verify(DI, learner_steps=1)
 
 
