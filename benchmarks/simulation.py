@@ -54,7 +54,8 @@ def step_costs(env_id: str) -> Row:
     """Time one rollout of a constant action on each back end, beside the same steps without the package."""
     # The other checkout need not have these.
     from pncbf_gym.barriers.untrained.policies import LinearLaw
-    from pncbf_gym.plans.backup import Starts, after_steps
+    from pncbf_gym.plans.backup import after_steps
+    from pncbf_gym.plans.detours import Starts
 
     env: Any = gym.make(env_id).unwrapped
     system = System.from_env(env, lambda x: (x[0] - 1000, -x[0] - 1000))

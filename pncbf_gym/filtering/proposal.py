@@ -8,7 +8,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.shield.budget import Budget
-from pncbf_gym.plans.backup import Starts
+from pncbf_gym.plans.detours import Starts
 from pncbf_gym.plans.plan import Plan
 from pncbf_gym.plans.terminal import TerminalSet
 

@@ -34,8 +34,19 @@ class _AmongObstacles(Simulator):
         self.method = robot.method
         self.is_light = robot.is_light
 
+    @property
+    def keeps_time(self) -> bool:  # type: ignore[override]
+        return self._robot.keeps_time
+
     def start(self) -> AbstractContextManager[object]:
         return self._robot.start()
+
+    def checking_time(self) -> AbstractContextManager[object]:
+        return self._robot.checking_time()
+
+    def after(self, states: Array, actions: Array) -> Simulator | None:
+        robot = self._robot.after(states, actions)
+        return robot and _AmongObstacles(robot, self._columns, self._move)
 
     def step(self, x: Array, u: Array, seed: int = NO_SEED) -> Array:
         states = self._robot.step(x, u, seed)

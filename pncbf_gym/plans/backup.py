@@ -4,11 +4,11 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.compiled.elementary import clip
@@ -16,10 +16,11 @@ from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.threads import part
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.models.model import DICE
+from pncbf_gym.models.model import DICE, CompiledModel
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.detours import NO_ADVERSARY, Adversary, CompiledBackup, Detours, Manoeuvres, Starts
 from pncbf_gym.plans.plan import NEVER, Plan
-from pncbf_gym.plans.rollouts import NO_ADVERSARY, Adversary, CompiledBackup, Detours, entries_of, follow_rows
+from pncbf_gym.plans.rollouts import entries_of, follow_rows
 from pncbf_gym.plans.terminal import CHECKS, TerminalSet
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
@@ -27,94 +28,70 @@ LOST_LEVEL = 1.5
 LOST = math.sinh(LOST_LEVEL)
 _FEWEST_STEPS = 8  # Of a usual rollout, for judging whether threads pay.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Knuth's multiplicative hash.
+_Shared = tuple[CompiledModel, CompiledBackup, TerminalSet, Adversary, int]  # All rollouts of a batch share these.
 
 
 def control_corners(system: System, limit: int = 16) -> Array:
-    """The corners of [-1, 1]^n_u, or `limit` fixed ones in opposite pairs if there are more."""
+    """Return the corners of [-1, 1]^n_u. If there are more than `limit`, return so many, in opposite pairs."""
     if 2**system.n_u <= limit:
         return np.array(list(itertools.product((-1.0, 1.0), repeat=system.n_u)))
     half = np.random.default_rng(0).choice([-1.0, 1.0], (limit // 2, system.n_u))
     return np.concatenate([half, -half])
 
 
-def sampled_pushes(system: System, disturbance: float, drift: Any = 0.0) -> Array:
-    """The constant errors of the controls and of each step's state that robust training tries, (K, n_u + n_x)."""
-    drifts = np.zeros((1, system.n_x))
+def sampled_pushes(system: System, disturbance: float, drift: Array | float = 0.0) -> Array:
+    """Return the constant errors of the controls and of the state that robust training tries, (K, n_u + n_x)."""
     if not (disturbance or np.any(drift)):
-        return np.hstack([np.zeros((1, system.n_u)), drifts])
+        return np.zeros((1, system.n_u + system.n_x))
     corners = control_corners(system)
+    drifts = np.zeros((len(corners), system.n_x))
     if np.any(drift):  # The joint box has too many corners, so a few random ones stand for them, in opposite pairs.
         corners = np.resize(corners, (max(8, len(corners)), system.n_u))
         half = np.random.default_rng(0).choice([-1.0, 1.0], (len(corners) // 2, system.n_x))
         drifts = np.concatenate([half, -half[::-1]]) * drift
-    return np.hstack(
-        [disturbance * system.control_radius * corners, np.broadcast_to(drifts, (len(corners), system.n_x))]
-    )
+    return np.hstack([disturbance * system.control_radius * corners, drifts])
 
 
 def after_steps(system: System, steps: int, ceiling: float = LOST) -> TerminalSet:
-    """For training: end after exactly `steps`, unless h / h_scale passes `ceiling` first."""
+    """Return a set that ends a rollout after exactly `steps`, unless h / h_scale passes `ceiling` first."""
     return TerminalSet(ceiling * system.h_scale, system.h_scale, steps + 1, steps)
 
 
 def when_settled(system: System, ceiling: float = LOST) -> TerminalSet:
-    """For training: end once the peak seems to be past, after one to eight horizons. It is the shield's, hurried."""
+    """Return a set that ends a rollout once its peak seems past, in one to eight horizons. It certifies nothing."""
     interval = -(-system.horizon // CHECKS)
     terminal = TerminalSet(ceiling * system.h_scale, system.h_scale, interval, 8 * CHECKS * interval)
     return terminal._replace(to_steady=CHECKS, reach=2.0 * CHECKS, creep=0.0)
 
 
 def levels_of(system: System, h: Array) -> Array:
-    """asinh(h / h_scale), capped at LOST_LEVEL. NaN is lost."""
+    """Return asinh(h / h_scale), capped at LOST_LEVEL. NaN counts as lost."""
     with np.errstate(over="ignore"):
         return np.fmin(np.arcsinh(h / system.h_scale), LOST_LEVEL)
 
 
 def dice_for(x: Array, count: int = 1) -> Array:
-    """So many for each state, (N × count,). They depend on the state alone, and no env's generator has a part."""
+    """Return `count` seeds for each state, (N × count,). They depend on the state alone, and on no generator."""
     mixed: Array = contiguous(x).view(np.uint64) @ np.arange(1, 2 * x.shape[1], 2, dtype=np.uint64)
     mixed = (mixed[:, None] + np.arange(count, dtype=np.uint64)) * _MIXER
     return (((mixed ^ (mixed >> np.uint64(32))) * _MIXER >> np.uint64(32)) % np.uint64(DICE)).astype(float).ravel()
 
 
-class Starts(NamedTuple):
-    """Where some rollouts begin.
-
-    Attributes:
-        x: The states, (N, n_x).
-        memory: That of a backup policy that has one, (N, n_u + n_x). With None, it is as at the start of an episode.
-        simulators: The `Simulator` of each, or None where the model's own step will do. None alone stands for all.
-        steps_left: For how many steps the limits must hold in each, (N,). With None, they must hold for good.
-    """
-
-    x: Array
-    memory: Array | None = None
-    simulators: Array | None = None
-    steps_left: Array | None = None
-
-
-class Manoeuvres(NamedTuple):
-    """`nudges` (N, n_u) are added to the policy's controls for the first `holds` (N,) steps."""
-
-    nudges: Array
-    holds: Array
-
-    def over(self, steps: int) -> Array:
-        """The nudge at each step, (N, steps, n_u)."""
-        return (np.arange(steps) < self.holds[:, None])[:, :, None] * self.nudges[:, None]
-
-
-def _in_rows(array: Array) -> Array:
+def _in_rows(array: Array | None, nothing: Array) -> Array:
+    """Return an array with all its axes but the first flattened, or `nothing` in place of None."""
+    if array is None:
+        return nothing
     return contiguous(array).reshape(len(array), array.size // (len(array) or 1))
 
 
 @lru_cache(maxsize=16)
 def _blanks(count: int) -> tuple[Array, Array, Array]:
+    """Return rows of no floats, a NEVER for each row, and rows of no integers."""
     return np.empty((count, 0)), np.full(count, NEVER), np.empty((count, 0), np.int64)
 
 
 class Backup(Transient, ABC):
-    """A policy that the shield can roll out. A kind of it writes `formula`.
+    """A policy that the shield can roll out. A subclass writes `formula`.
 
     Attributes:
         name: What it does, in words.
@@ -133,16 +110,17 @@ class Backup(Transient, ABC):
 
     @abstractmethod
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
-        """The controls at the state x, `as_sent`."""
+        """Return the controls at the state x, `as_sent`."""
 
     def as_sent(self, u: Sequence[Value]) -> list[Value]:
-        """As an env would receive them: in float32 or whole, and within the limits."""
+        """Return controls as an env would receive them: in float32 or whole, and within their limits."""
         limits = zip(u, self.system.control_low.tolist(), self.system.control_high.tolist(), strict=True)
         return [clip(apply(self.system.actions.rounding, value), low, high) for value, low, high in limits]
 
     @cached_property
     def program(self) -> Program:
-        return Program(self.formula, self.system.n_x, (self.system.n_u + self.system.n_x) * self.remembers)
+        memory_size = self.system.n_u + self.system.n_x if self.remembers else 0
+        return Program(self.formula, self.system.n_x, memory_size)
 
     @cached_property
     def compiled(self) -> CompiledBackup:
@@ -155,20 +133,24 @@ class Backup(Transient, ABC):
         return self.program.cost + model.stepper.cost + model.functions["h"].program.cost
 
     def first_actions(self, x: Array) -> Array:
-        """Return what it takes for the last action at the start of an episode, (N, n_u)."""
+        """Return what the policy takes for the last action at the start of an episode, (N, n_u)."""
         return np.tile(self.system.actions.neutral, (len(x), 1))
 
     def fresh_memory(self, x: Array) -> Array:
-        """Return its memory at the start of an episode."""
+        """Return the policy's memory at the start of an episode."""
         return np.hstack([self.first_actions(x), x])
 
-    def act(self, x: Array, memory: Array | None = None) -> Array:
-        """The controls (N, n_u) for contiguous float64 states (N, n_x)."""
-        memory = (self.fresh_memory(x) if memory is None else memory) if self.remembers else None
-        return self.system.model.apply(self.program, x, memory, self.parameters)
+    def _memory(self, x: Array, memory: Array | None) -> Array | None:
+        if not self.remembers:
+            return None
+        return self.fresh_memory(x) if memory is None else memory
 
-    def __call__(self, x: Any) -> Array:
-        """The controls for one state or any batch, (..., n_u)."""
+    def act(self, x: Array, memory: Array | None = None) -> Array:
+        """Return the controls (N, n_u) for contiguous float64 states (N, n_x)."""
+        return self.system.model.apply(self.program, x, self._memory(x, memory), self.parameters)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the controls for one state or any batch, (..., n_u)."""
         states = self.system.as_states(x)
         return self.act(states.reshape(-1, self.system.n_x)).reshape(*states.shape[:-1], self.system.n_u)
 
@@ -189,72 +171,96 @@ class Backup(Transient, ABC):
         unjudged: int = 0,
         kept: int | None = None,
     ) -> Plan:
-        # The options are those of `Detours`, with an axis for the steps. `attack` is (adversary, targets). A plan
-        # holds its chosen steps and so many more as are `kept`, or else none.
+        """Follow the policy from each start until the `terminal` set ends the rollout.
+
+        The options are those of `Detours`, with an axis for the steps, but for these.
+
+        Args:
+            attack: An adversary, and the limit that it attacks in each rollout.
+            unjudged: So many states, the start included, are past changing, and cannot make a rollout fail.
+            kept: The plans hold their chosen steps and so many more. With None, they hold none.
+        """
+        system = self.system
+        model = system.model
         x, memory, simulators, steps_left = starts if isinstance(starts, Starts) else Starts(starts)
-        system, (nothing, never, no_entries) = self.system, _blanks(len(x))
-        nudges = nudges if manoeuvre is None else Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
+        nothing, never, no_entries = _blanks(len(x))
+        adversary, targets = attack or (NO_ADVERSARY, never)
+        if manoeuvre is not None:
+            nudges = Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
+        if not model.n_seeds:
+            dice = None
         detours = Detours(
-            (self.fresh_memory(x) if memory is None else memory) if self.remembers else nothing,
-            nothing if first is None else _in_rows(first),
-            nothing if nudges is None else _in_rows(nudges),
-            nothing if holds is None else _in_rows(holds),
-            nothing if pushes is None else _in_rows(pushes),
-            nothing if dice is None else _in_rows(dice)[:, : system.model.n_seeds],
-            attack[1] if attack else never,
+            _in_rows(self._memory(x, memory), nothing),
+            _in_rows(first, nothing),
+            _in_rows(nudges, nothing),
+            _in_rows(holds, nothing),
+            _in_rows(pushes, nothing),
+            _in_rows(dice, nothing),
+            targets,
             never if patience is None else patience,
             never if steps_left is None else steps_left,
-            nothing if course is None else _in_rows(course),
+            _in_rows(course, nothing),
         )
         lead = (detours.first.shape[1] + detours.nudges.shape[1]) // system.n_u
         plan = Plan.blank(len(x), 0 if kept is None else lead + kept, system.n_x, system.n_u, system.n_h)
-        model = system.model
-        shared = (self.compiled, terminal, attack[0] if attack else NO_ADVERSARY, unjudged)
-        steps = min(2 * terminal.interval, terminal.most_steps)
-        if simulators is None or not len(x):
-            if len(x):
-                rows = (contiguous(x), no_entries, detours, plan)
-                model.run(follow_rows, (model.compiled, *shared), rows, self.cost * steps)
+        if not len(x):
+            return plan
+
+        steps = min(2 * terminal.interval, terminal.most_steps)  # This is a guess, which says whether threads pay.
+        if simulators is None:
+            shared = (model.compiled, self.compiled, terminal, adversary, unjudged)
+            model.run(follow_rows, shared, (contiguous(x), no_entries, detours, plan), self.cost * steps)
             return plan
         compiled = model.without_steps if all(simulators) else model.compiled
-        rows = (contiguous(x), entries_of(simulators, compiled, terminal, system.horizon), detours, plan)
-        if not any(simulator and simulator.in_python for simulator in simulators):
-            cost = max(simulator.cost if simulator else self.cost for simulator in simulators)
-            model.run(follow_rows, (compiled, *shared), rows, cost * max(steps, lead + _FEWEST_STEPS))
+        shared = (compiled, self.compiled, terminal, adversary, unjudged)
+        if any(simulator and simulator.in_python for simulator in simulators):
+            for row in range(len(x)):
+                rows = [part(each, row, row + 1) for each in (contiguous(x), simulators, detours, plan)]
+                self._follow_in_python(shared, *rows)
             return plan
-        row = 0
-        while row < len(x):
-            simulator = simulators[row]
-            own = rows if len(x) == 1 else [part(each, row, row + 1) for each in rows]
-            with np.errstate(all="ignore"), simulator.start() if simulator and simulator.in_python else nullcontext():
-                kept_time = simulator and simulator.keeps_time
-                with simulator.checking_time() if simulator and len(terminal.units) else nullcontext():
-                    follow_rows(compiled, *shared, *own)
-            if simulator:
-                simulator.raise_pending()
-            model.functions.raise_pending()
-            if simulator and simulator.keeps_time != kept_time:  # The rollout must go further than was thought.
-                rows[1][:] = entries_of(simulators, compiled, terminal, system.horizon)
-            else:
-                row += 1
+        entries = entries_of(simulators, compiled, terminal, system.horizon)
+        cost = max(simulator.cost if simulator else self.cost for simulator in simulators)
+        model.run(follow_rows, shared, (contiguous(x), entries, detours, plan), cost * max(steps, lead + _FEWEST_STEPS))
         return plan
 
+    def _follow_in_python(self, shared: _Shared, x: Array, simulators: Array, detours: Detours, plan: Plan) -> None:
+        """Make one rollout on a simulator that Python must start."""
+        compiled, _, terminal, _, _ = shared
+        simulator = simulators[0]
+        entries = entries_of(simulators, compiled, terminal, self.system.horizon)
+        kept_time = simulator and simulator.keeps_time
+        with np.errstate(all="ignore"), ExitStack() as contexts:
+            if simulator and simulator.in_python:
+                contexts.enter_context(simulator.start())
+            if simulator and len(terminal.units):
+                contexts.enter_context(simulator.checking_time())
+            follow_rows(*shared, x, entries, detours, plan)
+        if simulator:
+            simulator.raise_pending()
+        self.system.model.functions.raise_pending()
+        if simulator and simulator.keeps_time != kept_time:  # The rollout must go further than was thought.
+            self._follow_in_python(shared, x, simulators, detours, plan)
+
     def future_levels(self, x: Array, terminal: TerminalSet, pushes: Array) -> Array:
-        # The largest level of each limit in a rollout, under the worst of `pushes`, (N, n_h).
-        rows, dice = (np.tile(push, (len(x), 1)) if push.any() else None for push in pushes), dice_for(x)
-        peaks = [self.roll_out(x, terminal, push, dice=dice).peaks for push in rows]
+        """Return the largest level of each limit in a rollout, under the worst of the `pushes`, (N, n_h)."""
+        seeds = dice_for(x)
+        each_push = (np.tile(push, (len(x), 1)) if push.any() else None for push in pushes)
+        peaks = [self.roll_out(x, terminal, push, dice=seeds).peaks for push in each_push]
         return levels_of(self.system, np.max(peaks, axis=0))
 
 
 class HeldPolicy(Backup):
-    """For an action that may be held for up to `steps`: the mean of what a policy would do in that many.
+    """A policy for actions that may be held for up to `steps`. It takes the mean of what another would do in those.
 
-    The policy itself switches hard, and overshoots ever further if its own action is held.
+    That other policy switches hard, and overshoots ever further if its own action is held.
     """
 
     def __init__(self, policy: Backup, steps: int) -> None:
         super().__init__(policy.system)
-        self._policy, self._steps, self.name, self.remembers = policy, steps, policy.name, policy.remembers
+        self._policy = policy
+        self._steps = steps
+        self.name = policy.name
+        self.remembers = policy.remembers
         self.grips = policy.grips
 
     def first_actions(self, x: Array) -> Array:
@@ -267,6 +273,7 @@ class HeldPolicy(Backup):
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
         actions = [self._policy.formula(x, memory)]
         for _ in range(self._steps - 1):
-            x, memory = self.system.model.step(x, actions[-1]), [*actions[-1], *x]
+            memory = [*actions[-1], *x]
+            x = self.system.model.step(x, actions[-1])
             actions.append(self._policy.formula(x, memory))
         return self.as_sent([sum(column) / self._steps for column in zip(*actions, strict=True)])

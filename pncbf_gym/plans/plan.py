@@ -1,6 +1,6 @@
 """What a rollout returns: a plan for each state of a batch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ NEVER = 2**40
 # These say why a plan ends. From IN_TERMINAL_SET on, each is a condition of the terminal set.
 FAILED, GIVEN_UP, OUT_OF_STEPS, SETTLED, STEADY, DEEP_INSIDE, EPISODE_ENDS = range(7)
 IN_TERMINAL_SET = SETTLED
+
+Rows = slice | Array | list[int]  # This is an index of some rows of a batch.
 
 
 @hot_kernel
@@ -27,18 +29,19 @@ class Plan(NamedTuple):
     """Some chosen actions, and then the backup policy's. A state or an h that is not finite counts as an infinite h.
 
     Attributes:
-        actions, states: Of its first steps, (N, K, n_u); and its start, then where each leads, (N, 1 + K, n_x).
-        last: The state at which it ends, (N, n_x).
+        actions: The actions of the first K steps, (N, K, n_u).
+        states: The start, and then the state that each of those actions leads to, (N, 1 + K, n_x).
+        last: The state at which the plan ends, (N, n_x).
         peaks: The largest value of each h, (N, n_h).
-        worst: The largest of peaks / h_scale, which is that of the limit that comes closest, (N,).
-        time_left: The checks after its end until a trend would meet a limit, if that was looked at, (N,).
-        deepest: The lowest that the barrier was at any check at which only a large enough depth was lacking, (N,).
-        ending: One of the reasons above, (N,).
+        worst: The largest of peaks / h_scale, which belongs to the limit that comes closest, (N,).
+        time_left: The checks after the end until a trend of h would meet a limit, if that was looked at, (N,).
+        deepest: The barrier's lowest value at a check where only its depth kept the plan from ending, (N,).
+        ending: Why the plan ends, (N,).
         violation: The first step with h > 0, or NEVER, (N,).
-        steps: How many were simulated, (N,).
-        kept: How many of those it holds, (N,).
-        chosen: How many are not the backup policy's own, (N,).
-        taken: How many have been carried out, (N,).
+        steps: How many steps were simulated, (N,).
+        kept: How many steps are held in `actions`, (N,).
+        chosen: How many steps are not the backup policy's own, (N,).
+        taken: How many steps have been carried out, (N,).
     """
 
     actions: Array
@@ -57,44 +60,79 @@ class Plan(NamedTuple):
 
     @classmethod
     def blank(cls, count: int, kept: int, n_x: int, n_u: int, n_h: int) -> "Plan":
-        """Plans that have FAILED, and hold nothing."""
-        empty, zeros, whole = np.empty, np.zeros, np.int64
-        steps = empty((count, kept, n_u)), empty((count, 1 + kept, n_x)), empty((count, n_x)), empty((count, n_h))
-        counts = [zeros(count, whole) for _ in range(6)]
-        return cls._make([*steps, zeros(count), zeros(count), zeros(count), *counts])
+        """Return plans that have FAILED, with room for `kept` steps."""
+        return cls(
+            np.empty((count, kept, n_u)),
+            np.empty((count, 1 + kept, n_x)),
+            np.empty((count, n_x)),
+            np.empty((count, n_h)),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+        )
 
-    def state(self) -> Array:
-        """Where the steps that were taken have led, (N, n_x)."""
-        return np.asarray(self.states[np.arange(len(self.taken)), self.taken])
+    def state(self, ahead: int = 0) -> Array:
+        """Return the states that the steps taken so far have led to, or those some steps `ahead`, (N, n_x)."""
+        return np.asarray(self.states[np.arange(len(self.taken)), self.taken + ahead])
 
     def take(self, delay: int) -> tuple[Array, Array]:
-        """Count a step as taken. Returns the action to send now, which takes effect after a `delay`, and its result."""
-        action, after = np.empty((len(self.taken), self.actions.shape[2])), np.empty(self.last.shape)
+        """Count a step as taken. Return the action to send now, which takes effect after a `delay`, and its result."""
+        action = np.empty((len(self.taken), self.actions.shape[2]))
+        after = np.empty(self.last.shape)
         _take(self.actions, self.states, self.taken, delay, action, after)
         return action, after
 
-    def of(self, rows: Any) -> "Plan":
+    def of(self, rows: Rows) -> "Plan":
+        """Return the plans in some rows."""
         return Plan._make([column[rows] for column in self])
 
-    def with_rows(self, rows: Any, other: "Plan") -> "Plan":
-        """With `other` in place of some. This is changed in place, unless it must grow to hold more steps."""
-        plan, kept = self, other.actions.shape[1]
-        if (more := kept - self.actions.shape[1]) > 0:
-            plan = Plan._make([*(np.pad(steps, [(0, 0), (0, more), (0, 0)]) for steps in self[:2]), *self[2:]])
-        plan.actions[rows, :kept], plan.states[rows, : 1 + kept] = other[:2]
+    def with_rows(self, rows: Rows, other: "Plan") -> "Plan":
+        """Return these plans with `other` in some rows. They change in place, unless they must grow to hold it."""
+        plan = self
+        kept = other.actions.shape[1]
+        if kept > self.actions.shape[1]:
+            widths = [(0, 0), (0, kept - self.actions.shape[1]), (0, 0)]
+            plan = self._replace(actions=np.pad(self.actions, widths), states=np.pad(self.states, widths))
+        plan.actions[rows, :kept] = other.actions
+        plan.states[rows, : 1 + kept] = other.states
         for column, new in zip(plan[2:], other[2:], strict=True):
             column[rows] = new
         return plan
 
+    def preceded_by(self, states: Array, actions: Array) -> "Plan":
+        """Return what is left of these plans, after steps that take `actions` (N, k, n_u) at `states` (N, k, n_x)."""
+        rows = np.arange(len(self.taken))[:, None]
+        room = self.actions.shape[1]
+        places = self.taken[:, None] + np.arange(1 + room)
+        shift = actions.shape[1] - self.taken
+        return self._replace(
+            actions=np.concatenate([actions, self.actions[rows, np.minimum(places[:, :-1], room - 1)]], axis=1),
+            states=np.concatenate([states, self.states[rows, np.minimum(places, room)]], axis=1),
+            steps=self.steps + shift,
+            kept=self.kept + shift,
+            chosen=self.chosen + shift,
+            taken=np.zeros_like(self.taken),
+        )
+
 
 @hot_kernel
 def follow(plans: Plan, places: Array, delay: int, scale: Array, x: Array, u: Array, out: Array) -> bool:
-    """Write whether each state and action are those of the next chosen step of a certified plan. Returns if any are."""
+    """Write whether each state and action are those of the next chosen step of a certified plan. Return if any are.
+
+    `places` are the rows of the plans. An entry of the state with an infinite `scale` is not compared.
+    """
     for n, row in enumerate(places):
         step = plans.taken[row]
         out[n] = plans.ending[row] >= IN_TERMINAL_SET and step + delay < min(plans.chosen[row], plans.kept[row])
-        for j in range(u.shape[1] if out[n] else 0):
-            out[n] &= u[n, j] == plans.actions[row, step + delay, j]
-        for i in range(x.shape[1] if out[n] else 0):
-            out[n] &= x[n, i] == plans.states[row, step, i] or scale[i] == np.inf
+        if out[n]:
+            for j in range(u.shape[1]):
+                out[n] &= u[n, j] == plans.actions[row, step + delay, j]
+            for i in range(x.shape[1]):
+                out[n] &= x[n, i] == plans.states[row, step, i] or scale[i] == np.inf
     return bool(out.any())

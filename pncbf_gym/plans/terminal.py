@@ -4,7 +4,7 @@ Only the rollout's own course can show that, or a trained barrier. `ending` appl
 
 - *settled*: the state has all but stopped changing;
 - *steady*: a gait, a swing or a slow drift goes on as it did, and no trend of h meets its limit;
-- *deep inside V*: a learned barrier has been far below zero at the last few checks. `depth.py` finds how far;
+- *deep inside V*: a learned barrier has been far below zero at the last few checks. `barriers/depth.py` finds how far;
 - *the episode ends* before anything else can happen.
 
 Anything else is no plan: neither a rollout that breaks a limit, nor one that runs out of steps or of time.
@@ -211,7 +211,7 @@ def is_settled(terminal: TerminalSet, course: Course, slot: int, h: Array, steps
     Each entry is judged against its own highest speed, since an agent that crawls over a tipping point is always slow.
     """
     remaining = min(steps_left, LONG_RUN)
-    now, last, before = course.paces[slot, 0], course.paces[slot, 1], course.paces[slot, 2]
+    now, last, before = course.paces[slot]
     if not (now <= last <= before < np.inf or max(now, last) * remaining <= _STILL):
         return False
     for i in range(len(terminal.units)):

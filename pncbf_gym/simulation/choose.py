@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -46,9 +47,7 @@ class OnEngine(Simulator):
             return reading.doubt or self._means.engine_obstacle
         if reading.model_version != self._version:
             self._engine = self._means.engine(self._live.mujoco_model() if reading.model_version else None)
-            self._state = np.empty_like(reading.physics)
-            self._start = self._engine.start_record(self._state)
-            self._entry = Entry(self._engine.step, self._start.ctypes.data, self._engine.start, self._engine.stop)
+            self._start_from(np.empty_like(reading.physics))
             self.as_trained = not (reading.model_version or self._means.has_scenery)
             self.keeps_time = self._engine.has_history
             self.cost = 1e-4 * self._engine.operations
@@ -56,6 +55,21 @@ class OnEngine(Simulator):
             self._version = reading.model_version
         self._state[:] = reading.physics
         return None
+
+    def _start_from(self, physics: Array) -> None:
+        self._state = physics
+        self._start = self._engine.start_record(physics)
+        self._entry = Entry(self._engine.step, self._start.ctypes.data, self._engine.start, self._engine.stop)
+
+    def after(self, states: Array, actions: Array) -> Simulator:
+        from pncbf_gym.simulation.physics import whole_state
+
+        later = copy(self)
+        with self.start():
+            for x, u in zip(states, actions, strict=True):
+                self.step(x, u)
+            later._start_from(whole_state(self._engine.frames_at(self._place).data))
+        return later
 
     @contextmanager
     def start(self) -> Iterator[None]:

@@ -301,11 +301,15 @@ class Engine:
         finally:
             entry_point(_stop, _STOPPING).ctypes(place)
 
+    def frames_at(self, place: int) -> Frames:
+        """Return what records the MjData of the slot at the address `place`."""
+        return self._slots[self._places.tolist().index(place)].frames
+
     def take_step(self, place: int, x: Array, u: Array) -> Array:
         """Step the slot at the address `place` from Python, and return the state after each frame."""
         after = np.empty((1, self.width))
         call(self.step, 1, np.ascontiguousarray(x, float), np.append(u, 0.0), place, after)
-        frames = self._slots[self._places.tolist().index(place)].frames
+        frames = self.frames_at(place)
         return after if np.isnan(after).all() else frames.rows[: frames.table["count"].item()].copy()
 
 

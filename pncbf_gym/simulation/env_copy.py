@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -98,6 +99,16 @@ class EnvCopy(Simulator):
         with clock_readings() as readings:
             yield
         self.keeps_time = bool(readings) or memory() != before or bool(getattr(frames.data.model, "nhistory", 0))
+
+    def after(self, states: Array, actions: Array) -> Simulator:
+        with self.start():
+            for x, u in zip(states, actions, strict=True):
+                self.step(x, u)
+            snapshot = Snapshot(self._env)
+        later = EnvCopy(self.layout, partial(Copy, snapshot))
+        later.keeps_time = self.keeps_time
+        self.copy = None  # The snapshot refers to its arrays, so it must not serve as a spare.
+        return later
 
     def _attach(self) -> None:
         self._env = self.copy.env

@@ -112,6 +112,13 @@ class Simulator(ABC):
             seed: It picks the random numbers of the step. With NO_SEED, the step draws what the env would.
         """
 
+    def after(self, states: Array, actions: Array) -> "Simulator | None":
+        """Return a simulator that starts where the `actions` (k, n_u), taken at the `states` (k, n_x), lead.
+
+        With None, a caller must take those steps again at the start of each rollout.
+        """
+        return None
+
     def checking_time(self) -> AbstractContextManager[object]:
         """Return a context for the steps of one rollout, after which `keeps_time` is true if they have shown it."""
         return nullcontext()

@@ -11,7 +11,8 @@ from pncbf_gym.barriers.untrained.grips import grips
 from pncbf_gym.barriers.untrained.policies import Holding, LinearLaw, UsersBackup
 from pncbf_gym.barriers.untrained.trials import Trials
 from pncbf_gym.models.system import System
-from pncbf_gym.plans.backup import Backup, Starts, control_corners
+from pncbf_gym.plans.backup import Backup, control_corners
+from pncbf_gym.plans.detours import Starts
 from pncbf_gym.plans.plan import IN_TERMINAL_SET
 
 _SAMPLES = 256

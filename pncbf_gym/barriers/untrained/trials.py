@@ -7,7 +7,8 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.untrained.policies import LinearLaw
 from pncbf_gym.models.system import System
-from pncbf_gym.plans.backup import Backup, Starts, after_steps
+from pncbf_gym.plans.backup import Backup, after_steps
+from pncbf_gym.plans.detours import Starts
 from pncbf_gym.plans.plan import IN_TERMINAL_SET, Plan
 from pncbf_gym.plans.terminal import by_rollout
 

@@ -20,7 +20,7 @@ from pncbf_gym.filtering.qp.solvers import CompiledSolver, Solver, solve
 from pncbf_gym.models.model import CompiledModel
 from pncbf_gym.models.response import Response
 from pncbf_gym.models.system import System
-from pncbf_gym.plans.rollouts import CompiledBackup
+from pncbf_gym.plans.detours import CompiledBackup
 
 # Outside the safe set the condition asks for a return this many times faster than alpha.
 _RETURN_FACTOR = 10.0

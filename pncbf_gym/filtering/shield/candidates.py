@@ -11,7 +11,7 @@ from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Corrector, Request
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.reasons import reasons_in
 from pncbf_gym.models.comparison import CLEARANCE, SAME
-from pncbf_gym.plans.backup import Manoeuvres
+from pncbf_gym.plans.detours import Manoeuvres
 from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, follow
 
 # In horizons: for how long a swerve may hold a control at its limit.

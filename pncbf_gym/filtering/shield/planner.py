@@ -15,8 +15,8 @@ from pncbf_gym.filtering.model_error.estimator import after_queue
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.plans.backup import dice_for
+from pncbf_gym.plans.detours import Adversary
 from pncbf_gym.plans.plan import IN_TERMINAL_SET, Plan
-from pncbf_gym.plans.rollouts import Adversary
 from pncbf_gym.plans.terminal import TerminalSet
 
 # Under errors: how many limits are attacked, which with the rollout that has no errors fills the vector lanes; and how

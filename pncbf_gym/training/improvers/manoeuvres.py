@@ -8,7 +8,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.models.system import System
-from pncbf_gym.plans.backup import Manoeuvres
+from pncbf_gym.plans.detours import Manoeuvres
 from pncbf_gym.plans.terminal import TerminalSet
 
 

@@ -12,7 +12,8 @@ from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.compiled.elementary import clip
 from pncbf_gym.compiled.graph import Value
-from pncbf_gym.plans.backup import Manoeuvres, after_steps, levels_of, when_settled
+from pncbf_gym.plans.backup import after_steps, levels_of, when_settled
+from pncbf_gym.plans.detours import Manoeuvres
 from pncbf_gym.plans.plan import NEVER
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.improvers.adjoint import Adjoints, Objective, adjoints
