@@ -1,26 +1,24 @@
 """What the filter remembers between steps: its estimate of the state, and the actions that have yet to take effect."""
 
-from typing import Any
-
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty, disturbance_reach
 from pncbf_gym.models.system import System
 
-# The least share of a reading's surprise that the estimate takes on.
-_LEAST_GAIN = 0.25
+Rows = slice | Array | list[int]  # An index of some envs.
+_LEAST_GAIN = 0.25  # The least share of the way from the prediction to the reading that the estimate goes.
 
 
 def after_queue(system: System, x: Array, queue: Array) -> Array:
-    """Where the model puts the states x once the actions `queue` (N, delay, n_u) have taken effect."""
+    """Return where the model puts the states x once the actions `queue` (N, delay, n_u) have taken effect."""
     for step in range(queue.shape[1]):
         x = system.step_rows(x, queue[:, step])
     return x
 
 
 class Estimator:
-    """For `count` envs. `rows` is an index of some of them.
+    """Blends the readings of `count` envs with the model's predictions.
 
     Attributes:
         queue: The actions that were sent and are still to come, the next one first, (count, delay, n_u).
@@ -35,24 +33,29 @@ class Estimator:
 
     def allow_for(self, uncertainty: Uncertainty) -> None:
         """Trust the model as far as the error that it can build up stays within that of a reading."""
-        self._noise, self._noisy = uncertainty.noise, bool(uncertainty.noise.any())
+        self._noise = uncertainty.noise
+        self._is_noisy = bool(uncertainty.noise.any())
         per_step = uncertainty.drift + disturbance_reach(self._system, uncertainty.disturbance)
         self._trust = 1 - np.clip(2 * per_step / (self._noise + 1e-300), _LEAST_GAIN, 1.0)
 
-    def restart(self, rows: Any, queue: Array | None = None) -> None:
-        self.expected[rows], self.queue[rows] = np.nan, self._system.control_centre if queue is None else queue
+    def restart(self, rows: Rows, queue: Array | None = None) -> None:
+        """Begin new episodes in some envs. With no `queue`, the middle action is in flight."""
+        self.expected[rows] = np.nan
+        self.queue[rows] = self._system.control_centre if queue is None else queue
 
-    def estimate(self, reading: Array, rows: Any) -> Array:
-        """The reading, moved toward the model's prediction, but never further than the noise allows."""
-        if not self._noisy:
+    def estimate(self, reading: Array, rows: Rows) -> Array:
+        """Return the reading, moved toward the model's prediction, but never further than the noise allows."""
+        if not self._is_noisy:
             return reading
         shift = self._trust * (self.expected[rows] - reading)
-        return reading + np.where(shift == shift, np.minimum(np.maximum(shift, -self._noise), self._noise), 0.0)
+        bounded = np.minimum(np.maximum(shift, -self._noise), self._noise)
+        return reading + np.where(np.isnan(shift), 0.0, bounded)
 
-    def advance(self, x: Array, action: Array, rows: Any) -> Array:
-        """Note that `action` was sent at the estimates x. Returns the action that takes effect now."""
+    def advance(self, x: Array, action: Array, rows: Rows) -> Array:
+        """Note that `action` was sent at the estimates x, and return the action that takes effect now."""
         if self.queue.shape[1]:
             queue = np.concatenate([self.queue[rows], action[:, None]], axis=1)
-            action, self.queue[rows] = queue[:, 0], queue[:, 1:]
+            action = queue[:, 0]
+            self.queue[rows] = queue[:, 1:]
         self.expected[rows] = self._system.step_rows(x, action)
         return action

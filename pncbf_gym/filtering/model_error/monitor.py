@@ -1,43 +1,52 @@
 """Compare envs with their model, and bound the errors that nobody declared."""
 
+import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
-from pncbf_gym.filtering.model_error.error_bounds import ErrorBounds, ErrorHistory
+from pncbf_gym.filtering.model_error.error_bounds import ErrorHistory
+from pncbf_gym.filtering.model_error.estimator import Rows
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty, disturbance_reach, step_reach
 from pncbf_gym.models.angles import model_errors
 from pncbf_gym.models.comparison import SAME, TOLERANCE
 from pncbf_gym.models.system import System
 
-# In horizons: the half-life of an error that was seen, and how long after the last one the room is given up.
-_HALF_LIFE, _CALM = 1.0, 2
-# In levels. The room for undeclared errors grows from the first to the second, which an error of this share of a
-# state's scale in one step gets.
-_LEAST_ROOM, _MOST_ROOM, _LARGE_ERROR = 0.03, 0.12, 0.003
+_HALF_LIFE = 1.0  # Of an error that was seen, in horizons.
+_CALM = 2  # The horizons after the last undeclared error at which the room for it is given up.
+# The room for undeclared errors, in levels, grows from the least to the most as they grow to `_LARGE_ERROR`.
+_LEAST_ROOM = 0.03
+_MOST_ROOM = 0.12
+_LARGE_ERROR = 0.003  # In one step, as a share of a state's scale.
 _MOST_H_ROOM = 0.3  # An error of h itself gets its own size as room, up to this.
-# On the first-order estimate of what declared errors can do.
-_LEEWAY = 1.1
-_OFTEN = 0.5  # A random step may pass its scatter now and then. The env departs if this share of a horizon's do.
+_LEEWAY = 1.1  # The factor on the first-order estimate of what declared errors can do.
+_OFTEN = 0.5  # A random step may pass its scatter now and then. The env departs if this share of a horizon's steps do.
+_HUGE = 1e9  # It stands for an error that is not finite.
 
 
 @kernel
 def _largest_gap(scale: Array, predicted: Array, actual: Array) -> float:
+    """Return the largest error of a prediction as a share of `scale`. NaN counts as inf."""
     gap = 0.0
     for n in range(len(actual)):
         for i in range(len(scale)):
             share = abs(actual[n, i] - predicted[n, i]) / scale[i]
-            gap = max(gap, share) if share == share else np.inf
+            if math.isnan(share):
+                return np.inf
+            gap = max(gap, share)
     return gap
 
 
 class Departure(NamedTuple):
-    """The step that the declared errors explain least: the action that took effect, and the next state twice.
+    """The step that the declared errors explain least.
 
-    `entry` counts the states, and then the limits.
+    Attributes:
+        action: The action that took effect.
+        predicted, actual: The next state by the model, and by the env.
+        entry: What differs most, as an index into the states followed by the limits.
     """
 
     action: Array
@@ -47,7 +56,7 @@ class Departure(NamedTuple):
 
 
 class ErrorMonitor:
-    """For `count` envs, whose errors were `declared`.
+    """Watches `count` envs for errors beyond those that were `declared`.
 
     Attributes:
         errors: What the filter should allow for: `declared` itself, unless the envs have lately done worse.
@@ -57,74 +66,97 @@ class ErrorMonitor:
     """
 
     def __init__(self, system: System, count: int, declared: Uncertainty) -> None:
-        self._system, self._count, self._declared = system, count, declared
+        self._system = system
+        self._count = count
+        self._declared = declared
         self.departure: Departure | None = None
         self.forget()
 
     def forget(self) -> None:
-        self.errors, self.unexplained, self._h_error, self._calm_steps = self._declared, 0.0, 0.0, 0
-        self._explained = SAME * self._system.state_scale  # The error of each state that rounding and those cause.
+        """Go back to the declared errors."""
+        self.errors = self._declared
+        self.unexplained = 0.0
+        self._h_error = 0.0
+        self._calm_steps = 0
         self._history: ErrorHistory | None = None
-        self._odd = np.zeros((self._count, self._system.n_x))  # The share of recent steps that passed their scatter.
+        # This is the error of each state that rounding and the declared errors can cause.
+        self._explained = SAME * self._system.state_scale
+        # This is the share of recent steps in which each state passed the scatter of a random model.
+        self._outliers = np.zeros((self._count, self._system.n_x))
 
     def declare(self, declared: Uncertainty) -> None:
-        """Put these in place of the declared errors. What was seen beyond them is kept."""
-        self.errors = self._declared = declared
+        """Replace the declared errors. What was seen beyond them is kept."""
+        self._declared = declared
+        self.errors = declared
         if self._history is not None:
             self._widen()
 
-    def restart(self, rows: Any) -> None:
+    def restart(self, rows: Rows) -> None:
         if self._history is not None:
             self._history.restart(rows)
 
-    def _less_chance(self, before: Array, action: Array, predicted: Array, actual: Array, rows: Any) -> Array:
-        """`actual`, without the errors that a random model's scatter explains."""
-        scatter, errors = self._system.model.scatter(before, action), actual - predicted
+    def _without_scatter(self, before: Array, action: Array, predicted: Array, actual: Array, rows: Rows) -> Array:
+        """Return the `actual` states without the errors that a random model's scatter explains."""
+        scatter = self._system.model.scatter(before, action)
+        errors = actual - predicted
         beyond = errors - errors.clip(-scatter, scatter)
-        self._odd[rows] += ((np.abs(beyond) > self._explained) - self._odd[rows]) / self._system.horizon
-        return predicted + np.where(self._odd[rows] > _OFTEN, beyond, 0.0)
+        self._outliers[rows] += ((np.abs(beyond) > self._explained) - self._outliers[rows]) / self._system.horizon
+        return predicted + np.where(self._outliers[rows] > _OFTEN, beyond, 0.0)
 
-    def compare(self, before: Array, action: Array, predicted: Array, actual: Array, rows: Any) -> bool:
-        """Take in a step of the envs `rows`. Returns whether they reached the predicted states, but for rounding."""
-        if self._declared.random:
-            actual = self._less_chance(before, action, predicted, actual, rows)
-        system, declared, gap = self._system, self._declared, _largest_gap(self._explained, predicted, actual)
+    def compare(self, before: Array, action: Array, predicted: Array, actual: Array, rows: Rows) -> bool:
+        """Take in a step of the envs `rows`. Return whether they reached the predicted states, but for rounding."""
+        system = self._system
+        declared = self._declared
+        if declared.random:
+            actual = self._without_scatter(before, action, predicted, actual, rows)
+        gap = _largest_gap(self._explained, predicted, actual)
         if gap <= 1 and self._history is None:
             return not declared.is_bounded_error
         if gap > 1 and declared.is_bounded_error:
             reach = _LEEWAY * (step_reach(system, before, action, declared) + declared.noise)
             self._explained = np.maximum(self._explained, reach)
-        errors = np.nan_to_num(
-            model_errors(system, before, action, predicted, actual), nan=1e9, posinf=1e9, neginf=-1e9
-        )
-        rest = errors - errors.clip(-self._explained, self._explained)
-        h_errors = system.comparison.h_errors(actual, rest)
-        excess = system.comparison.excess(rest, h_errors)
+
+        errors = model_errors(system, before, action, predicted, actual)
+        errors = np.nan_to_num(errors, nan=_HUGE, posinf=_HUGE, neginf=-_HUGE)
         self._calm_steps += 1
         self._h_error *= 0.5 ** (1 / (_HALF_LIFE * system.horizon))
-        if excess.max(initial=0) > 1:
-            own = excess[:, : system.n_x]  # A wrong state says more than the h that follows from it.
-            row, entry = divmod(int((worst := own if own.max() > 1 else excess).argmax()), worst.shape[1])
-            self.departure, self._calm_steps = Departure(action[row], predicted[row], actual[row], entry), 0
-            self._history = self._history or ErrorHistory(system, self._count, _HALF_LIFE * system.horizon)
-            self._h_error = max(self._h_error, float(np.fmin(h_errors.max(), 1e9)))
+        self._look_for_departure(action, predicted, actual, errors)
         if self._calm_steps > _CALM * system.horizon:
             self.forget()
         elif self._history is not None:
-            self._seen: ErrorBounds = self._history.add(errors, rows)
+            self._seen = self._history.add(errors, rows)
             self._widen()
         return False
 
+    def _look_for_departure(self, action: Array, predicted: Array, actual: Array, errors: Array) -> None:
+        """Note a departure if a step's `errors` are larger than the declared ones explain."""
+        system = self._system
+        rest = errors - errors.clip(-self._explained, self._explained)
+        h_errors = system.comparison.h_errors(actual, rest)
+        excess = system.comparison.excess(rest, h_errors)
+        if not excess.max(initial=0) > 1:
+            return
+        if excess[:, : system.n_x].max() > 1:  # A wrong state says more than the h that follows from it.
+            excess = excess[:, : system.n_x]
+        row, entry = divmod(int(excess.argmax()), excess.shape[1])
+        self.departure = Departure(action[row], predicted[row], actual[row], entry)
+        self._calm_steps = 0
+        self._h_error = max(self._h_error, float(np.fmin(h_errors.max(), _HUGE)))
+        if self._history is None:
+            self._history = ErrorHistory(system, self._count, _HALF_LIFE * system.horizon)
+
     def _widen(self) -> None:
-        system, declared, seen = self._system, self._declared, self._seen
-        excess = seen.one_step - self._explained - TOLERANCE * system.error_scale
-        of_states = max(float((excess / system.state_scale).max()), 0.0)
-        room = float(np.interp(of_states, [0, _LARGE_ERROR], [_LEAST_ROOM, _MOST_ROOM]))
-        drift = seen.drift - disturbance_reach(system, declared.disturbance)
-        self.unexplained = of_states or self._h_error
+        """Make `errors` cover what has been seen."""
+        system = self._system
+        declared = self._declared
+        excess = self._seen.one_step - self._explained - TOLERANCE * system.error_scale
+        largest = max(float((excess / system.state_scale).max()), 0.0)
+        room = float(np.interp(largest, [0, _LARGE_ERROR], [_LEAST_ROOM, _MOST_ROOM]))
+        drift = self._seen.drift - disturbance_reach(system, declared.disturbance)
+        self.unexplained = largest or self._h_error
         self.errors = replace(
             declared,
-            drift=np.maximum(declared.drift, (excess > 0) * drift),
-            noise=np.maximum(declared.noise, (excess > 0) * seen.noise),
+            drift=np.maximum(declared.drift, np.where(excess > 0, drift, 0.0)),
+            noise=np.maximum(declared.noise, np.where(excess > 0, self._seen.noise, 0.0)),
             room=declared.room + max(room, min(self._h_error, _MOST_H_ROOM)),
         )

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
@@ -13,37 +13,18 @@ from pncbf_gym.models.crowd import padded
 from pncbf_gym.models.system import System
 
 
-def disturbance_reach(system: System, disturbance: float) -> Array | float:
-    """How far a disturbance of so many half-ranges can move each state in one step."""
-    if not disturbance:
-        return 0.0
-    x, u = system.examples
-    slopes = np.abs(system.sensitivity_rows(x, u, system.step_rows(x, u))).max(axis=0)
-    return np.asarray(disturbance * system.control_radius @ slopes)
-
-
-def step_reach(system: System, x: Array, u: Array, errors: "Uncertainty") -> Array:
-    """How far the errors can put each next state from the model's, to first order, in any of these steps."""
-    moves = np.diag(np.concatenate([errors.noise, errors.disturbance * system.control_radius]))
-    moved = np.hstack([x, u])[:, None] + np.concatenate([0 * moves[:1], moves, -moves])
-    after = system.step_rows(*np.split(moved.reshape(-1, len(moves)), [system.n_x], axis=1))
-    after = after.reshape(len(x), -1, system.n_x)
-    changes = np.nan_to_num(np.abs(after[:, 1:] - after[:, :1])).reshape(len(x), 2, len(moves), -1)
-    return np.asarray(changes.max(axis=1).sum(axis=1).max(axis=0) + errors.drift)
-
-
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """Bounds on the errors, and the room that is left for them.
 
     Attributes:
-        disturbance: On each control, in half-ranges.
-        drift: On each state, added in every step, in its own units, (n_x,).
-        noise: On each reading, in the state's units, (n_x,).
+        disturbance: The bound on the error of each control, in half-ranges.
+        drift: The bound on what each step adds to each state, in the state's units, (n_x,).
+        noise: The bound on the error of each reading, in the state's units, (n_x,).
         delay: The steps after which an action takes effect.
-        room: In levels: how far the shield's worst rollouts must stay from every limit.
+        room: How far the shield's worst rollouts must stay from every limit, in levels.
         missed: How many cycles in a row may be missed, so that the last action is sent again.
-        random: Whether the model's steps are. That is no bounded error: the shield samples it.
+        random: Whether the model's steps are random. That is no bounded error: the shield samples it.
     """
 
     disturbance: float
@@ -56,24 +37,30 @@ class Uncertainty:
 
     @classmethod
     def declared(
-        cls, barrier: Barrier, disturbance: Any = None, sensor_noise: Any = None, action_delay: Any = None
+        cls,
+        barrier: Barrier,
+        disturbance: float | None = None,
+        sensor_noise: ArrayLike | None = None,
+        action_delay: int | None = None,
     ) -> "Uncertainty":
-        """The user's three options, on top of what the barrier's own training found."""
-        system, residual = barrier.system, barrier.residual
-        disturbance = barrier.disturbance if disturbance is None else disturbance
-        given = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
-        push, shares, delay = (
-            checked_error(key, 0 if value is None else value, system.n_x) for key, value in given.items()
-        )
-        noise = np.array(shares) * system.state_scale
-        random, drift, room = system.model.random, np.zeros(system.n_x), 0.0
-        if residual is not None:
-            drift, noise, room = (
-                padded(system, residual.drift),
-                np.maximum(noise, padded(system, residual.noise)),
-                residual.room,
-            )
-        return cls(push, drift, noise, delay, max(room, system.model.least_room), random=random)
+        """Return the errors of the user's three options, on top of those that the barrier's training found."""
+        system = barrier.system
+        push = checked_error("disturbance", barrier.disturbance if disturbance is None else disturbance, system.n_x)
+        delay = checked_error("action_delay", 0 if action_delay is None else action_delay, system.n_x)
+        noise = np.zeros(system.n_x)
+        if sensor_noise is not None:
+            noise = np.array(checked_error("sensor_noise", sensor_noise, system.n_x)) * system.state_scale
+        drift = np.zeros(system.n_x)
+        room = system.model.least_room
+        if barrier.residual is not None:
+            drift = padded(system, barrier.residual.drift)
+            noise = np.maximum(noise, padded(system, barrier.residual.noise))
+            room = max(room, barrier.residual.room)
+        return cls(push, drift, noise, delay, room, random=system.model.random)
+
+    def bounds(self, system: System) -> Array:
+        """Return the disturbance in the controls' units, the drift and the noise, as one vector (n_u + 2 n_x,)."""
+        return np.concatenate([self.disturbance * system.control_radius, self.drift, self.noise])
 
     @property
     def extra_margin(self) -> float:
@@ -82,7 +69,8 @@ class Uncertainty:
 
     @cached_property
     def is_exact(self) -> bool:
-        return not (self.needs_room or self.delay or self.random)
+        """Whether there is no error at all, and no delay."""
+        return self.is_certain and not self.delay
 
     @cached_property
     def is_certain(self) -> bool:
@@ -91,16 +79,38 @@ class Uncertainty:
 
     @cached_property
     def needs_room(self) -> bool:
-        """Whether the backup policy may not do what a rollout did."""
+        """Whether bounded errors or missed cycles may keep the backup policy from doing what its rollout did."""
         return self.is_bounded_error or self.missed > 0
 
     @cached_property
     def is_bounded_error(self) -> bool:
-        """Whether the next state is uncertain. A delay alone leaves it certain."""
+        """Whether there is a disturbance, a drift or noise."""
         return bool(self.disturbance or self.drift.any() or self.noise.any())
 
     @property
     def inflation(self) -> float:
-        """The factor on the bounds in the shield's rollouts. Room in h alone does not keep a state from the edge
-        of where an unstable system can be saved, and the backup policy really acts late and on noisy readings."""
+        """The factor on the bounds in the shield's rollouts.
+
+        Room in h alone does not keep an unstable system from the edge of where it can be saved. And unlike in a
+        rollout, the backup policy really acts late and on noisy readings.
+        """
         return 1.1 + 2 * self.room
+
+
+def disturbance_reach(system: System, disturbance: float) -> Array | float:
+    """Return how far a disturbance of so many half-ranges can move each state in one step."""
+    if not disturbance:
+        return 0.0
+    x, u = system.examples
+    slopes = np.abs(system.sensitivity_rows(x, u, system.step_rows(x, u))).max(axis=0)
+    return np.asarray(disturbance * system.control_radius @ slopes)
+
+
+def step_reach(system: System, x: Array, u: Array, errors: Uncertainty) -> Array:
+    """Return how far the errors can put each next state from the model's, to first order, in any of these steps."""
+    moves = np.diag(np.concatenate([errors.noise, errors.disturbance * system.control_radius]))
+    moved = np.hstack([x, u])[:, None] + np.concatenate([np.zeros((1, len(moves))), moves, -moves])
+    after = system.step_rows(*np.split(moved.reshape(-1, len(moves)), [system.n_x], axis=1))
+    after = after.reshape(len(x), -1, system.n_x)
+    changes = np.nan_to_num(np.abs(after[:, 1:] - after[:, :1])).reshape(len(x), 2, len(moves), -1)
+    return np.asarray(changes.max(axis=1).sum(axis=1).max(axis=0) + errors.drift)

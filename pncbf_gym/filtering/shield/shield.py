@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.filtering.model_error.planners import planner_for
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BEST_EFFORT, Request
 from pncbf_gym.filtering.shield import candidates
@@ -66,11 +67,11 @@ def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, fi
         first: Whether the agent's action is tried as it is. Otherwise it must meet the condition of the QP too.
     """
     tightening = math.sinh(max(errors.room, margin)) + barrier.system.slack + barrier.tightening
-    strict = Planner(barrier, errors, max(tightening, CLEARANCE))
+    strict = planner_for(barrier, errors, max(tightening, CLEARANCE))
     # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
     exact = replace(errors, disturbance=0.0, drift=0 * errors.drift, noise=0 * errors.noise, random=False)
-    lenient = Planner(barrier, exact, tightening * errors.needs_room)
-    plain, held = Planner(barrier, replace(exact, missed=0), 0.0), Planner(barrier, exact, 0.0)
+    lenient = planner_for(barrier, exact, tightening * errors.needs_room)
+    plain, held = planner_for(barrier, replace(exact, missed=0), 0.0), planner_for(barrier, exact, 0.0)
     certain = errors.is_certain  # Otherwise each further try would be a try of its luck.
     # The shield can miss the worst bounded error, so under such errors the QP always has its say.
     first = qp is None or (first and (errors.random or not errors.needs_room or barrier.adversary is None))
@@ -86,4 +87,4 @@ def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, fi
         (True, Candidate(partial(candidates.backups_action, exact=certain), lenient, urgent=True)),
         (True, Candidate(partial(candidates.search, plain=plain, held=held), lenient)),
     ]
-    return Shield([candidate for used, candidate in order if used], Planner(barrier, errors, tightening))
+    return Shield([candidate for used, candidate in order if used], planner_for(barrier, errors, tightening))
