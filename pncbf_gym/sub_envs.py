@@ -104,7 +104,7 @@ class SubEnvs:
             self.set(args[0], args[1], rows)
             return [True] * len(self._rows(rows))
         method = getattr(self.core, name)
-        if name not in ("f", "g", "h"):
+        if name not in ("f", "g", "h", "compute_reward"):
             self._require_all(name, self._rows(rows))
         return [method(*args, **options)] * len(self._rows(rows))
 

@@ -1,9 +1,11 @@
 """What a wrapper takes from the reward for a correction."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import require_number
 
@@ -52,6 +54,19 @@ class AutoPenalty(Penalty):
         push = min(self._rate / _TOLERATED - 1, 1)
         self.pressure = min(max(self.pressure + push * count / _STEPS, _LEAST), _MOST)
         return self.pressure * self._typical(rewards) * (_FLAT * changed + (1 - _FLAT) * corrections)
+
+
+def recorded_penalties(infos: Mapping[str, Any] | Iterable[Mapping[str, Any]]) -> Array:
+    """Return the penalty that was charged in each of some earlier steps, given their infos or the info of one."""
+    try:
+        if isinstance(infos, Mapping):
+            return np.asarray(infos["penalty"])
+        return np.array([info["penalty"] for info in infos])
+    except (KeyError, TypeError):
+        raise InputError(
+            "compute_reward was not given the infos of the steps, so the reward would lose its correction_penalty",
+            'With HerReplayBuffer, pass replay_buffer_kwargs={"copy_info_dict": True}.',
+        ) from None
 
 
 def penalty_for(option: float | str) -> Penalty | None:

@@ -60,8 +60,8 @@ class SafetyCallback(BaseCallback):
 class ExecutedActionReplayBuffer(ReplayBuffer):
     """Stores the action that the filter executed in place of the agent's. Pass it as `replay_buffer_class`.
 
-    The critic then learns the real dynamics, but never sees the actions that the filter replaces, so it cannot
-    learn a `correction_penalty` on them.
+    The critic then learns the real dynamics, but never sees the actions that the filter replaces, so a
+    `correction_penalty` is refused.
     """
 
     _limits: Array | None = None
@@ -89,6 +89,11 @@ class ExecutedActionReplayBuffer(ReplayBuffer):
     ) -> None:
         if "executed_action" not in infos[0]:
             raise InputError("ExecutedActionReplayBuffer needs a filtered env. Wrap it in SafetyFilterWrapper.")
+        if "penalty" in infos[0]:
+            raise InputError(
+                "ExecutedActionReplayBuffer would charge correction_penalty to the filter's action, not the agent's",
+                "Leave out replay_buffer_class, or correction_penalty.",
+            )
         space: Any = self.action_space
         if not isinstance(space, Box):
             super().add(obs, next_obs, np.array([info["executed_action"] for info in infos]), reward, done, infos)

@@ -1,6 +1,7 @@
 """What the single and the vector wrapper share."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -16,7 +17,7 @@ from pncbf_gym.errors import InputError, warn
 from pncbf_gym.files import PathLike
 from pncbf_gym.filtering.chunks import as_chunks, chunk_result
 from pncbf_gym.filtering.filter import SafetyFilter
-from pncbf_gym.filtering.penalty import penalty_for
+from pncbf_gym.filtering.penalty import penalty_for, recorded_penalties
 from pncbf_gym.filtering.supervisor import Supervisor
 from pncbf_gym.models.crowd import with_room_for
 from pncbf_gym.models.known import known_difference
@@ -25,7 +26,7 @@ from pncbf_gym.readers.inside import NEVER_INSIDE, refuse_wrappers
 from pncbf_gym.readers.reader import Envs
 from pncbf_gym.readers.state import is_native_cart_pole, is_ours
 from pncbf_gym.simulation.recorder import StateSource
-from pncbf_gym.sub_envs import episode_limit
+from pncbf_gym.sub_envs import episode_limit, sub_envs
 from pncbf_gym.wrappers.conversion import allow_text_in_conversions
 from pncbf_gym.wrappers.inspection import declared_errors, reader_for, reports_h, require_system
 from pncbf_gym.wrappers.look_ahead import LookAhead
@@ -105,6 +106,27 @@ class FilterShell:
     def limit_names(self) -> tuple[str, ...]:
         """Of the entries of `info["constraint_values"]`."""
         return self._system.constraint_names
+
+    @property
+    def compute_reward(self) -> Callable[..., Array]:
+        """A goal env's `compute_reward(achieved_goal, desired_goal, info)`, less the penalty that `info` records.
+
+        Hindsight replay calls it for the steps that it relabels. It exists only with a `correction_penalty`: with
+        none, `get_wrapper_attr` finds the env's own.
+        """
+        space = self.env.observation_space
+        is_goal_env = isinstance(space, gym.spaces.Dict) and "desired_goal" in space.spaces
+        if not (is_goal_env and self._supervisor.penalty):
+            raise AttributeError("The filter has a compute_reward only on a goal env, with a correction_penalty.")
+        return self._penalised_reward
+
+    def _penalised_reward(self, achieved_goal: Array, desired_goal: Array, info: Any) -> Array:
+        penalties = recorded_penalties(info)
+        if self._batch:
+            rewards = sub_envs(self.env).call("compute_reward", [0], achieved_goal, desired_goal, info)[0]
+        else:
+            rewards = self.env.get_wrapper_attr("compute_reward")(achieved_goal, desired_goal, info)
+        return rewards - penalties.reshape(np.shape(rewards))
 
     def describe(self) -> str:
         """Say what each limit covers and its value now, what the backup policy is, and how steps are simulated and why.

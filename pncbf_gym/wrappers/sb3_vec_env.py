@@ -151,7 +151,8 @@ class SB3VecEnv(VecEnv):
                 )
             if method_name == "action_masks":
                 return list(wrapper.action_masks()[rows])
-            self._require_all(method_name, rows)
+            if method_name != "compute_reward":  # That changes nothing, so one env may be asked alone.
+                self._require_all(method_name, rows)
             return [getattr(wrapper, method_name)(*args, **kwargs)] * len(rows)
         return self._subs.call(method_name, rows, *args, **kwargs)
 
