@@ -51,7 +51,9 @@ class Ruler:
         mujoco.mj_kinematics(model, self._data)
         for body in range(model.nbody):
             arm |= {body} if model.body_parentid[body] in arm else set()
-        self._geoms = np.flatnonzero(np.isin(model.geom_bodyid, list(arm)))
+        solid = (model.geom_contype | model.geom_conaffinity) > 0
+        counts = solid | ~np.isin(model.geom_bodyid, model.geom_bodyid[solid])  # Drawn geoms stand in for solid ones.
+        self._geoms = np.flatnonzero(counts & np.isin(model.geom_bodyid, list(arm)))
 
     def pose(self) -> tuple[Array, Array]:
         return self._real.geom_xpos.copy(), self._real.geom_xmat.copy()

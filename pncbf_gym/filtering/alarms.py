@@ -6,7 +6,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import warn
-from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.core import FilterCore
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.model_error.monitor import Departure
 from pncbf_gym.filtering.proposal import BEST_EFFORT
 from pncbf_gym.models.system import System

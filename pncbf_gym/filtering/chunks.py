@@ -1,58 +1,121 @@
-"""Filter several actions ahead at once. Nothing is stepped: those before each are its queue."""
-
-from typing import Any
+"""Filter several actions ahead at once. No env is stepped: the actions before each one count as in flight."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
-from pncbf_gym.filtering.core import Decision, FilterCore
-from pncbf_gym.filtering.proposal import BEST_EFFORT, PASSED, Request
+from pncbf_gym.filtering.core import FilterCore
+from pncbf_gym.filtering.decision import Decision
+from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, Proposal, Request
 from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.filtering.shield.candidates import PATIENCE
+from pncbf_gym.filtering.shield.reasons import reasons_in
+from pncbf_gym.filtering.shield.slowing import slowed
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.plan import FAILED, Plan
 
+# After so many actions, rollouts start from where those have led. Otherwise each would simulate the whole chunk again.
+_WINDOW = 16
+
+
+def _moved_on(request: Request, windows: list[tuple[Array, Array]]) -> Request:
+    """Return the request that starts a `_WINDOW` of steps later, and add those steps' states and actions to `windows`.
+
+    Its stored plans must begin with its queue. If a simulator cannot start later, the request stays as it is.
+    """
+    plans = request.stored
+    assert plans is not None
+    states = np.stack([plans.state(step) for step in range(_WINDOW)], axis=1)
+    actions = request.queue[:, :_WINDOW]
+    if request.simulators is not None:
+        steps = zip(request.simulators, states, actions, strict=True)
+        later = np.array([simulator and simulator.after(x, u) for simulator, x, u in steps])
+        if any(old and not new for old, new in zip(request.simulators, later, strict=True)):
+            return request
+        request = request._replace(simulators=later)
+    if request.steps_left is not None:
+        request = request._replace(steps_left=request.steps_left - _WINDOW)
+    windows.append((states, actions))
+    plans.taken[:] += _WINDOW
+    return request._replace(x=plans.state(), queue=request.queue[:, _WINDOW:])
+
 
 def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan, Array, Array, Array]:
-    """The last plan, which holds all the chunks, and their actions, status and reasons, each (N, k, ...)."""
-    steps, plans, stored = [], None, None if request.stored is None else request.stored.of(request.places)
-    request = request._replace(places=np.arange(len(chunks)), last=None)
+    """Correct each action in turn.
+
+    Returns the plans that hold the whole chunks, and the actions, their status and their reasons, each (N, k, ...).
+    """
+    delay = request.queue.shape[1]
+    places = np.arange(len(chunks))
+    pacing = None if request.pacing is None or request.places is None else request.pacing.of(request.places)
+    request = request._replace(stored=request.own_plans(), pacing=pacing, places=places)
+    windows: list[tuple[Array, Array]] = []
+    steps = []
     for nominal in chunks.swapaxes(0, 1):
-        decision = core.decide(request._replace(nominal=nominal.copy(), stored=stored), explains=True)
+        if request.queue.shape[1] == delay + _WINDOW and core.errors.is_certain:
+            request = _moved_on(request, windows)
+        decision = core.decide(request._replace(nominal=nominal.copy()), explains=True)
+        steps.append((decision.action, decision.status, decision.reasons))
         plans = decision.plan
         assert plans is not None
-        plans.taken[:] -= 1
-        steps.append((decision.action, decision.status, decision.reasons))
-        before = plans.states[request.places, plans.taken + request.queue.shape[1]]
-        memory = None if request.memory is None else np.hstack([decision.action, before])
-        request = request._replace(queue=np.hstack([request.queue, decision.action[:, None]]), memory=memory)
-        stored = plans
+        plans.taken[:] -= 1  # The action has only joined the queue.
+        x = plans.state(request.queue.shape[1])
+        if pacing is not None:
+            pacing.note(core.system, places, x, decision.nominal, decision.action)
+        if request.memory is not None:
+            request = request._replace(memory=np.hstack([decision.action, x]))
+        request = request._replace(queue=np.hstack([request.queue, decision.action[:, None]]), stored=plans)
+
     assert plans is not None
     action, status, reasons = (np.stack(column, axis=1) for column in zip(*steps, strict=True))
     plans.chosen[:] = np.maximum(plans.chosen, plans.taken + request.queue.shape[1])
     plans.ending[(status == BEST_EFFORT).any(axis=1)] = FAILED
+    if windows:
+        plans = plans.preceded_by(*(np.concatenate(part, axis=1) for part in zip(*windows, strict=True)))
     return plans, action, status, reasons
 
 
 def decide_chunks(core: FilterCore, request: Request, chunks: Array) -> Decision:
-    """For the agent's actions (N, k, n_u), which are clipped in place. It has N × k rows, and a plan for each env."""
-    system, (count, length, n_u) = core.system, chunks.shape
-    system.actions.admit(nominal := chunks.reshape(-1, n_u))
-    action, status, reasons = chunks.copy(), np.full((count, length), PASSED, np.int8), np.zeros((count, length, 2))
-    plans = core.planner.plan(request, chunks, PATIENCE)
-    if len(rows := core.planner.refused(plans)):
-        found, action[rows], status[rows], reasons[rows] = _one_by_one(core, request.of(rows), chunks[rows])
-        plans = plans.with_rows(rows, found)
+    """Filter the agent's actions (N, k, n_u), which are clipped in place.
+
+    A chunk that cannot be certified is slowed down along its path. If that does not help, each action is corrected.
+    The decision has N × k rows, and a plan for each env.
+    """
+    system = core.system
+    planner = core.planner
+    count, length, n_u = chunks.shape
+    nominal = chunks.reshape(-1, n_u)
+    system.actions.admit(nominal)
+    action = chunks.copy()
+    status = np.full((count, length), PASSED, np.int8)
+    plans = planner.plan(request, chunks, PATIENCE)
+    reasons = reasons_in(plans, system.h_scale)[:, None].repeat(length, axis=1)
+    reasons[:, :, 1] = np.maximum(reasons[:, :, 1] - np.arange(length), 1)
+
+    for row in planner.refused(plans):
+        found = slowed(planner, request.of([row]), chunks[row], int(reasons[row, 0, 0]))
+        if found is not None:
+            action[row], plan = found
+            status[row] = CORRECTED
+            plans = plans.with_rows([row], plan)
+    rows = planner.refused(plans)
+    if len(rows):
+        plan, action[rows], status[rows], reasons[rows] = _one_by_one(core, request.of(rows), chunks[rows])
+        plans = plans.with_rows(rows, plan)
+
     steps = plans.taken[:, None] + request.queue.shape[1] + np.arange(length)
     after = plans.states[np.arange(count)[:, None], steps + 1].reshape(-1, system.n_x)
-    values = core.barrier.along(plans.of(np.arange(count).repeat(length)), after)
-    return core.conclude(nominal, action.reshape(-1, n_u), status.ravel(), after, values, reasons.reshape(-1, 2), plans)
+    # Each action's value is that of its env's plan. The plan's steps are left out, since there are k of them.
+    summaries = plans._replace(actions=plans.actions[:, :0], states=plans.states[:, :0])
+    values = core.barrier.along(summaries.of(np.arange(count).repeat(length)), after)
+    chosen = Proposal(action.reshape(-1, n_u), status.ravel(), after, values)
+    return core.conclude(nominal, chosen, reasons.reshape(-1, 2), plans)
 
 
-def as_chunks(chunk: Any, batch: tuple[int, ...], system: System) -> Array:
-    """A user's chunk for one env, or those for a `batch`, as (N, k, n_u)."""
+def as_chunks(chunk: ArrayLike, batch: tuple[int, ...], system: System) -> Array:
+    """Return a user's chunk for one env, or the chunks for a `batch` of envs, as (N, k, n_u)."""
     shape = as_floats(chunk, "chunk").shape
     if len(shape) <= len(batch) or not shape[len(batch)] or (len(shape) == len(batch) + 1 and system.n_u > 1):
         wanted = ", ".join(map(str, (*batch, "k", system.n_u)))
@@ -63,14 +126,13 @@ def as_chunks(chunk: Any, batch: tuple[int, ...], system: System) -> Array:
 
 
 def chunk_result(
-    chunk: Any, decision: Decision, batch: tuple[int, ...], system: System, budget: Budget | None
-) -> tuple[Array, dict[str, Any]]:
-    """The actions, in the shape and the precision of the user's `chunk`, and the info."""
+    chunk: ArrayLike, decision: Decision, batch: tuple[int, ...], system: System, budget: Budget | None
+) -> tuple[Array, dict[str, Array]]:
+    """Return the actions, in the shape and the precision of the user's `chunk`, and the info."""
     info = decision.info(system, budget)
     info = {key: column.reshape(*batch, -1, *column.shape[1:]) for key, column in info.items()}
     given = as_floats(chunk, "chunk")
     actions = info["executed_action"].reshape(given.shape).copy()
-    # A step rounds these in the same way.
-    if actions.dtype == np.float32 and getattr(chunk, "dtype", None) == np.float64:
+    if actions.dtype == np.float32 and getattr(chunk, "dtype", None) == np.float64:  # A step rounds these alike.
         actions = np.where(given.astype(np.float32) == actions, given, actions)
     return actions, info

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,69 +10,17 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.compiled.reductions import all_finite
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.model_error.estimator import after_queue
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
-from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, STATUS_NAMES, Corrector, Proposal, Request
+from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, Corrector, Proposal, Request
 from pncbf_gym.filtering.qp.discrete import NOT_FINITE, not_finite
-from pncbf_gym.filtering.shield.budget import Budget
+from pncbf_gym.filtering.shield.offer import Corrections
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.reasons import Reasons
 from pncbf_gym.filtering.shield.shield import Shield, shield_for
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.plan import FAILED, Plan
-
-_STATUS_NAMES = np.array(STATUS_NAMES, dtype=object)
-
-
-class Decision(NamedTuple):
-    """The filter's answer for a batch. `value` and `safe` describe `after`, the states that its actions lead to.
-
-    `reasons` (N, 2) are the limit and the steps until it, where an action was changed and that was asked for. `plan`
-    is the shield's, if there is one.
-    """
-
-    nominal: Array
-    action: Array
-    correction: Array
-    status: Array
-    after: Array
-    value: Array
-    safe: Array
-    reasons: Array
-    plan: Plan | None
-
-    def info(self, system: System, budget: Budget | None) -> dict[str, Any]:
-        actions, changed = system.actions, self.correction > 0
-        names = np.array([*system.constraint_names, None], object)
-        return {
-            "nominal_action": actions.for_env(self.nominal),
-            "executed_action": actions.for_env(self.action),
-            "intervened": changed,
-            "correction": self.correction,
-            "filter_status": _STATUS_NAMES[self.status],
-            "barrier_value": self.value,
-            "in_safe_set": self.safe,
-            "limit": names[np.where(changed, self.reasons[:, 0], -1).astype(int)],
-            "time_to_limit": np.where(changed, self.reasons[:, 1] * system.dt, np.inf),
-            **({} if budget is None else {"out_of_time": np.full(len(changed), budget.ran_out)}),
-        }
-
-    def info_of_one(self, system: System, budget: Budget | None) -> dict[str, Any]:
-        """`info` for a batch of one, in Python's own numbers."""
-        actions, correction = system.actions, self.correction.item()
-        limit, steps = self.reasons[0].tolist() if correction else (None, math.inf)
-        return {
-            "nominal_action": actions.for_env(self.nominal[0]),
-            "executed_action": actions.for_env(self.action[0]),
-            "intervened": correction > 0,
-            "correction": correction,
-            "filter_status": STATUS_NAMES[self.status.item()],
-            "barrier_value": self.value.item(),
-            "in_safe_set": self.safe.item(),
-            "limit": None if limit is None else system.constraint_names[int(limit)],
-            "time_to_limit": steps * system.dt,
-            **({} if budget is None else {"out_of_time": budget.ran_out}),
-        }
 
 
 @hot_kernel
@@ -84,23 +31,26 @@ def _conclude(
     action: Array,
     status: Array,
     value: Array,
-    out: Array,
+    correction: Array,
     safe: Array,
 ) -> bool:
-    """Write each action's distance from the nominal one, in half-ranges, and whether its next state is in the safe set.
+    """Write each action's `correction`, and whether its next state is `safe`. Return whether all numbers are sound.
 
-    `highest` is the value up to which it is, or NaN to go by the shield's status. Returns whether every row is sound.
+    A state is safe up to the value `highest`. If that is NaN, it is safe unless the shield has made a best effort.
     """
-    sound = True
+    is_sound = True
     for n in range(len(action)):
-        square, value[n] = 0.0, value[n] if value[n] < np.inf else np.inf
+        square = 0.0
         for j in range(len(radius)):
             square += ((action[n, j] - nominal[n, j]) / radius[j]) ** 2
-        out[n], safe[n] = math.sqrt(square), status[n] != BEST_EFFORT if math.isnan(highest) else value[n] <= highest
-        sound &= math.isfinite(square) and status[n] != NOT_FINITE and value[n] > -np.inf
+        correction[n] = math.sqrt(square)
+        if math.isnan(value[n]):
+            value[n] = np.inf
+        safe[n] = status[n] != BEST_EFFORT if math.isnan(highest) else value[n] <= highest
+        is_sound &= math.isfinite(square) and status[n] != NOT_FINITE and value[n] > -np.inf
         if square == 0 and status[n] == CORRECTED:
             status[n] = PASSED
-    return sound
+    return is_sound
 
 
 @dataclass(frozen=True)
@@ -108,9 +58,9 @@ class FilterCore:
     """A barrier with its QP and its shield, on checked float64 batches. It remembers nothing of earlier steps.
 
     Attributes:
-        correctors: The QP for batches, then that for one state.
-        offers: What the shield gets from the QP, likewise.
-        shield: Whether there is one.
+        correctors: The QP for batches, and then that for one state.
+        offers: The corrections that the shield may try, for batches and for one state. None stands for no QP.
+        shield: Whether there is a shield.
         shield_first: Whether the QP is asked only about an action that the shield refuses.
         shield_margin: The least distance that the shield keeps from the limits, in levels.
     """
@@ -119,52 +69,69 @@ class FilterCore:
     barrier: Barrier
     margin: float
     correctors: list[Corrector]
-    offers: list[Any]
+    offers: list[Corrections | None]
     errors: Uncertainty
     shield: bool
     shield_first: bool = False
     shield_margin: float = 0.0
 
     def allowing_for(self, errors: Uncertainty) -> "FilterCore":
+        """Return the same filter for other errors."""
         return replace(self, errors=errors)
 
     @cached_property
     def _shields(self) -> list[Shield]:
         return [shield_for(self.barrier, self.errors, self.shield_margin, qp, self.shield_first) for qp in self.offers]
 
+    @cached_property
+    def _reasons(self) -> Reasons:
+        return Reasons(self.barrier)
+
+    @cached_property
+    def _highest_safe_value(self) -> float:
+        return -self.margin - self.errors.extra_margin
+
     @property
     def planner(self) -> Planner:
-        """That of the agent's own actions."""
+        """The planner that certifies the agent's own actions."""
         return self._shields[0].candidates[0].planner
 
     def decide(self, request: Request, single: bool = False, explains: bool = False) -> Decision:
         """Filter the agent's actions, which are clipped in place.
 
-        `single` says that the caller has one state, not a batch that happens to be of one. It picks the solver.
-        With `explains`, it has reasons.
+        Args:
+            single: Whether the caller has one state, and not a batch that happens to be of one. It picks the solver.
+            explains: Whether the decision must give the reason for each correction.
         """
-        system, nominal = self.system, request.nominal
-        system.actions.admit(nominal)
+        actions = self.system.actions
+        actions.admit(request.nominal)
+        plan = reasons = None
         if self.shield:
             plan, status, values, reasons = self._shields[single].decide(request)
             action, after = plan.take(request.queue.shape[1])
-            if request.allowed is not None:  # As a copy of the env has taken the backup policy's.
-                action = system.actions.nearest_allowed(action[:, None], request.allowed)[:, 0]
-            values = self.barrier.along(plan, after) if values is None else values
+            if request.allowed is not None:  # A copy of the env has done the same with the backup policy's action.
+                action = actions.nearest_allowed(action[:, None], request.allowed)[:, 0]
+            if values is None:
+                values = self.barrier.along(plan, after)
         else:
-            plan, reasons = None, None
             action, status, after, values = self._by_qp_alone(request, self.correctors[single])
-        known = np.zeros((len(after), 2)) if reasons is None else reasons
-        decision = self.conclude(nominal, action, status, after, values, known, plan)
-        if reasons is None and explains and len(rows := decision.correction.nonzero()[0]):
-            known[rows] = self._reasons(request if len(rows) == len(after) else request.of(rows))
+        lacks_reasons = reasons is None and explains
+        if reasons is None:
+            reasons = np.zeros((len(after), 2))
+        decision = self.conclude(request.nominal, Proposal(action, status, after, values), reasons, plan)
+        if lacks_reasons:
+            rows = decision.correction.nonzero()[0]
+            if len(rows):
+                reasons[rows] = self._reasons(request if len(rows) == len(after) else request.of(rows))
         return decision
 
-    def conclude(
-        self, nominal: Array, action: Array, status: Array, after: Array, values: Array, reasons: Array, plan: Any
-    ) -> Decision:
-        value, correction, safe = self.barrier.worst(after, values), np.empty(len(after)), np.empty(len(after), bool)
-        highest = math.nan if self.shield else self._highest
+    def conclude(self, nominal: Array, chosen: Proposal, reasons: Array, plan: Plan | None) -> Decision:
+        """Return the decision for the `chosen` actions. Raise if any of its numbers is not sound."""
+        action, status, after, values = chosen
+        value = self.barrier.worst(after, values)
+        correction = np.empty(len(after))
+        safe = np.empty(len(after), bool)
+        highest = math.nan if self.shield else self._highest_safe_value
         if not _conclude(self.system.control_radius, highest, nominal, action, status, value, correction, safe):
             raise not_finite(self.system)
         return Decision(nominal, action, correction, status, after, value, safe, reasons, plan)
@@ -172,19 +139,19 @@ class FilterCore:
     def warm_up(self, request: Request) -> None:
         """Go down every path once, so that nothing is left to compile or import."""
         self._reasons(request)
-        for single, shield in enumerate(self._shields if self.shield else ()):
+        if not self.shield:
+            return
+        for single, shield in enumerate(self._shields):
             stored = self.decide(request, bool(single)).plan
             for offer, planner, _ in shield.candidates:
                 offer(planner, request._replace(stored=stored))
 
-    @cached_property
-    def _reasons(self) -> Reasons:
-        return Reasons(self.barrier)
-
     def _by_qp_alone(self, request: Request, qp: Corrector) -> Proposal:
-        """An action that the env forbids is replaced by the nearest safe one that it allows, or else by the nearest."""
-        x, allowed, choices = after_queue(self.system, request.x, request.queue), request.allowed, self.system.choices
+        """Return the QP's actions. One that the env forbids gives way to the nearest that is allowed, and safe."""
+        x = after_queue(self.system, request.x, request.queue)
         proposal = qp.correct(x, request.nominal, self.errors, request.episodes)
+        allowed = request.allowed
+        choices = self.system.choices
         if allowed is None or choices is None:
             return proposal
         distances = (((choices - proposal.action[:, None]) / self.system.control_radius) ** 2).sum(axis=2)
@@ -196,20 +163,18 @@ class FilterCore:
             proposal.put(np.array([row]), tried.of(np.array([safe.argmax()])))
         return proposal
 
-    @cached_property
-    def _highest(self) -> float:
-        return -self.margin - self.errors.extra_margin
-
     def _is_inside(self, x: Array) -> Array:
-        return self.barrier.worst(x, self.barrier.evaluate(x)) <= self._highest
+        return self.barrier.worst(x, self.barrier.evaluate(x)) <= self._highest_safe_value
 
     def passes(self, request: Request) -> Array:
-        """For each state, which of the K discrete actions would go through unchanged: (N, K).
+        """Return which of the K discrete actions would go through unchanged at each state, (N, K).
 
         Where none would, those that would act in their place count, so that an agent always has one to take.
         """
-        choices, count = np.asarray(self.system.choices), len(request.x)
-        acted = self.decide(request.repeated(len(choices))._replace(nominal=np.tile(choices, (count, 1)))).action
+        choices = np.asarray(self.system.choices)
+        count = len(request.x)
+        every_choice = request.repeated(len(choices))._replace(nominal=np.tile(choices, (count, 1)))
+        acted = self.decide(every_choice).action
         same = (acted.reshape(count, len(choices), 1, -1) == choices).all(axis=3)
         kept = same.diagonal(axis1=1, axis2=2)
         return np.where(kept.any(axis=1, keepdims=True), kept, same.any(axis=1))
@@ -222,15 +187,19 @@ class FilterCore:
         x = request.x
         plan = None
         if self.shield:
-            middle = np.tile(self.system.control_centre, (len(x), self.errors.delay, 1))
-            plan = self._shields[0].admit(request._replace(queue=middle if queue is None else queue, budget=None))
-        if not all_finite(value := self.barrier.worst(x, self.barrier.along(plan, x))):
+            if queue is None:
+                queue = np.tile(self.system.control_centre, (len(x), self.errors.delay, 1))
+            plan = self._shields[0].admit(request._replace(queue=queue, budget=None))
+        value = self.barrier.worst(x, self.barrier.along(plan, x))
+        if not all_finite(value):
             raise not_finite(self.system)
         if plan is not None:
             return value, plan.ending != FAILED, plan
-        inside = value <= self._highest
-        return value, inside if queue is None else inside & self._is_inside(after_queue(self.system, x, queue)), None
+        inside = value <= self._highest_safe_value
+        if queue is not None:
+            inside &= self._is_inside(after_queue(self.system, x, queue))
+        return value, inside, None
 
     def is_safe(self, x: Array) -> Array:
-        """Whether each state of the model is in the safe set."""
+        """Return whether each state of the model is in the safe set."""
         return self.assess(Request(x, x, x))[1]

@@ -207,7 +207,7 @@ class SafetyFilter:
             session = supervisor.session
             decision = session.decide(x, nominal, single=len(shape) == 1, simulators=supervisor.simulators())
             loop.last = decision
-        info = (decision.info_of_one if len(shape) == 1 else decision.info)(self.system, self.budget)
+        info: dict[str, Any] = (decision.info_of_one if len(shape) == 1 else decision.info)(self.system, self.budget)
         if self._monitor:
             for key, value in (("room", session.core.errors.room), ("model_error", session.monitor.unexplained)):
                 info[key] = value if len(shape) == 1 else np.full(shape[0], value)

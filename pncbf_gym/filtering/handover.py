@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.core import FilterCore
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.proposal import Request
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, warn
-from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.core import FilterCore
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.session import Session
 from pncbf_gym.filtering.shield.budget import Budget

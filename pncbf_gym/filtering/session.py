@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.alarms import Alarms
 from pncbf_gym.filtering.chunks import decide_chunks
-from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.core import FilterCore
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.handover import decide_among
 from pncbf_gym.filtering.model_error.estimator import Estimator
 from pncbf_gym.filtering.model_error.monitor import ErrorMonitor
@@ -20,28 +21,44 @@ from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.filtering.shield.candidates import PATIENCE, is_planned
 from pncbf_gym.filtering.shield.episode_ends import EpisodeEnds
 from pncbf_gym.filtering.shield.pacing import Pacing
-from pncbf_gym.plans.plan import FAILED, Plan
+from pncbf_gym.filtering.shield.sliding import Sliding
+from pncbf_gym.plans.plan import FAILED, Plan, Rows
 
-Rows = slice | Array | list[int]  # An index of some envs.
 ALL = slice(None)
 _EPISODES = itertools.count()
 # In shares of each state's scale: a reading this far from its prediction, beyond the noise, is of a new episode.
 _JUMP = 0.25
-
 # The steps between two looks at whether the system's functions still read what they were compiled with.
 _STEPS_BETWEEN_LOOKS = 250
 # Proving a barrier wrong, or finding the least correction, can take hundreds of costly steps. That keeps a good agent
-# in its gait. Exploring noise is only left at the edge, where more of its next actions are refused. So those are tried
-# while less than this share of an env's recent actions has been changed.
-_GOOD_AGENT, _RECENT_STEPS = 0.15, 300
+# in its gait, but only leaves exploring noise at the edge, where more of its next actions are refused. So the filter is
+# patient while it has changed less than this share of an env's recent actions.
+_GOOD_AGENT = 0.15
+_RECENT_STEPS = 300
+
+
+class _Step(NamedTuple):
+    """The last step of the envs `rows`. It took the `action` at the states `before`.
+
+    The states that it leads to are `predicted`, if a plan has them.
+    """
+
+    before: Array
+    action: Array
+    predicted: Array | None
+    rows: Rows
 
 
 class Session:
-    """Joins what a filter remembers of `count` envs. `rows` is an index of some of them.
+    """Joins all that a filter remembers of `count` envs. In its methods, `rows` is an index of some of them.
+
+    Args:
+        explains: Whether each decision gives the reason for its corrections.
+        episode_limit: The steps after which each episode is certain to end, if it is.
 
     Attributes:
-        core: The filter as it now stands. It allows for more than was declared while the envs leave the model.
-        monitor: It compares them with the model.
+        core: The filter as it now stands. It allows for more errors than were declared while the envs leave the model.
+        monitor: What compares the envs with the model.
         blind: The cycles since the last reading.
         budget: The time that a decision may take, if that is limited. The caller starts it.
         began_safe: False for an env whose start was found to be outside the safe set.
@@ -56,26 +73,36 @@ class Session:
         alarms: Alarms | None = None,
         episode_limit: int | None = None,
     ) -> None:
+        system = core.system
+        self.core = core
+        self.count = count
         self.budget = budget
-        self._alarms = alarms
-        self._pacing = (
-            Pacing(count, core.system.control_radius) if core.barrier.program is None and core.shield else None
-        )
-        self._ends = None
-        if episode_limit is not None and core.barrier.ends_with_episode:
-            self._ends = EpisodeEnds(count, episode_limit, core.system.horizon)
-        self.core, self.count, self._declared, self._former = core, count, core, list[FilterCore]()
-        self.monitor = ErrorMonitor(core.system, count, core.errors)
-        self._estimator = Estimator(core.system, count, core.errors)
-        self._episodes, self._places = np.zeros(count, np.int64), np.arange(count)
-        self._steps, self._last, self._sent, self._explains = 0, tuple[Any, ...](), np.empty(0), explains
-        backup, n_x, n_u = core.barrier.backup, core.system.n_x, core.system.n_u
-        self._memory = np.empty((count, n_u + n_x)) if backup is not None and backup.remembers else None
-        self.blind, self._doubt = 0, core.errors.noise
-        self._changed, self._prunes = np.zeros(count), core.shield and core.planner.prunes
+        self.monitor = ErrorMonitor(system, count, core.errors)
+        self.blind = 0
         self.began_safe = np.zeros(count, bool)
-        self._plans: Plan | None = None  # Those that were last certified.
+        self._explains = explains
+        self._alarms = alarms
+        self._former: list[FilterCore] = []  # Some envs are not yet safe by the filter that has replaced these.
+        self._estimator = Estimator(system, count, core.errors)
+        self._doubt = core.errors.noise  # This bounds the error of the states while there is no reading.
+        self._episodes = np.zeros(count, np.int64)
+        self._places = np.arange(count)
+        self._steps = 0
+        self._sent = np.empty(0)
+        self._changed = np.zeros(count)  # This is the share of each env's recent actions that were changed.
+        self._plans: Plan | None = None  # These were the last to be certified.
+        self._memory = np.empty((count, system.n_u + system.n_x))
+        self._pacing = Pacing.blank(count, system)
+        self._ends = None if episode_limit is None else EpisodeEnds(count, episode_limit, system.horizon)
+        self._declare(core)
         self.restart()
+
+    def _declare(self, core: FilterCore) -> None:
+        """Take this for the filter as the user has set it up, and find out what it needs to have remembered."""
+        self._declared = core
+        self._prunes = core.shield and core.planner.prunes
+        self._remembers = core.barrier.backup is not None and core.barrier.backup.remembers
+        self._paces = core.shield and isinstance(core.offers[0], Sliding)
 
     def restart(self, rows: Rows = ALL, queue: Array | None = None) -> None:
         """Begin new episodes, with a `queue` of actions in flight. What was learned about the env's errors is kept."""
@@ -83,18 +110,21 @@ class Session:
         self._estimator.restart(rows, queue)
         self.monitor.restart(rows)
         self.began_safe[rows] = True
+        self._pacing.restart(rows)
+        self._memory[rows] = np.nan
+        self._lacks_memory = True
         if self._ends is not None:
             self._ends.restart(rows)
-        if self._pacing is not None:
-            self._pacing.restart(rows)
-        if self._memory is not None:
-            self._memory[rows] = np.nan
-        self._keep(None, rows)
+        self.drop_plans(rows)
+
+    def drop_plans(self, rows: Rows) -> None:
+        """Give up the stored plans of some envs."""
+        if self._plans is not None:
+            self._plans.ending[rows] = FAILED
 
     def _keep(self, plans: Plan | None, rows: Rows) -> None:
         if plans is None:
-            if self._plans is not None:
-                self._plans.ending[rows] = FAILED
+            self.drop_plans(rows)
         elif len(plans.ending) == self.count:
             self._plans = plans
         else:
@@ -103,14 +133,15 @@ class Session:
             self._plans = stored.with_rows(rows, plans)
 
     def assess(self, x: Array, rows: Rows = ALL, simulators: Array | None = None) -> tuple[Array, Array]:
-        """The barrier's value where some envs now are, and whether that is in the safe set. The plan is kept."""
+        """Return the barrier's value where some envs now are, and whether that is in the safe set. Keep the plans."""
         self.core.system.model.follow_h()
         request = self._request(x, x, rows, None, simulators)
         value, safe, plans = self.core.assess(request)
-        if self._ends is not None and self._ends.give_up_grace(self._places[rows][~safe]):
+        if self._ends and request.steps_left is not None and self._ends.give_up_grace(self._places[rows][~safe]):
             value, safe, plans = self.core.assess(self._request(x, x, rows, None, simulators))
         self._keep(None if self.core.errors.delay else plans, rows)
-        self.began_safe[rows] &= safe | ~np.isnan(self._estimator.expected[rows, 0])
+        has_begun = ~np.isnan(self._estimator.expected[rows, 0])
+        self.began_safe[rows] &= safe | has_begun
         return value, safe
 
     def forget(self) -> None:
@@ -121,9 +152,12 @@ class Session:
 
     def hand_over(self, core: FilterCore) -> None:
         """Go over to another filter on the same model. Each env keeps the present one until it is safe by the new."""
-        self._keep(None, ALL)
-        self._former, self.core, self._declared = [self.core, *self._former], core, core
-        self._prunes = core.shield and core.planner.prunes
+        self.drop_plans(ALL)
+        remembered = self._remembers
+        self._former.insert(0, self.core)
+        self.core = core
+        self._declare(core)
+        self._remembers |= remembered
         self._estimator.allow_for(core.errors)
         self.monitor.declare(core.errors)
         self._allow_for(self.monitor.errors)
@@ -134,16 +168,17 @@ class Session:
             self._estimator.allow_for(errors)
 
     def has_jumped(self, reading: Array) -> Array:
-        """Which envs are so far from where they were expected that they must have been restarted."""
+        """Return which envs are so far from where they were expected that they must have been restarted."""
         allowed = _JUMP * self.core.system.state_scale + 4 * self._declared.errors.noise
         return np.asarray((np.abs(reading - self._estimator.expected) > allowed).any(axis=1))
 
     def _predicted(self) -> Array:
-        """The states of a cycle with no reading. The bound on their errors grows with each such cycle."""
-        errors, (before, action, *_) = self.core.errors, self._last
+        """Return the states of a cycle that has no reading. The bound on their errors grows with each such cycle."""
+        errors = self.core.errors
         if errors.is_bounded_error:
             known = replace(errors, noise=self._doubt) if self.blind else errors
-            self._doubt = np.maximum(step_reach(self.core.system, before, action, known), errors.noise)
+            reach = step_reach(self.core.system, self._last.before, self._last.action, known)
+            self._doubt = np.maximum(reach, errors.noise)
         self.blind += 1
         return self._estimator.expected.copy()
 
@@ -157,16 +192,25 @@ class Session:
         allowed: Array | None = None,
         simulators: Array | None = None,
     ) -> Decision:
-        """Filter the agent's actions, and take it that the result is sent. The last two are those of a `Request`."""
-        core, estimator, self._steps = self.core, self._estimator, self._steps + 1
+        """Filter the agent's actions, and take it that the result is sent.
+
+        Args:
+            reading: The states as they were read, or None if the model must predict them.
+            single: Whether the caller has one state, and not a batch that happens to be of one.
+            allowed, simulators: These are as in a `Request`.
+        """
+        core = self.core
+        self._steps += 1
         core.system.model.follow_h()
         if self._steps % _STEPS_BETWEEN_LOOKS == 1:
             core.system.model.functions.warn_of_changes()
         if reading is None:
             reading = x = self._predicted()
-            core = core.allowing_for(replace(core.errors, noise=self._doubt)) if core.errors.is_bounded_error else core
+            if core.errors.is_bounded_error:
+                core = core.allowing_for(replace(core.errors, noise=self._doubt))
         else:
-            x, self.blind = estimator.estimate(reading, rows), 0
+            x = self._estimator.estimate(reading, rows)
+            self.blind = 0
         request = self._request(x, nominal, rows, allowed, simulators)
         if self._former and len(x):
             decision, needed = decide_among([core, *self._former], request, single)
@@ -175,23 +219,28 @@ class Session:
             decision = core.decide(request, single, self._explains)
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places[rows])
-        self._sent, plan = decision.action, decision.plan
-        if self._memory is not None:
-            self._memory[rows] = np.hstack([decision.action, x])
+        self._remember(decision, x, rows)
+        if core.errors.is_exact:
+            self._estimator.expected[rows] = decision.after
+            self._last = _Step(reading, decision.action, decision.after, rows)
+        else:
+            simulated = None if simulators is None or decision.plan is None else decision.plan.state()
+            self._last = _Step(reading, self._estimator.advance(x, decision.action, rows), simulated, rows)
+        return decision
+
+    def _remember(self, decision: Decision, x: Array, rows: Rows) -> None:
+        """Take in a decision at the states x."""
+        self._sent = decision.action
+        self._keep(decision.plan, rows)
+        if self._remembers:
+            self._memory[rows] = np.concatenate([decision.action, x], axis=1)
+            self._lacks_memory &= len(x) < self.count
         if self._ends is not None:
             self._ends.tick(rows)
-        if self._pacing is not None:
-            self._pacing.note(self._places[rows], decision.nominal, decision.action)
+        if self._paces:
+            self._pacing.note(self.core.system, self._places[rows], x, decision.nominal, decision.action)
         if self._prunes:
             self._changed[rows] += ((decision.correction > 0) - self._changed[rows]) / _RECENT_STEPS
-        self._keep(plan, rows)
-        if core.errors.is_exact:
-            estimator.expected[rows] = decision.after
-            self._last = reading, decision.action, decision.after, rows
-        else:
-            on_copies = None if simulators is None or plan is None else plan.state()
-            self._last = reading, estimator.advance(x, decision.action, rows), on_copies, rows
-        return decision
 
     def decide_chunks(self, reading: Array, chunks: Array, simulators: Array | None) -> Decision:
         """Filter each env's next actions (count, k, n_u), and keep the plans. Nothing is taken to be sent."""
@@ -199,51 +248,69 @@ class Session:
             raise InputError("A chunk is certified by the shield", "Leave it on, or filter one action at a time.")
         self.core.system.model.follow_h()
         request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, simulators)
-        self._keep((decision := decide_chunks(self.core, request, chunks)).plan, ALL)
+        decision = decide_chunks(self.core, request, chunks)
+        self._keep(decision.plan, ALL)
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places)
         return decision
 
     def is_planned(self, x: Array, nominal: Array) -> Array:
-        """Which envs have a stored plan that goes on with these actions, which are clipped in place."""
+        """Return which envs have a stored plan that goes on with these actions, which are clipped in place."""
         self.core.system.actions.admit(nominal)
         request = Request(x, nominal, self._estimator.queue, places=self._places, stored=self._plans)
-        return np.zeros(len(x), bool) if (found := is_planned(self.core.planner, request)) is None else found
+        found = is_planned(self.core.planner, request)
+        return np.zeros(len(x), bool) if found is None else found
 
     def commit(self, x: Array, actions: Array, row: int, simulators: Array | None) -> bool:
-        """Make some actions (k, n_u) the stored plan of one env, if they can be certified."""
-        request, planner = self._request(x[None], actions[:1], [row], None, simulators), self.core.planner
-        if len(planner.refused(plans := planner.plan(request, actions[None], PATIENCE))):
+        """Make some actions (k, n_u) the stored plan of one env, if they can be certified. Return whether they can."""
+        request = self._request(x[None], actions[:1], [row], None, simulators)
+        plans = self.core.planner.plan(request, actions[None], PATIENCE)
+        if len(self.core.planner.refused(plans)):
             return False
         self._keep(plans, [row])
         return True
 
-    def drop_plans(self, rows: Rows) -> None:
-        self._keep(None, rows)
-
     def _request(
         self, x: Array, nominal: Array, rows: Rows, allowed: Array | None, simulators: Array | None
     ) -> Request:
-        queue, episodes = self._estimator.queue[rows], self._episodes[rows]
-        patient = self._changed[rows] < _GOOD_AGENT if self._prunes else None
-        memory, places = self._remembered(x, rows), self._places[rows]
-        left = None if self._ends is None else self._ends.steps_left(rows)
-        last = None if self._pacing is None else self._pacing.last[rows]
-        columns = (allowed, simulators, memory, patient, left, None, last, places)
-        return Request(x, nominal, queue, episodes, *columns, self._plans, self.budget)
+        memory = patient = steps_left = None
+        if self._remembers:
+            memory = self._memory_of(x, rows)
+        if self._prunes:
+            patient = self._changed[rows] < _GOOD_AGENT
+        if self._ends is not None and self.core.barrier.ends_with_episode:
+            steps_left = self._ends.steps_left(rows)
+        return Request(
+            x,
+            nominal,
+            queue=self._estimator.queue[rows],
+            episodes=self._episodes[rows],
+            allowed=allowed,
+            simulators=simulators,
+            memory=memory,
+            patient=patient,
+            steps_left=steps_left,
+            places=self._places[rows],
+            stored=self._plans,
+            pacing=self._pacing if self._paces else None,
+            budget=self.budget,
+        )
 
-    def _remembered(self, x: Array, rows: Rows) -> Array | None:
-        if self._memory is None or (backup := self.core.barrier.backup) is None:
-            return None
-        return np.where(np.isnan(memory := self._memory[rows]), backup.fresh_memory(x), memory)
+    def _memory_of(self, x: Array, rows: Rows) -> Array:
+        """Return the last action and state of some envs. The backup policy fills them in for an episode's start."""
+        memory = self._memory[rows]
+        backup = self.core.barrier.backup
+        if not self._lacks_memory or backup is None or not np.isnan(memory[:, 0]).any():
+            return memory
+        return np.where(np.isnan(memory), backup.fresh_memory(x), memory)
 
     def skip(self) -> None:
         """Take in a cycle in which the last actions were sent again."""
         x = self._predicted()
-        self._last = x, self._estimator.advance(x, self._sent, ALL), None, ALL
+        self._last = _Step(x, self._estimator.advance(x, self._sent, ALL), None, ALL)
 
     def passes(self, reading: Array, allowed: Array | None, simulators: Array | None) -> Array:
-        """`FilterCore.passes` for every env as it stands."""
+        """Return which discrete actions would go through unchanged in each env as it stands."""
         request = self._request(reading, reading, ALL, allowed, simulators)
         return self.core.passes(request._replace(episodes=None, budget=None))
 
@@ -252,10 +319,12 @@ class Session:
 
         Returns whether that decision's description of the next state is out of date.
         """
-        (before, action, known, rows), was_exact = self._last, self.core.errors.is_exact
-        predicted = self.core.system.step_rows(before, action) if known is None else known
+        before, action, predicted, rows = self._last
+        was_exact = self.core.errors.is_exact
+        if predicted is None:
+            predicted = self.core.system.step_rows(before, action)
         if gaps:
             np.copyto(reading, predicted, where=np.isnan(reading))
-        same = self.monitor.compare(before, action, predicted, reading, rows)
+        is_same = self.monitor.compare(before, action, predicted, reading, rows)
         self._allow_for(self.monitor.errors)
-        return was_exact and not same
+        return was_exact and not is_same

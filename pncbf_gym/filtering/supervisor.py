@@ -10,13 +10,15 @@ from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.alarms import Alarms
-from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.core import FilterCore
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.model_error.monitor import Departure
 from pncbf_gym.filtering.penalty import Penalty
 from pncbf_gym.filtering.pictures import episode_figure
-from pncbf_gym.filtering.session import ALL, Rows, Session
+from pncbf_gym.filtering.session import ALL, Session
 from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import Rows
 from pncbf_gym.readers.reader import Reached, Reader
 
 # These are the running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.

@@ -1,6 +1,7 @@
 """A private env that has just been reset. Every simulation that has no real env to start from starts from it."""
 
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
@@ -29,7 +30,9 @@ from pncbf_gym.simulation.snapshot.refusals import refusal
 from pncbf_gym.simulation.states import StateAccess
 
 _TRIAL_STEPS = 8
-_LIGHT_STEP = 1.5e-4  # In seconds.
+# A light step takes less time than so many small NumPy calls. That is about 0.1 ms on a quick machine, and a slow
+# machine gives the same verdict.
+_LIGHT_STEP = 150
 
 
 def reset_copy(env_copy: Copy, seed: int, generators: list[Any] | None = None) -> None:
@@ -258,7 +261,8 @@ def template_of(env: Env, get_state: Any = None, set_state: Any = None, left_out
     part = copied_part(env, left_out)
     try:
         template = Template(part, get_state, set_state, left_out)
-        template = template.changed(is_light=_require_true_copies(template) < _LIGHT_STEP)
+        light = min(timeit.repeat(partial(np.linalg.norm, np.ones(3)), number=_LIGHT_STEP))
+        template = template.changed(is_light=_require_true_copies(template) < light)
     except Exception as error:
         if type(part).step in (gym.ObservationWrapper.step, gym.RewardWrapper.step):  # A step needs neither.
             return template_of(env, get_state, set_state, (*left_out, type(part)))

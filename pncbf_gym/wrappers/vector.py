@@ -11,11 +11,12 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.vector import checked_actions, with_masks
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
-from pncbf_gym.filtering.core import Decision
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.proposal import PASSED
-from pncbf_gym.filtering.session import ALL, Rows
+from pncbf_gym.filtering.session import ALL
 from pncbf_gym.filtering.supervisor import TOTALS
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import Rows
 from pncbf_gym.readers.reader import Reached
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.sub_envs import autoreset_mode, sub_envs

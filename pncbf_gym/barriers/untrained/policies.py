@@ -53,6 +53,8 @@ class Holding(Backup):
         self._first = first
         self._held = held
         self.grips = grips
+        self.positions = held & ~grips
+        self.rates = policy.rates & ~held
         self.remembers = True
         controls = ", ".join(f"u[{j}]" for j in np.flatnonzero(held))
         self.name = "holding its last command" if held.all() else f"{policy.name}, with {controls} left as last sent"

@@ -71,6 +71,7 @@ class Candidates:
             self._servos = self._actuation.servos
             pose_offset, on_x = self._actuation.commands_for_pose(system.n_x)
             offset = np.where(self._servos, pose_offset, offset)
+        trials.idle.rates = ~self._servos
         self._first_command = LinearLaw.of(system, "holding its pose", offset, on_x)
         self.holding_action = self._holding_action()
         self._is_floating = self._actuation is not None and self._actuation.is_floating

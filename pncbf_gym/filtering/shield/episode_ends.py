@@ -3,7 +3,7 @@
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.plans.plan import NEVER
+from pncbf_gym.plans.plan import NEVER, Rows
 
 
 class EpisodeEnds:
@@ -19,11 +19,11 @@ class EpisodeEnds:
         self._left = np.full(count, limit)
         self._graces = np.full(count, grace)
 
-    def restart(self, rows: slice | Array | list[int]) -> None:
+    def restart(self, rows: Rows) -> None:
         self._left[rows] = self._limit
         self._graces[rows] = self._grace
 
-    def tick(self, rows: slice | Array | list[int]) -> None:
+    def tick(self, rows: Rows) -> None:
         self._left[rows] -= 1
 
     def give_up_grace(self, rows: Array) -> bool:
@@ -32,7 +32,7 @@ class EpisodeEnds:
         self._graces[rows] = 0
         return had_grace
 
-    def steps_left(self, rows: slice | Array | list[int]) -> Array:
+    def steps_left(self, rows: Rows) -> Array:
         """Return the steps for which each env's limits must hold. One that has gone on past its end has no end."""
         left = self._left[rows]
         return np.where(left > 0, left + self._graces[rows], NEVER)

@@ -1,59 +1,118 @@
 """What corrections remember from step to step, so that they move on from the last command and do not swing."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.compiled.jit import hot_kernel
+from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import Rows
 
 # A command that swings to and fro under a steady request has its pace cut. Otherwise the pace recovers.
 _CUT = 0.4
 _GAIN = 1.2
 _LEAST_PACE = 0.01
+_HEADWAY = 0.05  # An env makes headway while it moves at over this share of its highest speed in the episode.
+_FREE_STEPS = 40  # After so many steps with no correction, an env has left its obstacle behind.
+
+
+class Pacing(NamedTuple):
+    """The last steps of some envs. Each array has a row for each env, and actions are scaled to [-1, 1].
+
+    Attributes:
+        commands, requests: The last action that was sent and the last that the agent wanted, or NaN, (N, n_u).
+        moves: How the last command differed from the one before, (N, n_u).
+        paces: The share of the way to the agent's action that the next correction aims at, (N,).
+        states: The last state, (N, n_x).
+        fastest: The highest speed of the state in this episode, (N,).
+        stalled: For how many steps in a row the env has been corrected and has made no headway, (N,).
+        passed: For how many steps in a row it has not been corrected, (N,).
+        searches: How often a way round has been sought since it was last free, (N,).
+        sidesteps: The direction of the way round that it is taking, (N, n_u).
+        progress: How many steps of that way it has taken, and how many there are, (N, 2).
+    """
+
+    commands: Array
+    requests: Array
+    moves: Array
+    paces: Array
+    states: Array
+    fastest: Array
+    stalled: Array
+    passed: Array
+    searches: Array
+    sidesteps: Array
+    progress: Array
+
+    @classmethod
+    def blank(cls, count: int, system: System) -> "Pacing":
+        """Return the pacing of so many envs, each at the start of an episode."""
+        pacing = cls(
+            commands=np.empty((count, system.n_u)),
+            requests=np.empty((count, system.n_u)),
+            moves=np.empty((count, system.n_u)),
+            paces=np.empty(count),
+            states=np.empty((count, system.n_x)),
+            fastest=np.empty(count),
+            stalled=np.empty(count, np.int64),
+            passed=np.empty(count, np.int64),
+            searches=np.empty(count, np.int64),
+            sidesteps=np.empty((count, system.n_u)),
+            progress=np.empty((count, 2), np.int64),
+        )
+        pacing.restart(slice(None))
+        return pacing
+
+    def restart(self, rows: Rows) -> None:
+        for column in self:
+            column[rows] = 0
+        self.commands[rows] = np.nan
+        self.states[rows] = np.nan
+        self.paces[rows] = 1.0
+
+    def of(self, rows: Array) -> "Pacing":
+        """Return a copy of some envs' rows."""
+        return Pacing._make([column[rows] for column in self])
+
+    def note(self, system: System, envs: Array, x: Array, nominal: Array, action: Array) -> None:
+        """Take in the states of some envs, what their agents wanted, and what was sent."""
+        step = (np.ascontiguousarray(envs), contiguous(x), contiguous(nominal), contiguous(action))
+        _note(self, system.control_centre, system.control_radius, system.stillness.units, step)
 
 
 @hot_kernel
-def _note(
-    radius: Array, envs: Array, nominal: Array, action: Array, requests: Array, moves: Array, last: Array
-) -> None:
-    n_u = len(radius)
-    for n in range(len(envs)):
-        env = envs[n]
+def _note(pacing: Pacing, centre: Array, radius: Array, units: Array, step: tuple[Array, Array, Array, Array]) -> None:
+    envs, x, nominal, action = step
+    for n, env in enumerate(envs):
         agreement = 0.0
         largest_move = 0.0
         largest_request = 0.0
-        for j in range(n_u):
-            move = (action[n, j] - last[env, j]) / radius[j]
-            agreement += move * moves[env, j]
+        is_corrected = False
+        for j in range(len(radius)):
+            command = (action[n, j] - centre[j]) / radius[j]
+            request = (nominal[n, j] - centre[j]) / radius[j]
+            move = command - pacing.commands[env, j]
+            agreement += move * pacing.moves[env, j]
             largest_move = max(largest_move, abs(move))
-            largest_request = max(largest_request, abs(nominal[n, j] - requests[env, j]) / radius[j])
-            moves[env, j] = move
-            requests[env, j] = nominal[n, j]
-            last[env, j] = action[n, j]
+            largest_request = max(largest_request, abs(request - pacing.requests[env, j]))
+            is_corrected |= command != request
+            pacing.moves[env, j] = move
+            pacing.requests[env, j] = request
+            pacing.commands[env, j] = command
         if agreement < 0 and largest_move > 2 * largest_request:
-            last[env, n_u] = max(last[env, n_u] * _CUT, _LEAST_PACE)
+            pacing.paces[env] = max(pacing.paces[env] * _CUT, _LEAST_PACE)
         else:
-            last[env, n_u] = min(last[env, n_u] * _GAIN, 1.0)
+            pacing.paces[env] = min(pacing.paces[env] * _GAIN, 1.0)
 
-
-class Pacing:
-    """Follows the commands of `count` envs, whose controls have these half-ranges.
-
-    Attributes:
-        last: Each env's last command, or NaN if it has had none, followed by its pace, (count, n_u + 1). The pace is
-            the share of the way to the agent's action that the next correction aims at.
-    """
-
-    def __init__(self, count: int, radius: Array) -> None:
-        self._radius = radius
-        self._requests = np.zeros((count, len(radius)))
-        self._moves = np.zeros((count, len(radius)))
-        self.last = np.empty((count, len(radius) + 1))
-        self.restart(slice(None))
-
-    def restart(self, rows: slice | Array | list[int]) -> None:
-        self.last[rows] = np.append(np.full(len(self._radius), np.nan), 1.0)
-
-    def note(self, envs: Array, nominal: Array, action: Array) -> None:
-        """Take in what some envs' agents wanted, and what was sent."""
-        envs = np.ascontiguousarray(envs)
-        _note(self._radius, envs, contiguous(nominal), contiguous(action), self._requests, self._moves, self.last)
+        speed = 0.0
+        for i in range(len(units)):
+            speed = max(speed, abs(x[n, i] - pacing.states[env, i]) / units[i])
+            pacing.states[env, i] = x[n, i]
+        pacing.fastest[env] = max(pacing.fastest[env], speed)
+        is_stalled = is_corrected and speed <= _HEADWAY * pacing.fastest[env]
+        pacing.stalled[env] = pacing.stalled[env] + 1 if is_stalled else 0
+        pacing.passed[env] = 0 if is_corrected else pacing.passed[env] + 1
+        pacing.progress[env, 0] += 1
+        if pacing.passed[env] >= _FREE_STEPS:
+            pacing.searches[env] = 0

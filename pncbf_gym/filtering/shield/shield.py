@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from pncbf_gym.filtering.model_error.planners import planner_for
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BEST_EFFORT, Request
 from pncbf_gym.filtering.shield import candidates
-from pncbf_gym.filtering.shield.candidates import Offer
+from pncbf_gym.filtering.shield.last_resort import search
+from pncbf_gym.filtering.shield.offer import Corrections, Offer
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.sliding import Sliding
 from pncbf_gym.models.comparison import CLEARANCE
@@ -21,7 +22,7 @@ from pncbf_gym.plans.plan import FAILED, Plan
 
 
 class Candidate(NamedTuple):
-    """What it offers, if anything, is for its own `planner` to certify. An `urgent` one is tried even out of time."""
+    """A way to act. Its `planner` certifies what it offers. An `urgent` one is tried even when the time is up."""
 
     offer: Callable[[Planner, Request], Offer | None]
     planner: Planner
@@ -29,62 +30,87 @@ class Candidate(NamedTuple):
 
 
 class Shield(NamedTuple):
-    """It knows neither what the model is, nor what the backup policy is. `starts` judges a state with no action."""
+    """Tries its `candidates` in order. It knows neither what the model is, nor what the backup policy is.
+
+    The planner `starts` judges a state for which no action has been chosen.
+    """
 
     candidates: Sequence[Candidate]
     starts: Planner
 
     def decide(self, request: Request) -> Offer:
-        """The first plan that is certified, for each state. Where there is none, the last candidate's has to do."""
-        chosen, rest, waiting = None, request, np.arange(len(request.x))
+        """Return the first certified plan for each state. Where there is none, the last candidate's plan has to do."""
+        chosen = None
+        waiting = np.arange(len(request.x))  # These rows have no certified plan yet. The request shrinks with them.
         for offer, planner, urgent in self.candidates:
-            if not (urgent or rest.has_time()) or (offered := offer(planner, rest)) is None:
+            if not (urgent or request.has_time()):
+                continue
+            offered = offer(planner, request)
+            if offered is None:
                 continue
             chosen = offered if chosen is None else chosen.with_rows(waiting, offered)
-            if not len(refused := planner.refused(offered.plans)):
+            refused = planner.refused(offered.plans)
+            if not len(refused):
                 return chosen
             if offered.reasons is not None:
-                rest = rest._replace(danger=offered.reasons)
+                request = request._replace(danger=offered.reasons)
             if len(refused) < len(waiting):
-                rest, waiting = rest.of(refused), waiting[refused]
+                request = request.of(refused)
+                waiting = waiting[refused]
         assert chosen is not None
-        chosen.status[waiting], chosen.plans.ending[waiting] = BEST_EFFORT, FAILED
+        chosen.status[waiting] = BEST_EFFORT
+        chosen.plans.ending[waiting] = FAILED
         return chosen
 
     def admit(self, request: Request) -> Plan:
-        """The backup policy's plan from each state as a start. It has FAILED if it cannot be certified."""
+        """Return the backup policy's plan from each state as a start. It has FAILED if it cannot be certified."""
         plans = self.starts.plan(request, request.queue[:, :0])
         plans.ending[self.starts.refused(plans)] = FAILED
         return plans
 
 
-def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, first: bool) -> Shield:
-    """The candidates in their order.
+def _near_the_agents(planner: Planner, barrier: Barrier, qp: Corrections | None, shield_first: bool) -> list[Candidate]:
+    """Return the candidates that offer the agent's action, or one near it."""
+    errors = planner.errors
+    # The shield can miss the worst bounded error, so under such errors a trained barrier's QP always has its say.
+    qp_must_agree = errors.needs_room and not errors.random and barrier.adversary is not None
+    as_it_is = qp is None or (shield_first and not qp_must_agree)
+    is_sparing = planner.prunes and barrier.system.choices is None
+    found = []
+    if errors.is_certain:
+        found.append(Candidate(candidates.planned_action, planner, urgent=True))
+    if as_it_is:
+        found.append(Candidate(candidates.agents_action, planner))
+    if as_it_is and is_sparing:
+        found.append(Candidate(partial(candidates.if_patient, candidates.agents_action_held), planner))
+    if qp is not None:
+        found.append(Candidate(partial(qp, refused=as_it_is), planner))
+    # Under errors each further try would be a try of the filter's luck. Sliding has tried such actions itself.
+    if errors.is_certain and not isinstance(qp, Sliding):
+        nearer = candidates.nearer_actions
+        found.append(Candidate(partial(candidates.if_patient, nearer) if is_sparing else nearer, planner))
+    return found
+
+
+def shield_for(
+    barrier: Barrier, errors: Uncertainty, margin: float, qp: Corrections | None, shield_first: bool
+) -> Shield:
+    """Return the shield of a barrier, for an env that has these `errors`.
 
     Args:
-        margin: In levels: the least distance to keep from the limits.
-        qp: What the QP offers, if there is one. It is told whether the agent's action has been `refused`.
-        first: Whether the agent's action is tried as it is. Otherwise it must meet the condition of the QP too.
+        margin: The least distance to keep from the limits, in levels.
+        qp: The source of corrections, if there is one.
+        shield_first: Whether the agent's action is tried as it is. Otherwise it must meet the QP's condition too.
     """
     tightening = math.sinh(max(errors.room, margin)) + barrier.system.slack + barrier.tightening
-    strict = planner_for(barrier, errors, max(tightening, CLEARANCE))
+    order = _near_the_agents(planner_for(barrier, errors, max(tightening, CLEARANCE)), barrier, qp, shield_first)
+
     # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
     exact = replace(errors, disturbance=0.0, drift=0 * errors.drift, noise=0 * errors.noise, random=False)
-    lenient = planner_for(barrier, exact, tightening * errors.needs_room)
-    plain, held = planner_for(barrier, replace(exact, missed=0), 0.0), planner_for(barrier, exact, 0.0)
-    certain = errors.is_certain  # Otherwise each further try would be a try of its luck.
-    # The shield can miss the worst bounded error, so under such errors the QP always has its say.
-    first = qp is None or (first and (errors.random or not errors.needs_room or barrier.adversary is None))
-    sparing = strict.prunes and barrier.system.choices is None
-    nearer = partial(candidates.if_patient, candidates.nearer_actions) if sparing else candidates.nearer_actions
-    order = [
-        (certain, Candidate(candidates.planned_action, strict, urgent=True)),
-        (first, Candidate(candidates.agents_action, strict)),
-        (first and sparing, Candidate(partial(candidates.if_patient, candidates.agents_action_held), strict)),
-        (qp is not None, Candidate(qp and partial(qp, refused=first), strict)),
-        (certain and not isinstance(qp, Sliding), Candidate(nearer, strict)),
-        (certain, Candidate(candidates.stored_plan, lenient, urgent=True)),
-        (True, Candidate(partial(candidates.backups_action, exact=certain), lenient, urgent=True)),
-        (True, Candidate(partial(candidates.search, plain=plain, held=held), lenient)),
-    ]
-    return Shield([candidate for used, candidate in order if used], planner_for(barrier, errors, tightening))
+    lenient = planner_for(barrier, exact, tightening if errors.needs_room else 0.0)
+    if errors.is_certain:
+        order.append(Candidate(candidates.stored_plan, lenient, urgent=True))
+    order.append(Candidate(partial(candidates.backups_action, exact=errors.is_certain), lenient, urgent=True))
+    plain = planner_for(barrier, replace(exact, missed=0), 0.0)
+    order.append(Candidate(partial(search, plain=plain, held=planner_for(barrier, exact, 0.0)), lenient))
+    return Shield(order, planner_for(barrier, errors, tightening))

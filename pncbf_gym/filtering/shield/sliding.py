@@ -2,77 +2,48 @@
 
 Each limit gives a constraint at each step of the rollout. The slopes are taken at the last command, and the new
 command moves on from there. Under a backup policy that holds its command, this is a reference governor (Garone, Di
-Cairano and Kolmanovsky, Automatica 2017).
+Cairano and Kolmanovsky, Automatica 2017). Actions are scaled to [-1, 1] here, and h is in units of h_scale.
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
-from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Request
-from pncbf_gym.filtering.qp import active_set
-from pncbf_gym.filtering.shield.candidates import Offer, backups_own
+from pncbf_gym.filtering.shield.candidates import backups_own
+from pncbf_gym.filtering.shield.linearised import Linearised, courses
+from pncbf_gym.filtering.shield.offer import Offer
 from pncbf_gym.filtering.shield.planner import Planner
-from pncbf_gym.plans.backup import after_steps
+from pncbf_gym.filtering.shield.sidesteps import sidesteps
 
-_NUDGE = 0.01  # In half-ranges: the step of the differences.
-_SLACKS = (0.003, 0.015, 0.075)  # In h_scale: how much further from the limits than it must each try aims.
-_SHARES = (0.5, 0.8, 1.0)  # Of the way from the last try to the backup policy's action.
-_MOST_ROWS = 12  # The most constraints in one QP.
-_MOST_STEPS = 200  # Of a rollout that is only for slopes.
-_NO_BEARING = 1e-6  # In h_scale for a half-range: a slope that is only rounding.
+_SLACKS = (0.003, 0.015, 0.075)  # Each try of the QP aims so much further from the limits than it must.
+_SHARES = (0.5, 0.8, 1.0)  # Each try after those goes this share of the way to the backup policy's action.
+_MOST_STEPS = 200  # A rollout that is only for slopes is no longer than this.
 
 
-@hot_kernel
-def _solve(values: Array, slopes: Array, about: Array, bounds: Array, targets: Array, answers: Array) -> None:
-    """For each env, write the action nearest to its target at which `values + slopes @ (action - about) <= bounds`.
+class _Problem(NamedTuple):
+    """The QP of each env.
 
-    The values are (N, K), and the slopes (N, K, n_u). The constraint that is broken most is added until none is.
+    Attributes:
+        steps: The length of its rollouts.
+        wanted, safe: The agent's action and the backup policy's, (N, n_u).
+        targets: The action that the QP aims at, (N, n_u).
+        bears: Which controls bear on a limit that is in danger, (N, n_u).
+        highest: How high each of the model's values may be, (N, K).
+        floor: How high each is under the backup policy's action. The QP never asks for less, (N, K).
     """
-    count, size, n_u = slopes.shape
-    rows = np.empty((_MOST_ROWS, n_u))
-    limits = np.empty(_MOST_ROWS)
-    work = active_set.workspace(_MOST_ROWS, n_u)
-    for n in range(count):
-        for j in range(n_u):
-            answers[n, j] = targets[n, j]
-        for used in range(_MOST_ROWS):
-            worst = -1
-            highest = 1e-6
-            for k in range(size):
-                excess = values[n, k] - bounds[n, k]
-                for j in range(n_u):
-                    excess += slopes[n, k, j] * (answers[n, j] - about[n, j])
-                if excess > highest:
-                    worst = k
-                    highest = excess
-            if worst < 0:
-                break
-            limits[used] = bounds[n, worst] - values[n, worst]
-            for j in range(n_u):
-                rows[used, j] = slopes[n, worst, j]
-                limits[used] += slopes[n, worst, j] * about[n, j]
-            if not active_set.solve(rows[: used + 1], limits[: used + 1], targets[n], answers[n], work):
-                break
 
-
-@dataclass
-class _Linearised:
-    """h / h_scale at each step of some envs' rollouts is about `values + slopes @ (action - about)`."""
-
-    about: Array
-    values: Array
-    slopes: Array
-
-    def at(self, actions: Array) -> Array:
-        return np.asarray(self.values + (self.slopes @ (actions - self.about)[:, :, None])[:, :, 0])
-
-    def of(self, rows: Array) -> "_Linearised":
-        return _Linearised(self.about[rows], self.values[rows], self.slopes[rows])
+    model: Linearised
+    steps: int
+    wanted: Array
+    safe: Array
+    targets: Array
+    bears: Array
+    highest: Array
+    floor: Array
 
 
 class Sliding:
@@ -83,112 +54,57 @@ class Sliding:
 
     def __init__(self, barrier: RolloutBarrier, alpha: float, margin: float) -> None:
         self._system = barrier.system
-        self._barrier = barrier
+        self._stopping_steps = barrier.stopping_steps
+        self._grips = barrier.backup.grips
         self._margin = math.sinh(margin)
         self._factor = math.exp(-alpha * barrier.system.dt)
-        self._free = np.flatnonzero(~barrier.backup.grips)
+
+    def __call__(self, planner: Planner, request: Request, *, refused: bool) -> Offer:
+        """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
+        problem = self._problem(planner, request, refused)
+        chosen, answers = self._by_qp(planner, request, problem, refused)
+        if not planner.errors.is_certain:  # Each further try would be a try of the filter's luck.
+            return chosen
+        return self._towards_backup(planner, request, problem, chosen, answers)
 
     def _scaled(self, u: Array) -> Array:
         return np.asarray((u - self._system.control_centre) / self._system.control_radius)
 
-    def _courses(self, planner: Planner, request: Request, actions: Array, steps: int) -> Array:
-        """Return h / h_scale after each of the `actions` (N, K, n_u) and in the `steps` that follow, (N, K, ...)."""
-        system = self._system
-        delay = request.queue.shape[1]
-        u = system.control_centre + system.control_radius * actions.reshape(-1, 1, system.n_u)
-        h = np.full((len(u), delay + 2 + steps, system.n_h), np.nan)
-        planner.roll_out(request.repeated(actions.shape[1]), u, after_steps(system, steps, np.inf), course=h)
-        return np.asarray(h[:, delay + 1 :] / system.h_scale).reshape(*actions.shape[:2], -1)
-
-    def _linearised(self, planner: Planner, request: Request, about: Array, steps: int) -> _Linearised:
-        free = self._free
-        nudges = np.where(about[:, free] > 0, -_NUDGE, _NUDGE)
-        tried = about[:, None].repeat(1 + len(free), axis=1)
-        tried[:, 1 + np.arange(len(free)), free] += nudges
-        courses = self._courses(planner, request, tried, steps)
-        slopes = np.zeros((len(about), courses.shape[2], self._system.n_u))
-        with np.errstate(invalid="ignore"):
-            slopes[:, :, free] = ((courses[:, 1:] - courses[:, :1]) / nudges[:, :, None]).swapaxes(1, 2)
-        slopes[~(np.abs(slopes) > _NO_BEARING) | np.isinf(slopes)] = 0.0
-        return _Linearised(about, np.where(np.isfinite(courses[:, 0]), courses[:, 0], -1.0), slopes)
-
     def _steps(self, request: Request) -> int:
         """Return the length of the rollouts for slopes: until the motion is mostly over, and the danger is past."""
-        danger = np.empty(0) if request.danger is None else request.danger[np.isfinite(request.danger[:, 1]), 1]
-        return int(min(max(self._barrier.stopping_steps, 1.25 * danger.max(initial=0)), _MOST_STEPS))
+        steps = float(self._stopping_steps)
+        if request.danger is not None:
+            until = request.danger[:, 1]
+            steps = max(steps, 1.25 * until[np.isfinite(until)].max(initial=0))
+        return int(min(steps, _MOST_STEPS))
 
-    def _offer(self, planner: Planner, request: Request, answers: Array, status: int = CORRECTED) -> Offer:
-        system = self._system
-        actions = system.control_centre + system.control_radius * answers
-        system.actions.admit(actions)
-        is_unchanged = np.abs(actions - request.nominal) < 1e-6 * system.control_radius
-        return Offer.of(planner.plan(request, np.where(is_unchanged, request.nominal, actions)[:, None]), status)
-
-    def __call__(self, planner: Planner, request: Request, *, refused: bool) -> Offer:
-        """Offer a plan for each env. `refused` says that the agent's own action has been."""
-        count = len(request.x)
+    def _problem(self, planner: Planner, request: Request, refused: bool) -> _Problem:
         wanted = self._scaled(request.nominal)
-        safe = wanted.copy()
-        safe[:, self._free] = self._scaled(backups_own(planner, request))[:, self._free]
-        about = safe.copy() if refused else wanted.copy()
-        paces = np.ones((count, 1))
-        if refused and request.last is not None:
-            commands = self._scaled(request.last[:, :-1])
-            about = np.where(np.isnan(commands) | self._barrier.backup.grips, about, commands)
-            paces = request.last[:, -1:]
-
+        safe = np.where(self._grips, wanted, self._scaled(backups_own(planner, request)))
         steps = self._steps(request)
-        model = self._linearised(planner, request, about, steps)
-        # What the backup policy itself comes to is allowed, however near the limit that is.
-        floor = model.at(safe)
-        highest = np.full(floor.shape, -planner.tightening)
         if not refused:
-            floor = np.nan_to_num(self._courses(planner, request, safe[:, None], steps)[:, 0], nan=-1.0)
-            now = floor.reshape(count, -1, self._system.n_h).max(axis=1, keepdims=True)
-            bound = self._factor * np.minimum(now + self._margin, 0) - self._margin
-            highest = np.minimum(highest, bound.repeat(steps + 1, axis=1).reshape(count, -1))
+            model = Linearised.by_rollouts(planner, request, wanted, steps)
+            h = np.nan_to_num(courses(planner, request, safe[:, None, None], steps), nan=-1.0)
+            now = h.max(axis=2, keepdims=True)
+            allowed = self._factor * np.minimum(now + self._margin, 0) - self._margin
+            highest = np.minimum(np.broadcast_to(allowed, h.shape), -planner.tightening).reshape(len(h), -1)
+            bears = self._bearing(request, model, wanted, highest)
+            return _Problem(model, steps, wanted, safe, wanted, bears, highest, h.reshape(len(h), -1))
+
+        about = safe
+        if request.pacing is not None:
+            commands = request.pacing.commands[request.places]
+            about = np.where(np.isnan(commands) | self._grips, safe, commands)
+        model = Linearised.by_rollouts(planner, request, about, steps)
+        highest = np.full(model.values.shape, -planner.tightening)
         bears = self._bearing(request, model, wanted, highest)
-        targets = np.where(bears & refused, about + paces * (wanted - about), wanted)
-        answers = wanted.copy()
-        chosen = Offer.of(planner.nothing(count), CORRECTED)
-        waiting = np.arange(count)
+        targets = wanted
+        if request.pacing is not None:
+            aim = wanted + sidesteps(planner, request, model, wanted, bears)
+            targets = np.where(bears, about + request.pacing.paces[request.places, None] * (aim - about), wanted)
+        return _Problem(model, steps, wanted, safe, targets, bears, highest, model.at(safe))
 
-        for attempt, slack in enumerate(_SLACKS):
-            part = model.of(waiting)
-            if attempt:  # The rollout of the last answer shows by how much the slopes have erred.
-                seen = self._courses(planner, request.of(waiting), answers[waiting, None], steps)[:, 0]
-                part = _Linearised(answers[waiting], np.fmax(seen, part.at(answers[waiting])), part.slopes)
-            found = np.empty((len(waiting), self._system.n_u))
-            bounds = np.maximum(highest[waiting] - slack, np.minimum(floor[waiting], highest[waiting]))
-            with np.errstate(all="ignore"):
-                _solve(part.values, part.slopes, part.about, bounds, targets[waiting], found)
-            found = np.nan_to_num(found).clip(-1, 1)
-            is_new = (found != answers[waiting]).any(axis=1) | (not (refused or attempt))
-            answers[waiting] = found
-            rows = waiting[is_new]
-            if len(rows):
-                chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), answers[rows]))
-            waiting = planner.refused(chosen.plans)
-            if not (len(waiting) and len(rows) and request.has_time()):
-                break
-
-        # Only the controls that bear on the danger go over to the backup policy.
-        tried = answers.copy()
-        for share in _SHARES if planner.errors.is_certain else ():  # Otherwise each try would be one of its luck.
-            rows = (
-                waiting[bears[waiting].any(axis=1) & ~bears[waiting][:, self._free].all(axis=1)]
-                if share == 1
-                else waiting
-            )
-            if len(rows) and request.has_time():
-                moves = bears[rows] | ~bears[rows].any(axis=1, keepdims=True)
-                answers[rows] = np.where(moves, tried[rows] + share * (safe[rows] - tried[rows]), wanted[rows])
-                status = BACKUP if share == 1 else CORRECTED
-                chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), answers[rows], status))
-                waiting = planner.refused(chosen.plans)
-        return chosen
-
-    def _bearing(self, request: Request, model: _Linearised, wanted: Array, highest: Array) -> Array:
+    def _bearing(self, request: Request, model: Linearised, wanted: Array, highest: Array) -> Array:
         """Return which controls bear on a limit that is in danger, (N, n_u)."""
         count, _, n_u = model.slopes.shape
         n_h = self._system.n_h
@@ -198,3 +114,53 @@ class Sliding:
             in_danger[np.arange(count), request.danger[:, 0].astype(int)] = True
         moves = (model.slopes != 0).reshape(count, -1, n_h, n_u).any(axis=1)
         return np.asarray((moves & in_danger[:, :, None]).any(axis=1))
+
+    def _offer(self, planner: Planner, request: Request, answers: Array, status: int = CORRECTED) -> Offer:
+        """Offer the plans that begin with the `answers`. A control that is the agent's keeps its value bit for bit."""
+        system = self._system
+        actions = system.control_centre + system.control_radius * answers
+        system.actions.admit(actions)
+        is_unchanged = np.abs(actions - request.nominal) < 1e-6 * system.control_radius
+        return Offer.of(planner.plan(request, np.where(is_unchanged, request.nominal, actions)[:, None]), status)
+
+    def _by_qp(self, planner: Planner, request: Request, problem: _Problem, refused: bool) -> tuple[Offer, Array]:
+        """Solve the QP with ever more slack, until its answer is certified. Return the offer and the last answers."""
+        count = len(request.x)
+        answers = problem.wanted.copy()
+        chosen = Offer.of(planner.nothing(count), CORRECTED)
+        waiting = np.arange(count)
+        for attempt, slack in enumerate(_SLACKS):
+            model = problem.model.of(waiting)
+            if attempt:  # The rollout of the last answer shows by how much the slopes have erred.
+                last = answers[waiting]
+                seen = courses(planner, request.of(waiting), last[:, None, None], problem.steps)
+                model = Linearised(last, np.fmax(seen.reshape(len(last), -1), model.at(last)), model.slopes)
+            highest = problem.highest[waiting]
+            bounds = np.maximum(highest - slack, np.minimum(problem.floor[waiting], highest))
+            found = model.nearest(problem.targets[waiting], bounds)
+            is_new = (found != answers[waiting]).any(axis=1) | (not (refused or attempt))
+            answers[waiting] = found
+            rows = waiting[is_new]
+            if len(rows):
+                chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), answers[rows]))
+            waiting = planner.refused(chosen.plans)
+            if not (len(waiting) and len(rows) and request.has_time()):
+                break
+        return chosen, answers
+
+    def _towards_backup(
+        self, planner: Planner, request: Request, problem: _Problem, chosen: Offer, answers: Array
+    ) -> Offer:
+        """Where no answer was certified, move the controls that bear on the danger towards the backup policy's."""
+        for share in _SHARES:
+            rows = planner.refused(chosen.plans)
+            if not (len(rows) and request.has_time()):
+                break
+            moves = problem.bears | ~problem.bears.any(axis=1, keepdims=True)
+            if share == 1:  # The backup policy's whole action is a later candidate of the shield.
+                rows = rows[~(moves[rows] | self._grips).all(axis=1)]
+            if len(rows):
+                blends = np.where(moves, answers + share * (problem.safe - answers), problem.wanted)
+                status = BACKUP if share == 1 else CORRECTED
+                chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), blends[rows], status))
+        return chosen
