@@ -92,6 +92,10 @@ class Double:
         finally:
             streams.rewind()
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The scope holds objects of this process, and the next snapshot finds it again.
+        return vars(self) | {"_scope": None}
+
     def saw(self, observations: Any, fresh: Array) -> None:
         """Take in what the agent has just acted on, in every env."""
 
