@@ -194,7 +194,7 @@ def test_a_simulated_step_is_at_most_ten_calls_deep():
         sys.setprofile(None)
     simulated = [stack for stack in stacks if "step_copy" in stack]
     assert simulated
-    assert max(map(len, simulated)) <= 10, simulated
+    assert max(map(len, simulated)) <= 10, "\n".join(map(" < ".join, simulated))
 
 
 def functions_with(is_wanted, *folders):
