@@ -187,15 +187,13 @@ class Backup(Transient, ABC):
         adversary, targets = attack or (NO_ADVERSARY, never)
         if manoeuvre is not None:
             nudges = Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
-        if not model.n_seeds:
-            dice = None
         detours = Detours(
             _in_rows(self._memory(x, memory), nothing),
             _in_rows(first, nothing),
             _in_rows(nudges, nothing),
             _in_rows(holds, nothing),
             _in_rows(pushes, nothing),
-            _in_rows(dice, nothing),
+            _in_rows(dice, nothing)[:, : model.n_seeds],
             targets,
             never if patience is None else patience,
             never if steps_left is None else steps_left,
