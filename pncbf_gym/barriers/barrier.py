@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.identity import Identity
@@ -19,12 +20,12 @@ from pncbf_gym.plans.backup import Backup, HeldPolicy
 from pncbf_gym.plans.plan import Plan
 from pncbf_gym.plans.terminal import TerminalSet, by_trend
 
-# Slopes by a control are differences over this many of its half-ranges. A smaller step would drown in float32's noise.
+# A barrier's slopes by a control are differences over this many half-ranges. Less would drown in float32's noise.
 NUDGE = 0.2
 
 
 def central_differences(function: Callable[[Array], Array], x: Array, directions: Array, scale: Array) -> Array:
-    """The derivatives (N, k, m) of a function from (N, n_x) to (N, m), along `directions` (N, k, n_x)."""
+    """Return the derivatives (N, k, m) of a function from (N, n_x) to (N, m), along `directions` (N, k, n_x)."""
     size = 1e-4 / np.maximum(np.abs(directions / scale).max(axis=2, keepdims=True), 1e-12)
     points = np.concatenate([x[:, None] + size * directions, x[:, None] - size * directions])
     ahead, behind = np.split(function(points.reshape(-1, x.shape[1])), 2)
@@ -43,6 +44,12 @@ class Barrier(Transient, ABC):
         disturbance: The disturbance allowed for, as a share of each control's half-range.
         backup: The policy whose value B is. The shield needs one.
         differentiable: False where B is the result of a search, and has no useful derivatives.
+        residual: What training has learned of the model's errors, if anything.
+        program: The compiled code that evaluates B, if there is any.
+        adversary: The compiled code that gives the slopes of B, by which the shield picks the worst errors.
+        parameters: The address of the weights of those two programs.
+        ends_with_episode: Whether a limit need hold only until the episode is certain to have ended.
+        tightening: The least distance that the shield keeps from the limits, in `h_scale`.
     """
 
     alpha: float = 1.0
@@ -51,89 +58,97 @@ class Barrier(Transient, ABC):
     disturbance: float = 0.0
     backup: Backup | None = None
     differentiable: bool = True
-    # What training has learned of the model's errors, and the programs of a barrier that is compiled.
     residual: Residual | None = None
     program: Program | None = None
     adversary: Program | None = None
     parameters = 0
-    ends_with_episode = False  # Whether a limit need hold only until an episode's certain end.
-    tightening = 0.0  # In h_scale: the least by which the shield keeps from the limits.
+    ends_with_episode = False
+    tightening = 0.0
 
     def __init__(self, system: System) -> None:
         self.system = system
 
     @abstractmethod
     def evaluate(self, x: Array) -> Array:
-        """Every B_i for contiguous float64 states: (N, n_x) to (N, n_b)."""
+        """Return every B_i, (N, n_b), at contiguous float64 states (N, n_x)."""
+
+    @cached_property
+    def size(self) -> int:
+        """The number n_b of the functions B_i."""
+        return int(self.evaluate(self.system.examples[0][:1]).shape[1])
 
     def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
-        """The values (N, n_b) and their derivatives (N, k, n_b) along `directions` (N, k, n_x)."""
+        """Return the values (N, n_b), and their derivatives (N, k, n_b) along `directions` (N, k, n_x)."""
         return self.evaluate(x), central_differences(self.evaluate, x, directions, self.system.state_scale)
 
     def along(self, plans: Plan | None, x: Array) -> Array:
-        # `evaluate`, at states from which the shield has these plans.
+        """Return every B_i at states x from which the shield has these `plans`, off which a subclass may read B."""
         return self.evaluate(x)
 
     def worst(self, x: Array, values: Array) -> Array:
-        """One number per state, <= 0 inside the safe set, given `values = evaluate(x)`."""
+        """Return one number for each state, which is <= 0 inside the safe set, given `values = evaluate(x)`."""
         return row_maxima(values)
 
     def tuning(self, shield: bool) -> tuple[float, float]:
-        """The default alpha and margin of a filter with or without the shield."""
+        """Return the default alpha and margin of a filter with or without the shield."""
         return self.alpha, self.margin
 
     def constraint_levels(self, x: Array) -> Array:
-        """h in the units of this barrier, which should never be below it, (N, n_h)."""
+        """Return h in the units of this barrier, (N, n_h). The barrier should never be below it."""
         return self.system.h(x)
 
     @property
     def simulator(self) -> System | None:
-        # Its system, if that is known here and can read an env's state. A wrapper then needs no other.
+        """The barrier's system, if that is at hand and was made from an env. A wrapper then needs no other."""
         return self.system if "system" in vars(self) and self.system.model.is_of_env else None
 
     @property
     def shield_first(self) -> bool:
-        # Whether a filter asks the QP only about actions that the shield refuses.
+        """Whether a filter asks the QP only about actions that the shield has refused."""
         return self.system.model.shield_first
 
     @cached_property
     def terminal_set(self) -> TerminalSet:
-        # Where the shield's plans may end.
+        """The states in which the shield's plans may end."""
         return by_trend(self.system, self.system.horizon, self.system.h_scale)
 
     @cached_property
-    def worked_out(self) -> dict[Any, Any]:
-        # What filters have found for each set of declared errors.
+    def worked_out(self) -> dict[object, Any]:
+        """The results that filters have worked out for this barrier, under each set of declared errors."""
         return {}
 
     def for_held_actions(self, steps: int) -> "Barrier":
-        # With a backup policy whose actions may be held for up to `steps`.
-        if self.backup is not None and steps not in self.worked_out:
-            held = self.worked_out[steps] = copy(self)
+        """Return this barrier with a backup policy whose actions may be held for up to `steps`."""
+        if self.backup is None:
+            return self
+        if steps not in self.worked_out:
+            held = copy(self)
             held.backup = HeldPolicy(self.backup, steps)
-        return self.worked_out.get(steps, self)  # type: ignore[no-any-return]
+            self.worked_out[steps] = held
+        return self.worked_out[steps]
 
     def bound_to(self, system: System) -> "Barrier":
-        """This barrier for use on `system`, or an error if it was made for another."""
+        """Return this barrier for use on `system`, or raise an error if it was made for another."""
         if system is not self.system:
             Identity.of(self.system).require_match(system)
         return self
 
-    def values(self, x: Any) -> Array:
-        """Every B_i for one state or any batch, (..., n_b)."""
+    def values(self, x: ArrayLike) -> Array:
+        """Return every B_i, (..., n_b), at one state or any batch."""
         states = self.system.as_states(x)
         values = self.evaluate(states.reshape(-1, self.system.n_x))
         return values.reshape(*states.shape[:-1], values.shape[1])
 
-    def gradients(self, x: Any) -> Array:
-        """The gradient of every B_i, (..., n_b, n_x)."""
-        states, n_x = self.system.as_states(x), self.system.n_x
+    def gradients(self, x: ArrayLike) -> Array:
+        """Return the gradient of every B_i, (..., n_b, n_x), at one state or any batch."""
+        states = self.system.as_states(x)
+        n_x = self.system.n_x
         rows = states.reshape(-1, n_x)
         slopes = self.differentiate(rows, np.tile(np.eye(n_x), (len(rows), 1, 1)))[1]
         return slopes.transpose(0, 2, 1).reshape(*states.shape[:-1], slopes.shape[2], n_x)
 
-    def __call__(self, x: Any) -> Array:
-        """The barrier's value for one state or any batch, (...). Positive is unsafe."""
+    def __call__(self, x: ArrayLike) -> Array:
+        """Return the barrier's value, (...), at one state or any batch. A positive value is unsafe."""
         states = self.system.as_states(x)
         rows = states.reshape(-1, self.system.n_x)
         return self.worst(rows, self.evaluate(rows)).reshape(states.shape[:-1])
@@ -141,7 +156,8 @@ class Barrier(Transient, ABC):
 
 def control_slopes(barrier: Barrier, x: Array, u: Array) -> tuple[Array, Array]:
     """The values (N, n_b) after the actions u, and their slopes (N, n_u, n_b) by each control's effect."""
-    system, response = barrier.system, barrier.system.model.response
+    system = barrier.system
+    response = barrier.system.model.response
     shares = np.where((effects := response.effect_of(system.actions, u)) > 0, -NUDGE, NUDGE)
     nudged = response.command_for(system.actions, effects + shares)
     tried = np.where(np.eye(1 + system.n_u, system.n_u, -1, bool), nudged[:, None], u[:, None])

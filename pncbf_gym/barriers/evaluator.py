@@ -1,4 +1,4 @@
-"""Any barrier as a program that kernels can call."""
+"""Present any barrier as a program that kernels can call."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,13 @@ from pncbf_gym.compiled.callbacks import Callback, row_callback
 
 
 class CompiledBarrier(NamedTuple):
-    """The addresses of the program and of its weights, and the number of values.
+    """How a kernel evaluates a barrier.
 
-    The program gives one more column than that, which is positive at a state outside the barrier's training data.
+    Attributes:
+        values: The address of the program. It writes the barrier's values, and then one more number, which is
+            positive at a state outside the barrier's training data.
+        parameters: The address of the program's weights.
+        size: The number of the barrier's values.
     """
 
     values: int
@@ -21,26 +25,26 @@ class CompiledBarrier(NamedTuple):
 
 
 class Evaluator:
-    """It owns the code and the weights that `compiled` points to.
+    """Keeps alive the code and the weights to which a `CompiledBarrier` points.
 
     Attributes:
-        callback: What calls the barrier in Python, unless it is compiled.
-        cost: A rough time for one state, in microseconds.
+        compiled: The addresses, for kernels.
+        callback: The way back into Python for a barrier that is not compiled, or else None.
+        cost: The rough microseconds for one state, or 0 for a barrier in Python, which threads would not speed up.
     """
 
     def __init__(self, barrier: Barrier) -> None:
+        self._barrier = barrier
         self.callback: Callback | None = None
-        if (program := barrier.program) is not None:
-            self.compiled, self._barrier = (
-                CompiledBarrier(program.address, barrier.parameters, program.size - 1),
-                barrier,
-            )
+        program = barrier.program
+        if program is not None:
+            self.compiled = CompiledBarrier(program.address, barrier.parameters, program.size - 1)
             self.cost = program.cost
             return
 
-        def values(x: Array) -> Array:
+        def outputs(x: Array) -> Array:
             return np.column_stack([barrier.evaluate(x), np.zeros(len(x))])
 
-        size = barrier.evaluate(barrier.system.examples[0][:1]).shape[1]
-        self.callback = row_callback(values, barrier.system.n_x, size + 1)
-        self.compiled, self.cost = CompiledBarrier(self.callback.address, self.callback.parameters, size), 0.0
+        self.callback = row_callback(outputs, barrier.system.n_x, barrier.size + 1)
+        self.compiled = CompiledBarrier(self.callback.address, self.callback.parameters, barrier.size)
+        self.cost = 0.0

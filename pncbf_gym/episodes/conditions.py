@@ -9,7 +9,8 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import across_edge
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
-from pncbf_gym.filtering.qp.discrete import TOLERATED, BarrierQp
+from pncbf_gym.filtering.qp.condition import TOLERATED
+from pncbf_gym.filtering.qp.discrete import BarrierQp
 from pncbf_gym.plans.backup import control_corners, when_settled
 
 _EXAMPLES = 5

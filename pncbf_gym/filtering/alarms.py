@@ -1,4 +1,4 @@
-"""What a filter says, once each, when it can no longer keep its promise."""
+"""The warnings that a filter gives when it can no longer keep its promise. Each is given once."""
 
 from typing import Protocol
 
@@ -11,24 +11,33 @@ from pncbf_gym.filtering.model_error.monitor import Departure
 from pncbf_gym.filtering.proposal import BEST_EFFORT
 from pncbf_gym.models.system import System
 
+# Each kind of warning is known by its first words.
 DEPARTS = "The env departs"
 UNDECLARED = "The env does more"
 NO_PLAN = "No safe action"
 NO_START = "None of"
 BROKEN = "A limit was broken"
 OVERRULED = "The env says"
-ALARMS = f"{DEPARTS}|{NO_PLAN}|{BROKEN}"  # For a caller whose very task is to count these.
+# A caller whose very task is to count failures can silence the warnings of them by this pattern.
+ALARMS = f"{DEPARTS}|{NO_PLAN}|{BROKEN}"
 
 
 class Episodes(Protocol):
-    """The filter as it now stands, and whether each env's episode began in its safe set."""
+    """What the warnings need to know of a `Session`: its filter, and whether each env began in the safe set."""
 
     core: FilterCore
     began_safe: Array
 
 
 class Alarms:
-    """The warnings of one filter. `remedy` is for an env that departs from its model."""
+    """Gives the warnings of one filter.
+
+    Args:
+        remedy: What the user is told to do about an env that departs from its model.
+
+    Attributes:
+        given: The kinds of warning that have been given.
+    """
 
     def __init__(self, system: System, remedy: str) -> None:
         self._system = system
@@ -37,6 +46,7 @@ class Alarms:
 
     @property
     def is_first_departure(self) -> bool:
+        """Whether no departure from the model has been warned of yet."""
         return DEPARTS not in self.given
 
     def _say(self, kind: str, message: str) -> None:
@@ -44,14 +54,15 @@ class Alarms:
         warn(f"{kind} {message} This warning is given once.")
 
     def _difference(self, departure: Departure) -> str:
+        """Say which state or limit has departed from the model, and give both values."""
         system = self._system
-        name = (*system.state_names, *(f"the limit {name}" for name in system.constraint_names))[departure.entry]
-        actual, predicted = (
-            np.append(x, system.h(x))[departure.entry] for x in (departure.actual, departure.predicted)
-        )
-        return f"{name} became {actual:.6g} where the model gave {predicted:.6g}"
+        names = [*system.state_names, *(f"the limit {name}" for name in system.constraint_names)]
+        actual = np.append(departure.actual, system.h(departure.actual))[departure.entry]
+        predicted = np.append(departure.predicted, system.h(departure.predicted))[departure.entry]
+        return f"{names[departure.entry]} became {actual:.6g} where the model gave {predicted:.6g}"
 
     def undeclared(self, departure: Departure) -> None:
+        """Warn that the env's step does more than its declared system, so that copies of the env take over."""
         self._say(
             UNDECLARED,
             f"than {self._system.name} declares: {self._difference(departure)}. From now on the filter takes the env's "
@@ -60,6 +71,7 @@ class Alarms:
         )
 
     def no_safe_start(self, attempts: int) -> None:
+        """Warn that so many resets in a row all began outside the safe set."""
         if NO_START not in self.given:
             self._say(
                 NO_START,
@@ -68,18 +80,17 @@ class Alarms:
             )
 
     def departure(self, departure: Departure | None) -> None:
-        if departure is None:
-            return
-        self._say(
-            DEPARTS,
-            f"from {self._system.name}'s model: {self._difference(departure)}. The filter "
-            f'leaves more room while that lasts, as info["room"] shows, but it may fail. {self._remedy}',
-        )
+        """Warn of a step that has departed from the model, if there is one."""
+        if departure is not None:
+            self._say(
+                DEPARTS,
+                f"from {self._system.name}'s model: {self._difference(departure)}. The filter "
+                f'leaves more room while that lasts, as info["room"] shows, but it may fail. {self._remedy}',
+            )
 
     def _cause(self, session: Episodes, row: int) -> str:
-        """The likeliest reason that an env has left the safe set, and the remedy."""
-        model = self._system.model
-        if model.functions.h_has_changed:
+        """Give the likeliest reason that one env has left the safe set, and the remedy."""
+        if self._system.model.functions.h_has_changed:
             return "h has changed, perhaps too late to keep the new limit. Change a limit between episodes, or slowly."
         if DEPARTS in self.given:
             return "The env has departed from its model. Correct the model, or declare its error."
@@ -95,21 +106,24 @@ class Alarms:
         )
 
     def decision(self, decision: Decision, session: Episodes, envs: Array) -> None:
-        """Warn of a best effort. The decision has the same number of rows for each of the `envs`."""
+        """Warn if a decision holds a `best effort`. It has the same number of rows for each of the `envs`."""
         self._began_safe = session.began_safe.copy()  # By the time of a violation, its env may have restarted.
+        # A status is one byte, and searching bytes is far faster than comparing a small array.
         if NO_PLAN not in self.given and BEST_EFFORT in decision.status.tobytes():
-            row = int(decision.status.argmax())
-            cause = self._cause(session, envs[row * len(envs) // len(decision.status)])
+            rows_per_env = len(decision.status) // len(envs)
+            cause = self._cause(session, envs[decision.status.argmax() // rows_per_env])
             self._say(NO_PLAN, f"was found for {self._system.name}, so the filter acts as a `best effort`. {cause}")
 
     def violation(self, h: Array, session: Episodes) -> None:
-        """`h` (N, n_h) is where a step has led, and some of it is over 0."""
+        """Warn of the highest of the limit values h (N, n_h) after a step that has broken a limit."""
         if BROKEN not in self.given and OVERRULED not in self.given:
             row, entry = divmod(int(np.fmin(h, np.inf).argmax()), h.shape[1])
-            name, cause = self._system.constraint_names[entry], self._cause(session, row)
+            name = self._system.constraint_names[entry]
+            cause = self._cause(session, row)
             self._say(BROKEN, f"behind the filter: {self._system.name}'s {name}, by {h[row, entry]:.3g}. {cause}")
 
     def overruled(self, highest: float) -> None:
+        """Warn that the env's own rule has found a limit broken where h was no more than `highest`."""
         if OVERRULED not in self.given:
             self._say(
                 OVERRULED,

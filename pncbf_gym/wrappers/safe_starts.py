@@ -1,73 +1,101 @@
-"""Draw again, on a vector env, the starts that are outside the safe set."""
+"""Reset again those envs of a vector env whose starts are outside the safe set."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.envs.starts import merge_rows, reset_rows
-from pncbf_gym.sub_envs import layers, sub_envs
+from pncbf_gym.sub_envs import autoreset_mode, layers, sub_envs
+
+Seed = int | list[int | None] | None
 
 
 class SafeStarts(VectorWrapper):
-    """Sits right on the unwrapped env, under any other wrappers, so that those never see a rejected start.
+    """Resets each env again until its start is accepted, also where the env has restarted by itself.
 
-    `rejected(observations, mask, attempts)` returns which of the envs `mask` must start again. `restarted(ended)`
-    returns which have restarted in a step in which the envs `ended` ended, or None.
+    It must sit right on the unwrapped env, so that other wrappers never see a rejected start. In a `with` block it is
+    slipped in under them, and the block is given the outermost env. Afterwards the user's wrappers are as they were.
+
+    Args:
+        outer: The vector env, with all the wrappers that are inside the filter.
+        rejected: It is called with the observations, the mask of the envs that have just been reset, and the number of
+            the attempt. It returns the mask of those that must be reset again.
+
+    Attributes:
+        restarted: The mask of the envs that began a new episode in the last step, or None if none did.
     """
 
-    def __init__(
-        self, outer: VectorEnv, rejected: Callable[..., Array], restarted: Callable[[Array], Array | None]
-    ) -> None:
+    def __init__(self, outer: VectorEnv, rejected: Callable[[object, Array, int], Array]) -> None:
         super().__init__(outer.unwrapped)
-        self._outer, self._rejected, self._restarted = outer, rejected, restarted
-        self._ended = np.zeros(self.num_envs, bool)
+        self._outer = outer
+        self._rejected = rejected
+        self._mode = autoreset_mode(outer)
         self._innermost = next(reversed(list(layers(outer))), None)
+        self._ended = np.zeros(self.num_envs, bool)
+        self.restarted: Array | None = None
 
-    @contextmanager
-    def in_place(self) -> Iterator[VectorEnv]:
-        """The outer env with this wrapper at its bottom. The user's own wrappers are left as they were."""
+    def __enter__(self) -> VectorEnv:
         if self._innermost is None:
-            yield self
-            return
+            return self
         self._innermost.env = self
-        try:
-            yield self._outer
-        finally:
+        return self._outer
+
+    def __exit__(self, *error: object) -> None:
+        if self._innermost is not None:
             self._innermost.env = self.env
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        others = dict(options or {})
-        mask = np.asarray(others.pop("reset_mask", np.ones(self.num_envs, bool)))
-        if (stale := np.flatnonzero(self._ended & mask)).size:
-            self._ended = self._ended & ~mask
-            sub_envs(self.env).forget_ends(stale.tolist())
-        observations, info = reset_rows(self.env, seed, options)
-        return self._redraw(mask, observations, info, others), info
+    def idle(self) -> Array | None:
+        """Return the mask of the envs whose next step will be a restart, or None if there are none."""
+        if self._mode is AutoresetMode.NEXT_STEP and np.count_nonzero(self._ended):
+            return self._ended
+        return None
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def reset(self, *, seed: Seed = None, options: Info | None = None) -> tuple[Any, Info]:
+        other_options = dict(options or {})
+        mask = np.asarray(other_options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        were_ended = np.flatnonzero(self._ended & mask)
+        if len(were_ended):
+            self._ended = self._ended & ~mask
+            sub_envs(self.env).forget_ends(were_ended.tolist())
+        observations, info = reset_rows(self.env, seed, options)
+        return self._redraw(mask, observations, info, other_options), info
+
+    def step(self, actions: object) -> tuple[Any, Array, Array, Array, Info]:
+        self.restarted = self.idle()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         self._ended = terminated | truncated
-        if (mask := self._restarted(self._ended)) is not None:
-            observations = self._redraw(mask, observations, info, {})
+        if self._mode is AutoresetMode.SAME_STEP and np.count_nonzero(self._ended):
+            self.restarted = self._ended
+        if self.restarted is not None:
+            observations = self._redraw(self.restarted, observations, info, {})
         return observations, rewards, terminated, truncated, info
 
-    def _redraw(self, mask: Array, observations: Any, info: dict[str, Any], options: dict[str, Any]) -> Any:
-        attempts = 1
-        while (mask := self._rejected(observations, mask, attempts)).any() and options.get("state") is None:
-            fresh, update = self.env.reset(options=options | {"reset_mask": mask.copy()})
-            observations, attempts = self._merged(observations, fresh, mask), attempts + 1
-            merge_rows(info, update, mask)
+    def _redraw(self, mask: Array, observations: object, info: Info, options: Info) -> object:
+        """Reset the envs `mask` until their starts are accepted. Return the observations, and update `info` in place.
+
+        A state that the caller has chosen in the `options` is judged, but never replaced.
+        """
+        for attempt in count(1):
+            mask = self._rejected(observations, mask, attempt)
+            if not mask.any() or options.get("state") is not None:
+                break
+            new_observations, new_info = self.env.reset(options=options | {"reset_mask": mask.copy()})
+            observations = self._merged(observations, new_observations, mask)
+            merge_rows(info, new_info, mask)
         return observations
 
-    def _merged(self, old: Any, new: Any, mask: Array) -> Any:
+    def _merged(self, old: object, new: Any, mask: Array) -> object:
+        """Return the `new` observations for the envs `mask`, and the `old` ones for the others."""
         if isinstance(old, np.ndarray):
             return np.where(mask.reshape(-1, *[1] * (old.ndim - 1)), new, old)
-        rows = zip(mask, iterate(self.observation_space, old), iterate(self.observation_space, new), strict=True)
+        rows = list(iterate(self.observation_space, old))
+        for row, observation in enumerate(iterate(self.observation_space, new)):
+            if mask[row]:
+                rows[row] = observation
         space = self.single_observation_space
-        out: Any = create_empty_array(space, self.num_envs)
-        return concatenate(space, [b if m else a for m, a, b in rows], out)
+        return concatenate(space, rows, create_empty_array(space, self.num_envs))  # type: ignore[arg-type]

@@ -196,10 +196,10 @@ def test_a_property_that_follows_from_the_state_is_no_change_of_the_env():
     env.reset(seed=0)
     for _ in range(30):
         env.step(np.zeros(8))
-        assert env._read() is not None
+        assert env._reader() is not None
         assert env._supervisor.simulators()[0].as_trained
     env.unwrapped.model.body_mass[1] *= 1.01
-    env._read()
+    env._reader()
     assert not env._supervisor.simulators()[0].as_trained
 
 

@@ -1,4 +1,4 @@
-"""The paper's condition on the barrier's rate, dW/dt <= -alpha W with W = B + margin."""
+"""The paper's CBF-QP, whose condition is on the barrier's rate: dW/dt <= -alpha W, with W = B + margin."""
 
 import numpy as np
 
@@ -11,36 +11,48 @@ from pncbf_gym.filtering.qp.solvers import Solver
 
 
 class ContinuousQp:
-    """Where no action meets the condition, the backup policy acts, or else the QP's nearest miss."""
+    """Corrects actions so that L_f B + L_g B u <= -alpha (B + margin).
+
+    Where no action meets that condition, the backup policy acts. If there is none, the QP's nearest miss is taken.
+    """
 
     def __init__(self, barrier: Barrier, solver: str, alpha: float, margin: float) -> None:
-        self.barrier, self.system, self.alpha, self.margin = barrier, barrier.system, alpha, margin
-        self._solver = Solver(solver, barrier.evaluate(self.system.examples[0][:1]).shape[1], self.system.n_u)
+        self.barrier = barrier
+        self.system = barrier.system
+        self.alpha = alpha
+        self.margin = margin
+        self._solver = Solver(solver, barrier.size, self.system.n_u)
 
     def excess(self, x: Array, nominal: Array, values: Array, rates: Array, margin: float) -> Array:
-        """By how much the `rates` (N, n_b) of the agent's actions are too high."""
+        """Return by how much dB/dt is too high, (N, n_b), given B's `values` and its `rates` under `nominal`."""
         return rates + self.alpha * (values + margin)
 
     def correct(self, x: Array, nominal: Array, errors: Uncertainty, episodes: Array | None = None) -> Proposal:
-        system, barrier, response = self.system, self.barrier, self.system.model.response
-        targets = response.effect_of(system.actions, nominal)
-        values, rates = barrier.differentiate(x, system.vector_fields(x))
-        slopes = rates[:, 1:].transpose(0, 2, 1) * system.control_radius
-        rates = rates[:, 0] + np.einsum("nij,nj->ni", slopes, targets + system.control_centre / system.control_radius)
+        """Return the actions nearest to `nominal` (N, n_u) that meet the condition at the states x (N, n_x)."""
+        system = self.system
+        response = system.model.response
+        effects = response.effect_of(system.actions, nominal)
+        values, lie_derivatives = self.barrier.differentiate(x, system.vector_fields(x))
+        # This is L_g B, scaled so that it multiplies the controls' effects: (N, n_b, n_u).
+        slopes = lie_derivatives[:, 1:].transpose(0, 2, 1) * system.control_radius
+        in_half_ranges = effects + system.control_centre / system.control_radius
+        rates = lie_derivatives[:, 0] + np.einsum("nij,nj->ni", slopes, in_half_ranges)
         rates += np.abs(slopes) @ response.reach(errors.disturbance)
         excess = self.excess(x, nominal, values, rates, self.margin + errors.extra_margin)
         if not (np.isfinite(excess).all() and np.isfinite(slopes).all()):
             raise not_finite(system)
 
-        action, status = nominal.copy(), np.full(len(x), PASSED, np.int8)
-        if len(index := np.flatnonzero((excess > 0).any(axis=1))):
-            targets = targets[index]
-            scaled, met = self._solver(
-                slopes[index], np.einsum("nij,nj->ni", slopes[index], targets) - excess[index], targets
-            )
-            action[index] = system.clip(response.command_for(system.actions, scaled).astype(np.float32))
-            status[index] = np.where(met, CORRECTED, BEST_EFFORT if barrier.backup is None else BACKUP)
-            if barrier.backup is not None:
-                action[index[~met]] = barrier.backup.act(x[index[~met]])
+        action = nominal.copy()
+        status = np.full(len(x), PASSED, np.int8)
+        rows = np.flatnonzero((excess > 0).any(axis=1))
+        if len(rows):
+            bounds = np.einsum("nij,nj->ni", slopes[rows], effects[rows]) - excess[rows]
+            answers, is_met = self._solver(slopes[rows], bounds, effects[rows])
+            action[rows] = system.clip(response.command_for(system.actions, answers).astype(np.float32))
+            status[rows] = np.where(is_met, CORRECTED, BEST_EFFORT)
+            if self.barrier.backup is not None:
+                unmet = rows[~is_met]
+                action[unmet] = self.barrier.backup.act(x[unmet])
+                status[unmet] = BACKUP
         after = system.step_rows(x, action)
-        return Proposal(action, status, after, barrier.evaluate(after))
+        return Proposal(action, status, after, self.barrier.evaluate(after))

@@ -1,26 +1,32 @@
-"""Solvers of: minimise |v - target|² subject to rows · v <= bounds and |v_j| <= 1."""
+"""Solve the filter's QP, by the compiled solver or by another library's.
+
+The problem is: minimise |v - target|² subject to rows · v <= bounds and |v_j| <= 1.
+"""
 
 import struct
 import threading
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import Callback
 from pncbf_gym.compiled.jit import call, inner, kernel
-from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.filtering.qp import active_set
-from pncbf_gym.filtering.qp.external import EXCHANGE_ROWS, LIMITS, LINEAR, MULTIPLIERS, SOLUTION, external_solver
+from pncbf_gym.filtering.qp.external import EXCHANGE_ROWS, LIMITS, LINEAR, MULTIPLIERS, SOLUTION, ProxQp, QpSolvers
 
 
 class CompiledSolver(NamedTuple):
-    """The address of a callback to another library's solver, or 0, and the arrays through which it gets a problem.
+    """How a kernel reaches another library's solver.
 
-    `tries` is how many settings it has to offer. `exchange` has the rows that `external` names. The callback's one
-    argument is the `request`: how many rows are in use, and which setting to try.
+    Attributes:
+        address: The address of a callback to that solver, or 0 if the compiled solver is to work alone.
+        parameters: The address of the callback's own data.
+        tries: How many different settings the solver can try.
+        matrix: The kernel writes the rows of the constraints here.
+        exchange: It holds the rest of the problem and the answer, in the rows that `external` names.
+        request: The callback's argument: how many constraints are in use, and which setting to try.
     """
 
     address: int
@@ -33,6 +39,7 @@ class CompiledSolver(NamedTuple):
 
 @inner
 def _slack(solver: CompiledSolver, row: int, v: Array) -> float:
+    """Return by how much v is within one constraint. It is negative if v breaks the constraint."""
     slack = solver.exchange[LIMITS, row]
     for j in range(len(v)):
         slack -= solver.matrix[row, j] * v[j]
@@ -40,51 +47,68 @@ def _slack(solver: CompiledSolver, row: int, v: Array) -> float:
 
 
 @inner
-def _admit_broken(solver: CompiledSolver, used: int, total: int, v: Array) -> int:
-    """Move the rows that v breaks up behind the first `used`, and return how many are then in front."""
-    matrix, limits = solver.matrix, solver.exchange[LIMITS]
+def _swap(values: Array, first: int, second: int) -> None:
+    kept = values[first]
+    values[first] = values[second]
+    values[second] = kept
+
+
+@inner
+def _add_broken(solver: CompiledSolver, used: int, total: int, v: Array) -> int:
+    """Add the constraints that v breaks to the `used` ones at the front, and return how many are then in use."""
     for row in range(used, total):
         if _slack(solver, row, v) < -1e-6:
-            limits[used], limits[row] = limits[row], limits[used]
+            _swap(solver.exchange[LIMITS], used, row)
             for j in range(len(v)):
-                matrix[used, j], matrix[row, j] = matrix[row, j], matrix[used, j]
+                _swap(solver.matrix[:, j], used, row)
             used += 1
     return used
 
 
 @inner
-def _ask(solver: CompiledSolver, total: int, target: Array, out: Array) -> bool:
-    """Have the other library solve the first `total` rows. Its answer is checked before it counts.
+def _is_acceptable(solver: CompiledSolver, used: int, answer: Array, is_last_try: bool) -> bool:
+    """Check an answer against the KKT conditions of the constraints in use. On the last try, feasible is enough."""
+    is_feasible = True
+    is_optimal = True
+    for row in range(used):
+        slack = _slack(solver, row, answer)
+        multiplier = solver.exchange[MULTIPLIERS, row]
+        is_feasible &= -active_set.TOLERANCE <= slack < np.inf
+        # ProxQP can report "solved" with a negative multiplier, or with one on a constraint that is not tight.
+        is_optimal &= multiplier >= -1e-5 and min(multiplier, slack) <= 2e-5
+    return is_feasible and (is_optimal or is_last_try)
 
-    Its time grows with the rows, and few of them bind. So it gets those that the target breaks, or that a step
-    straight onto one of those does, and is asked again with any others that its answer breaks.
+
+@inner
+def _solve_externally(solver: CompiledSolver, total: int, target: Array, out: Array) -> bool:
+    """Have the other library solve under the first `total` constraints. Return whether it found a sound answer.
+
+    Its time grows with the constraints, and few of them bind. So it first gets those that the target breaks, and those
+    that the target's projection onto one of these breaks. It is asked again with any others that its answer breaks.
     """
-    exchange, used, attempt = solver.exchange, _admit_broken(solver, 0, total, target), 0
+    used = _add_broken(solver, 0, total, target)
     for row in range(used):
         for j in range(len(target)):
             out[j] = target[j] + _slack(solver, row, target) * solver.matrix[row, j]
-        used = _admit_broken(solver, used, total, out)
+        used = _add_broken(solver, used, total, out)
     for j in range(len(target)):
-        exchange[LINEAR, j], out[j] = -target[j], target[j]
+        solver.exchange[LINEAR, j] = -target[j]
+        out[j] = target[j]
+    attempt = 0
     while used and attempt < solver.tries:
-        exchange[SOLUTION, 0] = np.nan
+        solver.exchange[SOLUTION, 0] = np.nan  # A solver that fails leaves this as it is.
         solver.request[0] = used
         solver.request[1] = attempt
-        call(solver.address, 1, solver.request, solver.request, solver.parameters, exchange)
+        call(solver.address, 1, solver.request, solver.request, solver.parameters, solver.exchange)
         for j in range(len(out)):
-            out[j] = exchange[SOLUTION, j]
-        feasible = optimal = True
-        for row in range(used):
-            slack, multiplier = _slack(solver, row, out), exchange[MULTIPLIERS, row]
-            feasible &= -active_set.TOLERANCE <= slack < np.inf
-            # Only the rows that the answer touches may push on it, and none pull. ProxQP can say "solved" without that.
-            optimal &= multiplier >= -1e-5 and min(multiplier, slack) <= 2e-5
-        if not (feasible and (optimal or attempt == solver.tries - 1)):
+            out[j] = solver.exchange[SOLUTION, j]
+        if not _is_acceptable(solver, used, out, attempt == solver.tries - 1):
             attempt += 1
             continue
-        before, used = used, _admit_broken(solver, used, total, out)
-        if used == before:
+        needed = _add_broken(solver, used, total, out)
+        if needed == used:
             break
+        used = needed
     return attempt < solver.tries
 
 
@@ -92,17 +116,18 @@ def _ask(solver: CompiledSolver, total: int, target: Array, out: Array) -> bool:
 def solve(
     solver: CompiledSolver, external: bool, rows: Array, bounds: Array, target: Array, out: Array, work: active_set.Work
 ) -> bool:
-    """Solve one problem, by the other library if there is one and `external` is set. Return whether `out` meets it.
+    """Solve one problem into `out`, and return whether that meets the constraints.
 
-    If not, `out` is the compiled solver's nearest miss, since infeasible problems are slow for general solvers.
+    The other library is asked if there is one and `external` is set. Where the constraints are not met, `out` is the
+    compiled solver's nearest miss, since general solvers are slow on infeasible problems.
     """
-    failed = False
+    has_failed = False
     if external and solver.address:
-        total, attainable = active_set.standard_form(rows, bounds, solver.matrix, solver.exchange[LIMITS])
-        if attainable and _ask(solver, total, target, out):
+        total, is_attainable = active_set.standard_form(rows, bounds, solver.matrix, solver.exchange[LIMITS])
+        if is_attainable and _solve_externally(solver, total, target, out):
             return True
-        failed = True
-    return active_set.solve(rows, bounds, target, out, work) and not failed
+        has_failed = True
+    return active_set.solve(rows, bounds, target, out, work) and not has_failed
 
 
 @kernel
@@ -112,44 +137,50 @@ def _solve_rows(solver: CompiledSolver, rows: Array, bounds: Array, targets: Arr
         met[n] = solve(solver, True, rows[n], bounds[n], targets[n], out[n], work)
 
 
-class Solver(Transient):
-    """ "compiled", or any qpsolvers name, for problems of `m` rows and `n` unknowns."""
+class Solver:
+    """A solver for problems of m constraints and n unknowns. Its name is "compiled", or that of one of qpsolvers."""
 
     def __init__(self, name: str, m: int, n: int) -> None:
-        self._name, self._size = name, (m + 2 * n, n)
+        self._arguments = (name, m, n)
         self.is_external = name != "compiled"
-
-    @cached_property
-    def _parts(self) -> tuple[CompiledSolver, Callback | None, threading.Lock]:
-        matrix, exchange = np.zeros(self._size), np.zeros((EXCHANGE_ROWS, self._size[0]))
+        matrix = np.zeros((m + 2 * n, n))
+        exchange = np.zeros((EXCHANGE_ROWS, len(matrix)))
+        self._compiled = CompiledSolver(0, 0, 0, matrix, exchange, np.empty(2))
         if not self.is_external:
-            return CompiledSolver(0, 0, 0, matrix, exchange, np.empty(2)), None, threading.Lock()
-        other = external_solver(self._name, matrix, exchange)
+            return
+        library = ProxQp(matrix, exchange) if name == "proxqp" else QpSolvers(name, matrix, exchange)
 
         def solve_requested(request: bytes) -> bytes:
             used, attempt = struct.unpack("2d", request)
-            other.solve(int(used), int(attempt))
+            library.solve(int(used), int(attempt))
             return b""
 
-        callback = Callback(solve_requested, (2,), 0)
-        compiled = CompiledSolver(callback.address, callback.parameters, other.tries, matrix, exchange, np.empty(2))
-        return compiled, callback, threading.Lock()
+        self._lock = threading.Lock()
+        self._callback = Callback(solve_requested, (2,), 0)
+        self._compiled = self._compiled._replace(
+            address=self._callback.address, parameters=self._callback.parameters, tries=library.tries
+        )
 
-    def run(self, loop: Callable[..., Any], *arguments: Any) -> None:
-        """Call `loop(compiled solver, *arguments)`."""
-        compiled, callback, lock = self._parts
-        if callback is None:
-            loop(compiled, *arguments)
+    def __reduce__(self) -> tuple[type, tuple[str, int, int]]:
+        # The callback's address would mean nothing in another process, so a copy is made afresh.
+        return Solver, self._arguments
+
+    def run(self, loop: Callable[..., None], *arguments: object) -> None:
+        """Call a kernel with this solver's `CompiledSolver`, followed by the `arguments`."""
+        if not self.is_external:
+            loop(self._compiled, *arguments)
             return
-        with lock:  # There is one set of arrays.
-            loop(compiled, *arguments)
-            callback.raise_pending()
+        with self._lock:  # All threads would write their problems into the same arrays.
+            loop(self._compiled, *arguments)
+            self._callback.raise_pending()
 
     def __call__(self, rows: Array, bounds: Array, targets: Array) -> tuple[Array, Array]:
-        """Solve a batch: rows (N, m, n), bounds (N, m), targets (N, n), all finite.
+        """Solve a batch of problems, given finite `rows` (N, m, n), `bounds` (N, m) and `targets` (N, n).
 
-        Return the solutions (N, n) and whether each meets its rows (N,).
+        Returns:
+            The solutions (N, n), and whether each meets its constraints (N,).
         """
-        out, met = np.empty(targets.shape), np.empty(len(targets), np.bool_)
+        out = np.empty(targets.shape)
+        met = np.empty(len(targets), np.bool_)
         self.run(_solve_rows, *map(np.ascontiguousarray, (rows, bounds, targets)), out, met)
         return out, met
