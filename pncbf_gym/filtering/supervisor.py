@@ -1,6 +1,7 @@
 """What comes before and after each real step of a batch of envs. Both wrappers and the control loop use it."""
 
 from collections import deque
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def limit_values(system: System, reached: Reached) -> tuple[Array, float | None]
     if reached.frames is None:
         h = system.h(reached.x)
     else:
-        starts = np.cumsum([0, *map(len, reached.frames[:-1])])
+        starts = list(accumulate(map(len, reached.frames[:-1]), initial=0))
         h = np.maximum.reduceat(system.h(np.concatenate(reached.frames)), starts)
         # The end of the step is also judged by h as its user wrote it, in case the compiled h has missed a change.
         own_h = system.model.functions.plain("h")

@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import cached_property, lru_cache
 
@@ -16,19 +16,20 @@ from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.threads import part
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.models.model import DICE, CompiledModel
+from pncbf_gym.models.model import DICE
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.detours import NO_ADVERSARY, Adversary, CompiledBackup, Detours, Manoeuvres, Starts
 from pncbf_gym.plans.plan import NEVER, Plan
 from pncbf_gym.plans.rollouts import entries_of, follow_rows
 from pncbf_gym.plans.terminal import CHECKS, TerminalSet
+from pncbf_gym.simulation.simulator import Simulator
+from pncbf_gym.simulation.snapshot import contextmanager
 
 # A state whose level, asinh(h / h_scale), has passed this is lost. Rollouts stop there and values are capped.
 LOST_LEVEL = 1.5
 LOST = math.sinh(LOST_LEVEL)
 _FEWEST_STEPS = 8  # Of a usual rollout, for judging whether threads pay.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Knuth's multiplicative hash.
-_Shared = tuple[CompiledModel, CompiledBackup, TerminalSet, Adversary, int]  # All rollouts of a batch share these.
 
 
 def control_corners(system: System, limit: int = 16) -> Array:
@@ -216,32 +217,34 @@ class Backup(Transient, ABC):
         compiled = model.without_steps if all(simulators) else model.compiled
         shared = (compiled, self.compiled, terminal, adversary, unjudged)
         if any(simulator and simulator.in_python for simulator in simulators):
-            for row in range(len(x)):
-                rows = [part(each, row, row + 1) for each in (contiguous(x), simulators, detours, plan)]
-                self._follow_in_python(shared, *rows)
+            row = 0
+            while row < len(x):
+                simulator = simulators[row]
+                kept_time = simulator and simulator.keeps_time
+                entries = entries_of(simulators[row : row + 1], compiled, terminal, system.horizon)
+                with self._in_python(simulator, checks_time=len(terminal.units) > 0):
+                    own = (part(detours, row, row + 1), part(plan, row, row + 1))
+                    follow_rows(*shared, contiguous(x[row : row + 1]), entries, *own)
+                if kept_time == (simulator and simulator.keeps_time):  # Otherwise it must go further than was thought.
+                    row += 1
             return plan
         entries = entries_of(simulators, compiled, terminal, system.horizon)
         cost = max(simulator.cost if simulator else self.cost for simulator in simulators)
         model.run(follow_rows, shared, (contiguous(x), entries, detours, plan), cost * max(steps, lead + _FEWEST_STEPS))
         return plan
 
-    def _follow_in_python(self, shared: _Shared, x: Array, simulators: Array, detours: Detours, plan: Plan) -> None:
-        """Make one rollout on a simulator that Python must start."""
-        compiled, _, terminal, _, _ = shared
-        simulator = simulators[0]
-        entries = entries_of(simulators, compiled, terminal, self.system.horizon)
-        kept_time = simulator and simulator.keeps_time
+    @contextmanager
+    def _in_python(self, simulator: Simulator | None, checks_time: bool) -> Iterator[None]:
+        """Return the context for one rollout whose steps may run in Python. It raises what those have raised."""
         with np.errstate(all="ignore"), ExitStack() as contexts:
             if simulator and simulator.in_python:
                 contexts.enter_context(simulator.start())
-            if simulator and len(terminal.units):
+            if simulator and checks_time:
                 contexts.enter_context(simulator.checking_time())
-            follow_rows(*shared, x, entries, detours, plan)
+            yield
         if simulator:
             simulator.raise_pending()
         self.system.model.functions.raise_pending()
-        if simulator and simulator.keeps_time != kept_time:  # The rollout must go further than was thought.
-            self._follow_in_python(shared, x, simulators, detours, plan)
 
     def future_levels(self, x: Array, terminal: TerminalSet, pushes: Array) -> Array:
         """Return the largest level of each limit in a rollout, under the worst of the `pushes`, (N, n_h)."""

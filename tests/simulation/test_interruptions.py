@@ -33,11 +33,7 @@ KINDS = {
 }
 
 
-# Its SafeStarts holds bound methods of the wrapper, which FilterShell.__getstate__ pickles anew without end.
-VECTOR = pytest.param(True, marks=pytest.mark.xfail(raises=pickle.PicklingError, strict=True))
-
-
-@pytest.mark.parametrize("is_vector", [False, VECTOR])
+@pytest.mark.parametrize("is_vector", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_pickled_wrapper_goes_on_as_its_original_does(kind, is_vector):
     make, options = KINDS[kind]
