@@ -235,7 +235,7 @@ class FilterWrapper(ABC):
 
     def __getstate__(self) -> bytes:
         # Plain pickle cannot carry closures, such as h.
-        return bytes(cloudpickle.dumps({key: value for key, value in vars(self).items() if key != "_starts"}))
+        return bytes(cloudpickle.dumps(vars(self)))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))

@@ -56,7 +56,7 @@ class VectorSafetyFilterWrapper(FilterWrapper, VectorWrapper):
 
     def __setstate__(self, state: bytes) -> None:
         super().__setstate__(state)
-        self._starts = SafeStarts(self.env, self._rejected_starts)  # That holds a method of this wrapper.
+        self._starts.rejected = self._rejected_starts
 
     def _rejected_starts(self, observations: object, mask: Array, attempt: int) -> Array:
         return self._supervisor.rejected_starts(observations, mask, attempt, self._wants_safe_starts)
