@@ -43,8 +43,18 @@ class Actuation(NamedTuple):
     @property
     def servos(self) -> Array:
         """Which of the system's controls command positions and nothing else, (n_u,)."""
+        return self._driving_only(self.position_actuators)
+
+    @property
+    def speed_servos(self) -> Array:
+        """Which of the system's controls command speeds and nothing else, (n_u,)."""
+        model = self.model
+        has_damper = (model.actuator_biastype == _AFFINE) & (model.actuator_biasprm[:, 2] < 0)
+        return self._driving_only((has_damper | (model.actuator_dyntype == _INTEGRATOR)) & ~self.position_actuators)
+
+    def _driving_only(self, actuators: Array) -> Array:
         drives = self.matrix != 0
-        return np.asarray(drives.any(axis=0) & ~drives[~self.position_actuators].any(axis=0))
+        return np.asarray(drives.any(axis=0) & ~drives[~actuators].any(axis=0))
 
     @property
     def is_floating(self) -> bool:

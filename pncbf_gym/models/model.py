@@ -369,6 +369,12 @@ class Model(ABC):
         """Return what counts as still, given the size of each state's box."""
         return Stillness(scale)
 
+    def servos(self) -> tuple[Array, Array]:
+        """Return which controls are known to command positions, and which to command speeds, each (n_u,)."""
+        actuation = self.actuation()
+        unknown = np.zeros(len(self.actions.low), bool)
+        return (unknown, unknown) if actuation is None else (actuation.servos, actuation.speed_servos)
+
     def actuation(self) -> Actuation | None:
         """Return how the actions drive a MuJoCo model's actuators, if they set its controls whatever the state."""
         return None

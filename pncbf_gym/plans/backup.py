@@ -99,8 +99,6 @@ class Backup(Transient, ABC):
         parameters: The address of the weights that its formula reads, or 0.
         remembers: Whether it reads a memory, which is the last action and then the last state.
         grips: Which controls are the agent's alone, such as a gripper's. It leaves them as they last were.
-        positions: Which controls it knows to command positions, which it holds.
-        rates: Which it takes to command speeds, since the neutral action stops the system.
     """
 
     name = "the learned backup policy"
@@ -110,8 +108,16 @@ class Backup(Transient, ABC):
     def __init__(self, system: System) -> None:
         self.system = system
         self.grips = np.zeros(system.n_u, bool)
-        self.positions = np.zeros(system.n_u, bool)
-        self.rates = np.zeros(system.n_u, bool)
+
+    @cached_property
+    def positions(self) -> Array:
+        """Which controls command positions, as far as the model or this policy knows, (n_u,)."""
+        return self.system.model.servos()[0]
+
+    @cached_property
+    def rates(self) -> Array:
+        """Which controls command speeds, likewise."""
+        return self.system.model.servos()[1]
 
     @abstractmethod
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
@@ -267,8 +273,6 @@ class HeldPolicy(Backup):
         self.name = policy.name
         self.remembers = policy.remembers
         self.grips = policy.grips
-        self.positions = policy.positions
-        self.rates = policy.rates
 
     def first_actions(self, x: Array) -> Array:
         return self._policy.first_actions(x)

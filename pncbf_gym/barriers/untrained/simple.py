@@ -71,7 +71,8 @@ class Candidates:
             self._servos = self._actuation.servos
             pose_offset, on_x = self._actuation.commands_for_pose(system.n_x)
             offset = np.where(self._servos, pose_offset, offset)
-        trials.idle.rates = ~self._servos
+        if self._actuation is None:  # If the neutral action stops such a system, its controls are taken for speeds.
+            trials.idle.rates = np.ones(system.n_u, bool)
         self._first_command = LinearLaw.of(system, "holding its pose", offset, on_x)
         self.holding_action = self._holding_action()
         self._is_floating = self._actuation is not None and self._actuation.is_floating

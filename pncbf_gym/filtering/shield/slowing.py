@@ -26,9 +26,11 @@ def _stretched(planner: Planner, request: Request, chunk: Array, speed: float, c
     times = np.minimum(steps * speed, length)
     before = chunk[0] if request.memory is None else request.memory[0, : len(rest)]
     path = np.vstack([before, chunk])
-    positions = np.transpose([np.interp(times, np.arange(length + 1), column) for column in path.T])
-    latest = path[np.ceil(times).astype(int)]
-    slow = np.select([backup.positions, backup.rates], [positions, rest + speed * (latest - rest)], latest)
+    # Commands of speed are added up to the positions that they lead to, so that both kinds are stretched alike.
+    places = np.where(backup.rates, np.vstack([0 * rest, (chunk - rest).cumsum(axis=0)]), path)
+    stretched = np.transpose([np.interp(times, np.arange(length + 1), column) for column in places.T])
+    rates = rest + np.diff(stretched, axis=0, prepend=0.0)
+    slow = np.select([backup.positions, backup.rates], [stretched, rates], path[np.ceil(times).astype(int)])
     usual = np.where((steps > length)[:, None] & backup.rates, rest, path[np.minimum(steps, length)])
     actions = np.where(controls, slow, usual)
     planner.system.actions.admit(actions)

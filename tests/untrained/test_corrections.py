@@ -1,0 +1,129 @@
+"""Corrections that a robot can follow: continuous, local, round obstacles, and along the path of a chunk."""
+
+import gymnasium as gym
+import mujoco
+import numpy as np
+import pytest
+from carts import Cart, brake, wall
+
+from pncbf_gym import SafetyFilterWrapper, System, limits
+from pncbf_gym.plans.backup import Backup
+
+pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+HEAD = """<body name="{name}" pos="0 0 {height}"><geom size="0.05" mass="1"/>
+  <joint name="{name}x" type="slide" axis="1 0 0" damping="1"/>
+  <joint name="{name}y" type="slide" axis="0 1 0" damping="1"/></body>"""
+MOTORS = {"torque": 'motor gear="5"', "velocity": 'velocity kv="20"', "position": 'position kp="100" kv="19"'}
+WALL = limits.Inside("a", [-9, -9, -9], [0.3, 9, 9])
+BALL = limits.Clearance("a", limits.Sphere([0.3, 0, 0], 0.05))
+
+
+class Heads(Cart):
+    """Two heads, each of which moves in a plane of its own."""
+
+    action_space = gym.spaces.Box(-1, 1, (4,))
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (4,), float)
+
+    def __init__(self, motor):
+        self.frames = 5
+        self.dt = 0.05
+        bodies = HEAD.format(name="a", height=0) + HEAD.format(name="b", height=2)
+        motors = "".join(f'<{MOTORS[motor]} joint="{joint}" ctrlrange="-1 1"/>' for joint in ("ax", "ay", "bx", "by"))
+        option = '<option timestep="0.01" gravity="0 0 0" integrator="implicitfast"/>'
+        xml = f"<mujoco>{option}<worldbody>{bodies}</worldbody><actuator>{motors}</actuator></mujoco>"
+        self.model = mujoco.MjModel.from_xml_string(xml)
+        self.data = mujoco.MjData(self.model)
+
+    def observe(self):
+        return self.data.qpos.copy()
+
+
+def filtered(motor, h, declared=True):
+    env = Heads(motor)
+    options = {"system": System.from_mujoco(env.model, h, frames=5)} if declared else {"h": h}
+    env = SafetyFilterWrapper(env, **options)
+    env.reset(seed=0)
+    return env
+
+
+def play(env, actions):
+    """Return the places that some actions lead to, the commands that were sent, and the last info."""
+    results = [env.step(np.float32(action)) for action in actions]
+    assert results[-1][4]["episode_violations"] == 0
+    assert all(result[4]["filter_status"] != "best effort" for result in results)
+    commands = [result[4]["executed_action"] for result in results]
+    return np.array([result[0] for result in results]), np.array(commands), results[-1][4]
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_under_a_constant_request_the_commands_settle_beside_the_limit(motor):
+    places, commands, _ = play(filtered(motor, WALL), [[0.8, 0, 0, 0]] * 160)
+    assert np.abs(np.diff(commands[-40:], axis=0)).max() < 0.005
+    assert 0.28 < places[-1, 0] <= 0.3
+    assert np.abs(places[:, 1]).max() < 1e-6  # There is no way round a wall, so none is taken.
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_controls_that_have_no_bearing_on_the_limit_keep_their_values(motor):
+    wave = np.sin(np.arange(80) / 5)
+    actions = np.float32(np.transpose([0.8 + 0 * wave, 0.3 * wave, wave, -0.5 * wave]))
+    _, commands, info = play(filtered(motor, WALL), actions)
+    assert info["episode_interventions"] > 20
+    np.testing.assert_array_equal(commands[:, 1:], actions[:, 1:])
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_an_agent_that_pushes_straight_at_a_ball_gets_round_it(motor):
+    places = play(filtered(motor, BALL), [[0.7, 0, 0, 0]] * 150)[0]
+    assert places[-1, 0] > 0.6
+
+
+@pytest.mark.parametrize("motor", ["position", "velocity"])
+def test_a_chunk_that_is_too_fast_is_slowed_along_its_path(motor):
+    angles = np.linspace(0, 2, 17)
+    curve = 0.2 * np.transpose([np.sin(angles), 1 - np.cos(angles)])
+    own = curve[1:] if motor == "position" else np.diff(curve, axis=0) / 0.05
+    chunk = np.float32(np.hstack([own, own]))
+    env = filtered(motor, limits.Speed("a", 0.3))
+    actions, info = env.filter_chunk(chunk)
+    assert info["intervened"].all()
+    np.testing.assert_array_equal(actions[:, 2:], chunk[:, 2:])
+    path = actions[:, :2] if motor == "position" else 0.05 * actions[:, :2].cumsum(axis=0)
+    np.testing.assert_allclose(np.linalg.norm(path - [0, 0.2], axis=1), 0.2, atol=2e-3)
+    assert 0.4 < np.arctan2(path[-1, 0], 0.2 - path[-1, 1]) / 2 < 0.7
+    assert play(env, actions)[2]["episode_interventions"] == 0
+
+
+def test_a_chunk_through_an_obstacle_slides_round_it_and_does_not_merely_slow_down():
+    env = filtered("velocity", BALL)
+    actions = env.filter_chunk(np.tile([0.6, 0.05, 0, 0], (32, 1)))[0]
+    places, _, info = play(env, actions)
+    assert places[-1, 0] > 0.5
+    assert info["episode_interventions"] == 0
+
+
+@pytest.mark.parametrize("kind", ["engine", "copy", "equations"])
+def test_the_steps_simulated_for_a_chunk_grow_in_step_with_its_length(kind, monkeypatch):
+    makers = {
+        "engine": lambda: filtered("torque", WALL),
+        "copy": lambda: SafetyFilterWrapper(Cart(), h=wall, backup=brake),
+        "equations": lambda: SafetyFilterWrapper(gym.make("pncbf_gym/DoubleIntegrator-v0")),
+    }
+    env = makers[kind]()
+    steps = []
+    roll_out = Backup.roll_out
+
+    def counted(*arguments, **options):
+        plans = roll_out(*arguments, **options)
+        steps[-1] += plans.steps.sum()
+        return plans
+
+    for length in (96, 288):
+        env.reset(seed=0)
+        steps.append(0)
+        with monkeypatch.context() as patch:
+            patch.setattr(Backup, "roll_out", counted)
+            actions, info = env.filter_chunk(np.ones((length, *env.action_space.shape)))
+        assert info["intervened"].any()
+        assert play(env, actions)[2]["episode_interventions"] == 0
+    assert steps[1] < 4.2 * steps[0]
