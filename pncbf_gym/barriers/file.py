@@ -4,7 +4,6 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
@@ -18,13 +17,17 @@ from pncbf_gym.barriers.residual import Experience, Residual
 from pncbf_gym.errors import BarrierError, cause_of
 from pncbf_gym.files import PathLike, write_atomically
 from pncbf_gym.inputs import MOST_HORIZON, require_count, require_number
+from pncbf_gym.models.aliases import Json
 
 FORMAT = "pncbf_gym.barrier"
 FORMAT_VERSION = 5
-# A depth that no barrier reaches, so that it ends no plan.
+# No barrier reaches this depth, so one that is given it ends no plan.
 UNTRUSTED = 1000.0
 NOTHING_VISITED = np.empty((0, 0), np.float32)
-MAX_WIDTH, MAX_LAYERS, _MAX_BYTES = 2048, 12, 512 * 2**20
+MAX_WIDTH = 2048
+MAX_LAYERS = 12
+_MAX_BYTES = 512 * 2**20
+Tensors = dict[str, Array]
 
 
 @dataclass(frozen=True)
@@ -52,39 +55,56 @@ class Record:
     disturbance: float
     horizon: int
     depth: float
-    report: dict[str, Any] = field(default_factory=dict)
+    report: Json = field(default_factory=dict)
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
     residual: Residual | None = None
     interval: int = 1
 
 
-def _checksum(description: str, tensors: dict[str, Array]) -> str:
+def _checksum(description: str, tensors: Tensors) -> str:
     digest = hashlib.sha256(description.encode())
     for name in sorted(tensors):
         digest.update(tensors[name].tobytes())
     return digest.hexdigest()
 
 
+def _encode_network(name: str, network: Network, fields: Json, tensors: Tensors) -> None:
+    """Add a network to a file's description and tensors."""
+    fields[name] = {"sizes": network.sizes, "activation": network.activation}
+    tensors[f"{name}.bounds"] = network.bounds
+    for index, (weight, bias) in enumerate(network.layers):
+        tensors[f"{name}.{index}.weight"] = np.ascontiguousarray(weight)
+        tensors[f"{name}.{index}.bias"] = bias
+
+
+def _encode_residual(residual: Residual, fields: Json, tensors: Tensors) -> None:
+    """Add a residual to a file's description and tensors, where it is called the correction."""
+    fields["correction"] = {
+        "networks": len(residual.networks),
+        "drift": residual.drift,
+        "noise": residual.noise,
+        "room": residual.room,
+    }
+    for index, network in enumerate(residual.networks):
+        _encode_network(f"correction{index}", network, fields, tensors)
+    arrays = {"errors": residual.errors, "largest": residual.largest}
+    if residual.experience is not None:
+        arrays |= residual.experience._asdict()
+    for key, rows in arrays.items():
+        if rows is not None:
+            tensors[f"correction.{key}"] = np.array(rows, np.float32, order="C")
+
+
 def write_record(record: Record, path: PathLike) -> None:
-    tensors = {"visited": record.visited.astype(np.float32)} if len(record.visited) else {}
-    fields: dict[str, Any] = {"system": asdict(record.identity)}
-    networks = {"value": record.value, "backup": record.backup}
-    if (residual := record.residual) is not None:
-        networks |= {f"correction{index}": network for index, network in enumerate(residual.networks)}
-        bounds = {"drift": residual.drift, "noise": residual.noise, "room": residual.room}
-        fields["correction"] = {"networks": len(residual.networks), **bounds}
-        arrays = {"errors": residual.errors, "largest": residual.largest}
-        arrays |= residual.experience._asdict() if residual.experience else {}
-        tensors |= {
-            f"correction.{key}": np.array(rows, np.float32, order="C")
-            for key, rows in arrays.items()
-            if rows is not None
-        }
-    for name, network in networks.items():
-        fields[name] = {"sizes": network.sizes, "activation": network.activation}
-        tensors[f"{name}.bounds"] = network.bounds
-        for index, (weight, bias) in enumerate(network.layers):
-            tensors[f"{name}.{index}.weight"], tensors[f"{name}.{index}.bias"] = np.ascontiguousarray(weight), bias
+    """Write a barrier file. The path never holds a part of one."""
+    fields: Json = {"system": asdict(record.identity)}
+    tensors: Tensors = {}
+    if len(record.visited):
+        tensors["visited"] = record.visited.astype(np.float32)
+    _encode_network("value", record.value, fields, tensors)
+    _encode_network("backup", record.backup, fields, tensors)
+    if record.residual is not None:
+        _encode_residual(record.residual, fields, tensors)
     fields |= _filter_settings(vars(record)) | {"report": record.report}
     description = json.dumps(fields, allow_nan=False)
     metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "description": description}
@@ -117,7 +137,7 @@ def read_record(path: PathLike) -> Record:
 
 
 class _WrongFormat(Exception):
-    pass
+    """The file is sound, but not of a format that this release reads. Unlike `BarrierError`, this is no ValueError."""
 
 
 def _unusable(file: Path, reason: str) -> BarrierError:
@@ -135,9 +155,9 @@ def _known_version(file: Path, metadata: dict[str, str]) -> int:
     return version
 
 
-def _migrated(fields: dict[str, Any], version: int) -> dict[str, Any]:
-    """The description as the present format has it."""
-    if version < 3:  # They have a depth for before the horizon too, and in format 1 the one from it on was fixed.
+def _migrated(fields: Json, version: int) -> Json:
+    """Return the description of a file of any version as the present format has it."""
+    if version < 3:  # These files have two depths, and the later one counts. In format 1 that was a constant.
         fields = fields | {"depth": 0.25 if version == 1 else fields["late_depth"]}
     if version < 4:  # An interval of 1 leaves the choice to the model.
         fields = fields | {"interval": fields.get("stage") or 1}
@@ -147,20 +167,24 @@ def _migrated(fields: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def migrated_for(record: Record, actions: Actions) -> Record:
-    """The part of a migration that needs the system. Before format 3, a backup policy rounded its one output.
+    """Finish the migration of a record, now that its system's actions are known.
 
-    The nearest value v to an output u has the highest score 2 u v - v², which is linear in the last layer.
+    Before format 3, a backup policy had one output u for each discrete control, and rounded it. Now it has a score for
+    each value v. The nearest v to u has the highest score 2 u v - v², which is linear in the last layer.
     """
-    *layers, (weight, bias) = (backup := record.backup).layers
+    backup = record.backup
+    *layers, (weight, bias) = backup.layers
     if not actions.scored or len(bias) != len(actions.scored):
         return record
     control, v = np.array([(j, value) for j, values in enumerate(actions.scored) for value in values]).T
     gain = 2 * v * actions.radius[control]
-    last = gain[:, None] * weight[control], gain * bias[control] + 2 * v * actions.centre[control] - v**2
-    return replace(record, backup=Network([*layers, last], backup.activation, backup.bounds))
+    score_weight = gain[:, None] * weight[control]
+    score_bias = gain * bias[control] + 2 * v * actions.centre[control] - v**2
+    return replace(record, backup=Network([*layers, (score_weight, score_bias)], backup.activation, backup.bounds))
 
 
-def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
+def _filter_settings(fields: Json) -> Json:
+    """Return the numbers among the `fields` that set up a filter, once each is checked."""
     return {
         "h_scale": [require_number("h_scale", value, positive=True) for value in fields["h_scale"]],
         **{key: require_number(key, fields[key], positive=True) for key in ("alpha", "shielded_alpha")},
@@ -172,7 +196,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _decode_network(name: str, declared: dict[str, Any], tensors: dict[str, Array]) -> Network:
+def _decode_network(name: str, declared: Json, tensors: Tensors) -> Network:
     sizes = declared["sizes"]
     if not 2 <= len(sizes) <= MAX_LAYERS + 2 or not all(0 < size <= MAX_WIDTH for size in sizes):
         raise ValueError(f"its {name} network declares absurd sizes, {str(sizes)[:80]}")
@@ -186,30 +210,46 @@ def _decode_network(name: str, declared: dict[str, Any], tensors: dict[str, Arra
     return Network(layers, declared["activation"], bounds)
 
 
-def _decode_residual(fields: dict[str, Any], tensors: dict[str, Array], n_x: int) -> Residual | None:
-    if (declared := fields.get("correction")) is None:
+def _decode_residual(fields: Json, tensors: Tensors, n_x: int) -> Residual | None:
+    declared = fields.get("correction")
+    if declared is None:
         return None
     names = (f"correction{index}" for index in range(require_count("networks", declared["networks"], least=0)))
     networks = tuple(_decode_network(name, fields[name], tensors) for name in names)
-    drift, noise = ([require_number(key, value) for value in declared[key]] for key in ("drift", "noise"))
-    errors, largest = tensors.get("correction.errors"), None
-    arrays = [tensors[f"correction.{key}"] for key in Experience._fields] if "correction.states" in tensors else []
-    experience = Experience(*(rows.astype(float) for rows in arrays)) if arrays else None
+    drift = [require_number("drift", value) for value in declared["drift"]]
+    noise = [require_number("noise", value) for value in declared["noise"]]
     outputs = [network.sizes[-1] for network in networks]
+    tables: list[Array] = []  # Each of these must have a column for each state.
+    ranges: tuple[Array, ...] = ()  # Each of these must have a row for each side.
+
+    experience = None
+    if "correction.states" in tensors:
+        experience = Experience(*(tensors[f"correction.{key}"].astype(float) for key in Experience._fields))
+        tables += experience
+        ranges = experience[2:]
+    errors = tensors.get("correction.errors")
+    largest = None
     if errors is not None:
         largest = tensors["correction.largest"].reshape(1, -1)
-        arrays, outputs = [*arrays, errors, largest], [*outputs[:-1], sum(outputs[-1:]) - n_x]
-    fits = all(rows.shape[1:] == (n_x,) and len(rows) and not np.isnan(rows).any() for rows in arrays)
-    if not fits or {*outputs, len(drift), len(noise)} != {n_x} or (experience and {*map(len, experience[2:])} != {2}):
+        tables += [errors, largest]
+        # There must be a last network, which also gives the size of each state's random error.
+        outputs = [*outputs[:-1], sum(outputs[-1:]) - n_x]
+
+    tables_fit = all(rows.shape[1:] == (n_x,) and len(rows) and not np.isnan(rows).any() for rows in tables)
+    ranges_fit = all(len(sides) == 2 for sides in ranges)
+    if not (tables_fit and ranges_fit and {*outputs, len(drift), len(noise)} == {n_x}):
         raise ValueError("its correction's sizes do not fit its system")
     return Residual(networks, drift, noise, require_number("room", declared["room"]), errors, largest, experience)
 
 
-def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
+def _decode(fields: Json, tensors: Tensors) -> Record:
+    """Return the record in a file of the present format. Raise ValueError if its parts do not fit together."""
     identity = Identity(**fields["system"])
     settings = _filter_settings(fields)
-    value, backup = (_decode_network(name, fields[name], tensors) for name in ("value", "backup"))
-    states, controls = np.array(identity.states, float), np.array(identity.controls, float)
+    value = _decode_network("value", fields["value"], tensors)
+    backup = _decode_network("backup", fields["backup"], tensors)
+    states = np.array(identity.states, float)
+    controls = np.array(identity.controls, float)
     numbers = [states, controls, list(identity.constants.values()), *identity.responses.values()]
     if not isinstance(identity.name, str) or states.ndim != 2 or controls.ndim != 2 or len(states) != len(controls):
         raise ValueError("its description of the system is malformed")
@@ -218,7 +258,8 @@ def _decode(fields: dict[str, Any], tensors: dict[str, Array]) -> Record:
     if not all(np.isfinite(np.array(item, float)).all() for item in numbers):
         raise ValueError("its description of the system holds NaN or inf")
     # Kernels trust these sizes, and `Identity.require_match` ties the recorded responses to the real system.
-    n_features, n_h = (len(identity.responses[key]) / len(states) for key in ("features or state box", "limits (h)"))
+    n_features = len(identity.responses["features or state box"]) / len(states)
+    n_h = len(identity.responses["limits (h)"]) / len(states)
     found = (value.sizes[0], value.sizes[-1], backup.sizes[0], len(settings["h_scale"]))
     if found != (n_features, n_h, n_features, n_h) or backup.sizes[-1] < controls.shape[1]:
         raise ValueError("its networks' sizes do not fit its system")

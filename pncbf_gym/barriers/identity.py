@@ -3,25 +3,31 @@
 import warnings
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError, PncbfWarning, warn
+from pncbf_gym.models.aliases import Json
 from pncbf_gym.models.crowd import canonical, robot_of
 from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 
-_STATES = 32
-_LEAST_GAP = 1e-12  # That of steps of which only a few differ. It refuses equations, which have no contacts.
-_FORBIDDEN = 1e-300  # Stands for a step that an env does not allow, which says nothing of its dynamics.
+_STATES = 32  # A system's functions are recorded at this many states.
+# This is the gap where only a few steps differ. It is enough to refuse equations, which have no contacts to explain it.
+_LEAST_GAP = 1e-12
+_FORBIDDEN = 1e-300  # This stands for a step that an env does not allow, which says nothing of its dynamics.
+
+
+def _obstacle_size(system: System) -> int:
+    """Return how many of a system's states belong to obstacles."""
+    return system.n_x - robot_of(system).n_x
 
 
 def _responses(system: System, states: Array, controls: Array) -> dict[str, Array]:
-    """Tables with a column for each quantity."""
-    after = system.model.telling_steps(states, controls)
+    """Return tables of what a system's functions give, by the name under which an error mentions each."""
+    after = system.model.reference_steps(states, controls)
     return {
         "control limits": np.array([system.control_low, system.control_high]),
         "time step": np.array([[system.dt]]),
@@ -32,9 +38,14 @@ def _responses(system: System, states: Array, controls: Array) -> dict[str, Arra
 
 
 def _agree(found: Array, recorded: Array, rounding: Array | float) -> bool:
-    """Equal to a millionth of each column's own spread, so that neither units nor a large offset hide a change."""
-    size, spread = np.abs(recorded).max(axis=0), np.ptp(recorded, axis=0)
-    return bool((np.abs(found - recorded) <= 1e-6 * np.where(spread > 0, spread, size) + 1e-12 * size + rounding).all())
+    """Return whether two tables are equal to a millionth of each column's spread.
+
+    Against the spread, neither a column's units nor a large offset can hide a change.
+    """
+    size = np.abs(recorded).max(axis=0)
+    spread = np.ptp(recorded, axis=0)
+    tolerance = 1e-6 * np.where(spread > 0, spread, size) + 1e-12 * size + rounding
+    return bool((np.abs(found - recorded) <= tolerance).all())
 
 
 def _gap(found: Array, recorded: Array, rounding: Array) -> float:
@@ -53,8 +64,12 @@ class Identity:
     """A system's name and constants, and what its functions return at some states.
 
     Comparing results, not source text, survives a rewrite of the same equations and catches an edited number.
-    `frame` and `engine` are the model's. `obstacle` is how many of the states are that of an obstacle.
-    `definitions` are those of all that h has MuJoCo measure, or None in a file from before they were recorded.
+
+    Attributes:
+        responses: Each table of results at the `states` and `controls`, flattened.
+        frame, engine: These are as in `Model`.
+        obstacle: The size of one obstacle's state, or 0 if the system has no obstacles.
+        definitions: The definition of each thing that MuJoCo measures for h. It is None in a file before format 5.
     """
 
     name: str
@@ -62,17 +77,18 @@ class Identity:
     states: list[list[float]]
     controls: list[list[float]]
     responses: dict[str, list[float]]
-    frame: dict[str, Any] | None = None
+    frame: Json | None = None
     engine: str = ""
     obstacle: int = 0
     definitions: list[str] | None = None
 
     @classmethod
     def of(cls, system: System) -> "Identity":
+        """Record a system."""
         system = canonical(system)
         states, controls = (rows[:_STATES] for rows in system.model.functions.examples)
         responses = {key: value.ravel().tolist() for key, value in _responses(system, states, controls).items()}
-        kept = system.model.recorded() | {"obstacle": system.n_x - robot_of(system).n_x}
+        kept = system.model.recorded() | {"obstacle": _obstacle_size(system)}
         return cls(system.name, dict(system.constants), states.tolist(), controls.tolist(), responses, **kept)
 
     def is_outdated(self, system: System) -> bool:
@@ -80,7 +96,7 @@ class Identity:
         return self.definitions is None and len(system.uncorrected.model.definitions) > 0
 
     def require_match(self, system: System) -> System:
-        """`system`, in the recorded frame if it has one, or an error if it is another."""
+        """Return the system in the recorded frame, if there is one. Raise if it is not the recorded system."""
         system = in_frame(system, self.frame)
         difference, gap = self._compare(system)
         if difference:
@@ -88,7 +104,7 @@ class Identity:
                 f"This barrier was made for {difference}",
                 f"Pass it as backup= to borrow only its backup policy. Or train one:{how_to_train(system)}",
             )
-        if gap > system.model.versions[0]:
+        if gap > system.model.step_tolerances[0]:
             warnings.warn(
                 f"This barrier was made for a {self.name} whose steps differ from this one's by {gap:.1%}"
                 f"{self._engines(system)}. The shield simulates this one, but it may fail more often. "
@@ -105,10 +121,14 @@ class Identity:
         return system
 
     def _engines(self, system: System) -> str:
+        """Return a remark on the two simulators' versions, or "" unless they are known to differ."""
         found = system.model.engine
-        return f" (it had {self.engine}, and this is {found})" if self.engine and found not in ("", self.engine) else ""
+        if self.engine and found and found != self.engine:
+            return f" (it had {self.engine}, and this is {found})"
+        return ""
 
     def _declared_difference(self, system: System) -> str | None:
+        """Describe the recorded system by how its name, constants, limits or sizes differ, if any do."""
         if system.name != self.name:
             return f"{self.name}, not {system.name}"
         changed = [
@@ -118,22 +138,27 @@ class Identity:
         ]
         if changed:
             return f"{self.name} with {'; '.join(changed)}"
-        if self.obstacle != system.n_x - robot_of(system).n_x:
-            return f"a {self.name} " + (f"among obstacles of {self.obstacle} states" if self.obstacle else "alone")
+        if self.obstacle != _obstacle_size(system):
+            company = f"among obstacles of {self.obstacle} states" if self.obstacle else "alone"
+            return f"a {self.name} {company}"
         if self.definitions is not None:
             for then, now in zip_longest(self.definitions, system.model.definitions, fillvalue="nothing"):
                 if then != now:
                     return f"a {self.name} whose h has changed since: it had {then} where it now has {now}"
-        states, controls = np.array(self.states), np.array(self.controls)
-        if (states.shape[1], controls.shape[1]) != (system.n_x, system.n_u):
-            return f"a {self.name} with {states.shape[1]} states and {controls.shape[1]} controls"
+        n_x = len(self.states[0])
+        n_u = len(self.controls[0])
+        if (n_x, n_u) != (system.n_x, system.n_u):
+            return f"a {self.name} with {n_x} states and {n_u} controls"
         return None
 
     def _compare_steps(self, system: System, found: Array, recorded: Array) -> tuple[str | None, float]:
-        """Judge the dynamics by the env's own state. What a step reports is a part of h."""
+        """Return how the steps differ, if they do by too much, and their gap.
+
+        The dynamics are judged by the env's own state. A difference in what a step reports counts as a change of h.
+        """
         found = np.where((found == _FORBIDDEN) | (recorded == _FORBIDDEN), recorded, found)
         rounding = 1e-13 * np.abs(self.states).max(axis=0) / system.dt
-        tolerated, refused = system.model.versions
+        tolerated, refused = system.model.step_tolerances
         own = system.n_x - len(system.model.reports)
         gap = _gap(found[:, :own], recorded[:, :own], rounding[:own])
         if gap and gap >= refused:

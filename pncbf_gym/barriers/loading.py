@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 
@@ -20,13 +19,21 @@ from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in
 SHIPPED = Path(__file__).parent / "shipped"
 
 
+def _shipped_name(env_id: str) -> str:
+    """Return the name under which a barrier would ship, given an env's id or that name itself."""
+    return env_id.removeprefix("pncbf_gym/").removesuffix("-v0")
+
+
 def _shipped(source: PathLike) -> Path | None:
-    name = str(source).removeprefix("pncbf_gym/").removesuffix("-v0")
-    return None if Path(source).is_file() else {path.stem: path for path in SHIPPED.glob("*.safetensors")}.get(name)
+    """Return the file of the shipped barrier that `source` names, if any. A user's file of that name comes first."""
+    if Path(source).is_file():
+        return None
+    files = {path.stem: path for path in SHIPPED.glob("*.safetensors")}
+    return files.get(_shipped_name(str(source)))
 
 
 def read_barrier(source: PathLike) -> NeuralBarrier:
-    """With no system yet."""
+    """Read a barrier file, or a shipped barrier by name, and bind it to no system yet."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The barrier is a {type(source).__name__}. Pass a Barrier or the path of a barrier file.")
     return NeuralBarrier(read_record(_shipped(source) or source), None)
@@ -52,22 +59,26 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
     return barrier if system is None else barrier.bound_to(system)
 
 
-def shipped_for_errors(barrier: Any, system: System | None) -> Any:
-    """The name of a robust barrier, where `barrier` leaves the choice to the package. Otherwise `barrier`."""
-    name = system.name if barrier is None and system is not None else barrier
-    if isinstance(name, str) and not Path(name).is_file():
-        name = name.removeprefix("pncbf_gym/").removesuffix("-v0")
-        return f"{name}-robust" if name in BUILT_IN else barrier
+def shipped_for_errors(barrier: Barrier | PathLike | None, system: System | None) -> Barrier | PathLike | None:
+    """Return the name of the robust barrier of a built-in system, if `barrier` is None or names that system.
+
+    Any other `barrier` is returned as it is.
+    """
+    name = barrier
+    if barrier is None and system is not None:
+        name = system.name
+    if isinstance(name, str) and not Path(name).is_file() and _shipped_name(name) in BUILT_IN:
+        return f"{_shipped_name(name)}-robust"
     return barrier
 
 
 def _shipped_path(system: System) -> Path:
     name = system.name if system.name in BUILT_IN else id_of_limits(system)
-    return SHIPPED / f"{name.removeprefix('pncbf_gym/').removesuffix('-v0')}.safetensors"
+    return SHIPPED / f"{_shipped_name(name)}.safetensors"
 
 
 def is_shipped(system: System) -> bool:
-    """Whether a barrier ships for a system of this name, under the limits that it comes with."""
+    """Return whether a barrier ships for a system of this name, under the limits that it comes with."""
     return _shipped_path(system).is_file()
 
 
@@ -75,13 +86,17 @@ def framed_for(barrier: Barrier | PathLike | None, system: System) -> System:
     """Return the system with the state that a trained barrier sees, which may have an env's hidden numbers too."""
     if isinstance(barrier, str | os.PathLike):
         barrier = read_barrier(barrier)
-    return in_frame(system, barrier.record.identity.frame) if isinstance(barrier, NeuralBarrier) else system
+    if isinstance(barrier, NeuralBarrier):
+        return in_frame(system, barrier.record.identity.frame)
+    return system
 
 
 def resolve_barrier(barrier: Barrier | PathLike | None, system: System) -> Barrier:
-    """The barrier to use on `system`: the one given, the one in a file, or the shipped one."""
+    """Return the barrier to use on `system`: the one given, the one in a file, or the shipped one."""
     if isinstance(barrier, Barrier):
         return barrier.bound_to(system)
-    if barrier is None and not is_shipped(system):
+    if barrier is not None:
+        return load_barrier(barrier, system)
+    if not is_shipped(system):
         raise BarrierError(f"No barrier ships for {system.name}. Train one, and pass it:{how_to_train(system)}")
-    return load_barrier(_shipped_path(system) if barrier is None else barrier, system)
+    return load_barrier(_shipped_path(system), system)

@@ -13,7 +13,7 @@ _FREE = 0
 
 
 class Actuation(NamedTuple):
-    """The model's `ctrl` is `offset + matrix @ u`, whatever the state.
+    """The map from a system's controls u to MuJoCo's: `ctrl = offset + matrix @ u`, whatever the state.
 
     Attributes:
         model: The MjModel.
@@ -36,9 +36,8 @@ class Actuation(NamedTuple):
     def strengths(self) -> Array:
         """The force for a unit of each actuator's control, or 0 where that is a position or its rate, (nu,)."""
         has_spring = (self.model.actuator_biastype == _AFFINE) & (self.model.actuator_biasprm[:, 1] != 0)
-        return np.where(
-            has_spring | (self.model.actuator_dyntype == _INTEGRATOR), 0.0, self.model.actuator_gainprm[:, 0]
-        )
+        integrates = self.model.actuator_dyntype == _INTEGRATOR
+        return np.where(has_spring | integrates, 0.0, self.model.actuator_gainprm[:, 0])
 
     @property
     def servos(self) -> Array:
@@ -61,7 +60,8 @@ class Actuation(NamedTuple):
         """Whether a driven robot has a free base, so that it can topple whatever its joints hold."""
         model = self.model
         driven = model.body_rootid[model.dof_bodyid[self.moments.any(axis=0)]]
-        return bool(np.isin(model.body_rootid[model.jnt_bodyid[model.jnt_type == _FREE]], driven).any())
+        floating = model.body_rootid[model.jnt_bodyid[model.jnt_type == _FREE]]
+        return bool(np.isin(floating, driven).any())
 
     def commands_for_pose(self, n_x: int) -> tuple[Array, Array]:
         """Return the offset (n_u,) and the matrix (n_u, n_x) that give each servo its present position from a state."""

@@ -1,20 +1,30 @@
-"""Envs often keep an angle within one turn, where a model lets it run on."""
+"""Compare a model with an env that wraps its angles to one turn, where the model lets them run on."""
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.models.system import System
 
-_TURNS = (2 * np.pi, 360.0)
+_FULL_TURNS = (2 * np.pi, 360.0)
 
 
 def model_errors(system: System, before: Array, action: Array, predicted: Array, actual: Array) -> Array:
-    """actual - predicted, less any whole turns by which the env has wrapped an angle that the dynamics repeat in."""
+    """Return actual - predicted, (N, n_x), without any whole turns by which the env has wrapped an angle.
+
+    A jump counts as a wrap only if the model's step is periodic in that state.
+    """
     errors = actual - predicted
-    for turn in _TURNS if np.abs(errors).max(initial=0) > np.pi else ():
-        turns = np.rint(errors / turn) * (np.abs(errors - turn * np.rint(errors / turn)) < turn / 8)
-        if len(rows := np.flatnonzero(turns.any(axis=1))):
-            shift = turn * turns[rows]
-            change = system.step_rows(before[rows] + shift, action[rows]) - shift - predicted[rows]
-            errors[rows] -= shift * (np.abs(change) <= 1e-6 * system.state_scale).all(axis=1, keepdims=True)
+    if not np.abs(errors).max(initial=0) > np.pi:
+        return errors
+    for full_turn in _FULL_TURNS:
+        nearest = np.rint(errors / full_turn)
+        is_near = np.abs(errors - full_turn * nearest) < full_turn / 8
+        turns = nearest * is_near
+        rows = np.flatnonzero(turns.any(axis=1))
+        if not len(rows):
+            continue
+        shift = full_turn * turns[rows]
+        change = system.step_rows(before[rows] + shift, action[rows]) - shift - predicted[rows]
+        is_periodic = (np.abs(change) <= 1e-6 * system.state_scale).all(axis=1, keepdims=True)
+        errors[rows] -= shift * is_periodic
     return errors

@@ -1,21 +1,24 @@
 """Checks of a system's definition, made in plain Python before anything is compiled."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import ModelError, PncbfWarning
-from pncbf_gym.inputs import as_floats
+from pncbf_gym.inputs import as_floats, as_shaped
+from pncbf_gym.models.aliases import Function, StateFunction
 
-# A limit that fewer of the box's states than this meet has most likely got the wrong sign.
+# If less than this share of the state box meets a limit, that limit most likely has the wrong sign.
 _SUSPECT_SHARE = 0.25
+_FEWEST_SAFE_STATES = 8  # With fewer among the examples, more states are drawn.
 
 
 def checked_box(system: str, what: str, box: Any, *, strict: bool) -> tuple[Array, Array]:
-    """The finite (low, high) of `box`, with low < high if `strict` and low <= high otherwise."""
+    """Return a box as finite vectors (low, high). Its sides may be equal unless it must be `strict`."""
     try:
         low, high = np.broadcast_arrays(*(np.atleast_1d(as_floats(side, what)) for side in box))
     except (TypeError, ValueError):
@@ -28,10 +31,26 @@ def checked_box(system: str, what: str, box: Any, *, strict: bool) -> tuple[Arra
     return low.copy(), high.copy()
 
 
+def checked_h_scale(scale: ArrayLike, n_h: int) -> Array:
+    """Return a scale for each entry of h, (n_h,), given those or one number for them all."""
+    if np.ndim(scale) == 0:
+        scale = np.full(n_h, scale)
+    return as_shaped(scale, (n_h,), "h_scale")
+
+
+def _fits(found: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Return whether a result has a `shape`. Last axes of one may be missing, and a vector may be a row or a column."""
+    is_row_or_column = len(shape) == 1 and found in ((*shape, 1), (1, *shape))
+    return is_row_or_column or shape in (found, (*found, 1), (*found, 1, 1))
+
+
 def checked_outputs(
-    system: str, name: str, function: Callable[..., Any], shape: tuple[int, ...] | None, *examples: Array
+    system: str, name: str, function: Function, shape: tuple[int, ...] | None, *examples: Array
 ) -> Array:
-    """Stack `function` over the rows of `examples`. A `shape` of None accepts any one vector length."""
+    """Call a user's function on each row of the `examples`, and return the results, (N, *shape).
+
+    Raise unless the results are finite and have that shape. With no `shape`, they must be vectors of one length.
+    """
     if not callable(function):
         raise ModelError(f"{system}: {name} is {function!r}. Pass a function.")
     results = []
@@ -47,9 +66,9 @@ def checked_outputs(
             ) from error
         if not all(map(np.array_equal, arguments, row)):
             raise ModelError(f"{system}: {name} changes its argument. Work on a copy.")
-        shape = (max(result.size, 1),) if shape is None else shape
-        row_or_column = len(shape) == 1 and result.shape in ((*shape, 1), (1, *shape))
-        if shape not in (result.shape, (*result.shape, 1), (*result.shape, 1, 1)) and not row_or_column:
+        if shape is None:
+            shape = (max(result.size, 1),)
+        if not _fits(result.shape, shape):
             raise ModelError(f"{system}: {name} returns shape {result.shape}. It must return shape {shape}.")
         if not np.isfinite(result).all():
             raise ModelError(
@@ -60,11 +79,18 @@ def checked_outputs(
     return np.array(results)
 
 
-def safe_depths(system: str, function: Callable[..., Any], h: Array, draw: Callable[[int], Array]) -> Array:
-    """-h at some safe states, given `h` at a few of any kind. It is refused if there are none, or looks inverted."""
-    if (h.max(axis=1) < 0).sum() < 8:
+def safe_depths(system: str, function: StateFunction, h: Array, draw: Callable[[int], Array]) -> Array:
+    """Return -h at some safe states. Raise if there are none, and warn if an entry of h looks inverted.
+
+    Args:
+        function: The user's h.
+        h: Its values at a few states, which need not be safe, (N, n_h).
+        draw: It returns a number of further states.
+    """
+    if (h.max(axis=1) < 0).sum() < _FEWEST_SAFE_STATES:
         h = checked_outputs(system, "h", function, None, draw(5000))
-    safe, shares = h.max(axis=1) < 0, (h <= 0).mean(axis=0)
+    safe = h.max(axis=1) < 0
+    shares = (h <= 0).mean(axis=0)
     if not safe.any():
         raise ModelError(
             f"{system}: h is nowhere safe in 5,000 states of state_box; its entries are at least "
@@ -81,8 +107,8 @@ def safe_depths(system: str, function: Callable[..., Any], h: Array, draw: Calla
     return -h[safe]
 
 
-def checked_names(system: str, what: str, names: Any, prefix: str, count: int) -> tuple[str, ...]:
-    """`count` names, numbered after `prefix` if none are given."""
+def checked_names(system: str, what: str, names: Sequence[str] | None, prefix: str, count: int) -> tuple[str, ...]:
+    """Return `count` names. If none are given, they are `prefix` followed by a number."""
     if names is None:
         return tuple(f"{prefix}{i}" for i in range(count))
     if len(names) != count:

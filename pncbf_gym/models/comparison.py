@@ -1,4 +1,4 @@
-"""When a model's step counts as the env's. `from_env`, `compare_model` and a filter at work all ask this."""
+"""Decide whether a model's step counts as the env's. `from_env`, `compare_model` and a running filter all use this."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,20 +7,20 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 
-# In shares of each state's scale. Below the first, a state counts as the predicted one: float32 envs differ by about
-# 1e-7. Above the second, the model is wrong.
-SAME, TOLERANCE = 1e-6, 1e-4
-# In h_scale. An action must leave this much room, so that rounding in a real env costs no violation.
+# Within this share of each state's scale, a state counts as the predicted one. Envs in float32 differ by about 1e-7.
+SAME = 1e-6
+TOLERANCE = 1e-4  # Beyond this share of a state's scale, the model is wrong.
+# An action must leave this much room, in h_scale, so that rounding in a real env causes no violation.
 CLEARANCE = 1e-3
 
 
 class Comparison(NamedTuple):
-    """The env's own state is judged on its scale. Reports, and the state again, are judged by what they do to h.
+    """Judges a model's errors in two ways: each state against its own scale, and all states by their effect on h.
 
     Attributes:
-        h: From states (N, n_x) to (N, n_h).
-        scale: Of each state, and inf for a report.
-        slack: In h_scale: the room that is left for what the model is known to miss.
+        h: The limits, from states (N, n_x) to (N, n_h).
+        scale: The size of a large change in each state. It is inf for a report, which is judged through h alone.
+        slack: The room that is left for what the model is known to miss, in h_scale.
     """
 
     h: Callable[[Array], Array]
@@ -29,10 +29,10 @@ class Comparison(NamedTuple):
     slack: float = 0.0
 
     def h_errors(self, actual: Array, errors: Array) -> Array:
-        """In h_scale, (N, n_h), given the env's states and their `errors` against the model's."""
+        """Return the error of h in h_scale, (N, n_h), given the env's states and their `errors` against the model's."""
         return np.asarray(np.abs(self.h(actual) - self.h(actual - errors)) / self.h_scale)
 
     def excess(self, errors: Array, h_errors: Array) -> Array:
-        """For each state and then each limit, the error over what is tolerated: above 1 is wrong, and so is NaN."""
+        """Return each error over its tolerance, (N, n_x + n_h). Above 1, the model is wrong. NaN counts as inf."""
         shares = np.hstack([np.abs(errors) / (TOLERANCE * self.scale), h_errors / (CLEARANCE + self.slack)])
         return np.where(np.isnan(shares), np.inf, shares)

@@ -1,32 +1,48 @@
-"""The box, horizon and features that an env's episodes suggest, and what else a `System` takes from an env."""
+"""The frame of an env that has no equations: the state box, scales, features and horizon that its episodes suggest.
+
+This has nothing to do with the frames of MuJoCo's physics.
+"""
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.graph import Value
 from pncbf_gym.errors import BarrierError, InputError
 from pncbf_gym.inputs import as_shaped, require_count
-from pncbf_gym.models.checks import checked_box
+from pncbf_gym.models.aliases import Arguments, Json, Sampler, StateFunction
+from pncbf_gym.models.checks import checked_box, checked_h_scale
+from pncbf_gym.models.constraints import h_at_each
+from pncbf_gym.readers.reader import Envs
 
-PLAIN, ANGLE, IGNORED = "plain", "angle", "ignored"
-# Of the first entry of a quaternion: any, or that of the one free body, where its heading plays no part. The first
-# entry of that body's velocity is CARRIED, and taken in the body's own axes. Their other entries are IGNORED.
-TURN, TILT, CARRIED = "turn", "tilt", "carried"
-# The horizon is so many times the steps in which random actions break a limit, or no action does, within bounds.
-_FALLS, _PASSIVE_FALLS, _SHORTEST, _LONGEST = 7, 1.4, 60, 200
+# A state's role says which features it gives. Barrier files hold these strings.
+PLAIN = "plain"  # The state is centred, scaled, and compressed far from its centre.
+ANGLE = "angle"  # It gives its sine and its cosine.
+IGNORED = "ignored"  # It gives none.
+# These mark the first entry of a quaternion or of a velocity. The other entries are IGNORED.
+QUATERNION = "turn"  # It gives its rotation matrix.
+TILT = "tilt"  # The quaternion of the only free body, whose heading plays no part, gives only the way up.
+BODY_VELOCITY = "carried"  # That body's velocity is taken in the body's own axes.
+
+# The horizon is a multiple of the steps in which a limit is broken: under random actions, or under the middle action.
+_RANDOM_FAILURE_TIMES = 7
+_PASSIVE_FAILURE_TIMES = 1.4
+_SHORTEST_HORIZON = 60
+_LONGEST_HORIZON = 200
+_SCALED_STATES = 400  # h_scale is estimated from about this many states.
 _OPTIONS = (
     *("name", "dt", "episode_steps", "horizon", "state_box", "features", "h_scale", "sample", "policy"),
     *("test_policy", "training", "state_names", "constraint_names"),
 )
 
 
-def _axes(quaternion: Any) -> list[list[Any]]:
-    """The rotation matrix, which is the same for a quaternion of either sign and any length. Its last row is up."""
+def _rotation(quaternion: Array) -> list[list[Value]]:
+    """Return the rotation matrix of a quaternion of any length. Its last row is the way up, in the body's axes."""
     w, x, y, z = quaternion
     s = 2 / (w * w + x * x + y * y + z * z + 1e-30)
     return [
@@ -36,15 +52,38 @@ def _axes(quaternion: Any) -> list[list[Any]]:
     ]
 
 
+def _in_body_axes(quaternion: Array, vector: Array) -> list[Value]:
+    """Return a vector of the world in the axes of a body."""
+    axes = zip(*_rotation(quaternion), strict=True)
+    return [sum(a * b for a, b in zip(axis, vector, strict=True)) for axis in axes]
+
+
+def _compressed(value: Value, spread: float) -> Value:
+    """Return about value / spread near zero, and a logarithm of that far away."""
+    return 2 * math.asinh(value / (2 * spread))
+
+
+def _usual_h_scale(h: StateFunction, x: Array) -> Array:
+    """Return half of the median distance of the safe states among x from each limit, or 1 where that is 0."""
+    depths = -h_at_each(h, x[:: max(1, len(x) // _SCALED_STATES)])
+    is_safe = depths.min(axis=1) >= 0
+    usual = np.median(depths[is_safe], axis=0) if is_safe.any() else depths[0]
+    return np.where(usual > 0, usual / 2, 1.0)
+
+
 @dataclass(frozen=True)
 class Frame:
-    """A barrier file keeps its frame, since episodes differ between machines and between versions of a simulator.
+    """How the networks see an env's states.
+
+    A barrier file keeps its frame, since episodes differ between machines and between versions of a simulator.
 
     Attributes:
-        centre, spread: Of each state, in its features.
-        roles: For each state, one of those above. It is IGNORED where neither h nor the motion depends on it.
-        kicks: The size of a change that leaves any state physically possible, or 0 if none is known to.
-        hidden, typical: A simulator's. Older files lack them, so that they must be found again.
+        low, high: The state box.
+        centre, spread: What each state is centred on and divided by, in the features.
+        roles: The role of each state. It is IGNORED where neither h nor the motion depends on the state.
+        kicks: The size of a change in each state that leaves any state physically possible, or 0 if none is known.
+        hidden: A simulator's hidden numbers, as JSON. It is None in older files, so that they must be found again.
+        typical: The seed of a random simulator's step, where the step is given none.
     """
 
     low: list[float]
@@ -59,11 +98,12 @@ class Frame:
     typical: int = 0
 
     @classmethod
-    def checked(cls, saved: dict[str, Any]) -> "Frame":
+    def checked(cls, saved: Json) -> "Frame":
+        """Return the frame that a barrier file holds. Raise if it is malformed."""
         try:
             frame = cls(**saved)
-            columns = np.array([frame.low, frame.high, frame.centre, frame.spread, frame.kicks], float)
-            if np.isfinite(columns).all() and columns.shape == (5, len(frame.roles)) and (columns[3] > 0).all():
+            table = np.array([frame.low, frame.high, frame.centre, frame.spread, frame.kicks], float)
+            if np.isfinite(table).all() and table.shape == (5, len(frame.roles)) and (table[3] > 0).all():
                 return frame
         except (TypeError, ValueError):
             pass
@@ -71,13 +111,20 @@ class Frame:
 
     @classmethod
     def of(
-        cls, x: Array, h: Callable[[Array], Any], falls: Sequence[int], passive_falls: Sequence[int] = ()
+        cls, x: Array, h: StateFunction, failure_times: Sequence[int], passive_failure_times: Sequence[int] = ()
     ) -> "Frame":
-        """From states within the limits, and the lengths of the random and the passive episodes that broke one."""
-        depths = -np.array([np.ravel(np.array(h(row), float)) for row in x[:: max(1, len(x) // 400)]])
-        typical = np.median(depths[depths.min(axis=1) >= 0], axis=0) if (depths.min(axis=1) >= 0).any() else depths[0]
+        """Return the frame that some episodes suggest.
+
+        Args:
+            x: Their states within the limits, (N, n_x).
+            failure_times: The length of each episode of random actions that broke a limit.
+            passive_failure_times: The same for episodes that held the middle action.
+        """
         spread = np.maximum(x.std(axis=0), 1e-3 * np.abs(x).max(axis=0))
-        fall, passive_fall = (np.median(lengths or [0]) for lengths in (falls, passive_falls))
+        horizon = max(
+            _RANDOM_FAILURE_TIMES * np.median(failure_times or [0]),
+            _PASSIVE_FAILURE_TIMES * np.median(passive_failure_times or [0]),
+        )
         return cls(
             low=x.min(axis=0).tolist(),
             high=x.max(axis=0).tolist(),
@@ -85,71 +132,92 @@ class Frame:
             spread=np.where(spread > 0, spread, 1.0).tolist(),
             roles=[PLAIN] * x.shape[1],
             kicks=[0.0] * x.shape[1],
-            h_scale=np.where(typical > 0, typical / 2, 1.0).tolist(),
-            horizon=int(np.clip(max(_FALLS * fall, _PASSIVE_FALLS * passive_fall), _SHORTEST, _LONGEST)),
+            h_scale=_usual_h_scale(h, x).tolist(),
+            horizon=int(np.clip(horizon, _SHORTEST_HORIZON, _LONGEST_HORIZON)),
         )
 
-    def given(self, options: dict[str, Any]) -> "Frame":
-        """With what the user's `options` say instead. A box for only the first states leaves the others as they are."""
+    def with_options(self, options: Arguments) -> "Frame":
+        """Return this frame with any box, horizon and h_scale that the user has given."""
         frame = self
         if "state_box" in options:
-            low, high = checked_box(options["name"], "state_box", options["state_box"], strict=False)
-            given = {"low": low, "high": high, "centre": (low + high) / 2}
-            given["spread"] = np.where(high > low, (high - low) / 4, 1.0)
-            sides = {key: [*side.tolist(), *getattr(self, key)[len(low) :]] for key, side in given.items()}
-            as_shaped(sides["low"], (len(self.low),), "side of state_box")
-            frame = replace(frame, **sides)  # type: ignore[arg-type]
+            frame = frame._with_box(*checked_box(options["name"], "state_box", options["state_box"], strict=False))
         if "horizon" in options:
             frame = replace(frame, horizon=require_count("horizon", options["horizon"]))
-        if (scale := options.get("h_scale")) is not None:
-            scale = np.full(len(self.h_scale), scale) if np.ndim(scale) == 0 else scale
-            frame = replace(frame, h_scale=as_shaped(scale, (len(self.h_scale),), "h_scale").tolist())
+        if options.get("h_scale") is not None:
+            frame = replace(frame, h_scale=checked_h_scale(options["h_scale"], len(self.h_scale)).tolist())
         return frame
 
-    def arguments(self, h: Callable[[Array], Any], options: dict[str, Any]) -> dict[str, Any]:
-        """Those of a `System` in this frame that has no equations, given its other `options`."""
+    def _with_box(self, low: Array, high: Array) -> "Frame":
+        """Return this frame with another box. A box for only the first states leaves the others as they are."""
+
+        def merged(given: Array, own: list[float]) -> list[float]:
+            return [*given.tolist(), *own[len(given) :]]
+
+        as_shaped(merged(low, self.low), (len(self.low),), "side of state_box")
+        return replace(
+            self,
+            low=merged(low, self.low),
+            high=merged(high, self.high),
+            centre=merged((low + high) / 2, self.centre),
+            spread=merged(np.where(high > low, (high - low) / 4, 1.0), self.spread),
+        )
+
+    def arguments(self, h: StateFunction, options: Arguments) -> Arguments:
+        """Return the arguments of a `System` that has this frame and no equations, given its other `options`."""
+        defaults = {"f": None, "g": None, "h": h, "features": self.features(h)}
         framed = {"state_box": (self.low, self.high), "horizon": self.horizon, "h_scale": self.h_scale}
-        return {"f": None, "g": None, "h": h, "features": self.features(h)} | options | framed
+        return defaults | options | framed
 
-    def features(self, h: Callable[[Array], Any]) -> Callable[[Array], list[Any]]:
-        """Each state that matters, compressed far from the centre, and then the level of each limit."""
-        entries, h_scale = list(zip(self.roles, self.centre, self.spread, strict=True)), np.array(self.h_scale)
-        tilted = self.roles.index(TILT) if TILT in self.roles else None
+    def features(self, h: StateFunction) -> StateFunction:
+        """Return the networks' inputs as a function of the state: those of each role, and then each limit's level."""
+        roles = self.roles
+        entries = list(zip(roles, self.centre, self.spread, strict=True))
+        h_scale = np.array(self.h_scale)
 
-        def features(x: Array) -> list[Any]:
-            found, tilt = [], [] if tilted is None else _axes(x[tilted : tilted + 4])
+        def features(x: Array) -> list[Value]:
+            found = []
             for i, (value, (role, centre, spread)) in enumerate(zip(x, entries, strict=True)):
-                if role in (TURN, TILT):
-                    axes = _axes(x[i : i + 4])
-                    found += [2 * entry for row in axes[2 * (role == TILT) :] for entry in row]
-                elif role == CARRIED:
-                    own = (
-                        sum(a * b for a, b in zip(axis, x[i : i + 3], strict=True)) for axis in zip(*tilt, strict=True)
-                    )
-                    found += [2 * math.asinh(speed / (2 * spread)) for speed in own]
+                if role == PLAIN:
+                    found.append(_compressed(value - centre, spread))
                 elif role == ANGLE:
                     found += [math.sin(value), math.cos(value)]
-                elif role == PLAIN:
-                    found.append(2 * math.asinh((value - centre) / (2 * spread)))
-            return [*found, *(np.arcsinh(np.ravel(np.array(h(x))) / h_scale) + 1)]
+                elif role == QUATERNION:
+                    found += [2 * entry for row in _rotation(x[i : i + 4]) for entry in row]
+                elif role == TILT:
+                    found += [2 * entry for entry in _rotation(x[i : i + 4])[2]]
+                elif role == BODY_VELOCITY:
+                    body = roles.index(TILT)
+                    found += [_compressed(speed, spread) for speed in _in_body_axes(x[body : body + 4], x[i : i + 3])]
+            levels = np.arcsinh(np.ravel(np.array(h(x))) / h_scale)
+            return [*found, *(levels + 1)]
 
         return features
 
 
-def among(states: Array) -> Callable[[np.random.Generator, int], Array]:
-    """A sampler of these states."""
+def sampler_of(states: Array) -> Sampler:
+    """Return a sampler that draws from these states, (N, n_x)."""
     return lambda rng, count: states[rng.integers(len(states), size=count)]
 
 
-def options_of(env: Any, core: Any, declared: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The name, time step and episode length of an env that has the unwrapped `core`, and the options on top."""
-    if unknown := [key for key in given if key not in _OPTIONS]:
-        raise InputError(f"There is no option {unknown[0]!r} for the system of an env. Use {', '.join(_OPTIONS)}.")
-    spec, steps = core.spec, [getattr(core, name, None) for name in ("dt", "tau")]
-    lengths = (getattr(each, "max_episode_steps", None) for each in (env.spec, spec))
-    own = {
-        "name": re.sub(r"\W", "_", type(core).__name__ if spec is None else spec.id.rpartition("/")[2]),
-        "dt": next((dt for dt in steps if isinstance(dt, float)), 1 / ((core.metadata or {}).get("render_fps") or 20)),
-        "episode_steps": next(filter(None, lengths), 1000),
-    }
-    return own | declared | {key: value for key, value in given.items() if value is not None}
+def _time_step(core: Any) -> float:
+    """Return the seconds in a step of an unwrapped env, by its own attributes or else by its frame rate."""
+    for name in ("dt", "tau"):
+        dt = getattr(core, name, None)
+        if isinstance(dt, float):
+            return dt
+    return 1 / ((core.metadata or {}).get("render_fps") or 20)
+
+
+def options_of(env: Envs, core: Any, known: Arguments, given: Arguments) -> Arguments:
+    """Return the options for the system of an env, whose unwrapped form is `core`.
+
+    The user's `given` options come first, then those that are `known` for such an env, and then the env's own name,
+    time step and episode length.
+    """
+    for key in given:
+        if key not in _OPTIONS:
+            raise InputError(f"There is no option {key!r} for the system of an env. Use {', '.join(_OPTIONS)}.")
+    name = type(core).__name__ if core.spec is None else core.spec.id.rpartition("/")[2]
+    lengths = (getattr(spec, "max_episode_steps", None) for spec in (env.spec, core.spec))
+    own = {"name": re.sub(r"\W", "_", name), "dt": _time_step(core), "episode_steps": next(filter(None, lengths), 1000)}
+    return own | known | {key: value for key, value in given.items() if value is not None}

@@ -13,7 +13,7 @@ _CORE = ("f", "g", "h", "features", "step")
 
 
 class FunctionTable:
-    """Plain functions, with example states and controls on which their compiled code is checked.
+    """Holds a user's functions, and compiles each at its first use. The compiled code is checked on the `examples`.
 
     Attributes:
         scales: The size of a large change in each state, and in each control.
@@ -29,9 +29,14 @@ class FunctionTable:
         scales: tuple[Array, Array],
         paired: bool = False,
     ) -> None:
-        self.system, self._plain, self.examples, self.scales = system, functions, examples, scales
+        self.system = system
+        self.examples = examples
+        self.scales = scales
+        self._plain = functions
         self._compiled: dict[str, UserFunction] = {}
-        self.paired, self._calls_back, self.h_has_changed = paired, False, False
+        self._calls_back = False
+        self.paired = paired
+        self.h_has_changed = False
         self.parts: tuple[FunctionTable, ...] = ()
 
     @property
@@ -44,13 +49,12 @@ class FunctionTable:
 
     def __getitem__(self, key: str) -> UserFunction:
         if key not in self._compiled:
-            self._compile(
-                [name for name in dict.fromkeys((*_CORE, key)) if name in self and name not in self._compiled]
-            )
+            wanted = dict.fromkeys((*_CORE, key))
+            self._compile([name for name in wanted if name in self and name not in self._compiled])
         return self._compiled[key]
 
     def _function(self, key: str, compiles: bool = True) -> UserFunction:
-        count = 1 + (key == "step" or self.paired)
+        count = 2 if key == "step" or self.paired else 1  # This is the number of its arguments.
         return UserFunction(self._plain[key], self.examples[:count], self.scales[:count], compiles=compiles)
 
     def _compile(self, keys: list[str]) -> None:
@@ -83,23 +87,24 @@ class FunctionTable:
                 raise ModelError(f"{self.system}: {key} raised {error!r}. Make it defined for every state.") from error
 
     def plain(self, key: str) -> Callable[..., Any]:
-        """As its user wrote it."""
+        """Return a function as its user wrote it."""
         return self._plain[key]
 
     def follow_h(self) -> bool:
-        """Make h what it now is, if it reads something that has changed. Returns whether it ever has.
+        """Rebuild h if it reads something that has changed, and return whether that has ever happened.
 
-        From then on it runs in Python, since it may change again at every step.
+        From then on h runs in Python, since it may change again at every step.
         """
         if "h" in self._compiled and not self.h_has_changed:
-            in_part = bool(self.parts) and any([part.follow_h() for part in self.parts])
-            if in_part or self._compiled["h"].change():
+            # Every part must be asked, so this is a list.
+            part_has_changed = bool(self.parts) and any([part.follow_h() for part in self.parts])
+            if part_has_changed or self._compiled["h"].change():
                 self.h_has_changed = True
-                self.adopt("h", self._function("h", compiles=in_part))
+                self.adopt("h", self._function("h", compiles=part_has_changed))
         return self.h_has_changed
 
     def warn_of_changes(self) -> None:
-        """Warn, once, if another compiled function reads something that has changed since."""
+        """Warn, once, if a function other than h reads something that has changed since it was compiled."""
         for part in self.parts:
             part.warn_of_changes()
         for key, function in self._compiled.items():

@@ -13,7 +13,9 @@ from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.program import Formula, Program, run_program
 from pncbf_gym.compiled.threads import over_rows
 from pncbf_gym.errors import InputError
+from pncbf_gym.limits.limit import Limit
 from pncbf_gym.models.actuation import Actuation
+from pncbf_gym.models.aliases import Arguments, Json
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.recipes import CORRECTION, settings_for_gradients, settings_for_search
 from pncbf_gym.models.response import Response, measured
@@ -21,6 +23,7 @@ from pncbf_gym.readers.reader import Envs, Reader, Subject
 from pncbf_gym.readers.state import StateReader
 from pncbf_gym.simulation.layers import Env
 from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
+from pncbf_gym.simulation.live_env import Rule
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 
@@ -28,8 +31,8 @@ Policy = Callable[[Array], Array]
 ENDLESS = 2**40  # In steps.
 _SWEPT = 24  # The states at which the controls' response is measured.
 _BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
-RANDOM_ROOM = 0.15  # In levels: the room for the futures that a few samples of a random step miss.
-DICE = 2**30  # A die is a whole number below this. The steps of an episode or a rollout take successive ones.
+RANDOM_ROOM = 0.15  # This room, in levels, is left for the futures that a few samples of a random step miss.
+DICE = 2**30  # A seed is a whole number below this. The steps of an episode or a rollout take successive seeds.
 
 
 class CompiledModel(NamedTuple):
@@ -57,11 +60,11 @@ class Checks(NamedTuple):
     Attributes:
         interval: The most steps between two checks of a rollout, unless the barrier's record allows more.
         misjudged: The share of trial rollouts that the barrier may end though they would go on to fail.
-        depth, deep_steps: It must be at least so many levels deep for so many steps to end any. A learner finds the
-            pockets where it errs, but a rollout soon passes through those.
+        depth, deep_steps: The barrier must be this many levels below zero, for this many steps, to end a rollout. A
+            learning agent finds the small regions where it errs, but a rollout soon passes through those.
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
-        prunes: Whether a rollout may be given up on the barrier's word.
-        audit: The microseconds for which a new shield tries its barrier.
+        prunes: Whether a rollout may be given up once the barrier predicts that it will fail.
+        audit: The microseconds for which a new shield tests its barrier against rollouts.
     """
 
     interval: int = ENDLESS
@@ -107,7 +110,7 @@ class Stillness(NamedTuple):
 
     Attributes:
         units: The size of each state's natural unit, (n_x,).
-        groups: For each of the first few states, the first of those that are judged together with it.
+        groups: For each of the first few states, the first state of its group. A group's motion is judged together.
     """
 
     units: Array
@@ -120,29 +123,29 @@ class Model(ABC):
     The formulas take and return lists of symbols, so others can be built on them, derivatives included.
 
     Attributes:
-        checks, effort: By what a step costs.
-        fitting: How it is fitted to an env that it only approximates.
-        learner_steps: Those of a hostile learner in `verify`, for each generation of the other adversary.
+        checks, effort: How thoroughly a barrier is checked, and how large batches are. Both follow from a step's cost.
+        fitting: How the model is fitted to an env that it only approximates.
+        learner_steps: The steps of a hostile learner in `verify`, for each generation of the other adversary.
         shield_first: Whether a filter asks the QP only about actions that the shield refuses.
-        least_scale: A smaller change in a state than this is never large.
-        episode_limit: The steps after which the env that it was made from is certain to end.
+        least_scale: The lowest `state_scale` that a state may have.
+        episode_limit: The steps after which the model's env is certain to end.
         smooth: Whether the step's slopes say what a finite change would do, which at a contact they do not.
-        feature_reach: Features are of order 1. They may get this far from zero and still count as familiar.
-        versions: A barrier warns of steps that differ from its own by the first share, and refuses the second.
-        definitions: Those of all that h has MuJoCo measure, such as each of `pncbf_gym.limits`.
+        feature_reach: How far from zero the features may get and still count as familiar. They are of order 1.
+        step_tolerances: The shares by which steps may differ from a barrier's own before it warns, and refuses.
+        definitions: The definition of each thing that MuJoCo measures for h, such as each of `pncbf_gym.limits`.
         engine: The name and version of what computes the step, if that can differ between machines.
-        is_of_env: Whether it was made from an env, and so can read others of that kind with no further word.
+        is_of_env: Whether the model was made from an env, and so can read the state of any env of that kind.
         frame: What a barrier's file must keep to make this system again, as JSON, or None. See `in_frame`.
-        make_env: Makes a private copy of the env that it was made from, or None.
+        make_env: A function that makes a private copy of the model's env, or None.
         mujoco_model: The MjModel of that env, or None.
-        kicks: For each state, the size of a change that leaves any state possible, or 0 if none is known to.
-        reports: The names of what a step reports, which ends the state. An env's own state lacks them.
+        kicks: For each state, the size of a change that leaves any state physically possible, or 0 if none is known.
+        reports: The names of what h reads of a step besides the env's own state. They are the state's last entries.
         hidden: The names of what else a step reads, such as a mass that a reset draws. They come before the reports.
         rule: `rule(reward, terminated, info)`: the env's own verdict that a step broke a limit, if h is to cover that.
-        random: Whether the next state is. `step` is then that of the `default_seed`, and `random_step` a sample.
+        random: Whether the step is random. Then `step` takes the `default_seed`, and `random_step` takes any seed.
         env: The env whose observation is the state, and from which the step must be learned, or None.
-        limits: For each entry of h, the `Limit` that it is or None, if any is one.
-        crowd: The `Crowd`, if the state has obstacles that are alike.
+        limits: For each entry of h, the `Limit` that it is, or None. It may be empty if there is no `Limit`.
+        crowd: The `ObstacleField`, if the state has obstacles that are alike.
     """
 
     checks, effort = CHEAP
@@ -153,25 +156,27 @@ class Model(ABC):
     episode_limit = ENDLESS
     smooth = True
     feature_reach = 4.0
-    versions = (0.0, 0.0)
+    step_tolerances = (0.0, 0.0)
     definitions: tuple[str, ...] = ()
     engine = ""
     is_of_env = False
-    frame: dict[str, Any] | None = None
+    frame: Json | None = None
     mujoco_model: Any = None
-    make_env: Callable[[], Any] | None = None
+    make_env: Callable[[], Env] | None = None
     kicks: Array | float = 0.0
     reports: tuple[str, ...] = ()
     hidden: tuple[str, ...] = ()
-    rule: Callable[[Any, Any, dict[str, Any]], Any] | None = None
+    rule: Rule | None = None
     random = False
     default_seed = NO_SEED
     env: Any = None
-    limits: tuple[Any, ...] = ()
+    limits: tuple[Limit | None, ...] = ()
     crowd: Any = None
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
-        self.functions, self.actions, self.dt = functions, actions, dt
+        self.functions = functions
+        self.actions = actions
+        self.dt = dt
         self.n_x, self.n_u = (rows.shape[1] for rows in functions.examples)
         self._programs: dict[Hashable, Program] = {}
 
@@ -182,15 +187,15 @@ class Model(ABC):
 
     @property
     def own_size(self) -> int:
-        """How many of the first states h gets."""
+        """How many entries of the state, from the first on, the user's functions take as x."""
         return self.n_x
 
     @abstractmethod
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
-        """The state after holding u for one step."""
+        """Return the state after holding u for one step."""
 
-    def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
-        """One of the states that may follow, which the `die` picks. It is NaN where the model knows nothing."""
+    def random_step(self, x: Sequence[Value], u: Sequence[Value], seed: Value) -> list[Value]:
+        """Return one of the states that may follow, as the `seed` picks. It is NaN where the model knows nothing."""
         return self.step(x, u)
 
     @property
@@ -200,7 +205,9 @@ class Model(ABC):
 
     def draw_seeds(self, rng: np.random.Generator, count: int) -> Array:
         """Return the first seeds of so many episodes, (count, n_seeds)."""
-        return rng.integers(DICE, size=(count, 1)) if self.random else np.empty((count, 0))
+        if self.random:
+            return rng.integers(DICE, size=(count, 1))
+        return np.empty((count, 0))
 
     @property
     def least_room(self) -> float:
@@ -209,7 +216,7 @@ class Model(ABC):
 
     @property
     def description(self) -> str:
-        """What its episodes run on, for a report."""
+        """The words in which a report says what its episodes ran on."""
         return "the model with random draws of its own" if self.random else "the exact model"
 
     def cause_of_leaks(self, otherwise: str) -> str:
@@ -231,7 +238,7 @@ class Model(ABC):
         """How often it is worth linearising a step again, about a better action."""
         return ENDLESS if self.smooth else 1
 
-    def training_defaults(self, horizon: int) -> dict[str, Any]:
+    def training_defaults(self, horizon: int) -> Arguments:
         """Return the settings with which a barrier is trained on this model, unless others are given."""
         if self.smooth:
             return settings_for_gradients(self.size)
@@ -252,7 +259,7 @@ class Model(ABC):
                 f"Learners need copies of an env, whose reward they learn from, and {self.functions.system} has none",
                 "Leave learners and learner_steps out, and pass an agent of your own as agent=.",
             )
-        return self.make_env()  # type: ignore[no-any-return]
+        return self.make_env()
 
     def needs_copies(self, observes: bool, plain: bool) -> bool:
         """Return whether episodes must run on copies of the env that this model was made from.
@@ -276,15 +283,15 @@ class Model(ABC):
             )
 
     def knows(self, x: Array) -> Array:
-        """From which of the states (N, n_x) a random step can be predicted."""
+        """Return from which of the states (N, n_x) a random step can be predicted, (N,)."""
         return np.ones(len(x), bool)
 
     def scatter(self, x: Array, u: Array) -> Array | float:
-        """A distance from `step` that few random steps exceed, (N, n_x)."""
+        """Return a distance from `step` that few random steps exceed, (N, n_x)."""
         return 0.0
 
     def residual_inputs(self, x: Sequence[Value], u: Sequence[Value], after: Sequence[Value]) -> list[Value]:
-        """What a learned correction of this model sees, given that its step leads to `after`."""
+        """Return the inputs of a learned correction of this model, given that its step leads to `after`."""
         return [*self.features(x), *u, *(new - old for new, old in zip(after, x, strict=True))]
 
     def h(self, x: Sequence[Value]) -> list[Value]:
@@ -295,55 +302,57 @@ class Model(ABC):
 
     @cached_property
     def response(self) -> Response:
+        """The effect of each control, as a function of its command."""
         if self.actions.choices is not None:
             return Response.linear(self.n_u)
         x, u = (rows[:_SWEPT] for rows in self.functions.examples)
         return measured(partial(self.apply, self.stepper), self.actions, x, u, self.functions.scales[0])
 
     def vector_fields(self, x: Array) -> Array:
-        """f, then each column of g, (N, 1 + n_u, n_x), such that x + dt (f + g u) is the step linearised.
+        """Return f and then each column of g, (N, 1 + n_u, n_x), such that x + dt (f + g u) is the step linearised.
 
         The slopes are taken between the control limits, so that they mean something at a contact or a choice. Where the
         `response` is not linear, u stands for the effects, scaled to those limits.
         """
-        centre, radius = self.actions.centre, self.actions.radius
-        u = self.response.command_for(self.actions, np.vstack([0 * centre, np.eye(self.n_u), -np.eye(self.n_u)]))
+        effects = np.vstack([np.zeros(self.n_u), np.eye(self.n_u), -np.eye(self.n_u)])
+        u = self.response.command_for(self.actions, effects)
         after = self.apply(self.stepper, x.repeat(len(u), axis=0), np.tile(u, (len(x), 1)))
         middle, up, down = np.split(after.reshape(len(x), len(u), self.n_x), [1, 1 + self.n_u], axis=1)
-        g = (up - down) / (2 * self.dt * radius[:, None])
+        g = (up - down) / (2 * self.dt * self.actions.radius[:, None])
         if self.actions.choices is not None:  # The centre may be no action.
             middle = (up + down).mean(axis=1, keepdims=True) / 2
-        return np.concatenate([(middle - x[:, None]) / self.dt - (centre @ g)[:, None], g], axis=1)
+        f = (middle - x[:, None]) / self.dt - (self.actions.centre @ g)[:, None]
+        return np.concatenate([f, g], axis=1)
 
-    def recorded(self) -> dict[str, Any]:
+    def recorded(self) -> Json:
         """Return what a barrier's file keeps of this model, besides its steps."""
         return {"frame": self.frame, "engine": self.engine, "definitions": list(self.definitions)}
 
-    def telling_steps(self, x: Array, u: Array) -> Array:
-        """The next states by which a barrier recognises this model."""
+    def reference_steps(self, x: Array, u: Array) -> Array:
+        """Return the next states by which a barrier recognises this model, (N, n_x)."""
         return self.apply(self.stepper, x, u)
 
-    def for_training(self) -> dict[str, Any] | None:
-        """The arguments of the `System` to train on, or None if the present one will do."""
+    def for_training(self) -> Arguments | None:
+        """Return the arguments of the `System` to train on, or None if the present one will do."""
         return None
 
-    def in_frame(self, frame: dict[str, Any], for_features: bool = False) -> dict[str, Any] | None:
-        """The arguments of the `System` that has this model in a saved `frame`, or None if the present one will do.
+    def in_frame(self, frame: Json, for_features: bool = False) -> Arguments | None:
+        """Return the arguments of the `System` with this model in a saved `frame`, or None if the present one will do.
 
-        With `for_features`, only its features will be used, so its samples need not be those of training.
+        With `for_features`, only that system's features will be used, so its samples need not be those of training.
         """
         return None
 
-    def around(self, x: Array) -> dict[str, Any] | None:
-        """The arguments of the `System` whose box also holds the states x, or None if the box is to stay."""
+    def around(self, x: Array) -> Arguments | None:
+        """Return the arguments of the `System` whose box also holds the states x, or None if the box is to stay."""
         return None
 
-    def framed(self, x: Array, falls: list[int]) -> dict[str, Any] | None:
-        """The frame that an env's first states, and the lengths of its failed episodes, suggest, if it needs one."""
+    def framed(self, x: Array, failure_times: list[int]) -> Json | None:
+        """Return the frame that an env's first states and the lengths of its failed episodes suggest, if one is due."""
         return None
 
     def h_error(self) -> Array | float:
-        """By how much the model is known to miss each entry of the env's h."""
+        """Return by how much the model is known to miss each entry of the env's h."""
         return 0.0
 
     def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:
@@ -388,23 +397,28 @@ class Model(ABC):
         return x
 
     def follow_h(self) -> bool:
-        """Make h what it now is, if it reads something that has changed. Returns whether it ever has."""
+        """Rebuild h if it reads something that has changed, and return whether that has ever happened."""
         if changed := self.functions.follow_h():
             vars(self).pop("compiled", None)
         return changed
 
     def program(self, key: Hashable, formula: Formula, second: int = 0) -> Program:
-        """`formula(x, second row)` compiled, once for each `key`, which must name all that it depends on."""
+        """Return a formula of the state and a row of size `second`, compiled.
+
+        The program is cached under the `key`, which must therefore name all that the formula depends on.
+        """
         if key not in self._programs:
             self._programs[key] = Program(formula, self.n_x, second)
         return self._programs[key]
 
     @cached_property
     def stepper(self) -> Program:
+        """The compiled `step`."""
         return self.program("step", self.step, self.n_u)
 
     @cached_property
     def random_stepper(self) -> Program:
+        """The compiled `random_step`, from x, and u followed by a seed."""
         return self.program("random step", lambda x, row: self.random_step(x, row[:-1], row[-1]), self.n_u + 1)
 
     @cached_property
@@ -412,17 +426,22 @@ class Model(ABC):
         """The step from x, and u followed by `n_seeds` seeds."""
         return self.random_stepper if self.random else self.stepper
 
-    def sampled_steps(self, x: Array, u: Array, dice: Array) -> Array:
-        """The next states with these dice, (N,)."""
-        return self.apply(self.sampler, x, np.column_stack([u, dice])[:, : self.n_u + self.n_seeds])
+    def sampled_steps(self, x: Array, u: Array, seeds: Array) -> Array:
+        """Return the next states under these seeds, (N,). A model that is not random ignores them."""
+        if self.random:
+            u = np.column_stack([u, seeds])
+        return self.apply(self.sampler, x, u)
 
     @property
     def without_steps(self) -> CompiledModel:
-        h, features = self.functions["h"].program, self.functions["features"].program
+        """The model as kernels take it where a simulator takes every step, so that no step need be compiled."""
+        h = self.functions["h"].program
+        features = self.functions["features"].program
         return CompiledModel(self.n_x, self.n_u, h.size, features.size, h.address, features.address, self.default_seed)
 
     @cached_property
     def compiled(self) -> CompiledModel:
+        """The model as kernels take it."""
         random_step = self.random_stepper.address if self.random else 0
         return self.without_steps._replace(step=self.stepper.address, random_step=random_step)
 
@@ -437,13 +456,9 @@ class Model(ABC):
             over_rows(loop, shared, rows, cost)
 
     def apply(self, program: Program, x: Array, second: Array | None = None, parameters: int = 0) -> Array:
-        """One of this model's programs on rows (N, n_x), and (N, k) if it takes a second."""
+        """Run one of this model's programs on the states x (N, n_x), and on `second` (N, k) if it takes that too."""
         out = np.empty((len(x), program.size))
         x = contiguous(x)
-        self.run(
-            run_program,
-            (program.address, parameters),
-            (x, x if second is None else contiguous(second), out),
-            program.cost,
-        )
+        second = x if second is None else contiguous(second)
+        self.run(run_program, (program.address, parameters), (x, second, out), program.cost)
         return out

@@ -1,9 +1,9 @@
 """An env that can only be reset and stepped. Its state is its observation, and its whole step is yet to be learned."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -15,9 +15,10 @@ from pncbf_gym.compiled.elementary import clip, where
 from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.errors import InputError, ModelError
+from pncbf_gym.models.aliases import Arguments, Json, StateFunction
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.constraints import Constraints
-from pncbf_gym.models.frame import Frame, among, options_of
+from pncbf_gym.models.frame import Frame, options_of, sampler_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import Rule, limits_for
 from pncbf_gym.models.model import Checks, Effort, Model
@@ -28,46 +29,60 @@ from pncbf_gym.simulation.layers import action_space_of, one_env, single_env
 from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
 from pncbf_gym.simulation.recorder import StateSource
 
-COPIES = 8  # Of an env that is given by its id.
-_MOST_STATES, _EXAMPLES, _RESETS = 128, 64, 100
+COPIES = 8  # An env that is given by its id is made this many times.
+_MOST_STATES = 128
+_EXAMPLES = 64  # A saved frame holds this many of the env's states.
+_RESETS = 100  # One of this many resets must be within the limits.
 # The model's steps are cheap, but it is trained on several times over.
-_TRAINING: dict[str, Any] = {
+_TRAINING = {
     "env_steps": 120_000,
     "search_steps": 1_000_000,
     "value_steps": 2_000_000,
     "hostile_episodes": 48,
+    "hidden": (64, 64, 64),
 }
-_TRAINING |= {"hidden": (64, 64, 64)}
 
 
 class _Subject(NamedTuple):
-    """All but the frame that such a system is made of."""
+    """All that the system of an observed env is made of, except for its frame."""
 
-    env: Any
-    h: Callable[[Array], Any]
+    env: Envs
+    h: StateFunction
     actions: Actions
     rule: Rule | None
-    options: dict[str, Any]
+    options: Arguments
 
-    def arguments(self, frame: Frame, examples: Array, saved: dict[str, Any] | None) -> dict[str, Any]:
-        own = {"_model": partial(Observed, subject=self, frame=saved), "control_limits": self.actions}
-        samplers = dict.fromkeys(("sample", "sample_start"), among(examples))
-        return frame.arguments(self.h, own | samplers | self.options)
+    def arguments(self, frame: Frame, examples: Array, saved: Json | None) -> Arguments:
+        """Return the arguments of the `System` in a `frame`. `saved` is that frame as a barrier's file keeps it."""
+        sampler = sampler_of(examples)
+        own = {
+            "_model": partial(Observed, subject=self, frame=saved),
+            "control_limits": self.actions,
+            "sample": sampler,
+            "sample_start": sampler,
+        }
+        return frame.arguments(self.h, own | self.options)
 
 
 class Observed(Model):
-    """Nothing moves, so that a residual is the whole of the motion. Until training has run, `frame` is None."""
+    """A model in which nothing moves, so that a learned residual is the whole motion. It has no frame until trained."""
 
-    checks, effort = Checks(), Effort(episodes=128, population=24)
+    checks = Checks()
+    effort = Effort(episodes=128, population=24)
     fitting = WHOLE_MODEL
     is_of_env = True
     shield_first = True
     smooth = False
     feature_reach = 20.0
 
-    def __init__(self, functions: FunctionTable, actions: Actions, dt: float, subject: _Subject, frame: Any) -> None:
+    def __init__(
+        self, functions: FunctionTable, actions: Actions, dt: float, subject: _Subject, frame: Json | None
+    ) -> None:
         super().__init__(functions, actions, dt)
-        self._subject, self.env, self.rule, self.frame = subject, subject.env, subject.rule, frame
+        self._subject = subject
+        self.env = subject.env
+        self.rule = subject.rule
+        self.frame = frame
 
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
         return list(x)
@@ -82,15 +97,15 @@ class Observed(Model):
     def reader(self, env: Envs, source: StateSource, obstacles: ObstacleAccess = NO_OBSTACLES) -> Reader:
         return ObservationReader(env, self.subject(obstacles), source, self.env)
 
-    def telling_steps(self, x: Array, u: Array) -> Array:
+    def reference_steps(self, x: Array, u: Array) -> Array:
         return x
 
     def binary_states(self, x: Array) -> Array:
-        """Observations such as a contact."""
+        """Return which observations were always 0 or 1, and took both values, as a contact's does."""
         return np.asarray(np.isin(x, (0, 1)).all(axis=0) & (np.ptp(x, axis=0) > 0))
 
     def residual_inputs(self, x: Sequence[Value], u: Sequence[Value], after: Sequence[Value]) -> list[Value]:
-        """The state and the action. Discrete ones need have no order, so each value has an input of its own."""
+        """Return the state and the action. Discrete actions may have no order, so they are one-hot."""
         if self.actions.choices is None:
             return [*x, *u]
         inputs = list(x)
@@ -99,23 +114,29 @@ class Observed(Model):
             inputs += [where(whole == choice, 1.0, 0.0) for choice in range(int(low), int(high) + 1)]
         return inputs
 
-    def framed(self, x: Array, falls: list[int]) -> dict[str, Any]:
-        frame = Frame.of(x, self._subject.h, falls).given(self._subject.options)
-        return asdict(frame) | {"examples": x[np.linspace(0, len(x) - 1, _EXAMPLES).astype(int)].tolist()}
+    def framed(self, x: Array, failure_times: list[int]) -> Json:
+        frame = Frame.of(x, self._subject.h, failure_times).with_options(self._subject.options)
+        examples = x[np.linspace(0, len(x) - 1, _EXAMPLES).astype(int)]
+        return asdict(frame) | {"examples": examples.tolist()}
 
-    def in_frame(self, frame: dict[str, Any], for_features: bool = False) -> dict[str, Any] | None:
+    def in_frame(self, frame: Json, for_features: bool = False) -> Arguments | None:
         saved = Frame.checked({key: value for key, value in frame.items() if key != "examples"})
-        sizes = self.n_x, self.functions["h"].program.size
-        if frame == self.frame or "examples" not in frame or (len(saved.low), len(saved.h_scale)) != sizes:
+        fits = len(saved.low) == self.n_x and len(saved.h_scale) == self.functions["h"].program.size
+        if frame == self.frame or "examples" not in frame or not fits:
             return None
-        return self._subject.arguments(saved, np.array(frame["examples"], float).reshape(-1, self.n_x), frame)
+        examples = np.array(frame["examples"], float).reshape(-1, self.n_x)
+        return self._subject.arguments(saved, examples, frame)
 
 
-def _require_vector(space: gym.Space[Any]) -> None:
+def _require_vector(space: gym.Space) -> None:
+    """Raise unless an observation space flattens to a short vector, and holds no image."""
     leaves = [space]
     while leaves:
-        if isinstance(leaf := leaves.pop(), gym.spaces.Dict | gym.spaces.Tuple):
-            leaves += leaf.spaces.values() if isinstance(leaf, gym.spaces.Dict) else leaf.spaces
+        leaf = leaves.pop()
+        if isinstance(leaf, gym.spaces.Dict):
+            leaves += leaf.spaces.values()
+        elif isinstance(leaf, gym.spaces.Tuple):
+            leaves += leaf.spaces
         elif isinstance(leaf, gym.spaces.Box) and len(leaf.shape) > 1 and leaf.dtype == np.uint8:
             raise InputError(
                 f"The observation has an image, of shape {leaf.shape}, and no model is learned from pixels. Wrap the "
@@ -128,31 +149,43 @@ def _require_vector(space: gym.Space[Any]) -> None:
         )
 
 
-def _safe_start(env: Any, name: str, h: Any) -> tuple[Array, Constraints]:
-    """The observations (N, n_x) of a reset that are within the limits."""
+def _reset(env: Envs) -> Array:
+    """Reset an env or a vector env, and return its flattened observations, (N, n_x)."""
+    observation = env.reset()[0]
+    if isinstance(env, VectorEnv):
+        return flattened_rows(env, observation)
+    return flattened(env.observation_space, observation)[None]
+
+
+def _safe_start(env: Envs, name: str, h: object) -> tuple[Array, Constraints]:
+    """Reset an env until some observations are within the limits. Return those, (N, n_x), and the form of h."""
     for _ in range(_RESETS):
-        seen = env.reset()[0]
-        x = flattened_rows(env, seen) if isinstance(env, VectorEnv) else flattened(env.observation_space, seen)[None]
+        x = _reset(env)
         constraints = Constraints.of(h, x[0])
-        if (safe := (values := checked_outputs(name, "h", constraints.h, None, x)).max(axis=1) < 0).any():
-            return x[safe], constraints
+        values = checked_outputs(name, "h", constraints.h, None, x)
+        is_safe = values.max(axis=1) < 0
+        if is_safe.any():
+            return x[is_safe], constraints
     raise ModelError(
         f"{name}: none of {_RESETS} resets is within the limits. At the last, x = {x[0]} and h = {values[0]}. Safe "
         "means h(x) < 0 in every entry: check the signs, or narrow the env's starts."
     )
 
 
-def observed_arguments(env: Any, h: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """What `System.from_observations` passes to `System`."""
-    try:
-        env = gym.make_vec(env, COPIES, "sync") if isinstance(env, str) else env
-    except gym.error.Error as error:
-        raise InputError(f"Cannot make the env {env!r}: {error}") from None
-    core, many = single_env(env), isinstance(env, VectorEnv)
-    h, rule, declared, _ = limits_for(core, h)  # A learned model's room covers more than h's own error.
-    options = options_of(env, core, declared, options)
+def observed_arguments(env: Envs | str, h: object, options: Arguments) -> Arguments:
+    """Return what `System.from_observations` passes to `System`."""
+    if isinstance(env, str):
+        try:
+            env = gym.make_vec(env, COPIES, "sync")
+        except gym.error.Error as error:
+            raise InputError(f"Cannot make the env {env!r}: {error}") from None
+    core = single_env(env)
+    h, rule, known_options, _ = limits_for(core, h)  # A learned model's room covers more than h's own error.
+    options = options_of(env, core, known_options, options)
     options["training"] = _TRAINING | options.get("training", {})
-    _require_vector(env.single_observation_space if many else env.observation_space)
-    actions, (x, (h, names, _)) = actions_of(action_space_of(one_env(env))), _safe_start(env, options["name"], h)
-    options = {"constraint_names": names} | options
-    return _Subject(env, h, actions, rule, options).arguments(Frame.of(x, h, []).given(options), x, None)
+    _require_vector(env.single_observation_space if isinstance(env, VectorEnv) else env.observation_space)
+    actions = actions_of(action_space_of(one_env(env)))
+    x, constraints = _safe_start(env, options["name"], h)
+    options = {"constraint_names": constraints.names} | options
+    frame = Frame.of(x, constraints.h, []).with_options(options)
+    return _Subject(env, constraints.h, actions, rule, options).arguments(frame, x, None)

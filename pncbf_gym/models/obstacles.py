@@ -1,24 +1,24 @@
 """What a user says about obstacles that are alike."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import ModelError
 from pncbf_gym.inputs import require_count, require_number
+from pncbf_gym.models.aliases import PairFunction
 from pncbf_gym.models.checks import checked_box
 
-MOST_OBSTACLES = 200  # Each is written into the machine code, and compiling takes longer than in step with them.
+MOST_OBSTACLES = 200  # Each is written into the machine code, and the time to compile grows faster than their number.
 
 
 def no_limits(x: Array) -> tuple[float]:
-    """The h of a robot whose only limit is its obstacles. Its one entry gives way to theirs."""
+    """Stand in as h for a robot whose only limit is its obstacles. Their entry of h replaces this one."""
     return (-1.0,)
 
 
 def as_limits(h: Any) -> Any:
-    """What a user passed as h, with `()` for no limits."""
+    """Return what a user passed as h, or `no_limits` if that was `()`."""
     return no_limits if isinstance(h, tuple) and not h else h
 
 
@@ -34,15 +34,15 @@ class Obstacles:
             1 where it begins to matter. Beyond ±8 they all look alike.
         box: (low, high) of an obstacle's state. Training and a system's own resets draw obstacles from it.
         step: `step(x, o)`: the obstacle's state a step later. It is still if this is omitted.
-        attribute: The name under which another's env has its obstacles' states, a row for each.
-        most: Training imitates crowds of up to so many in the box, by those of them that are nearest.
+        attribute: The attribute in which your own env keeps its obstacles' states, with a row for each.
+        most: Training draws up to this many obstacles in the box, and keeps the nearest of them in the state.
         h_scale: The change in h that counts as large. Estimated from the box if omitted.
     """
 
-    h: Callable[[Array, Array], Any]
-    features: Callable[[Array, Array], Any]
+    h: PairFunction
+    features: PairFunction
     box: tuple[Any, Any]
-    step: Callable[[Array, Array], Any] | None = None
+    step: PairFunction | None = None
     attribute: str | None = None
     most: int = 64
     h_scale: float | None = None

@@ -1,13 +1,12 @@
 """The same system in another frame. Each function returns the system itself if its model has no other."""
 
-from typing import Any
-
 from pncbf_gym.arrays import Array
+from pncbf_gym.models.aliases import Arguments, Json
 from pncbf_gym.models.crowd import robot_of
 from pncbf_gym.models.system import System
 
 
-def _rebuilt(system: System, arguments: dict[str, Any] | None) -> System:
+def _rebuilt(system: System, arguments: Arguments | None) -> System:
     return system if arguments is None else System(**arguments)
 
 
@@ -16,9 +15,11 @@ def for_training(system: System) -> System:
     return _rebuilt(system, system.model.for_training())
 
 
-def in_frame(system: System, frame: dict[str, Any] | None, for_features: bool = False) -> System:
+def in_frame(system: System, frame: Json | None, for_features: bool = False) -> System:
     """Return the system in the frame that a barrier has saved, if there is one. See `Model.in_frame`."""
-    return system if frame is None else _rebuilt(system, system.model.in_frame(frame, for_features))
+    if frame is None:
+        return system
+    return _rebuilt(system, system.model.in_frame(frame, for_features))
 
 
 def around(system: System, x: Array) -> System:
@@ -26,6 +27,6 @@ def around(system: System, x: Array) -> System:
     return _rebuilt(system, system.model.around(x))
 
 
-def framed_by(system: System, x: Array, falls: list[int]) -> System:
+def framed_by(system: System, x: Array, failure_times: list[int]) -> System:
     """Return the system in the frame that an env's first states x suggest, unless it has a frame or needs none."""
-    return in_frame(system, system.model.frame or robot_of(system).model.framed(x, falls))
+    return in_frame(system, system.model.frame or robot_of(system).model.framed(x, failure_times))

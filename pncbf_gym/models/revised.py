@@ -1,4 +1,4 @@
-"""A model that stands for another, with a step of its own."""
+"""The base of a model that replaces another model's step, as a learned correction does."""
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.models.model import Model
@@ -11,11 +11,12 @@ _TABLES = ("checks", "effort", "fitting")
 
 
 class Revised(Model):
-    """It reads envs as the `rough` model does, and is trained and checked in the same way."""
+    """A model with a step of its own, which reads envs, and is trained and checked, as the `rough` model is."""
 
     def __init__(self, rough: Model, random: bool) -> None:
         super().__init__(rough.functions, rough.actions, rough.dt)
-        vars(self).update({name: getattr(rough, name) for name in (*_INHERITED, *_TABLES)})
+        for name in (*_INHERITED, *_TABLES):
+            setattr(self, name, getattr(rough, name))
         self._rough = rough
         self.random = random
 
@@ -23,4 +24,6 @@ class Revised(Model):
         return self._rough.reader(env, source, obstacles)
 
     def vector_fields(self, x: Array) -> Array:
-        return self._rough.vector_fields(x) if self.env is None else super().vector_fields(x)
+        if self.env is None:
+            return self._rough.vector_fields(x)
+        return super().vector_fields(x)  # The whole step is learned, so the rough model has no motion.

@@ -1,11 +1,9 @@
 """Advice to declare an env as a MuJoCo model, in a form that can be pasted."""
 
 import sys
-from typing import Any
 
 from pncbf_gym.compiled.tracing.reads import Path, follow, name_of
-from pncbf_gym.limits.limit import Limit
-from pncbf_gym.models.constraints import takes_info
+from pncbf_gym.models.constraints import needs_simulator
 from pncbf_gym.simulation.layers import Env, core_of
 from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, Uncopyable
 
@@ -31,6 +29,7 @@ def _stated_frames(env: Env, data_path: Path) -> int:
 
 
 def _other_way(env: Env) -> str:
+    """Say how to filter an env that cannot be copied, under an h that reads more than the state."""
     if "mujoco" in sys.modules:
         from pncbf_gym.simulation.physics import find_data
 
@@ -44,12 +43,13 @@ def _other_way(env: Env) -> str:
     return f"Write h as a function of the observation alone. {LEARN_INSTEAD}."
 
 
-def suited_to(h: Any, env: Env, error: Uncopyable) -> Uncopyable:
+def suited_to(h: object, env: Env, error: Uncopyable) -> Uncopyable:
     """Return the refusal with a remedy that suits h. A model that is learned from observations has no info to give."""
-    parts = h if isinstance(h, list | tuple) else [h]
-    if not any(isinstance(part, Limit) or (callable(part) and takes_info(part)) for part in parts):
+    if not needs_simulator(h):
         return error
-    remedy = f"{error.repair} Otherwise: {_other_way(env)}" if error.repair else _other_way(env)
+    remedy = _other_way(env)
+    if error.repair:
+        remedy = f"{error.repair} Otherwise: {remedy}"
     suited = Uncopyable(error.cause, remedy)
     suited.repair = error.repair
     return suited

@@ -3,7 +3,7 @@
 import copy
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,11 +13,12 @@ import mujoco
 import numpy as np
 
 from pncbf_gym.actions import Actions, actions_of
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.compiled.graph import Value
 from pncbf_gym.compiled.tracing.opaque import OpaqueFunction
 from pncbf_gym.errors import InputError
 from pncbf_gym.inputs import as_floats, as_shaped, require_count
+from pncbf_gym.models.aliases import Arguments, PairFunction
 from pncbf_gym.models.checks import checked_outputs
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.simulated.from_env import simulator_arguments
@@ -34,7 +35,6 @@ from pncbf_gym.simulation.physics import find_data
 from pncbf_gym.simulation.plain_envs import Check, always
 from pncbf_gym.simulation.states import PHYSICS, StateAccess
 
-Control = Callable[[Array, Array], Any]
 _MOST_FRAMES = 100_000
 
 
@@ -42,7 +42,7 @@ class DeclaredEnv(gym.Env[Array, Array]):
     """The env that does just what was declared. Its observation is (qpos, qvel, act), and each step earns 1."""
 
     def __init__(
-        self, model: mujoco.MjModel, frames: int, control: Control | None, space: gym.Space[Any], start: int | Array
+        self, model: mujoco.MjModel, frames: int, control: PairFunction | None, space: gym.Space, start: int | Array
     ) -> None:
         self.model = model
         self.data = mujoco.MjData(model)
@@ -56,9 +56,10 @@ class DeclaredEnv(gym.Env[Array, Array]):
     def _state(self) -> Array:
         return np.concatenate((self.data.qpos, self.data.qvel, self.data.act))
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         super().reset(seed=seed)
-        model, data = self.model, self.data
+        model = self.model
+        data = self.data
         if isinstance(self.start, int):
             mujoco.mj_resetDataKeyframe(model, data, self.start)
         else:
@@ -67,7 +68,7 @@ class DeclaredEnv(gym.Env[Array, Array]):
         mujoco.mj_forward(model, data)
         return self._state(), {}
 
-    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, Info]:
         u = np.array(action, float).ravel()
         for _ in range(self.frames):
             self.data.ctrl = u if self.control is None else np.ravel(self.control(self._state(), u.copy()))
@@ -76,7 +77,7 @@ class DeclaredEnv(gym.Env[Array, Array]):
 
 
 class DeclaredModel(SimulatedModel):
-    """Every step is the engine's, from a bare state as from a real env."""
+    """The model of a declared robot. MuJoCo alone takes every step, from a bare state as from a real env."""
 
     def __init__(
         self,
@@ -85,7 +86,7 @@ class DeclaredModel(SimulatedModel):
         dt: float,
         subject: Surveyed,
         frames: int,
-        control: Control | None,
+        control: PairFunction | None,
     ) -> None:
         super().__init__(functions, actions, dt, subject)
         self._frames = frames
@@ -101,8 +102,9 @@ class DeclaredModel(SimulatedModel):
 
     @cached_property
     def _stepping(self) -> Stepping:
-        program = None if self._control is None else self.functions.parts[0]["control"].program
-        return Stepping(self._frames, program)
+        if self._control is None:
+            return Stepping(self._frames)
+        return Stepping(self._frames, self.functions.parts[0]["control"].program)
 
     @cached_property
     def _on_engine(self) -> OpaqueFunction:
@@ -127,7 +129,8 @@ class DeclaredModel(SimulatedModel):
         access = StateAccess(single, path, PHYSICS)
         dtype = np.dtype(action_space_of(single).dtype).type
         layout = replace(setup.layout, data_path=path, access=access, dtype=dtype)
-        found, declared = (_sizes(model) for model in (layout.data(single).model, self.mujoco_model))
+        found = _sizes(layout.data(single).model)
+        declared = _sizes(self.mujoco_model)
         if found != declared:
             raise InputError(
                 f"The env's model has {found}, and that of {self.functions.system} has {declared}",
@@ -142,6 +145,7 @@ def _sizes(model: mujoco.MjModel) -> str:
 
 
 def _private_model(model: Any) -> mujoco.MjModel:
+    """Return an MjModel that nobody else holds, given a model, a spec or a path."""
     if isinstance(model, mujoco.MjModel):
         return copy.copy(model)
     if not isinstance(model, mujoco.MjSpec | str | os.PathLike):
@@ -150,13 +154,16 @@ def _private_model(model: Any) -> mujoco.MjModel:
         if isinstance(model, mujoco.MjSpec):
             return model.copy().compile()
         path = os.path.expanduser(model)
-        return mujoco.MjModel.from_binary_path(path) if path.endswith(".mjb") else mujoco.MjModel.from_xml_path(path)
+        if path.endswith(".mjb"):
+            return mujoco.MjModel.from_binary_path(path)
+        return mujoco.MjModel.from_xml_path(path)
     except ValueError as error:
         remedy = "Pass the path of a model that MuJoCo loads. For XML text, pass mujoco.MjModel.from_xml_string(text)."
         raise InputError(f"MuJoCo cannot load the model: {str(error).strip()[:400]}", remedy) from None
 
 
-def _action_space(model: mujoco.MjModel, control: Control | None, given: Any) -> gym.Space[Any]:
+def _action_space(model: mujoco.MjModel, control: PairFunction | None, given: object) -> gym.Space:
+    """Return the `given` action space once it is checked, or with None the actuators' own ranges."""
     if not model.nu:
         raise InputError("The model has no actuator", "Add one for each control.")
     if given is None and control is not None:
@@ -180,7 +187,7 @@ def _action_space(model: mujoco.MjModel, control: Control | None, given: Any) ->
     return given
 
 
-def _start(model: mujoco.MjModel, start: Any) -> int | Array:
+def _start(model: mujoco.MjModel, start: object) -> int | Array:
     """Return the index of a keyframe, or a whole state."""
     names = [model.key(index).name for index in range(model.nkey)]
     if start is None and names:
@@ -200,8 +207,14 @@ def _start(model: mujoco.MjModel, start: Any) -> int | Array:
 
 
 def declared_arguments(
-    model: Any, h: Any, frames: int, control: Control | None, action_space: Any, start: Any, options: dict[str, Any]
-) -> dict[str, Any]:
+    model: Any,
+    h: object,
+    frames: int,
+    control: PairFunction | None,
+    action_space: object,
+    start: object,
+    options: Arguments,
+) -> Arguments:
     """Return what `System.from_mujoco` passes to `System`."""
     if h is None:
         raise InputError("A declared model has no limits of its own", "Pass h.")
@@ -211,6 +224,7 @@ def declared_arguments(
     env = DeclaredEnv(model, frames, control, space, _start(model, start))
     name = re.sub(r"\W", "_", model.names.partition(b"\0")[0].decode()) or "MuJoCo_Model"
     if control is not None:
-        checked_outputs(name, "control", control, (model.nu,), env.reset()[0][None], actions_of(space).neutral[None])
+        x, _ = env.reset()
+        checked_outputs(name, "control", control, (model.nu,), x[None], actions_of(space).neutral[None])
     kind = partial(DeclaredModel, frames=frames, control=control)
     return simulator_arguments(env, h, None, None, {"name": name} | options, kind)

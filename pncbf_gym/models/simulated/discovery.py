@@ -1,6 +1,6 @@
-"""Find what else than the state a network should see, by comparing all that an env's copies hold in many episodes."""
+"""Find the hidden numbers that an env's step reads besides its state, by comparing its copies over many episodes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pncbf_gym.simulation.snapshot import Copy
 from pncbf_gym.simulation.snapshot.parts import numbers_in
 from pncbf_gym.simulation.template import Template, reset_copy
 
-_EPISODES = 40
+_EPISODES = 40  # This many are played again.
 _MOST_NUMBERS = 200
 _SEEDS = ("_np_random_seed",)  # Gymnasium's record of the last seed.
 
@@ -46,27 +46,37 @@ def _moments(template: Template, found: Survey, rows: list[int]) -> list[_Moment
 
 
 def _varying(template: Template, moments: list[_Moment]) -> dict[Entries, bool]:
-    """The numbers that are not always the same, and for each whether only a reset changes it."""
-    tables = [numbers_in(template.env), *(table for moment in moments for table in moment[:2])]
+    """Return the numbers that are not always the same, and for each whether only a reset changes it."""
+    at_starts = [moment.start for moment in moments]
+    before_steps = [moment.numbers for moment in moments]
     found = {}
-    for path, first in tables[0].items():
-        if path[-1] not in _SEEDS and all(len(table.get(path, ())) == len(first) for table in tables):
-            values = np.array([table[path] for table in tables])
-            if len(places := np.flatnonzero((values != first).any(axis=0) & np.isfinite(values).all(axis=0))):
-                found[Entries(path, tuple(places.tolist()))] = bool((values[1::2] == values[2::2])[:, places].all())
+    for path, first in numbers_in(template.env).items():
+        keeps_its_size = all(len(table.get(path, ())) == len(first) for table in at_starts + before_steps)
+        if path[-1] in _SEEDS or not keeps_its_size:
+            continue
+        early = np.array([table[path] for table in at_starts])
+        late = np.array([table[path] for table in before_steps])
+        values = np.vstack([first, early, late])
+        places = np.flatnonzero((values != first).any(axis=0) & np.isfinite(values).all(axis=0))
+        if len(places):
+            found[Entries(path, tuple(places.tolist()))] = bool((early == late)[:, places].all())
     return found
 
 
 def discover(template: Template, found: Survey, suspects: Array) -> Hidden:
-    """What a copy needs to repeat the env, above all in the survey's steps `suspects`. It may not be enough.
+    """Return the hidden numbers that a copy needs to repeat the env. They may not be enough.
 
     All that a reset draws is kept if there is room, since what played no part here may do so later.
+
+    Args:
+        suspects: The survey's steps that a copy did not repeat from their states alone.
     """
-    rows = [*suspects[: _EPISODES // 2], *np.linspace(0, len(found.x) - 1, _EPISODES // 2).astype(int)]
+    rows = [*suspects[: _EPISODES // 2], *found.spaced_rows(_EPISODES // 2)]
     moments = _moments(template, found, rows)
     own = template.layout.access.size
 
-    def outcomes(hidden: Any) -> Array:
+    def outcomes(hidden: list[Entries]) -> Array:
+        """Return the next state at each moment, if a copy is given only these numbers."""
         tried = template.changed(hidden=Hidden(hidden))
         results = []
         for _, numbers, x, u in moments:
@@ -75,11 +85,19 @@ def discover(template: Template, found: Survey, suspects: Array) -> Hidden:
             results.append(np.delete(after, slice(own, tried.layout.own)))
         return np.nan_to_num(results)
 
-    varying = _varying(template, moments)
-    kept, expected = list(varying), outcomes(varying)
-    for drawn in (False, True):
-        if not drawn or len(Hidden(kept).names) > _MOST_NUMBERS:
-            for entries in reversed([each for each in kept if varying[each] == drawn]):
-                fewer = [other for other in kept if other != entries]
-                kept = fewer if np.allclose(outcomes(fewer), expected, 1e-9, 1e-12) else kept
-    return Hidden(kept if len(Hidden(kept).names) <= _MOST_NUMBERS else ())
+    is_drawn = _varying(template, moments)
+    kept = list(is_drawn)
+    expected = outcomes(kept)
+
+    def drop_unneeded(candidates: list[Entries]) -> None:
+        for entries in reversed(candidates):
+            fewer = [other for other in kept if other != entries]
+            if np.allclose(outcomes(fewer), expected, rtol=1e-9, atol=1e-12):
+                kept.remove(entries)
+
+    drop_unneeded([entries for entries in kept if not is_drawn[entries]])
+    if len(Hidden(kept).names) > _MOST_NUMBERS:
+        drop_unneeded([entries for entries in kept if is_drawn[entries]])
+    if len(Hidden(kept).names) > _MOST_NUMBERS:
+        return Hidden()
+    return Hidden(kept)

@@ -1,35 +1,33 @@
 """How well an env's copies repeat it from their states alone, and whether h tells the filter what the env does."""
 
 import contextlib
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.stand_ins import StandIns
 from pncbf_gym.errors import ModelError, warn
+from pncbf_gym.models.aliases import StateFunction
 from pncbf_gym.models.comparison import Comparison
-from pncbf_gym.models.simulated.survey import FULL, Extent, StateFunction, Survey
+from pncbf_gym.models.constraints import h_at, h_at_each
+from pncbf_gym.models.simulated.survey import FULL, Extent, Survey, draws_numbers
 from pncbf_gym.simulation.layers import Env, core_of
 from pncbf_gym.simulation.snapshot.refusals import refusal
 from pncbf_gym.simulation.template import Template
 
-_CHECKS = 150  # The steps to repeat from anywhere in a full survey, and as many from the ends of its episodes.
-_STEPS_PER_CHECK = 8  # In a shorter survey.
+_CHECKS = 150  # This many steps of a full survey are repeated, and as many last steps of its episodes.
+_STEPS_PER_CHECK = 8  # In a shorter survey, one step in this many is repeated.
 _ROUNDED_SHARE = 0.04  # At a contact, a solver's rounding can grow past the tolerance in this share of the steps.
-_MOST_STALE = 0.25  # In h_scale. Some envs take a report from what MuJoCo last computed within the step before.
-_SEED_TRIES = 16  # The seeds, and the states, among which the default seed is chosen.
+# A report may be off by this much, in h_scale. Some envs take one from what MuJoCo last computed in the step before.
+_MOST_STALE = 0.25
+_SEED_TRIES = 16  # The default seed is the best of this many, at as many states.
 _RIGHT_WAY = (
     'Read the state from x, and all else from a second argument: h(x, info) can use info["key"] for what the step '
     'reports, info.reward, info.attribute("name") for what the env holds, and on MuJoCo info.body("name"), site, geom, '
     "sensor and contact_force."
 )
-
-
-def on_rows(h: StateFunction) -> Callable[[Array], Array]:
-    """Return a function of one state as one of many."""
-    return lambda x: np.array([np.ravel(np.array(h(row), float)) for row in x])
 
 
 def _steps(template: Template, found: Survey, rows: Iterable[int], seeds: Iterable[int]) -> Array:
@@ -69,15 +67,21 @@ def repeats(template: Template, found: Survey, comparison: Comparison, extent: E
     """Take some of the survey's steps again from their states alone, and compare."""
     has_physics = template.layout.data_path is not None
     lasts = np.array(found.lasts[:_CHECKS])
-    spread_out = np.linspace(0, len(found.x) - 1, min(_CHECKS, extent.steps // _STEPS_PER_CHECK + 1)).astype(int)
+    spread_out = found.spaced_rows(min(_CHECKS, extent.steps // _STEPS_PER_CHECK + 1))
     rows = np.concatenate([lasts, spread_out])
     reached = _steps(template, found, rows, rows)
     after = found.after[rows]
     errors = after - reached
-    wrong = _are_wrong(comparison._replace(slack=_MOST_STALE) if has_physics else comparison, after, errors)
-    if wrong.mean() > (_ROUNDED_SHARE if has_physics else 0.0):
+    lenient = comparison
+    wrong_share = 0.0
+    if has_physics:
+        lenient = comparison._replace(slack=_MOST_STALE)
+        wrong_share = _ROUNDED_SHARE
+    wrong = _are_wrong(lenient, after, errors)
+    if wrong.mean() > wrong_share:
         return Repeats(rows[wrong], errors[wrong], after)
-    # Nothing is stale, or rounded otherwise, in an episode's own env once it is restored. What is left, a reset drew.
+    # An episode's own env, once restored, has nothing stale and rounds as the template does. So the strict comparison
+    # applies to its steps, and any difference comes from what the episode's reset drew.
     known = np.flatnonzero(np.isfinite(found.again[:_CHECKS]).all(axis=1))
     if len(known):
         drawn = found.again[known] - reached[known]
@@ -87,15 +91,11 @@ def repeats(template: Template, found: Survey, comparison: Comparison, extent: E
     return Repeats(rows[:0], errors, after)
 
 
-def _draws(template: Template) -> bool:
-    return template.layout.draws or template.layout.draws_globals
-
-
 def typical_seed(template: Template, found: Survey) -> int:
     """Return the seed whose steps lie nearest to the median of several seeds'."""
-    if not _draws(template):
+    if not draws_numbers(template):
         return 0
-    rows = np.linspace(0, len(found.x) - 1, _SEED_TRIES).astype(int)
+    rows = found.spaced_rows(_SEED_TRIES)
     tried = np.nan_to_num([_steps(template, found, rows, [seed] * len(rows)) for seed in range(_SEED_TRIES)])
     oddness = np.abs(tried - np.median(tried, axis=0)) / (found.after.std(axis=0) + 1e-12)
     return int(oddness.sum(axis=(1, 2)).argmin())
@@ -103,19 +103,24 @@ def typical_seed(template: Template, found: Survey) -> int:
 
 def scatter_of(template: Template, found: Survey, extent: Extent) -> Array | None:
     """Return the most by which a step's seed changed each state in the survey, or None if it never did."""
-    if not _draws(template):
+    if not draws_numbers(template):
         return None
     # What is random may be rare, so there are as many tries as can be afforded.
     tries = FULL.steps if extent == FULL or template.layout.is_light else _SEED_TRIES
-    rows = np.linspace(0, len(found.x) - 1, tries).astype(int)
+    rows = found.spaced_rows(tries)
     distinct, places = np.unique(rows, return_inverse=True)
     usual = _steps(template, found, distinct, [template.default_seed] * len(distinct))[places]
     gaps = np.nan_to_num(np.abs(_steps(template, found, rows, range(tries)) - usual))
-    return np.asarray(gaps.max(axis=0)) if gaps.any() else None
+    if not gaps.any():
+        return None
+    return np.asarray(gaps.max(axis=0))
 
 
 def _entries_that_read_the_env(template: Template, found: Survey, h: StateFunction, original: Env) -> Array:
-    """Return the entries of h that change at one state, as a copy moves that stands in for any env that h refers to."""
+    """Return the entries of h that read an env.
+
+    A copy takes the place of any env that h refers to. Those entries change as the copy moves, though x stays the same.
+    """
     env = core_of(template.rewinding.copy.env)
     data = template.layout.data(env)
     parts = {id(value): vars(env).get(name) for name, value in vars(original).items() if hasattr(value, "__len__")}
@@ -123,13 +128,15 @@ def _entries_that_read_the_env(template: Template, found: Survey, h: StateFuncti
     def in_its_place(value: object) -> object:
         if data is not None and type(value) is type(data):
             return data
-        return env if type(value) is type(env) else parts.get(id(value))
+        if type(value) is type(env):
+            return env
+        return parts.get(id(value))
 
-    values: list[Any] = []
+    values = []
     for row in found.lasts[:8]:
         _steps(template, found, [row], [row])
         try:
-            values.append(np.ravel(np.array(StandIns(in_its_place).of(h)(found.x[0].copy()), float)))
+            values.append(h_at(StandIns(in_its_place).of(h), found.x[0].copy()))
         except Exception:  # The stand-ins do not suit all code.
             return np.empty(0, int)
     return np.flatnonzero(np.ptp(values, axis=0))
@@ -142,11 +149,11 @@ def require_pure(template: Template, found: Survey, h: StateFunction, original: 
         raise ModelError(
             f"Entry {entries[0]} of h reads the env, so the filter would take it for a constant", _RIGHT_WAY
         )
-    values = list(on_rows(h)(found.after[::5]))
+    values = list(h_at_each(h, found.after[::5]))
     if not np.ptp(values, axis=0).all():
         for x in found.very_far_out():
             with contextlib.suppress(Exception), np.errstate(all="ignore"):  # It need not be defined so far out.
-                values += list(on_rows(h)(x[None]))
+                values.append(h_at(h, x))
     constant = (np.array(values) == values[0]).all(axis=0)
     if constant.all():
         cause = "h is the same at every state that the env reached. It must show the limits, and not read the env"

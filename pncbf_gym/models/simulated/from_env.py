@@ -1,11 +1,10 @@
-"""From an env and its limits to the arguments of its `System`."""
-
-from typing import Any
+"""Work out the arguments of an env's `System` from the env and its limits."""
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import ModelError
+from pncbf_gym.models.aliases import Arguments
 from pncbf_gym.models.constraints import Constraints
 from pncbf_gym.models.frame import options_of
 from pncbf_gym.models.known import limits_for
@@ -23,10 +22,10 @@ from pncbf_gym.simulation.template import Template, template_of
 from pncbf_gym.sub_envs import episode_limit
 
 _RESETS = 10
-_LEAST_ROOM = 0.2  # Of a limit's `room`. No start that is nearer to the limit can be certified.
+_LEAST_ROOM = 0.2  # A start must leave this share of a limit's `room`, or it could not be certified.
 
 
-def _with_reports(template: Template, h: Any) -> tuple[Template, Constraints]:
+def _with_reports(template: Template, h: object) -> tuple[Template, Constraints]:
     """Try h after one step of the template. Return the template with the reports that h has read, and h's names."""
     layout = template.layout
     reports = layout.reports
@@ -72,13 +71,14 @@ def _from_safe_start(template: Template, constraints: Constraints) -> Template:
     raise ModelError(f"None of {_RESETS} resets of {template.kind.__name__} is within the limits. {reasons}")
 
 
-def _surveyed(env: Envs, h: Any, get_state: Any, set_state: Any, options: dict[str, Any]) -> Surveyed:
+def _surveyed(env: Envs, h: object, get_state: object, set_state: object, options: Arguments) -> Surveyed:
+    """Copy an env, check its limits, and survey it briefly."""
     single = one_env(env)
     core = core_of(single)
     if h is None:  # The known limits come with barriers, which are for the env's own actions.
         single = without_action_wrappers(single)
-    h, rule, declared, known_error = limits_for(core, h)
-    options = options_of(env, core, declared, options)
+    h, rule, known_options, known_error = limits_for(core, h)
+    options = options_of(env, core, known_options, options)
     template = template_of(single, get_state, set_state)
     if rule is not None:  # The env applies its own limits at the end of a step.
         template = template.changed(by_frame=False)
@@ -93,8 +93,8 @@ def _surveyed(env: Envs, h: Any, get_state: Any, set_state: Any, options: dict[s
 
 
 def simulator_arguments(
-    env: Envs, h: Any, get_state: Any, set_state: Any, options: dict[str, Any], kind: ModelKind = SimulatedModel
-) -> dict[str, Any]:
+    env: Envs, h: object, get_state: object, set_state: object, options: Arguments, kind: ModelKind = SimulatedModel
+) -> Arguments:
     """Return what `System.from_env` passes to `System`."""
     try:
         return system_arguments(_surveyed(env, h, get_state, set_state, options), kind)

@@ -16,7 +16,8 @@ from pncbf_gym.compiled.tracing.function import Forms, UserFunction
 from pncbf_gym.errors import InputError
 from pncbf_gym.generators import GLOBALS, borrowed_globals, reseed
 from pncbf_gym.models.actuation import Actuation
-from pncbf_gym.models.frame import Frame, among
+from pncbf_gym.models.aliases import Arguments, Json
+from pncbf_gym.models.frame import Frame, sampler_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import CHEAP, COSTLY, ENDLESS, Checks, Effort, Model, Policy, Stillness
@@ -39,21 +40,22 @@ from pncbf_gym.simulation.simulator import Simulator
 from pncbf_gym.simulation.snapshot import Copy
 
 if TYPE_CHECKING:
-    from pncbf_gym.simulation.engine import Engine, Stepping
+    from pncbf_gym.simulation.engine import Engine, StatesOnEngine, Stepping
 
-_WILD = 1e4  # A step that ends beyond this would drown the errors of the others.
-_THREADS_PER_ENV = 2  # For an env that has an MjModel of its own.
+_LARGEST_EXAMPLE = 1e4  # An example whose step ends beyond this would drown the errors of the others.
+_THREADS_PER_ENV = 2  # An env that has an MjModel of its own gets an engine for this many threads.
 ModelKind = Callable[..., "SimulatedModel"]
 
 
-def system_arguments(subject: Surveyed, kind: ModelKind) -> dict[str, Any]:
+def system_arguments(subject: Surveyed, kind: ModelKind) -> Arguments:
     """Return the arguments of the `System` that has a surveyed env as a model of this `kind`."""
     layout = subject.template.layout
     options = subject.given.options
+    samples_its_box = "state_box" in options and not layout.hidden
     own = {
         "_model": partial(kind, subject=subject),
         "control_limits": layout.actions,
-        "sample": None if "state_box" in options and not layout.hidden else among(subject.survey.x),
+        "sample": None if samples_its_box else sampler_of(subject.survey.x),
         "sample_start": subject.template.resets,
         "state_names": layout.names,
     }
@@ -66,15 +68,17 @@ def system_arguments(subject: Surveyed, kind: ModelKind) -> dict[str, Any]:
 class SimulatedModel(Model):
     """The step of a surveyed env.
 
-    From a bare state, as in training, that step is traced if it is plain arithmetic, and else taken by the engine if
-    that gives the same results, and else by a copy. From a real env, `simulation.choose` decides.
+    Training steps from bare states, with no real env to start from. Such a step is traced if it is plain arithmetic.
+    Otherwise MuJoCo alone takes it, if that gives the env's results, or else a copy of the env does.
+
+    For a step from a real env, `simulation.choose` decides.
     """
 
     is_of_env = True
     learner_steps = 20_000
     smooth = False
     feature_reach = 20.0  # Its samples are of random episodes alone, which stay near the start.
-    versions = (0.005, 0.1)
+    step_tolerances = (0.005, 0.1)
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float, subject: Surveyed) -> None:
         super().__init__(functions, actions, dt)
@@ -115,10 +119,11 @@ class SimulatedModel(Model):
         """Return the states and controls at which a faster step must agree with the env's. Some lie far out."""
         rows = list(zip(*self.functions.examples, strict=True))
         physical = [self.own_size + entry for entry in self.layout.hidden.physical]
-        for (near, _), x, u in zip(list(rows), *self._subject.survey.far_out(len(rows)), strict=True):
+        far_states, far_controls = self._subject.survey.far_out(len(rows))
+        for near, x, u in zip(self.functions.examples[0], far_states, far_controls, strict=True):
             x[physical] = near[physical]
             with contextlib.suppress(Exception), np.errstate(all="ignore"):  # The env may have no such state.
-                if np.abs(self.template.step(x, u)).max() < _WILD:
+                if np.abs(self.template.step(x, u)).max() < _LARGEST_EXAMPLE:
                     rows.append((x, u))
         return list(map(np.array, zip(*rows, strict=True)))
 
@@ -137,14 +142,16 @@ class SimulatedModel(Model):
 
         return plain_stepping(self.template, self._subject.survey) or "h reads the env's info"
 
-    def _faster_steps(self, takes_seed: bool) -> list[Any]:
+    def _faster_steps(self, takes_seed: bool) -> "list[StatesOnEngine]":
         """Return the engine as a candidate for steps from bare states, if it is one."""
         if isinstance(self._stepping, str) or self.template.has_callbacks:
             return []
         from pncbf_gym.models.simulated.stepping import on_engine, with_pushes
 
         stepping = with_pushes(self._stepping, self.template, self._subject.survey, takes_seed)
-        return [] if stepping is None else [on_engine(self.template, stepping)]
+        if stepping is None:
+            return []
+        return [on_engine(self.template, stepping)]
 
     @cached_property
     def _step(self) -> UserFunction:
@@ -182,12 +189,13 @@ class SimulatedModel(Model):
     def random_step(self, x: Sequence[Value], u: Sequence[Value], seed: Value) -> list[Value]:
         return self._random_step(x, [*u, seed])
 
-    def _is_traced(self) -> bool:
-        return self.layout.data_path is None and self._step.traced
+    def _is_cheap(self) -> bool:
+        """Return whether the env's step is plain arithmetic, which draws no random numbers and has been compiled."""
+        return not self.random and self.layout.data_path is None and self._step.traced
 
     @cached_property
     def _by_cost(self) -> tuple[Checks, Effort]:
-        return CHEAP if not self.random and self._is_traced() else COSTLY
+        return CHEAP if self._is_cheap() else COSTLY
 
     @property
     def checks(self) -> Checks:  # type: ignore[override]
@@ -200,9 +208,9 @@ class SimulatedModel(Model):
     def scatter(self, x: Array, u: Array) -> Array | float:
         return 0.0 if self._subject.scatter is None else self._subject.scatter
 
-    def telling_steps(self, x: Array, u: Array) -> Array:
-        """A step that the env's masks forbid is NaN. So the masks are no part of what a barrier recognises."""
-        after = super().telling_steps(x, u)
+    def reference_steps(self, x: Array, u: Array) -> Array:
+        """Return the next states, with NaN where the env's masks forbid the step, so that a barrier ignores masks."""
+        after = super().reference_steps(x, u)
         if self.layout.has_masks:
             after[[self.template.forbids(*row) for row in zip(x, u, strict=True)]] = np.nan
         return after
@@ -239,31 +247,34 @@ class SimulatedModel(Model):
     def _same_kind(self) -> ModelKind:
         return type(self)
 
-    def for_training(self) -> dict[str, Any] | None:
+    def for_training(self) -> Arguments | None:
         if self._subject.extent == FULL:
             return None
         return system_arguments(self._subject.for_training, self._same_kind())
 
-    def in_frame(self, frame: dict[str, Any], for_features: bool = False) -> dict[str, Any] | None:
+    def in_frame(self, frame: Json, for_features: bool = False) -> Arguments | None:
         saved = Frame.checked(frame)
         if frame == self.frame or len(saved.h_scale) != self.functions["h"].program.size:
             return None
         subject = self._subject.in_frame(saved, BRIEF if for_features else FULL)
-        return None if subject is None else system_arguments(subject, self._same_kind())
+        if subject is None:
+            return None
+        return system_arguments(subject, self._same_kind())
 
-    def around(self, x: Array) -> dict[str, Any] | None:
+    def around(self, x: Array) -> Arguments | None:
         if "state_box" in self._subject.given.options:
             return None
         frame = self._subject.frame
         low = np.vstack([x, frame.low]).min(axis=0).tolist()
         high = np.vstack([x, frame.high]).max(axis=0).tolist()
-        return system_arguments(replace(self._subject, frame=replace(frame, low=low, high=high)), self._same_kind())
+        widened = replace(self._subject, frame=replace(frame, low=low, high=high))
+        return system_arguments(widened, self._same_kind())
 
     # These simulate from a real env.
 
     @cached_property
     def _check(self) -> Check:
-        return check_for(self.template, lambda: not self.random and self._is_traced())
+        return check_for(self.template, self._is_cheap)
 
     def _setup(self, obstacles: ObstacleAccess) -> Setup:
         layout = replace(self.layout, obstacles=obstacles)
@@ -271,7 +282,8 @@ class SimulatedModel(Model):
             layout = replace(layout, by_frame=layout.data_path is not None)
         return Setup(layout, self._check, self.rule, self.mujoco_model)
 
-    def _engine_obstacle(self, obstacles: ObstacleAccess) -> str | None:
+    def _why_not_engine(self, obstacles: ObstacleAccess) -> str | None:
+        """Return why MuJoCo alone cannot take the steps of a real env, or None if it can."""
         if self.mujoco_model is None:
             return "the env is not MuJoCo's"
         from pncbf_gym.simulation.physics import may_sleep
@@ -284,10 +296,13 @@ class SimulatedModel(Model):
             return "the env resets MuJoCo's solver in each step"
         if self.layout.reports.keys and self.rule is None:  # What the engine computes of the info is only a fit.
             return "h reads the env's info"
-        return self._stepping if isinstance(self._stepping, str) else None
+        if isinstance(self._stepping, str):
+            return self._stepping
+        return None
 
     @property
     def _has_cold_steps(self) -> bool:
+        """Whether the env clears the solver's warm start in each step, so that a step depends on the state alone."""
         return getattr(self.template.kind, "has_cold_steps", False)
 
     @cached_property
@@ -306,11 +321,11 @@ class SimulatedModel(Model):
     def _means(self, setup: Setup) -> Means:
         obstacles = setup.layout.obstacles
         if self.mujoco_model is None:
-            return Means(obstacles.read is None, self._engine_obstacle(obstacles), self._engine, False)
+            return Means(obstacles.read is None, self._why_not_engine(obstacles), self._engine, False)
         from pncbf_gym.simulation.physics import has_scenery
 
         is_exact = self._has_cold_steps and not setup.layout.by_frame
-        return Means(is_exact, self._engine_obstacle(obstacles), self._engine, has_scenery(self.mujoco_model))
+        return Means(is_exact, self._why_not_engine(obstacles), self._engine, has_scenery(self.mujoco_model))
 
     def _advice(self) -> list[str]:
         """Show the call that would declare the env, if its steps have matched the engine's."""
@@ -354,13 +369,17 @@ class SimulatedModel(Model):
         if reading.doubt is None and not setup.layout.by_frame and not means.has_scenery:
             return None
         simulator = Choice(means, live).simulator(reading)
-        return None if simulator is None else (reading.x, simulator)
+        if simulator is None:
+            return None
+        return reading.x, simulator
 
     def simulator_of_states(self, obstacles: ObstacleAccess = NO_OBSTACLES) -> Simulator | None:
         start = self.at_start(obstacles)
-        if start is not None and not self._subject.is_complete:
+        if start is None:
+            return None
+        if not self._subject.is_complete:
             raise InputError(
                 f"The state of {self.functions.system} is not all that its steps read, so it cannot be filtered from "
                 "that alone. Put a SafetyFilterWrapper on the env, or pass get_state and set_state that cover all."
             )
-        return None if start is None else start[1]
+        return start[1]

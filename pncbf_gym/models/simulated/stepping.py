@@ -8,7 +8,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.models.actuation import Actuation
-from pncbf_gym.models.simulated.survey import Survey
+from pncbf_gym.models.simulated.survey import Survey, draws_numbers
 from pncbf_gym.simulation.engine import StatesOnEngine, Stepping, Term, thread_count
 from pncbf_gym.simulation.frames import addresses_of
 from pncbf_gym.simulation.physics import body_positions
@@ -17,8 +17,8 @@ from pncbf_gym.simulation.snapshot.parts import reached
 from pncbf_gym.simulation.template import Template
 
 _RECORDED_SEEDS = 2**15  # A random push is one of so many that the env itself has drawn.
-_TRIED_SEEDS = 257
-_FITTED_STEPS = 512  # A number in the info must be what it is taken for in so many steps.
+_TRIED_SEEDS = 257  # These show which forces are random.
+_FITTED_STEPS = 512  # A `Term` must give a number of the info in this many steps.
 
 
 def _data(template: Template) -> mujoco.MjData:
@@ -27,16 +27,18 @@ def _data(template: Template) -> mujoco.MjData:
 
 
 def _frames(template: Template, found: Survey) -> int:
+    """Return how many frames of the physics one of the env's steps runs."""
     template.step(found.x[0], found.u[0])
     data = _data(template)
-    return max(1, round((data.time - template.layout.data(template.env).time) / data.model.opt.timestep))
+    seconds = data.time - template.layout.data(template.env).time
+    return max(1, round(seconds / data.model.opt.timestep))
 
 
 def _readings(template: Template, found: Survey) -> tuple[Array, Array, Array]:
     """Return the readings of a `Term` before and after some steps, and the whole states that those reached."""
     layout = template.layout
     rows = []
-    for row in np.linspace(0, len(found.x) - 1, min(_FITTED_STEPS, len(found.x))).astype(int):
+    for row in found.spaced_rows(min(_FITTED_STEPS, len(found.x))):
         state = template.step(found.x[row], found.u[row])
         after = np.concatenate([state[: layout.own], *body_positions(_data(template))])
         layout.access.restore(template.rewinding.copy.env, found.x[row])
@@ -56,7 +58,9 @@ def _term(column: int, before: Array, after: Array, report: Array) -> Term | Non
         return None
     first = int(fits.argmax())
     reading, is_change = divmod(first, 2)
-    return Term(column, reading, 0.0, factors[first]) if is_change else Term(column, reading, factors[first], 0.0)
+    if is_change:
+        return Term(column, reading, weight=0.0, rate=factors[first])
+    return Term(column, reading, weight=factors[first], rate=0.0)
 
 
 def plain_stepping(template: Template, found: Survey) -> Stepping | None:
@@ -87,7 +91,7 @@ def with_pushes(stepping: Stepping, template: Template, found: Survey, takes_see
 
     Returns None if the step takes a seed, and what is random is no force.
     """
-    if not (template.layout.draws or template.layout.draws_globals):
+    if not draws_numbers(template):
         return stepping
     pushed = np.flatnonzero(np.ptp(_forces(template, found, range(_TRIED_SEEDS)), axis=0))
     if takes_seed and not len(pushed):
@@ -132,6 +136,9 @@ def on_engine(template: Template, stepping: Stepping) -> StatesOnEngine:
         for path, places in template.layout.hidden:
             array = reached(env.get_wrapper_attr, path)
             is_addressed = isinstance(array, np.ndarray) and array.dtype == float and array.flags.c_contiguous
-            hidden += [addresses_of(array)[place] for place in places] if is_addressed else [0] * len(places)
+            if is_addressed:
+                hidden += [addresses_of(array)[place] for place in places]
+            else:
+                hidden += [0] * len(places)
         datas.append((template.layout.data(env), hidden))
     return StatesOnEngine(template.layout, stepping, datas, envs)

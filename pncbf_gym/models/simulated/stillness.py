@@ -5,8 +5,10 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.limits.limit import below
+from pncbf_gym.models.aliases import StateFunction
+from pncbf_gym.models.constraints import h_at
 from pncbf_gym.models.model import Stillness
-from pncbf_gym.models.simulated.survey import StateFunction, Survey
+from pncbf_gym.models.simulated.survey import Survey
 from pncbf_gym.simulation.template import Template
 
 # The unit of a position is a metre or a radian. That of a velocity is larger, since the position shows the motion too.
@@ -54,7 +56,7 @@ def _is_bystander(template: Template, start: Array, h: StateFunction, entries: A
 
     def values_at(x: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.ravel(np.array(h(template.measured(x[None])[0]), float))
+            return h_at(h, template.measured(x[None])[0])
 
     usual = values_at(start)
     moved = (start + move * (np.arange(len(start)) == entry) for entry in entries for move in _MOVES)

@@ -1,22 +1,23 @@
 """What a survey has shown of an env. A brief one serves a filter with no training, and a full one a network."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pncbf_gym.arrays import Array, half_widths
 from pncbf_gym.limits.limit import Limit
+from pncbf_gym.models.aliases import Arguments, Function, StateFunction
 from pncbf_gym.models.comparison import Comparison
+from pncbf_gym.models.constraints import h_at_each
 from pncbf_gym.models.frame import Frame
 from pncbf_gym.models.simulated.discovery import discover
-from pncbf_gym.models.simulated.fidelity import on_rows, repeats, scatter_of, typical_seed
+from pncbf_gym.models.simulated.fidelity import repeats, scatter_of, typical_seed
 from pncbf_gym.models.simulated.roles import frame_of
-from pncbf_gym.models.simulated.survey import FULL, WITH_RESETS, Extent, StateFunction, Survey, on_whole_state, survey
+from pncbf_gym.models.simulated.survey import FULL, WITH_RESETS, Extent, Survey, on_whole_state, survey
 from pncbf_gym.simulation.hidden import Hidden
 from pncbf_gym.simulation.live_env import Rule
 from pncbf_gym.simulation.template import Template
@@ -36,11 +37,11 @@ class Given(NamedTuple):
         episode_limit: The steps after which the env is certain to end, or None.
     """
 
-    h: Callable[..., Any]
+    h: Function
     limits: tuple[Limit | None, ...]
     rule: Rule | None
     known_error: float
-    options: dict[str, Any]
+    options: Arguments
     episode_limit: int | None
 
 
@@ -73,20 +74,24 @@ class Surveyed:
     @cached_property
     def is_complete(self) -> bool:
         """Whether the state is all that a step was seen to read, over several resets."""
-        subject = self if self.extent.resets else self.again(self.template.layout.hidden, WITH_RESETS)
-        return not len(subject.wrong)
+        if not self.extent.resets:
+            return self.again(self.template.layout.hidden, WITH_RESETS).is_complete
+        return not len(self.wrong)
 
     @cached_property
     def for_training(self) -> "Surveyed":
         """The env after a full survey, with whatever else a step is seen to read in its state."""
-        subject = self if self.extent == FULL else self.again(self.template.layout.hidden, FULL)
+        subject = self
+        if self.extent != FULL:
+            subject = self.again(self.template.layout.hidden, FULL)
         if len(subject.wrong) and not subject.template.layout.hidden:
             hidden = discover(subject.template, subject.survey, subject.wrong)
-            return subject.again(hidden, FULL) if hidden else subject
+            if hidden:
+                return subject.again(hidden, FULL)
         return subject
 
     def in_frame(self, saved: Frame, extent: Extent) -> "Surveyed | None":
-        """Return the env with the state and the frame that a barrier was trained with, or None if it has no such."""
+        """Return the env with the state and the frame that a barrier was trained with, or None if they do not fit."""
         layout = self.template.layout
         plain_size = layout.width - len(layout.hidden.names)
         if saved.hidden is None and len(saved.low) != plain_size:  # An older file does not name its hidden numbers.
@@ -95,7 +100,7 @@ class Surveyed:
             hidden = Hidden.named(self.template.env, saved.hidden or [])
         if len(saved.low) != plain_size + len(hidden.names):
             return None
-        known = vars(self).get("for_training", self)
+        known = vars(self).get("for_training", self)  # A full survey is used again if one has been made.
         if hidden == known.template.layout.hidden and known.extent.steps >= extent.steps:
             return analysed(known.template, known.survey, self.given, known.extent, saved)
         return self.again(hidden, extent, saved)
@@ -114,7 +119,7 @@ def analysed(template: Template, found: Survey, given: Given, extent: Extent, sa
     frame = saved or _new_frame(template, found, h, given, extent)
     scale = np.maximum(half_widths(frame.low, frame.high), LEAST_SCALE if layout.access.is_physics else 0.0)
     scale[layout.own :] = np.inf
-    comparison = Comparison(on_rows(h), np.array(frame.h_scale), scale)
+    comparison = Comparison(partial(h_at_each, h), np.array(frame.h_scale), scale)
     result = repeats(template, found, comparison, extent)
     h_error = np.full(len(frame.h_scale), given.known_error)
     if not len(result.wrong):  # Errors of the state are left to the wrappers, which watch for them.
@@ -127,6 +132,6 @@ def analysed(template: Template, found: Survey, given: Given, extent: Extent, sa
         template.default_seed = typical_seed(template, found)
     frame = replace(frame, hidden=layout.hidden.saved, typical=template.default_seed)
     if saved is None:
-        frame = frame.given(given.options)
+        frame = frame.with_options(given.options)
     scatter = scatter_of(template, found, extent)
     return Surveyed(template, given, extent, found, h, frame, h_error, scatter, result.wrong)

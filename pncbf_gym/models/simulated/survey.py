@@ -1,6 +1,6 @@
 """Random episodes on a private copy of an env. They suggest a box, scales and features, and certify nothing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -12,7 +12,8 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.generators import GLOBALS, Streams, borrowed_globals
 from pncbf_gym.limits.limit import Limit
-from pncbf_gym.models.constraints import takes_info
+from pncbf_gym.models.aliases import Function, StateFunction
+from pncbf_gym.models.constraints import h_at, takes_info
 from pncbf_gym.models.obstacles import no_limits
 from pncbf_gym.simulation.env_copy import EnvCopy
 from pncbf_gym.simulation.layers import Env
@@ -21,8 +22,7 @@ from pncbf_gym.simulation.reports import Attribute, Key, Source, Unforeseen
 from pncbf_gym.simulation.snapshot import Copy
 from pncbf_gym.simulation.template import Template, reset_copy
 
-_STRETCH = 10.0
-StateFunction = Callable[[Array], Any]
+_STRETCH = 10.0  # A state that lies far out has been moved by up to this many spreads.
 
 
 class Extent(NamedTuple):
@@ -51,20 +51,24 @@ class Survey(NamedTuple):
 
     Attributes:
         x, u, after: Each step's state, controls and next state, (N, ...).
-        falls, passive_falls: The length of each random and each passive episode that ended at a limit.
+        failure_times, passive_failure_times: The length of each random and each passive episode that ended at a limit.
         lasts: The last step of each episode.
         again: The state that each episode's own env reached when it was restored to take its last step again.
-        seeds: That of each episode's reset.
+        seeds: The seed of each episode's reset.
     """
 
     x: Array
     u: Array
     after: Array
-    falls: list[int]
-    passive_falls: list[int]
+    failure_times: list[int]
+    passive_failure_times: list[int]
     lasts: list[int]
     again: Array
     seeds: list[int]
+
+    def spaced_rows(self, count: int) -> Array:
+        """Return the indices of `count` steps, evenly spaced over the survey."""
+        return np.linspace(0, len(self.x) - 1, count).astype(int)
 
     def far_out(self, count: int, stretch: float = _STRETCH) -> tuple[Array, Array]:
         """Return some of the states with half of their entries moved by up to `stretch` spreads, and their controls."""
@@ -79,7 +83,12 @@ class Survey(NamedTuple):
         return self.far_out(200, _STRETCH**3)[0]
 
 
-def on_whole_state(h: Callable[..., Any], layout: Layout) -> StateFunction:
+def draws_numbers(template: Template) -> bool:
+    """Return whether a survey has seen the env's step draw random numbers, from any generator."""
+    return template.layout.draws or template.layout.draws_globals
+
+
+def on_whole_state(h: Function, layout: Layout) -> StateFunction:
     """Return the user's h as a function of the system's whole state."""
     size = layout.access.size
     if takes_info(h):
@@ -92,7 +101,7 @@ def on_whole_state(h: Callable[..., Any], layout: Layout) -> StateFunction:
 def limit_values(h: StateFunction, x: Array, size: int) -> Array:
     """Return h at a whole state, of which the user's function takes the first `size` entries."""
     try:
-        values = np.ravel(np.array(h(x.copy()), dtype=float))
+        values = h_at(h, x.copy())
     except InputError:
         raise
     except Exception as error:
@@ -143,8 +152,8 @@ class _Episodes:
     extent: Extent
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     steps: list[tuple[Array, Array, Array]] = field(default_factory=list)
-    falls: list[int] = field(default_factory=list)
-    passive_falls: list[int] = field(default_factory=list)
+    failure_times: list[int] = field(default_factory=list)
+    passive_failure_times: list[int] = field(default_factory=list)
     lasts: list[int] = field(default_factory=list)
     again: list[Array] = field(default_factory=list)
     seeds: list[int] = field(default_factory=list)
@@ -156,14 +165,18 @@ class _Episodes:
             with self.simulator.start():
                 self._episode()
         x, u, after = map(np.array, zip(*self.steps, strict=True))
-        return Survey(x, u, after, self.falls, self.passive_falls, self.lasts, np.array(self.again), self.seeds)
+        again = np.array(self.again)
+        return Survey(x, u, after, self.failure_times, self.passive_failure_times, self.lasts, again, self.seeds)
 
     def _next_start(self, last: Copy | None) -> Copy:
         if not self.extent.resets:
             return Copy(self.template.snapshot, last)
-        env_copy = last or Copy(self.template.snapshot)
-        reset_copy(env_copy, self.seeds[-1], None if last is None else self.simulator.generators)
-        return env_copy
+        if last is None:
+            first = Copy(self.template.snapshot)
+            reset_copy(first, self.seeds[-1])
+            return first
+        reset_copy(last, self.seeds[-1], self.simulator.generators)
+        return last
 
     def _episode(self) -> None:
         layout = self.template.layout
@@ -172,8 +185,10 @@ class _Episodes:
         global_streams = Streams(GLOBALS)
         is_passive = layout.actions.choices is None and len(self.lasts) < self.extent.passive
         controls: Iterator[Array] = repeat(layout.actions.centre)
+        failure_times = self.passive_failure_times
         if not is_passive:
             controls = random_controls(layout.actions, self.rng)
+            failure_times = self.failure_times
         after = self.template.state_of(self.simulator.recorder)
         for length, u in zip(range(1, self.extent.longest + 1), controls, strict=False):
             x = after
@@ -181,7 +196,7 @@ class _Episodes:
             self.steps.append((x, u, after))
             is_safe = self.is_safe(after)
             if not is_safe:
-                (self.passive_falls if is_passive else self.falls).append(length)
+                failure_times.append(length)
             if self.simulator.has_ended or not is_safe:
                 break
         self.lasts.append(len(self.steps) - 1)
@@ -205,6 +220,7 @@ class _Episodes:
             raise self.with_source(unforeseen.source) from None
 
     def with_source(self, source: Source) -> _Outdated:
+        """Return the exception that starts the survey again, with one more report in the state."""
         layout = self.template.layout
         if isinstance(source, Key):  # A key that h reads on one branch alone need not be in every step's info.
             source = Key(source.name, source.optional or source.name not in self.simulator.result[-1])
@@ -213,7 +229,7 @@ class _Episodes:
         return _Outdated(self.template.changed(reports=layout.reports.with_source(source, size)))
 
 
-def _checked_survey(template: Template, h: Callable[..., Any], extent: Extent) -> Survey:
+def _checked_survey(template: Template, h: Function, extent: Extent) -> Survey:
     access = template.layout.access
     episodes = _Episodes(template, on_whole_state(h, template.layout), extent)
     found = episodes.run()
@@ -222,7 +238,9 @@ def _checked_survey(template: Template, h: Callable[..., Any], extent: Extent) -
             f"{access.description} does not change as a copy of the env is stepped. get_state must read the env that "
             "it is given, and no other."
         )
-    for x in found.very_far_out() if takes_info(h) else ():  # There h may take another branch, and read more.
+    if not takes_info(h):
+        return found
+    for x in found.very_far_out():  # There h may take another branch, and read more.
         try:
             with np.errstate(all="ignore"):
                 episodes.h(x)
@@ -234,8 +252,8 @@ def _checked_survey(template: Template, h: Callable[..., Any], extent: Extent) -
 
 
 @borrowed_globals()
-def survey(template: Template, h: Callable[..., Any], extent: Extent) -> tuple[Template, Survey]:
-    """Survey an env, which always gives the same result.
+def survey(template: Template, h: Function, extent: Extent) -> tuple[Template, Survey]:
+    """Survey an env. The episodes are seeded, so the result is always the same.
 
     Also returns its template, which now knows all the reports that h reads, and whether a step draws random numbers.
     """
