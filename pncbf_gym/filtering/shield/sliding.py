@@ -17,11 +17,13 @@ from pncbf_gym.filtering.shield.candidates import backups_own
 from pncbf_gym.filtering.shield.linearised import Linearised, courses
 from pncbf_gym.filtering.shield.offer import Offer
 from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.reasons import reasons_in
 from pncbf_gym.filtering.shield.sidesteps import sidesteps
+from pncbf_gym.plans.plan import FAILED, Plan
+from pncbf_gym.plans.terminal import LONG_RUN
 
 _SLACKS = (0.003, 0.015, 0.075)  # Each try of the QP aims so much further from the limits than it must.
 _SHARES = (0.5, 0.8, 1.0)  # Each try after those goes this share of the way to the backup policy's action.
-_MOST_STEPS = 200  # A rollout that is only for slopes is no longer than this.
 
 
 class _Problem(NamedTuple):
@@ -45,6 +47,14 @@ class _Problem(NamedTuple):
     highest: Array
     floor: Array
 
+    def of(self, rows: Array) -> "_Problem":
+        return _Problem(self.model.of(rows), self.steps, *(np.asarray(column)[rows] for column in self[2:]))
+
+
+def _is_beyond(plans: Plan, request: Request, steps: int) -> Array:
+    """Return which plans have broken a limit only after a first action and so many `steps` of the backup policy."""
+    return np.asarray((plans.ending == FAILED) & (plans.steps > request.queue.shape[1] + 1 + steps))
+
 
 class Sliding:
     """Offers the nearest action whose rollout stays within the limits.
@@ -65,7 +75,19 @@ class Sliding:
         chosen, answers = self._by_qp(planner, request, problem, refused)
         if not planner.errors.is_certain:  # Each further try would be a try of the filter's luck.
             return chosen
-        return self._towards_backup(planner, request, problem, chosen, answers)
+        # An answer may put off a limit until after the rollouts for slopes have ended. Then those must go further.
+        rows = planner.refused(chosen.plans)
+        if not len(rows) or not request.has_time():
+            return chosen
+        request = request.of(rows)
+        problem = problem.of(rows)
+        answers = answers[rows]
+        rest = Offer.of(chosen.plans.of(rows), CORRECTED)
+        if _is_beyond(rest.plans, request, problem.steps).any():
+            request = request._replace(danger=reasons_in(rest.plans, self._system.h_scale))
+            problem = self._problem(planner, request, refused)
+            rest, answers = self._by_qp(planner, request, problem, refused)
+        return chosen.with_rows(rows, self._towards_backup(planner, request, problem, rest, answers))
 
     def _scaled(self, u: Array) -> Array:
         return np.asarray((u - self._system.control_centre) / self._system.control_radius)
@@ -76,7 +98,7 @@ class Sliding:
         if request.danger is not None:
             until = request.danger[:, 1]
             steps = max(steps, 1.25 * until[np.isfinite(until)].max(initial=0))
-        return int(min(steps, _MOST_STEPS))
+        return int(min(steps, LONG_RUN))
 
     def _problem(self, planner: Planner, request: Request, refused: bool) -> _Problem:
         wanted = self._scaled(request.nominal)
@@ -144,6 +166,8 @@ class Sliding:
             if len(rows):
                 chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), answers[rows]))
             waiting = planner.refused(chosen.plans)
+            if planner.errors.is_certain:
+                waiting = waiting[~_is_beyond(chosen.plans, request, problem.steps)[waiting]]
             if not (len(waiting) and len(rows) and request.has_time()):
                 break
         return chosen, answers
