@@ -125,6 +125,14 @@ class Clearance(Limit):
         counts = ~np.any(list(reasons.values()), axis=0)
         return pairs[counts], {why: pairs[applies] for why, applies in reasons.items() if applies.any()}
 
+    def _allowing(self, model: MjModel, pairs: Array, unwanted: Array) -> str | None:
+        """Return the argument that leaves out the `unwanted` of these pairs of geoms, unless none would be left."""
+        for by_link in (True, False):
+            names = parts.pair_labels(model, pairs[unwanted], by_link=by_link)
+            if not _among(pairs, parts.allowed_pairs(model, names)).all():
+                return parts.allowing(*self._allowed, *names)
+        return None
+
     def cover(self, model: MjModel) -> Cover:
         shape = None
         if self.shapes:
@@ -141,8 +149,10 @@ class Clearance(Limit):
             geoms = np.unique(counted)
             kinds = model.geom_type[geoms]
             pairs = np.searchsorted(geoms, counted)
-        if len(planes := pairs[(kinds[pairs] == PLANE).all(axis=1)]):
-            remedy = f"Pass {parts.allowing(model, self._allowed, geoms[planes])}."
+        are_planes = (kinds[pairs] == PLANE).all(axis=1)
+        if are_planes.any():
+            allow = self._allowing(model, geoms[pairs], are_planes)
+            remedy = f"Pass {allow}." if allow else "Name a geom of another kind."
             raise InputError(f"The limit {self.name!r} cannot measure the distance between two planes", remedy)
         return Cover(CLEARANCE, [self._margin], geoms=geoms, shape=shape, pairs=_with_box_second(pairs, kinds))
 
@@ -154,14 +164,21 @@ class Clearance(Limit):
             covered = f"{own} against {cover.shape!r}"
         else:
             others = self._geoms(model, self._others)
-            covered = f"{own} against {parts.parts_words(model, others)}, in {len(cover.pairs)} pairs"
+            against = "each other" if np.array_equal(geoms, others) else parts.parts_words(model, others)
+            noun = "pair" if len(cover.pairs) == 1 else "pairs"
+            covered = f"{own} against {against}, in {len(cover.pairs)} {noun}"
             geoms = np.union1d(geoms, others)
             for why, pairs in self._pairs(model)[1].items():
                 links = [(parts.link_label(model, one), parts.link_label(model, other)) for one, other in pairs]
                 if words := listing(f"{one} with {other}" for one, other in links if one != other):
                     omitted_pairs.append(f"{words}: {why}")
         named = parts.named_parts(model, self._body + self._others)
-        return covered, parts.omitted_parts(model, named, geoms, self._ignored) + omitted_pairs
+        omitted = parts.omitted_parts(model, named, geoms, self._ignored)
+        if "world" in self._body + self._others:
+            moving = np.flatnonzero(parts.colliding(model) & ~named)
+            if len(moving):
+                omitted.append(f"{parts.parts_words(model, moving)}: not fixed to the world")
+        return covered, omitted + omitted_pairs
 
     def finding(self, reading: Reading) -> str:
         cover = reading.cover
@@ -176,11 +193,13 @@ class Clearance(Limit):
     def remedy(self, reading: Reading) -> str:
         model = reading.data.model
         cover = reading.cover
-        too_near = cover.pairs[reading.terms < self._margin + self.room]
+        too_near = reading.terms < self._margin + self.room
         if not cover.shape:
-            return f"If they may touch, pass {parts.allowing(model, self._allowed, cover.geoms[too_near])}"
+            if allow := self._allowing(model, cover.geoms[cover.pairs], too_near):
+                return f"If they may touch, pass {allow}"
+            return "Start with them further apart"
         # A body's name would leave out all that it carries, so the geoms themselves are named.
-        geoms = [parts.part_label(model, geom) for geom in cover.geoms[too_near.min(axis=1)]]
+        geoms = [parts.part_label(model, geom) for geom in cover.geoms[cover.pairs[too_near].min(axis=1)]]
         if len(geoms) == len(cover.geoms):
             return f"Move the {cover.shape.kind}, or start elsewhere"
         return f"Move the {cover.shape.kind}, or pass ignore={[*self._ignored, *geoms]!r}"

@@ -96,5 +96,6 @@ class Force(Limit):
         return f"{words}. The largest is {reading.terms[strongest]:.4g} N, between {pair}"
 
     def remedy(self, reading: Reading) -> str:
-        allow = parts.allowing(reading.data.model, self._allowed, _touching(reading.data)[reading.terms > 0])
+        pressed = parts.pair_labels(reading.data.model, _touching(reading.data)[reading.terms > 0])
+        allow = parts.allowing(*self._allowed, *pressed)
         return f"If they may touch, pass {allow}. Or pass limit={bound_above(reading.value + self._limit):g}"

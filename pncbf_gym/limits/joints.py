@@ -129,7 +129,16 @@ class Joints(Limit):
     def _ignoring(self, model: MjModel, joints: Array) -> str:
         return f"ignore={[*self._ignored, *_labels(model, joints)]!r}"
 
+    def _require_ranges(self, model: MjModel) -> None:
+        """Raise if a joint that is named by itself has no range. A body may carry such joints."""
+        for name in self._body:
+            item = find(model, name, "body", "joint")
+            if item.kind == "joint" and not model.jnt_limited[item.number]:
+                remedy = 'Give it a range and limited="true" in the model, or take it out of body=.'
+                raise InputError(f"The limit {self.name!r} names the joint {name!r}, which is not limited", remedy)
+
     def cover(self, model: MjModel) -> Cover:
+        self._require_ranges(model)
         joints = np.flatnonzero(~np.any(list(self._omitted(model).values()), axis=0))
         if not len(joints):
             raise InputError(

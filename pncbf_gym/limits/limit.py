@@ -53,11 +53,13 @@ def bound_above(value: float) -> float:
 
 
 def below(model: MjModel, body: int) -> Array:
-    """Return which bodies are this one or hang from it, (nbody,). The world stands for itself alone."""
+    """Return which bodies are this one or hang from it, (nbody,). The world stands for all that is fixed to it."""
+    if body == 0:
+        # Before MuJoCo 4, mocap bodies share the world's weld group.
+        return np.asarray((model.body_weldid == 0) & (model.body_mocapid[model.body_rootid] < 0))
     found = np.arange(model.nbody) == body
-    if body:
-        # Bodies are numbered depth first, so a subtree ends at the first body whose parent comes before it.
-        found[body + 1 :] = np.logical_and.accumulate(model.body_parentid[body + 1 :] >= body)
+    # Bodies are numbered depth first, so a subtree ends at the first body whose parent comes before it.
+    found[body + 1 :] = np.logical_and.accumulate(model.body_parentid[body + 1 :] >= body)
     return found
 
 

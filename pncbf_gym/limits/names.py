@@ -13,7 +13,7 @@ from pncbf_gym.limits.limit import Item
 if TYPE_CHECKING:
     from mujoco import MjModel
 
-_MOST_LISTED = 12
+_MOST_LISTED = 40  # Enough for the links of an arm with its gripper and its mount.
 
 
 def _starts(model: MjModel, kind: str) -> Any:

@@ -96,6 +96,8 @@ def measurable_geoms(
     if refused:
         named = listing(f"the {kind} {name!r}" for name, kind in refused.items())
         remedy = f"Pass ignore={[*ignored, *refused]!r} to leave that out."
+        if len(refused) == len(numbers):
+            remedy = "Put geoms of another kind in its place and name those, or limit its contacts with a Force."
         raise InputError(f"The limit {limit!r} cannot measure {named}", remedy)
     return numbers
 
@@ -169,12 +171,17 @@ def omitted_parts(model: MjModel, named: Array, covered: Array, ignored: Sequenc
     return [f"{parts_words(model, np.flatnonzero(parts))}: {why}" for why, parts in reasons.items() if parts.any()]
 
 
-def allowing(model: MjModel, allowed: Iterable[Sequence[str]], pairs: Array) -> str:
-    """Return the argument that lets these pairs of parts touch, besides the pairs of names that are `allowed`."""
-    names = [tuple(pair) for pair in allowed]
+def pair_labels(model: MjModel, pairs: Array, *, by_link: bool = True) -> list[tuple[str, ...]]:
+    """Return the names that `allow` takes for these pairs of parts: those of their links, or else their own."""
+    names = []
     for pair in np.sort(pairs, axis=1):
-        links = tuple(link_label(model, part) for part in pair)
-        if links[0] == links[1]:  # That would stand for all below the body.
-            links = tuple(part_label(model, part) for part in pair)
-        names.append(links)
-    return f"allow={list(dict.fromkeys(names))!r}"
+        labels = tuple(link_label(model, part) for part in pair)
+        if not by_link or labels[0] == labels[1]:  # One name twice would stand for all below that body.
+            labels = tuple(part_label(model, part) for part in pair)
+        names.append(labels)
+    return names
+
+
+def allowing(*pairs: tuple[str, ...]) -> str:
+    """Return the argument that lets these pairs of names touch."""
+    return f"allow={list(dict.fromkeys(pairs))!r}"

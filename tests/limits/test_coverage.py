@@ -27,6 +27,15 @@ def test_a_first_link_is_kept_from_the_world_and_not_from_its_neighbour():
     assert "cart with upper, upper with lower: jointed to each other" in describe(limit, data)
 
 
+def test_the_world_stands_for_all_that_is_fixed_to_it():
+    ball = '<body name="ball" mocap="true" pos="0 0.2 0"><geom size="0.1"/></body>'
+    cup = '<body name="cup" pos="0 -0.2 0"><freejoint/><geom size="0.1"/></body>'
+    data = scene(wall(name="far", x=2) + f'<body name="room"><body>{wall()}</body></body>' + ball + cup + cart())
+    assert h(Clearance("cart", "world"), data) == pytest.approx(-0.45)
+    assert "2 geoms (ball, cup): not fixed to the world" in describe(Clearance("cart", "world"), data)
+    assert h(Clearance("cart", ["world", "cup"]), data) == pytest.approx(-0.05)
+
+
 def test_a_geom_that_collides_only_by_a_pair_counts():
     probe = f'<geom name="probe" type="capsule" fromto="0 0 0 0.2 0 0" size="0.01" {DRAWN}/>'
     assert h(Clearance("cart", "wall"), scene(wall() + cart(probe))) == pytest.approx(-0.45)
@@ -84,8 +93,34 @@ def test_what_has_no_convex_shape_is_refused_by_name(make):
 def test_a_signed_distance_field_is_refused_by_name():
     data = scene(wall() + cart())
     data.model.geom("wall").type = mujoco.mjtGeom.mjGEOM_SDF
-    with pytest.raises(InputError, match="the signed distance field 'wall'"):
+    with pytest.raises(InputError, match="the signed distance field 'wall'") as error:
         h(Clearance("cart", "wall"), data)
+    assert "ignore=" not in str(error.value)  # That would leave no obstacle.
+
+
+def test_a_remedy_leaves_a_pair_to_keep_apart():
+    bumper = '<geom name="bumper" pos="0.5 0 0" size="0.01"/>'
+    data = scene(wall() + cart(bumper))
+    allowed = pasted(why_broken(Clearance("cart", "wall"), data), "allow")
+    assert h(Clearance("cart", "wall", **allowed), data) == pytest.approx(-0.45)
+    assert why_broken(Clearance("bumper", "wall"), data).endswith("Start with them further apart.")
+
+
+def test_two_planes_are_refused_with_a_remedy_that_leaves_the_rest():
+    floor = '<geom name="floor" type="plane" pos="0 0 -1" size="1 1 1"/>'
+    shelf = '<body name="shelf"><geom name="top" type="plane" size="1 1 1"/><geom size="0.1"/></body>'
+    data = scene(floor + shelf)
+    with pytest.raises(InputError, match="two planes") as error:
+        h(Clearance("shelf", "floor"), data)
+    assert h(Clearance("shelf", "floor", **pasted(error.value, "allow")), data) == pytest.approx(-0.9)
+    with pytest.raises(InputError, match="another kind"):
+        h(Clearance("top", "floor"), data)
+
+
+def test_a_description_lists_every_link_of_a_long_arm_once():
+    links = "".join(f'<body name="link{i}" pos="0 {i} 0"><joint/><geom size="0.1"/></body>' for i in range(20))
+    text = describe(Clearance("base", "base"), scene(f'<body name="base">{links}</body>'))
+    assert "link18, link19) against each other, in 190 pairs" in text
 
 
 def test_an_allowed_pair_of_links_does_not_free_what_they_carry():
@@ -250,6 +285,13 @@ def test_joints_cover_a_robot_however_it_is_driven(drive):
     assert "covers the ranges of shoulder, wrist" in text
     assert "hinge: not driven" in text
     assert "motor: no range" in text
+
+
+def test_a_named_joint_that_is_not_limited_is_refused():
+    data = scene(cart('<body><joint name="wheel" range="-1 1" limited="false"/><geom size="0.01"/></body>'))
+    with pytest.raises(InputError, match="the joint 'wheel', which is not limited"):
+        h(Joints(body=["x", "wheel"]), data)
+    assert h(Joints(body="cart"), data) == pytest.approx(-2)
 
 
 def test_a_joint_at_its_stop_or_with_no_room_is_named():

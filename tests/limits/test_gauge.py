@@ -119,6 +119,23 @@ def test_a_zone_with_no_size_or_place_is_not_taken_for_far_away(field):
     assert not h(Clearance("cart", "zone"), data) <= 0
 
 
+@pytest.mark.parametrize(
+    ("limit", "field"),
+    [
+        (Inside("door", [-1, -1, -1], [1, 1, 1]), "body_pos"),
+        (Inside("door", [-1, -1, -1], [1, 1, 1], whole=True), "geom_size"),
+        (Speed("door", 1), "geom_size"),
+        (Joints(), "jnt_range"),
+    ],
+)
+def test_a_nan_in_the_model_is_not_taken_for_safe(limit, field):
+    data = scene('<body name="door"><joint range="-1 1"/><geom type="box" size="0.1 0.2 0.3"/></body>')
+    data.qvel = 0.1
+    assert h(limit, data) < 0
+    getattr(data.model, field)[-1, 1] = np.nan
+    assert np.isnan(h(limit, data))
+
+
 def test_an_error_inside_mujoco_gives_nan_once():
     def fail(model, data):
         raise RuntimeError("The controller has failed.")

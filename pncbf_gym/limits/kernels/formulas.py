@@ -1,6 +1,7 @@
 """The h of each kind of limit, from an MjData on which the passes that it needs have run.
 
 Each formula leaves its `terms` behind, one for each solid, pair, joint or contact, so that a message can name them.
+A NaN in the model must reach h, so `np.maximum` is used where `max` would drop one.
 """
 
 import math
@@ -76,7 +77,7 @@ def outside(row: Record, solid: Record) -> float:
         sign = -1.0 if side < 3 else 1.0
         direction = scaled(_AXES[side % 3], sign)
         reach = dot(support(solid, direction), direction) + radius_of(solid)
-        furthest = max(furthest, reach - sign * doubles(row.numbers)[side])
+        furthest = np.maximum(furthest, reach - sign * doubles(row.numbers)[side])
     return furthest
 
 
@@ -107,6 +108,8 @@ def top_speed(table: Record, solid: Record, known: float) -> float:
     rounding = rate * radius_of(solid)
     half = half_sizes(solid)
     spread = rate * math.sqrt(dot(half, half))
+    if math.isnan(spread):
+        return math.nan
     if spread > 0 and along * along + (across + spread + rounding) ** 2 > known * known:
         first = cross(axis, _AXES[0 if abs(axis[0]) < 0.5 else 1])
         first = scaled(first, 1 / math.sqrt(dot(first, first)))
@@ -140,8 +143,8 @@ def past_range(table: Record, joint: int) -> float:
     value = doubles(position)[0]
     if integers(table.jnt_type)[joint] == BALL:
         axis = read(position + 8, 0)
-        return 2 * math.atan2(math.sqrt(dot(axis, axis)), abs(value)) - max(low, high)
-    return max(low - value, value - high)
+        return 2 * math.atan2(math.sqrt(dot(axis, axis)), abs(value)) - np.maximum(low, high)
+    return np.maximum(low - value, value - high)
 
 
 @inner
