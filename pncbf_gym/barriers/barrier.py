@@ -108,7 +108,7 @@ class Barrier(Transient, ABC):
 
     def for_held_actions(self, steps: int) -> "Barrier":
         # With a backup policy whose actions may be held for up to `steps`.
-        if self.backup is not None and steps not in self.worked_out:
+        if self.backup is not None and not self.backup.holds_command and steps not in self.worked_out:
             held = self.worked_out[steps] = copy(self)
             held.backup = HeldPolicy(self.backup, steps)
         return self.worked_out.get(steps, self)  # type: ignore[no-any-return]

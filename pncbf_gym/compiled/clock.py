@@ -1,34 +1,36 @@
-"""The time, for kernels as for Python."""
+"""A monotonic clock that kernels share with Python: that of `time.perf_counter`."""
 
 import ctypes
 import sys
 import time
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
-import numpy as np
 from numba.extending import overload
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import invoke
 
+# Python 3.13 made the function public. It then writes the nanoseconds to a pointer, where before it returned them.
+_WRITES_RESULT = sys.version_info >= (3, 13)
+
 
 @cache
 def clock_address() -> int:
-    """Of C's `timespec_get`."""
-    function = ctypes.cdll.ucrtbase._timespec64_get if sys.platform == "win32" else ctypes.CDLL(None).timespec_get
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
+    """Return the address of CPython's own function for that clock. It does not need the GIL."""
+    name = "PyTime_PerfCounterRaw" if _WRITES_RESULT else "_PyTime_GetPerfCounter"
+    return ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value or 0
 
 
 def now(clock: int, scratch: Array) -> float:
-    """`time.time()`. A kernel needs the `clock_address`, and room for two int64."""
-    return time.time()
+    """Return `time.perf_counter()`. A kernel needs the `clock_address`, and an int64 array to write to."""
+    return time.perf_counter()
 
 
 @overload(now, strict=False)
-def _now_in_kernels(clock: Any, scratch: Any) -> Any:
-    def read(clock: Any, scratch: Any) -> Any:
-        invoke(clock, (scratch.ctypes.data, np.int32(1)))
-        return scratch[0] + 1e-9 * (scratch[1] & 0xFFFFFFFF)
+def _now_in_kernels(clock: int, scratch: Array) -> Callable[[int, Array], float]:
+    def read(clock: int, scratch: Array) -> float:
+        result = invoke(clock, (scratch.ctypes.data,))
+        return 1e-9 * float(scratch[0] if _WRITES_RESULT else result)
 
     return read

@@ -111,12 +111,6 @@ class SafetyFilter:
             raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
         errors = Uncertainty.declared(barrier, disturbance, sensor_noise, action_delay)
         errors = replace(errors, missed=require_count("missed_steps", missed_steps, least=0, most=MOST_DELAY))
-        if missed_steps > self.system.model.effort.missed and errors.is_bounded_error and shield:
-            raise InputError(
-                "With missed_steps and noise or a disturbance, each action takes a dozen rollouts. The steps of "
-                f"{self.system.name} are too slow for that",
-                "Declare only one of them, or describe the system by its equations.",
-            )
         if missed_steps:
             self.barrier = barrier = barrier.for_held_actions(1 + missed_steps)
         # Training has tuned the QP alone for the barrier's own disturbance.
@@ -131,7 +125,9 @@ class SafetyFilter:
         self._errors = {key: value for key, value in declared.items() if value is not None}
         self.budget = budget
         self._monitor = monitor
-        self._loop = Loop(self.core, monitors=monitor, restarts=bool(self._errors), budget=self.budget)
+        # On a model with contacts, a reading that is far from its prediction may be that of an impact.
+        restarts = bool(self._errors) and self.system.model.smooth
+        self._loop = Loop(self.core, monitors=monitor, restarts=restarts, budget=self.budget)
         if self.budget is not None:
             self._loop.warm_up()
         if chooses:

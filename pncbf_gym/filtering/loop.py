@@ -1,21 +1,40 @@
 """The cycles of a control loop that has no env: readings that are lost, cycles that are missed, commands in flight."""
 
 import gc
+import math
 import threading
+import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, warn
+from pncbf_gym.filtering.alarms import NO_PLAN
 from pncbf_gym.filtering.core import Decision, FilterCore
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.session import Session
 from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.filtering.supervisor import Supervisor
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
 from pncbf_gym.readers.given import GivenStates
+
+_GENTLE = 0.05  # In half-ranges: the actions that are timed are this far from the backup policy's.
+_TIMINGS = 3
+
+
+def _seconds_of(task: Callable[[], object]) -> float:
+    """Return the time that a task takes on a machine that has nothing else to do."""
+    least = math.inf
+    for _ in range(_TIMINGS):
+        began = time.perf_counter()
+        used = time.process_time()
+        task()
+        # Other programs lengthen the time on the wall, and several threads that of the process.
+        least = min(least, time.perf_counter() - began, time.process_time() - used)
+    return least
 
 
 class _OfModel:
@@ -56,10 +75,7 @@ class Loop:
         self.reset(None)
 
     def reset(self, pending: Any) -> None:
-        """Begin an episode. `pending` are actions (n_u,) or batches of them, oldest first.
-
-        The middle action takes the place of any earlier ones.
-        """
+        """Begin an episode. `pending` are the actions (n_u,) in flight, or batches of them, oldest first."""
         system = self._core.system
         delay = self._core.errors.delay
         u = as_floats([] if pending is None else pending, "list of pending commands")
@@ -68,13 +84,12 @@ class Loop:
                 f"pending is {pending!r}, and with action_delay={delay} at most {delay} commands are in flight. Pass a "
                 "list of them, and declare a delay of as many steps."
             )
-        self._queue = None
+        self._pending = np.empty((1, 0, system.n_u))
         if len(u):
             count = u.shape[1] if u.ndim == 3 or (u.ndim == 2 and system.n_u == 1) else 1
             shape = (len(u), system.n_u) if count == 1 and u.ndim < 3 else (len(u), count, system.n_u)
             commands = as_shaped(u, shape, "list of pending commands").reshape(len(u), count, -1)
-            self._queue = np.tile(system.control_centre, (count, delay, 1))
-            self._queue[:, delay - len(u) :] = system.clip(commands).swapaxes(0, 1)
+            self._pending = system.clip(commands).swapaxes(0, 1)
         self._skipped = 0
         self.shape: tuple[int, ...] | None = None
         self.last: Decision | None = None
@@ -92,15 +107,26 @@ class Loop:
             latest = self._reader.x
             simulators = self._simulators(x)
             self._reader.x = latest
-            return self._core.assess(Request(x, x, x, simulators=simulators), self._first_queue(len(x)))[1]
+            queue = self._first_queue(x) if self._core.errors.delay else None
+            return self._core.assess(Request(x, x, x, simulators=simulators), queue)[1]
 
-    def _first_queue(self, count: int) -> Array | None:
-        """Return the actions in flight before the episode's first reading, (count, delay, n_u), if any were given."""
-        if self._queue is None or self.shape is not None:
-            return None
-        if len(self._queue) not in (1, count):
-            raise InputError(f"The pending commands are for {len(self._queue)} states. Pass as many, not {count}.")
-        return np.broadcast_to(self._queue, (count, *self._queue.shape[1:])).copy()
+    def _first_queue(self, x: Array) -> Array:
+        """Return the actions that are in flight when an episode starts at the states x, (N, delay, n_u).
+
+        Where none were given, a servo is taken to hold its pose, and any other control to be in the middle.
+        """
+        core = self._core
+        backup = core.barrier.backup
+        idle = np.tile(core.system.control_centre, (len(x), 1))
+        if backup is not None and backup.remembers:
+            idle = backup.first_actions(x)
+        queue = idle[:, None].repeat(core.errors.delay, axis=1)
+        count, steps, _ = self._pending.shape
+        if steps and self.shape is None:
+            if count not in (1, len(x)):
+                raise InputError(f"The pending commands are for {count} states. Pass as many, not {len(x)}.")
+            queue[:, -steps:] = self._pending
+        return queue
 
     def _new_supervisor(self, count: int) -> Supervisor:
         supervisor = Supervisor(self._core, self._reader, count, self._budget)
@@ -128,9 +154,9 @@ class Loop:
         x = self._reader.x = self._core.system.model.completed(reading.reshape(-1, reading.shape[-1]))
         if supervisor is None or supervisor.session.count != len(x):
             supervisor = self.supervisor = self._new_supervisor(len(x))
-            supervisor.restart(queue=self._first_queue(len(x)))
+            supervisor.restart(queue=self._first_queue(x))
         elif self.shape is None:
-            supervisor.restart(queue=self._first_queue(len(x)))
+            supervisor.restart(queue=self._first_queue(x))
         elif last is not None:
             self._take_in(supervisor, last, x)
         self.shape = reading.shape
@@ -155,20 +181,35 @@ class Loop:
             return (self.supervisor or self._new_supervisor(1)).describe(self._reader.x)
 
     def warm_up(self) -> None:
-        """Leave nothing to compile or import."""
+        """Leave nothing to compile or import, and refuse a budget that is too small."""
+        assert self._budget is not None
         core = self._core
         system = core.system
         x, simulators = system.first_start()
-        session = Session(core, 1, budget=self._budget)
-        session.assess(x, simulators=simulators)
-        for nominal in (system.control_high[None], system.control_low[None]):
-            if self._budget is not None:
-                self._budget.start()
-            decision = session.decide(x, nominal.copy(), single=True, simulators=simulators)
-            session.follow(decision.after)
-        self._new_supervisor(1).account(decision, system.h(system.model.completed(x)), warns=False)
-        queue = np.tile(nominal, (1, core.errors.delay, 1))
-        core.warm_up(Request(x, nominal.copy(), queue, simulators=simulators, places=np.zeros(1, np.int64)))
+        queue = self._first_queue(x)
+        request = Request(x, x, queue, simulators=simulators, places=np.zeros(1, np.int64))
+        # These are the backup policy's action, and two small departures from it.
+        actions = core.planner.backup.act(x) + np.outer([0, 1, -1], _GENTLE * system.control_radius)
+        system.actions.admit(actions)
+        core.warm_up(request._replace(nominal=actions[:1].copy()))
+
+        supervisor = Supervisor(core, self._reader, 1, Budget(0.0))
+        supervisor.alarms.given |= {NO_PLAN}
+        supervisor.session.assess(x, simulators=simulators)
+
+        def cycle_with_no_time() -> None:
+            supervisor.restart(queue=queue)
+            decision = supervisor.session.decide(x, actions[:1].copy(), single=True, simulators=simulators)
+            supervisor.account(decision, system.h(system.model.completed(x)), warns=False)
+
+        rest = _seconds_of(cycle_with_no_time)
+        supervisor.session.follow(x)
+        supervisor.session.decide(None, actions[:1].copy(), single=True, simulators=simulators)
+        request = request._replace(steps_left=np.array([system.model.episode_limit]))
+        rollouts = max(_seconds_of(partial(core.planner.plan, request, u[None, None], 0)) for u in actions)
+        self._budget.allow_for(rollouts, rest)
+        self._reader.x = x
+        self._reader.simulators()
         gc.collect()  # Compiling leaves so many objects that Python would soon stop for a fifth of a second to do this.
 
     def skip(self) -> None:
@@ -177,8 +218,8 @@ class Loop:
             self._skipped += 1
             if self.supervisor is not None and self.shape is not None:
                 self.supervisor.session.skip()
-            elif self._queue is not None:
-                self._queue = np.concatenate([self._queue[:, 1:], self._queue[:, -1:]], axis=1)
+            elif self._pending.size:
+                self._pending = np.hstack([self._pending, self._pending[:, -1:]])[:, -self._core.errors.delay :]
         missed = self._core.errors.missed
         if self._skipped == missed + 1:
             warn(

@@ -82,7 +82,6 @@ class Effort(NamedTuple):
         options: How many actions the shield tries at once for one state.
         kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
         explained: The most steps that are simulated to give the reason for a correction.
-        missed: The most missed cycles that can be allowed for beside bounded errors. Each takes a dozen rollouts.
     """
 
     episodes: int
@@ -91,14 +90,13 @@ class Effort(NamedTuple):
     options: int = 256
     kept: int = 8
     explained: int = ENDLESS
-    missed: int = ENDLESS
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
 CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
 COSTLY = (
     Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
-    Effort(32, 24, stride=2, options=1, kept=64, explained=16, missed=0),
+    Effort(32, 24, stride=2, options=1, kept=64, explained=16),
 )
 
 

@@ -120,12 +120,14 @@ class Backup(Transient, ABC):
         name: What it does, in words.
         parameters: The address of the weights that its formula reads, or 0.
         remembers: Whether it reads a memory, which is the last action and then the last state.
+        holds_command: Whether all that it does is to send the last action again.
         grips: Which controls are the agent's alone, such as a gripper's. It leaves them as they last were.
     """
 
     name = "the learned backup policy"
     parameters = 0
     remembers = False
+    holds_command = False
 
     def __init__(self, system: System) -> None:
         self.system = system

@@ -54,6 +54,7 @@ class Holding(Backup):
         self._held = held
         self.grips = grips
         self.remembers = True
+        self.holds_command = bool(held.all())
         controls = ", ".join(f"u[{j}]" for j in np.flatnonzero(held))
         self.name = "holding its last command" if held.all() else f"{policy.name}, with {controls} left as last sent"
 

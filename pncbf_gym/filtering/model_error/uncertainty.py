@@ -1,7 +1,8 @@
 """How far the real system may be from its model, as the filter allows for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,28 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import checked_error
 from pncbf_gym.models.crowd import padded
 from pncbf_gym.models.system import System
+
+
+def _noise_shares(system: System, sensor_noise: ArrayLike) -> Array:
+    """Return a share for each state. As in a reading, the user may leave out the reports that end the state."""
+    size = system.n_x
+    if np.ndim(sensor_noise) and np.shape(sensor_noise) != (size,):
+        size -= len(system.model.reports)
+    shares = np.zeros(system.n_x)
+    shares[:size] = checked_error("sensor_noise", sensor_noise, size)
+    return shares
+
+
+class Tube(NamedTuple):
+    """How near a servo arm stays to its model's rollout.
+
+    Attributes:
+        width: The most by which h differs, in h_scale.
+        decay: The share of a difference that is left after a step.
+    """
+
+    width: float
+    decay: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +48,7 @@ class Uncertainty:
         room: How far the shield's worst rollouts must stay from every limit, in levels.
         missed: How many cycles in a row may be missed, so that the last action is sent again.
         random: Whether the model's steps are random. That is no bounded error: the shield samples it.
+        tube: If there is one, it stands for the bounded errors in the shield, which then rolls out no cases of them.
     """
 
     disturbance: float
@@ -34,6 +58,7 @@ class Uncertainty:
     room: float = 0.0
     missed: int = 0
     random: bool = False
+    tube: Tube | None = None
 
     @classmethod
     def declared(
@@ -49,7 +74,7 @@ class Uncertainty:
         delay = checked_error("action_delay", 0 if action_delay is None else action_delay, system.n_x)
         noise = np.zeros(system.n_x)
         if sensor_noise is not None:
-            noise = np.array(checked_error("sensor_noise", sensor_noise, system.n_x)) * system.state_scale
+            noise = _noise_shares(system, sensor_noise) * system.state_scale
         drift = np.zeros(system.n_x)
         room = system.model.least_room
         if barrier.residual is not None:
@@ -57,6 +82,11 @@ class Uncertainty:
             noise = np.maximum(noise, padded(system, barrier.residual.noise))
             room = max(room, barrier.residual.room)
         return cls(push, drift, noise, delay, room, random=system.model.random)
+
+    def without_bounds(self) -> "Uncertainty":
+        """Return these errors on an exact model: only the delay and the missed cycles are left."""
+        none = np.zeros_like(self.noise)
+        return replace(self, disturbance=0.0, drift=none, noise=none, random=False, tube=None)
 
     def bounds(self, system: System) -> Array:
         """Return the disturbance in the controls' units, the drift and the noise, as one vector (n_u + 2 n_x,)."""

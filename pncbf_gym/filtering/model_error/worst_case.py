@@ -151,17 +151,26 @@ class CornerPlanner(WorstCasePlanner):
 
     @cached_property
     def _corners(self) -> Array:
-        """No error, and then the errors at each corner, (1 + _CORNERS, n_u + 2 n_x)."""
+        """The errors at each corner, (_CORNERS, n_u + 2 n_x)."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS // 2, len(self._sizes)))
         signs[0] = 1.0
         signs[1, : self.system.n_u] = -1.0
-        return np.vstack([np.zeros(len(self._sizes)), signs, -signs]) * self._sizes
+        return np.vstack([signs, -signs]) * self._sizes
 
     def _plan(self, request: Request, first: Array, **detours: Any) -> Plan:
-        return self._under(self._corners, request, first)
+        plans = self._worst_case(request, first, 1)
+        # A plan that fails with no errors needs no further rollouts.
+        rows = np.delete(np.arange(len(first)), self.refused(plans))
+        if len(rows):
+            pushed = self._at_corners(request.of(rows), first[rows])
+            plans.worst[rows] = np.maximum(plans.worst[rows], pushed.worst)
+            for name in ("time_left", "ending", "violation"):
+                getattr(plans, name)[rows] = np.minimum(getattr(plans, name)[rows], getattr(pushed, name))
+        return plans
 
-    def _under(self, errors: Array, request: Request, first: Array) -> Plan:
-        """Return each state's plan under the worst of some constant `errors`."""
+    def _at_corners(self, request: Request, first: Array) -> Plan:
+        """Return each state's plan with the verdict of the worst corner."""
+        errors = self._corners
         pushes, shifts = np.hsplit(np.tile(errors, (len(first), 1)), [self.system.n_u + self.system.n_x])
         cases = request.repeated(len(errors))
         cases = cases._replace(x=cases.x + shifts)

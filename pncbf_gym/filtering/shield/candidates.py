@@ -170,7 +170,7 @@ def _best(plans: Plan, count: int, *first: Array) -> Array:
     return np.asarray(np.lexsort([key.reshape(-1, count) for key in keys])[:, 0] + np.arange(0, len(unfinished), count))
 
 
-def search(planner: Planner, request: Request, *, plain: Planner, held: Planner) -> Offer:
+def search(planner: Planner, request: Request, *, plain: Planner, held: Planner) -> Offer | None:
     """The best plan on the `plain` model, whether it can be certified or not. Ties go to the agent's action.
 
     The others are the backup policy's, that one with a control at a limit, and every discrete action. Where none will
@@ -185,8 +185,10 @@ def search(planner: Planner, request: Request, *, plain: Planner, held: Planner)
     options = np.concatenate([request.nominal[:, None], others, system.clip(own + nudges)], axis=1)
     count, chosen = options.shape[1], options.reshape(-1, 1, system.n_u)
     plans = plain.plan(request.repeated(count), chosen)
+    worst = held.plan(request.repeated(count), chosen) if planner.errors.missed else plans
+    if not request.has_time():  # A rollout that was cut short has seen no danger, and would look best.
+        return None
     if planner.errors.missed:
-        worst = held.plan(request.repeated(count), chosen)
         return Offer.of(worst.of(_best(plans, count, np.where(worst.worst <= 0, worst.worst, np.inf))), BACKUP)
     found = plans.of(_best(plans, count))
     if len(rows := np.flatnonzero(found.worst > -planner.tightening)) and request.has_time():
@@ -198,6 +200,6 @@ def search(planner: Planner, request: Request, *, plain: Planner, held: Planner)
         plans = plain.plan(request.of(rows).repeated(count), swerves.reshape(-1, 1, system.n_u), manoeuvre=swerve)
         plans = plans.of(_best(plans, count))
         # A swerve that merely puts a violation off could bring it on.
-        helps = plans.worst < np.minimum(found.worst[rows], 0.0)
+        helps = (plans.worst < np.minimum(found.worst[rows], 0.0)) & request.has_time()
         found = found.with_rows(rows[helps], plans.of(helps))
     return Offer.of(found, BACKUP)

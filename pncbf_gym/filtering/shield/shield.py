@@ -69,7 +69,7 @@ def shield_for(barrier: Barrier, errors: Uncertainty, margin: float, qp: Any, fi
     tightening = math.sinh(max(errors.room, margin)) + barrier.system.slack + barrier.tightening
     strict = planner_for(barrier, errors, max(tightening, CLEARANCE))
     # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
-    exact = replace(errors, disturbance=0.0, drift=0 * errors.drift, noise=0 * errors.noise, random=False)
+    exact = errors.without_bounds()
     lenient = planner_for(barrier, exact, tightening * errors.needs_room)
     plain, held = planner_for(barrier, replace(exact, missed=0), 0.0), planner_for(barrier, exact, 0.0)
     certain = errors.is_certain  # Otherwise each further try would be a try of its luck.
