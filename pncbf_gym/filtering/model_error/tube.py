@@ -16,7 +16,8 @@ from pncbf_gym.filtering.model_error.uncertainty import Tube, Uncertainty
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.models.system import System
-from pncbf_gym.plans.backup import Starts, after_steps
+from pncbf_gym.plans.backup import after_steps
+from pncbf_gym.plans.detours import Starts
 from pncbf_gym.plans.plan import Plan
 from pncbf_gym.plans.terminal import TerminalSet
 

@@ -18,8 +18,8 @@ from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.plans.backup import dice_for
+from pncbf_gym.plans.detours import Adversary
 from pncbf_gym.plans.plan import Plan
-from pncbf_gym.plans.rollouts import Adversary
 
 _TARGETS = 3  # The limits that the adversary attacks. With the case that has no errors, they fill the vector lanes.
 _SWITCHES = 12  # How often in a horizon the adversary may change the signs of the errors.
