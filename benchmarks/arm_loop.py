@@ -55,32 +55,58 @@ def clamps(model: mujoco.MjModel, reach: float, speed: float) -> Guard:
     return guard
 
 
-def mink_ik(model: mujoco.MjModel, distance: float, speed: float) -> Guard:
-    """Move the command toward the target by one step of differential inverse kinematics, as mink's examples do."""
+def _mink_step(model: mujoco.MjModel, distance: float, speed: float, seconds: float, gain: float) -> Guard:
+    """Return mink's step from a pose toward a target. It closes at most the share `gain` of a gap beyond `distance`."""
     import mink
 
-    configuration = mink.Configuration(model, model.key_qpos[0])
+    configuration = mink.Configuration(model)
     task = mink.PostureTask(model, cost=1.0)
-    arm = mink.get_subtree_geom_ids(model, model.body("base").id)
     bounds = [
         mink.ConfigurationLimit(model),
         mink.VelocityLimit(model, {model.joint(joint).name: speed for joint in range(JOINTS)}),
         mink.CollisionAvoidanceLimit(
             model,
-            _pairs(model, arm),
+            _pairs(model, mink.get_subtree_geom_ids(model, model.body("base").id)),
+            gain=gain * seconds,  # mink divides this by the time step, though it bounds a displacement.
             minimum_distance_from_collisions=distance,
-            collision_detection_distance=distance + 1.5 * speed * PERIOD,  # No point of the arm goes further in a step.
+            collision_detection_distance=distance + min(1.5 * speed * seconds, 0.3),
         ),
     ]
 
-    def guard(reading: Array, target: Array) -> Array:
+    def step(pose: Array, target: Array) -> Array:
+        configuration.update(pose)
         task.set_target(target)
         try:
-            velocity = mink.solve_ik(configuration, [task], PERIOD, "daqp", damping=1e-6, limits=bounds)
+            velocity = mink.solve_ik(configuration, [task], seconds, "daqp", damping=1e-6, limits=bounds)
         except mink.NoSolutionFound:
-            velocity = np.zeros(JOINTS)
-        configuration.integrate_inplace(velocity, PERIOD)
-        return np.array(configuration.q)
+            return pose
+        return np.asarray(pose + seconds * velocity)
+
+    return step
+
+
+def mink_on_commands(model: mujoco.MjModel, distance: float, speed: float) -> Guard:
+    """Keep the commanded pose clear, as mink's examples do. The real arm lags behind it, and cuts corners."""
+    step = _mink_step(model, distance, speed, PERIOD, gain=0.85)
+    command = model.key_qpos[0].copy()
+
+    def guard(reading: Array, target: Array) -> Array:
+        command[:] = step(command, target)
+        return command.copy()
+
+    return guard
+
+
+def mink_on_readings(model: mujoco.MjModel, distance: float, speed: float) -> Guard:
+    """Keep the measured pose clear. The command leads it by the servos' time constant, and makes up for their sag."""
+    stiffness, damping = -model.actuator_biasprm[0, 1:3]
+    step = _mink_step(model, distance, speed, damping / stiffness, gain=0.5)
+    data = mujoco.MjData(model)
+
+    def guard(reading: Array, target: Array) -> Array:
+        data.qpos = reading[:JOINTS]
+        mujoco.mj_forward(model, data)
+        return np.asarray(step(reading[:JOINTS], target) + data.qfrc_bias / stiffness)
 
     return guard
 
@@ -97,7 +123,8 @@ def _pairs(model: mujoco.MjModel, arm: list[int]) -> list[tuple[list[int], list[
 
 # Each rival has a grid of settings: a distance or a reach, and a speed in rad/s.
 RIVALS: dict[str, tuple[Callable[..., Guard], list[tuple[float, float]]]] = {
-    "mink": (mink_ik, list(itertools.product((0.005, 0.01, 0.02, 0.04), (2.0, 4.0, 8.0)))),
+    "mink on commands": (mink_on_commands, list(itertools.product((0.02, 0.04, 0.055), (1.0, 2.0, 4.0)))),
+    "mink on readings": (mink_on_readings, list(itertools.product((0.01, 0.02, 0.04), (2.0, 4.0, 8.0)))),
     "joint clamps": (clamps, list(itertools.product((0.1, 0.15, 0.2, 0.3, 0.4), (2.0, 8.0)))),
     "nothing": (clamps, [(np.inf, np.inf)]),
 }

@@ -11,7 +11,7 @@ import numpy as np
 
 from pncbf_gym.compiled.jit import inner
 from pncbf_gym.compiled.memory import Record
-from pncbf_gym.limits.kernels.solids import PLANE, half_sizes, radius_of, support, to_own_axes
+from pncbf_gym.limits.kernels.solids import PLANE, SPHERE, half_sizes, radius_of, support, to_own_axes
 from pncbf_gym.limits.kernels.vectors import (
     Vector,
     address_of,
@@ -50,6 +50,9 @@ polytope_at = record_reader(POLYTOPE)
 @inner
 def rough_distance(first: Record, second: Record) -> float:
     """Return a quick lower bound on the distance: that from a ball about `first` to a box about `second`."""
+    if first.kind == SPHERE and second.kind == SPHERE:  # Arms are often modelled by hundreds of such pairs.
+        between = minus(read(first.centre, 0), read(second.centre, 0))
+        return math.sqrt(dot(between, between)) - radius_of(first) - radius_of(second)
     half = half_sizes(first)
     reach = math.sqrt(dot(half, half)) + radius_of(first)
     offset = to_own_axes(second, minus(read(first.centre, 0), read(second.centre, 0)))
