@@ -1,7 +1,7 @@
 """Keep a walking policy clear of pillars, by filtering its velocity commands. It needs MuJoCo, and saves walker.png.
 
 The filter knows nothing of the legs. Its model is a body whose velocity follows the command with a lag, and the sway of
-the gait counts as sensor noise. With no arguments, a toy quadruped trots. Given the Unitree Go1 of MuJoCo Playground and
+the gait counts as sensor noise. With no arguments, a toy quadruped trots. Given MuJoCo Playground's Unitree Go1 and
 its joystick policy, which needs onnxruntime, that walks instead:
 
     python examples/walker.py [GO1.xml POLICY.onnx]
@@ -70,13 +70,13 @@ def walk(model: mujoco.MjModel, policy: Policy, safety: SafetyFilter | None) -> 
 
 
 system = System(
+    "Walker",  # x is the position and the velocity in the plane, and u the commanded velocity.
     f=lambda x: [x[2], x[3], -x[2] / LAG, -x[3] / LAG],
     g=lambda x: np.vstack([np.zeros((2, 2)), np.eye(2) / LAG]),
     h=lambda x: KEEP_OUT + 0.1 - np.sqrt(((x[:2] - PILLARS) ** 2).sum(axis=1)),  # 10 cm more, for what the model lacks
     control_limits=([-0.6, -0.6], [0.6, 0.6]),
     state_box=([-1, -2, -1, -1], [7, 2, 1, 1]),
     dt=PERIOD,
-    name="Walker",
 )
 safety = SafetyFilter(system=system, backup=lambda x: [0.0, 0.0], sensor_noise=[0.002, 0.005, 0.15, 0.15])
 
