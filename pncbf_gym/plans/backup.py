@@ -99,6 +99,8 @@ class Backup(Transient, ABC):
         remembers: Whether it reads a memory, which is the last action and then the last state.
         holds_command: Whether all that it does is to send the last action again.
         grips: Which controls are the agent's alone, such as a gripper's. It leaves them as they last were.
+        positions: Which controls it knows to command positions, which it holds.
+        rates: Which it takes to command speeds, since the neutral action stops the system.
     """
 
     name = "the learned backup policy"
@@ -109,6 +111,8 @@ class Backup(Transient, ABC):
     def __init__(self, system: System) -> None:
         self.system = system
         self.grips = np.zeros(system.n_u, bool)
+        self.positions = np.zeros(system.n_u, bool)
+        self.rates = np.zeros(system.n_u, bool)
 
     @abstractmethod
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
@@ -189,15 +193,13 @@ class Backup(Transient, ABC):
         adversary, targets = attack or (NO_ADVERSARY, never)
         if manoeuvre is not None:
             nudges = Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
-        if not model.n_seeds:
-            dice = None
         detours = Detours(
             _in_rows(self._memory(x, memory), nothing),
             _in_rows(first, nothing),
             _in_rows(nudges, nothing),
             _in_rows(holds, nothing),
             _in_rows(pushes, nothing),
-            _in_rows(dice, nothing),
+            _in_rows(dice, nothing)[:, : model.n_seeds],
             targets,
             never if patience is None else patience,
             never if steps_left is None else steps_left,
@@ -264,6 +266,8 @@ class HeldPolicy(Backup):
         self.name = policy.name
         self.remembers = policy.remembers
         self.grips = policy.grips
+        self.positions = policy.positions
+        self.rates = policy.rates
 
     def first_actions(self, x: Array) -> Array:
         return self._policy.first_actions(x)

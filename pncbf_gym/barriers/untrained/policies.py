@@ -53,6 +53,8 @@ class Holding(Backup):
         self._first = first
         self._held = held
         self.grips = grips
+        self.positions = held & ~grips
+        self.rates = policy.rates & ~held
         self.remembers = True
         self.holds_command = bool(held.all())
         controls = ", ".join(f"u[{j}]" for j in np.flatnonzero(held))
