@@ -20,6 +20,7 @@ from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.plans.backup import dice_for
 from pncbf_gym.plans.detours import Adversary
 from pncbf_gym.plans.plan import Plan
+from pncbf_gym.plans.terminal import TerminalSet
 
 _TARGETS = 3  # The limits that the adversary attacks. With the case that has no errors, they fill the vector lanes.
 _SWITCHES = 12  # How often in a horizon the adversary may change the signs of the errors.
@@ -168,11 +169,31 @@ class CornerPlanner(WorstCasePlanner):
                 getattr(plans, name)[rows] = np.minimum(getattr(plans, name)[rows], getattr(pushed, name))
         return plans
 
+    def _cornered(self, request: Request) -> tuple[Request, Array]:
+        """Return each state once for each corner, moved by that corner's noise, and the pushes of its rollout."""
+        pushes, shifts = np.hsplit(np.tile(self._corners, (len(request.x), 1)), [self.system.n_u + self.system.n_x])
+        cases = request.repeated(_CORNERS)
+        return cases._replace(x=cases.x + shifts), pushes
+
     def _at_corners(self, request: Request, first: Array) -> Plan:
         """Return each state's plan with the verdict of the worst corner."""
-        errors = self._corners
-        pushes, shifts = np.hsplit(np.tile(errors, (len(first), 1)), [self.system.n_u + self.system.n_x])
-        cases = request.repeated(len(errors))
-        cases = cases._replace(x=cases.x + shifts)
-        plans = self._worst_case(cases, first.repeat(len(errors), axis=0), 1, pushes=pushes.repeat(self._cases, axis=0))
-        return _worst_of(plans, len(errors))
+        cases, pushes = self._cornered(request)
+        plans = self._worst_case(cases, first.repeat(_CORNERS, axis=0), 1, pushes=pushes.repeat(self._cases, axis=0))
+        return _worst_of(plans, _CORNERS)
+
+    def roll_out(self, request: Request, chosen: Array, terminal: TerminalSet, **detours: Any) -> Plan:
+        """Roll out as `Planner.roll_out` does. A `course` of h gets what the worst corner adds to it.
+
+        A correction that aimed at the bare limits would never be certified. Neighbouring rows with the same state are
+        tries of similar actions, so the corners are rolled out for the first of them alone.
+        """
+        plans = super().roll_out(request, chosen, terminal, **detours)
+        if "course" in detours:
+            course = detours["course"]
+            is_first = np.append(True, (request.x[1:] != request.x[:-1]).any(axis=1))
+            cases, pushes = self._cornered(request.of(np.flatnonzero(is_first)))
+            pushed = np.full((len(pushes), *course.shape[1:]), np.nan)
+            super().roll_out(cases, chosen[is_first].repeat(_CORNERS, axis=0), terminal, pushes=pushes, course=pushed)
+            added = pushed.reshape(-1, _CORNERS, *course.shape[1:]).max(axis=1) - course[is_first]
+            course += np.fmax(added, 0.0)[is_first.cumsum() - 1]
+        return plans
