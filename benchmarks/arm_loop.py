@@ -2,10 +2,11 @@
 
     python benchmarks/arm_loop.py IIWA14.XML [rivals] [timing] [--episodes N] [--seed N] --workers 1
 
-The model is MuJoCo Menagerie's iiwa 14. It takes about six minutes of one core, which should have nothing else to do.
+The model is MuJoCo Menagerie's iiwa 14. It takes about ten minutes of one core, which should have nothing else to do.
 Writes arm_loop_PART.md. Repeat the command to resume.
 """
 
+import ctypes
 import itertools
 import os
 import subprocess
@@ -13,8 +14,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import mujoco
 import numpy as np
@@ -24,6 +27,7 @@ from jobs import parse_parts, parser_for, write_tables
 from pncbf_gym import SafetyFilter, System, limits
 from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.jobs import Job
+from pncbf_gym.filtering.shield import budget
 
 Row = dict[str, Any]
 BUDGET = 0.018
@@ -191,12 +195,27 @@ def _filtered(
     return episodes, infos
 
 
-def filtered(path: str, seeds: range) -> Row:
+@ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
+def _processor_clock(result: Any) -> int:
+    """Give kernels the processor time, in the way of the function at `clock_address`."""
+    result[0] = time.process_time_ns()
+    return int(result[0])
+
+
+def filtered(path: str, seeds: range, own_core: bool) -> Row:
+    """With `own_core`, the budget counts processor time, as if no other program ever took the core away."""
     model = scene(path)
-    episodes, infos = _filtered(filter_for(model), model, seeds, is_exact=False)
+    safety = filter_for(model)
+    address = ctypes.cast(_processor_clock, ctypes.c_void_p).value
+    clock = patch.multiple(budget, perf_counter=time.process_time, clock_address=lambda: address)
+    with clock if own_core else nullcontext():
+        episodes, infos = _filtered(safety, model, seeds, is_exact=False)
+    if own_core:
+        episodes = [each._replace(seconds=each.seconds[:, [1, 1]]) for each in episodes]
     out_of_time = np.mean([info["out_of_time"] for info in infos])
     efforts = sum(info["filter_status"] == "best effort" for info in infos)
-    return _row("pncbf_gym", episodes) | {"notes": f"{out_of_time:.1%} out of time, {efforts} best efforts"}
+    row = _row("pncbf_gym, by processor time" if own_core else "pncbf_gym", episodes)
+    return row | {"notes": f"{out_of_time:.1%} out of time, {efforts} best efforts"}
 
 
 def readiness(path: str) -> Row:
@@ -258,7 +277,10 @@ def main() -> None:
     path = str(options.model.resolve())
     seeds = range(options.seed, options.seed + options.episodes)
     parts = {
-        "rivals": [Job("filter", filtered, (path, seeds)), *(Job(name, rival, (path, name, seeds)) for name in RIVALS)],
+        "rivals": [
+            *(Job(f"filter {own_core}", filtered, (path, seeds, own_core)) for own_core in (True, False)),
+            *(Job(name, rival, (path, name, seeds)) for name in RIVALS),
+        ],
         "timing": [Job("timing", timing, (path, seeds[:12]))],
     }
     write_tables("arm_loop", {part: parts[part] for part in options.parts}, options)

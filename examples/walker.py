@@ -16,11 +16,12 @@ import numpy as np
 
 from pncbf_gym import SafetyFilter, System
 
-PERIOD = 0.02
+PERIOD = 0.02  # The policy acts at 50 Hz, and gets a new command at 5 Hz.
+STEPS_PER_COMMAND = 10
 LAG = 0.3  # In seconds.
-PILLARS = np.array([[1.5, 0.15], [3.0, -0.6], [4.2, 0.5]])
+PILLARS = np.array([[1.5, 0.4], [3.5, -0.75], [5.5, 0.45]])
 KEEP_OUT = 0.6  # In metres: a pillar's radius, and the robot's.
-GOAL = np.array([6.0, 0.0])
+GOAL = np.array([7.5, 0.0])
 Policy = Callable[[mujoco.MjData, np.ndarray], np.ndarray]  # From the robot and (forward, left, turn) to its controls.
 
 
@@ -56,15 +57,16 @@ def walk(model: mujoco.MjModel, policy: Policy, safety: SafetyFilter | None) -> 
     mujoco.mj_resetDataKeyframe(model, robot, model.key("home").id)
     mujoco.mj_forward(model, robot)
     nearest = np.inf
-    while robot.time < 30 and np.linalg.norm(GOAL - robot.qpos[:2]) > 0.3:
+    while robot.time < 40 and np.linalg.norm(GOAL - robot.qpos[:2]) > 0.3:
         velocity = 0.6 * (GOAL - robot.qpos[:2]) / np.linalg.norm(GOAL - robot.qpos[:2])
         if safety is not None:
             velocity, _ = safety(np.r_[robot.qpos[:2], robot.qvel[:2]], velocity)
-        axes = robot.xmat[1].reshape(3, 3)[:2, :2]
-        heading = np.arctan2(axes[1, 0], axes[0, 0])
-        robot.ctrl = policy(robot, np.append(velocity @ axes, -heading))
-        mujoco.mj_step(model, robot, round(PERIOD / model.opt.timestep))
-        nearest = min(nearest, np.linalg.norm(PILLARS - robot.qpos[:2], axis=1).min() - KEEP_OUT)
+        for _ in range(STEPS_PER_COMMAND):
+            axes = robot.xmat[1].reshape(3, 3)[:2, :2]
+            heading = np.arctan2(axes[1, 0], axes[0, 0])
+            robot.ctrl = policy(robot, np.append(velocity @ axes, -heading))
+            mujoco.mj_step(model, robot, round(PERIOD / model.opt.timestep))
+            nearest = min(nearest, np.linalg.norm(PILLARS - robot.qpos[:2], axis=1).min() - KEEP_OUT)
     left = np.linalg.norm(GOAL - robot.qpos[:2])
     return f"least clearance {nearest:.2f} m, and {left:.1f} m from the goal after {robot.time:.0f} s"
 
@@ -75,8 +77,8 @@ system = System(
     g=lambda x: np.vstack([np.zeros((2, 2)), np.eye(2) / LAG]),
     h=lambda x: KEEP_OUT + 0.1 - np.sqrt(((x[:2] - PILLARS) ** 2).sum(axis=1)),  # 10 cm more, for what the model lacks
     control_limits=([-0.6, -0.6], [0.6, 0.6]),
-    state_box=([-1, -2, -1, -1], [7, 2, 1, 1]),
-    dt=PERIOD,
+    state_box=([-1, -2, -1, -1], [8, 2, 1, 1]),
+    dt=STEPS_PER_COMMAND * PERIOD,
 )
 safety = SafetyFilter(system=system, backup=lambda x: [0.0, 0.0], sensor_noise=[0.002, 0.005, 0.15, 0.15])
 

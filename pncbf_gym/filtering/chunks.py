@@ -7,13 +7,14 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError
 from pncbf_gym.filtering.core import FilterCore
 from pncbf_gym.filtering.decision import Decision
-from pncbf_gym.filtering.proposal import BEST_EFFORT, CORRECTED, PASSED, Proposal, Request
+from pncbf_gym.filtering.proposal import BACKUP, BEST_EFFORT, CORRECTED, PASSED, Proposal, Request
 from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.filtering.shield.candidates import PATIENCE
 from pncbf_gym.filtering.shield.reasons import reasons_in
 from pncbf_gym.filtering.shield.slowing import slowed
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.plans.plan import FAILED, Plan
 
 # After so many actions, rollouts start from where those have led. Otherwise each would simulate the whole chunk again.
@@ -42,8 +43,19 @@ def _moved_on(request: Request, windows: list[tuple[Array, Array]]) -> Request:
     return request._replace(x=plans.state(), queue=request.queue[:, _WINDOW:])
 
 
+def _run_on(core: FilterCore, request: Request, plans: Plan, steps: int) -> tuple[Plan, Array]:
+    """Return some `plans` with so many more steps of the backup policy after the queue, and those steps' actions."""
+    sent = request.queue.shape[1]
+    terminal = after_steps(core.system, steps, np.inf)
+    rest = core.planner.backup.roll_out(request.starts, terminal, first=request.queue, kept=steps)
+    plans = plans._replace(actions=rest.actions, states=rest.states, kept=rest.kept, chosen=rest.chosen)
+    plans.taken[:] = 0
+    plans.ending[rest.ending == FAILED] = FAILED
+    return plans, rest.actions[:, sent:]
+
+
 def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan, Array, Array, Array]:
-    """Correct each action in turn.
+    """Correct each action in turn. Once the time is up, the backup policy's take the place of the rest.
 
     Returns the plans that hold the whole chunks, and the actions, their status and their reasons, each (N, k, ...).
     """
@@ -67,6 +79,13 @@ def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan
         if request.memory is not None:
             request = request._replace(memory=np.hstack([decision.action, x]))
         request = request._replace(queue=np.hstack([request.queue, decision.action[:, None]]), stored=plans)
+        left = chunks.shape[1] - len(steps)
+        if left and not request.has_time() and (plans.taken + request.queue.shape[1] >= plans.chosen).all():
+            plans, actions = _run_on(core, request, plans, left)
+            status = np.where(plans.ending == FAILED, BEST_EFFORT, BACKUP).astype(np.int8)
+            steps += [(action, status, decision.reasons) for action in actions.swapaxes(0, 1)]
+            request = request._replace(queue=plans.actions)
+            break
 
     assert plans is not None
     action, status, reasons = (np.stack(column, axis=1) for column in zip(*steps, strict=True))

@@ -96,6 +96,11 @@ class FilterCore:
         """The planner that certifies the agent's own actions."""
         return self._shields[0].candidates[0].planner
 
+    def fallback(self, request: Request) -> Plan:
+        """Return the backup policy's plan from each state. It has FAILED unless the shield could fall back on it."""
+        shield = self._shields[0]
+        return shield._replace(starts=shield.candidates[-1].planner).admit(request)
+
     def decide(self, request: Request, single: bool = False, explains: bool = False) -> Decision:
         """Filter the agent's actions, which are clipped in place.
 

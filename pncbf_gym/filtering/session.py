@@ -211,12 +211,13 @@ class Session:
         else:
             x = self._estimator.estimate(reading, rows)
             self.blind = 0
-        request = self._request(x, nominal, rows, allowed, simulators)
+        request = self._with_fallback(self._request(x, nominal, rows, allowed, simulators))
         if self._former and len(x):
             decision, needed = decide_among([core, *self._former], request, single)
             del self._former[needed - 1 :]
         else:
             decision = core.decide(request, single, self._explains)
+        request.has_time()  # The budget notes whether the last rollout was cut short.
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places[rows])
         self._remember(decision, x, rows)
@@ -227,6 +228,20 @@ class Session:
             simulated = None if simulators is None or decision.plan is None else decision.plan.state()
             self._last = _Step(reading, self._estimator.advance(x, decision.action, rows), simulated, rows)
         return decision
+
+    def _with_fallback(self, request: Request) -> Request:
+        """Under a budget, first certify the backup policy for each env that has no stored plan.
+
+        Otherwise an agent whose actions use up the time would never leave any for that.
+        """
+        if self.budget is None or request.places is None:
+            return request
+        lacking = np.arange(len(request.x))
+        if self._plans is not None:
+            lacking = lacking[self._plans.ending[request.places] == FAILED]
+        if len(lacking):
+            self._keep(self.core.fallback(request.of(lacking)), request.places[lacking])
+        return request._replace(stored=self._plans)
 
     def _remember(self, decision: Decision, x: Array, rows: Rows) -> None:
         """Take in a decision at the states x."""
@@ -248,8 +263,9 @@ class Session:
             raise InputError("A chunk is certified by the shield", "Leave it on, or filter one action at a time.")
         self.core.system.model.follow_h()
         request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, simulators)
-        decision = decide_chunks(self.core, request, chunks)
-        self._keep(decision.plan, ALL)
+        decision = decide_chunks(self.core, self._with_fallback(request), chunks)
+        if self.core.errors.is_certain:  # Otherwise each action is checked again, and the stored plan still stands.
+            self._keep(decision.plan, ALL)
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places)
         return decision

@@ -19,6 +19,7 @@ class Budget:
     Attributes:
         seconds: The most that a call may take.
         ran_out: Whether the deadline had passed at the last look.
+        starved: How many calls in a row had run out of time before this one.
     """
 
     def __init__(self, seconds: float) -> None:
@@ -26,7 +27,7 @@ class Budget:
         self.ran_out = False
         self._deadline = 0.0
         self._reserve = 0.0
-        self._starved = 0
+        self.starved = 0
         self._has_warned = False
 
     def allow_for(self, rollouts: float, rest: float) -> None:
@@ -49,9 +50,9 @@ class Budget:
     def start(self) -> None:
         """Begin a call."""
         self._deadline = perf_counter() + self.seconds - max(self._reserve, _LEAST_RESERVE * self.seconds)
-        self._starved = self._starved + 1 if self.ran_out else 0
+        self.starved = self.starved + 1 if self.ran_out else 0
         self.ran_out = False
-        if self._starved == _STARVED_CALLS and not self._has_warned:
+        if self.starved == _STARVED_CALLS and not self._has_warned:
             self._has_warned = True
             warn(
                 f"time_budget={self.seconds:g} has run out in {_STARVED_CALLS} calls in a row, so the backup policy "

@@ -15,6 +15,7 @@ from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, fo
 
 PATIENCE = 96  # The agent's action gets so many steps to prove the barrier wrong.
 _HOLDS = (6, 3, 9, 12, 2, 4, 8, 16)  # It may be held for so many steps before the backup policy takes over.
+_SHARE_PER_STEP = 0.03  # A hurried action goes this share of the way for each step that the agent's own is safe.
 
 
 def is_planned(planner: Planner, request: Request) -> Array | None:
@@ -102,6 +103,24 @@ def nearer_actions(planner: Planner, request: Request) -> Offer:
     safe = np.where(planner.backup.grips, request.nominal, backups_own(planner, request))
     options = planner.system.actions.others(request.nominal, safe)
     return Offer.of(planner.first_certified(request, options), CORRECTED)
+
+
+def hurried_action(planner: Planner, request: Request) -> Offer | None:
+    """Offer an action part of the way from the backup policy's to the agent's, if the last call ran out of time.
+
+    It takes one rollout, where a correction takes one for each control. So on a machine that is too slow for those,
+    the robot still comes up to the limit. The later the agent's own action would meet that, the larger is the share.
+    """
+    if request.budget is None or not request.budget.starved or request.danger is None:
+        return None
+    free_steps = request.danger[:, 1:] - request.queue.shape[1] - 1
+    if not (free_steps > 0).any():
+        return None
+    shares = np.clip(_SHARE_PER_STEP * free_steps, 0.0, 0.5)
+    own = backups_own(planner, request)
+    actions = np.where(planner.backup.grips, request.nominal, own + shares * (request.nominal - own))
+    planner.system.actions.admit(actions)
+    return Offer.of(planner.plan(request, actions[:, None]), CORRECTED)
 
 
 def _stored(planner: Planner, request: Request, exact: bool) -> Plan:

@@ -111,4 +111,5 @@ class Planner(Transient):
         """Roll out the actions `chosen` on the exact model, into another terminal set. This certifies nothing."""
         first = np.concatenate([request.queue, chosen], axis=1)
         terminal = request.within_time(terminal)
-        return self.backup.roll_out(request.starts, terminal, first=first, unjudged=first.shape[1], **detours)
+        unjudged = request.queue.shape[1] + 1
+        return self.backup.roll_out(request.starts, terminal, first=first, unjudged=unjudged, **detours)

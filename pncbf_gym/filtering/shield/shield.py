@@ -83,6 +83,8 @@ def _near_the_agents(planner: Planner, barrier: Barrier, qp: Corrections | None,
         found.append(Candidate(candidates.agents_action, planner))
     if as_it_is and is_sparing:
         found.append(Candidate(partial(candidates.if_patient, candidates.agents_action_held), planner))
+    if isinstance(qp, Sliding):
+        found.append(Candidate(candidates.hurried_action, planner))
     if qp is not None:
         found.append(Candidate(partial(qp, refused=as_it_is), planner))
     # Under errors each further try would be a try of the filter's luck. Sliding has tried such actions itself.
