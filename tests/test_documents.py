@@ -4,6 +4,7 @@ import doctest
 import importlib
 import re
 import runpy
+import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -66,7 +67,7 @@ def test_the_troubleshooting_pages_code_shows_what_it_says(capsys):
 
 
 def test_the_control_loop_pages_code_runs():
-    assert run_page("docs/model-error.md", "## Control loops")["info"]["in_safe_set"]
+    assert run_page("docs/control-loop.md", "## Lost readings")["info"]["in_safe_set"]
 
 
 def test_the_readmes_code_runs():
@@ -142,6 +143,26 @@ def test_control_loop_example(capsys, monkeypatch):
     unfiltered, filtered = (float(line.split()[-2]) for line in lines)
     assert unfiltered < 0 < filtered
     assert re.search(r"[1-9]\d* readings lost, 12 cycles missed", lines[1])
+
+
+def test_arm_at_50_hz_example(capsys, monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(sys, "argv", ["example"])
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(time, "sleep", lambda seconds: clock.insert(0, clock[0] + seconds))
+    monkeypatch.setattr(pncbf_gym, "SafetyFilter", lambda time_budget, **rest: filter_module.SafetyFilter(**rest))
+    assert len((ROOT / "examples" / "arm_at_50_hz.py").read_text().splitlines()) <= 40
+    contacts, reached, wanted = map(float, re.findall(r"\d+\.?\d*", output_of("arm_at_50_hz.py", capsys)))
+    assert contacts == 0
+    assert 0.3 < reached < wanted - 0.2
+    assert Path("arm_at_50_hz.png").exists()
+
+
+def test_walker_example(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["example"])
+    unfiltered, filtered = (re.findall(r"-?\d+\.\d+", line) for line in output_of("walker.py", capsys).splitlines())
+    assert float(unfiltered[0]) < 0 < float(filtered[0]) < 0.3
+    assert float(filtered[1]) <= 0.3
 
 
 def test_arm_example(capsys):

@@ -52,13 +52,14 @@ class SafetyFilter:
         solver: "compiled" or any qpsolvers name. If omitted, ProxQP for one state and "compiled" for batches.
         condition: "discrete" constrains the next state. "continuous" is the paper's condition on dB/dt.
         disturbance: A bound on the error of each control, in half-ranges. The barrier's if omitted.
-        sensor_noise: A bound on the error of each reading, in half-widths of the state box. One, or one per state.
+        sensor_noise: A bound on the error of each reading, in units of `system.state_scale`. One, or one for each
+            entry of a reading.
         action_delay: The steps after which an action takes effect.
         missed_steps: How many cycles in a row may be missed, so that the last action is held. See `skip`.
         monitor: Compare each state with the model, and leave more room for errors that were not declared.
         backup: In place of a barrier: your controller `backup(x)`, or a barrier whose backup policy to borrow.
         time_budget: The most seconds of filtering in a call. When they run out, the stored plan acts, and
-            `info["out_of_time"]` says so. All compiling is then done here.
+            `info["out_of_time"]` says so. All compiling is then done here, and a budget that is too small is refused.
 
     With noise, a delay, missed steps or the monitor, successive calls are taken as successive steps of the same envs.
     With a disturbance or noise, a built-in system gets its robust barrier.

@@ -179,7 +179,13 @@ class Loop:
         with self.lock:
             if not len(self._reader.x):
                 self._reader.x = self._core.system.sample_start(np.random.default_rng(0), 1)
-            return (self.supervisor or self._new_supervisor(1)).describe(self._reader.x)
+            text = (self.supervisor or self._new_supervisor(1)).describe(self._reader.x)
+        tube = self._core.errors.tube
+        if tube is None:
+            return text
+        widths = zip(self._core.system.constraint_names, tube.width * self._core.system.h_scale, strict=True)
+        room = ", ".join(f"{width:.2g} from {name}" for name, width in widths)
+        return f"{text}\nFor the declared errors, plans keep {room}."
 
     def warm_up(self) -> None:
         """Leave nothing to compile or import, and refuse a budget that is too small."""

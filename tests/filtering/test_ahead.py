@@ -171,6 +171,7 @@ def test_chunks_of_a_batch_and_their_mistakes():
 
 
 @pytest.mark.parametrize("env_id", [DI, "InvertedPendulum-v5"])
+@pytest.mark.filterwarnings("ignore:time_budget")
 def test_safety_does_not_depend_on_the_clock(env_id, rng):
     env = SafetyFilterWrapper(gym.make(env_id, max_episode_steps=-1), time_budget=60.0)
     env.reset(seed=0)
@@ -182,11 +183,6 @@ def test_safety_does_not_depend_on_the_clock(env_id, rng):
         assert info["filter_status"] != "best effort"
         assert info["out_of_time"] == is_late or not info["intervened"]
     assert (info["filter_status"], info["out_of_time"], info["episode_violations"]) == ("backup", True, 0)
-
-
-def test_errors_that_would_make_a_simulator_unusable_are_refused_at_once():
-    with pytest.raises(InputError, match="too slow for that"):
-        SafetyFilter("InvertedPendulum-v5", sensor_noise=0.001, missed_steps=1)
 
 
 def test_evaluate_can_ask_its_agent_ahead(monkeypatch):

@@ -15,7 +15,7 @@ from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, fo
 
 PATIENCE = 96  # The agent's action gets so many steps to prove the barrier wrong.
 _HOLDS = (6, 3, 9, 12, 2, 4, 8, 16)  # It may be held for so many steps before the backup policy takes over.
-_SHARE_PER_STEP = 0.03  # A hurried action goes this share of the way for each step that the agent's own is safe.
+_SHARE_PER_STEP = 0.03  # A hurried action goes this share of the way for each step until the agent's own fails.
 
 
 def is_planned(planner: Planner, request: Request) -> Array | None:
@@ -111,12 +111,11 @@ def hurried_action(planner: Planner, request: Request) -> Offer | None:
     It takes one rollout, where a correction takes one for each control. So on a machine that is too slow for those,
     the robot still comes up to the limit. The later the agent's own action would meet that, the larger is the share.
     """
-    if request.budget is None or not request.budget.starved or request.danger is None:
+    if request.budget is None or request.danger is None:
         return None
-    free_steps = request.danger[:, 1:] - request.queue.shape[1] - 1
-    if not (free_steps > 0).any():
+    if request.budget.starved % 2 == 0:  # After a hurried action has failed, the correction gets all the time again.
         return None
-    shares = np.clip(_SHARE_PER_STEP * free_steps, 0.0, 0.5)
+    shares = np.minimum(_SHARE_PER_STEP * (request.danger[:, 1:] - request.queue.shape[1]), 0.5)
     own = backups_own(planner, request)
     actions = np.where(planner.backup.grips, request.nominal, own + shares * (request.nominal - own))
     planner.system.actions.admit(actions)

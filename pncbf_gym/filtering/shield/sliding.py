@@ -63,7 +63,8 @@ class Sliding:
         """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
         problem = self._problem(planner, request, refused)
         chosen, answers = self._by_qp(planner, request, problem, refused)
-        if not planner.errors.is_certain:  # Each further try would be a try of the filter's luck.
+        # Where a few cases stand for the errors, each further try would be a try of the filter's luck.
+        if not planner.errors.is_certain and planner.errors.tube is None:
             return chosen
         return self._towards_backup(planner, request, problem, chosen, answers)
 
