@@ -171,8 +171,8 @@ def test_chunks_of_a_batch_and_their_mistakes():
 
 
 @pytest.mark.parametrize("env_id", [DI, "InvertedPendulum-v5"])
-@pytest.mark.filterwarnings("ignore:time_budget")
-def test_safety_does_not_depend_on_the_clock(env_id, rng):
+def test_safety_does_not_depend_on_the_clock(env_id, rng, monkeypatch):
+    monkeypatch.setattr("pncbf_gym.filtering.shield.budget._STARVED_CALLS", 1000)
     env = SafetyFilterWrapper(gym.make(env_id, max_episode_steps=-1), time_budget=60.0)
     env.reset(seed=0)
     for step in range(300):

@@ -2,6 +2,7 @@
 
 import re
 import time
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -97,9 +98,9 @@ def test_an_arm_comes_near_a_wall_and_leaves_it_again_under_each_error_and_under
     assert "best effort" not in {info["filter_status"] for info in infos}
 
 
-@pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
 def test_the_same_errors_make_the_arm_touch_the_wall_if_they_are_not_declared(arm, rng):
-    gaps, _ = drive(SafetyFilter(system=arm), [INTO_WALL] * 40, rng, **errors_of(arm))
+    with pytest.warns(PncbfWarning):
+        gaps, _ = drive(SafetyFilter(system=arm), [INTO_WALL] * 40, rng, **errors_of(arm))
     assert gaps.min() <= 0
 
 
@@ -211,7 +212,12 @@ def test_a_chunk_that_runs_out_of_time_ends_in_the_backup_policys_actions(arm, m
     assert (actions[-1] == actions[-2]).all()
 
 
-@pytest.mark.filterwarnings("ignore::pncbf_gym.PncbfWarning")
+def test_the_monitor_takes_declared_errors_for_no_departure(arm, rng):
+    errors = errors_of(arm)
+    _, infos = drive(SafetyFilter(system=arm, monitor=True, **errors), [INTO_WALL] * 60, rng, **errors)
+    assert not any(info["model_error"] for info in infos)
+
+
 def test_no_call_is_late_or_compiles_and_that_holds_for_the_first(arm, rng, monkeypatch):
     errors = errors_of(arm)
     safety = SafetyFilter(system=arm, time_budget=0.02, monitor=True, **errors)
@@ -225,11 +231,13 @@ def test_no_call_is_late_or_compiles_and_that_holds_for_the_first(arm, rng, monk
         return result
 
     monkeypatch.setattr(SafetyFilter, "__call__", timed)
-    drive(safety, [INTO_WALL] * 60, rng, **errors)
+    with warnings.catch_warnings(action="ignore"):  # On a busy machine, time may run out in every call.
+        drive(safety, [INTO_WALL] * 60, rng, **errors)
     assert max(seconds) < 0.03
 
 
-def test_no_step_of_an_endless_episode_is_late():
+def test_no_step_of_an_endless_episode_is_late(monkeypatch):
+    monkeypatch.setattr(budget, "_STARVED_CALLS", 2000)
     h = limits.Clearance("body0", limits.Sphere([0.0, 0.16, 0.01], 0.04))
     env = SafetyFilterWrapper(gym.make("Reacher-v5", max_episode_steps=-1), h=h, time_budget=0.02)
     env.reset(seed=0)

@@ -113,8 +113,12 @@ class ErrorMonitor:
         if gap <= 1 and self._history is None:
             return not declared.is_bounded_error
         if gap > 1 and declared.is_bounded_error:
-            reach = _LEEWAY * (step_reach(system, before, action, declared) + declared.noise)
-            self._explained = np.maximum(self._explained, reach)
+            reach = step_reach(system, before, action, declared)
+            noise = declared.noise.copy()
+            # A report is worked out from the noisy reading, so it errs about as much as its prediction does.
+            reports = slice(system.n_x - len(system.model.reports), None)
+            noise[reports] = np.maximum(noise, reach)[reports]
+            self._explained = np.maximum(self._explained, _LEEWAY * (reach + noise))
 
         errors = model_errors(system, before, action, predicted, actual)
         errors = np.nan_to_num(errors, nan=_HUGE, posinf=_HUGE, neginf=-_HUGE)
