@@ -13,7 +13,8 @@ import numpy as np
 
 from pncbf_gym import SafetyFilter
 
-PERIOD, CYCLES = 0.1, 150
+PERIOD = 0.1
+CYCLES = 150
 
 
 class Simulator:
@@ -21,7 +22,8 @@ class Simulator:
 
     def __init__(self) -> None:
         self.bodies = np.array([[2.0, 0, 0, 0], [1.5, -0.8, 0, 0], [-4.5, 3.5, 0.7, -0.25]])
-        self.in_flight = self._sent = np.array([0.0, 0.3, 0.0, 0.3])
+        self.in_flight = np.array([0.0, 0.3, 0.0, 0.3])
+        self._sent = self.in_flight
         self._rng = np.random.default_rng(0)
 
     def measure(self) -> np.ndarray | None:
@@ -49,22 +51,27 @@ noise = [0.004, 0.004, 0.0125, 0.0125] * 3
 safety = SafetyFilter(
     "TwoQuadcopters", disturbance=0.1, sensor_noise=noise, action_delay=1, missed_steps=1, monitor=True
 )
-for state in (
-    Simulator().bodies.ravel(),
-    None,
-):  # The first calls load compiled code, so make them before the clock runs.
-    safety(state, np.ones(4))
+# The first calls load compiled code, so make them before the clock runs.
+safety(Simulator().bodies.ravel(), np.ones(4))
+safety(None, np.ones(4))
 
 for filtered in (False, True):
-    simulator, worst, lost, missed, cycle = Simulator(), -np.inf, 0, 0, 0
+    simulator = Simulator()
+    worst = -np.inf
+    lost = 0
+    missed = 0
+    cycle = 0
     safety.reset(pending=[simulator.in_flight])
     began = time.monotonic()
     while cycle < CYCLES:
-        if (state := simulator.measure()) is not None:
+        state = simulator.measure()
+        if state is None:
+            lost += 1
+        else:
             wanted = circle(state)
-        lost += state is None
         simulator.send(safety(state, wanted)[0] if filtered else wanted)
-        time.sleep(1.3 * PERIOD * (cycle % 12 == 11))  # Something else holds the controller up.
+        if cycle % 12 == 11:  # Something else holds the controller up.
+            time.sleep(1.3 * PERIOD)
 
         due = math.floor((time.monotonic() - began) / PERIOD) + 1  # The next cycle that has not begun.
         for passed in range(cycle, due):

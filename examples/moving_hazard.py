@@ -5,7 +5,8 @@ import numpy as np
 
 from pncbf_gym import SafetyFilterWrapper, System, register, train
 
-RATE, DT = 2.0, 0.1
+RATE = 2.0
+DT = 0.1
 
 trolley = System(
     "Trolley",  # x = (position, speed, force, the position of a wall that drifts away, the wall's speed)

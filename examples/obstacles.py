@@ -7,7 +7,9 @@ import numpy as np
 
 from pncbf_gym import Obstacles, SafetyFilterWrapper, System, register, train
 
-DT, RADIUS, FIELD = 0.1, 0.4, 8.0
+DT = 0.1
+RADIUS = 0.4
+FIELD = 8.0
 
 rover = System(
     "Rover",  # x = (east, north, their rates)
@@ -38,10 +40,12 @@ def ram(state: np.ndarray) -> np.ndarray:
 def collisions(env: gym.Env, episodes: int) -> int:
     count = 0
     for seed in range(episodes):
-        info, over = env.reset(seed=seed)[1], False
+        info = env.reset(seed=seed)[1]
+        over = False
         while not over:
             _, _, hit, truncated, info = env.step(ram(info["state"]))
-            count, over = count + hit, hit or truncated
+            count = count + hit
+            over = hit or truncated
     return count
 
 
@@ -49,8 +53,6 @@ if __name__ == "__main__":
     barrier = train(rover.among(rocks, 8))
     for count in (1, 50):
         env_id = register(rover.among(rocks, count))
-        bare, filtered = (
-            collisions(gym.make(env_id), 20),
-            collisions(SafetyFilterWrapper(gym.make(env_id), barrier), 20),
-        )
+        bare = collisions(gym.make(env_id), 20)
+        filtered = collisions(SafetyFilterWrapper(gym.make(env_id), barrier), 20)
         print(f"Among {count}, of 20 episodes: {bare} collisions with no filter, and {filtered} with it")

@@ -5,7 +5,9 @@ import numpy as np
 
 from pncbf_gym import System, evaluate, train
 
-CART, POLE, HALF_LENGTH = 1.2 * 10.5, 0.8 * 5.0, 0.3
+CART = 1.2 * 10.5
+POLE = 0.8 * 5.0
+HALF_LENGTH = 0.3
 
 
 def accelerations(angle: float, force: float, torque: float) -> np.ndarray:

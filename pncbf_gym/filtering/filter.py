@@ -1,12 +1,14 @@
 """The safety filter, with no environment."""
 
 import sys
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
@@ -31,6 +33,24 @@ from pncbf_gym.filtering.shield.candidates import qps_action
 from pncbf_gym.filtering.shield.sliding import Sliding
 from pncbf_gym.inputs import as_actions, as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.system import System
+
+# A backup policy is a function of the state, or that of a barrier, which a file or a name may stand for.
+BackupSource = Callable[[Array], ArrayLike] | Barrier | PathLike
+
+
+def _barrier_for(barrier: Barrier | PathLike | None, system: System | None, backup: BackupSource | None) -> Barrier:
+    """Return the barrier that the user's arguments name. With none to load, make one from a backup policy."""
+    if backup is not None:
+        if barrier is not None or system is None:
+            raise InputError("backup takes the place of a barrier", "Pass it with a system, and with no barrier.")
+        return barrier_with(backup, system)
+    if system is None:
+        if barrier is None:
+            raise InputError('SafetyFilter needs a barrier or a system, as in SafetyFilter("Segway").')
+        return barrier if isinstance(barrier, Barrier) else load_barrier(barrier)
+    if barrier is not None or is_shipped(system):
+        return resolve_barrier(barrier, system)
+    return simple_barrier(system)
 
 
 class SafetyFilter:
@@ -76,62 +96,65 @@ class SafetyFilter:
         solver: str | None = None,
         condition: str | None = None,
         disturbance: float | None = None,
-        sensor_noise: Any = None,
+        sensor_noise: ArrayLike | None = None,
         action_delay: int | None = None,
         missed_steps: int = 0,
         monitor: bool = False,
-        backup: Any = None,
+        backup: BackupSource | None = None,
         time_budget: float | None = None,
     ) -> None:
-        declared = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
-        if (np.any(disturbance) or np.any(sensor_noise)) and backup is None:
-            barrier = shipped_for_errors(barrier, system)
-        budget = None if time_budget is None else Budget(require_number("time_budget", time_budget, positive=True))
-        if budget is not None and not shield:
-            raise InputError("time_budget needs the shield's stored plan", "Leave the shield on, or the budget out.")
-        chooses = system is not None and backup is None and barrier is None and not is_shipped(system)
-        if backup is not None and (barrier is not None or system is None):
-            raise InputError("backup takes the place of a barrier", "Pass it with a system, and with no barrier.")
-        if system is not None and (backup is not None or chooses):
-            barrier = simple_barrier(system) if backup is None else barrier_with(backup, system)
-        elif system is not None:
-            barrier = resolve_barrier(barrier, system)
-        elif barrier is None:
-            raise InputError('SafetyFilter needs a barrier or a system, as in SafetyFilter("Segway").')
-        self.barrier = barrier = barrier if isinstance(barrier, Barrier) else load_barrier(barrier)
-        self.system = barrier.system
-        tuned_alpha, tuned_margin = barrier.tuning(shield)
-        self._alpha = require_number("alpha", tuned_alpha if alpha is None else alpha, positive=True)
-        self._margin = require_number("margin", tuned_margin if margin is None else margin)
-        self._condition = barrier.condition if condition is None else condition
-        require_choice("condition", self._condition, ("discrete", "continuous"))
         for name, flag in (("shield", shield), ("monitor", monitor)):
             if flag not in (True, False):
                 raise InputError(f"{name} is {flag!r}. Pass True or False.")
-        if shield and barrier.backup is None:
-            raise InputError(f"{type(barrier).__name__} has no backup policy for the shield. Pass shield=False.")
-        errors = Uncertainty.declared(barrier, disturbance, sensor_noise, action_delay)
+        self.budget = None
+        if time_budget is not None:
+            self.budget = Budget(require_number("time_budget", time_budget, positive=True))
+            if not shield:
+                raise InputError(
+                    "time_budget needs the shield's stored plan", "Leave the shield on, or the budget out."
+                )
+
+        has_noise = np.any(np.asarray(sensor_noise))
+        if (np.any(np.asarray(disturbance)) or has_noise) and backup is None:
+            barrier = shipped_for_errors(barrier, system)
+        self.barrier = _barrier_for(barrier, system, backup)
+        self.system = self.barrier.system
+        if shield and self.barrier.backup is None:
+            raise InputError(f"{type(self.barrier).__name__} has no backup policy for the shield. Pass shield=False.")
+        tuned_alpha, tuned_margin = self.barrier.tuning(shield)
+        self._alpha = require_number("alpha", tuned_alpha if alpha is None else alpha, positive=True)
+        self._margin = require_number("margin", tuned_margin if margin is None else margin)
+        self._condition = self.barrier.condition if condition is None else condition
+        require_choice("condition", self._condition, ("discrete", "continuous"))
+
+        errors = Uncertainty.declared(self.barrier, disturbance, sensor_noise, action_delay)
         errors = replace(errors, missed=require_count("missed_steps", missed_steps, least=0, most=MOST_DELAY))
         if missed_steps:
-            self.barrier = barrier = barrier.for_held_actions(1 + missed_steps)
-        # Training has tuned the QP alone for the barrier's own disturbance.
-        untuned = errors.disturbance > barrier.disturbance or np.any(sensor_noise) or missed_steps
-        if barrier.backup is not None and errors.needs_room and (shield or untuned):
-            errors = tightened(barrier, errors)
-        correctors, offers = self._qps(solver, bool(shield))
-        first, kept = barrier.shield_first and self._alpha >= tuned_alpha, self._margin * (self._margin > tuned_margin)
+            self.barrier = self.barrier.for_held_actions(1 + missed_steps)
+        # Training has tuned the QP alone for the barrier's own disturbance, so that needs no room without the shield.
+        is_untuned = errors.disturbance > self.barrier.disturbance or has_noise or missed_steps
+        if self.barrier.backup is not None and errors.needs_room and (shield or is_untuned):
+            errors = tightened(self.barrier, errors)
         self.core = FilterCore(
-            self.system, barrier, self._margin, correctors, offers, errors, bool(shield), first, kept
+            self.system,
+            self.barrier,
+            self._margin,
+            *self._qps(solver, bool(shield)),
+            errors=errors,
+            shield=bool(shield),
+            shield_first=self.barrier.shield_first and self._alpha >= tuned_alpha,
+            shield_margin=self._margin if self._margin > tuned_margin else 0.0,
         )
+
+        declared = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
         self._errors = {key: value for key, value in declared.items() if value is not None}
-        self.budget = budget
         self._monitor = monitor
         # On a model with contacts, a reading that is far from its prediction may be that of an impact.
         restarts = bool(self._errors) and self.system.model.smooth
         self._loop = Loop(self.core, monitors=monitor, restarts=restarts, budget=self.budget)
         if self.budget is not None:
             self._loop.warm_up()
-        if chooses:
+        if barrier is None and backup is None and isinstance(self.barrier, RolloutBarrier):
             print(f"pncbf_gym: the backup policy for {self.system.name} is {self.backup}.", file=sys.stderr)
 
     @property
@@ -156,16 +179,16 @@ class SafetyFilter:
             "margin": self._margin,
             "condition": self._condition,
         }
-        options |= {
-            key: value
-            for key, value in (("missed_steps", self.core.errors.missed), ("monitor", self._monitor))
-            if value
-        }
-        options |= {} if self.budget is None else {"time_budget": self.budget.seconds}
+        if self.core.errors.missed:
+            options["missed_steps"] = self.core.errors.missed
+        if self._monitor:
+            options["monitor"] = self._monitor
+        if self.budget is not None:
+            options["time_budget"] = self.budget.seconds
         return options | {key: np.asarray(value).tolist() for key, value in self._errors.items()}
 
     def _qps(self, solver: str | None, shield: bool) -> tuple[list[Corrector], list[Any]]:
-        """For batches and for one state: the QP alone, and what it offers the shield."""
+        """Return the QPs for a batch and for one state, and then the corrections that each offers the shield."""
         require_solver(solver or "compiled")
         if not isinstance(self.barrier, RolloutBarrier):
             correctors = [self._corrector(solver or default, shield) for default in ("compiled", "proxqp")]
@@ -176,16 +199,17 @@ class SafetyFilter:
         return [], [sliding, sliding]
 
     def _corrector(self, solver: str, shield: bool) -> Corrector:
-        arguments = solver, self._alpha, self._margin, self._condition
-        if isinstance(self.barrier, HasOwnCorrector) and (own := self.barrier.corrector(*arguments)):
-            return own
+        if isinstance(self.barrier, HasOwnCorrector):
+            own = self.barrier.corrector(solver, self._alpha, self._margin, self._condition)
+            if own is not None:
+                return own
         if self.system.choices is not None:
             return NearestChoice(self.barrier, self._alpha, self._margin, defers=shield)
         if self._condition == "continuous":
             return ContinuousQp(self.barrier, solver, self._alpha, self._margin)
         return BarrierQp(self.barrier, solver, self._alpha, self._margin, abstains=shield)
 
-    def __call__(self, state: Any, action: Any) -> tuple[Array, dict[str, Any]]:
+    def __call__(self, state: ArrayLike | None, action: ArrayLike) -> tuple[Array, dict[str, Any]]:
         """Filter one action (n_u,) at one state (n_x,), or a batch (N, n_u) at (N, n_x).
 
         Returns the action to execute, in float32 unless it is discrete, and diagnostics under the wrappers' keys.
@@ -199,23 +223,25 @@ class SafetyFilter:
             raise InputError("The state is None, and this episode has had no reading yet. Wait for the first.")
         nominal = as_actions(action, (*shape[:-1], self.system.n_u)).reshape(-1, self.system.n_u)
         self.system.actions.require(nominal)
+        is_single = len(shape) == 1
         with loop.lock:
             supervisor, x = loop.begin_cycle(reading)
             session = supervisor.session
-            decision = session.decide(x, nominal, single=len(shape) == 1, simulators=supervisor.simulators())
+            decision = session.decide(x, nominal, single=is_single, simulators=supervisor.simulators())
             loop.last = decision
-        info: dict[str, Any] = (decision.info_of_one if len(shape) == 1 else decision.info)(self.system, self.budget)
+        report = decision.info_of_one if is_single else decision.info
+        info: dict[str, Any] = report(self.system, self.budget)
         if self._monitor:
             for key, value in (("room", session.core.errors.room), ("model_error", session.monitor.unexplained)):
-                info[key] = value if len(shape) == 1 else np.full(shape[0], value)
+                info[key] = value if is_single else np.full(shape[0], value)
         return copy(info["executed_action"]), info
 
-    def filter_chunk(self, state: Any, chunk: Any) -> tuple[Array, dict[str, Any]]:
+    def filter_chunk(self, state: ArrayLike, chunk: ArrayLike) -> tuple[Array, dict[str, Any]]:
         """Filter the next k actions (k, n_u) from one state, or (N, k, n_u) from a batch.
 
         A safe chunk returns bit for bit. Another is changed as little as can be certified, and ends where the backup
         policy can take over. The info has the keys of a call, with an entry for each action. Calls that then follow
-        the result need no rollouts.
+        the result need no rollouts. Under declared errors, pass each action through a call, which checks it again.
         """
         reading = self._states(state)
         chunks = as_chunks(chunk, reading.shape[:-1], self.system)
@@ -245,20 +271,20 @@ class SafetyFilter:
         """Say that a cycle was missed, and that the last action was sent again. Call it once for each such cycle."""
         self._loop.skip()
 
-    def reset(self, pending: Any = None) -> None:
+    def reset(self, pending: ArrayLike | None = None) -> None:
         """Begin a new episode. `pending` are the commands that are already in flight, oldest first.
 
         There may be up to `action_delay` of them. Until the next call, `in_safe_set` allows for them.
         """
         self._loop.reset(pending)
 
-    def in_safe_set(self, state: Any) -> Array:
-        """Whether one state (n_x,), or each of a batch (N, n_x), is a safe start for the filter as configured."""
+    def in_safe_set(self, state: ArrayLike) -> Array:
+        """Return whether one state (n_x,), or each of a batch (N, n_x), is a safe start for the filter as configured."""
         x = self._states(state)
         return self._loop.is_safe(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
-    def _states(self, state: Any) -> Array:
-        """Return one state or a batch, which may end with the system's reports or go without them."""
+    def _states(self, state: ArrayLike) -> Array:
+        """Return one state or a batch, with or without the reports that end it, such as the values of limits."""
         x = as_floats(state, "state")
         n_x = self.system.n_x
         width = n_x if x.shape[-1:] == (n_x,) else n_x - len(self.system.model.reports)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.errors import InputError, warn
@@ -19,7 +20,6 @@ from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.filtering.supervisor import Supervisor
 from pncbf_gym.inputs import as_floats, as_shaped
-from pncbf_gym.models.system import System
 from pncbf_gym.readers.given import GivenStates
 
 _GENTLE = 0.05  # In half-ranges: the actions that are timed are this far from the backup policy's.
@@ -38,19 +38,6 @@ def _seconds_of(task: Callable[[], object]) -> float:
     return least
 
 
-class _OfModel:
-    """Calls the methods of a system's model. A system can be pickled, and its model cannot."""
-
-    def __init__(self, system: System) -> None:
-        self._system = system
-
-    def simulator(self) -> Any:
-        return self._system.model.simulator_of_states()
-
-    def describe_at(self, x: Array) -> dict[int, str]:
-        return self._system.model.describe_limits(x)
-
-
 class Loop:
     """Takes successive calls as successive cycles. The caller holds `lock` for the whole of a cycle.
 
@@ -59,8 +46,8 @@ class Loop:
         restarts: Take a reading that is far from its prediction for the start of a new episode.
 
     Attributes:
-        shape: That of the last reading, or None if this episode has had none.
-        supervisor: That of the last batch, or None if there has been none.
+        shape: The shape of the last reading, or None if this episode has had none.
+        supervisor: The supervisor of the last batch, or None if there has been none.
         last: The decision whose result the next reading shows, if there is one.
     """
 
@@ -69,13 +56,12 @@ class Loop:
         self._monitors = monitors
         self._restarts = restarts
         self._budget = budget
-        model = _OfModel(core.system)
-        self._reader = GivenStates(model.simulator, model.describe_at)
+        self._reader = GivenStates(core.system)
         self.supervisor: Supervisor | None = None
         self.lock = threading.Lock()
         self.reset(None)
 
-    def reset(self, pending: Any) -> None:
+    def reset(self, pending: ArrayLike | None) -> None:
         """Begin an episode. `pending` are the actions (n_u,) in flight, or batches of them, oldest first."""
         system = self._core.system
         delay = self._core.errors.delay
@@ -95,19 +81,13 @@ class Loop:
         self.shape: tuple[int, ...] | None = None
         self.last: Decision | None = None
 
-    def _simulators(self, x: Array) -> Array | None:
-        self._reader.x = x
-        return self._reader.simulators() if self._core.shield else None
-
     def is_safe(self, x: Array) -> Array:
         """Return whether each state is safe as the start of an episode."""
         with self.lock:
             system = self._core.system
             system.model.follow_h()
             x = system.model.completed(x)
-            latest = self._reader.x
-            simulators = self._simulators(x)
-            self._reader.x = latest
+            simulators = self._reader.simulators_for(len(x)) if self._core.shield else None
             queue = self._first_queue(x) if self._core.errors.delay else None
             return self._core.assess(Request(x, x, x, simulators=simulators), queue)[1]
 
@@ -149,12 +129,14 @@ class Loop:
         if reading is None:
             assert supervisor is not None
             horizon = self._core.system.horizon
-            if supervisor.session.blind >= horizon:
+            if supervisor.session.unread_cycles >= horizon:
                 warn(f"There has been no reading for {horizon} cycles or more. The filter has only its model.")
             return supervisor, None
-        x = self._reader.x = self._core.system.model.completed(reading.reshape(-1, reading.shape[-1]))
+        x = self._core.system.model.completed(reading.reshape(-1, reading.shape[-1]))
+        self._reader.x = x
         if supervisor is None or supervisor.session.count != len(x):
-            supervisor = self.supervisor = self._new_supervisor(len(x))
+            supervisor = self._new_supervisor(len(x))
+            self.supervisor = supervisor
             supervisor.restart(queue=self._first_queue(x))
         elif self.shape is None:
             supervisor.restart(queue=self._first_queue(x))
@@ -167,12 +149,14 @@ class Loop:
         """Take in the states that the `last` decision has led to."""
         session = supervisor.session
         supervisor.account(last, self._core.system.h(x), warns=self._monitors)
-        if session.blind:  # The bounds of one step say nothing of the model's error over several.
+        if session.unread_cycles:  # The bounds of one step say nothing of the model's error over several.
             return
         if self._monitors:
             supervisor.alarms.departure(supervisor.follow(x)[1])
-        elif self._restarts and (jumped := session.has_jumped(x)).any():
-            supervisor.restart(jumped)
+        elif self._restarts:
+            jumped = session.has_jumped(x)
+            if jumped.any():
+                supervisor.restart(jumped)
 
     def describe(self) -> str:
         """Describe the filter at the last reading, or at a start if there has been none."""
@@ -215,8 +199,7 @@ class Loop:
         request = request._replace(steps_left=np.array([system.model.episode_limit]))
         rollouts = max(_seconds_of(partial(core.planner.plan, request, u[None, None], 0)) for u in actions)
         self._budget.allow_for(rollouts, rest)
-        self._reader.x = x
-        self._reader.simulators()
+        self._reader.simulators_for(1)
         gc.collect()  # Compiling leaves so many objects that Python would soon stop for a fifth of a second to do this.
 
     def skip(self) -> None:

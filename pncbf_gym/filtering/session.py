@@ -59,7 +59,7 @@ class Session:
     Attributes:
         core: The filter as it now stands. It allows for more errors than were declared while the envs leave the model.
         monitor: What compares the envs with the model.
-        blind: The cycles since the last reading.
+        unread_cycles: The cycles since the last reading.
         budget: The time that a decision may take, if that is limited. The caller starts it.
         began_safe: False for an env whose start was found to be outside the safe set.
     """
@@ -78,7 +78,7 @@ class Session:
         self.count = count
         self.budget = budget
         self.monitor = ErrorMonitor(system, count, core.errors)
-        self.blind = 0
+        self.unread_cycles = 0
         self.began_safe = np.zeros(count, bool)
         self._explains = explains
         self._alarms = alarms
@@ -176,10 +176,10 @@ class Session:
         """Return the states of a cycle that has no reading. The bound on their errors grows with each such cycle."""
         errors = self.core.errors
         if errors.is_bounded_error:
-            known = replace(errors, noise=self._doubt) if self.blind else errors
+            known = replace(errors, noise=self._doubt) if self.unread_cycles else errors
             reach = step_reach(self.core.system, self._last.before, self._last.action, known)
             self._doubt = np.maximum(reach, errors.noise)
-        self.blind += 1
+        self.unread_cycles += 1
         return self._estimator.expected.copy()
 
     def decide(
@@ -210,7 +210,7 @@ class Session:
                 core = core.allowing_for(replace(core.errors, noise=self._doubt))
         else:
             x = self._estimator.estimate(reading, rows)
-            self.blind = 0
+            self.unread_cycles = 0
         request = self._with_fallback(self._request(x, nominal, rows, allowed, simulators))
         if self._former and len(x):
             decision, needed = decide_among([core, *self._former], request, single)

@@ -18,16 +18,23 @@ DI = built_in("DoubleIntegrator")
 
 
 def run(safety, rng, x, pending=(), lost=0.0, missed=0.0, in_a_row=1, told=True, noise=0.0, steps=100):
-    """Whether each start breaks a limit under full commands. The loop is written as a user would."""
-    system, queue, held, reading = safety.system, list(pending), 0, x
+    """Return whether each start breaks a limit under full commands. The loop is written as a user would write it."""
+    system = safety.system
+    queue = list(pending)
+    held = 0
+    reading = x
     safety.reset(pending=pending if told else None)
-    wanted, broke = rng.choice([-1.0, 1.0], (steps // 20 + 1, len(x), system.n_u)), np.zeros(len(x), bool)
+    wanted = rng.choice([-1.0, 1.0], (steps // 20 + 1, len(x), system.n_u))
+    broke = np.zeros(len(x), bool)
     for step in range(steps):
-        held = (held + 1) * (step > 0 and held < in_a_row and rng.random() < missed)
-        if held and told:
-            safety.skip()
-        if not held:
-            if not (is_lost := step > 0 and rng.random() < lost):
+        if step > 0 and held < in_a_row and rng.random() < missed:
+            held += 1
+            if told:
+                safety.skip()
+        else:
+            held = 0
+            is_lost = step > 0 and rng.random() < lost
+            if not is_lost:
                 reading = x + noise * system.state_scale * rng.uniform(-1, 1, x.shape)
             sent = safety(None if is_lost and told else reading, wanted[step // 20])[0]
         queue.append(sent)
@@ -44,7 +51,8 @@ def certified(safety, rng, count, pending=None):
 
 @pytest.mark.parametrize("in_a_row", [1, 3])
 def test_missed_cycles_break_no_limit_once_they_are_declared(rng, in_a_row):
-    plain, told = SafetyFilter("DoubleIntegrator"), SafetyFilter("DoubleIntegrator", missed_steps=in_a_row)
+    plain = SafetyFilter("DoubleIntegrator")
+    told = SafetyFilter("DoubleIntegrator", missed_steps=in_a_row)
     x = certified(told, rng, 100)
     assert run(plain, rng, x, missed=0.4, in_a_row=in_a_row, told=False).mean() > 0.1
     assert not run(told, rng, x, missed=0.4, in_a_row=in_a_row).any()
@@ -56,7 +64,8 @@ def test_a_state_that_missed_cycles_would_lose_is_still_saved_if_none_is_missed(
     def is_savable(x):
         return safety.barrier.backup.roll_out(x, after_steps(safety.system, 4 * safety.system.horizon)).worst < -0.01
 
-    savable = is_savable(x := safety.system.sample(rng, 800))
+    x = safety.system.sample(rng, 800)
+    savable = is_savable(x)
     x = across_edge(is_savable, x[savable][:50], x[~savable][:50], 10)[0]
     x = x[~safety.in_safe_set(x)]
     assert len(x) > 5
@@ -65,12 +74,14 @@ def test_a_state_that_missed_cycles_would_lose_is_still_saved_if_none_is_missed(
 
 def test_lost_readings_are_predicted_under_noise_and_delay(rng):
     safety = SafetyFilter("DoubleIntegrator", sensor_noise=0.005, action_delay=2)
-    x, centre = certified(safety, rng, 100), np.zeros((2, 100, 1))
+    x = certified(safety, rng, 100)
+    centre = np.zeros((2, 100, 1))
     assert not run(safety, rng, x, centre, lost=0.4, noise=0.005).any()
 
 
 def test_commands_in_flight_decide_what_is_certified_and_what_is_saved(rng):
-    safety, pending = SafetyFilter("DoubleIntegrator", action_delay=3), np.ones((3, 200, 1))
+    safety = SafetyFilter("DoubleIntegrator", action_delay=3)
+    pending = np.ones((3, 200, 1))
     x = certified(safety, rng, 200)
     safety.reset(pending=[1.0, 1.0, 1.0])
     savable = safety.in_safe_set(x)
@@ -80,7 +91,8 @@ def test_commands_in_flight_decide_what_is_certified_and_what_is_saved(rng):
 
 
 def test_everything_at_once_breaks_no_limit(system, rng):
-    safety, first = SafetyFilter(system.name, action_delay=2, missed_steps=2), system.control_high
+    safety = SafetyFilter(system.name, action_delay=2, missed_steps=2)
+    first = system.control_high
     x = certified(safety, rng, 12, [first, first])
     assert not run(safety, rng, x, np.tile(first, (2, len(x), 1)), lost=0.1, missed=0.1, in_a_row=2).any()
 
@@ -88,16 +100,18 @@ def test_everything_at_once_breaks_no_limit(system, rng):
 @settings(max_examples=20)
 @given(st.lists(st.sampled_from(["read", "lost", "skip"]), max_size=20), st.integers(0, 2))
 def test_on_an_exact_model_a_lost_reading_changes_no_action(events, delay):
-    blind, seeing = (SafetyFilter("DoubleIntegrator", action_delay=delay, missed_steps=1) for _ in range(2))
-    x, queue = np.array([0.3, 0.5]), [[1.0]] * delay
-    for safety in (blind, seeing):
+    predicting, reading = (SafetyFilter("DoubleIntegrator", action_delay=delay, missed_steps=1) for _ in range(2))
+    x = np.array([0.3, 0.5])
+    queue = [[1.0]] * delay
+    for safety in (predicting, reading):
         safety.reset(pending=queue)
     for last, event in zip(["skip", "read", *events], ["read", *events], strict=False):
         if event == "skip" and last != "skip":
-            blind.skip(), seeing.skip()
+            predicting.skip()
+            reading.skip()
         else:
-            sent = seeing(x, 1.0)[0]
-            assert blind(None if event == "lost" else x, 1.0)[0] == sent
+            sent = reading(x, 1.0)[0]
+            assert predicting(None if event == "lost" else x, 1.0)[0] == sent
         queue = [*queue, sent]
         x = DI.step(x, queue.pop(0))
 
@@ -120,7 +134,9 @@ def test_what_the_filter_cannot_allow_for_is_said():
 
 
 def test_the_monitor_warns_once_and_leaves_room_for_an_undeclared_error():
-    safety, x, infos = SafetyFilter("DoubleIntegrator", monitor=True), np.zeros(2), []
+    safety = SafetyFilter("DoubleIntegrator", monitor=True)
+    x = np.zeros(2)
+    infos = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for step in range(150):
@@ -134,6 +150,7 @@ def test_the_monitor_warns_once_and_leaves_room_for_an_undeclared_error():
 
 
 def test_threads_may_share_a_filter_that_remembers_nothing(rng):
-    safety, x = SafetyFilter("DoubleIntegrator"), DI.sample(rng, 400)
+    safety = SafetyFilter("DoubleIntegrator")
+    x = DI.sample(rng, 400)
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda row: safety(row, 1.0)[0], x)) == [safety(row, 1.0)[0] for row in x]

@@ -28,13 +28,15 @@ from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.systems.catalogue import built_in
 from pncbf_gym.systems.f16 import I_PS
 
-DI, SYSTEM = "pncbf_gym/DoubleIntegrator-v0", built_in("DoubleIntegrator")
+DI = "pncbf_gym/DoubleIntegrator-v0"
+SYSTEM = built_in("DoubleIntegrator")
 TOGETHER = {"disturbance": 0.1, "sensor_noise": 0.005, "action_delay": 2}
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 
 
 def bang_bang(envs, steps, hold, seed=0):
-    rng, infos = np.random.default_rng(seed), [envs.reset(seed=seed)[1]]
+    rng = np.random.default_rng(seed)
+    infos = [envs.reset(seed=seed)[1]]
     for step in range(steps):
         if step % hold == 0:
             action = rng.choice([-1.0, 1.0], envs.action_space.shape)
@@ -65,7 +67,8 @@ def test_single_and_sync_wrappers_declare_alike_and_pass_the_checker():
 
 @pytest.mark.parametrize("delay", [1, 4])
 def test_a_delay_alone_costs_no_room_in_a_plain_loop_that_restarts(delay):
-    env, safety = gym.make(DI, action_delay=delay), SafetyFilter("DoubleIntegrator", action_delay=delay)
+    env = gym.make(DI, action_delay=delay)
+    safety = SafetyFilter("DoubleIntegrator", action_delay=delay)
     for _ in range(2):
         states = [env.reset(options={"state": [-0.5, 0]})[1]["state"]]
         for _ in range(60):
@@ -75,11 +78,15 @@ def test_a_delay_alone_costs_no_room_in_a_plain_loop_that_restarts(delay):
 
 
 def test_the_estimate_beats_the_reading_and_stays_within_its_noise(rng):
-    noise, rows = np.full(2, 0.02), slice(None)
-    estimator, x = Estimator(SYSTEM, 500, Uncertainty(0.0, 0 * noise, noise, 0)), np.zeros((500, 2))
+    noise = np.full(2, 0.02)
+    rows = slice(None)
+    estimator = Estimator(SYSTEM, 500, Uncertainty(0.0, 0 * noise, noise, 0))
+    x = np.zeros((500, 2))
     for _ in range(30):
-        reading, u = x + rng.uniform(-noise, noise, x.shape), rng.uniform(-1, 1, (500, 1))
-        estimate, truth = estimator.estimate(reading, rows), x
+        reading = x + rng.uniform(-noise, noise, x.shape)
+        u = rng.uniform(-1, 1, (500, 1))
+        estimate = estimator.estimate(reading, rows)
+        truth = x
         assert abs(estimate - reading).max() <= 0.02 + 1e-12
         x = SYSTEM.step(x, estimator.advance(estimate, u, rows))
     assert (estimate - truth).std() < 0.55 * (reading - truth).std()
@@ -87,7 +94,8 @@ def test_the_estimate_beats_the_reading_and_stays_within_its_noise(rng):
 
 def test_the_shield_allows_for_a_disturbance_that_switches():
     """Pushing with the velocity pumps an oscillation, which no constant push does."""
-    safety, x = SafetyFilter("Segway", disturbance=0.2), np.zeros((4, 4))
+    safety = SafetyFilter("Segway", disturbance=0.2)
+    x = np.zeros((4, 4))
     for step in range(500):
         action = safety(x, np.full((4, 1), (-1.0) ** (step // 100)))[0]
         x = safety.system.step(x, action + 0.2 * np.sign(x[range(4), [2, 3, 2, 3]] * [1, 1, -1, -1])[:, None])
@@ -139,7 +147,8 @@ def test_a_wrapper_that_is_told_nothing_widens_its_room_and_narrows_it_again(err
 
 @given(st.floats(1e-4, 1e-1), st.integers(0, 1000))
 def test_the_monitor_tells_a_drift_from_a_noise(size, seed):
-    rng, monitor = np.random.default_rng(seed), ErrorHistory(SYSTEM, 8, np.inf)
+    rng = np.random.default_rng(seed)
+    monitor = ErrorHistory(SYSTEM, 8, np.inf)
     for noise in np.diff(rng.uniform(-size, size, (61, 8)), axis=0):
         _, drift, bound = monitor.add(np.column_stack([np.full(8, size), noise]), slice(None))
     assert (drift[0], bound[0]) == (pytest.approx(size), 0)

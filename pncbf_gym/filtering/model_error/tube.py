@@ -77,7 +77,7 @@ def _near_limits(barrier: RolloutBarrier) -> tuple[Array, Array]:
     unsafe = rng.uniform(system.control_low, system.control_high, safe.shape)
     for _ in range(_BISECTIONS):
         middle = (safe + unsafe) / 2
-        is_safe = (_held(barrier, x, middle)[1] <= _NEAR).all(axis=(1, 2))[:, None]
+        is_safe = _held(barrier, x, middle)[1].max(axis=(1, 2))[:, None] <= _NEAR
         safe = np.where(is_safe, middle, safe)
         unsafe = np.where(is_safe, unsafe, middle)
     states, h = _held(barrier, x, safe)
