@@ -284,7 +284,7 @@ class SafetyFilter:
         return self._loop.is_safe(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 
     def _states(self, state: ArrayLike) -> Array:
-        """Return one state or a batch, with or without the reports that end it, such as the values of limits."""
+        """Return one state or a batch, with or without the reports at its end."""
         x = as_floats(state, "state")
         n_x = self.system.n_x
         width = n_x if x.shape[-1:] == (n_x,) else n_x - len(self.system.model.reports)
