@@ -119,7 +119,7 @@ class Barrier(Transient, ABC):
 
     def for_held_actions(self, steps: int) -> "Barrier":
         """Return this barrier with a backup policy whose actions may be held for up to `steps`."""
-        if self.backup is None:
+        if self.backup is None or self.backup.holds_command:
             return self
         if steps not in self.worked_out:
             held = copy(self)

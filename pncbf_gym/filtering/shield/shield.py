@@ -83,6 +83,8 @@ def _near_the_agents(planner: Planner, barrier: Barrier, qp: Corrections | None,
         found.append(Candidate(candidates.agents_action, planner))
     if as_it_is and is_sparing:
         found.append(Candidate(partial(candidates.if_patient, candidates.agents_action_held), planner))
+    if isinstance(qp, Sliding):
+        found.append(Candidate(candidates.hurried_action, planner))
     if qp is not None:
         found.append(Candidate(partial(qp, refused=as_it_is), planner))
     # Under errors each further try would be a try of the filter's luck. Sliding has tried such actions itself.
@@ -106,7 +108,7 @@ def shield_for(
     order = _near_the_agents(planner_for(barrier, errors, max(tightening, CLEARANCE)), barrier, qp, shield_first)
 
     # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
-    exact = replace(errors, disturbance=0.0, drift=0 * errors.drift, noise=0 * errors.noise, random=False)
+    exact = errors.without_bounds()
     lenient = planner_for(barrier, exact, tightening if errors.needs_room else 0.0)
     if errors.is_certain:
         order.append(Candidate(candidates.stored_plan, lenient, urgent=True))
