@@ -15,7 +15,7 @@ import numpy as np
 from pncbf_gym.actions import actions_of, random_controls
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.errors import InputError, PncbfError
+from pncbf_gym.errors import PncbfError
 from pncbf_gym.generators import GLOBALS, borrowed_globals, reseed
 from pncbf_gym.limits.limit import Limit
 from pncbf_gym.simulation.env_copy import EnvCopy, RewindingCopy, action_for, generators_in, step_copy
@@ -23,18 +23,22 @@ from pncbf_gym.simulation.layers import Env, action_space_of, chain, changes_act
 from pncbf_gym.simulation.layout import Layout
 from pncbf_gym.simulation.recorder import Recorder
 from pncbf_gym.simulation.reports import REWARD, Key
-from pncbf_gym.simulation.snapshot import LEARN_INSTEAD, Copy, Snapshot, contextmanager
+from pncbf_gym.simulation.snapshot import Copy, Snapshot, contextmanager
 from pncbf_gym.simulation.snapshot.bindings import callbacks
+from pncbf_gym.simulation.snapshot.refusals import refusal
 from pncbf_gym.simulation.states import StateAccess
 
 _TRIAL_STEPS = 8
 _LIGHT_STEP = 1.5e-4  # In seconds.
 
 
-def reset_copy(env_copy: Copy, seed: int) -> None:
-    """Reset a copy with all its random generators seeded. The global ones are left as they were."""
+def reset_copy(env_copy: Copy, seed: int, generators: list[Any] | None = None) -> None:
+    """Reset a copy with all its random `generators` seeded. The global ones are left as they were.
+
+    Finding its generators takes longer than most resets, so pass them if they are known.
+    """
     with env_copy as env, borrowed_globals():
-        reseed([*GLOBALS, *generators_in(env_copy)], seed)
+        reseed([*GLOBALS, *(generators_in(env_copy) if generators is None else generators)], seed)
         env.reset(seed=seed)
 
 
@@ -239,10 +243,10 @@ def _require_true_copies(template: Template) -> float:
         expected, ended = step(original, u)
         ended |= step(meddler, actions.low + actions.high - u)[1]
         if step(follower, u)[0] != expected:
-            raise InputError(
+            raise refusal(
+                template.env,
                 f"A copy of {template.kind.__name__} does not repeat it. Its step depends on something outside, such "
                 "as another process",
-                f"{LEARN_INSTEAD}.",
             )
         if ended:
             break
@@ -261,5 +265,5 @@ def template_of(env: Env, get_state: Any = None, set_state: Any = None, left_out
         if isinstance(error, PncbfError):
             raise
         cause = f"A copy of {type(core_of(env)).__name__} raised {error!r} when it was reset and stepped"
-        raise InputError(cause, f"If the env itself does not: {LEARN_INSTEAD}.") from error
+        raise refusal(env, cause, "If the env itself raises that too, mend it.") from error
     return template
