@@ -1,13 +1,15 @@
 """Agents that test a filter. Each maps the states (N, n_x) and the step number to actions (N, n_u)."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from pncbf_gym.agents.kinds import Agent
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.barrier import Barrier, control_slopes
+from pncbf_gym.barriers.barrier import NUDGE, Barrier
 from pncbf_gym.errors import InputError, require_choice
+from pncbf_gym.models.slopes import slopes_by_control
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.backup import control_corners
 
@@ -94,14 +96,24 @@ def adversarial(system: System) -> Agent:
 
 
 def gradient(barrier: Barrier, rng: np.random.Generator) -> Agent:
-    """The corner that raises the barrier fastest. Half of the envs climb its worst entry, half a fixed one."""
-    system, picks = barrier.system, np.empty(0, np.int64)
+    """Take the corner of the control box that raises the barrier fastest.
+
+    Half of the envs climb whichever entry of the barrier is highest, and each of the others climbs one fixed entry.
+    """
+    system = barrier.system
+    response = system.model.response
+    picks = np.empty(0, np.int64)
+
+    def values_after(x: Array, effects: Array) -> Array:
+        after = system.step_each(x, response.command_for(system.actions, effects))
+        return barrier.evaluate(after.reshape(-1, system.n_x)).reshape(*after.shape[:2], barrier.size)
 
     def agent(x: Array, step: int) -> Array:
         nonlocal picks
-        values, slopes = control_slopes(barrier, x, np.tile(system.control_centre, (len(x), 1)))
+        middle = response.effect_of(system.actions, np.tile(system.control_centre, (len(x), 1)))
+        values, slopes = slopes_by_control(partial(values_after, x), middle, NUDGE)
         if step == 0:
-            picks = rng.integers(-values.shape[1], values.shape[1], len(x))
+            picks = rng.integers(-barrier.size, barrier.size, len(x))
         entry = np.where(picks < 0, values.argmax(axis=1), picks)
         return _scaled(system, np.where(slopes[np.arange(len(x)), :, entry] > 0, 1.0, -1.0))
 

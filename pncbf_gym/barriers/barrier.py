@@ -152,16 +152,3 @@ class Barrier(Transient, ABC):
         states = self.system.as_states(x)
         rows = states.reshape(-1, self.system.n_x)
         return self.worst(rows, self.evaluate(rows)).reshape(states.shape[:-1])
-
-
-def control_slopes(barrier: Barrier, x: Array, u: Array) -> tuple[Array, Array]:
-    """The values (N, n_b) after the actions u, and their slopes (N, n_u, n_b) by each control's effect."""
-    system = barrier.system
-    response = barrier.system.model.response
-    shares = np.where((effects := response.effect_of(system.actions, u)) > 0, -NUDGE, NUDGE)
-    nudged = response.command_for(system.actions, effects + shares)
-    tried = np.where(np.eye(1 + system.n_u, system.n_u, -1, bool), nudged[:, None], u[:, None])
-    values = barrier.evaluate(system.step_rows(np.repeat(x, 1 + system.n_u, axis=0), tried.reshape(-1, system.n_u)))
-    values = values.reshape(*tried.shape[:2], values.shape[1])
-    with np.errstate(invalid="ignore"):
-        return values[:, 0], np.nan_to_num((values[:, 1:] - values[:, :1]) / shares[:, :, None])

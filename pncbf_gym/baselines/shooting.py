@@ -6,6 +6,7 @@ from proxsuite import proxqp
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import call, kernel
 from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.models.slopes import slopes_by_control
 from pncbf_gym.models.system import System
 
 # A step of SQP changes the first action, and the others in this many blocks.
@@ -55,22 +56,24 @@ class ShootingPlanner:
     def _step(self, x: Array, plan: Array, levels: Array, wanted: Array | None) -> Array:
         """The change of one plan that solves its linearised problem. One slack keeps that feasible."""
         system, count, n_u = self._system, len(self._basis), self._system.n_u
-        nudged = self.levels(x[None], (plan + _NUDGE * self._basis)[None])[0]
         # Each block contributes the worst step of each limit.
         edges = zip(self._firsts, [*self._firsts[1:], len(plan)], strict=True)
         times = np.array([first + levels[first:end].argmax(axis=0) for first, end in edges]).ravel()
         limits = np.tile(np.arange(system.n_h), len(self._firsts))
         rows = np.argsort(-levels[times, limits])[:_MOST_ROWS]
         rows = rows[levels[times[rows], limits[rows]] > min(-_NEARLY_ACTIVE, levels.max() - 1e-9)]
-        values = levels[times[rows], limits[rows]]
-        slopes = (nudged[:, times[rows], limits[rows]].T - values[:, None]) / _NUDGE
+
+        def chosen_levels(changes: Array) -> Array:
+            return self.levels(x[None], plan + np.tensordot(changes, self._basis, 1))[..., times[rows], limits[rows]]
+
+        (values,), (slopes,) = slopes_by_control(chosen_levels, np.zeros((1, count)), _NUDGE)
 
         low = (system.control_low - np.minimum.reduceat(plan, self._firsts)) / system.control_radius
         high = (system.control_high - np.maximum.reduceat(plan, self._firsts)) / system.control_radius
         weights, linear = np.r_[np.full(count, _DAMPING), 1.0], np.r_[np.zeros(count), _SLACK_PRICE]
         if wanted is not None:
             weights[:n_u], linear[:n_u] = 1.0, (plan[0] - wanted) / system.control_radius
-        matrix = np.vstack([np.column_stack([slopes, -np.ones(len(rows))]), np.eye(count + 1)])
+        matrix = np.vstack([np.column_stack([slopes.T, -np.ones(len(rows))]), np.eye(count + 1)])
         lower = np.r_[np.full(len(rows), -np.inf), low.ravel(), 0.0]
         upper = np.r_[-self._tightening - values, high.ravel(), np.inf]
         result = proxqp.dense.solve(np.diag(weights), linear, None, None, matrix, lower, upper, **_OPTIONS)

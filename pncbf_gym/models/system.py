@@ -25,6 +25,7 @@ from pncbf_gym.models.model import Model, Stillness
 from pncbf_gym.models.observed import observed_arguments
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
 from pncbf_gym.models.simulated.from_env import simulator_arguments
+from pncbf_gym.models.slopes import slopes_by_control
 from pncbf_gym.simulation.layers import single_env
 
 StateFunction = Callable[[Array], Any]
@@ -368,13 +369,13 @@ class System(Transient):
         """`step` with no checks, for contiguous float64 arrays (N, n_x) and (N, n_u)."""
         return self.model.apply(self.model.stepper, x, u)
 
-    def sensitivity_rows(self, x: Array, u: Array, after: Array) -> Array:
-        """The derivative of `after = step_rows(x, u)` by each control, (N, n_u, n_x)."""
-        # The difference is taken toward the middle, since a system's own step may clip the control.
-        sizes = np.where(u > self.control_centre, -1e-5, 1e-5) * self.control_radius
-        nudged = (u[:, None] + sizes[:, None] * np.eye(self.n_u)).reshape(-1, self.n_u)
-        moved = self.step_rows(np.repeat(x, self.n_u, axis=0), nudged).reshape(len(x), self.n_u, self.n_x)
-        return (moved - after[:, None]) / sizes[:, :, None]
+    def step_each(self, x: Array, u: Array) -> Array:
+        """Step each of the states x (N, n_x) under each of its own K controls u (N, K, n_u), to (N, K, n_x)."""
+        return self.step_rows(x.repeat(u.shape[1], axis=0), u.reshape(-1, self.n_u)).reshape(*u.shape[:2], self.n_x)
+
+    def sensitivity_rows(self, x: Array, u: Array) -> Array:
+        """Return the derivative of `step_rows(x, u)` by each control, (N, n_u, n_x)."""
+        return slopes_by_control(partial(self.step_each, x), u, 1e-5 * self.control_radius, self.control_centre)[1]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """States within the limits, to train or evaluate on, (count, n_x). Not all can be saved."""

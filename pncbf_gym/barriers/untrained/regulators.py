@@ -40,7 +40,7 @@ def regulator(system: System, price: float, weights: Array) -> tuple[LinearLaw, 
     scale, radius, (goal, hold) = system.state_scale, system.control_radius, equilibrium(system)
     after = system.step(goal, hold)
     a = (system.step(goal + 1e-6 * np.diag(scale), np.tile(hold, (system.n_x, 1))) - after).T / 1e-6 / scale[:, None]
-    b = system.sensitivity_rows(goal[None], hold[None], after[None])[0].T * radius / scale[:, None]
+    b = system.sensitivity_rows(goal[None], hold[None])[0].T * radius / scale[:, None]
     prices = price * np.eye(system.n_u)
     # With a discount an LQR exists even if some state, such as a hazard's, cannot be steered.
     for discount in (1 - 0.1 / system.horizon, 1 - 5 / (system.horizon + 5)):

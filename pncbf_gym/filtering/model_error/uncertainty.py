@@ -102,7 +102,7 @@ def disturbance_reach(system: System, disturbance: float) -> Array | float:
     if not disturbance:
         return 0.0
     x, u = system.examples
-    slopes = np.abs(system.sensitivity_rows(x, u, system.step_rows(x, u))).max(axis=0)
+    slopes = np.abs(system.sensitivity_rows(x, u)).max(axis=0)
     return np.asarray(disturbance * system.control_radius @ slopes)
 
 
