@@ -28,8 +28,8 @@ _MOST = 1.05
 class Trusting(SafetyFilterWrapper):
     """It compares nothing with the env."""
 
-    def _follow(self, *arguments: Any, **options: Any) -> bool:
-        vars(self._read)["_rule"] = None
+    def _compare_with_model(self, *arguments: Any, **options: Any) -> bool:
+        vars(self._reader)["_rule"] = None
         return False
 
 

@@ -23,7 +23,7 @@ from pncbf_gym.models.system import System
 from pncbf_gym.simulation.snapshot import Copy, Snapshot, Uncopyable
 from pncbf_gym.simulation.snapshot.parts import walk
 
-Ask = Callable[[Any, Array], Array]  # From one env's observation and state to its action.
+Ask = Callable[[object, Array], Array]  # It maps one env's observation and state to its action.
 
 # Acting changes no weights, so a double shares the instances of these classes, which are listed by module.
 _WEIGHTS = {
@@ -38,11 +38,13 @@ _WAYS = ("env", "envs", "venv", "spaces", "_np_random", "action_space", "observa
 
 
 def _shared_classes() -> tuple[type, ...]:
+    """Return the classes whose instances a double shares with the agent."""
     weights = (getattr(sys.modules[module], name) for module, name in _WEIGHTS.items() if module in sys.modules)
     return System, Barrier, gym.Env, gym.vector.VectorEnv, *weights
 
 
-def _towards_generators(value: Any) -> Iterable[tuple[Any, Any]]:
+def _towards_generators(value: object) -> Iterable[tuple[object, object]]:
+    """Return the parts of a value in which a random generator may be found, each with its key."""
     if isinstance(value, dict):
         return value.items()
     if isinstance(value, list | tuple):
@@ -50,7 +52,7 @@ def _towards_generators(value: Any) -> Iterable[tuple[Any, Any]]:
     return [(name, getattr_static(value, name, None)) for name in _WAYS]
 
 
-def _generators_in(shared: Iterable[Any]) -> list[Any]:
+def _generators_in(shared: Iterable[object]) -> list[Any]:
     """Return the generators of some envs and models, and those of their spaces."""
     return [part for _, part in walk(enumerate(shared), _towards_generators) if isinstance(part, GENERATORS)]
 
@@ -92,10 +94,10 @@ class Double:
         finally:
             streams.rewind()
 
-    def saw(self, observations: Any, fresh: Array) -> None:
+    def saw(self, observations: object, fresh: Array) -> None:
         """Take in what the agent has just acted on, in every env."""
 
-    def _act(self, agent: Any, row: int, observation: Any, x: Array) -> Array:
+    def _act(self, agent: Any, row: int, observation: object, x: Array) -> Array:
         """Return the action of a copy of the agent in the env with this `row`."""
         states = x[None] if self._batched else x
         try:
@@ -111,7 +113,7 @@ class Double:
         """Yield a function that gives the agent's next actions in one env, one after another."""
         with self._copy() as copy:
 
-            def ask(observation: Any, x: Array) -> Array:
+            def ask(observation: object, x: Array) -> Array:
                 with _advising(), copy as agent:
                     return self._act(agent, row, observation, x)
 
@@ -121,7 +123,7 @@ class Double:
 class _OfModel(Double):
     """The double of anything that has `predict`. It is given a whole batch, since rounding depends on the size."""
 
-    def __init__(self, model: Any, vec_normalize: Any, env: Any) -> None:
+    def __init__(self, model: Any, vec_normalize: object, env: Any) -> None:
         from pncbf_gym.agents.trained.agent import SB3Agent
 
         self._is_single = isinstance(env, gym.Env)
@@ -136,13 +138,14 @@ class _OfModel(Double):
         self._fresh = np.zeros(self._count, bool)
         super().__init__(SB3Agent(model, vec_normalize, spaces))
 
-    def _batch(self, observation: Any) -> Any:
+    def _batch(self, observation: object) -> object:
+        """Repeat one env's observation for every env."""
         if isinstance(observation, np.ndarray):
             return observation[None].repeat(self._count, 0)
         empty: Any = create_empty_array(self._space, self._count)
         return concatenate(self._space, [observation] * self._count, empty)
 
-    def saw(self, observations: Any, fresh: Array) -> None:
+    def saw(self, observations: object, fresh: Array) -> None:
         """A recurrent model's state is with the caller, so this keeps its own in step."""
         if not self._agent.remembers:
             return
@@ -152,11 +155,11 @@ class _OfModel(Double):
         self._agent.memory = agent.memory
         self._agent.remembers = agent.memory is not None
 
-    def _act(self, agent: Any, row: int, observation: Any, x: Array) -> Array:
+    def _act(self, agent: Any, row: int, observation: object, x: Array) -> Array:
         return agent(self._batch(observation), self._fresh, _no_state)[row]
 
 
-def double_of(agent: Any, vec_normalize: Any, env: Any, barrier: Barrier) -> Double:
+def double_of(agent: object, vec_normalize: object, env: Any, barrier: Barrier) -> Double:
     """Return the double of an agent that acts on `env`, and is given as `evaluate` takes it."""
     if is_model(agent):
         return _OfModel(loaded(agent), vec_normalize, env)

@@ -5,25 +5,26 @@ from typing import Any, NamedTuple, Protocol
 
 from pncbf_gym.arrays import Array
 
-# From the states (N, n_x) and the number of the step to actions (N, n_u).
+# An agent maps the states (N, n_x) and the number of the step to actions (N, n_u).
 Agent = Callable[[Array, int], Array]
-Policy = Callable[[Array], Array]  # The same, for one that does not count steps.
+# A policy maps the states alone to actions.
+Policy = Callable[[Array], Array]
 
 
 class View(Protocol):
     """What an agent can see of some envs."""
 
     def readings(self) -> Array:
-        """Of every env's state."""
+        """Return the reading of every env's state, (N, n_x)."""
 
-    def observations(self) -> Any:
-        """What the envs themselves show."""
+    def observations(self) -> object:
+        """Return the envs' own latest observations."""
 
     def masks(self) -> Array | None:
-        """The `action_masks()` of the filter, or else of the envs, if there are any."""
+        """Return the `action_masks()` of the filter, or else of the envs, or None if there are none."""
 
 
 class Observer(NamedTuple):
-    """An agent that needs more than the states: `act(view, fresh)`, where `fresh` envs have just begun an episode."""
+    """An agent that needs more than the states. In `act(view, fresh)`, the envs `fresh` have just begun an episode."""
 
     act: Callable[[Any, Array], Array]

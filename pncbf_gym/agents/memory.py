@@ -10,43 +10,49 @@ import numpy as np
 from pncbf_gym.agents.kinds import View
 from pncbf_gym.arrays import Array
 from pncbf_gym.generators import GENERATORS, GLOBALS, Streams
-from pncbf_gym.inputs import as_shaped
+from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
 from pncbf_gym.packing import packed
 
-_PAST = 6  # The calls that one copy has had more than another, to see whether that matters.
+# To see whether a function has memory, one copy of it is first called so many times more than another.
+_PAST = 6
+
+Controller = Callable[[Array], Any]
 
 
 class Episodic:
-    """Copies of a function of the state, as it was handed over, each after its `reset()` if it has one.
+    """Runs each episode on a fresh copy of a function of the state, after the copy's `reset()` if it has one.
 
-    They share its random generators and its models, which keep no memory of their own.
+    The copies share the function's random generators, systems and SB3 models, which keep no memory of an episode.
     """
 
-    def __init__(self, controller: Callable[[Array], Any], system: System) -> None:
-        self._shared, self._n_u = list[Any](), system.n_u
-        self._packed, self._copies = packed(controller, self._share), list[Any]()
+    def __init__(self, controller: Controller, system: System) -> None:
+        self._n_u = system.n_u
+        self._shared: list[object] = []
+        self._packed = packed(controller, self._share)
+        self._copies: list[Controller] = []
         self._batched = False
 
-    def _share(self, value: Any) -> int | None:
+    def _share(self, value: object) -> int | None:
+        """Return the number under which the copies share a value, or None if each gets its own."""
         if not (isinstance(value, (*GENERATORS, System)) or hasattr(type(value), "get_vec_normalize_env")):
             return None
         self._shared.append(value)
         return len(self._shared) - 1
 
-    def _copy(self) -> Any:
+    def _copy(self) -> Controller:
         loader = type("Loader", (pickle.Unpickler,), {"persistent_load": staticmethod(self._shared.__getitem__)})
         copy = loader(io.BytesIO(self._packed)).load()
         if callable(getattr(copy, "reset", None)):
             copy.reset()
         return copy
 
-    def _ask(self, copy: Any, x: Array) -> Array:
+    def _ask(self, copy: Controller, x: Array) -> Array:
         u = copy(x[None].copy() if self._batched else x.copy())
-        return as_shaped(np.ravel(u.detach() if hasattr(u, "detach") else u), (self._n_u,), "policy's action")
+        return as_shaped(as_floats(u, "policy's action").ravel(), (self._n_u,), "policy's action")
 
     def remembers(self, x: Array) -> bool:
-        """Whether earlier calls change its answers at the states x, with the same random numbers."""
+        """Return whether earlier calls change the function's answers at the states x, given the same random numbers."""
         streams = Streams([*GLOBALS, *(value for value in self._shared if isinstance(value, GENERATORS))])
 
         def answers(past: Array) -> Array:
@@ -66,5 +72,6 @@ class Episodic:
         return np.array_equal(plain, answers(x[:0])) and not np.array_equal(plain, answers(x[:_PAST]))
 
     def __call__(self, world: View, fresh: Array) -> Array:
+        """Return every env's action. The envs `fresh` first get new copies."""
         self._copies = [self._copy() if new else self._copies[row] for row, new in enumerate(fresh)]
         return np.array([self._ask(copy, x) for copy, x in zip(self._copies, world.readings(), strict=True)])

@@ -14,11 +14,12 @@ from pncbf_gym.models.system import System
 from pncbf_gym.plans.backup import control_corners
 
 AGENT_NAMES = ("paper", "bang-bang", "jitter", "erratic", "sweep", "adversarial", "gradient")
-# Those that training attacks its barriers with: quick and slow, blind and aimed.
+# Training attacks its barriers with these agents, which are quick and slow, blind and aimed.
 HOSTILE = ("erratic", "bang-bang", "gradient", "sweep", "jitter")
 
 
 def _scaled(system: System, unit: Array) -> Array:
+    """Return the controls that lie `unit` half-ranges from the centre, within the limits."""
     return system.clip(system.control_centre + system.control_radius * unit)
 
 
@@ -36,24 +37,28 @@ def _held(decide: Callable[[Array], Array], steps: int) -> Agent:
 
 
 def paper(system: System) -> Agent:
-    """The system's test policy, or the centre of the control box."""
+    """Follow the system's test policy, or hold the centre of the control box if it has none."""
     policy = system.declared_policy("test_policy")
-    return lambda x, step: np.tile(system.control_centre, (len(x), 1)) if policy is None else policy(x)
+    if policy is None:
+        return lambda x, step: np.tile(system.control_centre, (len(x), 1))
+    return lambda x, step: policy(x)
 
 
 def bang_bang(system: System, rng: np.random.Generator, steps: int) -> Agent:
-    """A random corner of the control box, redrawn every `steps`."""
+    """Hold a random corner of the control box, and draw another every `steps`."""
     return _held(lambda x: _scaled(system, rng.choice([-1.0, 1.0], (len(x), system.n_u))), steps)
 
 
 def erratic(system: System, rng: np.random.Generator) -> Agent:
-    """Each control at a limit, the centre or anywhere, held from one step to whole episodes, varying by env."""
-    unit, rates = np.empty(0), np.empty(0)
+    """Put each control at a limit, at the centre or anywhere. Each env holds that for its own time, up to episodes."""
+    unit = np.empty(0)
+    rates = np.empty(0)
 
     def agent(x: Array, step: int) -> Array:
         nonlocal unit, rates
         if step == 0:
-            unit, rates = np.zeros((len(x), system.n_u)), (2.0 * system.episode_steps) ** -np.sqrt(rng.random(len(x)))
+            unit = np.zeros((len(x), system.n_u))
+            rates = (2.0 * system.episode_steps) ** -np.sqrt(rng.random(len(x)))
         redraw = (rng.random(len(x)) < rates) | (step == 0)
         shape = (redraw.sum(), system.n_u)
         sizes = np.choose(rng.choice(3, shape, p=[0.55, 0.3, 0.15]), [1.0, 0.0, rng.random(shape)])
@@ -64,7 +69,7 @@ def erratic(system: System, rng: np.random.Generator) -> Agent:
 
 
 def sweep(system: System, rng: np.random.Generator) -> Agent:
-    """Each control held for good, or swept as a sine with a period of a fifth of an episode to twenty episodes."""
+    """Hold each control for good, or sweep it as a sine with a period from a fifth of an episode to twenty."""
     waves = np.empty(0)
 
     def agent(x: Array, step: int) -> Array:
@@ -75,18 +80,20 @@ def sweep(system: System, rng: np.random.Generator) -> Agent:
             sizes = rng.uniform(0, 2, shape) * (rng.random((len(x), 1)) < 0.6)
             rates = 2 * np.pi / system.episode_steps * 10 ** rng.uniform(-1.3, 0.7, shape)
             waves = np.array([middles, sizes, rates, rng.uniform(0, 2 * np.pi, shape)])
-        return _scaled(system, waves[0] + waves[1] * np.sin(waves[2] * step + waves[3]))
+        middle, size, rate, phase = waves
+        return _scaled(system, middle + size * np.sin(rate * step + phase))
 
     return agent
 
 
 def adversarial(system: System) -> Agent:
-    """The corner of the control box that, if held, comes closest to breaking a limit. It knows no barrier."""
+    """Take the corner of the control box that, if held, comes closest to breaking a limit. It knows no barrier."""
     corners = _scaled(system, control_corners(system))
     lookahead = max(2, system.horizon // 6)
 
     def decide(x: Array) -> Array:
-        states, u = np.repeat(x, len(corners), axis=0), np.tile(corners, (len(x), 1))
+        states = np.repeat(x, len(corners), axis=0)
+        u = np.tile(corners, (len(x), 1))
         for _ in range(lookahead):
             states = system.step_rows(states, u)
         harm = np.nan_to_num((system.h(states) / system.h_scale).max(axis=1), nan=np.inf)
@@ -121,20 +128,25 @@ def gradient(barrier: Barrier, rng: np.random.Generator) -> Agent:
 
 
 def make_agent(name: str, system: System, rng: np.random.Generator, barrier: Barrier | None = None) -> Agent:
+    """Return the agent with one of the AGENT_NAMES."""
     require_choice("agent", name, AGENT_NAMES)
     if name == "gradient":
         if barrier is None or not barrier.differentiable:
             raise InputError("The gradient agent needs a differentiable barrier. Use the adversarial agent.")
         return gradient(barrier, rng)
-    if name in ("bang-bang", "jitter"):
-        return bang_bang(system, rng, max(1, round(1 / system.dt)) if name == "bang-bang" else 1)
-    if name in ("erratic", "sweep"):
-        return (erratic if name == "erratic" else sweep)(system, rng)
-    return paper(system) if name == "paper" else adversarial(system)
+    makers = {
+        "paper": partial(paper, system),
+        "bang-bang": partial(bang_bang, system, rng, max(1, round(1 / system.dt))),
+        "jitter": partial(bang_bang, system, rng, 1),
+        "erratic": partial(erratic, system, rng),
+        "sweep": partial(sweep, system, rng),
+        "adversarial": partial(adversarial, system),
+    }
+    return makers[name]()
 
 
 def mixed(names: Sequence[str], system: System, rng: np.random.Generator, barrier: Barrier | None = None) -> Agent:
-    """The named agents, which take the envs in turn."""
+    """Give the envs to the named agents in turn."""
     agents = [make_agent(name, system, rng, barrier) for name in names]
 
     def agent(x: Array, step: int) -> Array:
@@ -147,5 +159,5 @@ def mixed(names: Sequence[str], system: System, rng: np.random.Generator, barrie
 
 
 def hostile(barrier: Barrier, rng: np.random.Generator, first: int = 0) -> Agent:
-    """The HOSTILE agents, which take the envs in turn from the `first` of them on."""
+    """Give the envs to the HOSTILE agents in turn, beginning with the `first` of them."""
     return mixed(HOSTILE[first:] + HOSTILE[:first], barrier.system, rng, barrier)

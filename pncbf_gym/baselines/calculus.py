@@ -9,7 +9,7 @@ from pncbf_gym.models.system import System
 
 
 def along_drift(system: System, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """A function (N, n_x) to (N, m) at x, and its Lie derivative along f, from one call."""
+    """Return the values at x of a function from (N, n_x) to (N, m), and its Lie derivative along f, in one call."""
     # The step is a fixed time, long enough that three nested differences keep their precision.
     time = system.dt / 20
     move = time * system.f(x)

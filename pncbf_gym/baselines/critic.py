@@ -6,18 +6,26 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier, central_differences
 from pncbf_gym.barriers.depth import across_edge
 
-_POINTS, _CLIMBS, _STEP, _ON_BOUNDARY = 48, 20, 0.03, 0.02
+# So many points each take so many steps uphill. The first step is this share of the states' half-range.
+_POINTS = 48
+_CLIMBS = 20
+_STEP = 0.03
+# A point counts as on the boundary if |φ| is below this.
+_ON_BOUNDARY = 0.02
 
 
 class Critic:
     """Searches within the range of the states in `pool`, and reuses the worse half of its last points."""
 
     def __init__(self, pool: Array, rng: np.random.Generator) -> None:
-        self._pool, self._rng, self._kept = pool, rng, pool[:0]
+        self._pool = pool
+        self._rng = rng
+        self._kept = pool[:0]
         self._low, self._high = np.quantile(pool, [0.002, 0.998], axis=0)
         self._scale = np.maximum((self._high - self._low) / 2, 1e-9)
 
     def _bisect(self, barrier: Barrier, count: int) -> Array:
+        """Return `count` states on φ = 0, or none if the sampled states all lie on one side."""
         x = self._pool[self._rng.integers(len(self._pool), size=16 * _POINTS)]
         within = barrier.evaluate(x)[:, 0] <= 0
         if within.all() or not within.any():
@@ -26,13 +34,15 @@ class Critic:
         return across_edge(lambda x: barrier.evaluate(x)[:, 0] <= 0, inside, outside, 8)[0]
 
     def _survey(self, barrier: Barrier, x: Array) -> tuple[Array, Array, Array, Array]:
-        """φ, its gradient, the risk R = min over u of dφ/dt, and the gradient of R."""
+        """Return φ, its gradient, the risk R = min over u of dφ/dt, and the gradient of R."""
         system = barrier.system
         phi, gradient = barrier.differentiate(x, np.tile(np.eye(system.n_x), (len(x), 1, 1)))
-        gradient, fields = gradient[:, :, 0], system.vector_fields(x)
+        gradient = gradient[:, :, 0]
+        fields = system.vector_fields(x)
         u = system.control_centre - system.control_radius * np.sign(np.einsum("nji,ni->nj", fields[:, 1:], gradient))
         velocity = fields[:, 0] + np.einsum("nji,nj->ni", fields[:, 1:], u)
-        axes, time = np.tile(np.eye(system.n_x), (len(x), 1, 1)), system.dt / 50
+        axes = np.tile(np.eye(system.n_x), (len(x), 1, 1))
+        time = system.dt / 50
         slopes = central_differences(lambda y: system.vector_fields(y).reshape(len(y), -1), x, axes, system.state_scale)
         slopes = slopes.reshape(len(x), system.n_x, 1 + system.n_u, system.n_x)
         jacobians = slopes[:, :, 0] + np.einsum("nijk,nj->nik", slopes[:, :, 1:], u)
@@ -46,16 +56,19 @@ class Critic:
         )
 
     def worst_boundary_states(self, barrier: Barrier) -> Array:
-        """For each point, the riskiest state that it met on φ = 0 while it climbed the risk."""
+        """Let points climb the risk along φ = 0, and return the riskiest state that each met there."""
         x = np.concatenate([self._kept, self._bisect(barrier, _POINTS - len(self._kept))])
         if not len(x):
             return x
-        best, best_risk = x.copy(), np.full(len(x), -np.inf)
+        best = x.copy()
+        best_risk = np.full(len(x), -np.inf)
         for climb in range(_CLIMBS):
             phi, normal, risk, uphill = self._survey(barrier, x)
             better = (np.abs(phi) < _ON_BOUNDARY) & (risk > best_risk)
-            best[better], best_risk[better] = x[better], risk[better]
-            normal, uphill = normal * self._scale, uphill * self._scale
+            best[better] = x[better]
+            best_risk[better] = risk[better]
+            normal = normal * self._scale
+            uphill = uphill * self._scale
             square = (normal**2).sum(axis=1, keepdims=True) + 1e-12
             uphill -= normal * (uphill * normal).sum(axis=1, keepdims=True) / square
             uphill *= _STEP * (1 - climb / _CLIMBS) / (np.linalg.norm(uphill, axis=1, keepdims=True) + 1e-12)

@@ -10,7 +10,8 @@ from pncbf_gym.inputs import require_number
 from pncbf_gym.models.system import System
 from pncbf_gym.training.improvers.first_policy import survival
 
-_DIRECTIONS, _BISECTIONS = 1000, 14
+_DIRECTIONS = 1000  # A level set is tested at so many states.
+_BISECTIONS = 14
 
 
 class EllipsoidCBF(Barrier):
@@ -19,7 +20,7 @@ class EllipsoidCBF(Barrier):
     c is the largest level from which the LQR, clipped to its limits, holds sampled states for a horizon.
 
     Args:
-        price: Of the controls in half-ranges, against 1 for each state that the system's features read.
+        price: The LQR's cost of the controls in half-ranges, against 1 for each state that the system's features read.
     """
 
     def __init__(self, system: System, price: float = 1.0) -> None:
@@ -30,19 +31,25 @@ class EllipsoidCBF(Barrier):
         found = regulator(system, require_number("price", price, positive=True), weights)
         if found is None:
             raise ModelError(f"{system.name} has no LQR about a state of rest. Use another method on this system.")
-        policy, self._cost = found[0].in_numpy, found[1]
+        policy = found[0].in_numpy
+        self._cost = found[1]
         # Samples of the box, moved toward rest or away from it until they lie on a level set.
         offsets = system.sample(np.random.default_rng(0), _DIRECTIONS) - self._rest
         levels = self._form(self._rest + offsets)
-        low, high = 1e-8 * levels.max(), levels.max()
+        low = 1e-8 * levels.max()
+        high = levels.max()
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)
             starts = self._rest + offsets * np.sqrt(middle / levels)[:, None]
             holds = system.h(starts).max() <= 0 and survival(system, policy, starts, system.horizon).min() == 1
-            low, high = (middle, high) if holds else (low, middle)
+            if holds:
+                low = middle
+            else:
+                high = middle
         self._level = low
 
     def _form(self, x: Array) -> Array:
+        """Return zᵀ P z for each state."""
         z = (x - self._rest) / self.system.state_scale
         return np.asarray(((z @ self._cost) * z).sum(axis=1))
 

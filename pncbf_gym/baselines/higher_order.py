@@ -1,8 +1,7 @@
 """The higher-order CBF (Nguyen and Sreenath, 2016; Xiao and Belta, 2019)."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier, central_differences
@@ -30,9 +29,10 @@ class HigherOrderCBF(Barrier):
 
     condition = "continuous"
 
-    def __init__(self, system: System, gains: Any = 2.0, *, alpha: float = 5.0, margin: float = 0.0) -> None:
+    def __init__(self, system: System, gains: ArrayLike = 2.0, *, alpha: float = 5.0, margin: float = 0.0) -> None:
         super().__init__(system)
-        self.alpha, self.margin = alpha, margin
+        self.alpha = alpha
+        self.margin = margin
         given = np.atleast_2d(as_floats(gains, "gain"))
         if given.ndim != 2 or not given.size or len(given) not in (1, system.n_h) or not (given > 0).all():
             raise InputError(f"gains is {gains!r}. Pass positive numbers, in one row or in {system.n_h}.")
@@ -40,7 +40,7 @@ class HigherOrderCBF(Barrier):
         self.orders = self._find_orders()
 
     def _chain(self, x: Array, order: int) -> Array:
-        """B₀ to B_order side by side, (N, (order + 1) n_h)."""
+        """Return B₀ to B_order side by side, (N, (order + 1) n_h)."""
         if order == 0:
             return self.constraint_levels(x)
         lower, rates = along_drift(self.system, lambda states: self._chain(states, order - 1), x)
@@ -48,6 +48,7 @@ class HigherOrderCBF(Barrier):
         return np.hstack([lower, lower[:, -n_h:] + rates[:, -n_h:] / self._gains[order - 1]])
 
     def _find_orders(self) -> Array:
+        """Return, for each limit, the first k for which the control appears in the derivative of B_k."""
         system = self.system
         x = system.sample(np.random.default_rng(0), 64)
         controls = system.vector_fields(x)[:, 1:] * system.control_radius[:, None]

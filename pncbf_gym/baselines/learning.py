@@ -14,8 +14,9 @@ from pncbf_gym.models.system import System
 from pncbf_gym.training.learner import Learner, random_network
 from pncbf_gym.training.settings import Settings
 
-_WARM_UP = 0.05  # The share of the training that fits the first shape.
-_RATE, _DECAY = 2e-3, 3e-4
+_WARM_UP = 0.05  # This share of the training fits the network to its first shape.
+_RATE = 2e-3
+_DECAY = 3e-4
 
 
 class BaselineLearner(Learner):
@@ -37,7 +38,7 @@ class BaselineLearner(Learner):
     def schedule(
         self, clock: Iterator[float], features: torch.Tensor, first_shape: Array, rng: np.random.Generator
     ) -> Iterator[tuple[float, bool]]:
-        """Fit the first shape. Then for each update: the share that has elapsed, and whether new steps are due."""
+        """Fit the first shape. Then yield, for each update, the share of time spent and whether new steps are due."""
         updates = itertools.count()
         for elapsed in clock:
             if elapsed < _WARM_UP:
@@ -52,10 +53,11 @@ def tensor(array: Array) -> torch.Tensor:
 
 
 def budget(seconds: float, updates: int | None) -> Iterator[float]:
-    """The share of the processor time that is spent, until all is. `updates`, if given, replaces the clock."""
+    """Yield the share of the processor time that is spent, until all is. `updates`, if given, replaces the clock."""
     if updates is not None:
         yield from np.arange(updates) / updates
         return
-    began, seconds = time.process_time(), require_number("seconds", seconds, positive=True)
+    began = time.process_time()
+    seconds = require_number("seconds", seconds, positive=True)
     while (elapsed := (time.process_time() - began) / seconds) < 1:
         yield elapsed

@@ -13,7 +13,8 @@ from pncbf_gym.baselines.descent import GAP, Descent
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.models.system import System
 
-_POOL, _BATCH = 100_000, 128
+_POOL = 100_000  # Training draws its batches from so many states.
+_BATCH = 128
 
 
 class NeuralCBF(Barrier):
@@ -24,11 +25,13 @@ class NeuralCBF(Barrier):
     a large safe set. Make one with `NeuralCBF.train`.
     """
 
-    condition, margin = "discrete", 0.05
+    condition = "discrete"
+    margin = 0.05
 
     def __init__(self, system: System, network: Network, alpha: float) -> None:
         super().__init__(system)
-        self.network, self.alpha = network, alpha
+        self.network = network
+        self.alpha = alpha
 
     def evaluate(self, x: Array) -> Array:
         return self.network.run(self.system, x)[:, 0]
@@ -55,7 +58,8 @@ class NeuralCBF(Barrier):
     ) -> "NeuralCBF":
         """Train for `seconds` on one core, or for exactly `updates` updates, which is reproducible."""
         rng = np.random.default_rng(seed)
-        learner, safe = learning.BaselineLearner(system, rng, hidden), states.safe_states(system, rng, _POOL // 4)[0]
+        learner = learning.BaselineLearner(system, rng, hidden)
+        safe = states.safe_states(system, rng, _POOL // 4)[0]
         x = states.toward(safe, states.training_states(system, rng, _POOL), rng)
 
         def inputs(y: Array) -> torch.Tensor:
@@ -64,20 +68,27 @@ class NeuralCBF(Barrier):
         def floor(y: Array) -> Array:
             return np.asarray(system.levels(y).max(axis=1).clip(-1, 1) + GAP)
 
-        descent, sampled, floors, safe_inputs = Descent(x, inputs, rng), inputs(x), floor(x), inputs(safe)
+        descent = Descent(x, inputs, rng)
+        sampled = inputs(x)
+        floors = floor(x)
+        safe_inputs = inputs(safe)
         with single_threaded_algebra():
             for elapsed, renew in learner.schedule(learning.budget(seconds, updates), sampled, floors, rng):
                 if renew:
-                    descent.renew(current := cls(system, learner.network(), alpha))
+                    current = cls(system, learner.network(), alpha)
+                    descent.renew(current)
                     # B sinks below h in thin corners, so the worst of many samples stand for them all.
                     y = descent.pool[rng.integers(_POOL, size=32 * _BATCH)]
                     bounds = floor(y).clip(max=GAP)
                     worst = np.argsort(current(y) - bounds)[: 4 * _BATCH]
-                    lowest, least = inputs(y[worst]), learning.tensor(bounds[worst])
-                a, b, c = (rng.integers(len(rows), size=_BATCH) for rows in (safe, lowest, sampled))
-                parts = [safe_inputs[a], lowest[b], sampled[c], descent.batch()]
+                    lowest = inputs(y[worst])
+                    least = learning.tensor(bounds[worst])
+                safe_rows = rng.integers(len(safe), size=_BATCH)
+                low_rows = rng.integers(len(lowest), size=_BATCH)
+                any_rows = rng.integers(len(sampled), size=_BATCH)
+                parts = [safe_inputs[safe_rows], lowest[low_rows], sampled[any_rows], descent.batch()]
                 inside, low, anywhere, steps = learner(torch.cat(parts)).split([len(part) for part in parts])
-                loss = 100 * (inside + GAP).relu().mean() + 100 * (least[b] - low).relu().mean()
-                loss += 10 * (anywhere - learning.tensor(floors[c])).relu().mean()
+                loss = 100 * (inside + GAP).relu().mean() + 100 * (least[low_rows] - low).relu().mean()
+                loss += 10 * (anywhere - learning.tensor(floors[any_rows])).relu().mean()
                 learner.update(loss + 100 * descent_weight * descent.loss(steps, alpha), elapsed)
         return cls(system, learner.network(), alpha)

@@ -18,11 +18,13 @@ from pncbf_gym.filtering.proposal import Corrector
 from pncbf_gym.filtering.qp.continuous import ContinuousQp
 from pncbf_gym.models.system import System
 
-_LEAST_GAIN, _POOL, _BATCH = 0.01, 100_000, 128
+_LEAST_GAIN = 0.01  # Training keeps c and k at least this large.
+_POOL = 100_000  # It draws its batches from so many states.
+_BATCH = 128
 
 
 def _smooth_limit(system: System, smoothing: float, x: Array) -> Array:
-    """ρ, a smooth maximum of h / h_scale, and L_f ρ: (N, 2)."""
+    """Return ρ, a smooth maximum of h / h_scale, and L_f ρ, as two columns."""
     h, rates = along_drift(system, lambda y: system.h(y) / system.h_scale, x)
     top = h.max(axis=1)  # SciPy's logsumexp and softmax take several times as long on batches this small.
     weights = np.exp((h - top[:, None]) / smoothing)
@@ -43,7 +45,9 @@ class NonSaturatingCBF(Barrier):
     def __init__(self, system: System, network: Network, rest: Array, c: float, k: float, smoothing: float) -> None:
         super().__init__(system)
         self._rho = partial(_smooth_limit, system, smoothing)
-        self.network, self.c, self.k = network, c, k
+        self.network = network
+        self.c = c
+        self.k = k
         self._at_rest = network.run(system, rest[None])[0, 0]
 
     def _known_part(self, x: Array) -> Array:
@@ -84,8 +88,10 @@ class NonSaturatingCBF(Barrier):
 
         `smoothing` is the temperature of the smooth maximum ρ, and `volume_weight` rewards a large safe set.
         """
-        rng, limit = np.random.default_rng(seed), partial(_smooth_limit, system, smoothing)
-        learner, horizon = learning.BaselineLearner(system, rng, hidden), system.horizon * system.dt
+        rng = np.random.default_rng(seed)
+        limit = partial(_smooth_limit, system, smoothing)
+        learner = learning.BaselineLearner(system, rng, hidden)
+        horizon = system.horizon * system.dt
         safe, rest = states.safe_states(system, rng, _POOL // 4)
         pool = states.toward(safe, states.training_states(system, rng, _POOL), rng)
         gains = torch.tensor([1.0, 0.01 * horizon], dtype=torch.float32, requires_grad=True)  # k, c
@@ -98,16 +104,20 @@ class NonSaturatingCBF(Barrier):
             k, c = gains.tolist()
             return cls(system, learner.network(), rest, c, k, smoothing)
 
-        at_rest, known, allowed = inputs(rest[None]), inputs(safe), inputs(pool[system.h(pool).max(axis=1) <= 0])
+        at_rest = inputs(rest[None])
+        known = inputs(safe)
+        allowed = inputs(pool[system.h(pool).max(axis=1) <= 0])
         # Where n crosses n(rest), φ is the bare limit, on a sheet that reaches from rest to doomed states. So n begins
         # as a distance from rest, and is kept above its value there.
         distances = np.linalg.norm((allowed - at_rest)[:, 2:].numpy(), axis=1)
         distances *= 0.3 / np.median(distances)
-        descent, critic = Descent(pool, inputs, rng), Critic(pool, rng)
+        descent = Descent(pool, inputs, rng)
+        critic = Critic(pool, rng)
         with single_threaded_algebra():
             for elapsed, renew in learner.schedule(learning.budget(seconds, updates), allowed[:, 2:], distances, rng):
                 if renew:
-                    descent.renew(barrier := current(), critic.worst_boundary_states(barrier))
+                    barrier = current()
+                    descent.renew(barrier, critic.worst_boundary_states(barrier))
                 parts = [
                     at_rest,
                     *(rows[rng.integers(len(rows), size=_BATCH)] for rows in (known, allowed)),
@@ -129,6 +139,8 @@ class NonSaturatingCBF(Barrier):
 
 
 class _BoundaryRule(ContinuousQp):
+    """The paper's rule, which constrains dφ/dt only outside the safe set, or where an action is about to leave it."""
+
     def excess(self, x: Array, nominal: Array, values: Array, rates: Array, margin: float) -> Array:
         crossing = self.barrier.evaluate(self.system.step_rows(x, nominal)) + margin >= 0
         return np.where(values + margin >= 0, rates + 5 * self.alpha, np.where(crossing, rates + self.alpha, 0.0))

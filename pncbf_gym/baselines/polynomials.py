@@ -21,26 +21,29 @@ class Basis:
         return len(self.powers)
 
     def count(self, degree: int) -> int:
+        """Return how many monomials there are up to `degree`."""
         return int((self.degrees <= degree).sum())
 
     def at(self, z: Array, degree: int) -> Array:
-        """The monomials up to `degree` at points (N, n)."""
+        """Evaluate the monomials up to `degree` at points (N, n)."""
         return np.prod(z[:, None] ** self.powers[: self.count(degree)], axis=2)
 
     def pad(self, degree: int) -> Array:
-        """The matrix from coefficients up to `degree` to the whole basis."""
+        """Return the matrix that takes coefficients up to `degree` to the whole basis."""
         return np.eye(len(self), self.count(degree))
 
     def times(self, coefficients: Array) -> Array:
-        """The matrix that multiplies by a fixed polynomial. Terms above the basis's degree must not arise."""
+        """Return the matrix that multiplies by a fixed polynomial. Terms above the basis's degree must not arise."""
         matrix = np.zeros((len(self), len(self)))
         for i in np.flatnonzero(coefficients):
             for j, power in enumerate(self.powers):
-                if (row := self._index.get(tuple(power + self.powers[i]))) is not None:
+                row = self._index.get(tuple(power + self.powers[i]))
+                if row is not None:
                     matrix[row, j] += coefficients[i]
         return matrix
 
     def derivative(self, variable: int) -> Array:
+        """Return the matrix that differentiates by one variable."""
         matrix = np.zeros((len(self), len(self)))
         for j, power in enumerate(self.powers):
             if power[variable]:
@@ -48,7 +51,7 @@ class Basis:
         return matrix
 
     def sum_of_squares(self, cvxpy: Any, degree: int) -> Any:
-        """A CVXPY expression that ranges over the sums of squares of even degree up to `degree`."""
+        """Return a CVXPY expression that ranges over the sums of squares of even degree up to `degree`."""
         size = self.count(degree // 2)
         gather = np.zeros((len(self), size * size))
         for i, j in itertools.product(range(size), repeat=2):

@@ -13,8 +13,10 @@ from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.system import System
 from pncbf_gym.training.improvers.first_policy import first_policy
 
-_COLD_ITERATIONS, _WARM_ITERATIONS = 10, 3
-# In half-widths of the box: how far an exact model's state may be from its prediction, and keep its plan.
+# A fresh plan gets more iterations of SQP than one that is carried over from the last step.
+_COLD_ITERATIONS = 10
+_WARM_ITERATIONS = 3
+# On an exact model, a state keeps its plan if it is within so many half-widths of the box of its prediction.
 _NEAR = 0.02
 
 
@@ -25,7 +27,7 @@ class PredictiveFilter(Barrier):
     counts as safe when some plan was. A filter made from it remembers its last plans.
 
     Args:
-        steps: The length of the plan. Half of the system's horizon if omitted.
+        steps: The length of the plan. If it is omitted, it is half of the system's horizon.
         tightening: The plan aims at h / h_scale <= -tightening, which absorbs the error of linearising.
     """
 
@@ -37,8 +39,9 @@ class PredictiveFilter(Barrier):
         self.planner = ShootingPlanner(system, self.steps, require_number("tightening", tightening))
 
     def fresh_plans(self, x: Array) -> tuple[Array, Array]:
-        """Plans (N, steps, n_u) that begin as the first policy's actions, and their peaks (N,)."""
-        policy, states = first_policy(self.system), x
+        """Return plans (N, steps, n_u), improved from the first policy's actions, and their peaks (N,)."""
+        policy = first_policy(self.system)
+        states = x
         plans = np.empty((len(x), self.steps, self.system.n_u))
         for step in range(self.steps):
             plans[:, step] = np.nan_to_num(policy(states))
@@ -57,7 +60,7 @@ class PredictiveFilter(Barrier):
 
 @dataclass
 class _Memory:
-    """For some episodes: where the last actions lead, the plans from there, and their steps known to be safe."""
+    """What is kept of some episodes: where their last actions lead, the plans from there, and how much is safe."""
 
     episodes: Array
     states: Array
@@ -66,21 +69,29 @@ class _Memory:
 
 
 class _RecedingHorizon:
+    """Corrects each action by improving the plan that its episode had at the last step."""
+
     def __init__(self, method: PredictiveFilter) -> None:
-        self._method, self._system = method, method.system
+        self._method = method
+        self._system = method.system
         self._memory: _Memory | None = None
 
     def _recall(self, x: Array, episodes: Array, exact: bool) -> tuple[Array, Array]:
-        """The last plan of each episode, or a fresh one."""
-        method, memory = self._method, self._memory
-        plans, safe_steps = np.empty((len(x), method.steps, self._system.n_u)), np.zeros(len(x), int)
+        """Return each episode's last plan, or a fresh one, and how many of its steps are known to be safe."""
+        method = self._method
+        memory = self._memory
+        plans = np.empty((len(x), method.steps, self._system.n_u))
+        safe_steps = np.zeros(len(x), int)
         known = np.zeros(len(x), bool)
         if memory is not None:
             _, rows, kept = np.intersect1d(episodes, memory.episodes, return_indices=True)
             # With no errors, a filter is not told where episodes begin.
             near = (np.abs(x[rows] - memory.states[kept]) < _NEAR * self._system.state_scale).all(axis=1) | (not exact)
-            rows, kept = rows[near], kept[near]
-            known[rows], plans[rows], safe_steps[rows] = True, memory.plans[kept], memory.safe_steps[kept]
+            rows = rows[near]
+            kept = kept[near]
+            known[rows] = True
+            plans[rows] = memory.plans[kept]
+            safe_steps[rows] = memory.safe_steps[kept]
         if not known.all():
             plans[~known], peaks = method.fresh_plans(x[~known])
             safe_steps[~known] = np.where(peaks <= 0, method.steps, 0)
@@ -92,7 +103,8 @@ class _RecedingHorizon:
         episodes = np.arange(len(x)) if episodes is None else episodes.copy()
         last, safe_steps = self._recall(x, episodes, errors.is_exact)
         plans, peaks = method.planner.improve(x, last, nominal, _WARM_ITERATIONS)
-        if (failed := (peaks > 0) & (safe_steps >= method.steps - 1)).any():
+        failed = (peaks > 0) & (safe_steps >= method.steps - 1)
+        if failed.any():
             # A first failure gets a second try, from a new guess and with no regard for the agent.
             plans[failed], peaks[failed] = method.fresh_plans(x[failed])
         solved = peaks <= 0

@@ -12,22 +12,24 @@ from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
 from pncbf_gym.training.improvers.first_policy import first_policy
 
-_EPISODES, _FILTERED_EPISODES = 4000, 128
-# In levels: how far the first policy must stay from every limit, for its states to be labelled safe.
+_EPISODES = 4000
+_FILTERED_EPISODES = 128
+# The first policy must stay so many levels from every limit, for its states to be labelled safe.
 _CLEARANCE = 0.5
 
 
 def _drawn(outcome: Outcome, episodes: Array, shares: Array) -> Array:
-    """The state at a share of the way through each of these recorded episodes."""
+    """Return the state at a given share of the way through each of these recorded episodes."""
     return outcome.states[(shares * (outcome.steps[episodes] + 1)).astype(int), episodes]
 
 
 def _scattered(x: Array, rng: np.random.Generator, most: float) -> Array:
+    """Add noise to each state, of a random size up to `most` of the states' standard deviation."""
     return x + x.std(axis=0) * rng.normal(size=x.shape) * rng.uniform(0, most, (len(x), 1))
 
 
 def training_states(system: System, rng: np.random.Generator, count: int) -> Array:
-    """States within and beyond the limits: sampled ones, and those that an erratic agent reaches.
+    """Return states within and beyond the limits: sampled ones, and those that an erratic agent reaches.
 
     The agent's states matter where the box holds a state fixed that the controls then move.
     """
@@ -37,17 +39,17 @@ def training_states(system: System, rng: np.random.Generator, count: int) -> Arr
 
 
 def _resting(system: System, outcome: Outcome) -> Array:
-    """Where episodes ended that stayed safe, the safest first, or the system's `equilibrium` if none did."""
+    """Return the safer half of the ends of the safe episodes, safest first, or else the system's `equilibrium`."""
     ends = outcome.states[-1, ~outcome.violated]
     if not len(ends):
         return equilibrium(system)[0][None]
-    return ends[np.argsort(system.levels(ends).max(axis=1))][: -(-len(ends) // 2)]
+    return ends[np.argsort(system.levels(ends).max(axis=1))][: (len(ends) + 1) // 2]
 
 
 def safe_states(system: System, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-    """States taken to be savable, and the safest state of rest.
+    """Return states that are taken to be savable, and the safest state of rest.
 
-    They are those near rest, the system's own starts, and those that the first policy holds.
+    The savable ones are those near rest, the system's own starts, and those that the first policy holds.
     """
     policy = first_policy(system)
     outcome = run_episodes(system, None, lambda x, step: policy(x), system.sample(rng, _EPISODES), record=True)
@@ -56,26 +58,29 @@ def safe_states(system: System, rng: np.random.Generator, count: int) -> tuple[A
     parts = [x + 0.05 * system.state_scale * rng.uniform(-1, 1, x.shape)]
     if system.has_own_starts:
         parts.append(system.sample_start(rng, count // 4))
-    if len(held := np.flatnonzero(outcome.peak < -_CLEARANCE)):
+    held = np.flatnonzero(outcome.peak < -_CLEARANCE)
+    if len(held):
         parts.append(_drawn(outcome, rng.choice(held, count // 2), rng.random(count // 2) ** 6))
     x = np.concatenate(parts)
     return x[system.h(x).max(axis=1) < 0], rest[0]
 
 
 def toward(anchors: Array, x: Array, rng: np.random.Generator) -> Array:
-    """x with every other state drawn toward an anchor. Descent matters most there, and uniform samples are few."""
-    ends, x = anchors[rng.integers(len(anchors), size=len(x[::2]))], x.copy()
+    """Pull every other state of x toward an anchor. Descent matters most there, and uniform samples are few."""
+    ends = anchors[rng.integers(len(anchors), size=len(x[::2]))]
+    x = x.copy()
     x[::2] = ends + rng.random((len(ends), 1)) * (x[::2] - ends)
     return x
 
 
 def filtered_states(barrier: Barrier, rng: np.random.Generator, count: int) -> Array:
-    """States that hostile agents reach behind the barrier's filter, from the starts that it likes best.
+    """Return states that hostile agents reach behind the barrier's filter, from the starts that it likes best.
 
     They slide along the thin sheets on which the controls barely move the barrier. Those decide whether it holds, and
     uniform samples miss them.
     """
-    system, safety = barrier.system, SafetyFilter(barrier, shield=False, condition="discrete", solver="compiled")
+    system = barrier.system
+    safety = SafetyFilter(barrier, shield=False, condition="discrete", solver="compiled")
     x = system.sample(rng, 3 * _FILTERED_EPISODES)
     x = x[np.argsort(np.maximum(barrier(x), 0), kind="stable")[:_FILTERED_EPISODES]]
     agent = mixed(("erratic", "bang-bang", "paper", "adversarial"), system, rng)

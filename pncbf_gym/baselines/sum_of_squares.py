@@ -13,7 +13,9 @@ from pncbf_gym.errors import BarrierError, InputError, ModelError
 from pncbf_gym.inputs import require_count, require_number
 from pncbf_gym.models.system import System
 
-_MAX_DEGREE, _MAX_STATES, _CONTROL_DEGREE = 3, 4, 3
+_MAX_DEGREE = 3  # f, g and h may be of this degree.
+_MAX_STATES = 4
+_CONTROL_DEGREE = 3
 
 
 class SumOfSquaresCBF(Barrier):
@@ -23,7 +25,7 @@ class SumOfSquaresCBF(Barrier):
     It needs f, g and h to be polynomials, at most four states, and the extra `pncbf_gym[sos]`.
 
     Args:
-        degree: Of b: 2, 4 or 6.
+        degree: The degree of b: 2, 4 or 6.
         iterations: The most alternations between the control and the barrier.
         alpha: The rate in the certificate db/dt + alpha b >= 0, and the filter's default.
     """
@@ -34,7 +36,8 @@ class SumOfSquaresCBF(Barrier):
         super().__init__(system)
         if degree not in (2, 4, 6):
             raise InputError(f"degree is {degree!r}. Pass 2, 4 or 6.")
-        self.alpha, self._degree = require_number("alpha", alpha, positive=True), degree
+        self.alpha = require_number("alpha", alpha, positive=True)
+        self._degree = degree
         self._centre = equilibrium(system)[0]
         synthesis = _Synthesis(system, self._centre, degree, alpha)
         self._basis = synthesis.basis
@@ -49,10 +52,12 @@ class SumOfSquaresCBF(Barrier):
 
 
 def _polynomial_model(system: System, centre: Array) -> dict[str, Array]:
-    """Coefficients of f, g and h in the scaled state, for controls scaled to [-1, 1]."""
-    basis, scale = Basis(system.n_x, _MAX_DEGREE), system.state_scale
+    """Fit the coefficients of f, g and h in the scaled state, for controls scaled to [-1, 1]."""
+    basis = Basis(system.n_x, _MAX_DEGREE)
+    scale = system.state_scale
     z = np.random.default_rng(0).uniform(-1.5, 1.5, (2 * len(basis) + 50, system.n_x))
-    x, monomials = centre + scale * z, basis.at(z, _MAX_DEGREE)
+    x = centre + scale * z
+    monomials = basis.at(z, _MAX_DEGREE)
     samples = {
         "f": (system.f(x) + system.g(x) @ system.control_centre) / scale,
         "g": system.g(x) * system.control_radius / scale[:, None],
@@ -83,7 +88,9 @@ class _Synthesis:
         except ImportError:
             raise BarrierError('Sum of squares needs CVXPY and Clarabel. Run: pip install "pncbf_gym[sos]"') from None
         self.cvxpy: Any = cvxpy
-        self.system, self.degree, self.alpha = system, degree, alpha
+        self.system = system
+        self.degree = degree
+        self.alpha = alpha
         small = Basis(system.n_x, _MAX_DEGREE)
         orders = {name: int(small.degrees[np.nonzero(array)[-1]].max(initial=0)) for name, array in model.items()}
         # The degree of db/dt, rounded up to be even.
@@ -99,6 +106,7 @@ class _Synthesis:
         self.one = basis.pad(0)[:, 0]
 
     def _solve(self, objective: Any, constraints: list[Any]) -> bool:
+        """Maximise an objective, and return whether the solver found the optimum."""
         problem = self.cvxpy.Problem(self.cvxpy.Maximize(objective), constraints)
         try:
             with warnings.catch_warnings():
@@ -112,11 +120,14 @@ class _Synthesis:
         return self.basis.sum_of_squares(self.cvxpy, degree)
 
     def _ellipsoid(self) -> Array | None:
-        """zᵀX⁻¹z for the largest invariant ellipsoid of the linearised system under u = hold + Y X⁻¹ z."""
-        cvxpy, n, m = self.cvxpy, self.system.n_x, self.system.n_u
+        """Return zᵀX⁻¹z for the largest invariant ellipsoid of the linearised system under u = hold + Y X⁻¹ z."""
+        cvxpy = self.cvxpy
+        n = self.system.n_x
+        m = self.system.n_u
         hold = np.clip(np.linalg.lstsq(self.g[:, :, 0], -self.f[:, 0])[0], -0.99, 0.99)
         a = self.f[:, 1 : n + 1] + np.einsum("ijk,j->ik", self.g[:, :, 1 : n + 1], hold)
-        shape, gain = cvxpy.Variable((n, n), PSD=True), cvxpy.Variable((m, n))
+        shape = cvxpy.Variable((n, n), PSD=True)
+        gain = cvxpy.Variable((m, n))
         flow = a @ shape + self.g[:, :, 0] @ gain
         constraints = [flow + flow.T << -0.02 * self.alpha * shape, cvxpy.diag(shape) <= 4]
         constraints += [row[1 : n + 1] @ shape @ row[1 : n + 1] <= row[0] ** 2 for row in self.h]
@@ -131,6 +142,7 @@ class _Synthesis:
         )
 
     def _within_limits(self, b: Any) -> list[Any]:
+        """Return the constraints under which the set b >= 0 lies within the limits."""
         spare = max(0, self.degree - self.h_degree + 1)
         return [
             -b - self.basis.times(h) @ self._squares(min(spare, self.top - self.h_degree)) == self._squares(self.top)
@@ -138,8 +150,10 @@ class _Synthesis:
         ]
 
     def _controller(self, b: Array) -> tuple[list[Array], list[Array]] | None:
-        """With b fixed: a control and multipliers that meet every condition with the most room, ε."""
-        cvxpy, basis, by_b = self.cvxpy, self.basis, self.basis.times(b)
+        """With b fixed, find the control and the multipliers that meet every condition with the most room."""
+        cvxpy = self.cvxpy
+        basis = self.basis
+        by_b = self.basis.times(b)
         room = cvxpy.Variable()
         u = [basis.pad(_CONTROL_DEGREE) @ cvxpy.Variable(basis.count(_CONTROL_DEGREE)) for _ in self.along_g]
         multipliers = [self._squares(self.top - self.degree) for _ in range(1 + 2 * len(u))]
@@ -156,9 +170,11 @@ class _Synthesis:
         return [control.value for control in u], [multiplier.value for multiplier in multipliers]
 
     def _enlarge(self, old: Array, u: list[Array], multipliers: list[Array]) -> tuple[Array, float] | None:
-        """With the control and multipliers fixed: the b that is highest all over the old set, and by how much."""
-        cvxpy, basis = self.cvxpy, self.basis
-        gain, b = cvxpy.Variable(), basis.pad(self.degree) @ cvxpy.Variable(basis.count(self.degree))
+        """With the control and multipliers fixed, find the b that is highest all over the old set, and its gain."""
+        cvxpy = self.cvxpy
+        basis = self.basis
+        gain = cvxpy.Variable()
+        b = basis.pad(self.degree) @ cvxpy.Variable(basis.count(self.degree))
         flow = self.along_f + sum(basis.times(control) @ along for along, control in zip(self.along_g, u, strict=True))
         slacks = [flow @ b + self.alpha * b, *(self.one - sign * control for control in u for sign in (1, -1))]
         constraints = [
@@ -173,17 +189,24 @@ class _Synthesis:
         return b.value, float(gain.value)
 
     def run(self, iterations: int) -> Array:
+        """Return the coefficients of b. It begins as an ellipsoid, and then it and its control are improved in turn."""
         quadratic = self._ellipsoid()
-        # The ellipsoid is invariant for the linearised system, and may have to shrink for the real one.
-        for shrink in () if quadratic is None else 1.1 * 1.5 ** np.arange(10):
-            b = self.one - shrink * quadratic
-            if certificate := self._controller(b):
-                break
-        else:
+        certificate = None
+        if quadratic is not None:
+            # The ellipsoid is invariant for the linearised system, and may have to shrink for the real one.
+            for shrink in 1.1 * 1.5 ** np.arange(10):
+                b = self.one - shrink * quadratic
+                certificate = self._controller(b)
+                if certificate is not None:
+                    break
+        if certificate is None:
             raise BarrierError(f"Sum of squares found no invariant set about the centre of {self.system.name}'s box.")
         for _ in range(iterations):
-            if certificate is None or (larger := self._enlarge(b, *certificate)) is None or larger[1] < 1e-5:
+            larger = self._enlarge(b, *certificate)
+            if larger is None or larger[1] < 1e-5:
                 break
             b = larger[0]
             certificate = self._controller(b)
+            if certificate is None:
+                break
         return np.asarray(b)

@@ -25,12 +25,14 @@ AGENTS = ("paper", "bang-bang", "adversarial")
 AGENT_UNDER_ERRORS = "bang-bang"
 # Each trial of a training setting gets this share of the training time, on top of the final run.
 _PILOT = 0.07
-# The paper's authors' (gains, alpha), in seconds. They gave the quadcopters' gain for squared distances.
+# These are the (gains, alpha) of the paper's authors, per second. Their quadcopters' gain is for squared distances.
 _PUBLISHED: dict[str, tuple[Any, float]] = {
     "Segway": ([[0.5], [0.5], [10.0], [10.0]], 30.0),
     "TwoQuadcopters": (2.0, 5.0),
     "F16": ([2.0, 10.0], 5.0),
 }
+
+Options = dict[str, Any]
 
 
 @dataclass
@@ -38,28 +40,32 @@ class Tuned:
     """The best barrier of a search, with its filter settings as its defaults, and every trial."""
 
     barrier: Barrier
-    chosen: dict[str, Any]
-    trials: list[dict[str, Any]] = field(default_factory=list)
+    chosen: Options
+    trials: list[Options] = field(default_factory=list)
 
 
-def grid(**axes: Any) -> Iterator[dict[str, Any]]:
+def grid(**axes: Any) -> Iterator[Options]:
+    """Yield every combination of the values on the axes."""
     return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
 
 
 class Search:
-    """A `slow` method, which MPC is, is tried on a fifth of the starts."""
+    """Tries barriers and settings from the same starts, and keeps the best. A `slow` method gets a fifth of them."""
 
-    def __init__(
-        self, system: System, starts: int, seed: int, slow: bool, errors: dict[str, Any] | None = None
-    ) -> None:
-        self.system, self.seed, self.errors = system, seed, errors or {}
+    def __init__(self, system: System, starts: int, seed: int, slow: bool, errors: Options | None = None) -> None:
+        self.system = system
+        self.seed = seed
+        self.errors = errors or {}
         count = max(2, starts // 5) if slow else starts
         self.starts = system.sample(np.random.default_rng([seed, 0x7E57]), count)
-        self.trials: list[dict[str, Any]] = []
-        self.best: tuple[float, Barrier, dict[str, Any], dict[str, Any]] | None = None
+        self.trials: list[Options] = []
+        self.best: tuple[float, Barrier, Options, Options] | None = None
 
-    def attempt(self, barrier: Barrier, built_with: dict[str, Any], options: dict[str, Any]) -> None:
-        """The lowest mean unsafe fraction wins. Fewer leaks, then smaller corrections, break near ties."""
+    def attempt(self, barrier: Barrier, built_with: Options, options: Options) -> None:
+        """Score one barrier under one filter's options.
+
+        The lowest mean unsafe fraction wins. Fewer leaks, and then smaller corrections, break near ties.
+        """
         outcomes = [
             run_episodes(
                 self.system,
@@ -81,15 +87,14 @@ class Search:
             self.best = score, barrier, built_with, options
 
     def result(self) -> Tuned:
+        """Return the best barrier, with the options that it won under as its defaults."""
         assert self.best is not None
         _, barrier, built_with, options = self.best
         vars(barrier).update(options)
         return Tuned(barrier, built_with | options, self.trials)
 
 
-def _learned(
-    search: Search, train: Callable[..., Barrier], pilots: list[dict[str, Any]], seconds: float, rate: float
-) -> None:
+def _learned(search: Search, train: Callable[..., Barrier], pilots: list[Options], seconds: float, rate: float) -> None:
     """Short runs choose the training settings. A full run follows, and then a search of its filter's settings.
 
     The short runs stay in the running: longer training does not always help these losses.
@@ -109,7 +114,8 @@ def tune(method: str, system: System, *, seconds: float = 60.0, starts: int = 10
     """Build one of METHODS for `system`. Learned ones train for `seconds`; MPC is tried on a fifth of `starts`."""
     require_choice("baseline", method, METHODS)
     search = Search(system, starts, seed, method == "MPC")
-    rate, conditions = 1 / (system.horizon * system.dt), ("discrete", "continuous")
+    rate = 1 / (system.horizon * system.dt)
+    conditions = ("discrete", "continuous")
     if method == "LQR":
         for price in (0.03, 0.3, 3.0, 30.0):
             barrier: Barrier = EllipsoidCBF(system, price)

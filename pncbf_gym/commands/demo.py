@@ -19,7 +19,8 @@ def run(arguments: argparse.Namespace) -> Result:
     from pncbf_gym.commands.reporting.plots import plot_barrier, require_picture_path
 
     require_picture_path(arguments.output)
-    system, seed = built_in("DoubleIntegrator"), arguments.seed
+    system = built_in("DoubleIntegrator")
+    seed = arguments.seed
     barrier = train(system, seed=seed)
     results = evaluate(system, barrier, agent="bang-bang", episodes=1000, starts="safe", seed=seed)
     plot_barrier(

@@ -16,22 +16,10 @@ from pncbf_gym.commands.shared import (
     subject,
     system_from,
 )
+from pncbf_gym.envs.imperfections import ERRORS
 from pncbf_gym.episodes.evaluation import STARTS, evaluate, replay
 
-_OPTIONS = (
-    "agent",
-    "vec_normalize",
-    "episodes",
-    "steps",
-    "starts",
-    "seed",
-    "disturbance",
-    "sensor_noise",
-    "action_delay",
-    "workers",
-    "ray",
-    "resume",
-)
+_OPTIONS = ("agent", "vec_normalize", "episodes", "steps", "starts", "seed", "workers", "ray", "resume", *ERRORS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,7 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Result:
-    system, options = system_from(arguments), filter_options(arguments)
+    system = system_from(arguments)
+    options = filter_options(arguments)
     if arguments.replay:
         rows = replay(system, arguments.barrier, arguments.replay, **options)
         count = sum(row["violated"] for row in rows)

@@ -26,7 +26,9 @@ def run(arguments: argparse.Namespace) -> Result:
     require_animation_path(arguments.output)
     system = resolve_system("TwoQuadcopters")
     steps = max(1, round(require_number("seconds", arguments.seconds, positive=True) / system.dt))
-    real, flights, results = RealEnv(gym.make(ROTORPY_ID, max_episode_steps=steps), system, None), [], {}
+    real = RealEnv(gym.make(ROTORPY_ID, max_episode_steps=steps), system, None)
+    flights = []
+    results = {}
     safety = real.filtered(arguments.barrier)
     for name in ("unfiltered", "filtered"):
         agent = resolve_agent(arguments.agent, system, safety.filter.barrier, arguments.seed)

@@ -17,12 +17,13 @@ from pncbf_gym.systems.catalogue import BUILT_IN, built_in
 class Result:
     """What a command prints with and without --json, and its exit status."""
 
-    data: Any
+    data: object
     text: str
     status: int = 0
 
 
 def assignment(text: str) -> tuple[str, float]:
+    """Parse NAME=NUMBER."""
     name, _, value = text.partition("=")
     try:
         return name, float(value)
@@ -31,6 +32,7 @@ def assignment(text: str) -> tuple[str, float]:
 
 
 def add_system(parser: argparse.ArgumentParser, *, real_env: bool = False) -> None:
+    """Add the arguments that name a system. With `real_env`, it may be a rough model of another env."""
     parser.add_argument("env", help="Segway, pncbf_gym/Segway-v0, or FILE.py[:ID] or MODULE:ID for your own system")
     parser.add_argument(
         "--set", type=assignment, action="append", default=[], metavar="NAME=NUMBER", help="change a built-in constant"
@@ -45,17 +47,20 @@ def add_system(parser: argparse.ArgumentParser, *, real_env: bool = False) -> No
 
 
 def system_from(arguments: argparse.Namespace) -> System:
+    """Return the system that the arguments name, with the constants that they set."""
     system = resolve_system(resolve_env_id(getattr(arguments, "system", None) or arguments.env))
-    if arguments.set and system.name not in BUILT_IN:
+    if not arguments.set:
+        return system
+    if system.name not in BUILT_IN:
         raise InputError(f"--set changes built-in systems. Change {system.name}'s constants in its own file.")
-    return built_in(system.name, **dict(arguments.set)) if arguments.set else system
+    return built_in(system.name, **dict(arguments.set))
 
 
 def subject(arguments: argparse.Namespace, system: System) -> dict[str, Any]:
-    """The arguments `env`, `system` and `read_state` of `train`, `evaluate` and `verify`."""
-    return given(arguments, "read_state") | (
-        {"env": arguments.env, "system": system} if arguments.system else {"env": system}
-    )
+    """Return the arguments `env`, `system` and `read_state` for `train`, `evaluate` or `verify`."""
+    if arguments.system:
+        return given(arguments, "read_state") | {"env": arguments.env, "system": system}
+    return given(arguments, "read_state") | {"env": system}
 
 
 def add_errors(parser: argparse.ArgumentParser) -> None:
@@ -94,7 +99,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
-    """The named arguments that the user gave, so that defaults live in the library alone."""
+    """Return those of the named arguments that the user gave, so that defaults live in the library alone."""
     found = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     models = [name for name in ("agent", "policy") if is_model(found.get(name)) and arguments.rescaled]
     return found | {name: Behind(found[name], None) for name in models}

@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _conditions(conditions: dict[str, dict[str, Any]]) -> list[str]:
+    """Return the lines that report on the barrier's conditions: a table, and the worst state of each failure."""
     if not conditions:
         return ["This method has no barrier function, so there are no conditions to check."]
     rows = [
@@ -64,15 +65,17 @@ def run(arguments: argparse.Namespace) -> Result:
         **given(arguments, *_OPTIONS, *ERRORS, "learner_steps", "workers", "ray", "resume"),
         **filter_options(arguments),
     )
-    adversary, bound = report["adversary"], report["bound"]
+    adversary = report["adversary"]
+    bound = report["bound"]
     lines = [
         *_conditions(report["conditions"]),
         f"\nAdversary: {adversary['failures']} failures in {adversary['episodes']} episodes. "
         f"Highest level reached: {adversary['highest_level']:.3g} (a limit is at 0).",
-        *[_LEARNER.format(**report["learner"])] * bool(report["learner"]["steps"]),
-        f"Bound: {bound['failures']} failures in {bound['episodes']} episodes.",
-        textwrap.fill(bound["covers"], 100),
     ]
+    if report["learner"]["steps"]:
+        lines.append(_LEARNER.format(**report["learner"]))
+    lines.append(f"Bound: {bound['failures']} failures in {bound['episodes']} episodes.")
+    lines.append(textwrap.fill(bound["covers"], 100))
     if report["failures_file"]:
         lines.append(f"\nSaved the failures. Use them with evaluate --replay {path} or train --failures {path}.")
     if report["met"] is not None:

@@ -20,7 +20,8 @@ class Display:
     def __init__(self, system: System, mode: str | None) -> None:
         if mode is not None:
             require_choice("render_mode", mode, RENDER_MODES)
-        self._system, self._mode = system, mode
+        self._system = system
+        self._mode = mode
         self.status: str | None = None
         self._clock: Any = None
 
@@ -57,5 +58,5 @@ class Display:
             pygame.display.quit()
             self._clock = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_clock": None}

@@ -4,8 +4,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
 from pncbf_gym.envs.plant import Plant
@@ -28,7 +29,7 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
     `options` are `reward`, `disturbance`, `sensor_noise`, `action_delay` and a built-in system's constants.
     """
 
-    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 30}  # noqa: RUF012
+    metadata: Info = {"render_modes": RENDER_MODES, "render_fps": 30}  # noqa: RUF012
     _plant_class: type[Plant] = Plant
 
     def __init__(
@@ -53,7 +54,7 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
         return self._plant.state[0].copy()
 
     @state.setter
-    def state(self, value: Any) -> None:
+    def state(self, value: ArrayLike) -> None:
         self._plant.state = self._plant.measured = as_shaped(value, (self.system.n_x,), "state")[None]
 
     @property
@@ -62,7 +63,7 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
         self._plant.require_reset()
         return self._plant.measured[0].copy()
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
         states = self._plant.requested_states(options, ("state",))
         super().reset(seed=seed)
         observations, h = self._plant.reset(self.np_random, _ONLY_ROW, states)
@@ -72,7 +73,7 @@ class SystemEnv(SystemEnvBase, gym.Env[Array, Array]):
             self.render()
         return observations[0], {"cost": float(h.max() > 0), "constraint_values": h[0], "state": self.state}
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, Info]:
         plant = self._plant
         plant.require_reset()
         observations, h, scores = plant.step(self.np_random, as_shaped(action, (self.system.n_u,), "action")[None])

@@ -1,7 +1,6 @@
 """The plant behind both envs: a batch of states, stepped by one kernel."""
 
 import math
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,25 +8,25 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from pncbf_gym.arrays import Array, contiguous
+from pncbf_gym.arrays import Array, Info, contiguous
 from pncbf_gym.compiled.jit import call, hot_kernel
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.compiled.tracing import UserFunction
 from pncbf_gym.compiled.transient import Transient
 from pncbf_gym.envs.imperfections import Imperfections
 from pncbf_gym.envs.tasks import BUILT_IN_TASKS, Reward, stay_alive
-from pncbf_gym.errors import InputError, ModelError, PncbfWarning
+from pncbf_gym.errors import InputError, ModelError, warn
 from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.model import CompiledModel
 from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import built_in
 
 OBSERVATION_LIMIT = 10.0
-_BLOCK = 64
+_BLOCK = 64  # The kernel steps so many envs at once.
 
 
 class Step(NamedTuple):
-    """The next states, h and the observations there, and scores (N, 2): the reward and the cost."""
+    """The results of a step: the next states, h and the observations there, and the reward and cost as `scores`."""
 
     after: Array
     h: Array
@@ -39,9 +38,11 @@ class Step(NamedTuple):
 def _step_rows(
     model: CompiledModel, step: int, reward: int, low: Array, high: Array, x: Array, u: Array, seeds: Array, out: Step
 ) -> None:
-    """Take the model's `sampler` as the `step`, and count the seeds on. The reward is NaN if anything is not finite."""
+    """Step each state by the program `step`, and count its seeds on. The reward is NaN if any result is not finite."""
     size = min(_BLOCK, len(x))
-    controls, features, rewards = np.empty((size, model.n_u)), np.empty((size, model.n_features)), np.empty(size)
+    controls = np.empty((size, model.n_u))
+    features = np.empty((size, model.n_features))
+    rewards = np.empty(size)
     after, h, observations, scores = out
     seeded = np.empty((size, model.n_u + seeds.shape[1]))
     for first in range(0, len(x), _BLOCK):
@@ -57,20 +58,24 @@ def _step_rows(
         call(model.features, count, after[first], controls, 0, features)
         call(reward, count, after[first], controls, 0, rewards)
         for k in range(count):
-            row, check, cost = first + k, 0.0, 0.0
+            row = first + k
+            cost = 0.0
+            check = 0.0  # It is the sum of all the results, so it is finite only if they are.
             for j in range(model.n_features):
                 observations[row, j] = min(max(features[k, j], -OBSERVATION_LIMIT), OBSERVATION_LIMIT)
                 check += features[k, j]
             for j in range(model.n_h):
-                cost = 1.0 if h[row, j] > 0 else cost
+                if h[row, j] > 0:
+                    cost = 1.0
                 check += h[row, j]
             for j in range(model.n_x):
                 check += after[row, j]
-            scores[row, 0], scores[row, 1] = rewards[k] if math.isfinite(check) else np.nan, cost
+            scores[row, 0] = rewards[k] if math.isfinite(check) else np.nan
+            scores[row, 1] = cost
 
 
 def observe(system: System, x: Array) -> Array:
-    """What the envs show an agent of the states (N, n_x): the system's features, bounded, in float32."""
+    """Return what the envs show an agent of the states (N, n_x): the system's features, bounded, in float32."""
     features = system.model.apply(system.model.functions["features"].program, x)
     return np.minimum(np.maximum(features, -OBSERVATION_LIMIT), OBSERVATION_LIMIT).astype(np.float32)
 
@@ -89,7 +94,7 @@ class Plant(Transient):
         count: int,
         reward: Reward | None = None,
         disturbance: float = 0.0,
-        sensor_noise: Any = 0.0,
+        sensor_noise: object = 0.0,
         action_delay: int = 0,
         **constants: Any,
     ) -> None:
@@ -101,7 +106,9 @@ class Plant(Transient):
                 f"Unknown option {next(iter(constants))!r} for {system.name}. Use render_mode, "
                 "terminate_on_violation, disturbance, sensor_noise or action_delay."
             )
-        self.system, self.count, self.reward = system, count, reward or stay_alive
+        self.system = system
+        self.count = count
+        self.reward = reward or stay_alive
         self.imperfections = Imperfections(
             system, count, disturbance=disturbance, sensor_noise=sensor_noise, action_delay=action_delay
         )
@@ -112,7 +119,7 @@ class Plant(Transient):
         self._unlimited = np.full(system.n_u, -np.inf), np.full(system.n_u, np.inf)
 
     def spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Box]:
-        """The observation space and the action space of one env."""
+        """Return the observation space and the action space of one env."""
         low, high = (limit.astype(np.float32) for limit in (self.system.control_low, self.system.control_high))
         observations = gym.spaces.Box(-OBSERVATION_LIMIT, OBSERVATION_LIMIT, (self.system.n_features,), np.float32)
         return observations, gym.spaces.Box(low, high)
@@ -123,21 +130,22 @@ class Plant(Transient):
         reward = UserFunction(self.reward, self.system.examples, functions.scales)
         if reward.obstacle:
             message = f"pncbf_gym cannot compile the reward: {reward.obstacle}. It runs in Python, some 10 µs a step."
-            warnings.warn(f"{self.system.name}: {message}", PncbfWarning, stacklevel=2)
+            warn(f"{self.system.name}: {message}")
         return reward
 
     def require_reset(self) -> None:
         if self.state is None:
             raise gym.error.ResetNeeded("The env has no state yet. Call reset() first.")
 
-    def requested_states(self, options: dict[str, Any] | None, allowed: tuple[str, ...]) -> Array | None:
-        """The checked (count, n_x) of `options["state"]`. One state serves for every env."""
+    def requested_states(self, options: Info | None, allowed: tuple[str, ...]) -> Array | None:
+        """Check a reset's options, and return the states (count, n_x) that they ask for, if any."""
         for key in options or ():
             if key not in allowed:
                 raise InputError(f"Unknown reset option {key!r}. Use {' or '.join(map(repr, allowed))}.")
         if not options or options.get("state") is None:
             return None
-        x, n_x = as_floats(options["state"], "state"), self.system.n_x
+        x = as_floats(options["state"], "state")
+        n_x = self.system.n_x
         if x.shape == (n_x,) or "reset_mask" not in allowed:
             return np.tile(as_shaped(x, (n_x,), "state"), (self.count, 1))
         return as_shaped(x, (self.count, n_x), "state")
@@ -152,17 +160,20 @@ class Plant(Transient):
         if self.imperfections.alters_readings and self.measured is self.state:
             self.measured = self.state.copy()
         rows = np.flatnonzero(mask)
-        self.state[rows], self.measured[rows] = starts, readings
+        self.state[rows] = starts
+        self.measured[rows] = readings
         self.imperfections.reset(rng, mask)
         self._seeds[rows] = self.system.model.draw_seeds(rng, len(rows))
         return observe(self.system, readings), self.system.h(starts)
 
     def step(self, rng: np.random.Generator, u: Array) -> tuple[Array, Array, Array]:
         """Apply checked actions (count, n_u), clipped to the limits. Return observations, h, (reward, cost)."""
-        system, limits = self.system, (self.system.control_low, self.system.control_high)
+        system = self.system
+        limits = (system.control_low, system.control_high)
         system.model.follow_h()
         if self.imperfections.alters_actions:
-            u, limits = self.imperfections.applied(rng, system.clip(u)), self._unlimited
+            u = self.imperfections.applied(rng, system.clip(u))
+            limits = self._unlimited
         step = self.advance(rng, u, limits)
         observations = step.observations
         if not all_finite(step.scores):
@@ -174,8 +185,10 @@ class Plant(Transient):
         return observations, step.h, step.scores
 
     def advance(self, rng: np.random.Generator, u: Array, limits: tuple[Array, Array]) -> Step:
-        """The physics: one step from `state`, under the controls u clipped to `limits`."""
-        system, count, model = self.system, self.count, self.system.model
+        """Take one step of the physics from `state`, under the controls u clipped to `limits`."""
+        system = self.system
+        count = self.count
+        model = system.model
         observations = np.empty((count, system.n_features), np.float32)
         step = Step(np.empty((count, system.n_x)), np.empty((count, system.n_h)), observations, np.empty((count, 2)))
         shared = (model.compiled, model.sampler.address, self._reward.program.address, *limits)
@@ -185,6 +198,7 @@ class Plant(Transient):
         return step
 
     def _handle_overflow(self, step: Step) -> None:
+        """Raise an error for a step that is not finite, or with `survives_overflow` make it a violation on the spot."""
         if self._reward.callback is not None:
             self._reward.callback.raise_pending()
         rows = np.flatnonzero(~np.isfinite(step.scores[:, 0]))
@@ -193,7 +207,10 @@ class Plant(Transient):
                 f"{self.system.name}: the step from x = {self.state[rows[0]]} gave NaN or inf in the state, h, "
                 "features or reward. Keep them finite there and within any table that they index, or use a smaller dt."
             )
-        step.after[rows], step.h[rows], step.observations[rows], step.scores[rows] = self.state[rows], np.inf, 0, (0, 1)
+        step.after[rows] = self.state[rows]
+        step.h[rows] = np.inf
+        step.observations[rows] = 0
+        step.scores[rows] = (0, 1)
 
     def __getstate__(self) -> bytes:
         return bytes(cloudpickle.dumps(super().__getstate__()))

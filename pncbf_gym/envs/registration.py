@@ -37,7 +37,7 @@ TASKS = {env_id: f"velocity:{robot}VelocityEnv" for robot, env_id in VELOCITY_ID
 TASKS[POINT_GOAL_ID] = "point_goal:PointGoalEnv"
 
 
-def _register(env_id: str, steps: int, **kwargs: Any) -> None:
+def _register(env_id: str, steps: int, **kwargs: object) -> None:
     gym.registry.pop(env_id, None)
     gym.register(
         env_id,
@@ -67,7 +67,7 @@ class _RegisteringId(str):
         env_id._arguments = system, reward
         return env_id
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _register_if_new, (str(self), cloudpickle.dumps(self._arguments))
 
 
@@ -93,8 +93,12 @@ def register(system: System, reward: Reward | None = None) -> str:
 
 
 def resolve_env_id(name: str) -> str:
-    """The registered id for "Segway", "pncbf_gym/Segway-v0", "module:ID", "file.py:ID" or "file.py"."""
-    source, _, wanted = (name, "", "") if name.endswith(".py") else name.rpartition(":")
+    """Return the registered id for "Segway", "pncbf_gym/Segway-v0", "module:ID", "file.py:ID" or "file.py"."""
+    if name.endswith(".py"):
+        source = name
+        wanted = ""
+    else:
+        source, _, wanted = name.rpartition(":")
     before = dict(REGISTERED)
     if source.endswith(".py"):
         if not Path(source).is_file():
@@ -123,8 +127,8 @@ def resolve_env_id(name: str) -> str:
     raise InputError(f"Unknown env id {wanted!r}. {hint}Use one of {', '.join(known)}, or FILE.py:ID for your own.")
 
 
-def find_system(env: Any) -> System | None:
-    """The system of an env, or of a native, sync or async vector env, if it has one."""
+def find_system(env: object) -> System | None:
+    """Return the system of an env, or of a native, sync or async vector env, or None if it has none."""
     if isinstance(env, gym.vector.VectorEnv):
         subs = sub_envs(env)
         found = subs.get("system", [0])[0] if subs.has("system") else None
@@ -134,9 +138,10 @@ def find_system(env: Any) -> System | None:
 
 
 def known_system(env: Any) -> System | None:
-    """The system of an env or a vector env whose limits this package knows, if it is one."""
+    """Return the system of an env or a vector env whose limits this package knows, or None for any other."""
     try:
-        known = known_id(core := single_env(env))
+        core = single_env(env)
+        known = known_id(core)
     except InputError:
         return None
     if known in LANDERS:  # Its model is of the bare env, and may be trained further, which must leave this one alone.
@@ -145,19 +150,22 @@ def known_system(env: Any) -> System | None:
 
 
 def system_with(env: Any, h: Any, system: System | None, get_state: Any = None, set_state: Any = None) -> System:
-    """For the argument h= of a filter: the env's equations under those limits, or else its simulator."""
+    """Return the system for a filter's argument h=: the env's equations under those limits, or else its simulator."""
     if system is not None:
         raise InputError("A system has its own h", "Pass either h or system.")
-    if (own := env if isinstance(env, System) else find_system(env)) is not None:
+    own = env if isinstance(env, System) else find_system(env)
+    if own is not None:
         return own.with_limits(h)
     return System.from_env(env, h, get_state=get_state, set_state=set_state)
 
 
 def resolve_system(source: Any) -> System:
-    """The system of a `System`, an env id, an env or a vector env."""
+    """Return the system of a `System`, an env id, an env or a vector env."""
     if isinstance(source, str):
         source = gym.make(resolve_env_id(source))
-    found = find_system(source) or known_system(source) if hasattr(source, "unwrapped") else source
+    found = source
+    if hasattr(source, "unwrapped"):
+        found = find_system(source) or known_system(source)
     if not isinstance(found, System):
         raise InputError(
             f"{source!r} has no System. Pass a System, such as System.from_env(env, h), or the id or an env of a "
@@ -167,7 +175,7 @@ def resolve_system(source: Any) -> System:
 
 
 def how_to_train(system: System, **settings: float) -> str:
-    """The call that trains a barrier for `system`, and the shell command too if there is one that does the same."""
+    """Give the call that trains a barrier for `system`, and the shell command too if one does the same."""
     options = "".join(f", {key}={value:.2g}" for key, value in settings.items())
     known = id_of_limits(system)
     subject = "env" if system.name in BUILT_IN or known else "system"

@@ -29,12 +29,16 @@ class _RotorPyPlant(Plant):
         integrator = {"method": "RK23", "first_step": self.system.dt / _ONBOARD_STEPS / 2, "rtol": 1e-2, "atol": 1e-4}
         self._vehicle = Multirotor(parameters, control_abstraction="cmd_vel", integrator_kwargs=integrator)
         self._hover = np.full(4, np.sqrt(parameters["mass"] * 9.81 / 4 / parameters["k_eta"]))
-        self._wind_speed, self._wind, self._gusts = wind, np.zeros(2), np.zeros((2, 2))
+        self._wind_speed = wind
+        self._wind = np.zeros(2)
+        self._gusts = np.zeros((2, 2))
         self._bodies: list[dict[str, Array]] = []
 
     def reset(self, rng: np.random.Generator, mask: Array, states: Array | None) -> tuple[Array, Array]:
-        result, bearing = super().reset(rng, mask, states), rng.uniform(0, 2 * np.pi)
-        self._wind, self._gusts = self._wind_speed * np.array([np.cos(bearing), np.sin(bearing)]), np.zeros((2, 2))
+        result = super().reset(rng, mask, states)
+        bearing = rng.uniform(0, 2 * np.pi)
+        self._wind = self._wind_speed * np.array([np.cos(bearing), np.sin(bearing)])
+        self._gusts = np.zeros((2, 2))
         level = {
             "q": np.array([0.0, 0, 0, 1]),
             "w": np.zeros(3),
@@ -46,20 +50,20 @@ class _RotorPyPlant(Plant):
         return result
 
     def advance(self, rng: np.random.Generator, u: Array, limits: tuple[Array, Array]) -> Step:
-        system, x = self.system, self.state[0].reshape(3, 4).copy()
+        system = self.system
+        x = self.state[0].reshape(3, 4).copy()
         setpoints = system.constants["max_speed"] * np.clip(u[0], *limits).reshape(2, 2)
         memory = np.exp(-system.dt / _GUST_SECONDS)
         self._gusts = memory * self._gusts + np.sqrt(1 - memory**2) * self._wind_speed / 4 * rng.normal(size=(2, 2))
         for index, body in enumerate(self._bodies):
-            body["x"][:2], body["v"][:2], body["wind"] = (
-                x[index, :2],
-                x[index, 2:],
-                np.append(self._wind + self._gusts[index], 0),
-            )
+            body["x"][:2] = x[index, :2]
+            body["v"][:2] = x[index, 2:]
+            body["wind"] = np.append(self._wind + self._gusts[index], 0)
             for _ in range(_ONBOARD_STEPS):
                 command = {"cmd_v": np.append(setpoints[index], -_HEIGHT_GAIN * body["x"][2])}
                 body = self._vehicle.step(body, command, system.dt / _ONBOARD_STEPS)
-            self._bodies[index], x[index] = body, np.concatenate([body["x"][:2], body["v"][:2]])
+            self._bodies[index] = body
+            x[index] = np.concatenate([body["x"][:2], body["v"][:2]])
         x[2, :2] += system.dt * x[2, 2:]
         after = x.reshape(1, -1)
         h = system.h(after)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import VectorEnv
 
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.errors import InputError
 from pncbf_gym.sub_envs import sub_envs
 
 
-def reset_rows(envs: VectorEnv, seed: Any, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
-    """`envs.reset`, where `options["state"]` may have a row per env even if `envs` is sync or async.
+def reset_rows(envs: VectorEnv, seed: Any, options: Info | None) -> tuple[Any, Info]:
+    """Call `envs.reset`, where `options["state"]` may have a row per env even if `envs` is sync or async.
 
     Those pass the same options to every sub-env, so each is reset on its own. `options` is left unchanged.
     """
@@ -29,7 +30,7 @@ def reset_rows(envs: VectorEnv, seed: Any, options: dict[str, Any] | None) -> tu
     return observations, info
 
 
-def merge_rows(info: dict[str, Any], update: dict[str, Any], mask: Any) -> None:
+def merge_rows(info: Info, update: Info, mask: Array) -> None:
     """Copy the rows `mask` of a partial reset's info into `info`."""
     for key, value in update.items():
         if isinstance(value, dict):

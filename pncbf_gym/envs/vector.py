@@ -1,13 +1,15 @@
 """The native vector env of a system."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.envs.base import SystemEnvBase
 from pncbf_gym.envs.display import RENDER_MODES, Display
 from pncbf_gym.envs.plant import Plant, observe
@@ -16,15 +18,15 @@ from pncbf_gym.inputs import MOST_ENVS, as_actions, as_floats, as_shaped, requir
 from pncbf_gym.models.system import System
 
 
-def with_masks(info: dict[str, Any], mask: Array) -> dict[str, Any]:
-    """`info` with the `_key` mask that Gymnasium expects beside each key."""
-    return info | {f"_{key}": mask.copy() for key in info}
+def with_masks(info: Info, mask: Array) -> Info:
+    """Return `info` with the `_key` mask that Gymnasium expects beside each key."""
+    return info | {"_" + key: mask.copy() for key in info}
 
 
 class SystemVectorEnv(SystemEnvBase, VectorEnv):
     """`num_envs` copies of `SystemEnv`, stepped by one compiled loop. It supports every autoreset mode."""
 
-    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata: Info = {"render_modes": RENDER_MODES, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
         self,
@@ -52,7 +54,7 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._display = Display(self.system, render_mode)
-        self._statuses: Any = [None] * self.num_envs
+        self._statuses: Iterable[str | None] = [None] * self.num_envs
         self._steps = np.zeros(self.num_envs, dtype=np.int64)
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._everyone = np.ones(self.num_envs, dtype=bool)
@@ -64,7 +66,7 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         return self._plant.state.copy()
 
     @state.setter
-    def state(self, value: Any) -> None:
+    def state(self, value: ArrayLike) -> None:
         self._plant.state = self._plant.measured = as_shaped(value, (self.num_envs, self.system.n_x), "state")
 
     @property
@@ -73,7 +75,7 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         self._plant.require_reset()
         return self._plant.measured.copy()
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
         states = self._plant.requested_states(options, ("state", "reset_mask"))
         mask = np.asarray((options or {}).get("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
@@ -90,6 +92,7 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         return observe(self.system, self._plant.measured), with_masks(info, mask)
 
     def _folded(self, seeds: Any) -> int | None:
+        """Fold a seed for each env into one seed, or None if all are None."""
         if len(seeds) != self.num_envs:
             raise InputError(
                 f"There are {len(seeds)} seeds. Pass one number, or one for each of the {self.num_envs} envs."
@@ -100,13 +103,14 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         return int(np.random.SeedSequence(fresh).generate_state(1)[0])
 
     def _restart(self, mask: Array, states: Array | None = None) -> tuple[Array, Array]:
+        """Begin new episodes in the envs `mask`, and return their observations and h."""
         self._steps[mask] = 0
         self._ended = self._ended & ~mask
         return self._plant.reset(self.np_random, mask, states)
 
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Array, Array, Array, Array, Info]:
         self._plant.require_reset()
-        waiting = self._ended if self._ended.any() else None
+        waiting = self._ended if np.count_nonzero(self._ended) else None
         if waiting is not None and self.autoreset_mode == AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
                 f"Env {waiting.argmax()} has ended and autoreset is disabled. "
@@ -114,7 +118,8 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
             )
         u = checked_actions(actions, self.system, self.num_envs, waiting)
         observations, h, scores = self._plant.step(self.np_random, u)
-        rewards, costs = scores[:, 0].copy(), scores[:, 1].copy()
+        rewards = scores[:, 0].copy()
+        costs = scores[:, 1].copy()
         self._steps += 1
         if waiting is not None:
             rows = np.flatnonzero(waiting)  # Indices are several times faster than a mask on whole rows.
@@ -123,8 +128,8 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         terminated = (costs > 0) & bool(self.terminate_on_violation)
         truncated = self._steps >= self.max_episode_steps
         ended = self._ended = terminated | truncated
-        final: dict[str, Any] = {}
-        if self.autoreset_mode == AutoresetMode.SAME_STEP and ended.any():
+        final: Info = {}
+        if self.autoreset_mode == AutoresetMode.SAME_STEP and np.count_nonzero(ended):
             last = {"cost": costs.copy(), "constraint_values": h.copy(), "state": self.state}
             final_observations = np.full(self.num_envs, None, dtype=object)
             for index in np.flatnonzero(ended):
@@ -137,12 +142,12 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         info = with_masks({"cost": costs, "constraint_values": h, "state": self.state}, self._everyone)
         return observations, rewards, terminated, truncated, info | final
 
-    def show_filter_status(self, statuses: Any) -> None:
+    def show_filter_status(self, statuses: Iterable[str | None]) -> None:
         """Tell the renderer what a filter did with each of the coming step's actions."""
         self._statuses = statuses
 
     def render(self) -> Any:
-        """A frame per env in "rgb_array" mode. The window of "human" mode shows the first env."""
+        """Return a frame for each env in "rgb_array" mode. The window of "human" mode shows the first env."""
         frames = []
         for state, status in zip(self.state, self._statuses, strict=True):
             self._display.status = status
@@ -155,12 +160,11 @@ class SystemVectorEnv(SystemEnvBase, VectorEnv):
         self._display.close()
 
 
-def checked_actions(actions: Any, system: System, count: int, ignored: Array | None) -> Array:
-    """Finite actions (count, n_u). The `ignored` rows, whose envs are about to restart, may hold anything."""
+def checked_actions(actions: ArrayLike, system: System, count: int, ignored: Array | None) -> Array:
+    """Return finite actions (count, n_u). The `ignored` rows, whose envs are about to restart, may hold anything."""
     if ignored is not None:
         actions = as_floats(actions, "action")
         if actions.shape[:1] == (count,):
-            actions[np.flatnonzero(ignored)] = (
-                system.control_low if actions.shape[1:] == (system.n_u,) else system.control_low[0]
-            )
+            has_last_axis = actions.shape[1:] == (system.n_u,)
+            actions[ignored] = system.control_low if has_last_axis else system.control_low[0]
     return as_actions(actions, (count, system.n_u))

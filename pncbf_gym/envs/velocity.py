@@ -11,6 +11,7 @@ from gymnasium.envs.mujoco.swimmer_v5 import SwimmerEnv
 from gymnasium.envs.mujoco.walker2d_v5 import Walker2dEnv
 from gymnasium.utils import EzPickle
 
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.inputs import require_number
 
 
@@ -26,17 +27,17 @@ class _SpeedLimit:
             self.speed_limit = require_number("speed_limit", speed_limit, positive=True)
 
     @staticmethod
-    def speed(info: Any) -> Any:
+    def speed(info: Info) -> float:
         return info["x_velocity"]
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: Array) -> tuple[Array, Any, bool, bool, Info]:
         observation, reward, terminated, truncated, info = super().step(action)  # type: ignore[misc]
         return observation, reward, terminated, truncated, info | {"cost": float(self.speed(info) > self.speed_limit)}
 
 
 class _PlanarSpeedLimit(_SpeedLimit):
     @staticmethod
-    def speed(info: Any) -> Any:
+    def speed(info: Info) -> float:
         return math.hypot(info["x_velocity"], info["y_velocity"])
 
 

@@ -9,10 +9,12 @@ from pncbf_gym.episodes.on_model import run_episodes, safe_starts
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.filtering.filter import SafetyFilter
 
+# A plan is this many actions, each held for an equal part of the episode.
 _KNOTS = 20
 
 
 def _play(safety: SafetyFilter, starts: Array, plans: Array) -> Outcome:
+    """Run one episode from each start, under its plan (N, _KNOTS, n_u) in half-ranges."""
     system = safety.system
 
     def agent(x: Array, step: int) -> Array:
@@ -23,7 +25,7 @@ def _play(safety: SafetyFilter, starts: Array, plans: Array) -> Outcome:
 
 
 def _fitness(safety: SafetyFilter, outcome: Outcome) -> Array:
-    """The peak level, and how far the barrier rose once the start's own value had faded."""
+    """Score each episode by its peak level, and by how far the barrier rose once the start's own value had faded."""
     if not safety.barrier.differentiable:
         return outcome.peak
     late = outcome.states[len(outcome.states) // 5 :: 2]
@@ -31,28 +33,38 @@ def _fitness(safety: SafetyFilter, outcome: Outcome) -> Array:
 
 
 def search(safety: SafetyFilter, rng: np.random.Generator, generations: int) -> tuple[list[Failure], float]:
-    """Every failure found from starts in the safe set, and the highest level reached.
+    """Search for failures from starts in the safe set. Return all that were found, and the highest level reached.
 
     The filter has kinks and switches, so the search uses no gradients: it keeps the episodes that came closest
     to a violation, and varies their starts and actions.
     """
-    system, count = safety.system, safety.system.model.effort.population
-    shape, best = (count, _KNOTS, system.n_u), count // 6  # The best sixth are bred from.
-    starts, plans = safe_starts(safety, system.sample, rng, count), rng.choice([-1.0, 1.0], shape)
-    plans[::3] = plans[::3, :1]
+    system = safety.system
+    count = system.model.effort.population
+    elite_count = count // 6
+    starts = safe_starts(safety, system.sample, rng, count)
+    plans = rng.choice([-1.0, 1.0], (count, _KNOTS, system.n_u))
+    plans[::3] = plans[::3, :1]  # A third of them hold one action throughout.
     spread = starts.std(axis=0)
-    elite: list[Array] = [starts[:0], plans[:0], np.empty(0)]
-    failures, closest = [], -np.inf
+    elite_starts = starts[:0]
+    elite_plans = plans[:0]
+    elite_fitness = np.empty(0)
+    failures = []
+    closest = -np.inf
     for _ in range(generations):
         outcome = _play(safety, starts, plans)
         failures += failures_in(outcome)
         closest = max(closest, float(outcome.peak.max()))
-        pool = [np.concatenate(pair) for pair in zip(elite, (starts, plans, _fitness(safety, outcome)), strict=True)]
-        elite = [array[np.argsort(-pool[2])[:best]] for array in pool]
-        parents = rng.integers(best, size=count)
+
+        fitness = np.concatenate([elite_fitness, _fitness(safety, outcome)])
+        best = np.argsort(-fitness)[:elite_count]
+        elite_starts = np.concatenate([elite_starts, starts])[best]
+        elite_plans = np.concatenate([elite_plans, plans])[best]
+        elite_fitness = fitness[best]
+
+        parents = rng.integers(elite_count, size=count)
         sizes = 10 ** rng.uniform(-2.5, -0.3, (count, 1))
-        moved = elite[0][parents] + sizes * spread * rng.normal(size=starts.shape)
-        starts = np.where(safety.core.is_safe(moved)[:, None], moved, elite[0][parents])
-        redraw = rng.random(shape) < rng.uniform(0.02, 0.4, (count, 1, 1))
-        plans = np.where(redraw, np.clip(rng.normal(0, 2, shape), -1, 1), elite[1][parents])
+        moved = elite_starts[parents] + sizes * spread * rng.normal(size=starts.shape)
+        starts = np.where(safety.core.is_safe(moved)[:, None], moved, elite_starts[parents])
+        redraw = rng.random(plans.shape) < rng.uniform(0.02, 0.4, (count, 1, 1))
+        plans = np.where(redraw, np.clip(rng.normal(0, 2, plans.shape), -1, 1), elite_plans[parents])
     return failures, closest

@@ -13,27 +13,31 @@ from pncbf_gym.filtering.qp.condition import TOLERATED
 from pncbf_gym.filtering.qp.discrete import BarrierQp
 from pncbf_gym.plans.backup import control_corners, when_settled
 
-_EXAMPLES = 5
+_EXAMPLES = 5  # The report lists so many states at which a condition fails.
 
 
 def _regions(safety: SafetyFilter, rng: np.random.Generator, count: int) -> dict[str, Array]:
-    """States inside {B <= -margin}, and on its boundary by bisection toward states outside."""
-    system, barrier = safety.system, safety.barrier
+    """Sample states inside {B <= -margin}, and on its boundary by bisection toward states outside."""
+    system = safety.system
+    barrier = safety.barrier
     x = system.sample(rng, count)
     # Stretching the samples about their mean reaches states beyond the limits, where a barrier may be wrong.
     x = np.concatenate([x, x.mean(axis=0) + 1.5 * (x - x.mean(axis=0))])
     within = barrier(x) <= -safety.margin
-    inside, outside = x[within], x[~within]
+    inside = x[within]
+    outside = x[~within]
     if not (len(inside) and len(outside)):
         return {"interior": inside[:count], "boundary": x[:0]}
-    low, high = inside[rng.integers(len(inside), size=count)], outside[rng.integers(len(outside), size=count)]
+    low = inside[rng.integers(len(inside), size=count)]
+    high = outside[rng.integers(len(outside), size=count)]
     low = across_edge(lambda x: barrier(x) <= -safety.margin, low, high, 16)[0]
     return {"interior": rng.permutation(inside)[:count], "boundary": low}
 
 
 def _descent_shortfall(safety: SafetyFilter, x: Array) -> Array:
-    """By how much the best control that was tried misses W(next) <= exp(-alpha dt) W(now), with W = B + margin."""
-    system, barrier = safety.system, safety.barrier
+    """Return by how much the best control tried misses W(next) <= exp(-alpha dt) W(now), with W = B + margin."""
+    system = safety.system
+    barrier = safety.barrier
     allowed = math.exp(-safety.alpha * system.dt) * (barrier.evaluate(x) + safety.margin) - safety.margin
     corners = system.control_centre + system.control_radius * control_corners(system)
     tried = [np.tile(u, (len(x), 1)) for u in (system.control_centre, *corners)]
@@ -45,16 +49,18 @@ def _descent_shortfall(safety: SafetyFilter, x: Array) -> Array:
 
 
 def check_conditions(safety: SafetyFilter, rng: np.random.Generator, count: int) -> dict[str, dict[str, Any]]:
-    """For the interior and the boundary: how often, and where, V < h or no control descends.
+    """Report how often, and where, V < h or no control makes V descend, in the interior and on the boundary.
 
     A `NeuralBarrier` cannot be below h. What can be wrong with it is that its backup policy fails from such a state.
     """
-    barrier, report = safety.barrier, {}
+    barrier = safety.barrier
+    report = {}
     if not barrier.differentiable:
         return {}
     for name, x in _regions(safety, rng, count).items():
         h = barrier.constraint_levels(x)
-        below, shortfall = h.max(axis=1) - barrier(x), _descent_shortfall(safety, x)
+        below = h.max(axis=1) - barrier(x)
+        shortfall = _descent_shortfall(safety, x)
         report[name] = {
             "samples": len(x),
             "below_h": int((below > TOLERATED).sum()),
@@ -71,4 +77,5 @@ def check_conditions(safety: SafetyFilter, rng: np.random.Generator, count: int)
 
 
 def _worst(x: Array, amounts: Array) -> list[list[float]]:
+    """Return the few states with the largest `amounts`, of those that exceed the tolerance."""
     return [x[i].tolist() for i in np.argsort(-amounts)[:_EXAMPLES] if amounts[i] > TOLERATED]

@@ -22,15 +22,16 @@ from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
 @dataclass
 class Experiment:
-    """Episodes on the filter's model with `errors`, or else on the `real` env behind `wrapper`.
+    """Runs episodes on the filter's model with `errors`, or else on the `real` env behind `wrapper`.
 
-    `starts` is one of the kinds of `evaluate`. `agent` is a name, or is replaced by what it resolves to, so that no
-    worker needs its file.
+    Attributes:
+        agent: A named agent stays a name. Any other is resolved at once, so that no worker needs its file.
+        starts: One of the kinds of start that `evaluate` takes.
     """
 
     safety: SafetyFilter
     agent: Any
-    vec_normalize: Any
+    vec_normalize: object
     starts: str
     steps: int | None
     errors: dict[str, Any]
@@ -48,15 +49,17 @@ class Experiment:
         return resolve_agent(self.agent, self.safety.system, self.safety.barrier, seed, self.vec_normalize, envs)
 
     def batches(self, count: int, seed: int) -> list[tuple[int, int]]:
-        """The size and the seed of each batch. They do not depend on who runs them."""
+        """Split `count` episodes into batches, and return each one's size and seed. Workers play no part."""
         size = self.safety.system.model.effort.episodes
-        size = size if self.real is None else max(COSTLY[1].episodes, 8 * self.real.envs.num_envs)
+        if self.real is not None:
+            size = max(COSTLY[1].episodes, 8 * self.real.envs.num_envs)
         seeds = [seed, *np.random.default_rng([seed, 0xBA7C]).integers(2**31, size=count // size).tolist()]
         return [(min(size, count - first), own) for first, own in zip(range(0, count, size), seeds, strict=False)]
 
     def fingerprint(self) -> str:
-        """It differs if the system, the barrier or the settings do. `run_resumably` checks the agent and the env."""
-        system, barrier = self.safety.system, self.safety.barrier
+        """Return a digest of the system, the barrier and the settings. `run_resumably` checks the agent and the env."""
+        system = self.safety.system
+        barrier = self.safety.barrier
         x, u = system.examples
         probes = barrier.evaluate(x), barrier.backup and barrier.backup.act(x), system.step_rows(x, u)
         steps = self.steps or (self.real or system).episode_steps
@@ -71,24 +74,26 @@ class Experiment:
         return fingerprint(Identity.of(system), probes, settings)
 
     def _starts(self, count: int, seed: int) -> Array:
-        system, rng = self.safety.system, np.random.default_rng(seed)
+        system = self.safety.system
+        rng = np.random.default_rng(seed)
         if self.starts == "box":
             return system.sample(rng, count)
-        return safe_starts(self.safety, system.sample_start if self.starts == "reset" else system.sample, rng, count)
+        sample = system.sample_start if self.starts == "reset" else system.sample
+        return safe_starts(self.safety, sample, rng, count)
 
     def outcome(self, count: int, seed: int, filtered: bool, record: bool = False) -> Outcome:
-        agent, options = (
-            self._resolved(seed) if self._named else self.agent,
-            dict[str, Any](steps=self.steps, record=record),
-        )
+        """Run one batch of episodes, with or without the filter."""
+        agent = self._resolved(seed) if self._named else self.agent
         if self.real is not None:
-            return self.real.run(agent, seed, self.wrapper, bypass=not filtered, episodes=count, **options)
-        safety, starts = self.safety if filtered else None, self._starts(count, seed)
-        return run_episodes(
-            self.safety.system, safety, agent, starts, seed=seed, explains=not record, **options, **self.errors
-        )
+            return self.real.run(
+                agent, seed, self.wrapper, bypass=not filtered, episodes=count, steps=self.steps, record=record
+            )
+        safety = self.safety if filtered else None
+        starts = self._starts(count, seed)
+        options = {"steps": self.steps, "record": record, "explains": not record, **self.errors}
+        return run_episodes(self.safety.system, safety, agent, starts, seed=seed, **options)
 
     def failures(self, count: int, seed: int) -> tuple[list[Failure], str]:
-        """The filtered episodes that broke a limit, and a fingerprint of them all."""
+        """Run one filtered batch. Return the episodes that broke a limit, and a fingerprint of all the episodes."""
         outcome = self.outcome(count, seed, filtered=True, record=True)
         return failures_in(outcome), fingerprint(outcome.peak, outcome.steps, outcome.correction)

@@ -28,7 +28,7 @@ class Failure:
 
 
 def failures_in(outcome: Outcome) -> list[Failure]:
-    """The recorded episodes that broke a limit."""
+    """Return the recorded episodes that broke a limit."""
     lengths = outcome.steps
     return [
         Failure(outcome.actions[: lengths[i], i].copy(), outcome.states[: lengths[i] + 1, i].copy())
@@ -37,13 +37,14 @@ def failures_in(outcome: Outcome) -> list[Failure]:
 
 
 def save_failures(path: PathLike, system: System, failures: list[Failure], filter_options: dict[str, Any]) -> None:
+    """Write failures to a file, with the options of the filter that they broke."""
     episodes = [{"actions": failure.actions.tolist(), "states": failure.states.tolist()} for failure in failures]
     content = {"format": _FORMAT, "system": system.name, "filter": filter_options, "failures": episodes}
     write_atomically(path, json.dumps(content).encode())
 
 
 def load_failures(path: PathLike, system: System) -> tuple[list[Failure], dict[str, Any]]:
-    """The failures in a file, and the options of the filter that they broke."""
+    """Return the failures in a file, and the options of the filter that they broke."""
     try:
         content = json.loads(Path(path).read_bytes())
         if content["format"] != _FORMAT:
@@ -64,8 +65,8 @@ def load_failures(path: PathLike, system: System) -> tuple[list[Failure], dict[s
         raise InputError(f"Cannot read failures from {path}: {cause_of(error)}", remedy) from None
 
 
-def failure_states(source: Any, system: System) -> Array:
-    """States to train on, (N, n_x): the last horizon of each failure in a file or list, or `source` itself."""
+def failure_states(source: object, system: System) -> Array:
+    """Return states to train on, (N, n_x): the last horizon of each failure in a file or a list, or else `source`."""
     if isinstance(source, str | os.PathLike):
         source = load_failures(source, system)[0]
     if isinstance(source, list) and all(isinstance(item, Failure) for item in source):

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.episodes.failures import Failure
 from pncbf_gym.filtering.filter import SafetyFilter
@@ -20,15 +20,20 @@ from pncbf_gym.sub_envs import split_info
 from pncbf_gym.wrappers.inspection import reader_for
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
-_ENVS, _ROLLOUT, _RATE = 16, 128, 1e-3
+_ENVS = 16
+_ROLLOUT_STEPS = 128
+_LEARNING_RATE = 1e-3
 # Settings under which PPO finds other gaits: whether observations are normalised, the first noise, and the discount.
 _STYLES = ((False, 0.0, 0.99), (True, 0.0, 0.99), (True, -0.7, 0.993))
-_KEPT = 25_000  # The states of one learner.
-# What a hostile learner is paid, against the barrier's value: for a typical reward of the env, and for each event.
-_FOR_TASK, _FOR_BEST_EFFORT, _FOR_VIOLATION = 0.7, 5.0, 100.0
+_KEPT = 25_000  # About so many states are kept of one learner's training.
+# A hostile learner is paid the barrier's value, and so much for a typical reward of the env and for each event.
+_FOR_TASK = 0.7
+_FOR_BEST_EFFORT = 5.0
+_FOR_VIOLATION = 100.0
 
 
-def private_env(system: System) -> gym.Env[Any, Any]:
+def private_env(system: System) -> gym.Env:
+    """Return a new env of a simulator's system, with the system's time limit."""
     return gym.wrappers.TimeLimit(system.model.private_env(), system.episode_steps)
 
 
@@ -42,30 +47,42 @@ def learn(envs: Any, steps: int, seed: int, style: int = 1) -> None:
     normalised, noise, discount = _STYLES[style % len(_STYLES)]
     is_dict = isinstance(envs.observation_space, gym.spaces.Dict)
     envs = VecNormalize(envs, norm_obs=normalised and isinstance(envs.observation_space, gym.spaces.Box))
-    options: dict[str, Any] = {"gamma": discount, "policy_kwargs": {"log_std_init": noise}, "seed": seed}
-    kind, rate = "MultiInputPolicy" if is_dict else "MlpPolicy", lambda left: _RATE * max(left, 0.03)
     with single_threaded_algebra(), torch.random.fork_rng(devices=[]):
-        PPO(kind, envs, rate, _ROLLOUT, _ENVS * _ROLLOUT // 4, device="cpu", **options).learn(steps)
+        PPO(
+            "MultiInputPolicy" if is_dict else "MlpPolicy",
+            envs,
+            learning_rate=lambda share_left: _LEARNING_RATE * max(share_left, 0.03),
+            n_steps=_ROLLOUT_STEPS,
+            batch_size=_ENVS * _ROLLOUT_STEPS // 4,
+            gamma=discount,
+            policy_kwargs={"log_std_init": noise},
+            seed=seed,
+            device="cpu",
+        ).learn(steps)
 
 
-class _Watched(gym.Wrapper[Any, Any, Any, Any]):
+class _Watched(gym.Wrapper):
     """Ends an episode at a violation, and hands each state to `note`."""
 
     def __init__(self, system: System, note: Callable[[Array], object]) -> None:
         super().__init__(private_env(system))
-        self._system, self._note, self._read = system, note, reader_for(self.env, system, None)
+        self._system = system
+        self._note = note
+        self._read = reader_for(self.env, system, None)
 
-    def step(self, action: Any) -> Any:
+    def step(self, action: Array) -> tuple[Any, ...]:
         (observation, reward, terminated, truncated, _), reached = self._read.step(self.env, action)
         self._note(reached.x[0])
-        return observation, reward, terminated or not limit_values(self._system, reached)[0].max() <= 0, truncated, {}
+        is_violated = not limit_values(self._system, reached)[0].max() <= 0
+        return observation, reward, terminated or is_violated, truncated, {}
 
 
 def states_while_learning(system: System, style: int, steps: int, seed: int) -> Array:
-    """Some from all through the training of an agent that has no filter, (N, n_x)."""
+    """Train an agent with no filter, and return a sample of the states from all through its training, (N, n_x)."""
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    rng, kept = np.random.default_rng(seed), list[Array]()
+    rng = np.random.default_rng(seed)
+    kept = list[Array]()
 
     def note(x: Array) -> None:
         if rng.random() < _KEPT / steps:
@@ -76,7 +93,7 @@ def states_while_learning(system: System, style: int, steps: int, seed: int) -> 
 
 
 class _PaidToFall(gym.vector.VectorWrapper):
-    """Around a filter. It pays for a high barrier, for the env's own task, for `best effort`, and most for a violation.
+    """Pays a filtered agent for a high barrier, for the env's own task, for `best effort`, and most for a violation.
 
     The task leads to the states, such as a fast run, in which the filter has least to spare.
     """
@@ -86,17 +103,27 @@ class _PaidToFall(gym.vector.VectorWrapper):
     def __init__(self, envs: VectorSafetyFilterWrapper) -> None:
         super().__init__(envs)
         self._histories = [list[tuple[Array, Array]]() for _ in range(self.num_envs)]
-        self.failures, self.best_efforts, self.steps, self._typical = list[Failure](), 0, 0, TypicalReward()
+        self.failures = list[Failure]()
+        self.best_efforts = 0
+        self.steps = 0
+        self._typical = TypicalReward()
 
-    def step(self, actions: Any) -> Any:
-        system, before = self.env.filter.system, self.env._states()
+    def step(self, actions: Array) -> tuple[Any, Array, Array, Array, Info]:
+        system = self.env.filter.system
+        before = self.env._states()
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        self.steps, pay = self.steps + self.num_envs, _FOR_TASK * rewards / self._typical(rewards)
+        self.steps += self.num_envs
+        pay = _FOR_TASK * rewards / self._typical(rewards)
         for row, (history, told) in enumerate(zip(self._histories, split_info(info, self.num_envs), strict=True)):
             told = told.get("final_info", told)
-            lost, broke = told["filter_status"] == "best effort", not told["constraint_values"].max() <= 0
-            pay[row] += min(told["barrier_value"], LOST_LEVEL) + _FOR_BEST_EFFORT * lost + _FOR_VIOLATION * broke
-            self.best_efforts += lost
+            broke = not told["constraint_values"].max() <= 0
+            bonus = min(told["barrier_value"], LOST_LEVEL)
+            if told["filter_status"] == "best effort":
+                bonus += _FOR_BEST_EFFORT
+                self.best_efforts += 1
+            if broke:
+                bonus += _FOR_VIOLATION
+            pay[row] += bonus
             history.append((before[row], np.ravel(told["nominal_action"]).astype(float)))
             if broke and told["episode_violations"] == 1:
                 states, wanted = map(np.array, zip(*history, strict=True))

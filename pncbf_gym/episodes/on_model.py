@@ -1,4 +1,4 @@
-"""Episodes on a system's own model, from chosen starts."""
+"""Run episodes on a system's own model, from chosen starts."""
 
 import time
 from collections.abc import Iterator
@@ -9,12 +9,12 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from pncbf_gym.agents.kinds import Agent, Observer
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.compiled.reductions import row_maxima
 from pncbf_gym.envs.plant import observe
 from pncbf_gym.envs.starts import reset_rows
 from pncbf_gym.envs.vector import SystemVectorEnv
-from pncbf_gym.episodes.running import UNFILTERED, Move, Outcome, play
+from pncbf_gym.episodes.running import Move, Outcome, play
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.session import Session
@@ -26,8 +26,9 @@ from pncbf_gym.sub_envs import sub_envs
 
 @contextmanager
 def _past_violations(envs: VectorEnv) -> Iterator[None]:
-    """Let the runner alone decide when an episode stops. One that overflows is then merely lost."""
-    subs, wanted = sub_envs(envs), {"terminate_on_violation": False, "survives_overflow": True}
+    """Keep the envs from ending at a violation or raising at an overflow, so that `play` alone stops an episode."""
+    subs = sub_envs(envs)
+    wanted = {"terminate_on_violation": False, "survives_overflow": True}
     before = {name: subs.get(name, [0])[0] for name in wanted}
     try:
         for name, value in wanted.items():
@@ -38,32 +39,35 @@ def _past_violations(envs: VectorEnv) -> Iterator[None]:
             subs.set(name, value)
 
 
-def _of_last_step(info: dict[str, Any], key: str) -> Array:
-    """Under SAME_STEP, the top-level keys of an env that just ended belong to its next episode."""
+def _of_last_step(info: Info, key: str) -> Array:
+    """Return an entry of a step's info. Under SAME_STEP, that of an env which has just ended is in `final_info`."""
     if "final_info" not in info:
         return np.asarray(info[key])
     return np.where(info["_final_info"][:, None], info["final_info"][key], info[key])
 
 
 class _ModelWorld:
-    """A vector env of the system, with one episode in each of its envs."""
+    """A vector env of the system for `play`, with one episode in each of its envs."""
 
     def __init__(
         self, system: System, envs: VectorEnv, safety: SafetyFilter | None, starts: Array, seed: int, explains: bool
     ) -> None:
-        self.system, self.count, self.seconds = system, len(starts), 0.0
-        self._envs, self._safety, self._seed = envs, safety, seed
+        self.system = system
+        self.count = len(starts)
+        self.seconds = 0.0
+        self._envs = envs
+        self._seed = seed
         self._session = None if safety is None else Session(safety.core, self.count, explains)
-        self._read, self._starts, self._seen = (
-            StateReader(envs, system.model.subject(NO_OBSTACLES), None),
-            starts,
-            starts.copy(),
-        )
+        self._read = StateReader(envs, system.model.subject(NO_OBSTACLES), None)
+        self._starts = starts
+        self._seen = starts.copy()
 
     def begin(self, mask: Array) -> tuple[Array, Array]:
         reset_rows(self._envs, self._seed, {"state": self._starts})
         self._seen = self._read().copy()
-        return self._starts, ~mask if self._safety is None else self._safety.core.is_safe(self._starts)
+        if self._session is None:
+            return self._starts, np.zeros(self.count, bool)
+        return self._starts, self._session.core.is_safe(self._starts)
 
     def readings(self) -> Array:
         return self._seen.copy()
@@ -75,21 +79,24 @@ class _ModelWorld:
         return None
 
     def step(self, wanted: Array, running: Array) -> Move:
-        sent, correction, status = wanted.copy(), np.zeros(self.count), np.full(self.count, UNFILTERED, np.int8)
-        limit = np.zeros(self.count, int)
+        sent = wanted.copy()
         if self._session is not None:
             began = time.perf_counter()
             decision = self._session.decide(self._seen[running], wanted[running], running)
             self.seconds += time.perf_counter() - began
-            sent[running], correction[running], status[running] = decision.action, decision.correction, decision.status
-            limit[running] = decision.reasons[:, 0]
-        known = self.system.model.knows(self._seen)  # Elsewhere an episode ends with no verdict.
+            sent[running] = decision.action
+        is_known = self.system.model.knows(self._seen)  # Outside the model's data, an episode ends with no verdict.
         _, _, terminated, truncated, info = self._envs.step(sent)
         # The envs of stopped episodes run on, perhaps to overflow, but their agents see where they stopped.
         self._seen[running] = self._read()[running]
         h = _of_last_step(info, "constraint_values") / self.system.h_scale
-        peak, ended = np.where(known, row_maxima(h), -np.inf), terminated | truncated | ~known
-        return Move(_of_last_step(info, "state"), h, peak, ended, sent, correction, status, limit)
+        peak = np.where(is_known, row_maxima(h), -np.inf)
+        move = Move.unfiltered(_of_last_step(info, "state"), h, peak, terminated | truncated | ~is_known, sent)
+        if self._session is not None:
+            move.correction[running] = decision.correction
+            move.status[running] = decision.status
+            move.limit[running] = decision.reasons[:, 0]
+        return move
 
 
 def run_episodes(
@@ -106,7 +113,11 @@ def run_episodes(
     envs: VectorEnv | None = None,
     **errors: Any,
 ) -> Outcome:
-    """`play` one episode from each start: on `envs`, one for each, or else on new ones with these `errors`."""
+    """Run one episode from each start, by `play`.
+
+    They run on `envs`, which has an env for each start, or else on new envs with these `errors`. With `explains`, each
+    intervention is counted under its limit.
+    """
     envs = envs or SystemVectorEnv(system, len(starts), -1, **errors)
     with _past_violations(envs):
         world = _ModelWorld(system, envs, safety, starts, seed, explains)
@@ -114,11 +125,13 @@ def run_episodes(
 
 
 def safe_starts(safety: SafetyFilter, sample: Sampler, rng: np.random.Generator, count: int) -> Array:
-    """`count` independent draws from `sample`, given that they are in the safe set."""
-    found, tried = np.empty((0, safety.system.n_x)), 0
+    """Return `count` independent draws from `sample`, given that they are in the safe set."""
+    found = np.empty((0, safety.system.n_x))
+    tried = 0
     while len(found) < count:
         x = sample(rng, max(2 * (count - len(found)), 512))
-        found, tried = np.concatenate([found, x[safety.core.is_safe(x)]]), tried + len(x)
+        found = np.concatenate([found, x[safety.core.is_safe(x)]])
+        tried = tried + len(x)
         if tried > 20_000 and len(found) < tried / 2000:
             raise BarrierError(
                 f"The filter certifies only {len(found)} of {tried} sampled states. Lower the margin, or train "

@@ -19,11 +19,14 @@ class Move(NamedTuple):
     """One step of every env of a world.
 
     Attributes:
-        x, h: The state that was reached (N, n_x), and h / h_scale there (N, n_h).
-        peak: The largest of those, which is inf for NaN (N,).
+        x: The states that were reached, (N, n_x).
+        h: h / h_scale at those states, (N, n_h).
+        peak: The largest entry of each row of h, where NaN counts as inf, (N,).
         ended: Whether the env itself ended the episode.
-        sent, correction, status: The action that the env got, its distance from the agent's, and the filter's code.
-        limit: The one for whose sake the action was changed, if it was.
+        sent: The actions that the envs got, (N, n_u).
+        correction: The distance of each from the agent's action, in half-ranges.
+        status: The filter's status code, or UNFILTERED.
+        limit: The index of the limit for which the action was changed, if it was.
     """
 
     x: Array
@@ -35,24 +38,30 @@ class Move(NamedTuple):
     status: Array
     limit: Array
 
+    @classmethod
+    def unfiltered(cls, x: Array, h: Array, peak: Array, ended: Array, sent: Array) -> "Move":
+        """Return a step on which no filter acted. A caller that has a filter fills in the last three columns."""
+        status = np.full(len(x), UNFILTERED, np.int8)
+        return cls(x, h, peak, ended, sent.astype(float), np.zeros(len(x)), status, np.zeros(len(x), int))
+
 
 class World(View, Protocol):
-    """`count` envs, each behind a filter or not. `seconds` is the time that `Outcome` reports."""
+    """A batch of `count` envs, with or without a filter. `seconds` is the time that `Outcome` reports."""
 
     system: System
     count: int
     seconds: float
 
     def begin(self, mask: Array) -> tuple[Array, Array]:
-        """Start episodes in some envs. Returns every env's state, and whether it is in the safe set."""
+        """Start episodes in the envs `mask`. Return every env's state, and whether it is in the safe set."""
 
     def step(self, wanted: Array, running: Array) -> Move:
-        """What the envs do that are not among the indices `running` does not matter."""
+        """Step the envs with the agent's actions. Only those with an index in `running` matter."""
 
 
 @dataclass
 class Outcome:
-    """One entry per episode. An episode stops at its first violation, and one that overflows is a violation.
+    """What happened in each episode. An episode stops at its first violation, and an overflow is a violation.
 
     Attributes:
         safe_start: Whether the filter called the start safe.
@@ -79,18 +88,19 @@ class Outcome:
 
     @property
     def violated(self) -> Array:
+        """Whether each episode broke a limit."""
         return self.peak > 0
 
     @classmethod
     def joined(cls, outcomes: list["Outcome"]) -> "Outcome":
-        """Of batches that were not recorded."""
+        """Join the outcomes of batches whose steps were not recorded."""
         columns = {item.name: [getattr(outcome, item.name) for outcome in outcomes] for item in fields(cls)}
         seconds = sum(columns.pop("seconds"))
         return cls(seconds=seconds, **{name: np.concatenate(arrays) for name, arrays in columns.items()})
 
 
 class _Tally(NamedTuple):
-    """For some episodes: the env and the step at which each began, its start, and the totals of `Outcome` so far."""
+    """The totals of `Outcome` so far for some episodes, with each one's env, its first step and its start."""
 
     env: Array
     began: Array
@@ -103,13 +113,23 @@ class _Tally(NamedTuple):
     correction: Array
 
     @classmethod
-    def at(cls, n_h: int, step: int, start: Array, safe_start: Array) -> "_Tally":
-        count = len(start)
-        by_limit = np.zeros((count, n_h), np.int64), np.zeros((count, n_h), bool)
-        totals = np.full(count, -np.inf), np.zeros(count, np.int64), *by_limit, np.zeros(count)
-        return cls(np.arange(count), np.full(count, step), start.copy(), safe_start.copy(), *totals)
+    def starting(cls, world: World, step: int, mask: Array) -> "_Tally":
+        """Start episodes in the envs `mask` of a world, and return a blank tally for each of its envs."""
+        start, safe_start = world.begin(mask)
+        return cls(
+            env=np.arange(world.count),
+            began=np.full(world.count, step),
+            start=start.copy(),
+            safe_start=safe_start.copy(),
+            peak=np.full(world.count, -np.inf),
+            steps=np.zeros(world.count, np.int64),
+            interventions=np.zeros((world.count, world.system.n_h), np.int64),
+            broken=np.zeros((world.count, world.system.n_h), bool),
+            correction=np.zeros(world.count),
+        )
 
     def add(self, move: Move, rows: Array) -> None:
+        """Count a step in the episodes `rows`."""
         self.peak[rows] = np.maximum(self.peak[rows], move.peak[rows])
         self.steps[rows] += 1
         self.interventions[rows, move.limit[rows]] += move.correction[rows] > 0
@@ -130,40 +150,62 @@ def play(
     ceiling: float = 0.0,
     record: bool = False,
 ) -> Outcome:
-    """Episodes of up to `steps`, which stop once h / h_scale passes `ceiling`.
+    """Run episodes of up to `steps`. Each stops early once h / h_scale passes `ceiling`.
 
-    There is one in each env, or so many `episodes` in all, or as many as begin within a `budget` of steps.
+    There is one episode in each env, or so many `episodes` in all, or as many as begin within a `budget` of steps.
     """
-    count, step, log, done = world.count, 0, [], []
-    # Each env has a fixed share, since the episodes that end first would be the failures.
-    left = np.floor(((count if episodes is None else episodes) + np.arange(count)[::-1]) / count)
-    tally, running = _Tally.at(world.system.n_h, 0, *world.begin(np.ones(count, bool))), np.flatnonzero(left)
+    count = world.count
+    if episodes is None:
+        episodes = count
+    # Each env has a fixed share of the episodes, since those that end first would be the failures.
+    episodes_left = np.floor((episodes + np.arange(count)[::-1]) / count)
+    running = np.flatnonzero(episodes_left)
+    tally = _Tally.starting(world, 0, np.ones(count, bool))
+    finished = []
+    log = []
+    step = 0
     while len(running):
-        wanted = agent.act(world, tally.began == step) if isinstance(agent, Observer) else agent(world.readings(), step)
-        wanted = world.system.clip(wanted)
-        move, step = world.step(wanted, running), step + 1
+        if isinstance(agent, Observer):
+            wanted = world.system.clip(agent.act(world, tally.began == step))
+        else:
+            wanted = world.system.clip(agent(world.readings(), step))
+        move = world.step(wanted, running)
+        step += 1
         tally.add(move, running)
         if record:
             log.append((move.x, wanted, move.sent, move.status))
-        over = (move.ended | (move.peak > ceiling) | (tally.steps >= steps))[running] | (step * count >= budget)
-        if over.any():
-            done.append(tally.of(ended := running[over]))
-            left[ended] = (left[ended] - 1) if step * count < budget else 0
-            running = np.flatnonzero(left)
-            if len(again := ended[left[ended] > 0]):
-                fresh = _Tally.at(world.system.n_h, step, *world.begin(np.isin(np.arange(count), again)))
-                for column, new in zip(tally, fresh, strict=True):
-                    column[again] = new[again]
-    tally = _Tally(*map(np.concatenate, zip(*done, strict=True))) if done else tally
-    # Every env's first episode, then every second, and so on. Two runs from one seed then list the same starts.
+        if step * count >= budget:
+            finished.append(tally.of(running))
+            break
+        is_over = move.ended | (move.peak > ceiling) | (tally.steps >= steps)
+        ended = running[is_over[running]]
+        if not len(ended):
+            continue
+        finished.append(tally.of(ended))
+        episodes_left[ended] -= 1
+        running = np.flatnonzero(episodes_left)
+        again = ended[episodes_left[ended] > 0]
+        if len(again):
+            fresh = _Tally.starting(world, step, np.isin(np.arange(count), again))
+            for column, new in zip(tally, fresh, strict=True):
+                column[again] = new[again]
+
+    tally = _in_order(finished or [tally])
+    totals = (tally.safe_start, np.arcsinh(tally.peak), tally.steps, tally.interventions, tally.broken)
+    recorded = _by_episode(tally, log) if log else ()
+    return Outcome(*totals, tally.correction, world.seconds, *recorded)
+
+
+def _in_order(parts: Sequence[_Tally]) -> _Tally:
+    """List every env's first episode, then every second, and so on, so that runs from one seed list like starts."""
+    tally = _Tally(*map(np.concatenate, zip(*parts, strict=True)))
     tally = tally.of(np.lexsort((tally.began, tally.env)))
-    tally = tally.of((np.arange(len(tally.env)) - np.searchsorted(tally.env, tally.env)).argsort(kind="stable"))
-    totals = tally.safe_start, np.arcsinh(tally.peak), tally.steps, tally.interventions, tally.broken
-    return Outcome(*totals, tally.correction, world.seconds, *(_by_episode(tally, log) if log else ()))
+    number_in_env = np.arange(len(tally.env)) - np.searchsorted(tally.env, tally.env)
+    return tally.of(number_in_env.argsort(kind="stable"))
 
 
 def _by_episode(tally: _Tally, log: Sequence[tuple[Array, ...]]) -> tuple[Array, ...]:
-    """The recorded arrays of an `Outcome`, from those of each step of every env."""
+    """Return the recorded arrays of an `Outcome`, given a `log` of each step of every env."""
     ages = np.arange(tally.steps.max())[:, None]
     places = tally.began + np.minimum(ages, tally.steps - 1), tally.env
     after, wanted, sent, status = (np.array(column)[places] for column in zip(*log, strict=True))

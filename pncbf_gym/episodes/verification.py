@@ -1,4 +1,4 @@
-"""`verify`: measure how safe a filter is."""
+"""`verify` measures how safe a filter is."""
 
 from collections.abc import Callable
 from functools import partial
@@ -24,11 +24,13 @@ from pncbf_gym.inputs import MOST_EPISODES, MOST_STEPS, require_count, require_n
 from pncbf_gym.simulation.recorder import StateSource
 
 
-def _seeded(check: Callable[..., Any], safety: SafetyFilter, seed: int, count: int) -> Any:
+def _seeded(check: Callable[..., object], safety: SafetyFilter, seed: int, count: int) -> object:
+    """Run a check with a generator made from `seed`. A job is known by its arguments, so it takes the seed."""
     return check(safety, np.random.default_rng(seed), count)
 
 
 def _learner_steps(safety: SafetyFilter, generations: int, given: int | None) -> int:
+    """Return for how many steps the hostile learner trains, given the argument `learner_steps`."""
     model = safety.system.model
     is_loop = bool({"missed_steps", "monitor"} & safety.options.keys())
     if given is None:
@@ -41,13 +43,38 @@ def _learner_steps(safety: SafetyFilter, generations: int, given: int | None) ->
     return steps
 
 
+def _statement(experiment: Experiment, confidence: float, bound: float) -> str:
+    """Say in words what a bound on the failure rate covers, and what it does not."""
+    system = experiment.safety.system
+    agent = f"the {experiment.agent} agent" if isinstance(experiment.agent, str) else "the given agent"
+    shield = "on" if experiment.safety.core.shield else "off"
+    steps = (experiment.real or system).episode_steps
+    source = f"{system.name}'s sampler"
+    if experiment.real is not None:
+        world = "the env itself"
+        source = "its resets"
+        uncovered = "other envs"
+    elif experiment.errors:
+        world = "the model with the given errors"
+        uncovered = "other model error"
+    else:
+        world = system.model.description
+        uncovered = "model error"
+    return (
+        f"With confidence {confidence:.10g}, an episode of {steps} steps breaks a limit at a step's end with "
+        f"probability at most {bound:.3g}, for {agent}, {world}, the shield {shield}, "
+        f"and a start drawn from {source} given that it is in the safe set. It says nothing of other agents, "
+        f"starts or lengths, or of {uncovered}."
+    )
+
+
 def verify(
     env: Any,
     barrier: Barrier | PathLike | None = None,
     *,
-    h: Any = None,
-    agent: Any = "bang-bang",
-    vec_normalize: Any = None,
+    h: object = None,
+    agent: object = "bang-bang",
+    vec_normalize: object = None,
     max_failure_rate: float | None = None,
     confidence: float = 1 - 1e-6,
     episodes: int | None = None,
@@ -68,13 +95,14 @@ def verify(
 
     Args:
         env: An env id, an env or a `System`. Only its system is used, unless `system` is given.
-        barrier: A barrier or its file. The shipped one if omitted.
+        barrier: A barrier or its file. If it is omitted, the shipped one is used.
         h: The limits, as the wrappers take them.
         agent: The agent that the bound is for, as in `evaluate`.
         max_failure_rate: The bound to reach. The result's "met" says whether it was.
-        episodes: For the bound. If omitted, the fewest that can show `max_failure_rate`, or else 1e-3.
-        samples: States in the interior, and as many on the boundary, at which the conditions are checked.
-        generations: Of the adversary's search.
+        episodes: How many episodes the bound rests on. If it is omitted, they are the fewest that can show
+            `max_failure_rate`, or else 1e-3.
+        samples: The conditions are checked at so many states in the interior, and as many on the boundary.
+        generations: How many generations the adversary's search takes.
         learner_steps: On a simulator, for how long a PPO that is paid to break a limit learns behind the filter. If
             omitted, 20,000 for each generation, and none on other systems.
         failures: A file in which to save every failure, if there is any.
@@ -88,11 +116,17 @@ def verify(
     Returns:
         A dict with the parts "conditions", "adversary", "learner" and "bound", and "met".
     """
-    agent, told = with_wrappers_of(env, agent), any(np.any(filter_options.get(key)) for key in ERRORS)
+    agent = with_wrappers_of(env, agent)
+    told = any(np.any(filter_options.get(key)) for key in ERRORS)
     system, real = subject_of(env, barrier, h, system, read_state, agent, plain=not told)
-    wrapper = None if real is None else real.filtered(barrier, **filter_options)
-    safety = SafetyFilter(barrier, system=system, **filter_options) if wrapper is None else wrapper.filter
-    system, errors = safety.system, {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}
+    wrapper = None
+    if real is None:
+        safety = SafetyFilter(barrier, system=system, **filter_options)
+    else:
+        wrapper = real.filtered(barrier, **filter_options)
+        safety = wrapper.filter
+    system = safety.system
+    errors = {key: filter_options[key] for key in ERRORS if filter_options.get(key) is not None}
     risk = 1 - require_number("confidence", confidence, positive=True, below=1)
     rate = 1e-3 if max_failure_rate is None else max_failure_rate
     needed = trials_needed(require_number("max_failure_rate", rate, positive=True, below=1), risk)
@@ -101,17 +135,19 @@ def verify(
     learner_steps = _learner_steps(safety, generations, learner_steps)
     if failures is not None:
         require_writable(failures)
-    samples, seed = require_count("samples", samples, most=MOST_STEPS), require_count("seed", seed, least=0)
+    samples = require_count("samples", samples, most=MOST_STEPS)
+    seed = require_count("seed", seed, least=0)
     experiment = Experiment(safety, agent, vec_normalize, "safe", None, errors, real, wrapper)
     pool = Workers(workers, ray)
     # These seeds are apart from those of training and of `evaluate`.
-    first, second, third = np.random.default_rng([seed, 0x5AFE]).integers(2**31, size=3).tolist()
-    attack, length = partial(_seeded, search, safety), system.episode_steps
+    conditions_seed, attack_seed, bound_seed = np.random.default_rng([seed, 0x5AFE]).integers(2**31, size=3).tolist()
+    attack_episodes = generations * system.model.effort.population
+    learner_episodes = learner_steps // system.episode_steps
     jobs = [
-        Job("conditions", partial(_seeded, check_conditions, safety), (first, samples), weight=0),
-        Job("adversary", attack, (second, generations), weight=generations * system.model.effort.population),
-        Job("learner", partial(paid_to_fall, safety), (second, learner_steps), weight=learner_steps // length),
-        *(Job("bound", experiment.failures, batch, weight=batch[0]) for batch in experiment.batches(count, third)),
+        Job("conditions", partial(_seeded, check_conditions, safety), (conditions_seed, samples), weight=0),
+        Job("adversary", partial(_seeded, search, safety), (attack_seed, generations), weight=attack_episodes),
+        Job("learner", partial(paid_to_fall, safety), (attack_seed, learner_steps), weight=learner_episodes),
+        *(Job("bound", experiment.failures, batch, weight=batch[0]) for batch in experiment.batches(count, bound_seed)),
     ]
     bar = {"desc": f"Verifying {system.name}", "unit": " episodes", "disable": None if progress else True}
     conditions, (attacks, closest), (learned, learner), *batches = run_resumably(
@@ -119,29 +155,17 @@ def verify(
     )
     drawn = [failure for batch, _ in batches for failure in batch]
 
-    options = safety.options
-    saved = failures is not None and bool(attacks or learned or drawn)
-    if failures is not None and saved:
-        save_failures(failures, system, attacks + learned + drawn, options)
+    failures_file = None
+    if failures is not None and (attacks or learned or drawn):
+        save_failures(failures, system, attacks + learned + drawn, safety.options)
+        failures_file = str(failures)
     bound = upper_bound(len(drawn), count, risk)
-    name = f"the {agent} agent" if isinstance(agent, str) else "the given agent"
-    if real is None:
-        steps, world = system.episode_steps, "the model with the given errors" if errors else system.model.description
-        source, rest = f"{system.name}'s sampler", "or of other model error" if errors else "or of model error"
-    else:
-        steps, world, source, rest = real.episode_steps, "the env itself", "its resets", "or of other envs"
-    covers = (
-        f"With confidence {confidence:.10g}, an episode of {steps} steps breaks a limit at a step's end with "
-        f"probability at most {bound:.3g}, for {name}, {world}, the shield {'on' if options['shield'] else 'off'}, "
-        f"and a start drawn from {source} given that it is in the safe set. It says nothing of other agents, "
-        f"starts or lengths, {rest}."
-    )
     return {
         "system": system.name,
-        "filter": options,
+        "filter": safety.options,
         "conditions": conditions,
         "adversary": {
-            "episodes": generations * system.model.effort.population,
+            "episodes": attack_episodes,
             "failures": len(attacks),
             "highest_level": closest,
         },
@@ -151,8 +175,8 @@ def verify(
             "failures": len(drawn),
             "failure_rate": bound,
             "confidence": confidence,
-            "covers": covers,
+            "covers": _statement(experiment, confidence, bound),
         },
-        "failures_file": str(failures) if saved else None,
+        "failures_file": failures_file,
         "met": None if max_failure_rate is None else bound <= max_failure_rate,
     }

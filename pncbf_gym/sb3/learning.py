@@ -10,30 +10,37 @@ from gymnasium.spaces import Box, Dict
 from stable_baselines3.common.buffers import DictReplayBuffer, ReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.errors import InputError
 
 
-def _violated(info: dict[str, Any]) -> bool:
-    """An env of another's may have a cost of its own, which need not be about these limits."""
-    return bool(max(info["constraint_values"].tolist()) > 0 if "constraint_values" in info else info["cost"] > 0)
+def _violated(info: Info) -> bool:
+    """Return whether a step broke a limit. h comes first, since another package's `cost` may be about other things."""
+    if "constraint_values" in info:
+        return bool(max(info["constraint_values"].tolist()) > 0)
+    return bool(info["cost"] > 0)
 
 
 class SafetyCallback(BaseCallback):
-    """Logs `safety/violations` in total, and `safety/intervention_rate` and `safety/mean_correction` as means
-    over the steps since the last log. On an unfiltered env it logs the violations alone. The totals of each limit
-    are under `safety/violations/NAME` and `safety/interventions/NAME`.
+    """Logs how often limits are broken, and how much the filter does.
+
+    `safety/violations` is a total. `safety/intervention_rate` and `safety/mean_correction` are means over the steps
+    since the last log. The totals of each limit are under `safety/violations/NAME` and `safety/interventions/NAME`.
+    On an unfiltered env it logs the violations alone.
 
     Attributes:
-        violations: The steps that broke a limit so far.
-        violations_by_limit, interventions_by_limit: Those, and the changed actions, under each limit's name.
+        violations: How many steps have broken a limit so far.
+        violations_by_limit: That count for each limit, by its name.
+        interventions_by_limit: How many actions have been changed for each limit.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.violations, self.violations_by_limit, self.interventions_by_limit = 0, Counter[str](), Counter[str]()
+        self.violations = 0
+        self.violations_by_limit = Counter[str]()
+        self.interventions_by_limit = Counter[str]()
 
-    def _count_by_limit(self, infos: list[dict[str, Any]]) -> None:
+    def _count_by_limit(self, infos: list[Info]) -> None:
         for info in infos:
             if info["limit"] is not None:
                 self.interventions_by_limit[info["limit"]] += 1
@@ -74,8 +81,10 @@ class ExecutedActionReplayBuffer(ReplayBuffer):
         return super().__new__(_OfDicts if isinstance(space, Dict) and cls is ExecutedActionReplayBuffer else cls)
 
     def _differ_by_clipping(self, sent: Array, seen: Array) -> bool:
-        """Whether the filter saw what was sent, or that clipped to limits which are the same every time."""
-        limits = self._limits = np.full((2, sent.shape[1]), np.nan) if self._limits is None else self._limits
+        """Return whether the filter saw what was sent, or that clipped to limits which are the same every time."""
+        if self._limits is None:
+            self._limits = np.full((2, sent.shape[1]), np.nan)
+        limits = self._limits
         for row, j in np.argwhere(np.abs(sent - seen) > 1e-3):
             side = int(sent[row, j] > seen[row, j])
             if np.isnan(limits[side, j]):
@@ -84,9 +93,7 @@ class ExecutedActionReplayBuffer(ReplayBuffer):
                 return False
         return True
 
-    def add(
-        self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[dict[str, Any]]
-    ) -> None:
+    def add(self, obs: Array, next_obs: Array, action: Array, reward: Array, done: Array, infos: list[Info]) -> None:
         if "executed_action" not in infos[0]:
             raise InputError("ExecutedActionReplayBuffer needs a filtered env. Wrap it in SafetyFilterWrapper.")
         if "penalty" in infos[0]:
@@ -94,7 +101,7 @@ class ExecutedActionReplayBuffer(ReplayBuffer):
                 "ExecutedActionReplayBuffer would charge correction_penalty to the filter's action, not the agent's",
                 "Leave out replay_buffer_class, or correction_penalty.",
             )
-        space: Any = self.action_space
+        space = self.action_space
         if not isinstance(space, Box):
             super().add(obs, next_obs, np.array([info["executed_action"] for info in infos]), reward, done, infos)
             return

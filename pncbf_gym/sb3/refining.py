@@ -18,16 +18,20 @@ from pncbf_gym.training.checkpoint import save_somewhere
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.visits import with_wishes
 
-_REMEMBERED = 30_000  # The learner's latest steps, which a refinement starts from.
-_LONGEST_WAIT = 8  # In first waits. Each is twice the last, since a learner changes ever more slowly.
-_HELD_BACK = 0.01  # A filter that changes a smaller share of the actions is left as it is.
+# A refinement starts from so many of the learner's latest steps.
+_REMEMBERED = 30_000
+# Each wait is twice the last, since a learner changes ever more slowly, up to this multiple of the first.
+_LONGEST_WAIT = 8
+# A filter that changes less than this share of the actions is left as it is.
+_HELD_BACK = 0.01
 
 
 def _refined(barrier: NeuralBarrier, states: Array, settings: Settings, seed: int, progress: bool) -> NeuralBarrier:
-    """Trained further on its own model, from these states too. It keeps its alpha and its margin."""
+    """Return the barrier trained further on its own model, from these states too. It keeps its alpha and margin."""
     from pncbf_gym.training.run import Run  # It imports SciPy, which the other callbacks never need.
 
-    system, old = barrier.system.uncorrected, barrier.record
+    system = barrier.system.uncorrected
+    old = barrier.record
     with single_threaded_algebra():
         new = Run(
             system, settings, seed, barrier, states, progress=progress, residual=old.residual, interim=True
@@ -45,22 +49,25 @@ class RefineCallback(BaseCallback):
     Args:
         after: The learner's steps before the first refinement. Each wait is twice the last, up to eight times this.
         output: Where to save each new barrier. The learner will need the last one, wherever it runs.
-        settings: Those of `train`, for each refinement.
+        settings: The settings of `train`, for each refinement.
 
     Attributes:
-        barrier: The latest, once learning has begun.
-        refinements: How many there have been.
+        barrier: The latest barrier, once learning has begun.
+        refinements: How many refinements there have been.
     """
 
     def __init__(self, after: int = 32_000, output: PathLike | None = None, verbose: int = 0, **settings: Any) -> None:
         super().__init__(verbose)
         self._wait = self._first_wait = require_count("after", after)
-        self._output, self._overrides = None if output is None else require_writable(output), settings
-        self.refinements, self._seconds, self._since = 0, 0.0, 0
+        self._output = None if output is None else require_writable(output)
+        self._overrides = settings
+        self.refinements = 0
+        self._seconds = 0.0
+        self._since = 0
         self._steps = list[tuple[Array, Array, Array]]()
 
-    def _of_wrappers(self, method: str, *arguments: Any) -> list[Any]:
-        """The results of one vector wrapper, or of each single one."""
+    def _of_wrappers(self, method: str, *arguments: object) -> list[Any]:
+        """Call a method of the filters. Return the one result of a vector wrapper, or that of each single wrapper."""
         results = self.training_env.env_method(method, *arguments)
         return results[:1] if all(result is results[0] for result in results) else results
 
@@ -78,9 +85,11 @@ class RefineCallback(BaseCallback):
         wanted, changed = (np.array([info[key] for info in infos]) for key in ("nominal_action", "intervened"))
         self._steps.append((self._x, wanted.reshape(len(infos), -1).astype(float), changed))
         del self._steps[: -max(1, _REMEMBERED // len(infos))]
-        self._x, self._since = np.concatenate(self._of_wrappers("_states")), self._since + len(infos)
+        self._x = np.concatenate(self._of_wrappers("_states"))
+        self._since = self._since + len(infos)
         if self._since >= self._wait:
-            self._since, self._wait = 0, min(2 * self._wait, _LONGEST_WAIT * self._first_wait)
+            self._since = 0
+            self._wait = min(2 * self._wait, _LONGEST_WAIT * self._first_wait)
             x, wanted, changed = map(np.concatenate, zip(*self._steps, strict=True))
             if changed.mean() >= _HELD_BACK:
                 self._refine(with_wishes(self.barrier.system, x, wanted, changed))
@@ -89,12 +98,15 @@ class RefineCallback(BaseCallback):
         return True
 
     def _refine(self, states: Array) -> None:
-        began, seed = time.perf_counter(), (self.model.seed or 0) + self.refinements
+        """Train the barrier further from these states, and hand it to the filters if the shield can rely on it."""
+        began = time.perf_counter()
+        seed = (self.model.seed or 0) + self.refinements
         settings = replace(self._settings, disturbance=self.barrier.disturbance)
         barrier = _refined(self.barrier, states, settings, seed, progress=self.verbose > 0)
         judges = barrier.record.visited.astype(float)
-        new, old = (is_endless(each.backup, each.terminal_set, judges) for each in (barrier, self.barrier))
-        if old or not new:
+        new_is_endless = is_endless(barrier.backup, barrier.terminal_set, judges)
+        old_is_endless = is_endless(self.barrier.backup, self.barrier.terminal_set, judges)
+        if old_is_endless or not new_is_endless:
             self._of_wrappers("replace_barrier", barrier)
             self.barrier = barrier
         self.refinements += 1

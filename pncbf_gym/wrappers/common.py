@@ -163,7 +163,7 @@ class FilterWrapper(ABC):
 
     def replace_barrier(self, barrier: Barrier | PathLike) -> None:
         """Go over to another barrier, even in mid-episode. An env keeps the old one until it is safe by the new."""
-        options = self._filter_options | {"backup": None}
+        options: Info = self._filter_options | {"backup": None}
         new = SafetyFilter(barrier, system=self._system.uncorrected, **options)
         x, u = self._system.examples
         expected = self._system.step_rows(x, u)

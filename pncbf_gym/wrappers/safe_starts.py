@@ -12,8 +12,6 @@ from pncbf_gym.arrays import Array, Info
 from pncbf_gym.envs.starts import merge_rows, reset_rows
 from pncbf_gym.sub_envs import autoreset_mode, layers, sub_envs
 
-Seed = int | list[int | None] | None
-
 
 class SafeStarts(VectorWrapper):
     """Resets each env again until its start is accepted, also where the env has restarted by itself.
@@ -55,7 +53,7 @@ class SafeStarts(VectorWrapper):
             return self._ended
         return None
 
-    def reset(self, *, seed: Seed = None, options: Info | None = None) -> tuple[Any, Info]:
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         other_options = dict(options or {})
         mask = np.asarray(other_options.pop("reset_mask", np.ones(self.num_envs, bool)))
         were_ended = np.flatnonzero(self._ended & mask)

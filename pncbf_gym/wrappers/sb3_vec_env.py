@@ -108,7 +108,8 @@ class SB3VecEnv(VecEnv):
         if self.render_mode != "rgb_array":
             warnings.warn(f'The render mode is {self.render_mode}. Images need render_mode="rgb_array".', stacklevel=2)
             return [None] * self.num_envs
-        return list(self.vector_env.render() or ())
+        frames: Any = self.vector_env.render()
+        return list(frames)
 
     def _wrapper_with(self, name: str) -> Any:
         """Return the outermost vector wrapper that has an attribute which not all wrappers have, or else None."""

@@ -19,7 +19,7 @@ from pncbf_gym.filtering.supervisor import TOTALS
 from pncbf_gym.readers.reader import Reached
 from pncbf_gym.sub_envs import sub_envs
 from pncbf_gym.wrappers.common import FilterWrapper
-from pncbf_gym.wrappers.safe_starts import SafeStarts, Seed
+from pncbf_gym.wrappers.safe_starts import SafeStarts
 from pncbf_gym.wrappers.specs import filtered_spec
 
 
@@ -57,7 +57,7 @@ class VectorSafetyFilterWrapper(FilterWrapper, VectorWrapper):
     def _rejected_starts(self, observations: object, mask: Array, attempt: int) -> Array:
         return self._supervisor.rejected_starts(observations, mask, attempt, self._wants_safe_starts)
 
-    def reset(self, *, seed: Seed = None, options: Info | None = None) -> tuple[Any, Info]:
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         mask = np.asarray((options or {}).get("reset_mask", self._everyone))
         if seed is not None:  # A seed must give the same episodes every time.
             self._session.forget()

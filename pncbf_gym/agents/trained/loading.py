@@ -22,6 +22,7 @@ _ALGORITHMS = {
 
 
 def _algorithm_of(policy: type) -> type[BaseAlgorithm] | None:
+    """Return an algorithm that can load a model with this class of policy, or None."""
     # Reading the policy's class has imported its package.
     known = [getattr(sys.modules.get(package), name, None) for package, names in _ALGORITHMS.items() for name in names]
     return next(
@@ -29,7 +30,8 @@ def _algorithm_of(policy: type) -> type[BaseAlgorithm] | None:
     )
 
 
-def load_model(path: PathLike) -> Any:
+def load_model(path: PathLike) -> BaseAlgorithm:
+    """Load a saved model of any known algorithm, without its replay buffer."""
     file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
     try:
         with zipfile.ZipFile(file) as archive:
@@ -38,14 +40,16 @@ def load_model(path: PathLike) -> Any:
         raise InputError(f"Cannot read an SB3 model from {path}: {error}. Pass a file from model.save.") from None
     except ImportError as error:
         raise InputError(f"{path} needs the module {error.name}. Install it, or put it on the path.") from None
-    if (algorithm := _algorithm_of(policy)) is None:
+    algorithm = _algorithm_of(policy)
+    if algorithm is None:
         raise InputError(f"{path} holds a {policy.__name__}. Load the model yourself, and pass the object.")
     # A replay buffer is of no use here. It would take hundreds of megabytes, and that of HER needs an env.
     unused: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
     return algorithm.load(file, device="cpu", custom_objects=unused)
 
 
-def load_statistics(source: Any) -> VecNormalize:
+def load_statistics(source: object) -> VecNormalize:
+    """Return a VecNormalize, given one or its saved file."""
     if isinstance(source, str | os.PathLike):
         try:
             source = pickle.loads(Path(source).read_bytes())

@@ -8,19 +8,27 @@ from gymnasium.vector import VectorEnv
 from pncbf_gym.actions import actions_of
 from pncbf_gym.arrays import Array
 
-_STEPS, _RESETS, _HOLD = 3000, 300, 10  # Of all the envs together; and the steps for which an action is held.
+# The random episodes take so many steps and resets, over all the envs together.
+_STEPS = 3000
+_RESETS = 300
+# Each random action is held for so many steps.
+_HOLD = 10
 
 
 def _rows(observations: Any) -> Array:
+    """Flatten a batch of observations, which may be a dict, into one row for each env."""
     parts = [observations[key] for key in sorted(observations)] if isinstance(observations, dict) else [observations]
     return np.hstack([np.reshape(part, (len(part), -1)) for part in parts])
 
 
 def _reach(envs: VectorEnv) -> tuple[Array, Array, Array]:
-    """The largest change of each observation in one step, and its range over starts, as random episodes show them."""
-    rng, actions, count = np.random.default_rng(0), actions_of(envs.single_action_space), envs.num_envs
+    """Measure, in random episodes, each observation's largest change in a step, and its lowest and highest start."""
+    rng = np.random.default_rng(0)
+    actions = actions_of(envs.single_action_space)
+    count = envs.num_envs
     starts = np.concatenate([_rows(envs.reset(seed=seed)[0]) for seed in range(0, _RESETS, count)])
-    seen, changes = _rows(envs.reset(seed=0)[0]), []
+    seen = _rows(envs.reset(seed=0)[0])
+    changes = []
     for step in range(max(_STEPS // count, 10 * _HOLD)):
         if step % _HOLD == 0:
             u = actions.for_env(np.array([actions.draw(rng) for _ in range(count)]), envs.single_action_space.dtype)
@@ -33,8 +41,9 @@ def _reach(envs: VectorEnv) -> tuple[Array, Array, Array]:
 
 
 def was_normalised(model: Any, envs: VectorEnv) -> bool:
-    """Under VecNormalize a model keeps its last observation twice, raw and normalised, and the second in float32.
+    """Return whether a model's last observations show that it was trained under VecNormalize.
 
+    Under VecNormalize a model keeps its last observation twice, raw and normalised, and the second in float32.
     Without it, an on-policy model keeps one, and an off-policy model keeps the last two. So there the question is
     whether the second can have followed the first, by a step or by a reset. Where it can, the answer is no.
     """

@@ -3,9 +3,9 @@
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
@@ -37,16 +37,17 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def draw_limits(axes: Any, system: System, plane: Slice) -> None:
+def draw_limits(axes: Axes, system: System, plane: Slice) -> None:
     """Hatch the states that break a limit, and label the axes."""
     across, up, states = plane.grid(201)
-    if (h := system.h(states).max(axis=-1)).max() > 0:
+    h = system.h(states).max(axis=-1)
+    if h.max() > 0:
         axes.contourf(across, up, h, [0, np.inf], colors="none", hatches=["////"]).set_edgecolor("0.45")
     axes.set(xlim=plane.ranges[0], ylim=plane.ranges[1], xlabel=plane.names[0], ylabel=plane.names[1])
 
 
-def draw_episodes(axes: Any, plane: Slice, outcome: Outcome, colour: str) -> None:
-    """The recorded episodes, projected onto the plane, with a cross where one broke a limit."""
+def draw_episodes(axes: Axes, plane: Slice, outcome: Outcome, colour: str) -> None:
+    """Draw the recorded episodes, projected onto the plane, with a cross where one broke a limit."""
     paths = outcome.states[..., list(plane.axes)]
     axes.plot(paths[..., 0], paths[..., 1], color=colour, linewidth=1.1)
     axes.plot(*paths[0].T, "o", color="black", markersize=4)
@@ -60,18 +61,25 @@ def plot_barrier(
     episodes: int,
     seed: int,
     path: PathLike,
-) -> dict[str, Any]:
-    """The level sets on `plane`, with the same episodes unfiltered on the left and filtered on the right."""
-    system, (across, up, states) = safety.system, plane.grid(161)
-    values, rng = safety.barrier(states), np.random.default_rng(seed)
+) -> dict[str, object]:
+    """Draw the level sets on `plane`, with the same episodes unfiltered on the left and filtered on the right."""
+    system = safety.system
+    across, up, states = plane.grid(161)
+    values = safety.barrier(states)
+    rng = np.random.default_rng(seed)
     inside = states[values <= -safety.margin]
     starts = inside[rng.choice(len(inside), min(episodes, len(inside)), replace=False)]
     figure = Figure((10.5, 4.8), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    summary = {"picture": str(path), "safe_share_of_slice": len(inside) / values.size, "episodes": len(starts)}
+    summary: dict[str, object] = {
+        "picture": str(path),
+        "safe_share_of_slice": len(inside) / values.size,
+        "episodes": len(starts),
+    }
     limit = min(max(-values.min(), 0.1), 2.0)
     for axes, used, name in zip(panels, (None, safety), ("unfiltered", "filtered"), strict=True):
-        levels, norm = np.linspace(-limit, limit, 17), TwoSlopeNorm(0, -1.6 * limit, 1.6 * limit)
+        levels = np.linspace(-limit, limit, 17)
+        norm = TwoSlopeNorm(0, -1.6 * limit, 1.6 * limit)
         filled = axes.contourf(across, up, values, levels, cmap="RdBu_r", norm=norm, extend="both")
         if values.min() < 0 < values.max():
             axes.contour(across, up, values, [0], colors="black", linewidths=1.5)
@@ -100,11 +108,13 @@ def require_animation_path(path: PathLike) -> None:
         raise InputError(f"An animation is a GIF, and {path} is not. Give a name that ends in .gif.")
 
 
-def save_animation(system: System, bare: Array, filtered: Array, statuses: Any, steps: int, path: PathLike) -> int:
-    """A GIF of two episodes' states, unfiltered on the left and filtered on the right. Returns its frames' count."""
-    stride, frames = max(1, round(0.1 / system.dt)), []
+def save_animation(system: System, bare: Array, filtered: Array, statuses: Array, steps: int, path: PathLike) -> int:
+    """Save a GIF of two episodes, unfiltered on the left and filtered on the right. Return the number of frames."""
+    stride = max(1, round(0.1 / system.dt))
+    frames = []
     for step in range(0, steps + 1, stride):
-        left, at = draw_frame(system, bare[min(step, len(bare) - 1)], "off"), min(step, len(filtered) - 1)
+        left = draw_frame(system, bare[min(step, len(bare) - 1)], "off")
+        at = min(step, len(filtered) - 1)
         right = draw_frame(system, filtered[at], statuses[max(at - 1, 0)])
         frames.append(np.hstack([left, np.full((len(left), 12, 3), 255, np.uint8), right]))
     # With one palette for all frames, a GIF stores only what changes.
@@ -120,8 +130,8 @@ def save_animation(system: System, bare: Array, filtered: Array, statuses: Any, 
 
 def animate(
     safety: SafetyFilter, new_agent: Callable[[], Agent | Observer], seed: int, path: PathLike
-) -> dict[str, Any]:
-    """`save_animation` of one episode from a plain reset."""
+) -> dict[str, object]:
+    """Save a GIF of one episode from a plain reset, with and without the filter, and return a summary."""
     require_animation_path(path)
     system = safety.system
     start = safe_starts(safety, system.sample_start, np.random.default_rng(seed), 1)

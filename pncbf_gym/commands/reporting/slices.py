@@ -21,7 +21,7 @@ _DEFAULT_RANGES = {("F16", "pitch"): (-1.0, 0.75), ("Segway", "omega"): (-7.0, 7
 
 @dataclass(frozen=True)
 class Slice:
-    """Two states vary over `ranges`, and the others stay at `base`."""
+    """A plane on which two states vary over `ranges`, and the others stay at `base`."""
 
     axes: tuple[int, int]
     names: tuple[str, str]
@@ -30,7 +30,7 @@ class Slice:
 
     @classmethod
     def of(cls, system: System, axes: Sequence[str] | None = None, at: Mapping[str, float] | None = None) -> "Slice":
-        """`axes` are state names or indices. `at` sets other states, which default to the centre of the box."""
+        """Return the plane of two `axes`, given by name or index. `at` moves other states off the centre of the box."""
         names = system.state_names
 
         def index(name: str) -> int:
@@ -43,7 +43,8 @@ class Slice:
         if len(set(chosen)) != 2:
             raise InputError(f"A slice needs two different states. {system.name} has: {', '.join(names)}.")
         centre = (system.state_low + system.state_high) / 2
-        base, reach = centre.copy(), 1.15 * system.state_scale
+        base = centre.copy()
+        reach = 1.15 * system.state_scale
         for name, value in {**_DEFAULT_VALUES.get(system.name, {}), **(at or {})}.items():
             base[index(name)] = value
         ranges = [
@@ -52,8 +53,9 @@ class Slice:
         return cls((chosen[0], chosen[1]), (names[chosen[0]], names[chosen[1]]), tuple(ranges), base)
 
     def grid(self, size: int) -> tuple[Array, Array, Array]:
-        """The two coordinates (size, size), and the states (size, size, n_x)."""
+        """Return the two coordinates (size, size) and the states (size, size, n_x) of a grid on the plane."""
         across, up = np.meshgrid(*(np.linspace(*limits, size) for limits in self.ranges))
         states = np.tile(self.base, (size, size, 1))
-        states[..., self.axes[0]], states[..., self.axes[1]] = across, up
+        states[..., self.axes[0]] = across
+        states[..., self.axes[1]] = up
         return across, up, states

@@ -1,27 +1,26 @@
 """Tables that read well in a terminal and are valid Markdown."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from tabulate import tabulate
 
 
-def table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """One line for each row, under the keys of the first."""
+def table(rows: Sequence[Mapping[str, object]]) -> str:
+    """Lay out one line for each row, under the keys of the first."""
     if not rows:
         return "(nothing)"
     cells = [{key.replace("_", " "): _cell(row.get(key, "")) for key in rows[0]} for row in rows]
     return tabulate(cells, "keys", "github", disable_numparse=True)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
-def summary_cells(summary: Mapping[str, Any], *, filtered: bool = True) -> dict[str, str]:
-    """The result of `summarise`, as text. What describes a filter is left blank without one."""
+def summary_cells(summary: Mapping[str, float], *, filtered: bool = True) -> dict[str, str]:
+    """Format the result of `summarise`. With no filter, the cells that describe one are blank."""
     of_filter = {
         "safe set": f"{summary['safe_set']:.1%}",
         "leaks": str(summary["leaks"]),

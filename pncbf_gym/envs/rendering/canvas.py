@@ -10,8 +10,16 @@ from PIL import Image, ImageDraw, ImageFont
 
 from pncbf_gym.arrays import Array
 
-PAPER, INK, FAINT, FORBIDDEN, RED = "#ffffff", "#22303c", "#c9d1d9", "#f8d7d7", "#d62728"
-BLUE, GREEN, ORANGE, PURPLE, GREY = "#1f6fb4", "#2a9d5c", "#e08a00", "#8a4fbf", "#6b7682"
+PAPER = "#ffffff"
+INK = "#22303c"
+FAINT = "#c9d1d9"
+FORBIDDEN = "#f8d7d7"
+RED = "#d62728"
+BLUE = "#1f6fb4"
+GREEN = "#2a9d5c"
+ORANGE = "#e08a00"
+PURPLE = "#8a4fbf"
+GREY = "#6b7682"
 # Pillow draws no smooth edges, so the canvas is drawn this many times larger and then reduced.
 _ZOOM = 2
 Point = Sequence[float] | Array
@@ -26,7 +34,8 @@ class Canvas:
     """A picture of `width` × `height` pixels. Coordinates have y up; `view` sets their range."""
 
     def __init__(self, width: int, height: int) -> None:
-        self.width, self.height = width, height
+        self.width = width
+        self.height = height
         self._image = Image.new("RGB", (width * _ZOOM, height * _ZOOM), PAPER)
         self._draw = ImageDraw.Draw(self._image)
         self.view((0, width), (0, height))
@@ -48,16 +57,20 @@ class Canvas:
 
     def disc(self, centre: Point, radius: float, colour: str | None, outline: str | None = None) -> None:
         """`radius` is in the units of the x axis."""
-        ((x, y),), size = self._pixels([centre]), radius * self._scale[0]
+        ((x, y),) = self._pixels([centre])
+        size = radius * self._scale[0]
         self._draw.ellipse((x - size, y - size, x + size, y + size), colour, outline, _ZOOM)
 
     def shape(self, anchor: Point, outline: Sequence[Point], angle: float, colour: str) -> None:
         """A polygon in pixels about `anchor`, turned anticlockwise by `angle`."""
-        ((x, y),), cos, sin = self._pixels([anchor]), _ZOOM * math.cos(angle), _ZOOM * math.sin(angle)
+        ((x, y),) = self._pixels([anchor])
+        cos = _ZOOM * math.cos(angle)
+        sin = _ZOOM * math.sin(angle)
         self._draw.polygon([(x + a * cos - b * sin, y - a * sin - b * cos) for a, b in outline], colour)
 
     def arrow(self, tail: Point, vector: Point, colour: str) -> None:
-        tip, (across, down) = np.add(tail, vector), np.multiply(vector, self._scale)
+        tip = np.add(tail, vector)
+        across, down = np.multiply(vector, self._scale)
         if math.hypot(across, down) > 4 * _ZOOM:
             self.line([tail, tip], colour)
             self.shape(tip, [(3, 0), (-6, 4), (-6, -4)], math.atan2(-down, across), colour)

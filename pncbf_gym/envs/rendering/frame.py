@@ -7,7 +7,10 @@ from pncbf_gym.envs.rendering.canvas import BLUE, FAINT, GREEN, GREY, ORANGE, PA
 from pncbf_gym.envs.rendering.scenes import SCENES, state_plane
 from pncbf_gym.models.system import System
 
-_WIDTH, _HEIGHT, _BANNER, _SCENE = 512, 384, 32, 384
+_WIDTH = 512
+_HEIGHT = 384
+_BANNER = 32
+_SCENE = 384
 _BANNERS = {
     None: ("", GREY),
     "off": ("no filter", GREY),
@@ -36,13 +39,15 @@ def draw_frame(system: System, state: Array, status: str | None) -> Array:
     """An RGB array (384, 512, 3). `status` is the filter's, if there is one."""
     levels = system.levels(state)
     violated = bool(levels.max() > 0)
-    frame, scene = Canvas(_WIDTH, _HEIGHT), Canvas(_SCENE, _HEIGHT - _BANNER)
+    frame = Canvas(_WIDTH, _HEIGHT)
+    scene = Canvas(_SCENE, _HEIGHT - _BANNER)
     SCENES.get(system.name, state_plane)(scene, system, state, RED if violated else BLUE)
     frame.paste(scene, 0, _BANNER)
     frame.paste(_gauges(system, levels), _SCENE, _BANNER)
     label, colour = _BANNERS[status]
     if violated:
-        label, colour = f"LIMIT BROKEN: {system.constraint_names[levels.argmax()]}", RED
+        label = f"LIMIT BROKEN: {system.constraint_names[levels.argmax()]}"
+        colour = RED
     frame.box((0, _HEIGHT - _BANNER), (_WIDTH, _HEIGHT), colour)
     frame.text((10, _HEIGHT - _BANNER / 2), system.name, PAPER, 15, "lm")
     frame.text((_WIDTH - 10, _HEIGHT - _BANNER / 2), label, PAPER, 15, "rm")

@@ -50,7 +50,8 @@ def segway(canvas: Canvas, system: System, x: Array, colour: str) -> None:
 
 
 def two_quadcopters(canvas: Canvas, system: System, x: Array, colour: str) -> None:
-    arena, clearance = system.constants["arena_limit"], system.constants["obstacle_clearance"]
+    arena = system.constants["arena_limit"]
+    clearance = system.constants["obstacle_clearance"]
     up = 1.12 * arena
     across = up * canvas.width / canvas.height
     canvas.view((-across, across), (-up, up))
@@ -68,7 +69,8 @@ def two_quadcopters(canvas: Canvas, system: System, x: Array, colour: str) -> No
 
 
 def f16(canvas: Canvas, system: System, x: Array, colour: str) -> None:
-    floor, ceiling = system.constants["min_altitude"], system.constants["max_altitude"]
+    floor = system.constants["min_altitude"]
+    ceiling = system.constants["max_altitude"]
     span = ceiling - floor
     canvas.view((0, 1), (floor - 0.17 * span, ceiling + 0.13 * span))
     for level, side, name in ((floor, -1, "ground"), (ceiling, 1, "ceiling")):
@@ -90,8 +92,10 @@ def f16(canvas: Canvas, system: System, x: Array, colour: str) -> None:
 
 def state_plane(canvas: Canvas, system: System, x: Array, colour: str) -> None:
     """The state among its first two coordinates, with the limits at the present values of the others."""
-    shown, cells = [0, min(1, system.n_x - 1)], 96
-    centre, reach = (system.state_low + system.state_high)[shown] / 2, 1.3 * system.state_scale[shown]
+    shown = [0, min(1, system.n_x - 1)]
+    cells = 96
+    centre = (system.state_low + system.state_high)[shown] / 2
+    reach = 1.3 * system.state_scale[shown]
     canvas.view((-1, 1), (-1, 1))
     ticks = (np.arange(cells) + 0.5) * 2 / cells - 1
     grid = np.tile(x, (cells, cells, 1))

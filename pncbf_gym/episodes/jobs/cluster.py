@@ -6,6 +6,7 @@ Ray's own is a pool of actors, which neither runs a lost node's jobs again nor h
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any
 
 from joblib import ParallelBackendBase
@@ -20,21 +21,22 @@ class _Tasks(ParallelBackendBase):
 
     supports_retrieve_callback = True
 
-    def __init__(self, ray: Any) -> None:
+    def __init__(self, ray: ModuleType) -> None:
         super().__init__(nesting_level=0)
-        self._ray, self._tasks = ray, list[Any]()
+        self._ray = ray
+        self._tasks = list[Any]()
         self._call = ray.remote(num_cpus=1, max_retries=_RETRIES)(lambda function: function())
 
     def effective_n_jobs(self, n_jobs: int) -> int:
-        return max(2, int(self._ray.cluster_resources().get("CPU", 0)))  # With one, joblib would stay at home.
+        return max(2, int(self._ray.cluster_resources().get("CPU", 0)))  # With one, joblib would run them here.
 
-    def submit(self, func: Callable[[], Any], callback: Any = None) -> Future[Any]:
+    def submit(self, func: Callable[[], object], callback: Any = None) -> Future[object]:
         self._tasks.append(self._call.remote(func))
-        future: Future[Any] = self._tasks[-1].future()
+        future: Future[object] = self._tasks[-1].future()
         future.add_done_callback(callback)
         return future
 
-    def retrieve_result_callback(self, out: Future[Any]) -> Any:
+    def retrieve_result_callback(self, out: Future[object]) -> object:
         try:
             return out.result()
         except self._ray.exceptions.RayTaskError as error:
@@ -47,12 +49,13 @@ class _Tasks(ParallelBackendBase):
 
 @contextmanager
 def ray_backend(address: str) -> Iterator[ParallelBackendBase]:
-    """A connection that the caller has already made is used, and left open."""
+    """Yield a backend on the cluster at `address`. A connection that the caller has made is used, and left open."""
     try:
         import ray
     except ImportError:
         raise InputError('A Ray cluster needs Ray. Install it with: pip install ".[ray]"') from None
-    if ours := not ray.is_initialized():
+    is_ours = not ray.is_initialized()
+    if is_ours:
         try:
             ray.init(address, log_to_driver=False, logging_level="ERROR")
         except (OSError, ValueError, RuntimeError) as error:
@@ -63,5 +66,5 @@ def ray_backend(address: str) -> Iterator[ParallelBackendBase]:
     try:
         yield _Tasks(ray)
     finally:
-        if ours:
+        if is_ours:
             ray.shutdown()

@@ -23,32 +23,35 @@ from pncbf_gym.files import write_atomically
 from pncbf_gym.inputs import require_count
 from pncbf_gym.packing import packed
 
-# How often in a row this machine's workers may die with no job finished.
+# This machine's workers may die so many times in a row with no job finished.
 _RETRIES = 3
 
+_Call = tuple[Callable[..., object], tuple[object, ...]]  # It is a function and its arguments.
 
-def _plain(value: Any) -> Any:
+
+def _plain(value: object) -> object:
+    """Convert a value that JSON cannot hold into one that it can."""
     if is_dataclass(value):
         return [type(value).__name__, *(getattr(value, item.name) for item in fields(value) if item.compare)]
     return value.tolist() if isinstance(value, np.ndarray) else repr(value)
 
 
-def fingerprint(*values: Any) -> str:
-    """A digest of numbers, text, arrays, dataclasses and any nesting of them. Other objects count by their `repr`."""
+def fingerprint(*values: object) -> str:
+    """Return a digest of numbers, text, arrays, dataclasses and any nesting of them. Others count by their `repr`."""
     text = json.dumps(values, default=_plain)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
 class Job:
-    """`function(*arguments, *results of needs)`. A change of arguments, or of a need, makes it a new job.
+    """A call of `function(*arguments, *results of needs)`. A change of its arguments or needs makes it a new job.
 
     `weight` is its share of the progress bar.
     """
 
     name: str
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    function: Callable[..., object]
+    arguments: tuple[object, ...]
     needs: tuple["Job", ...] = ()
     weight: int = field(default=1, kw_only=True)
 
@@ -60,7 +63,10 @@ class Job:
 
 @dataclass(frozen=True)
 class Workers:
-    """`count` processes on this machine, or the Ray cluster at the address `ray`. One worker is this process."""
+    """Where jobs run: in `count` processes on this machine, or on the Ray cluster at the address `ray`.
+
+    A single worker is this process itself.
+    """
 
     count: int = 1
     ray: str | None = None
@@ -71,23 +77,23 @@ class Workers:
             raise InputError(f'ray is {self.ray!r}. Pass the address of a running cluster: "ray://HOST:10001".')
 
 
-def _work(key: str, job: bytes) -> tuple[str, Any]:
+def _work(key: str, job: bytes) -> tuple[str, object]:
+    """Run a packed call in a worker, and return its key with its result."""
     os.environ["PNCBF_GYM_THREADS"] = "1"  # The other cores have jobs of their own.
     function, arguments = pickle.loads(job)
     return key, function(*arguments)
 
 
-def _finished(
-    calls: dict[str, tuple[Any, tuple[Any, ...]]], workers: Workers, backend: Any
-) -> Iterator[tuple[str, Any]]:
-    """The key and the result of each call, as they come."""
+def _finished(calls: dict[str, _Call], workers: Workers, backend: object) -> Iterator[tuple[str, object]]:
+    """Run the calls, and yield the key and the result of each as it finishes."""
     if workers.count == 1 and backend is None:
         yield from ((key, function(*arguments)) for key, (function, arguments) in calls.items())
         return
     from joblib import Parallel, delayed, parallel_config
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-    waiting, deaths = dict(calls), 0
+    waiting = dict(calls)
+    deaths = 0
     while waiting:
         try:
             with parallel_config(backend) if backend else parallel_config("loky", inner_max_num_threads=1):
@@ -97,59 +103,70 @@ def _finished(
                     deaths = 0
                     yield key, result
         except TerminatedWorkerError as error:
-            if (deaths := deaths + 1) > _RETRIES:
+            deaths += 1
+            if deaths > _RETRIES:
                 raise PncbfError(
                     f"Workers died {deaths} times in a row. They may lack memory: use fewer. Finished jobs are kept."
                 ) from error
 
 
-def _kept(keys: Iterable[str], folder: Path | None) -> dict[str, Any]:
+def _kept(keys: Iterable[str], folder: Path | None) -> dict[str, object]:
+    """Return those results that an earlier run has left in the folder."""
     return {key: pickle.loads((folder / key).read_bytes()) for key in keys if folder and (folder / key).exists()}
 
 
+def _ready(jobs: dict[str, Job], results: dict[str, object]) -> dict[str, _Call]:
+    """Return the call of each job that is not done, and whose needs are."""
+    return {
+        key: (job.function, (*job.arguments, *(results[need.key] for need in job.needs)))
+        for key, job in jobs.items()
+        if key not in results and all(need.key in results for need in job.needs)
+    }
+
+
 def run_jobs(jobs: Sequence[Job], workers: Workers, folder: Path | None, **bar: Any) -> list[Any]:
-    """The result of each job. `jobs` must include each one's needs, and earlier ones start first.
+    """Return the result of each job. `jobs` must include each one's needs, and earlier ones start first.
 
     Results are kept in `folder` as pickles, so point it only at your own runs. `bar` are options of tqdm.
     """
     keyed = {job.key: job for job in jobs}
-    if results := _kept(keyed, folder):
+    results = _kept(keyed, folder)
+    if results:
         print(f"Resuming: {len(results)} of {len(keyed)} jobs are done.", file=sys.stderr)
     connection: Any = nullcontext()
     if workers.ray is not None:
         from pncbf_gym.episodes.jobs.cluster import ray_backend
 
         connection = ray_backend(workers.ray)
-    total, done = (sum(keyed[key].weight for key in keys) for keys in (keyed, results))
+    total = sum(job.weight for job in keyed.values())
+    done = sum(keyed[key].weight for key in results)
     with connection as backend, tqdm(total=total, initial=done, **bar) as progress:
-        while calls := {
-            key: (job.function, (*job.arguments, *(results[need.key] for need in job.needs)))
-            for key, job in keyed.items()
-            if key not in results and all(need.key in results for need in job.needs)
-        }:
-            for key, results[key] in _finished(calls, workers, backend):
+        while calls := _ready(keyed, results):
+            for key, result in _finished(calls, workers, backend):
+                results[key] = result
                 if folder is not None:
-                    folder.mkdir(parents=True, exist_ok=True)  # A like run, beside this one, may have cleared it.
+                    folder.mkdir(parents=True, exist_ok=True)  # The same run in another process may remove it.
                     # A user's function comes back from a worker as a copy, which plain pickle refuses.
-                    write_atomically(folder / key, cloudpickle.dumps(results[key]))
+                    write_atomically(folder / key, cloudpickle.dumps(result))
                 progress.update(keyed[key].weight)
     return [results[job.key] for job in jobs]
 
 
 def _repeats(jobs: Sequence[Job], folder: Path) -> bool:
-    """Whether the last job that is kept in a folder has the same result when it runs again."""
+    """Return whether the last job that is kept in a folder has the same result when it runs again."""
     kept = _kept((job.key for job in jobs), folder)
     last = next((job for job in reversed(jobs) if job.key in kept), None)
     return last is not None and fingerprint(last.function(*last.arguments)) == fingerprint(kept[last.key])
 
 
 def run_resumably(jobs: Sequence[Job], workers: Workers, run: str, resume: bool, **bar: Any) -> list[Any]:
-    """`run_jobs` for jobs with no needs, with the results in a folder of the package's cache until all are in.
+    """Run jobs that have no needs, and keep their results in the package's cache until all are in.
 
-    `run` identifies what they share, but no name can cover all that a user's code reads. So an earlier run's folder
-    is taken over only if it `_repeats`.
+    `run` names what they share, but no name can cover all that a user's code reads. So an earlier run's results
+    are taken over only if its last job still gives the same result.
     """
-    if (cache := cache_folder()) is None:
+    cache = cache_folder()
+    if cache is None:
         return run_jobs(jobs, workers, None, **bar)
     name = f"jobs-{run}-{fingerprint([job.key for job in jobs])}"
     folder = cache / f"{name}-{uuid.uuid4().hex[:8]}"

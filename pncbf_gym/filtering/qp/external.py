@@ -43,7 +43,7 @@ class QpSolvers:
         problem = qpsolvers.Problem(
             convert(np.eye(n)), self._exchange[LINEAR, :n], convert(self._matrix[:used]), self._exchange[LIMITS, :used]
         )
-        options = {}
+        options: dict[str, Any] = {}
         if self._name in ("osqp", "scs"):  # Their default tolerances are looser than the check of their answers.
             options = {"eps_abs": 1e-6, "eps_rel": 1e-6}
         try:
