@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space, flatten_space
+from numpy.typing import DTypeLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import kernel
@@ -14,7 +15,8 @@ from pncbf_gym.errors import InputError
 
 _MOST_CHOICES = 256  # The filter may have to simulate each.
 _GIVE_A_RANGE = "Give the env the range that the agent may use: env.action_space = gym.spaces.Box(low, high)."
-_SHARES = np.array([0.25, 0.5, 0.75])  # Of the way from a refused action to a safe one.
+# Actions are tried at these shares of the way from a refused action to a safe one.
+_SHARES = np.array([0.25, 0.5, 0.75])
 
 
 @kernel
@@ -22,7 +24,8 @@ def _clip(low: Array, high: Array, single: bool, u: Array) -> None:
     for n in range(len(u)):
         for j in range(len(low)):
             u[n, j] = min(max(u[n, j], low[j]), high[j])
-            u[n, j] = np.float32(u[n, j]) if single else u[n, j]
+            if single:
+                u[n, j] = np.float32(u[n, j])
 
 
 class Actions:
@@ -40,25 +43,31 @@ class Actions:
     choices: Array | None = None
     scored: tuple[range, ...] = ()
 
-    def __init__(self, low: Array, high: Array, dtype: Any = np.float32) -> None:
-        self.centre, self.radius, self.dtype = (low + high) / 2, (high - low) / 2, dtype
-        self.low, self.high = (_inward(low, high), _inward(high, low)) if dtype is np.float32 else (low, high)
+    def __init__(self, low: Array, high: Array, dtype: type = np.float32) -> None:
+        self.centre = (low + high) / 2
+        self.radius = (high - low) / 2
+        self.dtype = dtype
+        self.low = low
+        self.high = high
+        if dtype is np.float32:
+            self.low = _inward(low, high)
+            self.high = _inward(high, low)
         self.neutral = np.where((low <= 0) & (high >= 0), 0.0, self.centre)
 
     @property
     def n_outputs(self) -> int:
-        """Those of a policy network."""
+        """The number of outputs of a policy network for these actions."""
         return sum(map(len, self.scored)) or len(self.low)
 
     def from_outputs(self, outputs: Array) -> Array:
-        """The controls (N, n_u), not clipped, for a policy network's outputs."""
+        """Return the controls (N, n_u), not clipped, for a policy network's outputs."""
         if not self.scored:
             return np.asarray(self.centre + self.radius * outputs)
         scores = np.split(outputs, np.cumsum([len(values) for values in self.scored[:-1]]), axis=1)
         return np.asarray(self.low + np.column_stack([part.argmax(axis=1) for part in scores]))
 
     def outputs_for(self, u: Array) -> Array:
-        """The other way. Scores lie close together, so that the noise of a search still reaches the other actions."""
+        """Return the outputs that give u. Scores lie close together, so that a search's noise reaches other actions."""
         if not self.scored:
             return np.asarray((u - self.centre) / self.radius)
         return np.hstack([0.4 * (np.rint(u[:, j, None]) == values) for j, values in enumerate(self.scored)])
@@ -71,18 +80,18 @@ class Actions:
         _clip(self.low, self.high, self.dtype is np.float32, u)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """A random action, in which each control is at a limit as often as not."""
+        """Draw a random action, in which each control is at a limit as often as not."""
         return np.clip(self.centre + self.radius * rng.uniform(-2, 2, len(self.low)), self.low, self.high)
 
     def others(self, u: Array, safe: Any = None) -> Array:
-        """What to try for each refused action (N, n_u), short of a `safe` one, the nearest first: (N, K, n_u)."""
+        """Return what to try for each refused action (N, n_u), short of a `safe` one, nearest first: (N, K, n_u)."""
         return (u[:, None] + _SHARES[:, None] * (safe - u)[:, None]).astype(np.float32).astype(float)
 
     def nearest_allowed(self, u: Array, allowed: Array | None) -> Array:
-        """To each of the actions (N, K, n_u), given which of the `choices` each env allows."""
+        """Replace each of the actions (N, K, n_u) by the nearest of the `choices` that its env has `allowed`."""
         return u
 
-    def require_space(self, space: Space[Any], system: str) -> None:
+    def require_space(self, space: Space, system: str) -> None:
         """Refuse an env's action space unless it takes all of these actions."""
         if not isinstance(space, Box) or space.shape != self.low.shape or space.dtype.kind != "f":
             raise InputError(f"The action space is {space}. {system} needs a float Box of shape {self.low.shape}.")
@@ -92,23 +101,24 @@ class Actions:
                 f"{space}. Narrow control_limits to what the env accepts."
             )
 
-    def for_env(self, u: Array, dtype: Any = None) -> Any:
-        """Controls (..., n_u) in the form that an env takes, whose Box, if it has one, is of `dtype`."""
+    def for_env(self, u: Array, dtype: DTypeLike | None = None) -> Any:
+        """Convert controls (..., n_u) to the form that an env takes. `dtype` is that of its Box, if it has one."""
         return u.astype(dtype or self.dtype)
 
-    def traceable(self, u: Array, dtype: Any) -> Any:
-        """`for_env` for one action, in a form that also takes symbols."""
+    def traceable(self, u: Array, dtype: DTypeLike) -> Any:
+        """Convert one action as `for_env` does, in a way that also takes symbols."""
         return np.array(u, dtype=dtype)
 
     def legal(self, action: Any, masks: Any) -> Any:
-        """A `traceable` action, or the nearest that an env's `action_masks()` allow if they forbid it."""
+        """Return a `traceable` action, or the nearest that an env's `action_masks()` allow if they forbid it."""
         return action
 
     def allowed(self, masks: Any) -> Array | None:
-        """Which of the `choices` the masks of some envs allow, (N, K). Masks that allow none are disregarded."""
+        """Return which `choices` the masks of some envs allow, (N, K). Masks that allow none are disregarded."""
         return None
 
     def masks(self, allowed: Array) -> Array:
+        """Turn the `allowed` choices back into the masks that an agent reads."""
         return allowed
 
 
@@ -118,11 +128,13 @@ class Choices(Actions):
     rounding = "rint"
     choices: Array
 
-    def __init__(self, space: Space[Any], low: Array, high: Array) -> None:
+    def __init__(self, space: Space, low: Array, high: Array) -> None:
         super().__init__(low, high)
         self.neutral = np.floor(self.centre)
-        self._space, self.choices = space, np.array(list(itertools.product(*map(np.arange, low, high + 1))))
-        self._ranges, self._scalar = np.array([low, high], int).T.tolist(), isinstance(space, Discrete)
+        self._space = space
+        self.choices = np.array(list(itertools.product(*map(np.arange, low, high + 1))))
+        self._ranges = np.array([low, high], int).T.tolist()
+        self._scalar = isinstance(space, Discrete)
         if (high - low).max() > 1:  # Left, up and right have no order.
             self.scored = tuple(range(first, last + 1) for first, last in self._ranges)
         # Masks have an entry for each value of each control. These are the entries that each action needs, (K, n_u).
@@ -152,15 +164,15 @@ class Choices(Actions):
             return u
         return self.choices[np.where(allowed[:, None], self._distances(u), np.inf).argmin(axis=2)]
 
-    def require_space(self, space: Space[Any], system: str) -> None:
+    def require_space(self, space: Space, system: str) -> None:
         if space != self._space:
             raise InputError(f"The action space is {space}, but {system} was made for {self._space}.")
 
-    def for_env(self, u: Array, dtype: Any = None) -> Any:
+    def for_env(self, u: Array, dtype: DTypeLike | None = None) -> Any:
         whole = np.rint(u).astype(self._space.dtype)
         return whole[..., 0][()] if self._scalar else whole
 
-    def traceable(self, u: Array, dtype: Any) -> Any:
+    def traceable(self, u: Array, dtype: DTypeLike) -> Any:
         whole = []
         for value, (choice, last) in zip(u, self._ranges, strict=True):
             while choice < last and value > choice + 0.5:  # A symbol takes a branch for each choice.
@@ -171,7 +183,7 @@ class Choices(Actions):
     def legal(self, action: Any, masks: Any) -> Any:
         wanted = [action] if self._scalar else action.tolist()
 
-        def distance(need: Any) -> float:
+        def distance(need: tuple[list[int], list[int]]) -> float:
             return sum(
                 ((a - b) / (high - low)) ** 2 for a, b, (low, high) in zip(need[0], wanted, self._ranges, strict=True)
             )
@@ -182,21 +194,23 @@ class Choices(Actions):
         return action
 
     def allowed(self, masks: Any) -> Array:
-        masks, size = np.array(masks, bool).reshape(len(masks), -1), self._entries.max() + 1
+        masks = np.array(masks, bool).reshape(len(masks), -1)
+        size = self._entries.max() + 1
         if masks.shape[1] != size:
             raise InputError(f"The env's action_masks() has {masks.shape[1]} entries. {self._space} needs {size}.")
         allowed = masks[:, self._entries].all(axis=2)
         return np.asarray(allowed | ~allowed.any(axis=1, keepdims=True))
 
     def masks(self, allowed: Array) -> Array:
-        """The other way. With several controls, a value is allowed if it is in any action that is."""
+        """Turn the `allowed` choices back into masks. A control's value is allowed if it is in any allowed action."""
         return allowed @ (self._entries[:, :, None] == np.arange(self._entries.max() + 1)).any(axis=1)
 
 
-def actions_of(space: Space[Any]) -> Actions:
-    """The actions of an env's space, if it is one that the filter can work with."""
+def actions_of(space: Space) -> Actions:
+    """Return the actions of an env's space, or raise an error if the filter cannot work with it."""
     if isinstance(space, Box) and len(space.shape) == 1 and space.dtype.kind == "f" and space.is_bounded():
-        if (fixed := np.flatnonzero(space.low == space.high)).size:
+        fixed = np.flatnonzero(space.low == space.high)
+        if len(fixed):
             raise InputError(
                 f"Entry {fixed[0]} of the action space {space} has no range, as when an actuator has no ctrlrange",
                 _GIVE_A_RANGE,
@@ -235,7 +249,7 @@ def random_controls(actions: Actions, rng: np.random.Generator) -> Iterator[Arra
 
 
 def _inward(limit: Array, toward: Array) -> Array:
-    """The nearest float32 values that do not pass `limit`, since actions travel as float32."""
+    """Return the nearest float32 values that do not pass `limit`, since actions travel as float32."""
     rounded = limit.astype(np.float32)
     outside = (rounded - limit) * (toward - limit) < 0
     return np.where(outside, np.nextafter(rounded, toward.astype(np.float32)), rounded).astype(np.float64)

@@ -33,7 +33,7 @@ def _seed(text: str) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, or 1 if a requested bound is missed, 2 on bad input, and 130 when interrupted."""
+    """Run a command. Return 0, or 1 if a requested bound is missed, 2 on bad input, and 130 when interrupted."""
     arguments = _parser().parse_args(argv)
     try:
         with contextlib.redirect_stdout(sys.stderr):  # What a user's file prints must not spoil the JSON.

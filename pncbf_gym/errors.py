@@ -34,15 +34,17 @@ class PncbfWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """With the line that called this package."""
-    frame, level = sys._getframe(), 1
+    """Give a PncbfWarning that points at the line which called this package."""
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and str(frame.f_globals.get("__name__")).startswith("pncbf_gym."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, PncbfWarning, stacklevel=level)
 
 
 def cause_of(error: Exception) -> str:
-    """What went wrong in reading a file, with no remedy."""
+    """Say what went wrong in reading a file, with no remedy."""
     return f"it lacks {error}" if isinstance(error, KeyError) else str(getattr(error, "cause", error))
 
 

@@ -2,7 +2,6 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,13 @@ from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.errors import InputError
 
 # Larger sizes are slips, which would show only as a long wait or as a lack of memory.
-MOST_ENVS, MOST_EPISODES, MOST_STEPS, MOST_HORIZON = 1_000_000, 5_000_000, 1_000_000, 100_000
+MOST_ENVS = 1_000_000
+MOST_EPISODES = 5_000_000
+MOST_STEPS = 1_000_000
+MOST_HORIZON = 100_000
 
 
-def as_floats(value: Any, what: str) -> Array:
+def as_floats(value: object, what: str) -> Array:
     """Copy a number, sequence, array or torch tensor into a new float64 array."""
     if hasattr(value, "detach"):
         value = value.detach().cpu().double().numpy()
@@ -24,7 +26,7 @@ def as_floats(value: Any, what: str) -> Array:
         raise InputError(f"The {what} is not numeric ({error})", "Pass an array of numbers.") from None
 
 
-def as_shaped(value: Any, shape: tuple[int, ...], what: str) -> Array:
+def as_shaped(value: object, shape: tuple[int, ...], what: str) -> Array:
     """Copy `value` into a finite float64 array of `shape`. A last axis of one may be left out."""
     array = as_floats(value, what)
     if array.shape != shape:
@@ -37,8 +39,8 @@ def as_shaped(value: Any, shape: tuple[int, ...], what: str) -> Array:
     return array
 
 
-def as_actions(value: Any, shape: tuple[int, ...]) -> Array:
-    """`as_shaped` for the actions of one step."""
+def as_actions(value: object, shape: tuple[int, ...]) -> Array:
+    """Copy the actions of one step as `as_shaped` does. If they look like a chunk, the error says what to do."""
     try:
         return as_shaped(value, shape, "action")
     except InputError as error:
@@ -49,16 +51,17 @@ def as_actions(value: Any, shape: tuple[int, ...]) -> Array:
         raise
 
 
-def require_number(what: str, value: Any, *, positive: bool = False, below: float = math.inf) -> float:
+def require_number(what: str, value: object, *, positive: bool = False, below: float = math.inf) -> float:
     """Return `value` as a float if it lies in [0, below), or in (0, below) when `positive`."""
     if not isinstance(value, Real) or not 0 <= float(value) < below or (positive and value == 0):
         bound = "above 0" if positive else "of at least 0"
-        bound += f" and below {below:g}" if below < math.inf else ""
+        if below < math.inf:
+            bound += f" and below {below:g}"
         raise InputError(f"{what} is {value!r}", f"Pass a finite number {bound}.")
     return float(value)
 
 
-def require_count(what: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+def require_count(what: str, value: object, least: int = 1, most: float = math.inf) -> int:
     """Return `value` as an int if it is a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} is {value!r}", f"Pass a whole number of at least {least}.")

@@ -23,17 +23,20 @@ _ALWAYS_THERE = ("pncbf_gym", "__main__", "__mp_main__")
 
 @cache
 def _distributed(root: Path) -> set[str]:
-    """The packages that an installer has put into a folder of the path. It has put no editable project there."""
+    """Return the packages that an installer has put into a folder of the path. Editable projects are not there."""
     listed = (found.read_text("RECORD") or "" for found in importlib.metadata.distributions(path=[str(root)]))
     return {re.split("[/.]", line)[0] for record in listed for line in record.splitlines()}
 
 
 def _local_modules() -> list[ModuleType]:
-    """Those of packages that are not installed, so that a worker cannot be expected to have them."""
+    """Return the modules of packages that are not installed, which a worker cannot be expected to have."""
     folders = {*sysconfig.get_paths().values(), *site.getsitepackages(), site.getusersitepackages()}
-    installed, libraries, local = tuple(folders - {sysconfig.get_path("data")}), {*_ALWAYS_THERE}, []
+    installed = tuple(folders - {sysconfig.get_path("data")})
+    libraries = {*_ALWAYS_THERE}
+    local = []
     for name, module in list(sys.modules.items()):
-        file, package = vars(module).get("__file__") if isinstance(module, ModuleType) else None, name.partition(".")[0]
+        file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+        package = name.partition(".")[0]
         if not isinstance(file, str) or module.__name__ != name or package in libraries:
             continue
         above = Path(file).parents[name.count(".") + (Path(file).stem == "__init__") :]
@@ -44,30 +47,30 @@ def _local_modules() -> list[ModuleType]:
     return [module for module in local if module.__name__.partition(".")[0] not in libraries]
 
 
-def _fill(env: Any, attributes: dict[str, Any]) -> None:
+def _fill(env: object, attributes: dict[str, object]) -> None:
     vars(env).update(attributes)
 
 
 class _Packer(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         # Such an env would be built anew from its arguments, and lose whatever was changed by hand.
         if isinstance(value, EzPickle):
             return object.__new__, (type(value),), vars(value), None, None, _fill
         return super().reducer_override(value)
 
 
-def packed(value: Any, left_out: Callable[[Any], int | None] | None = None) -> bytes:
-    """`left_out` is a pickler's `persistent_id`."""
+def packed(value: object, left_out: Callable[[object], int | None] | None = None) -> bytes:
+    """Pickle a value together with the user's own modules. `left_out` is a pickler's `persistent_id`."""
     registered = cloudpickle.list_registry_pickle_by_value()
-    modules, stream = [module for module in _local_modules() if module.__name__ not in registered], io.BytesIO()
+    modules = [module for module in _local_modules() if module.__name__ not in registered]
+    stream = io.BytesIO()
     with contextlib.ExitStack() as stack:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        packer = type("Packer", (_Packer,), {"persistent_id": staticmethod(left_out)}) if left_out else _Packer
         try:
-            type("Packer", (_Packer,), {"persistent_id": staticmethod(left_out)} if left_out else {})(stream).dump(
-                value
-            )
+            packer(stream).dump(value)
         except Exception as error:  # An object can refuse in any way.
             raise InputError(
                 f"The system, env or agent cannot be sent to other processes: {error}. Pass an env's id in place of "

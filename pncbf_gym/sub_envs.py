@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 
+from pncbf_gym.arrays import Info
 from pncbf_gym.errors import InputError
 
 _ROW_FOR_EACH = ("state", "measured_state")
@@ -18,8 +19,8 @@ def _errors_of(core: VectorEnv) -> Sequence[str]:
     return getattr(core, "error_names", ())
 
 
-def layers(env: Any) -> Iterator[Any]:
-    """The wrappers of an env or a vector env, from the outside in."""
+def layers(env: object) -> Iterator[Any]:
+    """Yield the wrappers of an env or a vector env, from the outside in."""
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         yield env
         env = env.env
@@ -31,15 +32,17 @@ def autoreset_mode(envs: VectorEnv) -> AutoresetMode:
     return AutoresetMode(getattr(envs.unwrapped, "autoreset_mode", declared))
 
 
-def split_info(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
-    """A dict per env, from Gymnasium's dict of masked arrays. A key with no mask is every env's."""
-    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+def split_info(info: Info, count: int) -> list[Info]:
+    """Split Gymnasium's dict of masked arrays into a dict for each env. A key with no mask is every env's."""
+    rows: list[Info] = [{} for _ in range(count)]
     for key, column in info.items():
         if key[:1] == "_" and key[1:] in info:
             continue
-        values = (
-            split_info(column, count) if isinstance(column, dict) else column.tolist() if column.ndim == 1 else column
-        )
+        values = column
+        if isinstance(column, dict):
+            values = split_info(column, count)
+        elif column.ndim == 1:
+            values = column.tolist()
         mask = info.get(f"_{key}")
         for row, value, present in zip(rows, values, [True] * count if mask is None else mask.tolist(), strict=True):
             if present:
@@ -48,7 +51,7 @@ def split_info(info: dict[str, Any], count: int) -> list[dict[str, Any]]:
 
 
 class SubEnvs:
-    """Envs that share one object, as in a native vector env. `rows` are all of them if omitted."""
+    """Reaches the envs of a native vector env, which share one object. Where `rows` is None, all envs are meant."""
 
     separate = False
 
@@ -73,14 +76,16 @@ class SubEnvs:
         )
 
     def get(self, name: str, rows: Sequence[int] | None = None) -> list[Any]:
-        core, own = self.core, self._own.get(name, {})
+        core = self.core
+        own = self._own.get(name, {})
         if name in _ROW_FOR_EACH or name in _errors_of(core):
             values = getattr(core, name) if name in _ROW_FOR_EACH else core.errors_of_each(name)
             return [values[row] for row in self._rows(rows)]
         return [own[row] if row in own else getattr(core, name) for row in self._rows(rows)]
 
-    def set(self, name: str, value: Any, rows: Sequence[int] | None = None) -> None:
-        core, rows = self.core, self._rows(rows)
+    def set(self, name: str, value: object, rows: Sequence[int] | None = None) -> None:
+        core = self.core
+        rows = self._rows(rows)
         if name in _errors_of(core):
             core.change_error(name, value, rows)
         elif name == "state":
@@ -132,7 +137,7 @@ class _SyncSubEnvs(SubEnvs):
     def get(self, name: str, rows: Sequence[int] | None = None) -> list[Any]:
         return self.call("get_wrapper_attr", rows, name)
 
-    def set(self, name: str, value: Any, rows: Sequence[int] | None = None) -> None:
+    def set(self, name: str, value: object, rows: Sequence[int] | None = None) -> None:
         self.call("set_wrapper_attr", rows, name, value)
 
     def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
@@ -144,7 +149,7 @@ def before_restarts(core: Any, note: Callable[[int], None]) -> Iterator[None]:
     """Call `note(row)` as a sync vector env in SAME_STEP mode is about to restart an env whose episode has ended."""
     add = core._add_info
 
-    def heard(batch: dict[str, Any], info: dict[str, Any], row: int) -> Any:
+    def heard(batch: Info, info: Info, row: int) -> Any:
         if "final_info" in info:
             note(row)
         return add(batch, info, row)
@@ -171,7 +176,7 @@ class _AsyncSubEnvs(_SyncSubEnvs):
         return self.send(name, rows, *args, **options)
 
     def send(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
-        """`call`, for a method that each has, and that raises nothing."""
+        """Call a method with no check. Each env must have it, and it must raise nothing."""
         if rows is None:
             return list(self.core.call(name, *args, **options))
         return self._command(rows, "_call", (name, args, options))
@@ -192,7 +197,7 @@ class _AsyncSubEnvs(_SyncSubEnvs):
         return [result for result, _ in answers.values()]
 
 
-def episode_limit(env: gym.Env[Any, Any] | VectorEnv) -> int | None:
+def episode_limit(env: gym.Env | VectorEnv) -> int | None:
     """Return the steps after which a `TimeLimit` is certain to have ended any episode of an env, or None."""
     name = "_max_episode_steps"
     if not isinstance(env, VectorEnv):
@@ -206,7 +211,10 @@ def episode_limit(env: gym.Env[Any, Any] | VectorEnv) -> int | None:
 
 
 def sub_envs(envs: VectorEnv) -> SubEnvs:
+    """Return the way to the envs inside a vector env."""
     core = envs.unwrapped
-    return (_AsyncSubEnvs if isinstance(core, AsyncVectorEnv) else _SyncSubEnvs if hasattr(core, "envs") else SubEnvs)(
-        core
-    )
+    if isinstance(core, AsyncVectorEnv):
+        return _AsyncSubEnvs(core)
+    if hasattr(core, "envs"):
+        return _SyncSubEnvs(core)
+    return SubEnvs(core)

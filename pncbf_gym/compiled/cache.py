@@ -26,7 +26,7 @@ _BESIDE_SOURCES = _PACKAGE / "__pycache__"
 
 @cache
 def source_version() -> str:
-    """A name that changes with any of the package's sources."""
+    """Return a name that changes with any of the package's sources."""
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
@@ -39,7 +39,7 @@ def processor() -> dict[str, str]:
 
 
 def _machine() -> str:
-    """A name for all else that machine code depends on. A cache may be shared with WSL, or across a cluster."""
+    """Return a name for all else that machine code depends on. A cache may be shared with WSL, or across a cluster."""
     digest = hashlib.sha256(f"{processor()} {numba.__version__} {llvm.llvm_version_info}".encode())
     return f"{llvm.get_process_triple()}-{processor()['cpu']}-{digest.hexdigest()[:8]}"
 
@@ -53,7 +53,7 @@ def _roots() -> Iterator[Path]:
 
 @cache
 def cache_folder() -> Path | None:
-    """A writable folder for this version's machine code, or None if there is none."""
+    """Return a writable folder for this version's machine code, or None if there is none."""
     version = source_version()
     for root in _roots():
         folder = root / f"{version}-{_machine()}"

@@ -7,7 +7,6 @@ as in any batch. The shield relies on that: the backup policy must later do exac
 
 import struct
 from collections.abc import Sequence
-from typing import Any
 
 from pncbf_gym.compiled.graph import TRUTH_VALUES, Symbol, Value, ordered
 from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
@@ -18,6 +17,8 @@ _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"abs": "fabs"} | {name: name for name in ("sqrt", "floor", "trunc", "rint", "copysign")}
 # A whole number that is added to this lands in the low bits of the sum.
 _SHIFTER = 2.0**52
+
+Operand = str | int  # It is the name of an earlier result, or a constant.
 
 
 def literal(number: float) -> str:
@@ -47,41 +48,49 @@ class Writer:
 
     def constant(self, name: str, content: bytes) -> str:
         """Declare data, and return a pointer to it with its type."""
-        kind, text = f"[{len(content)} x i8]", "\\" + content.hex("\\")
+        kind = f"[{len(content)} x i8]"
+        text = "\\" + content.hex("\\")
         self.declarations.add(f'{name} = private constant {kind} c"{text}", align 64')
         return f"{kind}* {name}"
 
-    def offset(self, kind: str, pointer: str, index: Any) -> str:
+    def offset(self, kind: str, pointer: str, index: Operand) -> str:
         return self.emit(f"getelementptr {kind}, {kind}* {pointer}, i64 {index}")
 
-    def _typed(self, kind: str, pointer: str, index: Any, width: int) -> tuple[str, str]:
-        whole, pointer = f"<{width} x {kind}>" if width else kind, self.offset(kind, pointer, index)
-        return whole, self.emit(f"bitcast {kind}* {pointer} to {whole}*") if width else pointer
+    def _typed(self, kind: str, pointer: str, index: Operand, width: int) -> tuple[str, str]:
+        """Return the type of one number, or of a vector of `width`, and a pointer of that type to pointer[index]."""
+        pointer = self.offset(kind, pointer, index)
+        if not width:
+            return kind, pointer
+        vector = f"<{width} x {kind}>"
+        return vector, self.emit(f"bitcast {kind}* {pointer} to {vector}*")
 
-    def load(self, kind: str, pointer: str, index: Any, width: int = 0) -> str:
-        """pointer[index], or a vector of `width` numbers from there."""
+    def load(self, kind: str, pointer: str, index: Operand, width: int = 0) -> str:
+        """Load pointer[index], or a vector of `width` numbers from there."""
         whole, pointer = self._typed(kind, pointer, index, width)
         return self.emit(f"load {whole}, {whole}* {pointer}, align 4")
 
-    def store(self, kind: str, value: str, pointer: str, index: Any, width: int = 0) -> None:
+    def store(self, kind: str, value: str, pointer: str, index: Operand, width: int = 0) -> None:
         whole, pointer = self._typed(kind, pointer, index, width)
         self.lines.append(f"store {whole} {value}, {whole}* {pointer}, align 4")
 
     def gather(self, kind: str, scalars: Sequence[str]) -> str:
+        """Put scalars into one vector."""
         vector = "undef"
         for lane, scalar in enumerate(scalars):
             vector = self.emit(f"insertelement <{len(scalars)} x {kind}> {vector}, {kind} {scalar}, i32 {lane}")
         return vector
 
     def spread(self, kind: str, scalar: str, width: int) -> str:
+        """Repeat a scalar in a vector of `width`."""
         one = self.gather(kind, [scalar])
         return self.emit(f"shufflevector <1 x {kind}> {one}, <1 x {kind}> undef, <{width} x i32> zeroinitializer")
 
-    def smaller(self, a: Any, b: Any) -> str:
+    def smaller(self, a: Operand, b: Operand) -> str:
         return self.emit(f"select i1 {self.emit(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
 
     def intrinsic(self, name: str, kind: str, width: int, *args: str) -> str:
-        vector, function = f"<{width} x {kind}>", f"@llvm.{name}.v{width}f{32 if kind == 'float' else 64}"
+        vector = f"<{width} x {kind}>"
+        function = f"@llvm.{name}.v{width}f{32 if kind == 'float' else 64}"
         self.declarations.add(f"declare {vector} {function}({', '.join([vector] * len(args))})")
         return self.emit(f"call {vector} {function}({', '.join(f'{vector} {arg}' for arg in args)})")
 
@@ -92,14 +101,15 @@ class _GraphWriter(Writer):
     def __init__(self, prefix: str) -> None:
         super().__init__()
         self.routines: dict[Routine, str] = {}
-        self._prefix, self._active = prefix, "%active"
+        self._prefix = prefix
+        self._active = "%active"
         self._tables: dict[bytes, str] = {}
         self._names: dict[int, str] = {}
         self._masks: dict[int, str] = {}
         self._positions: dict[tuple[str, int], list[str]] = {}
 
     def called(self) -> tuple[list[str], set[str]]:
-        """The definitions of the routines that were called, and all declarations."""
+        """Return the definitions of the routines that were called, and all declarations."""
         definitions = [routine.definition(name) for routine, name in self.routines.items()]
         return [text for text, _ in definitions], self.declarations.union(*(needs for _, needs in definitions))
 
@@ -115,14 +125,16 @@ class _GraphWriter(Writer):
         return self.emit(f"select {_MASK} {mask}, {_VECTOR} {a}, {_VECTOR} {b}")
 
     def write(self, node: Symbol) -> None:
-        op, args = node.op, [self.name(arg) for arg in node.args]
+        op = node.op
+        args = [self.name(arg) for arg in node.args]
         if op in TRUTH_VALUES:
             if op in _COMPARISONS:
                 mask = self.emit(f"fcmp {_COMPARISONS[op]} {_VECTOR} {args[0]}, {args[1]}")
             else:
                 masks = [*map(self._mask, node.args), _repeated("i1 true")]
                 mask = self.emit(f"{'xor' if op == 'not' else op} {_MASK} {masks[0]}, {masks[1]}")
-            self._masks[node.index], result = mask, self._select(mask, self.name(1.0), self.name(0.0))
+            self._masks[node.index] = mask
+            result = self._select(mask, self.name(1.0), self.name(0.0))
         elif op in _ARITHMETIC:
             result = self.emit(f"{_ARITHMETIC[op]} {_VECTOR} {args[0]}, {args[1]}")
         elif op in _INTRINSICS:
@@ -161,12 +173,13 @@ class _GraphWriter(Writer):
         return self.spread("double", self.emit(f"fpext float {single} to double"), LANES)
 
     def _write_lookup(self, node: Symbol, index: str) -> str:
-        """table[index + offset], where 0 <= index <= highest is enforced here, so that no stray memory is read."""
+        """Read table[index + offset]. The index is kept from 0 to `highest`, so that no stray memory is read."""
         table, offset, highest = node.data
         if table not in self._tables:
             self._tables[table] = self.constant(f"{self._prefix}.table{len(self._tables)}", table)
         if (index, highest) not in self._positions:
-            within, top = index, self.name(float(highest))
+            within = index
+            top = self.name(float(highest))
             within = self._select(self.emit(f"fcmp ogt {_VECTOR} {within}, zeroinitializer"), within, self.name(0.0))
             within = self._select(self.emit(f"fcmp olt {_VECTOR} {within}, {top}"), within, top)
             whole = self.emit(f"fptosi {_VECTOR} {within} to <{LANES} x i32>")
@@ -205,7 +218,7 @@ class _RowWriter(_GraphWriter):
 
 
 def routine_text(outputs: Sequence[Value], name: str) -> tuple[str, set[str]]:
-    """The `Routine.definition` of a graph whose inputs are all of the first row."""
+    """Return the `Routine.definition` of a graph whose inputs are all of the first row."""
     writer = _GraphWriter(name)
     for node in ordered(outputs):
         writer.write(node)
@@ -217,7 +230,7 @@ def routine_text(outputs: Sequence[Value], name: str) -> tuple[str, set[str]]:
 
 
 def module_text(outputs: Sequence[Value], widths: Sequence[int]) -> tuple[str, list[Routine]]:
-    """A module that computes `outputs` from rows of the two `widths`, and the routines that it calls."""
+    """Return a module that computes `outputs` from rows of the two `widths`, and the routines that it calls."""
     writer = _RowWriter([*widths, len(outputs)])
     for node in ordered(outputs):
         writer.write(node)

@@ -3,11 +3,10 @@
 BLAS rounds differently for different batch sizes. Here each sum is taken in one fixed order, whatever the batch.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import factorial
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,9 @@ from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
 
 ACTIVATIONS = ("relu", "tanh", "silu")
 # A layer's outputs are summed in tiles of this many numbers, over one row or LANES rows, which fit in registers.
-_TILE, _NARROW = 64, 8
+_TILE = 64
+# A layer with at most so many outputs is padded to just that many, and any other to a multiple of 16.
+_NARROW = 8
 # The Padé approximant of exp(2z) of order 13 has an odd part and an even part, whose ratio is tanh(z) to 5e-7.
 _PADE = [
     factorial(26 - k) * factorial(13) * 2**k / (factorial(26) * factorial(k) * factorial(13 - k)) for k in range(14)
@@ -34,7 +35,7 @@ def _room(inputs: int, outputs: int) -> int:
 
 
 def pack(layers: Sequence[tuple[Array, Array]], extra: Array) -> Array:
-    """Each layer's transposed weights and bias, then its weights for the backward pass, and at last `extra`."""
+    """Lay out each layer's transposed weights and bias, then its weights for the backward pass, and then `extra`."""
     matrices = [(weight.T, bias) for weight, bias in layers] + [(weight, 0.0) for weight, _ in layers]
     size = sum(_room(*matrix.shape) for matrix, _ in matrices) + len(extra)
     spare = np.zeros(size + 16, np.float32)
@@ -42,7 +43,9 @@ def pack(layers: Sequence[tuple[Array, Array]], extra: Array) -> Array:
     for matrix, bias in matrices:
         inputs, outputs = matrix.shape
         block = rest[: (inputs + 1) * _padded(outputs)].reshape(inputs + 1, -1)
-        block[:-1, :outputs], block[-1, :outputs], rest = matrix, bias, rest[_room(inputs, outputs) :]
+        block[:-1, :outputs] = matrix
+        block[-1, :outputs] = bias
+        rest = rest[_room(inputs, outputs) :]
     rest[:] = extra
     return packed
 
@@ -54,7 +57,8 @@ class Perceptron(Routine):
     sizes: tuple[int, ...]
     activation: str
     backward: bool = False
-    weights: bytes | None = None  # As `pack` gives them, to be compiled in. The program's parameters if omitted.
+    # These are compiled in, as `pack` gives them. If they are None, the program's parameters hold them.
+    weights: bytes | None = None
 
     @property
     def n_outputs(self) -> int:  # type: ignore[override]
@@ -62,7 +66,8 @@ class Perceptron(Routine):
 
     @property
     def operations(self) -> int:  # type: ignore[override]
-        return (1 + self.backward) * sum(m * n for m, n in pairwise(self.sizes)) // 2
+        weights = sum(m * n for m, n in pairwise(self.sizes))
+        return weights if self.backward else weights // 2
 
     @property
     def offsets(self) -> list[int]:
@@ -89,14 +94,17 @@ class _Rows:
 class _PerceptronWriter(Writer):
     def __init__(self, network: Perceptron) -> None:
         super().__init__()
-        self._network, self._block = network, "start"
+        self._network = network
+        self._block = "start"
         self._buffers: dict[tuple[str, int], _Rows] = {}
 
     def function(self, name: str) -> tuple[str, set[str]]:
         network = self._network
         source = "i8* %parameters" if network.weights is None else self.constant(f"{name}.weights", network.weights)
         self._weights = self.emit(f"bitcast {source} to float*")
-        count = network.sizes[0] + network.backward * network.sizes[-1]
+        count = network.sizes[0]
+        if network.backward:
+            count += network.sizes[-1]
         inputs = self.allocate("float", LANES * count)
         for at in range(0, LANES * count, LANES):
             doubles = self.load("double", "%in", at, LANES)
@@ -121,9 +129,13 @@ class _PerceptronWriter(Writer):
         return self._buffers[kind, layer]
 
     def _passes(self, inputs: str, rows: int) -> _Rows:
-        network, source = self._network, _Rows(inputs, 1, LANES)
-        sizes, offsets, last = network.sizes, network.offsets, len(network.sizes) - 1
-        for layer in range(1, last + 1 - network.backward):
+        network = self._network
+        source = _Rows(inputs, 1, LANES)
+        sizes = network.sizes
+        offsets = network.offsets
+        last = len(network.sizes) - 1
+        deepest = last - 1 if network.backward else last  # The slopes do not depend on the outputs.
+        for layer in range(1, deepest + 1):
             finish = self._activate if layer < last else None
             self._multiply(source, offsets[layer - 1], sizes[layer - 1], layer, rows, finish)
             source = self._buffer("values", layer)
@@ -140,13 +152,17 @@ class _PerceptronWriter(Writer):
         self.lines.append(f"{block}:")
         self._block = block
 
-    def _loop(self, end: int, stride: int, body: Any, kind: str = "", carried: Sequence[str] = ()) -> list[str]:
-        """for index in range(0, end, stride): carried = body(index, *carried). It runs at least once."""
-        label, before = f"loop{len(self.lines)}", self._block
+    def _loop(
+        self, end: int, stride: int, body: Callable[..., list[str] | None], kind: str = "", carried: Sequence[str] = ()
+    ) -> list[str]:
+        """Write `for index in range(0, end, stride): carried = body(index, *carried)`. It runs at least once."""
+        label = f"loop{len(self.lines)}"
+        before = self._block
         self.lines.append(f"br label %{label}")
         self._begin(label)
         self.lines.append("")
-        head, names = len(self.lines) - 1, [f"%{label}.{i}" for i in range(1 + len(carried))]
+        head = len(self.lines) - 1
+        names = [f"%{label}.{i}" for i in range(1 + len(carried))]
         results = [self.emit(f"add i64 {names[0]}, {stride}"), *(body(*names) or ())]
         self.lines[head] = "\n".join(
             f"{name} = phi {kind if i else 'i64'} [{first}, %{before}], [{result}, %{self._block}]"
@@ -156,9 +172,12 @@ class _PerceptronWriter(Writer):
         self._begin(f"{label}.end")
         return results[1:]
 
-    def _multiply(self, source: _Rows, start: int, depth: int, layer: int, rows: int, finish: Any) -> None:
-        """The layer's values = finish(source @ weights + bias, where the layer's slopes are kept)."""
-        target, slopes = self._buffer("values", layer), self._buffer("slopes", layer)
+    def _multiply(
+        self, source: _Rows, start: int, depth: int, layer: int, rows: int, finish: Callable[[str, str], str] | None
+    ) -> None:
+        """Write the layer's values as finish(source @ weights + bias, where the layer's slopes are kept)."""
+        target = self._buffer("values", layer)
+        slopes = self._buffer("slopes", layer)
         width = target.across
         # A narrow layer has too few sums to keep the processor busy, so each is split into interleaved parts.
         parts = 2 if width == _NARROW and depth % 2 == 0 else 1
@@ -191,18 +210,18 @@ class _PerceptronWriter(Writer):
 
         self._loop(width, tile, column)
 
-    def _operand(self, value: Any) -> str:
+    def _operand(self, value: str | float) -> str:
         if isinstance(value, str):
             return value
         return f"<{', '.join([f'float {literal(float(np.float32(value)))}'] * self._width)}>"
 
-    def _do(self, instruction: str, a: Any, b: Any) -> str:
+    def _do(self, instruction: str, a: str | float, b: str | float) -> str:
         return self.emit(f"{instruction} <{self._width} x float> {self._operand(a)}, {self._operand(b)}")
 
-    def _multiply_add(self, *args: Any) -> str:
+    def _multiply_add(self, *args: str | float) -> str:
         return self.intrinsic("fmuladd", "float", self._width, *map(self._operand, args))
 
-    def _choose(self, mask: str, a: Any, b: Any) -> str:
+    def _choose(self, mask: str, a: str | float, b: str | float) -> str:
         vector = f"<{self._width} x float>"
         return self.emit(
             f"select <{self._width} x i1> {mask}, {vector} {self._operand(a)}, {vector} {self._operand(b)}"
@@ -212,16 +231,18 @@ class _PerceptronWriter(Writer):
         z = self._choose(self._do("fcmp ogt", z, 8), 8, z)
         z = self._choose(self._do("fcmp olt", z, -8), -8, z)
         square = self._do("fmul", z, z)
-        odd: Any = _PADE[13]
-        even: Any = _PADE[12]
+        odd: str | float = _PADE[13]
+        even: str | float = _PADE[12]
         for k in range(10, -1, -2):
-            odd, even = self._multiply_add(odd, square, _PADE[k + 1]), self._multiply_add(even, square, _PADE[k])
+            odd = self._multiply_add(odd, square, _PADE[k + 1])
+            even = self._multiply_add(even, square, _PADE[k])
         return self._do("fdiv", self._do("fmul", z, odd), even)
 
     def _activate(self, z: str, slopes: str) -> str:
         if self._network.activation == "relu":
             below = self._do("fcmp olt", z, 0)
-            value, slope = self._choose(below, 0, z), self._choose(below, 0, 1)
+            value = self._choose(below, 0, z)
+            slope = self._choose(below, 0, 1)
         elif self._network.activation == "tanh":
             value = self._tanh(z)
             slope = self._do("fsub", 1, self._do("fmul", value, value))

@@ -7,11 +7,11 @@ from pncbf_gym.compiled.graph import Symbol, Value, apply, ordered
 
 
 def _times(slope: Value, derivative: Value) -> Value:
-    """A branch that is not taken has a slope of zero, and may have a derivative of inf or NaN."""
+    """Multiply, with 0 × inf = 0. A branch that is not taken has a slope of 0, and may have no finite derivative."""
     return where(slope == 0, 0.0, slope * derivative)
 
 
-# (slope, result, *arguments) to the slope of each argument. The operations that are left out are flat.
+# Each rule maps (slope, result, *arguments) to the slope of each argument. Operations with no rule are flat.
 _RULES: dict[str, Callable[..., Sequence[Value]]] = {
     "add": lambda s, y, a, b: (s, s),
     "sub": lambda s, y, a, b: (s, -s),
@@ -31,7 +31,7 @@ _RULES: dict[str, Callable[..., Sequence[Value]]] = {
 
 
 def pull_back(outputs: Sequence[Value], slopes: Sequence[Value], inputs: Sequence[Symbol]) -> list[Value]:
-    """The derivative of sum(slopes × outputs) by each of `inputs`, with the slopes held fixed."""
+    """Return the derivative of sum(slopes × outputs) by each of `inputs`, with the slopes held fixed."""
     totals: dict[int, Value] = {}
 
     def add(values: Sequence[Value], shares: Sequence[Value]) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,13 +13,13 @@ where, sqrt, exp, log = (partial(apply, op) for op in ("where", "sqrt", "exp", "
 
 
 def clip(x: Value, low: Value, high: Value) -> Value:
-    """NaN stays NaN."""
+    """Keep x between `low` and `high`. NaN stays NaN."""
     x = where(x < low, low, x)
     return where(high < x, high, x)
 
 
 def maximum(a: Value, b: Value) -> Value:
-    """NaN in either gives NaN, as in NumPy."""
+    """Return the larger value. NaN in either gives NaN, as in NumPy."""
     return where(apply("or", a < b, b != b), b, a)
 
 
@@ -50,7 +49,9 @@ def softplus(x: Value) -> Value:
     return where(x < 0, 0.0, x) + log(1 + exp(where(x < 0, x, -x)))
 
 
-def _library(name: str, plain: Callable[..., Any], derivatives: Callable[..., Sequence[Value]]) -> Callable[..., Value]:
+def _library(
+    name: str, plain: Callable[..., float], derivatives: Callable[..., Sequence[Value]]
+) -> Callable[..., Value]:
     routine = LibraryFunction(name, derivatives.__code__.co_argcount, derivatives)
     return lambda *args: routine(args)[0] if any(isinstance(arg, Symbol) for arg in args) else float(plain(*args))
 
@@ -71,22 +72,26 @@ LIBRARY = {
 
 
 def _polynomial(x: Value, coefficients: Sequence[Value]) -> Value:
-    """Estrin's scheme, whose chain of dependent operations is far shorter than Horner's."""
+    """Evaluate a polynomial by Estrin's scheme, whose chain of dependent operations is far shorter than Horner's."""
     while len(coefficients) > 1:
         pairs = zip(coefficients[::2], [*coefficients[1::2], 0.0], strict=False)
-        coefficients, x = [low + high * x for low, high in pairs], x * x
+        coefficients = [low + high * x for low, high in pairs]
+        x = x * x
     return coefficients[0]
 
 
 def _remainder(x: Value, whole: float, rest: float) -> tuple[Value, Value]:
-    """The nearest multiple k of (whole + rest), and x less that. The head is short, so that k × head is exact."""
+    """Split x into k × (whole + rest) and a remainder, and return k and that remainder.
+
+    The head of `whole` has few bits, so that k × head is exact.
+    """
     head = float(np.float32(whole))
     k = apply("rint", x * (1 / whole))
     return k, (x - k * head) - k * ((whole - head) + rest)
 
 
 def _half_turns(x: Value) -> tuple[Value, Value]:
-    """(s, r) with sin x = s sin r, cos x = s cos r and |r| <= π / 2."""
+    """Return (s, r) such that sin x = s sin r, cos x = s cos r and |r| <= π / 2."""
     k, r = _remainder(x, math.pi, math.sin(math.pi))  # The sine of the float π is what that float lacks.
     return 1 - 2 * abs(k - 2 * apply("rint", 0.5 * k)), r
 
@@ -102,7 +107,7 @@ def _cos(x: Value) -> Value:
 
 
 def _times_pow2(x: Value, k: Value) -> Value:
-    """x × 2^k, in two steps, since 2^k alone can be out of range."""
+    """Return x × 2^k. It takes two steps, since 2^k alone can be out of range."""
     half = apply("rint", 0.5 * k)
     return x * apply("pow2", half) * apply("pow2", k - half)
 
@@ -128,7 +133,8 @@ SERIES: dict[str, Callable[[Value], Value]] = {"sin": _sin, "cos": _cos, "exp": 
 
 
 def lowered(formula: Callable[[list[Value], list[Value]], Sequence[Value]], widths: Sequence[int]) -> list[Value]:
-    """The outputs of `formula` on two rows of inputs, in operations that the processor has."""
-    source, target = Graph(), Graph()
+    """Record `formula` on two rows of inputs, and return its outputs in operations that the processor has."""
+    source = Graph()
+    target = Graph()
     outputs = formula(source.inputs(0, widths[0]), source.inputs(1, widths[1]))
     return replay(outputs, target, [target.inputs(*pair) for pair in enumerate(widths)], SERIES)

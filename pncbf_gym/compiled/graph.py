@@ -7,13 +7,13 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 Value = Any
 
-# What each operation gives on plain numbers. The others are "input", "parameter", "lookup", "call" and "item".
+# This is what each operation gives on plain numbers. The others are "input", "parameter", "lookup", "call" and "item".
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "eq", "ne")},
     **{name: getattr(np, name) for name in ("sqrt", "floor", "trunc", "rint", "copysign", "sin", "cos", "exp", "log")},
@@ -42,27 +42,28 @@ class Graph:
     """
 
     def __init__(self) -> None:
-        self._nodes: dict[tuple[Any, ...], Symbol] = {}
+        self._nodes: dict[tuple[object, ...], Symbol] = {}
         self.decide: Callable[[Symbol], bool] = lambda symbol: _refuse("a branch on a symbol")
         self.conditions: list[Value] = []
 
-    def node(self, op: str, args: Sequence[Value] = (), data: Any = None) -> "Symbol":
+    def node(self, op: str, args: Sequence[Value] = (), data: object = None) -> "Symbol":
+        """Return the node for an operation on some values. It is made only if the graph has no equal one."""
         key = (op, data, *[arg.index if isinstance(arg, Symbol) else arg.hex() for arg in args])
         if key not in self._nodes:
             self._nodes[key] = Symbol(self, op, tuple(args), data, len(self._nodes))
         return self._nodes[key]
 
     def inputs(self, array: int, count: int) -> list[Value]:
-        """The entries of a row of the first (0) or second (1) array that a program takes."""
+        """Return the entries of a row of the first (0) or second (1) array that a program takes."""
         return [self.node("input", (), (array, column)) for column in range(count)]
 
 
-def _refuse(what: str) -> Any:
+def _refuse(what: str) -> NoReturn:
     raise Untraceable(what)
 
 
 def _binary(function: Callable[[Value, Value], Value]) -> tuple[Any, Any]:
-    """An operator and its reflection, which leave arrays to NumPy."""
+    """Return an operator and its reflection. Both leave arrays to NumPy."""
 
     def forward(a: Value, b: Value) -> Value:
         return function(a, b) if isinstance(b, _SCALARS) else NotImplemented
@@ -78,13 +79,14 @@ def _named(op: str) -> tuple[Any, Any]:
 
 
 def logical(op: str, *args: Value) -> Value:
-    """&, | or ~, which mean "and", "or" and "not" on truth values alone."""
+    """Apply &, | or ~. They mean "and", "or" and "not", and take truth values alone."""
     if not all(arg.op in TRUTH_VALUES if isinstance(arg, Symbol) else arg in (0, 1) for arg in args):
         raise Untraceable("a bitwise operation on a number")
     return apply(op, *args)
 
 
 def power(base: Value, exponent: Value) -> Value:
+    """Raise to a power: by products and a square root for a small multiple of a half, and else by exp and log."""
     if isinstance(exponent, Symbol) or not math.isfinite(exponent) or abs(exponent) > 64 or exponent % 0.5:
         size = apply("where", exponent == 0, 1.0, apply("exp", exponent * apply("log", abs(base))))
         sign = apply("where", exponent % 1 == 0, 1 - 2 * (exponent % 2), math.nan)
@@ -96,17 +98,25 @@ def power(base: Value, exponent: Value) -> Value:
     if exponent <= 1:
         return base if exponent else 1.0
     half = power(base, exponent // 2)
-    return half * half * (base if exponent % 2 else 1.0)
+    if exponent % 2:
+        return half * half * base
+    return half * half
 
 
 class Symbol:
     """A number that is not known until the graph runs."""
 
     __slots__ = ("args", "data", "graph", "index", "op")
-    shape, ndim, size = (), 0, 1
+    shape = ()
+    ndim = 0
+    size = 1
 
     def __init__(self, graph: Graph, op: str, args: tuple[Value, ...], data: Any, index: int) -> None:
-        self.graph, self.op, self.args, self.data, self.index = graph, op, args, data, index
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.data = data
+        self.index = index
 
     __add__, __radd__ = _named("add")
     __sub__, __rsub__ = _named("sub")
@@ -117,7 +127,8 @@ class Symbol:
     __pow__, __rpow__ = _binary(power)
     __lt__, __gt__ = _named("lt")
     __le__, __ge__ = _named("le")
-    __eq__, __ne__ = _named("eq")[0], _named("ne")[0]
+    __eq__ = _named("eq")[0]
+    __ne__ = _named("ne")[0]
     __and__, __rand__ = _binary(lambda a, b: logical("and", a, b))
     __or__, __ror__ = _binary(lambda a, b: logical("or", a, b))
 
@@ -160,8 +171,9 @@ def _is(value: Value, number: float) -> bool:
 
 
 def _shortcut(op: str, args: list[Value]) -> Value | None:
-    """The result where it needs no new node. This is what makes the zeros and ones of a matrix cost nothing."""
-    a, b = args[0], args[-1]
+    """Return an operation's result if it needs no new node. So the zeros and ones of a matrix cost nothing."""
+    a = args[0]
+    b = args[-1]
     if op in ("add", "mul", "and", "or"):
         neutral = float(op in ("mul", "and"))
         for one, other in ((a, b), (b, a)):
@@ -177,7 +189,7 @@ def _shortcut(op: str, args: list[Value]) -> Value | None:
 
 
 def apply(op: str, *values: Value) -> Value:
-    """One of `OPERATIONS`, computed now if it can be, and recorded otherwise."""
+    """Apply one of OPERATIONS. It is computed now if it can be, and recorded otherwise."""
     args = [value if isinstance(value, Symbol) else float(value) for value in values]
     graph = next((arg.graph for arg in args if isinstance(arg, Symbol)), None)
     if graph is None:
@@ -192,7 +204,7 @@ def graph_of(values: Iterable[Value]) -> Graph:
 
 
 def ordered(outputs: Iterable[Value]) -> list[Symbol]:
-    """The nodes that `outputs` depend on, each after its arguments."""
+    """Return the nodes that `outputs` depend on, each after its arguments."""
     found: dict[int, Symbol] = {}
     waiting = list(outputs)
     while waiting:
@@ -209,7 +221,7 @@ def replay(
     inputs: Sequence[Sequence[Value]],
     rules: Mapping[str, Callable[..., Value]] | None = None,
 ) -> list[Value]:
-    """`outputs` again in `graph`, with inputs[array][column] for each input, and `rules` for some operations."""
+    """Record `outputs` again in `graph`, with inputs[array][column] for each input and `rules` for some operations."""
     new: dict[int, Value] = {}
     for node in ordered(outputs):
         args = [new[arg.index] if isinstance(arg, Symbol) else arg for arg in node.args]

@@ -23,7 +23,8 @@ PROGRAM = numba.void(*[numba.int64] * 5)
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    folder, users = cache_folder(), numba.config.CACHE_DIR
+    folder = cache_folder()
+    users = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)  # Numba reads this once for each function, as it is declared.
     try:
         return decorator(error_model="numpy", cache=folder is not None)(function)
@@ -32,7 +33,7 @@ def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
 
 
 def _save_in_turn(folder: Path, save: Callable[..., None], *code: Any) -> None:
-    """Two processes that save a kernel for different types at once would both take the same entry of Numba's index."""
+    """Save a kernel under a lock. Two processes that saved at once would take the same entry of Numba's index."""
     from filelock import FileLock
 
     with contextlib.suppress(OSError, NotImplementedError), FileLock(folder / "lock", _LOCK_SECONDS):
@@ -59,12 +60,12 @@ def record_of(dtype: Any, **fields: int) -> Any:
 
 
 def integer_record(*names: str) -> Any:
-    """The structured dtype that has an int64 for each name."""
+    """Return the structured dtype that has an int64 for each name."""
     return np.dtype([(name, np.int64) for name in names])
 
 
 def hot_kernel(function: Function) -> Function:
-    """A `kernel` that is compiled for the types of its first call, and does not look at those of later ones.
+    """Compile a `kernel` for the types of its first call, which does not look at the types of later ones.
 
     Looking takes about as long as the work for one state. The caller must pass contiguous arrays of the same dtypes.
     """
@@ -81,7 +82,7 @@ def hot_kernel(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """A helper of kernels, which Python can call too. It may not allocate, so its views need no reference counts."""
+    """Mark a helper of kernels. Python can call it too. It may not allocate, so its views need no reference counts."""
     return cast(
         Function, register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function)
     )

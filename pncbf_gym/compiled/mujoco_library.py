@@ -59,7 +59,8 @@ _PYTHONS = {
 
 @cache
 def library() -> ctypes.CDLL:
-    folder, patterns = Path(mujoco.__file__).parent, ("libmujoco.so*", "libmujoco.*dylib", "mujoco.dll")
+    folder = Path(mujoco.__file__).parent
+    patterns = ("libmujoco.so*", "libmujoco.*dylib", "mujoco.dll")
     return ctypes.CDLL(str(next(path for pattern in patterns for path in folder.glob(pattern))))
 
 
@@ -94,9 +95,11 @@ def contact_addresses(data: Any) -> dict[str, int]:
 def guard() -> tuple[int, Any]:
     """The address of `run`, and its owner. It raises where this cannot be done, as on Windows."""
     if hasattr(library(), "_mjPRIVATE_setTlsLogHandler"):  # That gets warnings too, with their level first.
-        install, fatal = address_of("_mjPRIVATE_setTlsLogHandler"), int(mujoco.mjtLogLevel.mjLOG_ERROR)
+        install = address_of("_mjPRIVATE_setTlsLogHandler")
+        fatal = int(mujoco.mjtLogLevel.mjLOG_ERROR)
     else:
-        install, fatal = address_of("_mjPRIVATE__set_tls_error_fn"), -(2**31)
+        install = address_of("_mjPRIVATE__set_tls_error_fn")
+        fatal = -(2**31)
     names = {key: address_of(name, ctypes.pythonapi) for key, name in _PYTHONS.items()}
     names |= {name: address_of(f"_{name}", ctypes.CDLL(None)) for name in ("setjmp", "longjmp")}
     key = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_tss_alloc", ctypes.pythonapi))()

@@ -8,7 +8,7 @@ from pncbf_gym.compiled.jit import kernel
 
 @kernel
 def all_finite(values: Array) -> bool:
-    """`np.isfinite(values).all()` at a tenth of its cost on small arrays."""
+    """Return `np.isfinite(values).all()`, at a tenth of its cost on small arrays."""
     total = 0.0
     for value in values.flat:
         total += value * 0.0
@@ -21,10 +21,12 @@ def _row_maxima(values: Array, out: Array) -> None:
         out[n] = -np.inf
         for i in range(values.shape[1]):
             value = values[n, i]
-            out[n] = value if value > out[n] or np.isnan(value) else out[n]
+            if value > out[n] or np.isnan(value):
+                out[n] = value
 
 
 def row_maxima(values: Array) -> Array:
-    """`values.max(axis=1)`, which NumPy is slow at for short rows. NaN carries through."""
-    _row_maxima(values, out := np.empty(len(values)))
+    """Return `values.max(axis=1)`, which NumPy is slow at for short rows. NaN carries through."""
+    out = np.empty(len(values))
+    _row_maxima(values, out)
     return out

@@ -15,10 +15,10 @@ SIGNATURE = "(i64 %active, double* %in, i8* %parameters, double* %out)"
 
 
 class Routine(ABC):
-    """Calling it on symbols puts it into their graph.
+    """Code that a graph can call. Calling a routine on symbols puts it into their graph.
 
     Attributes:
-        n_outputs: The entries that it writes.
+        n_outputs: How many entries it writes.
         operations: Its rough cost, in operations of a graph.
         cacheable: False if its definition holds an address of this process.
     """
@@ -29,11 +29,11 @@ class Routine(ABC):
 
     @abstractmethod
     def definition(self, name: str) -> tuple[str, set[str]]:
-        """LLVM code that defines it as `name`, and the declarations that this needs."""
+        """Return the LLVM code that defines this routine as `name`, and the declarations that the code needs."""
 
     @abstractmethod
     def pull_back(self, inputs: Sequence[Value], outputs: Sequence[Value], slopes: Sequence[Value]) -> list[Value]:
-        """The derivative of sum(slopes × outputs) by each input."""
+        """Return the derivative of sum(slopes × outputs) by each input."""
 
     def __call__(self, inputs: Sequence[Value], graph: Graph | None = None) -> list[Value]:
         graph = graph or graph_of(inputs)

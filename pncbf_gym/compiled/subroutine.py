@@ -14,10 +14,12 @@ class Subroutine(Routine):
     """`formula` maps a list of `n_inputs` symbols to a list of outputs."""
 
     def __init__(self, formula: Callable[[list[Value]], Sequence[Value]], n_inputs: int) -> None:
-        self._formula, self._n_inputs = formula, n_inputs
+        self._formula = formula
+        self._n_inputs = n_inputs
         self._outputs = lowered(lambda inputs, _: formula(inputs), (n_inputs, 0))
         nodes = ordered(self._outputs)
-        self.n_outputs, self.operations = len(self._outputs), len(nodes)
+        self.n_outputs = len(self._outputs)
+        self.operations = len(nodes)
         self.cacheable = all(node.data.cacheable for node in nodes if node.op == "call")
 
     def definition(self, name: str) -> tuple[str, set[str]]:

@@ -57,26 +57,26 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
 }
 
 
-def has_symbols(value: Any) -> bool:
+def has_symbols(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.dtype == object and any(map(has_symbols, np.asarray(value).flat))
     return isinstance(value, Symbol) or (isinstance(value, list | tuple) and any(map(has_symbols, value)))
 
 
-def objects(value: Any) -> Any:
-    """A plain array of Python objects."""
+def objects(value: object) -> Any:
+    """Return a plain array of Python objects."""
     return np.asarray(value, dtype=object)
 
 
 def numeric(value: Any) -> Any:
-    """A value that holds no symbols, as NumPy itself would have made it."""
+    """Return a value that holds no symbols as NumPy itself would have made it."""
     if isinstance(value, SymbolArray):
         return np.asarray(value, dtype=float if value.dtype == object else None)
     return type(value)(map(numeric, value)) if type(value) in (list, tuple) else value
 
 
 def lifted(value: Any) -> Any:
-    """`value`, with its arrays made ready to take symbols as entries or as indices."""
+    """Return `value` with its arrays made ready to take symbols, as entries or as indices."""
     if type(value) in (list, tuple):
         return type(value)(map(lifted, value))
     if type(value) is not np.ndarray or value.dtype.kind not in "fiubO":
@@ -84,7 +84,7 @@ def lifted(value: Any) -> Any:
     return (objects(value) if value.dtype == float and value.size <= _MOST_ENTRIES else value).view(SymbolArray)
 
 
-def elementwise(function: Callable[..., Value], *inputs: Any) -> Any:
+def elementwise(function: Callable[..., Value], *inputs: object) -> Any:
     return lifted(np.frompyfunc(function, len(inputs), 1)(*map(objects, inputs)))
 
 
@@ -111,14 +111,16 @@ Symbol.__array_ufunc__ = lambda _, *arguments, **options: apply_ufunc(*arguments
 
 
 def _position(index: Symbol, length: int) -> Value:
-    """The index as Python reads it. Out of range, where Python raises, the traced function gives NaN."""
+    """Return an index as Python reads it. Out of range, where Python raises, the traced function gives NaN."""
     index.graph.conditions.append((index >= -length) & (index < length))
     return where(index < 0, index + length, index)
 
 
 def _pick(position: Symbol, options: Any) -> Value:
-    """options[position], for a row of numbers, of lookups that step through one table, or of any values."""
-    first, last, graph = options[0], len(options) - 1, position.graph
+    """Return options[position], for a row of numbers, of lookups that step through one table, or of any values."""
+    first = options[0]
+    last = len(options) - 1
+    graph = position.graph
     if last and all(
         isinstance(item, Symbol) and item.op == "lookup" and item.args[0] is first.args[0] for item in options
     ):
@@ -132,19 +134,22 @@ def _pick(position: Symbol, options: Any) -> Value:
 
 
 def _take(array: Any, axis: int, index: Symbol) -> Any:
-    """`array.take(index, axis)`."""
+    """Return `array.take(index, axis)` for an index that is a symbol."""
     array = np.moveaxis(np.asarray(array), axis, 0)
-    position, rest = _position(index, len(array)), array.shape[1:]
+    position = _position(index, len(array))
+    rest = array.shape[1:]
     if has_symbols(array):
         entries = [_pick(position, options) for options in array.reshape(len(array), -1).T]
     else:
-        table, stride = array.astype(float).tobytes(), math.prod(rest)
-        start, highest = position * stride, (len(array) - 1) * stride
+        table = array.astype(float).tobytes()
+        stride = math.prod(rest)
+        start = position * stride
+        highest = (len(array) - 1) * stride
         entries = [index.graph.node("lookup", [start], (table, offset, highest)) for offset in range(stride)]
     return objects(entries).reshape(rest)
 
 
-class SymbolArray(np.ndarray[Any, Any]):
+class SymbolArray(np.ndarray):
     """An array that takes part in a trace. Its dtype is object, unless it is a table or holds whole numbers."""
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -161,7 +166,8 @@ class SymbolArray(np.ndarray[Any, Any]):
         for item in keys:
             if isinstance(item, Symbol):
                 result = _take(result, axis, item)
-            axis += isinstance(item, slice)
+            elif isinstance(item, slice):
+                axis += 1
         return lifted(result[()])
 
     def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
@@ -169,7 +175,7 @@ class SymbolArray(np.ndarray[Any, Any]):
 
 
 def converted(value: Any, dtype: Any) -> Any:
-    """`np.array(value, dtype)`."""
+    """Return `np.array(value, dtype)` for a value that may hold symbols."""
     dtype = getattr(dtype, "stands_for", dtype)
     if not has_symbols(value):
         return lifted(np.array(numeric(value), dtype))

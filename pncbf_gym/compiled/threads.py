@@ -15,7 +15,7 @@ _SMALLEST_SHARE_MICROSECONDS = 250
 
 
 def available_cores() -> int:
-    """The cores of this process, or fewer if PNCBF_GYM_THREADS says so."""
+    """Return how many cores this process may use, or fewer if PNCBF_GYM_THREADS says so."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = os.environ.get("PNCBF_GYM_THREADS", "")
     return max(1, min(cores, int(limit))) if limit.isdigit() else cores
@@ -23,7 +23,7 @@ def available_cores() -> int:
 
 @contextmanager
 def single_threaded_algebra() -> Iterator[None]:
-    """The matrices are small, and one thread for each gives the same result on any number of cores."""
+    """Keep torch and BLAS to one thread. The matrices are small, and results then do not depend on the cores."""
     import torch
     from threadpoolctl import threadpool_limits
 
@@ -46,7 +46,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def together(*tasks: Callable[[], Any]) -> list[Any]:
-    """The results of `tasks`, which run at the same time if there are cores for it."""
+    """Run the tasks, at the same time if there are cores for it, and return their results."""
     if available_cores() < 2:
         return [task() for task in tasks]
     try:
@@ -61,10 +61,13 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
 
 
 def part(rows: Any, start: int, end: int) -> Any:
-    return rows._make(array[start:end] for array in rows) if isinstance(rows, tuple) else rows[start:end]  # type: ignore[attr-defined]
+    """Return some rows of an array, or of each array of a named tuple."""
+    if isinstance(rows, tuple):
+        return rows._make(array[start:end] for array in rows)  # type: ignore[attr-defined]
+    return rows[start:end]
 
 
-def over_rows(loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
+def over_rows(loop: Callable[..., object], shared: tuple[object, ...], rows: tuple[Any, ...], cost: float) -> None:
     """Call `loop(*shared, *rows)`, splitting each array or named tuple of arrays in `rows` along its first axis.
 
     `cost` estimates the microseconds per row. Rows are independent, so no result depends on the split.
@@ -72,7 +75,10 @@ def over_rows(loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any
     count = len(rows[0])
     shares = int(count * cost) // _SMALLEST_SHARE_MICROSECONDS
     unit = 1 if cost >= _SMALLEST_SHARE_MICROSECONDS else LANES  # Vector lanes do nothing for so costly a row.
-    if shares < 2 or (cores := min(shares, count // unit, available_cores())) < 2:
+    cores = shares
+    if shares > 1:  # Counting the cores takes a call to the system.
+        cores = min(shares, count // unit, available_cores())
+    if cores < 2:
         loop(*shared, *rows)
         return
     # Rows differ in cost, so a long job is cut into more shares than cores, and each core takes the next one.

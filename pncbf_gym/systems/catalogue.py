@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from numbers import Real
-from typing import Any
 
 from pncbf_gym.errors import InputError, require_choice
 from pncbf_gym.models.system import System
@@ -29,8 +28,8 @@ def default_constants(name: str) -> dict[str, float]:
     return {key: item.default for key, item in inspect.signature(BUILT_IN[name]).parameters.items()}
 
 
-def built_in(name: str, **constants: Any) -> System:
-    """A built-in system. Equal requests share one object, so that it is checked and loaded once."""
+def built_in(name: str, **constants: object) -> System:
+    """Return a built-in system. Equal requests share one object, so that it is checked and loaded once."""
     require_choice("system", name, BUILT_IN)
     defaults = default_constants(name)
     for key, value in constants.items():

@@ -17,7 +17,13 @@ SPEED, ALPHA, BETA, ROLL, PITCH, YAW, P, Q, R, NORTH, EAST, ALTITUDE, POWER, I_N
 _NAMES = "speed alpha beta roll pitch yaw p q r north east altitude power i_nz i_ps i_nyr"
 LEVEL_FLIGHT = np.array([539.74, 0.01827, 0, 0, 0.01827, 0, 0, 0, 0, 0, 0, 350, 9.059, 0.05535, 0, 0])
 _SPREAD = np.array([50, 0.04, 0.04, 1, 0.6, 0, 0.3, 0.1, 0.1, 0, 0, 350, 0, 0, 0, 0])
-_SPAN, _CHORD, _AREA, _GRAVITY, _ENGINE_MOMENTUM, _TRIM_ALPHA = 30.0, 11.32, 300.0, 32.17, 160.0, 0.0389
+# These are in feet, slugs, seconds and radians.
+_SPAN = 30.0
+_CHORD = 11.32
+_AREA = 300.0
+_GRAVITY = 32.17
+_ENGINE_MOMENTUM = 160.0
+_TRIM_ALPHA = 0.0389
 _RADIANS = math.pi / 180
 
 
@@ -26,7 +32,7 @@ def _clip(value: float, low: float, high: float) -> float:
 
 
 def _surface_commands(x: Array) -> tuple[float, float, float]:
-    """Elevator, aileron and rudder that the inner loop asks for, in degrees, before saturation."""
+    """Return the elevator, aileron and rudder that the inner loop asks for, in degrees, before saturation."""
     pitching = 156.8801506723475 * (x[ALPHA] - _TRIM_ALPHA) + 31.037008068526642 * x[Q]
     return (
         -0.7496 + pitching + 38.72983346216317 * x[I_NZ],
@@ -36,6 +42,7 @@ def _surface_commands(x: Array) -> tuple[float, float, float]:
 
 
 def _power_rate(speed: float, power: float) -> float:
+    """Return the rate of the engine's power, under a throttle that holds the speed."""
     throttle = min(0.1395 + _clip(0.25 * (502 - speed), 0.0, 1.0), 1.0)
     command = 64.94 * throttle if throttle <= 0.77 else 217.38 * throttle - 117.38
     if power >= 50:
@@ -47,12 +54,23 @@ def _power_rate(speed: float, power: float) -> float:
 def _drift(x: Array, inverse_mass: float) -> tuple[float, ...]:
     # The clamps act only far outside the limits. They bound every derivative, so no action makes the state
     # overflow.
-    speed, altitude = _clip(x[SPEED], 100.0, 1200.0), _clip(x[ALTITUDE], -1000.0, 35_000.0)
-    alpha, beta = _clip(x[ALPHA], -10 * _RADIANS, 45 * _RADIANS), _clip(x[BETA], -30 * _RADIANS, 30 * _RADIANS)
-    p, q, r = _clip(x[P], -15.0, 15.0), _clip(x[Q], -10.0, 10.0), _clip(x[R], -10.0, 10.0)
-    sin_a, cos_a, sin_b, cos_b = math.sin(alpha), math.cos(alpha), math.sin(beta), math.cos(beta)
-    sin_roll, cos_roll, sin_yaw, cos_yaw = math.sin(x[ROLL]), math.cos(x[ROLL]), math.sin(x[YAW]), math.cos(x[YAW])
-    sin_pitch, cos_pitch = math.sin(x[PITCH]), math.cos(x[PITCH])
+    speed = _clip(x[SPEED], 100.0, 1200.0)
+    altitude = _clip(x[ALTITUDE], -1000.0, 35_000.0)
+    alpha = _clip(x[ALPHA], -10 * _RADIANS, 45 * _RADIANS)
+    beta = _clip(x[BETA], -30 * _RADIANS, 30 * _RADIANS)
+    p = _clip(x[P], -15.0, 15.0)
+    q = _clip(x[Q], -10.0, 10.0)
+    r = _clip(x[R], -10.0, 10.0)
+    sin_a = math.sin(alpha)
+    cos_a = math.cos(alpha)
+    sin_b = math.sin(beta)
+    cos_b = math.cos(beta)
+    sin_roll = math.sin(x[ROLL])
+    cos_roll = math.cos(x[ROLL])
+    sin_yaw = math.sin(x[YAW])
+    cos_yaw = math.cos(x[YAW])
+    sin_pitch = math.sin(x[PITCH])
+    cos_pitch = math.cos(x[PITCH])
 
     temperature = 1 - 0.703e-5 * altitude
     load = 0.5 * 2.377e-3 * temperature**4.14 * speed**2 * _AREA
@@ -68,9 +86,12 @@ def _drift(x: Array, inverse_mass: float) -> tuple[float, ...]:
         q * _CHORD / (2 * speed),
         r * _SPAN / (2 * speed),
     )
-    side, normal = inverse_mass * load * cy, inverse_mass * load * cz
+    side = inverse_mass * load * cy
+    normal = inverse_mass * load * cz
 
-    u, v, w = speed * cos_a * cos_b, speed * sin_b, speed * sin_a * cos_b
+    u = speed * cos_a * cos_b
+    v = speed * sin_b
+    w = speed * sin_a * cos_b
     du = r * v - q * w - _GRAVITY * sin_pitch + inverse_mass * (load * cx + thrust(x[POWER], mach, altitude))
     dv = p * w - r * u + _GRAVITY * cos_pitch * sin_roll + side
     dw = q * u - p * v + _GRAVITY * cos_pitch * cos_roll + normal
@@ -82,9 +103,11 @@ def _drift(x: Array, inverse_mass: float) -> tuple[float, ...]:
     dr = (-0.7336 * p - 0.02755 * r + 1.587e-5 * spin) * q + load * _SPAN * (1.642e-6 * cl + 1.587e-5 * cn)
     dyaw = (q * sin_roll + r * cos_roll) / math.copysign(max(abs(cos_pitch), 0.05), cos_pitch)
 
-    right, down = v * cos_roll - w * sin_roll, v * sin_roll + w * cos_roll
+    right = v * cos_roll - w * sin_roll
+    down = v * sin_roll + w * cos_roll
     ahead = u * cos_pitch + down * sin_pitch
-    cos_trim, sin_trim = math.cos(_TRIM_ALPHA), math.sin(_TRIM_ALPHA)
+    cos_trim = math.cos(_TRIM_ALPHA)
+    sin_trim = math.sin(_TRIM_ALPHA)
     return (
         dspeed,
         (u * dw - w * du) / (u**2 + w**2),
@@ -106,12 +129,13 @@ def _drift(x: Array, inverse_mass: float) -> tuple[float, ...]:
 
 
 def _soft(value: float) -> float:
-    """Linear near zero and a square root far from it, for states that wind up."""
+    """Compress a state that winds up. The result is linear near zero, and a square root far from it."""
     return value / math.sqrt(1 + abs(value) / 2)
 
 
 def _features(x: Array) -> tuple[float, ...]:
-    sin_roll, cos_roll = math.sin(x[ROLL]), math.cos(x[ROLL])
+    sin_roll = math.sin(x[ROLL])
+    cos_roll = math.cos(x[ROLL])
     climb = x[PITCH] - x[ALPHA] * cos_roll - x[BETA] * sin_roll
     elevator, aileron, rudder = _surface_commands(x)
     return (
@@ -154,8 +178,10 @@ def f16(
     """
     constants = dict(locals())
     middle = (min_altitude + max_altitude) / 2
-    centre, spread = LEVEL_FLIGHT.copy(), _SPREAD.copy()
-    centre[ALTITUDE], spread[ALTITUDE] = middle, max_altitude - middle
+    centre = LEVEL_FLIGHT.copy()
+    spread = _SPREAD.copy()
+    centre[ALTITUDE] = middle
+    spread[ALTITUDE] = max_altitude - middle
     start_spread = spread * [1, 0.5, 0.5, 0.5, 0.2, 0, 1, 0.5, 0.5, 0, 0, 0.35, 0, 0, 0, 0]
     control_matrix = np.zeros((16, 3))
     control_matrix[[I_NZ, I_PS, I_NYR], range(3)] = -3.5, -5, -5

@@ -80,7 +80,14 @@ def coefficients(
     Each rate derivative is its polynomial plus its damping table. That counts damping twice, as the published
     ground collision avoidance benchmark does.
     """
-    a2, a3, a4, a5, b2, b3, e2, e3 = a**2, a**3, a**4, a**5, b**2, b**3, e**2, e**3
+    a2 = a**2
+    a3 = a**3
+    a4 = a**4
+    a5 = a**5
+    b2 = b**2
+    b3 = b**3
+    e2 = e**2
+    e3 = e**3
     index, share = _cell(a * (36 / math.pi) + 2, 11)
 
     cx_0 = (

@@ -13,10 +13,12 @@ def _distance(x: Array, a: int, b: int) -> float:
 
 
 def _relative(x: Array, a: int, b: int) -> tuple[float, float, float, float, float]:
-    """Range, direction, and opening and crossing speeds of the body at index b, seen from that at a."""
+    """Return the range, direction, and opening and crossing speeds of the body at index b, seen from that at a."""
     distance = _distance(x, a, b)
-    east, north = (x[b] - x[a]) / (distance + 1e-6), (x[b + 1] - x[a + 1]) / (distance + 1e-6)
-    vx, vy = x[b + 2] - x[a + 2], x[b + 3] - x[a + 3]
+    east = (x[b] - x[a]) / (distance + 1e-6)
+    north = (x[b + 1] - x[a + 1]) / (distance + 1e-6)
+    vx = x[b + 2] - x[a + 2]
+    vy = x[b + 3] - x[a + 3]
     return distance, east, north, east * vx + north * vy, east * vy - north * vx
 
 
@@ -27,14 +29,17 @@ def _obstacle_features(x: Array, a: int) -> tuple[float, float, float, float, fl
 
 
 def _path_features(x: Array) -> tuple[float, float, float, float, float]:
-    """Where the pair's centre is against the obstacle's line of travel, and which way is off that line.
+    """Return where the pair's centre is against the obstacle's line of travel, and which way is off that line.
 
     Without these, a policy learns to flee ahead of a slow obstacle, which then drives it into a corner.
     """
     speed = math.sqrt(x[10] ** 2 + x[11] ** 2 + 0.01)
-    along_x, along_y = x[10] / speed, x[11] / speed
-    dx, dy = (x[0] + x[4]) / 2 - x[8], (x[1] + x[5]) / 2 - x[9]
-    ahead, left = dx * along_x + dy * along_y, dy * along_x - dx * along_y
+    along_x = x[10] / speed
+    along_y = x[11] / speed
+    dx = (x[0] + x[4]) / 2 - x[8]
+    dy = (x[1] + x[5]) / 2 - x[9]
+    ahead = dx * along_x + dy * along_y
+    left = dy * along_x - dx * along_y
     drift = ((x[3] + x[7]) * along_x - (x[2] + x[6]) * along_y) / 2
     approaching = 0.5 + 0.5 * ahead / math.sqrt(ahead**2 + 1)
     miss = left + 1.5 * drift
@@ -44,7 +49,9 @@ def _path_features(x: Array) -> tuple[float, float, float, float, float]:
 
 
 def _circle(x: Array) -> tuple[float, ...]:
-    first, second = 0.2 * (4 - x[0] ** 2 - x[1] ** 2), 0.2 * (4 - x[4] ** 2 - x[5] ** 2)
+    """Steer both quadcopters round the circle of radius 2 m, with no regard for the obstacle."""
+    first = 0.2 * (4 - x[0] ** 2 - x[1] ** 2)
+    second = 0.2 * (4 - x[4] ** 2 - x[5] ** 2)
     return (
         first * x[0] - 0.35 * x[1],
         first * x[1] + 0.35 * x[0],
@@ -54,6 +61,7 @@ def _circle(x: Array) -> tuple[float, ...]:
 
 
 def _polar(rng: np.random.Generator, count: int, near: float, far: float) -> Array:
+    """Draw points at a random bearing, and at a distance from `near` to `far`."""
     bearing = rng.uniform(0, 2 * np.pi, count)
     return rng.uniform(near, far, (count, 1)) * np.column_stack([np.cos(bearing), np.sin(bearing)])
 
@@ -72,7 +80,9 @@ def two_quadcopters(
     The controls are velocity setpoints: dv = response_rate × (max_speed × u - v).
     """
     constants = dict(locals())
-    gain, middle_gap, gap_range = response_rate * max_speed, (min_gap + max_gap) / 2, max_gap - min_gap
+    gain = response_rate * max_speed
+    middle_gap = (min_gap + max_gap) / 2
+    gap_range = max_gap - min_gap
     box = np.array([arena_limit, arena_limit, 1.2, 1.2] * 2 + [6, 6, 1.2, 1.2])
     control_matrix = np.zeros((12, 4))
     control_matrix[[2, 3, 6, 7], range(4)] = gain

@@ -26,7 +26,9 @@ def segway(
     A positive θ leans the pole toward negative p.
     """
     constants = dict(locals())
-    mass, moment, lever = pole_mass + base_mass, inertia + pole_mass * length**2, pole_mass * length
+    mass = pole_mass + base_mass
+    moment = inertia + pole_mass * length**2
+    lever = pole_mass * length
     box = np.array([position_limit, angle_limit, 5.0, 5.2])
     start_box = box * [0.4, 0.2, 0.12, 0.12]
 
@@ -36,7 +38,9 @@ def segway(
         return (moment * force + coupling * torque) / determinant, (coupling * force + mass * torque) / determinant
 
     def f(x: Array) -> tuple[float, ...]:
-        theta, v, omega = x[1], x[2], x[3]
+        theta = x[1]
+        v = x[2]
+        omega = x[3]
         force = -base_friction * v - lever * omega**2 * math.sin(theta)
         torque = lever * gravity * math.sin(theta) - pole_friction * omega
         dv, domega = accelerations(theta, force, torque)
@@ -50,9 +54,13 @@ def segway(
         return x[1] - angle_limit, -x[1] - angle_limit, x[0] - position_limit, -x[0] - position_limit
 
     def features(x: Array) -> tuple[float, ...]:
-        p, theta, v, omega = x[0], x[1], x[2], x[3]
+        p = x[0]
+        theta = x[1]
+        v = x[2]
+        omega = x[3]
         # The force barely moves the pole's tip directly, so its motion decides what can be saved.
-        tip, tip_speed = p - length * math.sin(theta), v - length * omega * math.cos(theta)
+        tip = p - length * math.sin(theta)
+        tip_speed = v - length * omega * math.cos(theta)
         return p, 2 * theta, v / 3, omega / 3, tip, tip_speed / 2
 
     def policy(x: Array) -> float:

@@ -5,9 +5,10 @@ import traceback
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import Callback
@@ -25,7 +26,8 @@ class Composed(Transient):
     """A function of one vector that is a `formula` already, since it is made of others that have been traced."""
 
     def __init__(self, formula: Callable[[Sequence[Value]], list[Value]], width: int) -> None:
-        self.formula, self._width = formula, width
+        self.formula = formula
+        self._width = width
 
     @cached_property
     def _program(self) -> Program:
@@ -43,12 +45,12 @@ class Forms(NamedTuple):
         owners: Each owns machine code that may give the same results, as an `OpaqueFunction` takes it.
     """
 
-    traceable: Callable[..., Any] | None
+    traceable: Callable[..., ArrayLike] | None
     owners: Sequence[object]
 
 
 class UserFunction:
-    """`function` of one or two vectors. Calling this on symbols puts it into their graph.
+    """A user's `function` of one or two vectors. Calling this object on symbols puts the function into their graph.
 
     It is traced if it can be, and else left in Python.
 
@@ -62,20 +64,24 @@ class UserFunction:
         program: The function alone, compiled.
         traced: Whether its own operations are in the graph, with exact derivatives and vector instructions.
         obstacle: The line that keeps it in Python, or None if it is compiled.
-        callback: What calls it in Python, if so.
+        callback: What calls it in Python, or None if it is compiled.
     """
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., ArrayLike],
         examples: Sequence[Array],
         scales: Sequence[Array],
         compiles: bool = True,
         private: Forms | None = None,
     ) -> None:
-        self._function, self._examples, self._scales = function, examples, np.concatenate(scales)
+        self._function = function
+        self._examples = examples
+        self._scales = np.concatenate(scales)
         self._widths = [rows.shape[1] for rows in examples]
-        self._expected, self._reads, self._looks = self._in_python(), Reads(), 0
+        self._expected = self._in_python()
+        self._reads = Reads()
+        self._looks = 0
         self._can_change = private is None and not isinstance(function, Composed)
         self.obstacle: str | None = None
         self.callback: Callback | None = None
@@ -102,6 +108,7 @@ class UserFunction:
         return trace(self._traceable, self._widths, reads, self._traceable)
 
     def _hide(self, owner: object) -> list[Value]:
+        """Record the function as one call of machine code, into which the graph cannot see."""
         graph = Graph()
         inputs = [value for pair in enumerate(self._widths) for value in graph.inputs(*pair)]
         return OpaqueFunction(owner, self._scales, self._expected.shape[1])(inputs)
@@ -111,12 +118,14 @@ class UserFunction:
         self.program = Program(self, *self._widths)
 
     def _attempt(self, record: Callable[[], list[Value]]) -> bool:
+        """Compile what `record` gives, and return whether it agrees with Python. If not, the `obstacle` says why."""
         try:
             self._adopt(record())
         except (Exception, Untraceable) as error:  # Unsupported code shows as many kinds of exception.
             self.obstacle = self.obstacle or self._describe(error)
             return False
-        found, expected = self.program(self._examples[0], self._examples[-1]), self._expected
+        found = self.program(self._examples[0], self._examples[-1])
+        expected = self._expected
         sizes = np.abs(expected).max(axis=0)
         if found.shape != expected.shape or not (np.abs(found - expected) <= 1e-6 * sizes + 1e-12 * sizes.max()).all():
             self.obstacle = self.obstacle or f"{self._place([])} gives other results when it is compiled"
@@ -125,8 +134,10 @@ class UserFunction:
         return True
 
     def _place(self, frames: list[tuple[str, int]]) -> str:
+        """Name the last of some frames, or else the function's own first line."""
         code = getattr(self._function, "__code__", None)
-        frames = frames or ([(code.co_filename, code.co_firstlineno)] if code else [])
+        if not frames and code is not None:
+            frames = [(code.co_filename, code.co_firstlineno)]
         if not frames:
             return repr(self._function)
         file, line = frames[-1]
@@ -141,10 +152,11 @@ class UserFunction:
         return f"{self._place(users)} has {what}"
 
     def change(self) -> str | None:
-        """What the compiled code holds as a constant, and has changed since, if anything. That is reported once."""
+        """Name what the compiled code holds as a constant and has changed since, if anything. It is named once."""
         if not self._can_change:
             return None
-        if paths := self._reads.changed(self._function):
+        paths = self._reads.changed(self._function)
+        if paths:
             if not self._traces_the_same():
                 self._can_change = False
                 return self._reads.name(paths[0])
@@ -165,7 +177,7 @@ class UserFunction:
         return again.address == self.program.address
 
     def _has_drifted(self) -> bool:
-        """Whether Python no longer gives what was compiled, at the next of the examples."""
+        """Return whether Python no longer gives what was compiled, at the next of the examples."""
         row = self._looks = (self._looks + 1) % len(self._expected)
         with np.errstate(all="ignore"):
             found = np.ravel(np.asarray(self._function(*(rows[row].copy() for rows in self._examples)), np.float64))

@@ -12,12 +12,17 @@ from pncbf_gym.compiled.elementary import clip, log, sqrt, where
 from pncbf_gym.compiled.graph import Symbol, Untraceable, Value
 from pncbf_gym.compiled.symbol_arrays import FUNCTIONS, converted, elementwise, has_symbols, lifted, numeric, objects
 
-_MOST_UNKNOWNS, _MOST_KNOTS = 12, 256
+# A larger linear system, or a longer table for `np.interp`, would make too large a graph.
+_MOST_UNKNOWNS = 12
+_MOST_KNOTS = 256
+
+Function = Callable[..., Any]
 
 
 def _triangular(matrix: Any, right: Any) -> tuple[Any, Value]:
-    """[matrix | right] after Gaussian elimination with partial pivoting, and the sign of the rows' permutation."""
-    n, parity = len(matrix), 1.0
+    """Return [matrix | right] after Gaussian elimination with partial pivoting, and the sign of its permutation."""
+    n = len(matrix)
+    parity = 1.0
     if np.shape(matrix) != (n, n) or n > _MOST_UNKNOWNS:
         raise Untraceable(f"linear algebra on a matrix of shape {np.shape(matrix)}")
     rows = np.column_stack([objects(matrix), objects(right)])
@@ -33,7 +38,8 @@ def _triangular(matrix: Any, right: Any) -> tuple[Any, Value]:
 
 
 def _solve(a: Any, b: Any) -> Any:
-    rows, n = _triangular(a, b)[0], len(a)
+    rows = _triangular(a, b)[0]
+    n = len(a)
     solution = rows[:, n:]
     for k in range(n - 1, -1, -1):
         known = rows[k, k + 1 : n].dot(solution[k + 1 :]) if k < n - 1 else 0.0
@@ -52,7 +58,8 @@ def _determinant(a: Any) -> Value:
 
 
 def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    sizes, options = abs(lifted(objects(x))), {"axis": axis, "keepdims": keepdims}
+    sizes = abs(lifted(objects(x)))
+    options = {"axis": axis, "keepdims": keepdims}
     if ord is not None and np.ndim(x) > 1 and not isinstance(axis, int):
         raise Untraceable("the norm of a matrix")
     if ord == np.inf:
@@ -87,8 +94,8 @@ def _as_array(a: Any, dtype: Any = None, ndmin: int = 0, **options: Any) -> Any:
     return np.array(converted(a, dtype), dtype=object, ndmin=ndmin)
 
 
-# By name, for calls that involve a symbol. NumPy's other functions work on arrays of objects as they are.
-_NUMPY: dict[str, Callable[..., Any]] = {
+# These replace NumPy's functions in calls that involve a symbol. The others take arrays of objects as they are.
+_NUMPY: dict[str, Function] = {
     **dict.fromkeys(("array", "asarray", "asanyarray", "ascontiguousarray"), _as_array),
     **dict.fromkeys(("zeros_like", "empty_like"), lambda a, dtype=None: _filled(np.shape(a), 0.0, dtype)),
     **dict.fromkeys(("round", "around"), lambda a, decimals=0: elementwise(round, a, decimals)),
@@ -133,14 +140,14 @@ class NumpyFunction:
         return lifted(function(*args, **options))
 
 
-def _either(plain: Callable[..., Any], symbolic: Callable[..., Any] | None) -> Callable[..., Any]:
+def _either(plain: Function, symbolic: Function | None) -> Function:
     def function(*args: Any, **options: Any) -> Any:
         return symbolic(*args, **options) if symbolic and has_symbols(args) else plain(*args, **options)
 
     return function
 
 
-_MATH: dict[str, Callable[..., Any]] = {
+_MATH: dict[str, Function] = {
     **FUNCTIONS,
     **{name.replace("arc", "a"): function for name, function in FUNCTIONS.items() if name.startswith("arc")},
     "pow": FUNCTIONS["power"],
@@ -152,7 +159,7 @@ _MATH: dict[str, Callable[..., Any]] = {
 }
 
 
-def math_function(function: Callable[..., Any]) -> Callable[..., Any]:
+def math_function(function: Function) -> Function:
     return _either(function, _MATH.get(function.__name__))
 
 
@@ -172,7 +179,7 @@ def number_type(kind: type) -> type:
     return _NumberType(kind.__name__, (), {"stands_for": kind})
 
 
-def _extreme(plain: Callable[..., Any], choose: Callable[[Value, Value], Value]) -> Callable[..., Any]:
+def _extreme(plain: Function, choose: Callable[[Value, Value], Value]) -> Function:
     def function(*args: Any, **options: Any) -> Any:
         items = list(args[0]) if len(args) == 1 else args
         return reduce(choose, items) if has_symbols(items) and not options else plain(items, **options)

@@ -12,14 +12,16 @@ from pncbf_gym.compiled.graph import Symbol, Value
 from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
 
 
-def through_python(function: Callable[..., Any], widths: Sequence[int], size: int) -> Callback:
-    def one(row: Array) -> Any:
+def through_python(function: Callable[..., object], widths: Sequence[int], size: int) -> Callback:
+    """Return a program that calls a Python function on each row. A row holds the function's one or two vectors."""
+
+    def one(row: Array) -> Array:
         try:
             return np.asarray(function(*[row[: widths[0]], row[widths[0] :]][: len(widths)]), float).reshape(size)
         except (ArithmeticError, ValueError, IndexError):  # Far outside the limits, compiled code gives NaN too.
             return np.full(size, np.nan)
 
-    def rows(inputs: Array) -> Any:
+    def rows(inputs: Array) -> list[Array]:
         with np.errstate(all="ignore"):
             return [one(row) for row in inputs]
 
@@ -35,21 +37,26 @@ class OpaqueFunction(Routine):
     cacheable = False
 
     def __init__(self, owner: Any, scales: Array, size: int) -> None:
-        self.owner, self._nudges, self.n_outputs = owner, (1e-6 * scales).tolist(), size
+        self.owner = owner
+        self._nudges = (1e-6 * scales).tolist()
+        self.n_outputs = size
         self.operations = getattr(owner, "operations", self.operations)
 
     def pull_back(self, inputs: Sequence[Value], outputs: Sequence[Value], slopes: Sequence[Value]) -> list[Value]:
         derivatives = []
         for k, nudge in enumerate(self._nudges):
-            moved = (
-                self([*inputs[:k], inputs[k] + nudge, *inputs[k + 1 :]]) if isinstance(inputs[k], Symbol) else outputs
-            )
+            moved = outputs
+            if isinstance(inputs[k], Symbol):
+                moved = self([*inputs[:k], inputs[k] + nudge, *inputs[k + 1 :]])
             derivatives.append(sum(s * (a - b) for s, a, b in zip(slopes, moved, outputs, strict=True)) / nudge)
         return derivatives
 
     def definition(self, name: str) -> tuple[str, set[str]]:
-        writer, n_inputs, size = Writer(), len(self._nudges), self.n_outputs
-        rows, results = writer.allocate("double", LANES * n_inputs), writer.allocate("double", LANES * size)
+        writer = Writer()
+        n_inputs = len(self._nudges)
+        size = self.n_outputs
+        rows = writer.allocate("double", LANES * n_inputs)
+        results = writer.allocate("double", LANES * size)
         for lane, k in np.ndindex(LANES, n_inputs):
             writer.store("double", writer.load("double", "%in", LANES * k + lane), rows, lane * n_inputs + k)
         code = writer.emit(f"inttoptr i64 {self.owner.address} to void(i64, double*, double*, i8*, double*)*")

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -19,12 +18,20 @@ _MOST_PATHS = 64
 
 
 class _Tracer:
-    def __init__(self, function: Callable[..., Any], widths: Sequence[int], reads: Reads, root: Any) -> None:
-        self._reads, self._root = reads, root
-        self._function, self._widths, self._graph, self._paths = function, widths, Graph(), 0
+    def __init__(self, function: Callable[..., object], widths: Sequence[int], reads: Reads, root: object) -> None:
+        self._reads = reads
+        self._root = root
+        self._function = function
+        self._widths = widths
+        self._graph = Graph()
+        self._paths = 0
 
     def _run(self, choices: list[bool]) -> tuple[list[Symbol], list[Value]]:
-        """The conditions met, and whether the path is valid followed by its outputs. Later branches are all taken."""
+        """Follow one path, which takes the `choices` at its first branches, and every later branch.
+
+        Returns:
+            The conditions that it met, and whether the path is valid followed by its outputs.
+        """
         self._paths += 1
         met: list[Symbol] = []
         answers: dict[int, bool] = {}
@@ -38,7 +45,8 @@ class _Tracer:
             return answers[condition.index]
 
         graph = self._graph
-        graph.decide, graph.conditions = decide, []
+        graph.decide = decide
+        graph.conditions = []
         arguments = [lifted(objects(graph.inputs(*pair))) for pair in enumerate(self._widths)]
         stand_ins = StandIns(reads=self._reads, root=self._root)
         outputs = objects(stand_ins.of(self._function)(*arguments)).ravel().tolist()
@@ -47,7 +55,7 @@ class _Tracer:
         return met, [valid, *(value if isinstance(value, Symbol) else float(value) for value in outputs)]
 
     def explore(self, choices: list[bool]) -> list[Value]:
-        """The results over all paths that begin with `choices`."""
+        """Return the results over all the paths that begin with `choices`."""
         met, results = self._run(choices)
         for depth in range(len(met) - 1, len(choices) - 1, -1):
             others = self.explore([*choices, *[True] * (depth - len(choices)), False])
@@ -55,10 +63,10 @@ class _Tracer:
         return results
 
 
-def trace(function: Callable[..., Any], widths: Sequence[int], reads: Reads, root: Any) -> list[Value]:
-    """The flattened outputs of `function`, which takes a vector of each width. NaN where it would raise IndexError.
+def trace(function: Callable[..., object], widths: Sequence[int], reads: Reads, root: object) -> list[Value]:
+    """Return the flattened outputs of `function`, which takes a vector of each width.
 
-    What it reaches from `root` is noted in `reads`.
+    They are NaN where it would raise IndexError. What it reaches from `root` is noted in `reads`.
     """
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")

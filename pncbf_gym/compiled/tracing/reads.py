@@ -10,7 +10,7 @@ import numpy as np
 class Item(NamedTuple):
     """A step of a path that takes an item. Any other is the name of an attribute."""
 
-    key: Any
+    key: object
 
 
 Path = tuple[Any, ...]
@@ -20,7 +20,7 @@ def child(value: Any, step: Any) -> Any:
     return value[step.key] if isinstance(step, Item) else getattr(value, step)
 
 
-def follow(value: Any, path: Path) -> Any:
+def follow(value: object, path: Path) -> Any:
     for step in path:
         value = child(value, step)
     return value
@@ -30,8 +30,8 @@ def name_of(path: Path) -> str:
     return "".join(f"[{step.key!r}]" if isinstance(step, Item) else f".{step}" for step in path).lstrip(".")
 
 
-def fingerprint(value: Any) -> Any:
-    """What must stay the same. The contents of a container or an object have paths of their own."""
+def fingerprint(value: object) -> object:
+    """Return what must stay the same of a value. The contents of a container or an object have paths of their own."""
     if isinstance(value, np.ndarray):
         return value.tobytes()
     if isinstance(value, list | tuple | dict):
@@ -46,17 +46,21 @@ class Reads:
 
     Attributes:
         found: The fingerprint of each value that was read.
-        names: Of the variables among them.
-        assigned: The attributes that were.
+        names: The name of each variable among those values.
+        assigned: The attributes to which it assigned.
         complete: False if it was handed an object whose inside is not followed, or changed something in place.
         has_users_code: False if all that ran is of packages whose functions read only constants.
     """
 
-    def __init__(self, paths: Iterable[Path] = (), root: Any = None) -> None:
-        self.found, self.names = {path: fingerprint(follow(root, path)) for path in paths}, dict[Path, str]()
-        self.assigned, self.complete, self.has_users_code = set[Path](), True, False
+    def __init__(self, paths: Iterable[Path] = (), root: object = None) -> None:
+        self.found = {path: fingerprint(follow(root, path)) for path in paths}
+        self.names = dict[Path, str]()
+        self.assigned = set[Path]()
+        self.complete = True
+        self.has_users_code = False
 
-    def changed(self, root: Any) -> list[Path]:
+    def changed(self, root: object) -> list[Path]:
+        """Return the paths whose values are no longer those that were read."""
         paths = []
         for path, expected in self.found.items():
             try:
@@ -67,6 +71,6 @@ class Reads:
         return paths
 
     def name(self, path: Path) -> str:
-        """As the code spells it, from the last variable on."""
+        """Spell a path as the code does, from its last variable on."""
         cut = max((k for k in range(len(path) + 1) if path[:k] in self.names), default=0)
         return name_of((self.names.get(path[:cut], ""), *path[cut:]))

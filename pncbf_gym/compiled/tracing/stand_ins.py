@@ -18,7 +18,7 @@ from pncbf_gym.compiled.tracing.libraries import BUILT_INS, NumpyFunction, math_
 from pncbf_gym.compiled.tracing.reads import Item, Path, Reads, fingerprint
 
 _LIBRARIES = {"numpy", "scipy", "numba", "torch", "jax", "sympy", "casadi", "pandas", *sys.stdlib_module_names}
-# Their code keeps no state but in attributes.
+# The code of these packages keeps no state but in attributes.
 STOCK = ("gymnasium", "stable_baselines3", "sb3_contrib", "pncbf_gym")
 _IMMUTABLE = (type(None), Real, str, bytes, Enum, range, slice, frozenset, np.generic, np.dtype, FunctionType)
 
@@ -31,18 +31,18 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def names_in(function: FunctionType) -> set[str]:
-    """The globals and attributes that `function` mentions."""
+    """Return the globals and attributes that `function` mentions."""
     return {name for code in nested_code(function.__code__) for name in code.co_names}
 
 
-def package_of(value: Any) -> str:
-    """That of a module, a class or a function."""
+def package_of(value: object) -> str:
+    """Return the name of the package to which a module, a class or a function belongs."""
     name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
     return name.partition(".")[0] if isinstance(name, str) else ""
 
 
-def is_users(value: Any) -> bool:
-    """Whether a module, function or object is the user's own, as opposed to a library's."""
+def is_users(value: object) -> bool:
+    """Return whether a module, function or object is the user's own, as opposed to a library's."""
     return package_of(value) not in _LIBRARIES or package_of(type(value)) == "types"
 
 
@@ -53,7 +53,7 @@ class _Table(list[Any]):
         return lifted(np.array(self))[key] if has_symbols(key) else super().__getitem__(key)
 
 
-def _on(path: Path | None, *steps: Any) -> Path | None:
+def _on(path: Path | None, *steps: object) -> Path | None:
     return None if path is None else (*path, *steps)
 
 
@@ -62,8 +62,10 @@ class _Members:
 
     __slots__ = ("__dict__", "__original", "__path", "__stand_ins")
 
-    def __init__(self, original: Any, stand_ins: "StandIns", path: Path | None) -> None:
-        self.__original, self.__stand_ins, self.__path = original, stand_ins, path
+    def __init__(self, original: object, stand_ins: "StandIns", path: Path | None) -> None:
+        self.__original = original
+        self.__stand_ins = stand_ins
+        self.__path = path
 
     def __getattr__(self, name: str) -> Any:
         declared = getattr(type(self.__original), name, None)
@@ -80,7 +82,7 @@ class _Members:
     def __bool__(self) -> bool:
         return bool(self.__original)
 
-    def __eq__(self, other: Any) -> Any:
+    def __eq__(self, other: object) -> Any:
         return self.__original == (other.__original if isinstance(other, _Members) else other)
 
     def __hash__(self) -> int:
@@ -96,13 +98,16 @@ class StandIns:
     """
 
     def __init__(
-        self, replace: Callable[[Any], Any] = lambda value: None, reads: Reads | None = None, root: Any = object
+        self, replace: Callable[[Any], Any] = lambda value: None, reads: Reads | None = None, root: object = object
     ) -> None:
-        self._replace, self._reads, self._root = replace, reads or Reads(), root
+        self._replace = replace
+        self._reads = reads or Reads()
+        self._root = root
         self._made: dict[int, tuple[Any, Any]] = {}
         self._noted = list[tuple[Path, Any, Any]]()
 
     def of(self, value: Any, path: Path | None = None) -> Any:
+        """Return the stand-in for a value that was reached by `path`, and note that it was read."""
         if value is self._root:
             path = ()
         elif isinstance(value, ModuleType) and (not is_users(value) or package_of(value) in STOCK):
@@ -116,7 +121,7 @@ class StandIns:
         return self._made[id(value)][1]
 
     def note_writes(self) -> None:
-        """After the run."""
+        """After the run, note what the function has assigned to, or changed in place."""
         for path, value, copy in list(self._noted):
             if isinstance(copy, _Members):
                 self._reads.assigned |= {(*path, name) for name in vars(copy)}
@@ -140,7 +145,8 @@ class StandIns:
         return copy is not value or isinstance(value, (*_IMMUTABLE, type))
 
     def _copy(self, value: Any, path: Path | None) -> Any:
-        if (other := self._replace(value)) is not None:
+        other = self._replace(value)
+        if other is not None:
             return other
         if isinstance(value, np.ndarray):
             return lifted(value)
@@ -172,14 +178,15 @@ class StandIns:
             return _Members(value, self, path)
         return value
 
-    def _variable(self, name: str, value: Any, path: Path | None) -> Any:
+    def _variable(self, name: str, value: object, path: Path | None) -> Any:
         if path is not None:
             self._reads.names[path] = name
         return self.of(value, path)
 
     def _function(self, function: FunctionType, path: Path | None) -> FunctionType:
         namespace: dict[str, Any] = {"__builtins__": BUILT_INS, "__name__": function.__module__}
-        cells, code = tuple(CellType() for _ in function.__closure__ or ()), function.__code__
+        cells = tuple(CellType() for _ in function.__closure__ or ())
+        code = function.__code__
         copy = FunctionType(code, namespace, function.__name__, None, cells)
         self._made[id(function)] = function, copy  # It may call itself.
         own = None if package_of(function) in STOCK else path
