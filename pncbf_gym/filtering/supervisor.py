@@ -1,6 +1,7 @@
 """What comes before and after each real step of a batch of envs. Both wrappers and the control loop use it."""
 
 from collections import deque
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike, require_writable
 from pncbf_gym.filtering.alarms import Alarms
-from pncbf_gym.filtering.core import Decision, FilterCore
+from pncbf_gym.filtering.core import FilterCore
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.model_error.monitor import Departure
 from pncbf_gym.filtering.penalty import Penalty
 from pncbf_gym.filtering.pictures import episode_figure
-from pncbf_gym.filtering.session import ALL, Rows, Session
+from pncbf_gym.filtering.session import ALL, Session
 from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.models.system import System
+from pncbf_gym.plans.plan import Rows
 from pncbf_gym.readers.reader import Reached, Reader
 
 # These are the running totals of an episode: filtered steps, interventions, the sum of corrections, and violations.
@@ -51,7 +54,7 @@ def limit_values(system: System, reached: Reached) -> tuple[Array, float | None]
     if reached.frames is None:
         h = system.h(reached.x)
     else:
-        starts = np.cumsum([0, *map(len, reached.frames[:-1])])
+        starts = list(accumulate(map(len, reached.frames[:-1]), initial=0))
         h = np.maximum.reduceat(system.h(np.concatenate(reached.frames)), starts)
         # The end of the step is also judged by h as its user wrote it, in case the compiled h has missed a change.
         own_h = system.model.functions.plain("h")

@@ -12,7 +12,7 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.vector import checked_actions, with_masks
 from pncbf_gym.errors import InputError
 from pncbf_gym.files import PathLike
-from pncbf_gym.filtering.core import Decision
+from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.proposal import PASSED
 from pncbf_gym.filtering.session import ALL
 from pncbf_gym.filtering.supervisor import TOTALS
@@ -53,6 +53,10 @@ class VectorSafetyFilterWrapper(FilterWrapper, VectorWrapper):
     def replace_barrier(self, barrier: Barrier | PathLike) -> None:
         super().replace_barrier(barrier)
         self._arguments["barrier"] = barrier
+
+    def __setstate__(self, state: bytes) -> None:
+        super().__setstate__(state)
+        self._starts.rejected = self._rejected_starts
 
     def _rejected_starts(self, observations: object, mask: Array, attempt: int) -> Array:
         return self._supervisor.rejected_starts(observations, mask, attempt, self._wants_safe_starts)
