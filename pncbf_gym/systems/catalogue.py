@@ -28,7 +28,7 @@ def default_constants(name: str) -> dict[str, float]:
     return {key: item.default for key, item in inspect.signature(BUILT_IN[name]).parameters.items()}
 
 
-def built_in(name: str, **constants: object) -> System:
+def built_in(name: str, **constants: float) -> System:
     """Return a built-in system. Equal requests share one object, so that it is checked and loaded once."""
     require_choice("system", name, BUILT_IN)
     defaults = default_constants(name)

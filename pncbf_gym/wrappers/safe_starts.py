@@ -31,14 +31,11 @@ class SafeStarts(VectorWrapper):
     def __init__(self, outer: VectorEnv, rejected: Callable[[object, Array, int], Array]) -> None:
         super().__init__(outer.unwrapped)
         self._outer = outer
-        self.rejected = rejected
+        self._rejected = rejected
         self._mode = autoreset_mode(outer)
         self._innermost = next(reversed(list(layers(outer))), None)
         self._ended = np.zeros(self.num_envs, bool)
         self.restarted: Array | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"rejected": None}  # That is a method of the filter, which is being pickled itself.
 
     def __enter__(self) -> VectorEnv:
         if self._innermost is None:
@@ -82,7 +79,7 @@ class SafeStarts(VectorWrapper):
         A state that the caller has chosen in the `options` is judged, but never replaced.
         """
         for attempt in count(1):
-            mask = self.rejected(observations, mask, attempt)
+            mask = self._rejected(observations, mask, attempt)
             if not mask.any() or options.get("state") is not None:
                 break
             new_observations, new_info = self.env.reset(options=options | {"reset_mask": mask.copy()})

@@ -1,5 +1,6 @@
 """The safety filter around a vector env."""
 
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,6 @@ class VectorSafetyFilterWrapper(FilterWrapper, VectorWrapper):
         self._arguments = arguments
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._ones = np.ones(self.num_envs)
-        self._starts = SafeStarts(env, self._rejected_starts)
         self.reached = Reached(np.empty(0), None)
 
     @property
@@ -54,12 +54,9 @@ class VectorSafetyFilterWrapper(FilterWrapper, VectorWrapper):
         super().replace_barrier(barrier)
         self._arguments["barrier"] = barrier
 
-    def __setstate__(self, state: bytes) -> None:
-        super().__setstate__(state)
-        self._starts.rejected = self._rejected_starts
-
-    def _rejected_starts(self, observations: object, mask: Array, attempt: int) -> Array:
-        return self._supervisor.rejected_starts(observations, mask, attempt, self._wants_safe_starts)
+    @cached_property
+    def _starts(self) -> SafeStarts:
+        return SafeStarts(self.env, partial(self._supervisor.rejected_starts, insists=self._wants_safe_starts))
 
     def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
         mask = np.asarray((options or {}).get("reset_mask", self._everyone))
@@ -99,7 +96,7 @@ class VectorSafetyFilterWrapper(FilterWrapper, VectorWrapper):
         if self._ahead is not None:
             self._ahead.saw(observations, restarted)
         if supervisor.penalty:
-            report["penalty"] = supervisor.penalty(rewards, decision.correction)
+            report["penalty"] = np.asarray(supervisor.penalty(rewards, decision.correction))
             rewards = rewards - report["penalty"]
         if finished is not None:
             last_step = {key: column.copy() for key, column in report.items()} | self._running_totals()
