@@ -1,6 +1,5 @@
 """The values that a trace has taken for constants, so that a change of one can be noticed."""
 
-from collections.abc import Iterable
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -52,10 +51,10 @@ class Reads:
         has_users_code: False if all that ran is of packages whose functions read only constants.
     """
 
-    def __init__(self, paths: Iterable[Path] = (), root: object = None) -> None:
-        self.found = {path: fingerprint(follow(root, path)) for path in paths}
-        self.names = dict[Path, str]()
-        self.assigned = set[Path]()
+    def __init__(self) -> None:
+        self.found: dict[Path, object] = {}
+        self.names: dict[Path, str] = {}
+        self.assigned: set[Path] = set()
         self.complete = True
         self.has_users_code = False
 
