@@ -53,7 +53,9 @@ def _heading_is_free(template: Template, h: Callable[[Array], Any], found: Surve
         return y
 
     rows = np.linspace(0, len(found.x) - 1, _HEADINGS).astype(int)
-    for row, angle in zip(rows, np.linspace(0.4, 5.9, _HEADINGS), strict=True):
+    # MuJoCo's friction is a pyramid, so a foot that slides repeats its motion only after quarter turns.
+    angles = np.resize([1, 2, 3], _HEADINGS) * math.pi / 2
+    for row, angle in zip(rows, angles, strict=True):
         plain, other = (template.step(turned(found.x[row], size), found.u[row]) for size in (0.0, angle))
         if not (np.abs(turned(plain, angle) - other)[:own] <= _HEADING_ERROR * spread[:own]).all():
             return False
