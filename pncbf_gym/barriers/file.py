@@ -38,6 +38,8 @@ class Record:
         depth: How far below zero the barrier must be to end one of the shield's plans.
         residual: What training on an env learned about the model's error, if it was trained on one.
         interval: The steps between two checks of a rollout that training could afford, however costly the model's are.
+        deep_steps: The steps for which V must be that deep. Any other plan must then settle or repeat, as with no
+            training. With 0, the model gives that number, and a plan may also end on the trend of h.
         visited: States that agents reached in training: all of them in a checkpoint, and else some.
     """
 
@@ -56,6 +58,7 @@ class Record:
     visited: Array = field(default_factory=lambda: NOTHING_VISITED)
     residual: Residual | None = None
     interval: int = 1
+    deep_steps: int = 0
 
 
 def _checksum(description: str, tensors: dict[str, Array]) -> str:
@@ -168,6 +171,7 @@ def _filter_settings(fields: dict[str, Any]) -> dict[str, Any]:
         "disturbance": require_number("disturbance", fields["disturbance"], below=1),
         "horizon": require_count("horizon", fields["horizon"], most=MOST_HORIZON),
         "interval": require_count("interval", fields["interval"]),
+        "deep_steps": require_count("deep_steps", fields.get("deep_steps", 0), least=0, most=MOST_HORIZON),
         "depth": require_number("depth", fields["depth"]),
     }
 

@@ -1,5 +1,6 @@
 """The policy neural control barrier function."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,7 +22,9 @@ from pncbf_gym.compiled.program import Program
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.system import System
-from pncbf_gym.plans.terminal import TerminalSet, by_trend
+from pncbf_gym.plans.terminal import SETTLING_ROOM, TerminalSet, by_rollout, by_trend
+
+_FEWEST_INTERVALS = 3  # Between the checks at which V must be deep.
 
 
 class NeuralBarrier(Barrier):
@@ -38,15 +41,23 @@ class NeuralBarrier(Barrier):
     backup: BackupPolicy
 
     def __init__(self, record: Record, system: System | None) -> None:
-        self.record = record = record if system is None else migrated_for(record, system.actions)
-        self.alpha, self.margin, self.disturbance = record.alpha, record.margin, record.disturbance
+        if system is not None:
+            record = migrated_for(record, system.actions)
+        self.record = record
+        self.alpha = record.alpha
+        self.margin = record.margin
+        self.disturbance = record.disturbance
+        if record.deep_steps:  # Its plans end as they do with no training.
+            self.tightening = SETTLING_ROOM
+            self.ends_with_episode = True
         self.report = record.report
         self._h_scale = np.array(record.h_scale)
         self.residual = record.residual
         if system is not None:
             if record.residual is not None and system is system.uncorrected:
                 system = record.residual.applied_to(system)
-            self.system, self.backup = system, BackupPolicy(system, record.backup)
+            self.system = system
+            self.backup = BackupPolicy(system, record.backup)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("system", "program") and "record" in vars(self):
@@ -62,18 +73,24 @@ class NeuralBarrier(Barrier):
 
     @cached_property
     def recorded_terminal_set(self) -> TerminalSet:
-        # With the depth that training found, untried.
-        record, checks = self.record, self.system.model.checks
-        terminal = by_trend(self.system, record.horizon, self._h_scale, record.interval)
+        # It has the depth that training found, which `terminal_set` tries again.
+        record = self.record
+        checks = self.system.model.checks
+        deep_steps = record.deep_steps or checks.deep_steps
+        if record.deep_steps:
+            terminal = by_rollout(self.system, False, math.ceil(deep_steps / _FEWEST_INTERVALS))
+        else:
+            terminal = by_trend(self.system, record.horizon, self._h_scale, record.interval)
         if record.identity.is_outdated(self.system):  # V then neither ends a rollout nor gives one up.
             return terminal
-        data, tried = record.value.bounds, feature_bounds(self.system, lenient=False)
+        trained = record.value.bounds
+        tried = feature_bounds(self.system, lenient=False)
         return terminal._replace(
             values=self.program.address,
             parameters=self.parameters,
             depth=max(float(record.depth), checks.depth),
-            deep_checks=max(terminal.deep_checks, 1 + -(-checks.deep_steps // terminal.interval)),
-            fence=np.array([np.maximum(data[0], tried[0]), np.minimum(data[1], tried[1])]),
+            deep_checks=max(terminal.deep_checks, 1 + math.ceil(deep_steps / terminal.interval)),
+            fence=np.array([np.maximum(trained[0], tried[0]), np.minimum(trained[1], tried[1])]),
         )
 
     @cached_property
@@ -86,7 +103,7 @@ class NeuralBarrier(Barrier):
         return NeuralBarrier(self._current_record(), self.record.identity.require_match(system.uncorrected))
 
     def _formula(self, x: Sequence[Value]) -> list[Value]:
-        """Each V_i, then how many features are outside the range of the training data."""
+        """Return each V_i, and then how many features are outside the range of the training data."""
         outputs, unfamiliar = self.record.value.formula(self.system.model, x)
         terms = zip(self.system.model.h(x), self.record.h_scale, outputs, strict=True)
         return [*(asinh(h / scale) + softplus(y) for h, scale, y in terms), unfamiliar]
@@ -98,7 +115,8 @@ class NeuralBarrier(Barrier):
     @cached_property
     def adversary(self) -> Program:  # type: ignore[override]
         """From x, and u followed by a weight for each limit, to the slopes by x and u of the weighted V one step on."""
-        model, n_u = self.system.model, self.system.n_u
+        model = self.system.model
+        n_u = self.system.n_u
 
         def formula(x: list[Value], row: list[Value]) -> list[Value]:
             return pull_back(self._formula(model.step(x, row[:n_u]))[:-1], row[n_u:], [*x, *row[:n_u]])
@@ -113,10 +131,9 @@ class NeuralBarrier(Barrier):
         )
 
     def differentiate(self, x: Array, directions: Array) -> tuple[Array, Array]:
-        key, network = ("value", *self.record.h_scale), self.record.value
-        return self.evaluate(x), network.derivatives(
-            self.system.model, key, lambda x: self._formula(x)[:-1], x, directions
-        )
+        key = ("value", *self.record.h_scale)
+        slopes = self.record.value.derivatives(self.system.model, key, lambda x: self._formula(x)[:-1], x, directions)
+        return self.evaluate(x), slopes
 
     def tuning(self, shield: bool) -> tuple[float, float]:
         if not shield and "system" in vars(self) and self.record.identity.is_outdated(self.system):

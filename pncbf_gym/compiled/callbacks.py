@@ -4,7 +4,8 @@ The calls go through Python's C API. A callback made by ctypes would lose a Ctrl
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -70,12 +71,21 @@ class Callback:
     operations = 100_000  # The rough cost of a row, in operations of a graph.
 
     def __init__(self, function: Callable[[bytes], bytes], widths: tuple[int, ...], size: int) -> None:
-        self._function = function
+        self.function = function
         sizes = {"first_width": widths[0], "second_width": sum(widths[1:]), "size": size}
         self._link = record_of(_LINK, function=id(function), **sizes, **_ADDRESSES)
         self._error = self._link.view(np.int64)[:3]
         self.address: int = entry_point(_call_python).address
         self.parameters: int = self._link.ctypes.data
+
+    @contextmanager
+    def answered_by(self, other: Callable[[bytes], bytes]) -> Iterator[None]:
+        """Have kernels call another function in place of this one's."""
+        self._link["function"] = id(other)
+        try:
+            yield
+        finally:
+            self._link["function"] = id(self.function)
 
     def raise_pending(self) -> None:
         """Raise what the function raised inside the last kernel, if anything."""

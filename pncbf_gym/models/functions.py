@@ -1,10 +1,12 @@
 """A system's functions by name, compiled at first use, and what users must be told about them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.callbacks import Callback
 from pncbf_gym.compiled.tracing import UserFunction
 from pncbf_gym.errors import ModelError, PncbfWarning
 
@@ -19,6 +21,7 @@ class FunctionTable:
         scales: The size of a large change in each state, and in each control.
         paired: Whether every function takes both, as `step` always does.
         parts: The tables whose functions these call.
+        allows_threads: Whether several threads may call those that run in Python.
     """
 
     def __init__(
@@ -33,11 +36,26 @@ class FunctionTable:
         self._compiled: dict[str, UserFunction] = {}
         self.paired, self._calls_back, self.h_has_changed = paired, False, False
         self.parts: tuple[FunctionTable, ...] = ()
+        self.allows_threads = False
 
     @property
     def in_python(self) -> bool:
         """Whether any function could not be compiled."""
         return self._calls_back or (bool(self.parts) and any(part.in_python for part in self.parts))
+
+    def callbacks(self) -> list[Callback]:
+        """Return those of all the functions that have been left in Python so far."""
+        own = [function.callback for function in self._compiled.values() if function.callback is not None]
+        return own + [callback for part in self.parts for callback in part.callbacks()]
+
+    @contextmanager
+    def allowing_threads(self) -> Iterator[None]:
+        """Let threads share a batch, for as long as other processes answer the `callbacks`."""
+        self.allows_threads = True
+        try:
+            yield
+        finally:
+            self.allows_threads = False
 
     def __contains__(self, key: str) -> bool:
         return key in self._plain

@@ -26,6 +26,7 @@ from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 
 Policy = Callable[[Array], Array]
 ENDLESS = 2**40  # In steps.
+_PYTHON_SLOWNESS = 5  # An env's step in Python takes at least so many times what its program's `cost` says.
 _SWEPT = 24  # The states at which the controls' response is measured.
 _BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
 RANDOM_ROOM = 0.15  # In levels: the room for the futures that a few samples of a random step miss.
@@ -422,7 +423,10 @@ class Model(ABC):
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """`over_rows` for a kernel that calls this model."""
-        if self.functions.in_python:
+        if self.functions.allows_threads:
+            over_rows(loop, shared, rows, _PYTHON_SLOWNESS * cost)
+            self.functions.raise_pending()
+        elif self.functions.in_python:
             loop(*shared, *rows)
             self.functions.raise_pending()
         elif len(rows[0]) == 1:

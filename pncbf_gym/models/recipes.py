@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 # The policy of a model with hidden numbers must suit every env that a reset can draw.
 _SEARCH_ACROSS_RESETS = 1_500_000
 # The least steps of a model that is not smooth, in horizons. A recovery takes more of them if each is shorter.
-_HORIZONS = {"search_steps": 8000, "value_steps": 16_000}
+_HORIZONS = {"search_steps": (2000, 8000, 8000), "value_steps": (4000, 16_000, 16_000)}
 
 # For up to 2 states, up to 6, and more.
 _SMOOTH: dict[str, tuple[Any, Any, Any]] = {
@@ -24,13 +24,13 @@ _SMOOTH: dict[str, tuple[Any, Any, Any]] = {
 _NOT_SMOOTH: dict[str, tuple[Any, Any, Any]] = {
     "hidden": ((64,) * 3, (64,) * 3, (128,) * 3),
     "backup_hidden": ((32,) * 2, (32,) * 2, (128,) * 2),
-    "polish_rounds": (2, 2, 2),
+    "polish_rounds": (6, 2, 2),
     "episodes": (256, 256, 256),
     "final_updates": (4000, 4000, 8000),
     "final_passes": (3, 3, 4),
     "hostile_episodes": (32, 32, 32),
-    "search_steps": (500_000, 500_000, 2_000_000),
-    "value_steps": (1_000_000, 1_000_000, 3_200_000),
+    "search_steps": (200_000, 500_000, 2_000_000),
+    "value_steps": (400_000, 1_000_000, 3_200_000),
 }
 
 
@@ -47,7 +47,7 @@ def settings_for_gradients(size: int) -> dict[str, Any]:
 def settings_for_search(size: int, horizon: int, has_hidden: bool) -> dict[str, Any]:
     """Return the default settings of training for a model whose slopes say little."""
     settings = _for_size(_NOT_SMOOTH, size)
-    for key, horizons in _HORIZONS.items():
+    for key, horizons in _for_size(_HORIZONS, size).items():
         settings[key] = max(settings[key], horizons * horizon)
     if has_hidden:
         settings["search_steps"] = max(settings["search_steps"], _SEARCH_ACROSS_RESETS)

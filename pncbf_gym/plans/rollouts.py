@@ -16,8 +16,9 @@ from pncbf_gym.simulation.simulator import Simulator
 # Rollouts advance in blocks of this many, which fill the vector lanes and stay in the first-level cache.
 _BLOCK = 32
 _LOST = 0.2  # In levels. From a state with a higher V, the backup policy seldom gets into the terminal set soon.
-# These are the columns of `entries_of`: an `Entry`, and the step before which a rollout may not end.
-_STEP, _PARAMETERS, _START, _STOP, _EARLIEST = range(5)
+# These are the columns of `entries_of`: an `Entry`, the step before which a rollout may not end, and the step before
+# which the barrier is not asked.
+_STEP, _PARAMETERS, _START, _STOP, _EARLIEST, _UNBELIEVED = range(6)
 
 
 class _Block(NamedTuple):
@@ -66,14 +67,16 @@ def _least_steps(simulator: Simulator, terminal: TerminalSet, horizon: int) -> i
 
 
 def entries_of(simulators: Array, model: CompiledModel, terminal: TerminalSet, horizon: int) -> Array:
-    """Return the way to each rollout's simulator, (N, 5). The row is 0 where the model's own step will do."""
+    """Return the way to each rollout's simulator, (N, 6). The row is 0 where the model's own step will do."""
     rows: list[tuple[int, ...]] = []
     for simulator in simulators:
         if simulator is None:
-            rows.append((0, 0, 0, 0, 0))
+            rows.append((0, 0, 0, 0, 0, 0))
         else:
             entry = simulator.entry(model.n_x, model.n_u, model.n_h, model.h)
-            rows.append((*entry, _least_steps(simulator, terminal, horizon)))
+            # Where a rollout can end by settling, it is only the barrier that has to wait.
+            unbelieved = horizon if len(terminal.units) and not simulator.as_trained else 0
+            rows.append((*entry, _least_steps(simulator, terminal, horizon), unbelieved))
     return np.array(rows, np.int64)
 
 
@@ -335,11 +338,12 @@ def follow_rows(
         count = min(stride, len(starts) - first)
         for slot in range(count):
             _begin(block, course, slot, first + slot, starts, detours, plan)
-        simulator = handle = earliest = 0
+        simulator = handle = earliest = unbelieved = 0
         if entries.shape[1]:
             simulator = entries[first, _STEP]
             handle = entries[first, _PARAMETERS]
             earliest = entries[first, _EARLIEST]
+            unbelieved = entries[first, _UNBELIEVED]
         if simulator and entries[first, _START]:
             handle = invoke(entries[first, _START], (handle, model.h, n_h))
         checks = 0
@@ -355,6 +359,7 @@ def follow_rows(
             is_check = step == lead + (checks + 1) * terminal.interval
             # Where more than two checks are asked for, the state at which the policy takes over is the first.
             asks_barrier = terminal.values != 0 and (is_check or (step == lead and terminal.deep_checks > 2))
+            asks_barrier = asks_barrier and step - lead >= unbelieved
             newest = 0
             if asks_barrier:
                 newest = (checks + is_check) % terminal.deep_checks

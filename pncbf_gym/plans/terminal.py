@@ -28,6 +28,7 @@ _TREND_CHECKS = 4000.0  # A trend must be followed far, since the peaks of a gai
 _CREEP_STEPS = 1e6  # A network cannot hold a state much stiller.
 
 LONG_RUN = 1000  # In steps. An episode whose end is not known counts as this long, for all but the creep of h.
+SETTLING_ROOM = 0.01  # In h_scale. This leaves room for what a rollout that has settled may still move.
 _WATCHED_STEPS = 60  # A fall that does not show in so many steps takes about a long run to matter.
 _DIED = 1e-3  # A motion has died away once this share of its highest speed in the rollout is left.
 # These are in each entry's unit. They say how far it may yet move in the rest of the episode, at its present speed.
@@ -109,7 +110,7 @@ def by_trend(system: System, horizon: int, h_scale: Array, interval: int = 1) ->
     return terminal
 
 
-def by_rollout(system: System, remembers: bool) -> TerminalSet:
+def by_rollout(system: System, remembers: bool, longest_interval: int = LONG_RUN) -> TerminalSet:
     """Return the set of a filter that has no trained barrier. If its policy `remembers` its actions, they count too.
 
     h alone can hide a fall that is on its way, so it shows a rollout to be steady only after a long run.
@@ -117,7 +118,7 @@ def by_rollout(system: System, remembers: bool) -> TerminalSet:
     terminal = by_trend(system, system.horizon, system.h_scale)
     if not terminal.creep:
         return terminal
-    interval = min(terminal.interval, CHECKS * -(-system.horizon // LONG_RUN))
+    interval = min(terminal.interval, CHECKS * -(-system.horizon // LONG_RUN), longest_interval)
     long_run = max(LONG_RUN, 3 * system.horizon)
     controls = system.control_radius if remembers else np.full(system.n_u, np.inf)
     units, groups = system.stillness

@@ -7,7 +7,8 @@ import numpy as np
 
 from pncbf_gym.agents.named import HOSTILE
 from pncbf_gym.arrays import Array
-from pncbf_gym.barriers.depth import needed_depth, stretched
+from pncbf_gym.barriers.depth import find_failures, needed_depth, stretched
+from pncbf_gym.barriers.file import UNTRUSTED
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
@@ -19,15 +20,21 @@ from pncbf_gym.training.labels import future
 # Candidates for alpha, per horizon; and for the margin, in levels.
 _RATES = (3, 6, 12, 24, 48)
 _MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.32, 0.45, 0.64, 0.9)
-# Against 1 for a start that is not covered: the cost of a leak, and that of halving alpha for every start.
-_LEAK_COST, _HALVING_COST = 20, 0.02
+# These costs count against 1 for a start that is not covered.
+_LEAK_COST = 20
+_HALVING_COST = 0.02  # Of halving alpha for every start.
 # A candidate is tried on these shares of `hostile_episodes` for each agent, until one has leaked so often, or often
 # enough to outweigh all the starts that it covers.
-_SAMPLES, _ENOUGH_LEAKS = (0.03, 0.15, 0.3, 0.6), 5
-_HORIZONS = 5  # The longest that its episodes are.
+_SAMPLES = (0.03, 0.15, 0.3, 0.6)
+_ENOUGH_LEAKS = 5
+_HORIZONS = 5  # The longest that its episodes are. Where steps are costly, they are shorter by the stride.
 # With the shield on, the QP may be bolder: at least this rate, and this share of its own margin.
-_SHIELDED_RATE, _SHIELDED_SHARE = 24, 1 / 3
+_SHIELDED_RATE = 24
+_SHIELDED_SHARE = 1 / 3
 _DEPTH_ROLLOUTS = 16  # On which the depth is chosen, for each of `hostile_episodes`.
+_STRICT_ROLLOUTS = 64  # The same, where the deep steps are chosen too.
+_DEEP_STEPS = (3, 6, 12, 24, 48)
+_MEASURED_PLANS = 128
 
 
 def alpha_at(system: System, rate: float) -> float:
@@ -54,14 +61,17 @@ def _best(candidates: list[Candidate]) -> Candidate:
 
 def _leaked(context: Context, barrier: NeuralBarrier, candidate: Candidate, starts: Array) -> float:
     safety = SafetyFilter(barrier, shield=False, alpha=candidate.alpha, margin=candidate.margin)
-    system, leaks, done = context.system, np.zeros(len(HOSTILE)), 0
-    steps = min(system.episode_steps, _HORIZONS * system.horizon)
+    system = context.system
+    leaks = np.zeros(len(HOSTILE))
+    done = 0
+    steps = min(system.episode_steps, _HORIZONS // system.model.effort.stride * system.horizon)
     sizes = [math.ceil(share * context.settings.hostile_episodes) for share in _SAMPLES]
     for size in sizes:
         if size > done and leaks.max() < min(_ENOUGH_LEAKS, sizes[-1] / _LEAK_COST):
             x = starts[np.arange(done, size) % len(starts)].repeat(len(HOSTILE), 0)
             outcome = hostile_episodes(context, safety, x, steps=steps)
-            leaks, done = leaks + outcome.violated.reshape(-1, len(HOSTILE)).sum(axis=0), size
+            leaks += outcome.violated.reshape(-1, len(HOSTILE)).sum(axis=0)
+            done = size
     return float(leaks.max() / done)
 
 
@@ -70,9 +80,11 @@ def _candidates(context: Context, barrier: NeuralBarrier, alphas: list[float], l
 
     A margin is not tried if it would not be the best even with no leak.
     """
-    system, tried = context.system, list[Candidate]()
+    system = context.system
+    tried: list[Candidate] = []
     x = system.sample(context.rng, 4 * context.settings.hostile_episodes)
-    values, savable = barrier(x), max(1, (future(context, barrier.backup, x).max(axis=1) <= 0).sum())
+    values = barrier(x)
+    savable = max(1, (future(context, barrier.backup, x).max(axis=1) <= 0).sum())
     for alpha in alphas:
         earlier = len(tried)
         for margin in (margin for margin in _MARGINS[:: system.model.effort.stride] if margin >= least):
@@ -88,17 +100,21 @@ def _candidates(context: Context, barrier: NeuralBarrier, alphas: list[float], l
 
 def _tuned(context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | None) -> list[Candidate]:
     """Where not all can be tried, the choice for the `initial` barrier is kept, or given a wider margin."""
-    system, stride = context.system, context.system.model.effort.stride
+    system = context.system
+    stride = system.model.effort.stride
     rates = _RATES[stride - 1 :: stride]
-    known = initial if len(rates) < len(_RATES) and initial is not None and initial.report.get("tuning") else None
-    near = [] if known is None else _candidates(context, barrier, [known.alpha], known.margin)
+    near = []
+    if stride > 1 and initial is not None and initial.report.get("tuning"):
+        near = _candidates(context, barrier, [initial.alpha], initial.margin)
     return near or _candidates(context, barrier, [alpha_at(system, rate) for rate in rates], 0.0)
 
 
 def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float]:
-    """The QP's alpha and margin when the shield is on."""
-    bold, first = max(barrier.alpha, alpha_at(context.system, _SHIELDED_RATE)), barrier.shield_first
-    careful, halfway = (barrier.alpha, barrier.margin), (bold, max(_SHIELDED_SHARE * barrier.margin, _MARGINS[0]))
+    """Return the QP's alpha and margin for when the shield is on."""
+    first = barrier.shield_first
+    bold = max(barrier.alpha, alpha_at(context.system, _SHIELDED_RATE))
+    careful = (barrier.alpha, barrier.margin)
+    halfway = (bold, max(_SHIELDED_SHARE * barrier.margin, _MARGINS[0]))
     if context.pushes.any():  # The shield can miss the worst disturbance.
         return careful
     if Uncertainty.declared(barrier).random:  # A shield that samples can miss a rare future.
@@ -107,16 +123,58 @@ def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float
     return (bold, _MARGINS[0]) if first else halfway
 
 
+def _trial_starts(context: Context, barrier: NeuralBarrier, rollouts: int) -> Array:
+    x = context.starts(rollouts * context.settings.hostile_episodes, barrier.record.visited)
+    return stretched(context.system, x, context.rng)
+
+
+def _with_depth(context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
+    """Return the barrier with the depth that its model's own number of deep steps needs."""
+    x = _trial_starts(context, barrier, _DEPTH_ROLLOUTS)
+    terminal = barrier.recorded_terminal_set
+    failures = find_failures(barrier.backup, terminal, x, context.pushes)
+    pardoned = int(context.system.model.checks.misjudged * len(x))
+    return revised(barrier, depth=needed_depth(barrier.backup, terminal, failures, pardoned))
+
+
+def _with_shortest_plans(context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
+    """Return the barrier with the deep steps and the depth that make plans shortest, and end none that would fail.
+
+    A rollout soon passes through a pocket where V errs. So the longer V must stay deep, the less deep it need be.
+    """
+    x = _trial_starts(context, barrier, _STRICT_ROLLOUTS)
+    failures = find_failures(barrier.backup, barrier.recorded_terminal_set, x, context.pushes)
+    best = revised(barrier, deep_steps=_DEEP_STEPS[-1], depth=UNTRUSTED)
+    shortest = math.inf
+    for steps in _DEEP_STEPS:
+        if steps >= shortest:
+            break
+        untried = revised(barrier, deep_steps=steps)
+        depth = needed_depth(untried.backup, untried.recorded_terminal_set, failures)
+        if depth == UNTRUSTED:
+            continue
+        candidate = revised(untried, depth=depth)
+        length = candidate.backup.roll_out(x[:_MEASURED_PLANS], candidate.recorded_terminal_set).steps.mean()
+        if length < shortest:
+            best = candidate
+            shortest = length
+    return best
+
+
 def calibrate(
     context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | None, tunes: bool
 ) -> tuple[NeuralBarrier, list[dict[str, float]]]:
-    """The barrier with its settings chosen, and the pairs of alpha and margin that were tried without the shield."""
-    rng, tried = context.rng, _tuned(context, barrier, initial) if tunes else []
-    best = _best(tried or [Candidate(barrier.alpha, barrier.margin, 0.0, 0.0)])
-    x = context.starts(_DEPTH_ROLLOUTS * context.settings.hostile_episodes, barrier.record.visited)
-    depth = needed_depth(
-        barrier.backup, barrier.recorded_terminal_set, stretched(context.system, x, rng), context.pushes
-    )
-    barrier = revised(barrier, alpha=best.alpha, margin=best.margin, depth=depth)
+    """Return the barrier with its settings chosen, and the pairs of alpha and margin that were tried unshielded."""
+    tried = _tuned(context, barrier, initial) if tunes else []
+    if tried:
+        best = _best(tried)
+        barrier = revised(barrier, alpha=best.alpha, margin=best.margin)
+    model = context.system.model
+    # Cheap steps are followed for horizons in any case, and random ones never settle.
+    may_settle = model.checks.prunes and not model.random
+    if may_settle and (initial is None or initial.record.deep_steps):
+        barrier = _with_shortest_plans(context, barrier)
+    else:
+        barrier = _with_depth(context, barrier)
     alpha, margin = _with_shield(context, barrier)
     return revised(barrier, shielded_alpha=alpha, shielded_margin=margin), [vars(candidate) for candidate in tried]

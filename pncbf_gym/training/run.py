@@ -30,6 +30,7 @@ from pncbf_gym.training.improvers.by_gradients import BY_GRADIENTS
 from pncbf_gym.training.improvers.by_search import BY_SEARCH
 from pncbf_gym.training.labels import future
 from pncbf_gym.training.learner import random_network
+from pncbf_gym.training.processes import on_every_core
 from pncbf_gym.training.rounds import Improver, Round, remaining, run_round
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trial import chosen_row, trial
@@ -138,21 +139,25 @@ class Run:
 
     def learn(self) -> NeuralBarrier:
         system = self.system if self.residual is None else self.residual.applied_to(self.system)
-        settings, rng = self.settings, np.random.default_rng([self.seed, 0])
+        settings = self.settings
+        rng = np.random.default_rng([self.seed, 0])
         envs = self.envs or SystemVectorEnv(system, min(max(1, settings.episodes // 6), _MOST_ENVS), -1)
         context = Context(
             system, envs, settings, self.device, rng, residual=self.residual, given=self.given, savable=self.savable
         )
         probes = system.sample(context.rng, min(settings.episodes, _MOST_PROBES))
-        barrier, plans = self._begin(context, probes), self.improver.rounds(settings, self.policy, self.initial is None)
+        barrier = self._begin(context, probes)
+        plans = self.improver.rounds(settings, self.policy, self.initial is None)
         shown = None if self.progress else True
-        with tqdm(
-            desc=f"Training {system.name}", disable=shown, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
-        ) as bar:
+        steps = settings.labels * system.horizon if system.model.smooth else settings.value_steps  # At least.
+        bar = tqdm(desc=f"Training {system.name}", disable=shown, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
+        with bar, on_every_core(system, steps):
             context.tick = lambda share: bar.update(min(share, bar.total - bar.n))
             while True:
-                done, left = len(barrier.report["rounds"]), remaining(plans, barrier.report["rounds"])
-                bar.n, bar.total = 2 * done, 2 * (done + len(left) + 1)
+                done = len(barrier.report["rounds"])
+                left = remaining(plans, barrier.report["rounds"])
+                bar.n = 2 * done
+                bar.total = 2 * (done + len(left) + 1)
                 # Each round has its own generator, so that a resumed run ends exactly as an unbroken one.
                 context.rng = np.random.default_rng([self.seed, done + 1])
                 if not left:

@@ -1,6 +1,6 @@
 """The last step of training: try the filter as its users will get it, and say what is wrong if it is poor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,44 +8,59 @@ from pncbf_gym.agents.named import HOSTILE
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.depth import is_endless
 from pncbf_gym.barriers.neural import NeuralBarrier
-from pncbf_gym.errors import ErrorsTooLarge
+from pncbf_gym.barriers.untrained.barrier import simple_barrier
+from pncbf_gym.errors import BarrierError, ErrorsTooLarge
 from pncbf_gym.filtering.filter import SafetyFilter
+from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.plans.plan import NEVER
 from pncbf_gym.training.attack import attack_steps, hostile_episodes
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.rounds import Improver
 
 _LENGTH = 5  # Of the trial's episodes, in those of an attack.
-# The shares below which it warns: of the savable states, of the sampled ones, and of the savable ones or the resets.
-_POOR_COVERAGE, _SMALL_SET, _POOR_SHARE = 0.8, 0.02, 0.5
+_PLANNED_SHARE = 0.1  # Of `value_steps`, for one plan at each step of those episodes. A step takes several.
+_FEWEST_STEPS = 50
+_FEWEST_STATES = 256
+_BY_CHANCE = 0.02  # Two filters' shares of so few states may differ by this much.
+# The trial warns below these shares.
+_POOR_COVERAGE = 0.8  # Of the savable states.
+_SMALL_SET = 0.02  # Of the sampled states.
+_POOR_SHARE = 0.5  # Of the resets, or of the savable states with no shield.
 _POOR_WITHOUT_SHIELD = 0.05  # The share of hostile episodes that leak, above which it warns.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Verdict:
     """How the shielded filter did.
 
     Attributes:
         safe_set: The share of sampled states in its safe set.
-        coverage: That, as a share of those which it or a short search can save.
+        coverage: The same, as a share of the states that it or a short search can save.
+        plan_steps: The mean steps of a plan from the sampled states.
+        untrained: The `safe_set` and the `plan_steps` of the filter with no training, if it was compared.
         search: What was tried on some of the other states, and how many of them it saved.
         leaks: How many of the hostile `episodes`, of `steps` each and from safe starts, broke a limit.
         problems: What is poor about it, each with its likely cause and remedy.
     """
 
-    safe_set: float
-    coverage: float
-    search: str
-    episodes: int
-    steps: int
-    leaks: int
-    problems: list[str]
+    safe_set: float = 0.0
+    coverage: float = 0.0
+    plan_steps: float = 0.0
+    untrained: dict[str, float] | None = None
+    search: str = ""
+    episodes: int = 0
+    steps: int = 0
+    leaks: int = 0
+    problems: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
-        return (
-            f"With the shield it certifies {self.safe_set:.1%} of the sampled states. {self.search}"
-            f"{self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
-        )
+        text = f"With the shield it certifies {self.safe_set:.1%} of the sampled states"
+        if self.untrained is not None:
+            text += (
+                f", by plans of {self.plan_steps:.1f} steps. With no training that is "
+                f"{self.untrained['safe_set']:.1%}, by plans of {self.untrained['plan_steps']:.1f}"
+            )
+        return f"{text}. {self.search}{self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
 
 
 def _why_lost(improver: Improver, barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
@@ -112,36 +127,98 @@ def _leaking(barrier: NeuralBarrier, leaks: int, episodes: int) -> str:
     return f"let hostile agents break a limit in {leaks} of {episodes} episodes, with the shield on. {cause}"
 
 
+def _admitted(safety: SafetyFilter, x: Array) -> tuple[Array, float]:
+    """Return which of the states a filter certifies, and the mean steps of the plans that it makes from them."""
+    _, certified, plans = safety.core.assess(Request(x, x, x))
+    assert plans is not None
+    return certified, float(plans.steps.mean())
+
+
+def _untrained(barrier: NeuralBarrier, x: Array) -> dict[str, float] | None:
+    """Return how the filter with no training does from the states x, if there is one whose plans end alike."""
+    if not barrier.record.deep_steps:
+        return None
+    try:
+        safety = SafetyFilter(simple_barrier(barrier.system))
+    except BarrierError:
+        return None
+    certified, plan_steps = _admitted(safety, x)
+    return {"safe_set": float(certified.mean()), "plan_steps": plan_steps}
+
+
+def _worse_than_untrained(verdict: Verdict, remedy: str) -> list[str]:
+    untrained = verdict.untrained
+    if untrained is None:
+        return []
+    advice = f"Raise {remedy} and value_steps, or use no barrier."
+    if verdict.safe_set < untrained["safe_set"] - _BY_CHANCE:
+        return [
+            f"certifies {verdict.safe_set:.0%} of the states, and no training {untrained['safe_set']:.0%}. {advice}"
+        ]
+    if verdict.plan_steps > untrained["plan_steps"]:
+        steps = f"{verdict.plan_steps:.0f} steps against {untrained['plan_steps']:.0f}"
+        return [f"is slower than one with no training, since a plan takes {steps}. {advice}"]
+    return []
+
+
+def _episode_steps(context: Context, episodes: int, plan_steps: float) -> int:
+    """Return the length of the hostile episodes. Where steps are costly, they get a share of what the value got."""
+    steps = _LENGTH * attack_steps(context.system)
+    if not context.system.model.checks.prunes:
+        return steps
+    affordable = _PLANNED_SHARE * context.settings.value_steps / max(episodes * plan_steps, 1)
+    return int(np.clip(affordable, min(_FEWEST_STEPS, steps), steps))
+
+
+def _poor_coverage(
+    context: Context, improver: Improver, barrier: NeuralBarrier, verdict: Verdict, lost: Array, savable: Array
+) -> list[str]:
+    """Say whether too few states are certified. `savable` says which of some `lost` ones a search could save."""
+    needed = _POOR_COVERAGE
+    # Less is asked where the search knows no errors but the filter does, and where the value is bound to be rough.
+    if context.pushes.any() or not improver.holds_alone:
+        needed /= 2
+    is_poor = verdict.coverage < needed
+    if not is_poor and verdict.safe_set >= _SMALL_SET:
+        return []
+    found = "no sampled state"
+    if verdict.safe_set:
+        found = f"only {verdict.safe_set:.1%} of the sampled states, {verdict.coverage:.0%} of those found savable"
+    missed = lost[savable] if is_poor and savable.any() else lost
+    return [f"certifies {found}. {_why_lost(improver, barrier, missed, bool(savable.any()))}"]
+
+
 def trial(context: Context, improver: Improver, barrier: NeuralBarrier, tuning: list[dict[str, float]]) -> Verdict:
-    """It changes nothing."""
-    system, count = context.system, context.settings.hostile_episodes
+    """Try the shielded filter on fresh states and hostile episodes. This changes nothing."""
+    count = context.settings.hostile_episodes
     try:
         safety = SafetyFilter(barrier)
     except ErrorsTooLarge as error:
-        problem = f"is of no use. {error.cause}. Train for smaller errors, or widen the limits."
-        return Verdict(0.0, 0.0, "", 0, 0, 0, [problem])
-    certified = safety.core.is_safe(x := system.sample(context.rng, 2 * count))
-    lost, share = x[~certified][: max(1, count // 4)], float(certified.mean())
-    savable = improver.rescue(context, barrier.backup, lost)
-    coverage = float(share / (share + (1 - share) * savable.mean())) if share and len(lost) else share
-    search = f"{improver.rescuer} saved {savable.sum()} of {len(lost)} others. " if len(lost) else ""
-    starts, steps = x[certified][: max(len(HOSTILE), count // 8)], _LENGTH * attack_steps(system)
-    leaks = int(hostile_episodes(context, safety, starts, steps=steps).violated.sum()) if len(starts) else 0
+        return Verdict(problems=[f"is of no use. {error.cause}. Train for smaller errors, or widen the limits."])
+    x = context.system.sample(context.rng, max(2 * count, _FEWEST_STATES))
+    certified, plan_steps = _admitted(safety, x)
+    share = float(certified.mean())
+    verdict = Verdict(safe_set=share, coverage=share, plan_steps=plan_steps, untrained=_untrained(barrier, x))
 
-    problems = []
-    # Less is asked where the search knows no errors but the filter does, and where the value is bound to be rough.
-    lenient = context.pushes.any() or not improver.holds_alone
-    if (poor := coverage < _POOR_COVERAGE / (1 + lenient)) or share < _SMALL_SET:
-        found = (
-            f"only {share:.1%} of the sampled states, {coverage:.0%} of those found savable"
-            if share
-            else "no sampled state"
-        )
-        missed = lost[savable] if poor and savable.any() else lost
-        problems.append(f"certifies {found}. {_why_lost(improver, barrier, missed, bool(savable.any()))}")
-    if leaks:
-        problems.append(_leaking(barrier, leaks, len(starts)))
-    problems = problems or _poor_at_resets(context, improver, safety, barrier)
-    if not problems and improver.holds_alone:
-        problems = _poor_without_shield(chosen_row(barrier, tuning))
-    return Verdict(share, coverage, search, len(starts), steps, leaks, problems)
+    lost = x[~certified][: max(1, count // 4)]
+    savable = improver.rescue(context, barrier.backup, lost)
+    if len(lost):
+        verdict.search = f"{improver.rescuer} saved {savable.sum()} of {len(lost)} others. "
+    if len(lost) and share:
+        verdict.coverage = float(share / (share + (1 - share) * savable.mean()))
+    verdict.problems += _poor_coverage(context, improver, barrier, verdict, lost, savable)
+
+    starts = x[certified][: max(len(HOSTILE), count // 8)]
+    verdict.episodes = len(starts)
+    verdict.steps = _episode_steps(context, len(starts), plan_steps)
+    if len(starts):
+        verdict.leaks = int(hostile_episodes(context, safety, starts, steps=verdict.steps).violated.sum())
+    if verdict.leaks:
+        verdict.problems.append(_leaking(barrier, verdict.leaks, len(starts)))
+
+    if not verdict.problems:
+        verdict.problems = _poor_at_resets(context, improver, safety, barrier)
+    if not verdict.problems and improver.holds_alone:
+        verdict.problems = _poor_without_shield(chosen_row(barrier, tuning))
+    verdict.problems += _worse_than_untrained(verdict, improver.remedy)
+    return verdict

@@ -17,9 +17,8 @@ from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.backup import Backup, levels_of, when_settled
 from pncbf_gym.plans.plan import Plan
-from pncbf_gym.plans.terminal import TerminalSet, by_rollout
+from pncbf_gym.plans.terminal import SETTLING_ROOM, TerminalSet, by_rollout
 
-_TIGHTENING = 0.01  # In h_scale. This leaves room for what a rollout that has settled may still move.
 _MOSTLY_STOPPED = 1 / 16  # The share of its speed at which the peak of a rollout is taken to be past.
 
 
@@ -34,7 +33,7 @@ class RolloutBarrier(Barrier):
     differentiable = False
     margin = 0.05
     shield_first = True
-    tightening = _TIGHTENING
+    tightening = SETTLING_ROOM
     ends_with_episode = True
 
     def __init__(self, backup: Backup, candidates: Candidates) -> None:

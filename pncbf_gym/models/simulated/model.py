@@ -166,8 +166,10 @@ class SimulatedModel(Model):
 
     @cached_property
     def _random_step(self) -> UserFunction:
+        template = self.template
+
         def seeded(x: Array, row: Array) -> Array:
-            return self.template.step(x, row[:-1], int(row[-1]))
+            return template.step(x, row[:-1], int(row[-1]))
 
         x, u = self._examples()
         examples = [x, np.column_stack([u, np.arange(len(u))])]

@@ -90,9 +90,9 @@ def _rescue(context: Context, backup: BackupPolicy, lost: Array) -> Array:
 
 
 def _simple_policy(system: System) -> Policy | None:
-    """Return the best simple policy that holds the system. A network has no memory to imitate one with."""
+    """Return the best simple policy that holds the system. One that has a memory acts as at an episode's start."""
     try:
-        return simple_barrier(system, with_memory=False).backup.act
+        return simple_barrier(system).backup.act
     except BarrierError:
         return None
 

@@ -1,0 +1,105 @@
+"""Spread the steps of a model that runs in Python over the cores.
+
+Compiled loops already split their rows among threads, but Python runs on one thread at a time. So each thread passes
+its calls on to a process of its own, and waits. A step depends on its arguments alone, so no result depends on this.
+"""
+
+import pickle
+import queue
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from multiprocessing.connection import Connection
+
+import cloudpickle
+from joblib.externals.loky.backend import get_context
+
+from pncbf_gym.compiled.threads import available_cores
+from pncbf_gym.errors import InputError
+from pncbf_gym.models.system import System
+from pncbf_gym.packing import packed
+
+_WORTH_PROCESSES = 10.0  # In seconds. Less work than this is done before they have started.
+# A request begins with the index of a function, and a reply with one of these.
+_RESULT = b"r"
+_ERROR = b"e"
+
+
+def _serve(connection: Connection, payload: bytes) -> None:
+    """Answer requests until the connection is closed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the process that trains, which then ends this one.
+    functions = pickle.loads(payload)
+    with suppress(EOFError, ConnectionError):
+        while True:
+            request = connection.recv_bytes()
+            try:
+                reply = _RESULT + functions[request[0]](request[1:])
+            except Exception as error:
+                reply = _ERROR + cloudpickle.dumps(error)
+            connection.send_bytes(reply)
+
+
+def _ask(idle: "queue.SimpleQueue[Connection]", index: int, request: bytes) -> bytes:
+    """Have an idle process call one of the functions."""
+    connection = idle.get()
+    try:
+        connection.send_bytes(bytes([index]) + request)
+        reply = connection.recv_bytes()
+    finally:
+        idle.put(connection)
+    if reply.startswith(_ERROR):
+        raise pickle.loads(reply[1:])
+    return reply[1:]
+
+
+@contextmanager
+def _process(payload: bytes) -> Iterator[Connection]:
+    # Unlike the standard library's processes, loky's do not run the user's script again.
+    context = get_context("loky")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_serve, args=(theirs, payload), daemon=True)
+    process.start()
+    theirs.close()
+    try:
+        yield ours
+    finally:
+        process.terminate()
+        process.join()
+        ours.close()
+
+
+def _seconds_a_step(system: System) -> float:
+    x, u = system.examples
+    system.step_rows(x[:1], u[:1])  # This compiles.
+    began = time.thread_time()
+    system.step_rows(x, u)
+    return (time.thread_time() - began) / len(x)
+
+
+@contextmanager
+def on_every_core(system: System, steps: int) -> Iterator[None]:
+    """Run the system's Python functions in a process for each core, if about so many `steps` make that worth it."""
+    functions = system.model.functions
+    _ = system.model.compiled  # A function is known to run in Python only once it has failed to compile.
+    cores = available_cores()
+    if cores == 1 or not functions.in_python or steps * _seconds_a_step(system) < _WORTH_PROCESSES:
+        yield
+        return
+    callbacks = functions.callbacks()
+    try:
+        payload = packed([callback.function for callback in callbacks])
+    except InputError as error:
+        raise InputError(
+            f"{system.name} cannot be sent to other processes: {error.__cause__}",
+            "Set the environment variable PNCBF_GYM_THREADS=1 to train it in this one.",
+        ) from error
+    with ExitStack() as stack:
+        idle: queue.SimpleQueue[Connection] = queue.SimpleQueue()
+        for _core in range(cores):
+            idle.put(stack.enter_context(_process(payload)))
+        for index, callback in enumerate(callbacks):
+            stack.enter_context(callback.answered_by(partial(_ask, idle, index)))
+        stack.enter_context(functions.allowing_threads())
+        yield
