@@ -126,7 +126,7 @@ def decide_chunks(core: FilterCore, request: Request, chunks: Array) -> Decision
 
     steps = plans.taken[:, None] + request.queue.shape[1] + np.arange(length)
     after = plans.states[np.arange(count)[:, None], steps + 1].reshape(-1, system.n_x)
-    # Each action's value is that of its env's plan. The plan's steps are left out, since there are k of them.
+    # Each action's value is that of its env's plan. Its steps are dropped, so that it is cheap to repeat k times.
     summaries = plans._replace(actions=plans.actions[:, :0], states=plans.states[:, :0])
     values = core.barrier.along(summaries.of(np.arange(count).repeat(length)), after)
     chosen = Proposal(action.reshape(-1, n_u), status.ravel(), after, values)

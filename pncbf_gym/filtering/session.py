@@ -50,7 +50,7 @@ class _Step(NamedTuple):
 
 
 class Session:
-    """Joins all that a filter remembers of `count` envs. In its methods, `rows` is an index of some of them.
+    """Holds a filter's state for `count` envs. In its methods, `rows` is an index of some of them.
 
     Args:
         explains: Whether each decision gives the reason for its corrections.
@@ -82,9 +82,9 @@ class Session:
         self.began_safe = np.zeros(count, bool)
         self._explains = explains
         self._alarms = alarms
-        self._former: list[FilterCore] = []  # Some envs are not yet safe by the filter that has replaced these.
+        self._previous_cores: list[FilterCore] = []  # Some envs are not yet safe by the filter that has replaced these.
         self._estimator = Estimator(system, count, core.errors)
-        self._doubt = core.errors.noise  # This bounds the error of the states while there is no reading.
+        self._state_error = core.errors.noise  # This bounds the error of the states while there is no reading.
         self._episodes = np.zeros(count, np.int64)
         self._places = np.arange(count)
         self._steps = 0
@@ -145,7 +145,7 @@ class Session:
         return value, safe
 
     def forget(self) -> None:
-        """Go back to the declared errors, and to thinking well of the agent."""
+        """Go back to the declared errors, and forget how often each env's actions were corrected."""
         self.monitor.forget()
         self._changed[:] = 0.0
         self._allow_for(self._declared.errors)
@@ -154,7 +154,7 @@ class Session:
         """Go over to another filter on the same model. Each env keeps the present one until it is safe by the new."""
         self.drop_plans(ALL)
         remembered = self._remembers
-        self._former.insert(0, self.core)
+        self._previous_cores.insert(0, self.core)
         self.core = core
         self._declare(core)
         self._remembers |= remembered
@@ -176,9 +176,9 @@ class Session:
         """Return the states of a cycle that has no reading. The bound on their errors grows with each such cycle."""
         errors = self.core.errors
         if errors.is_bounded_error:
-            known = replace(errors, noise=self._doubt) if self.unread_cycles else errors
+            known = replace(errors, noise=self._state_error) if self.unread_cycles else errors
             reach = step_reach(self.core.system, self._last.before, self._last.action, known)
-            self._doubt = np.maximum(reach, errors.noise)
+            self._state_error = np.maximum(reach, errors.noise)
         self.unread_cycles += 1
         return self._estimator.expected.copy()
 
@@ -207,14 +207,14 @@ class Session:
         if reading is None:
             reading = x = self._predicted()
             if core.errors.is_bounded_error:
-                core = core.allowing_for(replace(core.errors, noise=self._doubt))
+                core = core.allowing_for(replace(core.errors, noise=self._state_error))
         else:
             x = self._estimator.estimate(reading, rows)
             self.unread_cycles = 0
         request = self._with_fallback(self._request(x, nominal, rows, allowed, simulators))
-        if self._former and len(x):
-            decision, needed = decide_among([core, *self._former], request, single)
-            del self._former[needed - 1 :]
+        if self._previous_cores and len(x):
+            decision, needed = decide_among([core, *self._previous_cores], request, single)
+            del self._previous_cores[needed - 1 :]
         else:
             decision = core.decide(request, single, self._explains)
         request.has_time()  # The budget notes whether the last rollout was cut short.

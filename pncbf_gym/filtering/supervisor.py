@@ -96,7 +96,7 @@ class Supervisor:
         self.violated = np.zeros(count, bool)
         self.start_values = np.zeros(count)
         self.safe_starts = np.zeros(count, bool)
-        self._shields = core.shield
+        self._has_shield = core.shield
         self._history = deque[tuple[Array, int | None]](maxlen=_MOST_DRAWN)
 
     def read(self) -> Array:
@@ -114,7 +114,7 @@ class Supervisor:
 
     def simulators(self, rows: Rows = ALL) -> Array | None:
         """Return the simulators from which some envs' rollouts start, as of the last reading."""
-        simulators = self.reader.simulators() if self._shields else None
+        simulators = self.reader.simulators() if self._has_shield else None
         return None if simulators is None else simulators[rows]
 
     def assess(self, rows: Rows = ALL) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ class Supervisor:
     def rejected_starts(self, observations: Any, mask: Array, attempt: int, insists: bool) -> Array:
         """Judge the starts of the envs `mask`, which have been reset for the `attempt`-th time in a row.
 
-        Returns which of them must be reset again. None must unless the caller `insists` on safe starts.
+        Returns which of them must be reset again. No env is rejected unless the caller `insists` on safe starts.
         """
         self.reader.saw(observations)
         if attempt == _WIDENED_ATTEMPTS:

@@ -144,6 +144,10 @@ class Among(Model):
         own = self._robot.stillness(self._own(scale))
         return own._replace(units=self.crowd.joined(own.units, scale[self.crowd.first : self.crowd.end]))
 
+    @property
+    def velocities(self) -> range:
+        return self._robot.velocities
+
     def actuation(self) -> Actuation | None:
         return self._robot.actuation()
 

@@ -368,6 +368,11 @@ class Model(ABC):
         """Return what counts as still, given the size of each state's box."""
         return Stillness(scale)
 
+    @property
+    def velocities(self) -> range:
+        """The entries of the state that are MuJoCo's qvel, if it begins with qpos and qvel."""
+        return range(0)
+
     def servos(self) -> tuple[Array, Array]:
         """Return which controls are known to command positions, and which to command speeds, each (n_u,)."""
         actuation = self.actuation()

@@ -21,7 +21,7 @@ from pncbf_gym.models.system import System
 from pncbf_gym.plans.detours import NO_ADVERSARY, Adversary, CompiledBackup, Detours, Manoeuvres, Starts
 from pncbf_gym.plans.plan import NEVER, Plan
 from pncbf_gym.plans.rollouts import entries_of, follow_rows
-from pncbf_gym.plans.terminal import CHECKS, TerminalSet
+from pncbf_gym.plans.terminal import CHECKS, TerminalSet, watches_state
 from pncbf_gym.simulation.simulator import Simulator
 from pncbf_gym.simulation.snapshot import contextmanager
 
@@ -186,11 +186,11 @@ class Backup(Transient, ABC):
     ) -> Plan:
         """Follow the policy from each start until the `terminal` set ends the rollout.
 
-        The options are those of `Detours`, with an axis for the steps, but for these.
+        Most options are the fields of `Detours`, shaped (N, steps, ...). These are the others.
 
         Args:
             attack: An adversary, and the limit that it attacks in each rollout.
-            unjudged: So many states, the start included, are past changing, and cannot make a rollout fail.
+            unjudged: So many states, the start included, are already decided, and cannot make a rollout fail.
             kept: The plans hold their chosen steps and so many more. With None, they hold none.
         """
         system = self.system
@@ -230,10 +230,11 @@ class Backup(Transient, ABC):
                 simulator = simulators[row]
                 kept_time = simulator and simulator.keeps_time
                 entries = entries_of(simulators[row : row + 1], compiled, terminal, system.horizon)
-                with self._in_python(simulator, checks_time=len(terminal.units) > 0):
+                with self._in_python(simulator, checks_time=watches_state(terminal)):
                     own = (part(detours, row, row + 1), part(plan, row, row + 1))
                     follow_rows(*shared, contiguous(x[row : row + 1]), entries, *own)
-                if kept_time == (simulator and simulator.keeps_time):  # Otherwise it must go further than was thought.
+                # A rollout that shows the env to change with time is repeated, since it must then go further.
+                if kept_time == (simulator and simulator.keeps_time):
                     row += 1
             return plan
         entries = entries_of(simulators, compiled, terminal, system.horizon)

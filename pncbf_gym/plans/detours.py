@@ -79,7 +79,7 @@ class Detours(NamedTuple):
         memory: The action and the state before the start, if the policy remembers them, (N, n_u + n_x).
         first: The actions that come before the policy's, (N, steps × n_u).
         nudges: What is added to the policy's first controls before they are clipped, (N, steps × n_u).
-        holds: For how many steps the last of the first actions is held, and then each action of the policy, (N, 2).
+        holds: Under missed cycles: how long the last first action is held, and then each of the policy's, (N, 2).
         pushes: What is added in every step to the clipped controls, and then to the state, (N, n_u + n_x).
         dice: The seed of the first step, if the steps are to be random ones, (N, 1).
         targets: The limit that the adversary attacks, or -1 for none, (N,).

@@ -34,8 +34,8 @@ class Plan(NamedTuple):
         last: The state at which the plan ends, (N, n_x).
         peaks: The largest value of each h, (N, n_h).
         worst: The largest of peaks / h_scale, which belongs to the limit that comes closest, (N,).
-        time_left: The checks after the end until a trend of h would meet a limit, if that was looked at, (N,).
-        deepest: The barrier's lowest value at a check where only its depth kept the plan from ending, (N,).
+        time_left: The checks after the end until a trend of h would meet a limit, or 0 if it is not known, (N,).
+        deepest: The lowest V at a check that met every other condition. Training sets the depth by it, (N,).
         ending: Why the plan ends, (N,).
         violation: The first step with h > 0, or NEVER, (N,).
         steps: How many steps were simulated, (N,).
@@ -114,6 +114,7 @@ class Plan(NamedTuple):
         return self._replace(
             actions=np.concatenate([actions, self.actions[rows, np.minimum(places[:, :-1], room - 1)]], axis=1),
             states=np.concatenate([states, self.states[rows, np.minimum(places, room)]], axis=1),
+            violation=np.where(self.violation < NEVER, self.violation + shift, NEVER),
             steps=self.steps + shift,
             kept=self.kept + shift,
             chosen=self.chosen + shift,
@@ -122,7 +123,7 @@ class Plan(NamedTuple):
 
 
 @hot_kernel
-def follow(plans: Plan, places: Array, delay: int, scale: Array, x: Array, u: Array, out: Array) -> bool:
+def matches(plans: Plan, places: Array, delay: int, scale: Array, x: Array, u: Array, out: Array) -> bool:
     """Write whether each state and action are those of the next chosen step of a certified plan. Return if any are.
 
     `places` are the rows of the plans. An entry of the state with an infinite `scale` is not compared.

@@ -10,7 +10,7 @@ from pncbf_gym.compiled.jit import call, hot_kernel, inner, invoke
 from pncbf_gym.models.model import CompiledModel
 from pncbf_gym.plans.detours import Adversary, CompiledBackup, Detours
 from pncbf_gym.plans.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
-from pncbf_gym.plans.terminal import LONG_RUN, Course, TerminalSet, believed, ending
+from pncbf_gym.plans.terminal import LONG_RUN, Course, TerminalSet, believed, ending, watches_state
 from pncbf_gym.simulation.simulator import Simulator
 
 # Rollouts advance in blocks of this many, which fill the vector lanes and stay in the first-level cache.
@@ -56,10 +56,10 @@ class _Block(NamedTuple):
 def _least_steps(simulator: Simulator, terminal: TerminalSet, horizon: int) -> int:
     """Return the steps for which the backup policy must be followed, since more than the state may decide its future.
 
-    A trained barrier is taken at its word only in the env that it has learned. An env that keeps time may have events
-    of its own ahead, which no rest rules out.
+    A trained barrier is taken at its word only in the env that it has learned. An env that changes with time may do
+    so even after its state has come to rest.
     """
-    if not len(terminal.units):
+    if not watches_state(terminal):
         return 0 if simulator.as_trained else horizon
     if not simulator.keeps_time:
         return 0
@@ -67,7 +67,7 @@ def _least_steps(simulator: Simulator, terminal: TerminalSet, horizon: int) -> i
 
 
 def entries_of(simulators: Array, model: CompiledModel, terminal: TerminalSet, horizon: int) -> Array:
-    """Return the way to each rollout's simulator, (N, 6). The row is 0 where the model's own step will do."""
+    """Return the addresses of each rollout's simulator, (N, 6). The row is 0 where the model's own step will do."""
     rows: list[tuple[int, ...]] = []
     for simulator in simulators:
         if simulator is None:
@@ -75,7 +75,7 @@ def entries_of(simulators: Array, model: CompiledModel, terminal: TerminalSet, h
         else:
             entry = simulator.entry(model.n_x, model.n_u, model.n_h, model.h)
             # Where a rollout can end by settling, it is only the barrier that has to wait.
-            unbelieved = horizon if len(terminal.units) and not simulator.as_trained else 0
+            unbelieved = horizon if watches_state(terminal) and not simulator.as_trained else 0
             rows.append((*entry, _least_steps(simulator, terminal, horizon), unbelieved))
     return np.array(rows, np.int64)
 
@@ -150,7 +150,7 @@ def _note_peaks(terminal: TerminalSet, x: Array, h: Array, peaks: Array) -> None
     n_h = len(h)
     for i in range(n_h):
         peaks[i] = max(peaks[i], h[i])
-    if len(terminal.units):
+    if watches_state(terminal):
         for i in range(len(x)):
             peaks[n_h + i] = max(peaks[n_h + i], x[i])
             peaks[n_h + len(x) + i] = max(peaks[n_h + len(x) + i], -x[i])
@@ -297,7 +297,7 @@ def follow_rows(
     """Write into `plan` a rollout from each of the `starts`. Each turn of the loop judges a state, and takes a step.
 
     Args:
-        unjudged: So many states, the start included, are past changing, and cannot make a rollout fail.
+        unjudged: So many states, the start included, are already decided, and cannot make a rollout fail.
         entries: The `entries_of` the rollouts' simulators. With no columns, all run on the model.
     """
     n_x = model.n_x
@@ -305,7 +305,7 @@ def follow_rows(
     n_h = model.n_h
     stride = 1 if entries.shape[1] else _BLOCK  # A simulator takes one rollout at a time.
     size = min(stride, len(starts))
-    watches_state = len(terminal.units) > 0
+    is_watched = watches_state(terminal)
     is_disturbed = adversary.slopes != 0 or detours.pushes.shape[1] > 0
     lead = detours.first.shape[1] // n_u  # These are the steps before the policy takes over.
     block = _Block(
@@ -326,7 +326,7 @@ def follow_rows(
         clock=np.zeros(2, np.int64),
     )
     course = Course(
-        peaks=np.empty((size, terminal.most_steps // terminal.interval + 2, n_h + 2 * n_x if watches_state else n_h)),
+        peaks=np.empty((size, terminal.most_steps // terminal.interval + 2, n_h + 2 * n_x if is_watched else n_h)),
         values=np.empty((size, terminal.deep_checks)),
         speeds=np.empty((size, len(terminal.units))),
         fastest=np.empty((size, len(terminal.units))),
@@ -357,7 +357,7 @@ def follow_rows(
             _record(block, count, step, detours, plan)
 
             is_check = step == lead + (checks + 1) * terminal.interval
-            # Where more than two checks are asked for, the state at which the policy takes over is the first.
+            # If it must be deep at more than two checks, the barrier is also read where the policy takes over.
             asks_barrier = terminal.values != 0 and (is_check or (step == lead and terminal.deep_checks > 2))
             asks_barrier = asks_barrier and step - lead >= unbelieved
             newest = 0
@@ -372,7 +372,7 @@ def follow_rows(
             if terminal.clock and step >= (unjudged or lead):
                 must_stop |= now(terminal.clock, block.clock) > terminal.deadline
 
-            going = 0
+            n_active = 0
             for k in range(count):
                 row = block.rows[k]
                 slot = row - first
@@ -383,12 +383,12 @@ def follow_rows(
                     reason = FAILED
                 if step >= lead:
                     _note_peaks(terminal, block.after[k], h, course.peaks[slot, checks])
-                if watches_state and step > lead:
+                if is_watched and step > lead:
                     _note_speeds(terminal, block, k, course, slot)
                 may_end = reason != FAILED and step > lead and (step - lead >= earliest or left <= 0)
-                if may_end and (is_check or watches_state):
+                if may_end and (is_check or is_watched):
                     reason = ending(terminal, course, slot, checks + 1 if is_check else 0, h, left, row, plan)
-                if watches_state:
+                if is_watched:
                     _copy(h, course.last_h[slot])
                 if is_check:
                     _fill(course.peaks[slot, checks + 1], -np.inf)
@@ -398,9 +398,9 @@ def follow_rows(
                 if reason != OUT_OF_STEPS or must_stop:
                     _finish(terminal, step, reason, block.after[k], row, plan)
                 else:
-                    _carry_on(block, k, going, detours)
-                    going += 1
-            count = going
+                    _carry_on(block, k, n_active, detours)
+                    n_active += 1
+            count = n_active
             if not count:
                 break
             checks += is_check

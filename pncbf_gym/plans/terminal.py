@@ -25,7 +25,7 @@ CHECKS = 4  # In a horizon, unless steps are costly.
 _CHECKS_TO_STEADY = 12
 _MOST_CHECKS = 128  # This bounds the run-up that an agent may take.
 _TREND_CHECKS = 4000.0  # A trend must be followed far, since the peaks of a gait or an orbit waver.
-_CREEP_STEPS = 1e6  # A network cannot hold a state much stiller.
+_CREEP_STEPS = 1e6  # At its present rise, h must need so many steps to reach its limit. A network does no better.
 
 LONG_RUN = 1000  # In steps. An episode whose end is not known counts as this long, for all but the creep of h.
 SETTLING_ROOM = 0.01  # In h_scale. This leaves room for what a rollout that has settled may still move.
@@ -54,8 +54,8 @@ class TerminalSet(NamedTuple):
         groups: For each of those, the first one that is judged together with it, as the joints of a walking robot are.
         values, parameters: The barrier's program and weights, or 0 for no barrier.
         depth, deep_checks: The barrier must be below minus this depth, at so many checks in a row.
-        near: In checks: how far the trend of h is carried on there.
-        fence: The features must be within these there, (2, n_features).
+        near: In checks: how far the trend of h is carried on deep inside the barrier.
+        fence: The lowest and the highest features at which the barrier is believed, (2, n_features).
         deadline, clock: When a rollout runs out of time, and the `clock_address`, or 0 for no deadline.
     """
 
@@ -116,7 +116,7 @@ def by_rollout(system: System, remembers: bool, longest_interval: int = LONG_RUN
     h alone can hide a fall that is on its way, so it shows a rollout to be steady only after a long run.
     """
     terminal = by_trend(system, system.horizon, system.h_scale)
-    if not terminal.creep:
+    if not terminal.creep:  # The steps are random.
         return terminal
     interval = min(terminal.interval, CHECKS * -(-system.horizon // LONG_RUN), longest_interval)
     long_run = max(LONG_RUN, 3 * system.horizon)
@@ -132,6 +132,12 @@ def by_rollout(system: System, remembers: bool, longest_interval: int = LONG_RUN
         units=np.concatenate([units, controls]),
         groups=np.concatenate([groups, system.n_x + np.arange(system.n_u)]),
     )
+
+
+@inner
+def watches_state(terminal: TerminalSet) -> bool:
+    """Return whether a rollout's state is judged, as it is `by_rollout`, and not only its h."""
+    return len(terminal.units) > 0
 
 
 @inner
@@ -159,10 +165,12 @@ def _trend(terminal: TerminalSet, peaks: Array, checks: int, steps_left: int) ->
         second = _highest(peaks, checks, 2, i)
         third = _highest(peaks, checks, 3, i)
         rise = max(second - first, third - second, (third - second) - (second - first))
-        # Training's rollouts go on past a limit, where a slow drift is harmless.
-        gap = -third if third <= 0 else third + terminal.h_scale[i]
-        if len(terminal.units):
+        if watches_state(terminal):
             gap = terminal.ceiling[i] - third
+        elif third <= 0:
+            gap = -third
+        else:  # Training's rollouts go on past a limit. There a trend counts if it would about double h.
+            gap = third + terminal.h_scale[i]
         creeps |= second > first and (third - second) * min(terminal.creep, steps_left) > span * terminal.interval * gap
         if rise > 0:
             soonest = min(soonest, span * gap / rise)
@@ -197,6 +205,7 @@ def _repeats(terminal: TerminalSet, peaks: Array, fastest: Array, checks: int, s
             second = _highest(peaks, checks, 2, column)
             earlier = (second - _highest(peaks, checks, 1, column)) / unit
             later = (_highest(peaks, checks, 3, column) - second) / unit
+            # The end of the range has hardly moved. If it has moved outwards twice, that must not add up either.
             is_same = max(abs(earlier), abs(later)) <= waver and min(earlier, later) * remaining <= waver * span
             peak = fastest[terminal.groups[i]]
             allowed = _may_drift(abs(earlier) / span, abs(later) / span, peak, checks * terminal.interval)
@@ -231,8 +240,8 @@ def is_steady(terminal: TerminalSet, course: Course, slot: int, checks: int, lef
     """Return whether no trend of h meets its limit, in a rollout that is long or whose state repeats."""
     peaks = course.peaks[slot]
     is_long = checks >= terminal.to_steady
-    # Each look goes through the whole rollout, so they grow rarer as it grows.
-    may_repeat = len(terminal.units) > 0 and checks % (4 * (1 + checks // 64)) == 0
+    # A look for a repetition goes through the whole rollout. So it comes at every 4th check, and later more seldom.
+    may_repeat = watches_state(terminal) and checks % (4 * (1 + checks // 64)) == 0
     if not (is_long or (may_repeat and _repeats(terminal, peaks, course.fastest[slot], checks, left))):
         return False
     plan.time_left[row], creeps = _trend(terminal, peaks, checks, left)
@@ -280,7 +289,7 @@ def ending(
     """
     if left <= 0:
         return EPISODE_ENDS
-    if len(terminal.units) and is_settled(terminal, course, slot, h, left):
+    if watches_state(terminal) and is_settled(terminal, course, slot, h, left):
         return SETTLED
     if checks and is_deep_inside(terminal, course.peaks[slot], checks, course.values[slot], row, plan):
         return DEEP_INSIDE

@@ -13,9 +13,9 @@ from scenes import Record, run, scene
 SCRIPT = Path(__file__).parents[2] / "benchmarks" / "generated_scenes.py"
 
 
-@pytest.mark.parametrize("number", [3, 4, 8, 20], ids=lambda number: scene(number).kind)
+@pytest.mark.parametrize("number", [0, 1, 3, 4, 8, 13, 17, 19, 20], ids=lambda number: scene(number).kind)
 def test_the_filter_keeps_the_limit_and_lets_the_agent_near_it(number):
-    record = run(number, way="env")
+    record = run(number)
     assert record.refusal is None
     assert record.steps == scene(number).world.steps
     assert record.violations == 0

@@ -45,7 +45,7 @@ def test_each_env_keeps_the_old_barrier_until_the_new_one_certifies_it():
     envs.reset(options={"state": starts[0]})
     envs.step(actions)
     assert envs.filter.barrier is new
-    assert not envs._session._former
+    assert not envs._session._previous_cores
 
 
 def test_a_barrier_for_another_system_is_refused_and_the_old_one_stays():

@@ -2,7 +2,6 @@
 
 import os
 from functools import cached_property
-from typing import Any
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
@@ -13,6 +12,7 @@ from pncbf_gym.barriers.untrained.simple import Candidates
 from pncbf_gym.barriers.untrained.trials import Trials
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError, InputError
+from pncbf_gym.files import PathLike
 from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.backup import Backup, levels_of, when_settled
@@ -74,29 +74,30 @@ def simple_barrier(system: System, with_memory: bool = True) -> RolloutBarrier:
     )
 
 
-def borrowed(source: Any, system: System) -> Backup:
-    """The backup policy of a barrier, its file or its name, for a `system` with the same state and actions."""
+def borrowed(source: Barrier | PathLike, system: System) -> Backup:
+    """Return the backup policy of a barrier, its file or its name, for a `system` of the same state and actions."""
     lender = source if isinstance(source, Barrier) else load_barrier(source)
     if isinstance(lender, NeuralBarrier) and "system" not in vars(lender):  # Its features must be built again.
-        frame, n_features = lender.record.identity.frame, lender.record.backup.sizes[0]
-        own = in_frame(system, frame, for_features=True)
+        n_features = lender.record.backup.sizes[0]
+        own = in_frame(system, lender.record.identity.frame, for_features=True)
         if own.n_features != n_features:
             raise BarrierError(
                 f"The backup policy of {source} sees {n_features} features, and {system.name} has {own.n_features}",
                 "Load the barrier with its own system, as load_barrier(path, system), and pass that.",
             )
         lender = NeuralBarrier(lender.record, own)
-    size, other = system.model.own_size, lender.system
+    size = system.model.own_size
+    other = lender.system
     if lender.backup is None or (other.model.own_size, other.n_u) != (size, system.n_u):
-        found = (
-            "no backup policy" if lender.backup is None else f"{other.model.own_size} states and {other.n_u} controls"
-        )
+        found = "no backup policy"
+        if lender.backup is not None:
+            found = f"{other.model.own_size} states and {other.n_u} controls"
         raise BarrierError(f"The barrier of {other.name} has {found}", f"{system.name} needs {size} and {system.n_u}.")
     return BorrowedBackup(system, lender.backup, size)
 
 
-def barrier_with(backup: Any, system: System) -> RolloutBarrier:
-    """For what a user gave as `backup=`."""
+def barrier_with(backup: object, system: System) -> RolloutBarrier:
+    """Return the barrier of the policy that a user gave as `backup=`."""
     if isinstance(backup, Barrier | str | os.PathLike):
         policy = borrowed(backup, system)
     elif callable(backup):

@@ -22,7 +22,7 @@ from pncbf_gym.simulation.engine import thread_count
 
 _LARGEST = 1e6  # MuJoCo is not asked about a state beyond this.
 _UNEXPLAINED = 0.3  # The model's own errors leave less than this share of the forces in a step unexplained.
-_CAUTION = 0.7  # A change of the last action is stable only if the robot has over 3/4 of this share of its mass.
+_CAUTION = 0.7  # This lowers the gain under a load, so that a robot with half its model's mass does not oscillate.
 _FILTERS = (int(mujoco.mjtDyn.mjDYN_FILTER), int(mujoco.mjtDyn.mjDYN_FILTEREXACT))
 _TABLE = integer_record("guard", "mj_inverse", "mj_mulM", "model", "nq", "nv", "slots", "n_slots")
 # These are the columns of `slots`, which has a row for each thread.
@@ -144,6 +144,7 @@ class Brake(Backup):
         earlier = np.array(before[velocities], object)
         to_stop = self._rates * self._coasting * now
         as_seen = self._rates * (now - self._coasting * earlier)
+        # The velocity is halved, since that is its mean over a step in which the robot stops.
         forces = np.array(self._inverse([*x[: model.nq], *now / 2, *to_stop, *as_seen]), object)
         return [_times(self._to_ctrl, part) for part in np.split(forces, 3)]
 

@@ -31,7 +31,7 @@ def _are_fingers(model: Any, changes: Array) -> bool:
 
 
 def grips(trials: Trials) -> Array:
-    """Return which controls those are, (n_u,). Only where steps are costly are there any."""
+    """Return which controls are left to the agent, (n_u,). A system whose steps are cheap has none."""
     system = trials.system
     actions = system.actions
     if not trials.is_costly or system.n_u == 1 or system.choices is not None:
@@ -39,7 +39,7 @@ def grips(trials: Trials) -> Array:
     own = np.eye(system.n_u, dtype=bool)[:, None]
     pushed = np.concatenate([np.where(own, side, actions.neutral) for side in (actions.high, actions.low)])
     x, h = trials.run(trials.idle, pushed.repeat(_STEPS, axis=1), 0)
-    if system.state_names[0] == "qpos0":
+    if len(system.model.velocities):  # The state is MuJoCo's.
         up, down = np.split(x[:, -1], 2)
         return np.array([_are_fingers(system.model.mujoco_model, changes) for changes in np.nan_to_num(up - down)])
     high, low = np.split(h, 2)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.graph import Value
@@ -15,23 +15,32 @@ from pncbf_gym.plans.backup import Backup
 
 
 class LinearLaw(Backup):
-    """u = weights @ (1, x, last action, last state), with weights (n_u, 1 + n_x + n_u + n_x)."""
+    """The policy u = weights @ (1, x, last action, last state). The weights are (n_u, 1 + n_x + n_u + n_x)."""
 
     def __init__(self, system: System, name: str, weights: Array) -> None:
         super().__init__(system)
-        self.name, self.weights = name, np.ascontiguousarray(weights, float)
+        self.name = name
+        self.weights = np.ascontiguousarray(weights, float)
         self.remembers = bool(weights[:, 1 + system.n_x :].any())
 
     @classmethod
     def of(
-        cls, system: System, name: str, offset: Any, on_x: Any = 0.0, on_last: Any = 0.0, before: Any = 0.0
+        cls,
+        system: System,
+        name: str,
+        offset: ArrayLike,
+        on_x: ArrayLike = 0.0,
+        on_last: ArrayLike = 0.0,
+        before: ArrayLike = 0.0,
     ) -> "LinearLaw":
-        n_x, n_u = system.n_x, system.n_u
+        """Return the law with these gains on the state, on the last action, and on the state `before` that."""
+        n_x = system.n_x
+        n_u = system.n_u
         parts = zip((np.reshape(offset, (-1, 1)), on_x, on_last, before), (1, n_x, n_u, n_x), strict=True)
         return cls(system, name, np.hstack([np.broadcast_to(part, (n_u, width)) for part, width in parts]))
 
     def in_numpy(self, x: Array) -> Array:
-        """For one that has no memory, with nothing compiled."""
+        """Return the controls of a law that has no memory, without compiling anything."""
         return self.system.clip(self.weights[:, 0] + x @ self.weights[:, 1 : 1 + self.system.n_x].T)
 
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
@@ -42,7 +51,7 @@ class LinearLaw(Backup):
 
 
 class Holding(Backup):
-    """A `policy`, but for the controls that are `held` as they last were: commands of position, and `grips`.
+    """Follows a `policy`, but leaves the controls `held` as they last were. Those are positions and `grips`.
 
     At the start of an episode there is no last command, so `first` gives it from the state.
     """
@@ -73,16 +82,21 @@ class Holding(Backup):
 
 
 class UsersBackup(Backup):
-    """`function` of the state that h gets, or of its first `size` entries."""
+    """A user's `function` of the first `size` entries of the state."""
 
-    def __init__(self, system: System, function: Callable[[Array], Any], size: int, name: str = "your backup") -> None:
+    def __init__(
+        self, system: System, function: Callable[[Array], ArrayLike], size: int, name: str = "your backup"
+    ) -> None:
         super().__init__(system)
-        self._function, self._size, self.name = function, size, name
+        self._function = function
+        self._size = size
+        self.name = name
         checked_outputs(system.name, "backup", function, (system.n_u,), system.examples[0][:, :size])
 
     @cached_property
     def _compiled(self) -> UserFunction:
-        examples, scale = self.system.model.functions.examples[0], self.system.state_scale
+        examples = self.system.model.functions.examples[0]
+        scale = self.system.state_scale
         function = UserFunction(self._function, [examples[:, : self._size]], [scale[: self._size]])
         self.system.model.functions.adopt(f"backup {id(self)}", function)
         return function
@@ -92,11 +106,13 @@ class UsersBackup(Backup):
 
 
 class BorrowedBackup(Backup):
-    """That of another system, whose state begins as this one's does. Any reports that this one lacks are 0."""
+    """The backup policy of a system whose first `size` states are this one's. Any others that it reads are 0."""
 
     def __init__(self, system: System, policy: Backup, size: int) -> None:
         super().__init__(system)
-        self._policy, self._size, self.name = policy, size, f"the backup policy of {policy.system.name}'s barrier"
+        self._policy = policy
+        self._size = size
+        self.name = f"the backup policy of {policy.system.name}'s barrier"
         self.remembers = policy.remembers
 
     @property
@@ -104,10 +120,10 @@ class BorrowedBackup(Backup):
         return self._policy.parameters
 
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
-        n_u, own = self.system.n_u, self._for_lender(x)
-        return self.as_sent(
-            self._policy.formula(own, [*memory[:n_u], *self._for_lender(memory[n_u:])] if memory else ())
-        )
+        n_u = self.system.n_u
+        if memory:
+            memory = [*memory[:n_u], *self._for_lender(memory[n_u:])]
+        return self.as_sent(self._policy.formula(self._for_lender(x), memory))
 
     def _for_lender(self, x: Sequence[Value]) -> list[Value]:
         own = dict(zip(self.system.state_names, x, strict=True))

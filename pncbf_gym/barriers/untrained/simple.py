@@ -56,13 +56,14 @@ class Candidates:
 
     Attributes:
         holding_action: The action that comes nearest to keeping the system where it starts.
+        tried: The policies that `best` has tried.
     """
 
     def __init__(self, trials: Trials, with_memory: bool) -> None:
         self._trials = trials
         self._system = system = trials.system
         self._with_memory = with_memory
-        self._actuation = system.model.actuation()
+        self._actuation = trials.actuation
         self._servos = np.zeros(system.n_u, bool)
         self._grips = grips(trials) & with_memory
         offset = system.actions.neutral
@@ -71,8 +72,7 @@ class Candidates:
             self._servos = self._actuation.servos
             pose_offset, on_x = self._actuation.commands_for_pose(system.n_x)
             offset = np.where(self._servos, pose_offset, offset)
-        if self._actuation is None:  # If the neutral action stops such a system, its controls are taken for speeds.
-            trials.idle.rates = np.ones(system.n_u, bool)
+        self.tried: list[Backup] = []
         self._first_command = LinearLaw.of(system, "holding its pose", offset, on_x)
         self.holding_action = self._holding_action()
         self._is_floating = self._actuation is not None and self._actuation.is_floating
@@ -176,10 +176,9 @@ class Candidates:
             yield _built(partial(_regulators, system))
 
     def best(self) -> Backup | None:
-        """Return the best policy that holds a start, or None. This sets `tried` to those that were tried."""
+        """Return the best policy that holds a start, or None."""
         if not self._trials.is_costly:
             return self._best_on_samples()
-        self.tried = []
         best = None
         most = -1.0
         for policies in self._in_turn():

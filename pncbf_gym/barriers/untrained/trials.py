@@ -19,9 +19,13 @@ _STARTS = 32  # The resets that a backup policy may prove itself on, where steps
 
 
 class Trials:
-    """Attributes:
-    is_costly: Whether steps take too long to try many states.
-    is_light: Whether a few long rollouts can be afforded all the same.
+    """Runs a system from its starts.
+
+    Attributes:
+        is_costly: Whether steps take too long to try many states.
+        is_light: Whether a few long rollouts can be afforded all the same.
+        actuation: How the actions drive a MuJoCo model, if that is known.
+        idle: The policy that always sends the neutral action.
     """
 
     def __init__(self, system: System) -> None:
@@ -31,6 +35,9 @@ class Trials:
         self.is_costly = self._start is not None or system.model.checks.prunes
         self.is_light = self._start is None or self._start[1].is_light
         self.idle = LinearLaw.of(system, "holding still", system.actions.neutral)
+        self.actuation = system.model.actuation()
+        if self.actuation is None:  # If the neutral action stops such a system, its controls are taken for speeds.
+            self.idle.rates = np.ones(system.n_u, bool)
 
     def starts(self, count: int) -> Starts:
         """Return where so many runs begin: at resets, or at the start of the env that the system was made from."""
@@ -73,7 +80,7 @@ class Trials:
 
     @cached_property
     def random_runs(self) -> tuple[Array, Array]:
-        """Their states (N, 1 + steps, n_x), and their actions (N, steps, n_u)."""
+        """Runs of random actions: their states (N, 1 + steps, n_x), and their actions (N, steps, n_u)."""
         count = _RUNS if self.is_costly else 8 * _RUNS
         holds = self.rng.integers(1, 5, count)
         draw = self.system.actions.draw

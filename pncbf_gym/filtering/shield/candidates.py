@@ -11,7 +11,7 @@ from pncbf_gym.filtering.shield.offer import Offer
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.reasons import reasons_in
 from pncbf_gym.models.comparison import SAME
-from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, follow
+from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, matches
 
 PATIENCE = 96  # The agent's action gets so many steps to prove the barrier wrong.
 _HOLDS = (6, 3, 9, 12, 2, 4, 8, 16)  # It may be held for so many steps before the backup policy takes over.
@@ -28,7 +28,7 @@ def is_planned(planner: Planner, request: Request) -> Array | None:
     follows = np.empty(len(request.x), bool)
     x = contiguous(request.x)
     u = contiguous(request.nominal)
-    found = follow(plans, request.places, request.queue.shape[1], planner.system.error_scale, x, u, follows)
+    found = matches(plans, request.places, request.queue.shape[1], planner.system.error_scale, x, u, follows)
     return follows if found else None
 
 
@@ -66,7 +66,7 @@ def agents_action_held(planner: Planner, request: Request) -> Offer:
 
 
 def if_patient(offer: Callable[[Planner, Request], Offer], planner: Planner, request: Request) -> Offer | None:
-    """Make a costly `offer` only for the envs whose agents are worth it."""
+    """Make a costly `offer` only for the envs whose actions are seldom corrected."""
     if request.patient is None or request.patient.all():
         return offer(planner, request)
     rows = np.flatnonzero(request.patient)

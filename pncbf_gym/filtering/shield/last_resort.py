@@ -69,7 +69,7 @@ def search(planner: Planner, request: Request, *, plain: Planner, held: Planner)
     rows = np.flatnonzero(found.worst > -planner.tightening)
     if len(rows) and request.has_time():
         swerves = _best_swerve(plain, request.of(rows), nudges, nudged[rows])
-        helps = swerves.worst < np.minimum(found.worst[rows], 0.0)  # To put a violation off could bring it on.
+        helps = swerves.worst < np.minimum(found.worst[rows], 0.0)  # One that only delays could do harm.
         if request.has_time():
             found = found.with_rows(rows[helps], swerves.of(helps))
     return Offer.of(found, BACKUP)

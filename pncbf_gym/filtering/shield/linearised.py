@@ -70,7 +70,7 @@ class Linearised(NamedTuple):
 
     Attributes:
         about: The action at which the slopes were taken, (N, n_u).
-        values: Each limit's h in each step, (N, K).
+        values: Each limit's h in each step, or -inf after the rollout's end, (N, K).
         slopes: Their slopes by the action, (N, K, n_u).
     """
 
@@ -79,18 +79,21 @@ class Linearised(NamedTuple):
     slopes: Array
 
     @classmethod
-    def by_rollouts(cls, planner: Planner, request: Request, about: Array, steps: int) -> "Linearised":
-        """Take the slopes from a rollout for each control that the filter may change."""
+    def by_rollouts(cls, planner: Planner, request: Request, about: Array, steps: Array) -> "Linearised":
+        """Take the slopes from a rollout for each control that the filter may change, of so many `steps` (N,)."""
         free = np.flatnonzero(~planner.backup.grips)
         nudges = np.where(about[:, free] > 0, -_NUDGE, _NUDGE)
         tried = about[:, None].repeat(1 + len(free), axis=1)
         tried[:, 1 + np.arange(len(free)), free] += nudges
-        h = courses(planner, request, tried[:, :, None], steps).reshape(*tried.shape[:2], -1)
+        h = courses(planner, request, tried[:, :, None], steps.max()).reshape(*tried.shape[:2], -1)
         slopes = np.zeros((len(about), h.shape[2], planner.system.n_u))
         with np.errstate(invalid="ignore"):
             slopes[:, :, free] = ((h[:, 1:] - h[:, :1]) / nudges[:, :, None]).swapaxes(1, 2)
-        slopes[~(np.abs(slopes) > NO_BEARING) | np.isinf(slopes)] = 0.0
-        return cls(about, np.where(np.isfinite(h[:, 0]), h[:, 0], -1.0), slopes)
+        # No env's answer may depend on the longer rollouts of another.
+        is_past = np.arange(h.shape[2]) // planner.system.n_h > steps[:, None]
+        slopes[~(np.abs(slopes) > NO_BEARING) | np.isinf(slopes) | is_past[:, :, None]] = 0.0
+        values = np.where(np.isfinite(h[:, 0]), h[:, 0], -1.0)
+        return cls(about, np.where(is_past, -np.inf, values), slopes)
 
     def at(self, actions: Array) -> Array:
         """Return the values that the slopes foretell for other actions (N, n_u)."""

@@ -41,7 +41,7 @@ def _foresee(model: CompiledModel, barrier: int, weights: int, size: int, x: Arr
 
 
 def reasons_in(plans: Plan, h_scale: Array) -> Array:
-    """Return the limit that each plan comes closest to, and the steps until that is broken or else inf, (N, 2)."""
+    """Return the limit that each plan comes closest to, and the steps until it failed or else inf, (N, 2)."""
     reasons = np.empty((len(plans.steps), 2))
     _read(plans.peaks, h_scale, plans.ending, plans.steps, reasons)
     return reasons
@@ -61,7 +61,7 @@ class Reasons(Transient):
         return self._barrier.backup or LinearLaw.of(self._system, "", 0.0, on_last=np.eye(self._system.n_u))
 
     def __call__(self, request: Request) -> Array:
-        """Return the `reasons_in` the agent's plans. None is made where the barrier says that the backup would hold."""
+        """Return the `reasons_in` the agent's plans. No rollout is made where V calls the action safe."""
         system = self._system
         program = self._barrier.program
         found = np.zeros((len(request.x), 2))

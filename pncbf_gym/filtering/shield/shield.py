@@ -74,23 +74,23 @@ def _near_the_agents(planner: Planner, barrier: Barrier, qp: Corrections | None,
     errors = planner.errors
     # The shield can miss the worst bounded error, so under such errors a trained barrier's QP always has its say.
     qp_must_agree = errors.needs_room and not errors.random and barrier.adversary is not None
-    as_it_is = qp is None or (shield_first and not qp_must_agree)
-    is_sparing = planner.prunes and barrier.system.choices is None
+    tries_agents_first = qp is None or (shield_first and not qp_must_agree)
+    skips_costly_tries = planner.prunes and barrier.system.choices is None
     found = []
     if errors.is_certain:
         found.append(Candidate(candidates.planned_action, planner, urgent=True))
-    if as_it_is:
+    if tries_agents_first:
         found.append(Candidate(candidates.agents_action, planner))
-    if as_it_is and is_sparing:
+    if tries_agents_first and skips_costly_tries:
         found.append(Candidate(partial(candidates.if_patient, candidates.agents_action_held), planner))
     if isinstance(qp, Sliding):
         found.append(Candidate(candidates.hurried_action, planner))
     if qp is not None:
-        found.append(Candidate(partial(qp, refused=as_it_is), planner))
-    # Under errors each further try would be a try of the filter's luck. Sliding has tried such actions itself.
+        found.append(Candidate(partial(qp, refused=tries_agents_first), planner))
+    # Under errors, the more actions are tried, the likelier one passes by chance. Sliding tries such actions itself.
     if errors.is_certain and not isinstance(qp, Sliding):
         nearer = candidates.nearer_actions
-        found.append(Candidate(partial(candidates.if_patient, nearer) if is_sparing else nearer, planner))
+        found.append(Candidate(partial(candidates.if_patient, nearer) if skips_costly_tries else nearer, planner))
     return found
 
 

@@ -30,7 +30,7 @@ class _Problem(NamedTuple):
     """The QP of each env.
 
     Attributes:
-        steps: The length of its rollouts.
+        steps: The length of its rollouts, (N,).
         wanted, safe: The agent's action and the backup policy's, (N, n_u).
         targets: The action that the QP aims at, (N, n_u).
         bears: Which controls bear on a limit that is in danger, (N, n_u).
@@ -39,7 +39,7 @@ class _Problem(NamedTuple):
     """
 
     model: Linearised
-    steps: int
+    steps: Array
     wanted: Array
     safe: Array
     targets: Array
@@ -48,10 +48,10 @@ class _Problem(NamedTuple):
     floor: Array
 
     def of(self, rows: Array) -> "_Problem":
-        return _Problem(self.model.of(rows), self.steps, *(np.asarray(column)[rows] for column in self[2:]))
+        return _Problem(self.model.of(rows), *(np.asarray(column)[rows] for column in self[1:]))
 
 
-def _is_beyond(plans: Plan, request: Request, steps: int) -> Array:
+def _is_beyond(plans: Plan, request: Request, steps: Array) -> Array:
     """Return which plans have broken a limit only after a first action and so many `steps` of the backup policy."""
     return np.asarray((plans.ending == FAILED) & (plans.steps > request.queue.shape[1] + 1 + steps))
 
@@ -73,33 +73,33 @@ class Sliding:
         """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
         problem = self._problem(planner, request, refused)
         chosen, answers = self._by_qp(planner, request, problem, refused)
-        # Where a few cases stand for the errors, each further try would be a try of the filter's luck.
+        # Where a few cases stand for the errors, each further try could pass by chance.
         if not planner.errors.is_certain and planner.errors.tube is None:
             return chosen
-        # An answer may put off a limit until after the rollouts for slopes have ended. Then those must go further.
         rows = planner.refused(chosen.plans)
         if not len(rows) or not request.has_time():
             return chosen
-        request = request.of(rows)
-        problem = problem.of(rows)
-        answers = answers[rows]
-        rest = Offer.of(chosen.plans.of(rows), CORRECTED)
-        if _is_beyond(rest.plans, request, problem.steps).any():
-            request = request._replace(danger=reasons_in(rest.plans, self._system.h_scale))
+        is_beyond = _is_beyond(chosen.plans, request, problem.steps)[rows]
+        near = rows[~is_beyond]
+        far = rows[is_beyond]
+        if len(near):
+            rest = Offer.of(chosen.plans.of(near), CORRECTED)
+            rest = self._towards_backup(planner, request.of(near), problem.of(near), rest, answers[near])
+            chosen = chosen.with_rows(near, rest)
+        if len(far):  # These answers have put a limit off until after the rollouts for slopes, which must go further.
+            request = request.of(far)._replace(danger=reasons_in(chosen.plans.of(far), self._system.h_scale))
             problem = self._problem(planner, request, refused)
             rest, answers = self._by_qp(planner, request, problem, refused)
-        return chosen.with_rows(rows, self._towards_backup(planner, request, problem, rest, answers))
+            chosen = chosen.with_rows(far, self._towards_backup(planner, request, problem, rest, answers))
+        return chosen
 
     def _scaled(self, u: Array) -> Array:
         return np.asarray((u - self._system.control_centre) / self._system.control_radius)
 
-    def _steps(self, request: Request) -> int:
+    def _steps(self, request: Request) -> Array:
         """Return the length of the rollouts for slopes: until the motion is mostly over, and the danger is past."""
-        steps = float(self._stopping_steps)
-        if request.danger is not None:
-            until = request.danger[:, 1]
-            steps = max(steps, 1.25 * until[np.isfinite(until)].max(initial=0))
-        return int(min(steps, LONG_RUN))
+        until = np.zeros(len(request.x)) if request.danger is None else np.nan_to_num(request.danger[:, 1], posinf=0.0)
+        return np.asarray(np.clip(1.25 * until, self._stopping_steps, LONG_RUN), np.int64)
 
     def _problem(self, planner: Planner, request: Request, refused: bool) -> _Problem:
         wanted = self._scaled(request.nominal)
@@ -107,7 +107,7 @@ class Sliding:
         steps = self._steps(request)
         if not refused:
             model = Linearised.by_rollouts(planner, request, wanted, steps)
-            h = np.nan_to_num(courses(planner, request, safe[:, None, None], steps), nan=-1.0)
+            h = np.nan_to_num(courses(planner, request, safe[:, None, None], steps.max()), nan=-1.0)
             now = h.max(axis=2, keepdims=True)
             allowed = self._factor * np.minimum(now + self._margin, 0) - self._margin
             highest = np.minimum(np.broadcast_to(allowed, h.shape), -planner.tightening).reshape(len(h), -1)
@@ -156,12 +156,14 @@ class Sliding:
             model = problem.model.of(waiting)
             if attempt:  # The rollout of the last answer shows by how much the slopes have erred.
                 last = answers[waiting]
-                seen = courses(planner, request.of(waiting), last[:, None, None], problem.steps)
-                model = Linearised(last, np.fmax(seen.reshape(len(last), -1), model.at(last)), model.slopes)
+                seen = courses(planner, request.of(waiting), last[:, None, None], problem.steps.max())
+                values = np.fmax(seen.reshape(len(last), -1), model.at(last))
+                model = Linearised(last, np.where(model.values > -np.inf, values, -np.inf), model.slopes)
             highest = problem.highest[waiting]
             bounds = np.maximum(highest - slack, np.minimum(problem.floor[waiting], highest))
             found = model.nearest(problem.targets[waiting], bounds)
-            is_new = (found != answers[waiting]).any(axis=1) | (not (refused or attempt))
+            is_untried = not (refused or attempt)  # Then even the agent's own action is new.
+            is_new = (found != answers[waiting]).any(axis=1) | is_untried
             answers[waiting] = found
             rows = waiting[is_new]
             if len(rows):

@@ -222,6 +222,12 @@ class SimulatedModel(Model):
 
         return stillness_of(self.template, self._subject.survey, self._subject.h, scale)
 
+    @property
+    def velocities(self) -> range:
+        if not self.layout.access.is_physics:
+            return range(0)
+        return range(self.mujoco_model.nq, self.mujoco_model.nq + self.mujoco_model.nv)
+
     def actuation(self) -> Actuation | None:
         if not self.layout.access.is_physics or self.actions.choices is not None or sys.platform == "win32":
             return None

@@ -32,7 +32,7 @@ def _finger_joints(model: mujoco.MjModel) -> Array:
     is_light = model.body_subtreemass < _FINGERS_SHARE * model.body_subtreemass[model.body_rootid]
     for palm in np.flatnonzero(is_light & (model.body_weldid != 0)):
         children = np.flatnonzero(model.body_parentid == palm)
-        branches = [below(model, child)[model.jnt_bodyid] & (model.jnt_limited > 0) for child in children]
+        branches = [below(model, int(child))[model.jnt_bodyid] & (model.jnt_limited > 0) for child in children]
         if sum(branch.any() for branch in branches) > 1:
             found |= np.any(branches, axis=0)
     return found
