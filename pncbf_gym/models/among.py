@@ -159,6 +159,10 @@ class AmongObstacles(Model):
         robot = self._robot.stillness(self._robot_part(scale))
         return robot._replace(units=self._field.joined(robot.units, scale[self._field.columns]))
 
+    @property
+    def velocities(self) -> range:
+        return self._robot.velocities
+
     def actuation(self) -> Actuation | None:
         return self._robot.actuation()
 

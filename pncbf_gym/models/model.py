@@ -29,6 +29,7 @@ from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 
 Policy = Callable[[Array], Array]
 ENDLESS = 2**40  # In steps.
+_PYTHON_SLOWNESS = 5  # An env's step in Python takes at least so many times what its program's `cost` says.
 _SWEPT = 24  # The states at which the controls' response is measured.
 _BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
 RANDOM_ROOM = 0.15  # This room, in levels, is left for the futures that a few samples of a random step miss.
@@ -85,7 +86,6 @@ class Effort(NamedTuple):
         options: How many actions the shield tries at once for one state.
         kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
         explained: The most steps that are simulated to give the reason for a correction.
-        missed: The most missed cycles that can be allowed for beside bounded errors. Each takes a dozen rollouts.
     """
 
     episodes: int
@@ -94,14 +94,13 @@ class Effort(NamedTuple):
     options: int = 256
     kept: int = 8
     explained: int = ENDLESS
-    missed: int = ENDLESS
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
 CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
 COSTLY = (
     Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
-    Effort(32, 24, stride=2, options=1, kept=64, explained=16, missed=0),
+    Effort(32, 24, stride=2, options=1, kept=64, explained=16),
 )
 
 
@@ -378,6 +377,11 @@ class Model(ABC):
         """Return what counts as still, given the size of each state's box."""
         return Stillness(scale)
 
+    @property
+    def velocities(self) -> range:
+        """The entries of the state that are MuJoCo's qvel, if it begins with qpos and qvel."""
+        return range(0)
+
     def servos(self) -> tuple[Array, Array]:
         """Return which controls are known to command positions, and which to command speeds, each (n_u,)."""
         actuation = self.actuation()
@@ -447,7 +451,10 @@ class Model(ABC):
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """`over_rows` for a kernel that calls this model."""
-        if self.functions.in_python:
+        if self.functions.allows_threads:
+            over_rows(loop, shared, rows, _PYTHON_SLOWNESS * cost)
+            self.functions.raise_pending()
+        elif self.functions.in_python:
             loop(*shared, *rows)
             self.functions.raise_pending()
         elif len(rows[0]) == 1:

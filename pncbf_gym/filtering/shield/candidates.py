@@ -11,10 +11,11 @@ from pncbf_gym.filtering.shield.offer import Offer
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.reasons import reasons_in
 from pncbf_gym.models.comparison import SAME
-from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, follow
+from pncbf_gym.plans.plan import FAILED, IN_TERMINAL_SET, OUT_OF_STEPS, Plan, matches
 
 PATIENCE = 96  # The agent's action gets so many steps to prove the barrier wrong.
 _HOLDS = (6, 3, 9, 12, 2, 4, 8, 16)  # It may be held for so many steps before the backup policy takes over.
+_SHARE_PER_STEP = 0.03  # A hurried action goes this share of the way for each step until the agent's own fails.
 
 
 def is_planned(planner: Planner, request: Request) -> Array | None:
@@ -27,7 +28,7 @@ def is_planned(planner: Planner, request: Request) -> Array | None:
     follows = np.empty(len(request.x), bool)
     x = contiguous(request.x)
     u = contiguous(request.nominal)
-    found = follow(plans, request.places, request.queue.shape[1], planner.system.error_scale, x, u, follows)
+    found = matches(plans, request.places, request.queue.shape[1], planner.system.error_scale, x, u, follows)
     return follows if found else None
 
 
@@ -65,7 +66,7 @@ def agents_action_held(planner: Planner, request: Request) -> Offer:
 
 
 def if_patient(offer: Callable[[Planner, Request], Offer], planner: Planner, request: Request) -> Offer | None:
-    """Make a costly `offer` only for the envs whose agents are worth it."""
+    """Make a costly `offer` only for the envs whose actions are seldom corrected."""
     if request.patient is None or request.patient.all():
         return offer(planner, request)
     rows = np.flatnonzero(request.patient)
@@ -102,6 +103,23 @@ def nearer_actions(planner: Planner, request: Request) -> Offer:
     safe = np.where(planner.backup.grips, request.nominal, backups_own(planner, request))
     options = planner.system.actions.others(request.nominal, safe)
     return Offer.of(planner.first_certified(request, options), CORRECTED)
+
+
+def hurried_action(planner: Planner, request: Request) -> Offer | None:
+    """Offer an action part of the way from the backup policy's to the agent's, if the last call ran out of time.
+
+    It takes one rollout, where a correction takes one for each control. So on a machine that is too slow for those,
+    the robot still comes up to the limit. The later the agent's own action would meet that, the larger is the share.
+    """
+    if request.budget is None or request.danger is None:
+        return None
+    if request.budget.starved % 2 == 0:  # After a hurried action has failed, the correction gets all the time again.
+        return None
+    shares = np.minimum(_SHARE_PER_STEP * (request.danger[:, 1:] - request.queue.shape[1]), 0.5)
+    own = backups_own(planner, request)
+    actions = np.where(planner.backup.grips, request.nominal, own + shares * (request.nominal - own))
+    planner.system.actions.admit(actions)
+    return Offer.of(planner.plan(request, actions[:, None]), CORRECTED)
 
 
 def _stored(planner: Planner, request: Request, exact: bool) -> Plan:

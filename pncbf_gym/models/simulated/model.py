@@ -173,8 +173,10 @@ class SimulatedModel(Model):
 
     @cached_property
     def _random_step(self) -> UserFunction:
+        template = self.template
+
         def seeded(x: Array, row: Array) -> Array:
-            return self.template.step(x, row[:-1], int(row[-1]))
+            return template.step(x, row[:-1], int(row[-1]))
 
         x, u = self._examples()
         examples = [x, np.column_stack([u, np.arange(len(u))])]
@@ -227,6 +229,12 @@ class SimulatedModel(Model):
         from pncbf_gym.models.simulated.stillness import stillness_of
 
         return stillness_of(self.template, self._subject.survey, self._subject.h, scale)
+
+    @property
+    def velocities(self) -> range:
+        if not self.layout.access.is_physics:
+            return range(0)
+        return range(self.mujoco_model.nq, self.mujoco_model.nq + self.mujoco_model.nv)
 
     def actuation(self) -> Actuation | None:
         if not self.layout.access.is_physics or self.actions.choices is not None or sys.platform == "win32":
