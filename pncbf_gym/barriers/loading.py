@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import TypeVar
 
 import gymnasium as gym
 
@@ -17,6 +18,7 @@ from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import BUILT_IN, REGISTERED, built_in
 
 SHIPPED = Path(__file__).parent / "shipped"
+Given = TypeVar("Given", bound=Barrier | PathLike | None)
 
 
 def _shipped_name(env_id: str) -> str:
@@ -59,12 +61,12 @@ def load_barrier(source: PathLike, system: System | None = None) -> NeuralBarrie
     return barrier if system is None else barrier.bound_to(system)
 
 
-def shipped_for_errors(barrier: Barrier | PathLike | None, system: System | None) -> Barrier | PathLike | None:
+def shipped_for_errors(barrier: Given, system: System | None) -> Given | str:
     """Return the name of the robust barrier of a built-in system, if `barrier` is None or names that system.
 
     Any other `barrier` is returned as it is.
     """
-    name = barrier
+    name: object = barrier
     if barrier is None and system is not None:
         name = system.name
     if isinstance(name, str) and not Path(name).is_file() and _shipped_name(name) in BUILT_IN:

@@ -49,7 +49,7 @@ class FunctionTable:
         return self._calls_back or (bool(self.parts) and any(part.in_python for part in self.parts))
 
     def callbacks(self) -> list[Callback]:
-        """Return those of all the functions that have been left in Python so far."""
+        """Return the callback of each of the functions that have been left in Python so far."""
         own = [function.callback for function in self._compiled.values() if function.callback is not None]
         return own + [callback for part in self.parts for callback in part.callbacks()]
 

@@ -30,8 +30,8 @@ from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 Policy = Callable[[Array], Array]
 ENDLESS = 2**40  # In steps.
 _PYTHON_SLOWNESS = 5  # An env's step in Python takes at least so many times what its program's `cost` says.
-_SWEPT = 24  # The states at which the controls' response is measured.
-_BY_CHANCE = 0.1  # The share of a random model's steps that may pass its scatter.
+_RESPONSE_STATES = 24  # The controls' response is measured at this many states.
+_BY_CHANCE = 0.1  # This share of a random model's steps may exceed its scatter by chance.
 RANDOM_ROOM = 0.15  # This room, in levels, is left for the futures that a few samples of a random step miss.
 DICE = 2**30  # A seed is a whole number below this. The steps of an episode or a rollout take successive seeds.
 
@@ -96,11 +96,11 @@ class Effort(NamedTuple):
     explained: int = ENDLESS
 
 
-# A step takes about as long as a network does, or hundreds of times as long.
+# A cheap step takes about as long as a call of a network. A costly one takes hundreds of times as long.
 CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
 COSTLY = (
     Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
-    Effort(32, 24, stride=2, options=1, kept=64, explained=16),
+    Effort(episodes=32, population=24, stride=2, options=1, kept=64, explained=16),
 )
 
 
@@ -304,7 +304,7 @@ class Model(ABC):
         """The effect of each control, as a function of its command."""
         if self.actions.choices is not None:
             return Response.linear(self.n_u)
-        x, u = (rows[:_SWEPT] for rows in self.functions.examples)
+        x, u = (rows[:_RESPONSE_STATES] for rows in self.functions.examples)
         return measured(partial(self.apply, self.stepper), self.actions, x, u, self.functions.scales[0])
 
     def vector_fields(self, x: Array) -> Array:
@@ -450,7 +450,7 @@ class Model(ABC):
         return self.without_steps._replace(step=self.stepper.address, random_step=random_step)
 
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
-        """`over_rows` for a kernel that calls this model."""
+        """Run a kernel that calls this model over the `rows` of a batch, on several threads where that is possible."""
         if self.functions.allows_threads:
             over_rows(loop, shared, rows, _PYTHON_SLOWNESS * cost)
             self.functions.raise_pending()

@@ -7,7 +7,7 @@ _SEARCH_ACROSS_RESETS = 1_500_000
 # The least steps of a model that is not smooth, in horizons. A recovery takes more of them if each is shorter.
 _HORIZONS = {"search_steps": (2000, 8000, 8000), "value_steps": (4000, 16_000, 16_000)}
 
-# For up to 2 states, up to 6, and more.
+# The three values of each setting are for up to 2 states, for up to 6, and for more.
 _SMOOTH: dict[str, tuple[Any, Any, Any]] = {
     "hidden": ((64,) * 2, (64,) * 4, (64,) * 6),
     "backup_hidden": ((32,) * 2, (32,) * 3, (32,) * 3),
