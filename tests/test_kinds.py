@@ -183,7 +183,7 @@ class Renamed(Model):
         "size, kind = 3, system.model\nkind.random",
         "if (kind := barrier.system.model).random: pass",
         "checks = system.model.checks\nchecks.prunes",
-        "class A:\n def f(self, system): self._kind = system.model\n def g(self): return self._kind.crowd",
+        "class A:\n def f(self, system): self._kind = system.model\n def g(self): return self._kind.obstacle_field",
         "def f(rough: Model): return rough.env",
         "def f(compiled: CompiledModel):\n if compiled.random_step: pass",
         "def f(reader: Reader): return reader.extend",

@@ -10,7 +10,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.envs.registration import how_to_train
 from pncbf_gym.errors import BarrierError, PncbfWarning, warn
 from pncbf_gym.models.aliases import Json
-from pncbf_gym.models.crowd import canonical, robot_of
+from pncbf_gym.models.obstacle_field import canonical, robot_of
 from pncbf_gym.models.reframing import in_frame
 from pncbf_gym.models.system import System
 
@@ -123,7 +123,7 @@ class Identity:
     def _engines(self, system: System) -> str:
         """Return a remark on the two simulators' versions, or "" unless they are known to differ."""
         found = system.model.engine
-        if self.engine and found and found != self.engine:
+        if self.engine and found not in ("", self.engine):
             return f" (it had {self.engine}, and this is {found})"
         return ""
 

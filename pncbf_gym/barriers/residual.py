@@ -101,12 +101,12 @@ class Corrected(Revised):
     def step(self, x: Sequence[Value], u: Sequence[Value]) -> list[Value]:
         return self._rounded(self._prediction(x, u)[0])
 
-    def random_step(self, x: Sequence[Value], u: Sequence[Value], die: Value) -> list[Value]:
-        """Add the recorded error that `die` picks to the typical step. Outside the data, the result is NaN."""
+    def random_step(self, x: Sequence[Value], u: Sequence[Value], seed: Value) -> list[Value]:
+        """Add the recorded error that `seed` picks to the typical step. Outside the data, the result is NaN."""
         after, sizes = self._prediction(x, u)
         errors = np.asarray(self._residual.errors, float)
         table = errors.tobytes()
-        row_start = (die % len(errors)) * self.n_x
+        row_start = (seed % len(errors)) * self.n_x
         for i, largest in enumerate(np.asarray(self._residual.largest)[0].tolist()):
             error = graph_of(x).node("lookup", [row_start], (table, i, errors.size - self.n_x))
             after[i] = after[i] + clip(sizes[i] * error, -largest, largest)

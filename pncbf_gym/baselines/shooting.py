@@ -60,7 +60,7 @@ class ShootingPlanner:
         flat = np.ascontiguousarray(plans).reshape(-1, *plans.shape[-2:])
         out = np.empty((*flat.shape[:2], system.n_h))
         starts = np.repeat(x, len(flat) // max(len(x), 1), axis=0)
-        system.run(_shoot, (system.model.compiled, system.h_scale), (starts, flat, out), 0.2 * flat.shape[1])
+        system.model.run(_shoot, (system.model.compiled, system.h_scale), (starts, flat, out), 0.2 * flat.shape[1])
         return out.reshape(*plans.shape[:-1], system.n_h)
 
     def _step(self, x: Array, plan: Array, levels: Array, wanted: Array | None) -> Array:

@@ -68,7 +68,7 @@ class AmongObstacles(Model):
 
         for name in _DECLARED:
             setattr(self, name, getattr(self._robot, name))
-        self.crowd = field
+        self.obstacle_field = field
         self.limits = ()
         self.kicks = field.joined(np.broadcast_to(self._robot.kicks, field.robot.n_x))
         if self._is_in_env:

@@ -33,7 +33,7 @@ _PYTHON_SLOWNESS = 5  # An env's step in Python takes at least so many times wha
 _RESPONSE_STATES = 24  # The controls' response is measured at this many states.
 _BY_CHANCE = 0.1  # This share of a random model's steps may exceed its scatter by chance.
 RANDOM_ROOM = 0.15  # This room, in levels, is left for the futures that a few samples of a random step miss.
-DICE = 2**30  # A seed is a whole number below this. The steps of an episode or a rollout take successive seeds.
+SEED_BOUND = 2**30  # A seed is a whole number below this. The steps of an episode or a rollout take successive seeds.
 
 
 class CompiledModel(NamedTuple):
@@ -144,7 +144,7 @@ class Model(ABC):
         random: Whether the step is random. Then `step` takes the `default_seed`, and `random_step` takes any seed.
         env: The env whose observation is the state, and from which the step must be learned, or None.
         limits: For each entry of h, the `Limit` that it is, or None. It may be empty if there is no `Limit`.
-        crowd: The `ObstacleField`, if the state has obstacles that are alike.
+        obstacle_field: The `ObstacleField`, if the state has obstacles that are alike.
     """
 
     checks, effort = CHEAP
@@ -170,7 +170,7 @@ class Model(ABC):
     default_seed = NO_SEED
     env: Any = None
     limits: tuple[Limit | None, ...] = ()
-    crowd: Any = None
+    obstacle_field: Any = None
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
         self.functions = functions
@@ -205,7 +205,7 @@ class Model(ABC):
     def draw_seeds(self, rng: np.random.Generator, count: int) -> Array:
         """Return the first seeds of so many episodes, (count, n_seeds)."""
         if self.random:
-            return rng.integers(DICE, size=(count, 1))
+            return rng.integers(SEED_BOUND, size=(count, 1))
         return np.empty((count, 0))
 
     @property

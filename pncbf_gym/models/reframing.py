@@ -2,7 +2,7 @@
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.models.aliases import Arguments, Json
-from pncbf_gym.models.crowd import robot_of
+from pncbf_gym.models.obstacle_field import robot_of
 from pncbf_gym.models.system import System
 
 

@@ -18,13 +18,13 @@ from pncbf_gym.models.aliases import Arguments, Function, PairFunction, Sampler,
 from pncbf_gym.models.checks import checked_box, checked_h_scale, checked_names, checked_outputs, safe_depths
 from pncbf_gym.models.comparison import Comparison
 from pncbf_gym.models.constraints import Constraints
-from pncbf_gym.models.crowd import ObstacleField, robot_of, with_room_for
 from pncbf_gym.models.equations import Equations
 from pncbf_gym.models.frame import sampler_of
 from pncbf_gym.models.functions import FunctionTable
 from pncbf_gym.models.known import known_obstacles
 from pncbf_gym.models.model import Model, Stillness
 from pncbf_gym.models.observed import observed_arguments
+from pncbf_gym.models.obstacle_field import ObstacleField, robot_of, with_room_for
 from pncbf_gym.models.obstacles import Obstacles, as_limits, no_limits
 from pncbf_gym.models.simulated.from_env import simulator_arguments
 from pncbf_gym.models.slopes import slopes_by_control
@@ -319,7 +319,7 @@ class System(Transient):
             samples: The states for `sample` to draw from, and those for `sample_start`.
         """
         original = self.uncorrected
-        field = original.model.crowd
+        field = original.model.obstacle_field
         if field is None:
             copy = object.__new__(type(self))
             vars(copy).update(Transient.__getstate__(self))
@@ -338,10 +338,6 @@ class System(Transient):
             return self.sample_start(np.random.default_rng(0), 1), None
         x, simulator = start
         return x[None], np.array([simulator])
-
-    def run(self, loop: Function, shared: tuple[object, ...], rows: tuple[Any, ...], cost: float) -> None:
-        """Run a kernel that calls this system's functions, over the rows of a batch."""
-        self.model.run(loop, shared, rows, cost)
 
     def as_states(self, x: ArrayLike) -> Array:
         """Copy one state or any batch into a float64 array (..., n_x)."""

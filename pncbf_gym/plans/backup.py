@@ -16,7 +16,7 @@ from pncbf_gym.compiled.graph import Value, apply
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.compiled.threads import part
 from pncbf_gym.compiled.transient import Transient
-from pncbf_gym.models.model import DICE
+from pncbf_gym.models.model import SEED_BOUND
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.detours import NO_ADVERSARY, Adversary, CompiledBackup, Detours, Manoeuvres, Starts
 from pncbf_gym.plans.plan import NEVER, Plan
@@ -75,7 +75,8 @@ def dice_for(x: Array, count: int = 1) -> Array:
     """Return `count` seeds for each state, (N × count,). They depend on the state alone, and on no generator."""
     mixed: Array = contiguous(x).view(np.uint64) @ np.arange(1, 2 * x.shape[1], 2, dtype=np.uint64)
     mixed = (mixed[:, None] + np.arange(count, dtype=np.uint64)) * _MIXER
-    return (((mixed ^ (mixed >> np.uint64(32))) * _MIXER >> np.uint64(32)) % np.uint64(DICE)).astype(float).ravel()
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIXER >> np.uint64(32)
+    return (mixed % np.uint64(SEED_BOUND)).astype(float).ravel()
 
 
 def _in_rows(array: Array | None, nothing: Array) -> Array:

@@ -16,7 +16,7 @@ from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.episodes.on_env import RealEnv
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import ErrorsTooLarge, PncbfWarning
-from pncbf_gym.models.crowd import robot_of
+from pncbf_gym.models.obstacle_field import robot_of
 from pncbf_gym.models.reframing import framed_by
 from pncbf_gym.models.system import System
 from pncbf_gym.training.checkpoint import Journal

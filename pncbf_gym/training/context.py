@@ -11,7 +11,7 @@ from gymnasium.vector import VectorEnv
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.network import Network, feature_bounds
 from pncbf_gym.barriers.residual import Residual
-from pncbf_gym.models.crowd import padded
+from pncbf_gym.models.obstacle_field import padded
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.backup import sampled_pushes
 from pncbf_gym.training.learner import Examples, Learner, Loss

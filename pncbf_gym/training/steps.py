@@ -6,7 +6,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.running import Outcome
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.angles import model_errors
-from pncbf_gym.models.crowd import robot_of, unpadded
+from pncbf_gym.models.obstacle_field import robot_of, unpadded
 from pncbf_gym.models.system import System
 
 _FEWEST_STEPS = 50

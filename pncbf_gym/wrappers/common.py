@@ -20,8 +20,8 @@ from pncbf_gym.filtering.chunks import as_chunks, chunk_result
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.penalty import Infos, penalty_for, recorded_penalties
 from pncbf_gym.filtering.supervisor import Supervisor
-from pncbf_gym.models.crowd import with_room_for
 from pncbf_gym.models.known import known_difference
+from pncbf_gym.models.obstacle_field import with_room_for
 from pncbf_gym.models.system import System
 from pncbf_gym.readers.inside import NEVER_INSIDE, refuse_wrappers
 from pncbf_gym.readers.reader import Envs

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.imperfections import checked_error
-from pncbf_gym.models.crowd import padded
+from pncbf_gym.models.obstacle_field import padded
 from pncbf_gym.models.system import System
 
 

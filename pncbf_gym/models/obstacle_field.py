@@ -259,31 +259,31 @@ class ObstacleField(Transient):
 
 def robot_of(system: Any) -> Any:
     """Return a `System` without its obstacles, if it has any."""
-    field = system.model.crowd
+    field = system.model.obstacle_field
     return system if field is None else field.robot
 
 
 def canonical(system: Any) -> Any:
     """Return a `System` as a barrier knows it: with its dynamics uncorrected, and with one obstacle for any number."""
-    field = system.model.crowd
+    field = system.model.obstacle_field
     return system.uncorrected if field is None else field.with_one_obstacle
 
 
 def unpadded(system: Any, x: Array) -> Array:
     """Return the robot's part of a system's states (..., n_x)."""
-    field = system.model.crowd
+    field = system.model.obstacle_field
     return x if field is None else field.robot_part(x)
 
 
 def padded(system: Any, values: ArrayLike) -> Array:
     """Return a value for each of a system's states, (n_x,), given the robot's `values`. The obstacles get 0."""
-    field = system.model.crowd
+    field = system.model.obstacle_field
     return np.array(values) if field is None else field.joined(values)
 
 
 def with_room_for(system: Any, env: Envs) -> Any:
     """Return a `System` with enough obstacles in its state for an env, or for each env of a vector env."""
-    field = system.model.crowd
+    field = system.model.obstacle_field
     if field is None or field.obstacles.attribute is None:
         return system
     with contextlib.suppress(InputError):  # An env may have no obstacles before its first reset.
