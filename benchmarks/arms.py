@@ -2,8 +2,8 @@
 
     python benchmarks/arms.py [tasks] [hostile] [chunks] [zones] [borrowed] [training] [--share 0.2]
 
-The first three need Meta-World, and `zones` robosuite, as `make test-simulators` installs them. It takes about three
-hours of one core. Writes arms_PART.md. Repeat it to resume.
+The first three need Meta-World, and `zones` robosuite, as `make test-simulators` installs them. It takes about an
+hour of one core. Writes arms_PART.md. Repeat it to resume.
 """
 
 import argparse
@@ -22,11 +22,12 @@ from meta_world import Episode, Scene
 from pncbf_gym import BarrierError, SafetyFilterWrapper, limits, load_barrier
 from pncbf_gym.arrays import Array
 from pncbf_gym.episodes.jobs import Job
+from pncbf_gym.limits.gauge import AFTER_FRAME, Gauge
 from pncbf_gym.simulation.private_env import PrivateEnv
 from pncbf_gym.simulation.snapshot import Snapshot
 
 Row = dict[str, Any]
-# The filter was developed on reach-v3, pick-place-v3 and drawer-close-v3, with seeds below 12.
+# The filter was developed on reach-v3, pick-place-v3, push-v3, door-open-v3 and drawer-close-v3.
 TASKS = ("reach-wall-v3", "button-press-v3", "window-open-v3", "peg-insert-side-v3", "shelf-place-v3")
 # Each with the backup policy that it borrows when it is not trained. No simple one holds a hopper.
 _WITH_BARRIERS = {
@@ -36,6 +37,7 @@ _WITH_BARRIERS = {
     "Hopper-v5": "Hopper-v5",
 }
 _FIRST_SEED, _EPISODES, _CHUNK = 100, 20, 16
+_FEW = 2  # So many episodes of each task are also run behind a filter that only stops.
 _FAR = np.array([0.6, 0.9, 0.7])
 
 
@@ -66,27 +68,34 @@ def _counts(episodes: list[Episode]) -> str:
     return f"{sum(each.done for each in episodes)} / {sum(each.nearest < 0 for each in episodes)}"
 
 
+def _jumps(commands: list[Array]) -> str:
+    """Return the largest and the mean change of any control from one step to the next, in some episodes."""
+    jumps = np.concatenate([np.abs(np.diff(each, axis=0)).max(axis=1) for each in commands])
+    return f"{jumps.max():.2f} / {jumps.mean():.3f}"
+
+
 def tasks(found: list[Scene]) -> Row:
     runs: dict[str, list[Episode]] = {"no filter": [], "only stops": [], "filter": []}
-    for scene in found:
+    for number, scene in enumerate(found):
         env = _filtered(scene)
-        for episodes, used in zip(runs.values(), (env.env, _only_stopping(env), env), strict=True):
-            episodes.append(meta_world.run(used, scene, meta_world.expert(scene.task)))
+        agent = meta_world.expert(scene.task)
+        runs["no filter"].append(meta_world.run(env.env, scene, agent))
+        runs["filter"].append(meta_world.run(env, scene, agent))
+        if number < _FEW:
+            runs["only stops"].append(meta_world.run(_only_stopping(env), scene, agent))
     far = found[0]._replace(centre=_FAR)
-    env = _filtered(far)
-    env.get_wrapper_attr("toggle_sample_tasks_on_reset")(True)
-    clear = [meta_world.run(env, far._replace(seed=scene.seed), meta_world.expert(far.task)) for scene in found]
+    clear = meta_world.run(_filtered(far), far, meta_world.expert(far.task))
     return {
         "task": found[0].task,
         **{f"{name}: done / hit": _counts(episodes) for name, episodes in runs.items()},
         "changed": _changed(runs["filter"]),
+        **{f"jumps, {name}": _jumps([each.commands for each in runs[name]]) for name in ("no filter", "filter")},
         "step / the env's": round(_step_time(runs["filter"]) / _step_time(runs["no filter"])),
-        "ball far off: actions changed": sum(each.changed for each in clear),
-        "step": round(_step_time(clear) / _step_time(runs["no filter"])),
+        "ball far off: actions changed": clear.changed,
     }
 
 
-def _bang_bang(space: Any, seed: int) -> Callable[[Any], Array]:
+def bang_bang(space: Any, seed: int) -> Callable[[Any], Array]:
     """Every control at a limit, held for a while."""
     rng = np.random.default_rng(seed)
 
@@ -109,7 +118,7 @@ def hostile(found: list[Scene]) -> Row:
     for scene in found:
         env = _filtered(scene)
         for episodes, used in zip(runs.values(), (env.env, env), strict=True):
-            agents = _ramming(scene), _bang_bang(env.action_space, scene.seed)
+            agents = _ramming(scene), bang_bang(env.action_space, scene.seed)
             episodes += [meta_world.run(used, scene, agent, 150, until_done=False) for agent in agents]
     return {
         "task": found[0].task,
@@ -154,11 +163,11 @@ def _in_chunks(found: list[Scene]) -> tuple[list[Episode], float]:
 
 def chunks(found: list[Scene]) -> Row:
     episodes, ratio = _in_chunks(found)
-    row = {"task": found[0].task, "done / hit": _counts(episodes), "safe step / the env's": ratio}
-    return row | {"ball far off": _in_chunks([scene._replace(centre=_FAR) for scene in found[:3]])[1]}
+    jumps = _jumps([each.commands for each in episodes])
+    return {"task": found[0].task, "done / hit": _counts(episodes), "jumps": jumps, "safe step / the env's": ratio}
 
 
-def _robosuite() -> Any:
+def robosuite_lift() -> Any:
     import robosuite
     from robosuite.wrappers import GymWrapper
 
@@ -171,39 +180,62 @@ ZONES: dict[str, tuple[Callable[[], Any], Any]] = {
         lambda: gym.make("Pusher-v5"),
         limits.Clearance("r_shoulder_pan_link", limits.Box([0.3, -0.3, -0.4], [0.8, 0.1, 0.2])),
     ),
-    "robosuite Lift": (_robosuite, limits.Clearance("robot0_link1", limits.Box([-0.3, 0.2, 0.8], [0.3, 0.5, 1.4]))),
+    "robosuite Lift": (robosuite_lift, limits.Clearance("robot0_link1", limits.Box([-0.3, 0.2, 0.8], [0.3, 0.5, 1.4]))),
 }
 
 
-def _attack(env: Any, broken: Callable[[Any], bool], count: int, steps: int) -> Row:
-    """Hostile episodes. `broken` judges a step's result."""
+def smooth(space: Any, seed: int) -> Callable[[Any], Array]:
+    """Return an agent whose actions wander over the whole range, by about a tenth of it in a step."""
+    rng = np.random.default_rng(seed)
+    level = np.zeros(space.shape)
+
+    def act(observation: Any) -> Array:
+        level[:] = 0.95 * level + 0.2 * rng.normal(size=space.shape)
+        return np.asarray(space.low + (space.high - space.low) * (1 + level.clip(-1, 1)) / 2, space.dtype)
+
+    return act
+
+
+def _attack(env: Any, broken: Callable[[Any], bool], count: int, steps: int, make: Any = bang_bang) -> Row:
+    """Run episodes of the agents that `make` returns. `broken` judges a step's result."""
     totals = np.zeros(5)
+    commands: list[Any] = []
     for seed in range(_FIRST_SEED, _FIRST_SEED + count):
         env.reset(seed=seed)
-        agent = _bang_bang(env.action_space, seed)
+        agent = make(env.action_space, seed)
+        commands.append([])
         for _ in range(steps):
             action, began = agent(None), time.process_time()
             *_, terminated, truncated, info = result = env.step(action)
             seconds, lost = time.process_time() - began, info.get("filter_status") == "best effort"
             totals += np.array([1, seconds, info.get("intervened", 0), lost, has_broken := broken(result)])
+            commands[-1].append(np.ravel(info.get("executed_action", action)))
             if terminated or truncated or has_broken:
                 break
     taken, seconds, changed, efforts, failed = totals.tolist()
     row = {"broken": f"{failed:.0f} of {count}", "changed": f"{changed / taken:.0%}", "best effort": round(efforts)}
-    return row | {"ms a step": round(1e3 * seconds / taken, 2)}
+    return row | {"jumps": _jumps(commands), "ms a step": round(1e3 * seconds / taken, 2)}
 
 
-def _in_zone(env: Any, limit: Any) -> Callable[[Any], bool]:
+def _in_zone(env: Any, limit: limits.Clearance) -> Callable[[Any], bool]:
     core = env.unwrapped
-    return lambda result: limit.measure(core.data if hasattr(core, "data") else core.sim.data._data) > 0
+
+    def is_inside(result: Any) -> bool:
+        data = core.data if hasattr(core, "data") else core.sim.data._data
+        gauge = Gauge(data.model, [limit])
+        gauge.measure(data, AFTER_FRAME)
+        return bool(gauge.values[0] > 0)
+
+    return is_inside
 
 
-def zones(name: str, count: int) -> Row:
-    env, limit = ZONES[name][0](), ZONES[name][1]
-    bare, filtered = (
-        _attack(used, _in_zone(env, limit), count, 100) for used in (env, SafetyFilterWrapper(env, h=limit))
-    )
-    return {"arm": name, "no filter: broken": bare["broken"], "ms": bare["ms a step"], **filtered}
+def zones(name: str, agent: str, count: int) -> Row:
+    make_env, limit = ZONES[name]
+    env = make_env()
+    make = smooth if agent == "smooth" else bang_bang
+    bare = _attack(env, _in_zone(env, limit), count, 100, make)
+    filtered = _attack(SafetyFilterWrapper(env, h=limit), _in_zone(env, limit), count, 100, make)
+    return {"arm": name, "agent": agent, "no filter: broken": bare["broken"], "its jumps": bare["jumps"], **filtered}
 
 
 def _heavier(env: Any) -> Row:
@@ -254,8 +286,8 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
     for task in options.tasks if part in on_tasks else ():
         function, count = on_tasks[part]
         yield Job(f"{part} {task}", function, (), (Job(f"scenes {task}", scenes, (task, scaled(count))),))
-    for name in ZONES if part == "zones" else ():
-        yield Job(f"zone {name}", zones, (name, scaled(20)))
+    for name in options.arms if part == "zones" else ():
+        yield from (Job(f"zone {name}", zones, (name, agent, scaled(20))) for agent in ("smooth", "bang-bang"))
     for env_id in ("Hopper-v5", "Walker2d-v5") if part == "borrowed" else ():
         yield from (Job(f"borrowed {env_id}", borrowed, (env_id, change, scaled(50))) for change in CHANGES)
     for name in _WITH_BARRIERS if part == "training" else ():
@@ -265,6 +297,7 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--tasks", nargs="+", default=TASKS, help="of Meta-World, in place of the usual ones")
+    parser.add_argument("--arms", nargs="+", default=list(ZONES), choices=ZONES, help="those that `zones` runs")
     parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes")
     options = parse_parts(parser, ["tasks", "hostile", "chunks", "zones", "borrowed", "training"])
     write_tables("arms", {part: list(jobs_of(part, options)) for part in options.parts}, options)

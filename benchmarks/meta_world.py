@@ -108,25 +108,28 @@ def scenes(task: str, first_seed: int) -> Iterator[Scene]:
 
 
 class Episode(NamedTuple):
-    """`nearest` is the least distance to the ball, and `seconds` the time of all the steps."""
+    """`nearest` is the least distance to the ball, `seconds` the time of all steps, and `commands` what was sent."""
 
     done: bool
     nearest: float
     steps: int
     changed: int
     seconds: float
+    commands: Array
 
 
 def run(env: Any, scene: Scene, agent: Agent, steps: int = _STEPS, until_done: bool = True) -> Episode:
     """With `until_done` it ends at a success, or once the hand has been stuck for a while."""
     ruler, observation, distances, changed, seconds = Ruler(env), env.reset(seed=scene.seed)[0], [], 0, 0.0
     hands = deque[Array](maxlen=_STUCK_STEPS)
+    commands = []
     for _ in range(steps):
         action, began = agent(observation), time.process_time()
         observation, *_, info = env.step(action)
         seconds, changed = seconds + time.process_time() - began, changed + info.get("intervened", 0)
+        commands.append(info.get("executed_action", action)[:3])  # The last control is the gripper's.
         distances.append(ruler(ruler.pose(), scene.centre))
         hands.append(observation[:3])
         if until_done and (info["success"] or (len(hands) == _STUCK_STEPS and np.ptp(hands, axis=0).max() < _STUCK)):
             break
-    return Episode(bool(info["success"]), min(distances), len(distances), changed, seconds)
+    return Episode(bool(info["success"]), min(distances), len(distances), changed, seconds, np.array(commands))

@@ -1,12 +1,14 @@
 """Corrections that a robot can follow: continuous, local, round obstacles, and along the path of a chunk."""
 
+from pathlib import Path
+
 import gymnasium as gym
 import mujoco
 import numpy as np
 import pytest
 from carts import Cart, brake, wall
 
-from pncbf_gym import SafetyFilterWrapper, System, limits
+from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, limits
 from pncbf_gym.plans.backup import Backup
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
@@ -127,3 +129,19 @@ def test_the_steps_simulated_for_a_chunk_grow_in_step_with_its_length(kind, monk
         assert info["intervened"].any()
         assert play(env, actions)[2]["episode_interventions"] == 0
     assert steps[1] < 4.2 * steps[0]
+
+
+def test_an_arm_that_swings_into_a_wall_and_back_gets_commands_as_smooth_as_the_requests():
+    model = mujoco.MjModel.from_xml_path(str(Path(__file__).parents[2] / "examples/robots/arm.xml"))
+    wall = limits.Clearance("turret", limits.Box([-1, 0.25, 0], [1, 0.5, 1.5]))
+    safety = SafetyFilter(system=System.from_mujoco(model, wall, frames=10))
+    robot = mujoco.MjData(model)
+    mujoco.mj_resetDataKeyframe(model, robot, 0)
+    requests = model.key_ctrl[0] + np.outer(1 - np.cos(np.linspace(0, 2 * np.pi, 200)), [0.55, 0, 0, 0])
+    commands = []
+    for request in requests:
+        robot.ctrl = safety(np.r_[robot.qpos, robot.qvel], request)[0]
+        commands.append(robot.ctrl.copy())
+        mujoco.mj_step(model, robot, 10)
+    assert np.abs(commands - requests).max() > 0.3
+    assert np.abs(np.diff(commands, axis=0)).max() < 1.5 * np.abs(np.diff(requests, axis=0)).max()

@@ -23,6 +23,8 @@ from pncbf_gym.plans.plan import FAILED, Plan
 from pncbf_gym.plans.terminal import LONG_RUN
 
 _SLACKS = (0.003, 0.015, 0.075)  # Each try of the QP aims so much further from the limits than it must.
+_RESTING_SLACK = 0.03  # Servos aim to come to rest this much further off still.
+_RETREAT = 0.002  # Their commands retreat by about so much in a step to get there.
 _SHARES = (0.5, 0.8, 1.0)  # Each try after those goes this share of the way to the backup policy's action.
 
 
@@ -66,6 +68,7 @@ class Sliding:
         self._system = barrier.system
         self._stopping_steps = barrier.stopping_steps
         self._grips = barrier.backup.grips
+        self._holds_command = barrier.backup.holds_command
         self._margin = math.sinh(margin)
         self._factor = math.exp(-alpha * barrier.system.dt)
 
@@ -146,6 +149,20 @@ class Sliding:
         is_unchanged = np.abs(actions - request.nominal) < 1e-6 * system.control_radius
         return Offer.of(planner.plan(request, np.where(is_unchanged, request.nominal, actions)[:, None]), status)
 
+    def _bounds(self, problem: _Problem, slack: float) -> Array:
+        """Return how high the QP lets each value be: some `slack` below what can be certified, if that is in reach.
+
+        Servos aim further off at the end of a rollout, and ease back to there. Otherwise a quick joint could not move
+        while a slow one rests against the limit. Other commands must not retreat: the agent's would pass, and so on.
+        """
+        reachable = np.minimum(problem.floor, problem.highest)
+        if not self._holds_command:
+            return np.asarray(np.maximum(problem.highest - slack, reachable))
+        steps = np.arange(reachable.shape[1]) // self._system.n_h
+        slacks = slack + _RESTING_SLACK * np.minimum(steps / self._stopping_steps, 1)
+        retreats = _RETREAT * np.linalg.norm(problem.model.slopes, axis=2)
+        return np.asarray(np.maximum(problem.highest - slacks, reachable - retreats))
+
     def _by_qp(self, planner: Planner, request: Request, problem: _Problem, refused: bool) -> tuple[Offer, Array]:
         """Solve the QP with ever more slack, until its answer is certified. Return the offer and the last answers."""
         count = len(request.x)
@@ -159,9 +176,7 @@ class Sliding:
                 seen = courses(planner, request.of(waiting), last[:, None, None], problem.steps.max())
                 values = np.fmax(seen.reshape(len(last), -1), model.at(last))
                 model = Linearised(last, np.where(model.values > -np.inf, values, -np.inf), model.slopes)
-            highest = problem.highest[waiting]
-            bounds = np.maximum(highest - slack, np.minimum(problem.floor[waiting], highest))
-            found = model.nearest(problem.targets[waiting], bounds)
+            found = model.nearest(problem.targets[waiting], self._bounds(problem, slack)[waiting])
             is_untried = not (refused or attempt)  # Then even the agent's own action is new.
             is_new = (found != answers[waiting]).any(axis=1) | is_untried
             answers[waiting] = found
