@@ -34,6 +34,7 @@ class SafetyFilterWrapper(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructo
         >>> info["in_safe_set"]
         True
 
+    Only `env` is required, and the arguments after `barrier` are keywords.
     `backup`, `time_budget`, `shield`, `alpha`, `margin`, `solver` and `condition` go to the `SafetyFilter`. So do
     `disturbance`, `sensor_noise` and `action_delay`, which are the env's own if omitted.
     docs/filter.md lists the info keys.
@@ -48,8 +49,8 @@ class SafetyFilterWrapper(FilterWrapper, gym.Wrapper, gym.utils.RecordConstructo
         system: The model of an env that has none of its own.
         read_state: How to get the state of such an env: an attribute's name, or a function of the unwrapped env.
         correction_penalty: The reward is lowered by this times `info["correction"]`. "auto" raises the factor until
-            a learner does without the filter.
-        safe_starts: Repeat a plain reset until the start is in the safe set.
+            a learner does without the filter. There is none by default.
+        safe_starts: Repeat a plain reset until the start is in the safe set. This is on by default.
     """
 
     def _wrap(self, env: object, arguments: dict[str, Any]) -> None:
