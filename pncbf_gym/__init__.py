@@ -11,6 +11,7 @@ from pncbf_gym.episodes.verification import verify
 from pncbf_gym.errors import BarrierError, InputError, ModelError, PncbfError, PncbfWarning
 from pncbf_gym.filtering import SafetyFilter
 from pncbf_gym.models.obstacles import Obstacles
+from pncbf_gym.simulation.snapshot import in_copy
 from pncbf_gym.systems import System
 from pncbf_gym.training.trainer import train
 from pncbf_gym.wrappers import SafetyFilterWrapper, VectorSafetyFilterWrapper
@@ -32,6 +33,7 @@ __all__ = [
     "VectorSafetyFilterWrapper",
     "compare_model",
     "evaluate",
+    "in_copy",
     "limits",
     "load_barrier",
     "register",

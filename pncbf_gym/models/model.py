@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -143,6 +144,7 @@ class Model(ABC):
         env: The env whose observation is the state, and from which the step must be learned, or None.
         limits: For each entry of h, the `Limit` that it is or None, if any is one.
         crowd: The `Crowd`, if the state has obstacles that are alike.
+        around_python: It makes the context in which `run` calls a kernel that calls back into Python.
     """
 
     checks, effort = CHEAP
@@ -169,6 +171,7 @@ class Model(ABC):
     env: Any = None
     limits: tuple[Any, ...] = ()
     crowd: Any = None
+    around_python: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
         self.functions, self.actions, self.dt = functions, actions, dt
@@ -429,7 +432,8 @@ class Model(ABC):
     def run(self, loop: Callable[..., Any], shared: tuple[Any, ...], rows: tuple[Any, ...], cost: float) -> None:
         """`over_rows` for a kernel that calls this model."""
         if self.functions.in_python:
-            loop(*shared, *rows)
+            with self.around_python():
+                loop(*shared, *rows)
             self.functions.raise_pending()
         elif len(rows[0]) == 1:
             loop(*shared, *rows)

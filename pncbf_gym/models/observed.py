@@ -27,9 +27,11 @@ from pncbf_gym.readers.state import ObservationReader, flattened, flattened_rows
 from pncbf_gym.simulation.layers import action_space_of, one_env, single_env
 from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
 from pncbf_gym.simulation.recorder import StateSource
+from pncbf_gym.simulation.snapshot.refusals import MOST_OBSERVED
 
 COPIES = 8  # Of an env that is given by its id.
-_MOST_STATES, _EXAMPLES, _RESETS = 128, 64, 100
+_EXAMPLES = 64
+_RESETS = 100
 # The model's steps are cheap, but it is trained on several times over.
 _TRAINING: dict[str, Any] = {
     "env_steps": 120_000,
@@ -121,10 +123,10 @@ def _require_vector(space: gym.Space[Any]) -> None:
                 f"The observation has an image, of shape {leaf.shape}, and no model is learned from pixels. Wrap the "
                 "env so that it shows positions and velocities, and put the filter inside any wrapper that draws them."
             )
-    if not space.is_np_flattenable or gym.spaces.flatdim(space) > _MOST_STATES:
+    if not space.is_np_flattenable or gym.spaces.flatdim(space) > MOST_OBSERVED:
         raise InputError(
-            f"The observation space is {str(space)[:200]}. A model is learned from at most {_MOST_STATES} numbers, and "
-            "not from an image. Wrap the env so that it shows only what the limits and the motion depend on."
+            f"The observation space is {str(space)[:200]}. A model is learned from at most {MOST_OBSERVED} numbers, "
+            "and not from an image. Wrap the env so that it shows only what the limits and the motion depend on."
         )
 
 

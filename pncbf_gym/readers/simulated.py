@@ -107,6 +107,21 @@ class DeclaredReader(SimulatedReader):
 
     simulated_errors = ()
     _is_trusted = True
+    _refusal: object = None  # Why an env that does more could not be copied.
+
+    @property
+    def remedy_for_departure(self) -> str:
+        return (
+            "The env does more than was declared, and cannot be copied, or is random, or is pushed from outside. "
+            "Correct frames= and control=, or declare the error as disturbance=. For a random env, pass h= in place "
+            "of system=."
+        )
+
+    def describe(self) -> list[str]:
+        lines = super().describe()
+        if self._refusal is not None:
+            lines.append(f"A real step has differed from that, and copies could not take over: {self._refusal}.")
+        return lines
 
     def distrust(self) -> bool:
         if not self._is_trusted:
@@ -114,7 +129,8 @@ class DeclaredReader(SimulatedReader):
         self._is_trusted = False
         try:
             template = template_of(one_env(self._env), PHYSICS)
-        except InputError:  # The env cannot be copied, so its departure is an error of the model like any other.
+        except InputError as error:  # Then its departure is an error of the model like any other.
+            self._refusal = error.cause
             return False
         check = partial(always, "a real step has differed from the declared model's")
         layout = replace(self._setup.layout, left_out=template.layout.left_out)

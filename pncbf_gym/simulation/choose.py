@@ -19,8 +19,8 @@ class Means(NamedTuple):
     """What a system offers for simulating its envs.
 
     Attributes:
-        is_model_exact: Whether the model's own compiled step can stand for an env that does no more than it.
-        engine_obstacle: Why MuJoCo alone cannot stand for such an env, or None if it can.
+        is_model_exact: Whether the system's compiled step can simulate an env whose reading has no `doubt`.
+        engine_obstacle: Why MuJoCo alone cannot simulate such an env, or None if it can.
         engine: It returns the engine for an env's own MjModel, or for the system's if it is given None.
         has_scenery: Whether the system's MjModel has anything fixed to run into, which a barrier may not have seen.
     """
@@ -62,13 +62,11 @@ class OnEngine(Simulator):
         self._entry = Entry(self._engine.step, self._start.ctypes.data, self._engine.start, self._engine.stop)
 
     def after(self, states: Array, actions: Array) -> Simulator:
-        from pncbf_gym.simulation.physics import whole_state
-
         later = copy(self)
         with self.start():
             for x, u in zip(states, actions, strict=True):
                 self.step(x, u)
-            later._start_from(whole_state(self._engine.frames_at(self._place).data))
+            later._start_from(self._engine.frames_at(self._place).whole_state())
         return later
 
     @contextmanager

@@ -28,7 +28,7 @@ from pncbf_gym.simulation.frames import (
     table_at,
 )
 from pncbf_gym.simulation.layout import Layout
-from pncbf_gym.simulation.physics import EVERYTHING, body_positions, whole_state
+from pncbf_gym.simulation.physics import EVERYTHING, WholeState, body_positions
 from pncbf_gym.simulation.simulator import summarise
 
 _LARGEST = 1e6  # MuJoCo is not asked to step a state beyond this.
@@ -94,7 +94,7 @@ def _run(slot: Record, engine: Record, function: int, place: int) -> None:
 
 
 def _start(parameters: int, h: int, n_h: int) -> int:
-    """Take a free slot, put it into a `whole_state`, and return its address."""
+    """Take a free slot, put it into a state that `WholeState` has read, and return its address."""
     start = _start_at(parameters)
     engine = _engine_at(start.engine)
     places = int64s(engine.slots, engine.n_slots)
@@ -231,7 +231,7 @@ class Engine:
     """Repeats an env's step with MuJoCo alone. Each thread that uses it takes one of its MjData.
 
     Args:
-        datas: The MjData, each with the address of every hidden number in it or in its model, or 0 where it has none.
+        datas: A pair for each thread: its MjData, and the address of each hidden number, or 0 where one has none.
         from_states: Whether each step starts from a bare state, so that nothing has been computed from that yet.
 
     Attributes:
@@ -289,7 +289,7 @@ class Engine:
         return cls(layout, stepping, [(mujoco.MjData(model), []) for _ in range(threads)], from_states=False)
 
     def start_record(self, state: Array) -> Array:
-        """Return the parameters of `start` for rollouts from a `whole_state`, which is read in place."""
+        """Return the parameters of `start` for rollouts from a result of `WholeState`, which is read in place."""
         return record_of(_START, engine=self._record.ctypes.data, state=state.ctypes.data)  # type: ignore[no-any-return]
 
     @contextmanager
@@ -323,7 +323,7 @@ class StatesOnEngine:
         self, layout: Layout, stepping: Stepping, datas: list[tuple[mujoco.MjData, list[int]]], owners: object
     ) -> None:
         self._owners = owners
-        self._state = whole_state(datas[0][0])
+        self._state = WholeState(datas[0][0])()
         self._engine = Engine(layout, stepping, datas, from_states=True)
         self._start = self._engine.start_record(self._state)
         self.address = entry_point(_step_from_states).address

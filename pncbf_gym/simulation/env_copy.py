@@ -17,6 +17,12 @@ from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot, contextmanager
 from pncbf_gym.simulation.snapshot.parts import Bookmark, parts_of
 
+_RAISED_ON_A_COPY = (
+    "This was raised by a copy of the env, on which the filter tries actions that may go beyond the limits. The env "
+    "itself has not been stepped. If the error marks a state to stay out of, raise an ArithmeticError there, which "
+    "the filter takes for an unsafe step."
+)
+
 
 def action_for(env: Env, layout: Layout, u: Array) -> Any:
     """Return the controls u as the env takes them. In place of an action that it forbids, it gets the nearest."""
@@ -47,9 +53,9 @@ class EnvCopy(Simulator):
         supply: It returns the copy for a new rollout, given that of the last one if there was any.
 
     Attributes:
-        copy: That of the present rollout.
-        result: What its last step returned.
-        has_ended: Whether its episode has.
+        copy: The copy on which the present rollout runs.
+        result: What that copy's last step returned.
+        has_ended: Whether that copy's episode has ended.
         failure: The exception for which a step was last taken to have failed.
     """
 
@@ -61,7 +67,7 @@ class EnvCopy(Simulator):
         self.layout = layout
         self.is_light = layout.is_light
         self._scope: Any = None
-        self.recorder = Recorder(layout)
+        self.recorder = Recorder(layout, is_of_copies=True)
         self._supply = supply
         self._generators: list[Any] | None = None
         self.copy: Any = None
@@ -81,7 +87,7 @@ class EnvCopy(Simulator):
 
     @contextmanager
     def checking_time(self) -> Iterator[None]:
-        """A copy keeps no time for as long as its steps change nothing but MuJoCo's state, and never read the clock."""
+        """Set `keeps_time` unless the steps taken meanwhile change only MuJoCo's state, and never read its clock."""
         frames = self.recorder.frames
         if self.keeps_time or frames is None:
             self.keeps_time = True
@@ -93,7 +99,7 @@ class EnvCopy(Simulator):
         def memory() -> tuple[bytes, bytes]:
             snapshot = Snapshot(self._env, self._scope, shared=(type(frames.data),))
             self._scope = snapshot.scope
-            return snapshot.fingerprint, stored_numbers(frames.data)
+            return snapshot.fingerprint, stored_numbers(self.layout.data(self._env))
 
         before = memory()
         with clock_readings() as readings:
@@ -114,7 +120,7 @@ class EnvCopy(Simulator):
         self._env = self.copy.env
         self.recorder.attach(self._env)
         if self.recorder.frames is not None:
-            self.recorder.frames.data.warning.number[:] = 1
+            self.recorder.frames.data.warning.number[:] = 1  # `physics.alarms` says why.
         self.has_ended = False
         self._reached = b""
 
@@ -134,7 +140,7 @@ class EnvCopy(Simulator):
         return np.array_equal(x[: self.layout.own], self.layout.save(self._env))
 
     def step(self, x: Array | None, u: Array, seed: int = NO_SEED) -> Array:
-        """With None for x, the copy steps from wherever it is."""
+        """Do as `Simulator.step` says. With None for x, the copy steps from wherever it is."""
         layout = self.layout
         try:
             if x is not None and x.tobytes() != self._reached and not self.is_at(x):
@@ -152,13 +158,14 @@ class EnvCopy(Simulator):
         return states
 
     def _after_error(self, error: Exception) -> Array:
-        """Return the states of a step that has raised, or raise if that is no fault of the state's."""
+        """Return NaN for a step that raised because it left the env's range. Any other error is raised again."""
         frames = self.recorder.frames
         if frames is not None:
             frames.end_step()
         if self.has_ended:  # Some envs refuse to go on. Nothing more will happen to those.
             return np.frombuffer(self._reached)[None].copy()
         if not (_is_failure(error) or (frames is not None and frames.has_failed)):
+            error.add_note(_RAISED_ON_A_COPY)
             raise error
         self.failure = error
         return self._lost()
@@ -177,10 +184,12 @@ class RewindingCopy(EnvCopy):
         super().__init__(layout, self._rewound)
         self.guards_globals = layout.draws_globals
         self.copy = Copy(snapshot)
-        self._bookmark = Bookmark(parts_of([self.copy.env, self.copy.values], self.copy.shared))
+        self._values = self.copy.values
+        self._bookmark = Bookmark(parts_of([self.copy.env, self._values], self.copy.shared))
 
     def _rewound(self, spare: Copy | None) -> Copy:
         self._bookmark.go_back()
+        self.copy.stored = self._values  # A step may have assigned a global, or an attribute of its class.
         for twin in self.copy.twins:
             twin.update()
         return self.copy  # type: ignore[no-any-return]

@@ -11,7 +11,7 @@ from pncbf_gym.compiled.memory import Record, floats, int32s, int64s, record_vie
 from pncbf_gym.limits.gauge import AFTER_FRAME, BEFORE_FRAME, Gauge
 from pncbf_gym.limits.limit import Limit
 from pncbf_gym.simulation.layout import Layout
-from pncbf_gym.simulation.physics import alarms
+from pncbf_gym.simulation.physics import WholeState, alarms
 
 # `sources` has the address of each entry of the state. `peaks` lists the entries that are limits.
 TABLE = integer_record(
@@ -98,11 +98,12 @@ class Frames:
         sources: The address from which each entry of the state is read. The owner may point one elsewhere.
         rows: The states. The array is replaced when it is full.
         count: How many rows the present step has filled.
-        table: The record through which kernels do the same.
+        table: The record through which kernels reach the sources, the rows and the count.
     """
 
     def __init__(self, data: mujoco.MjData, layout: Layout, capacity: int = 32) -> None:
         self.data = data
+        self.whole_state = WholeState(data)
         self._zero = np.zeros(1)
         self.sources = np.full(layout.width, self._zero.ctypes.data)
         if layout.access.is_physics:
@@ -149,6 +150,13 @@ class Frames:
         self.table["count"] = self.count = 0
         if self.gauge is not None:
             self.gauge.follow_model()
+
+    def go_on_from(self, other: "Frames") -> None:
+        """Take over the rows of the present step, which began on another MjData."""
+        self.restart()
+        self._make_room(other.count)
+        self.rows[: other.count] = other.rows[: other.count]
+        self.table["count"] = self.count = other.count
 
     def before_frame(self) -> None:
         """Measure the forces of the frame that is about to run."""

@@ -10,12 +10,17 @@ from pncbf_gym.simulation.snapshot import TURN, contextmanager
 
 # What to call before a frame, if anything, and what to call after it.
 Listener = tuple[Callable[[], None] | None, Callable[[], None]]
-_LISTENERS: dict[int, Listener] = {}
+# It returns the listener for an MjData that is about to be stepped, or None if that data is not its env's.
+Watcher = Callable[[mujoco.MjData], Listener | None]
+_WATCHERS: list[Watcher] = []
 
 
 def _wrapped(function: Callable[..., None]) -> Callable[..., None]:
     def step(m: mujoco.MjModel, d: mujoco.MjData, nstep: int = 1) -> None:
-        before, after = _LISTENERS.get(id(d), (None, None))
+        before = after = None
+        for watcher in _WATCHERS:
+            if listener := watcher(d):
+                before, after = listener
         for _ in range(nstep):
             if before:
                 before()
@@ -43,17 +48,18 @@ def _names_of_steps(classes: tuple[type, ...]) -> list[tuple[dict[str, object], 
 
 
 @contextmanager
-def each_frame(data: mujoco.MjData, classes: tuple[type, ...], listener: Listener) -> Iterator[None]:
-    """Call the `listener` around each frame of `data` that an env and wrappers of these `classes` run."""
+def each_frame(classes: tuple[type, ...], watcher: Watcher) -> Iterator[None]:
+    """Call the `watcher`'s listener around each frame that an env and wrappers of these `classes` run."""
     with TURN:
         places = [(namespace, name, namespace[name]) for namespace, name in _names_of_steps(classes)]
         try:
-            _LISTENERS[id(data)] = listener
+            _WATCHERS.append(watcher)
             for namespace, name, function in places:
                 namespace[name] = _WRAPPERS.get(id(function), function)
             yield
         finally:
-            _LISTENERS.pop(id(data), None)
+            if watcher in _WATCHERS:
+                _WATCHERS.remove(watcher)
             for namespace, name, function in places:
                 namespace[name] = function
 

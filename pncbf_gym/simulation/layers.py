@@ -14,7 +14,7 @@ Env = gym.Env[Any, Any]
 
 
 def chain(env: Any) -> list[Any]:
-    """Each wrapper of an env, from the outside in, and then the env."""
+    """Return each wrapper of an env, from the outside in, and then the env."""
     layers = [env]
     while isinstance(layers[-1], gym.Wrapper):
         layers.append(layers[-1].env)
@@ -22,12 +22,12 @@ def chain(env: Any) -> list[Any]:
 
 
 def core_of(env: Any) -> Any:
-    """The innermost Gymnasium env. That of an adapter, such as robosuite's, calls something else `unwrapped`."""
+    """Return the innermost Gymnasium env. `unwrapped` may go past that, as on robosuite's adapter."""
     return chain(env)[-1]
 
 
 def one_env(env: Any) -> Env:
-    """The env, or one that stands for those of a vector env, with its wrappers."""
+    """Return a single env as it is, or else one env, with its wrappers, that stands for all of a vector env."""
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
         raise InputError(f"{env!r} is no Gymnasium env. Pass the result of gym.make or gym.make_vec.")
     if isinstance(env, gym.Env):
@@ -47,18 +47,19 @@ def one_env(env: Any) -> Env:
 
 
 def each_env(env: Any) -> list[Env]:
-    """The same for all those of a vector env. Those of an async one are made again."""
+    """Return every env of a vector env, or a list of a single env. An async vector env's are made anew here."""
     core = env.unwrapped if isinstance(env, gym.vector.VectorEnv) else None
     envs = getattr(core, "envs", None) or [make() for make in getattr(core, "env_fns", ())]
     return list(envs or [one_env(env)])
 
 
 def single_env(env: Any) -> Any:
+    """Return `one_env` without its wrappers."""
     return core_of(one_env(env))
 
 
 def is_stock(layer: Any) -> bool:
-    """Whether it is a wrapper or an env of a package whose code is known, with none of its methods replaced."""
+    """Return whether a wrapper or an env is of a package whose code is known, and still has its class's `step`."""
     return package_of(type(layer)) in STOCK and "step" not in vars(layer)
 
 

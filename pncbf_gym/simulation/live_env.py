@@ -112,7 +112,7 @@ class LiveEnv:
         self._whole_snapshots = _Snapshots(self._whole, self._in_use)
         self._own = b""  # The env's own state when it was last read.
         self._x = np.empty(0)
-        self._marks: tuple[object, ...] = ()  # All else that was then seen of it.
+        self._marks: tuple[object, ...] = ()  # What `_marks_of` gave at the last reading or step.
         self._reading = Reading(self._x, None, True, None)
         self._model: Any = None
         self._parameters: list[bytes] = []
@@ -152,12 +152,15 @@ class LiveEnv:
         return list(map(self._recorder.describe, limits))
 
     def _model_version(self, model: Any) -> int:
-        from pncbf_gym.simulation.snapshot.structs import parameters_of
-
+        """Return 0 if the env's MjModel equals the system's, and else a number that changes whenever it does."""
         if model is not self._model:
+            from pncbf_gym.simulation.snapshot.structs import parameters_of
+
             self._views = parameters_of(model)
             self._system_parameters = [view.tobytes() for view in parameters_of(self._setup.model)]
             self._model = model
+        elif all(map(bytes.startswith, self._parameters, self._views)):  # This compares them with no copy.
+            return self._version
         parameters = [view.tobytes() for view in self._views]
         if parameters != self._parameters:
             self._changes += 1
@@ -166,11 +169,8 @@ class LiveEnv:
         return self._version
 
     def _physics(self) -> Array | None:
-        if self._recorder.frames is None:
-            return None
-        from pncbf_gym.simulation.physics import whole_state
-
-        return whole_state(self._recorder.frames.data)
+        frames = self._recorder.frames
+        return None if frames is None else frames.whole_state()
 
     def _marks_of(self, reading: Reading, physics: Array | None) -> tuple[object, ...]:
         """Return what must stay the same from one step to the next for a stored plan to hold.
@@ -204,15 +204,20 @@ class LiveEnv:
         return self._reading
 
     def _with_physics(self, reading: Reading, physics: Array) -> Reading:
-        from pncbf_gym.simulation.physics import is_pushed
-
-        data = self._layout.data(self._env)
+        """Add what the engine needs to the reading of an env that has an MjData."""
+        whole_state = self._recorder.frames.whole_state  # type: ignore[union-attr]
+        model = whole_state.model
+        if model.nu != self._setup.model.nu:
+            return reading._replace(doubt="the env's model has other actuators than the system's")
         return reading._replace(
-            physics=physics, model_version=self._model_version(data.model), is_pushed=is_pushed(data)
+            physics=physics, model_version=self._model_version(model), is_pushed=whole_state.is_pushed()
         )
 
     def _present_state(self, is_new: bool) -> Array:
-        """Return the whole state. Unless the env `is_new` in it, as after a reset, the last step's info still holds."""
+        """Return the system's whole state, with the reports that come from a step's info.
+
+        Those are the last step's, unless the env's own state `is_new`: it has been reset or moved since that step.
+        """
         x = self._states(None)[-1]
         if is_new:
             self._snapshots.spares_fit = self._whole_snapshots.spares_fit = False
@@ -234,7 +239,7 @@ class LiveEnv:
             return self._copies.step(None, u)[-1].copy()
 
     def listen(self) -> None:
-        """Listen in on the env's next step. Afterwards may be too late, since a vector env restarts it at once."""
+        """Record the env's next step from inside it, since a vector env may reset the env before that step returns."""
         self._stop_listening()
         self._transition = None
         self._own_step = vars(self._env).get("step")
@@ -264,7 +269,7 @@ class LiveEnv:
         rule = self._setup.rule
         self._transition = Transition(states, bool(rule and rule(result[1], result[-3], result[-1])))
         self._x = states[-1]
-        self._own = recorder.own().tobytes()
+        self._own = recorder.own_in(self._x).tobytes()
         self._marks = self._marks_of(self._reading, self._physics())
         return result
 

@@ -29,24 +29,32 @@ def body_positions(data: mujoco.MjData) -> tuple[Array, Array]:
     return data.xpos.reshape(-1), data.subtree_com.reshape(-1)
 
 
-def whole_state(data: mujoco.MjData) -> Array:
-    """Return the `body_positions`, followed by EVERYTHING.
+class WholeState:
+    """Reads all that a step depends on from one MjData. It keeps its views, since making those takes longest."""
 
-    Some of Gymnasium's envs measure a speed from where the last step left the bodies.
-    """
-    state = np.empty(mujoco.mj_stateSize(data.model, EVERYTHING))
-    mujoco.mj_getState(data.model, data, state, EVERYTHING)
-    return np.concatenate((*body_positions(data), state))
+    def __init__(self, data: mujoco.MjData) -> None:
+        self.model = data.model
+        self._data = data
+        self._state = np.empty(mujoco.mj_stateSize(self.model, EVERYTHING))
+        self._parts = (*body_positions(data), self._state)
+        self._forces = (data.qfrc_applied, data.xfrc_applied)
+
+    def __call__(self) -> Array:
+        """Return the `body_positions`, followed by EVERYTHING.
+
+        Some of Gymnasium's envs measure a speed from where the last step left the bodies.
+        """
+        mujoco.mj_getState(self.model, self._data, self._state, EVERYTHING)
+        return np.concatenate(self._parts)
+
+    def is_pushed(self) -> bool:
+        """Return whether an outside force is applied."""
+        return any(map(np.count_nonzero, self._forces))
 
 
 def stored_numbers(data: mujoco.MjData) -> bytes:
     """Return what an env can keep in its MjData from step to step, unseen in the state and in the motion."""
     return b"".join(array.tobytes() for array in (data.mocap_pos, data.mocap_quat, data.userdata, data.eq_active))
-
-
-def is_pushed(data: mujoco.MjData) -> bool:
-    """Return whether an outside force is applied."""
-    return bool(np.count_nonzero(data.qfrc_applied) or np.count_nonzero(data.xfrc_applied))
 
 
 def has_scenery(model: mujoco.MjModel) -> bool:

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.tracing.reads import follow
 from pncbf_gym.errors import InputError
 from pncbf_gym.limits.limit import Limit
-from pncbf_gym.simulation.layers import Env, chain
+from pncbf_gym.simulation.layers import Env, chain, core_of
 from pncbf_gym.simulation.layout import Layout
 from pncbf_gym.simulation.states import flat
 
 if TYPE_CHECKING:
     from pncbf_gym.simulation.frames import Frames
+    from pncbf_gym.simulation.hooks import Listener
 
 # The user's way to read an env's own state: the name of an attribute or a method, or a function of the unwrapped env.
 StateSource = str | Callable[[Any], Any] | None
@@ -33,11 +35,15 @@ def read_source(env: Env, source: str | Callable[[Any], Any]) -> Array:
 class Recorder:
     """Reads the states of the env that it was last attached to. What MuJoCo holds is read in compiled code.
 
+    Args:
+        is_of_copies: Whether its envs are copies, whose MjData it may write to.
+
     Attributes:
         frames: What records the env's MjData, or None if it has none.
     """
 
-    def __init__(self, layout: Layout, source: StateSource = None) -> None:
+    def __init__(self, layout: Layout, source: StateSource = None, is_of_copies: bool = False) -> None:
+        self._is_of_copies = is_of_copies
         self._layout = layout
         self._source = source
         self._is_own_in_python = source is not None or not layout.access.is_physics
@@ -45,18 +51,57 @@ class Recorder:
         self._has_extras = bool(layout.hidden or layout.obstacles.read or reports.attributes or reports.keys)
         self._row = np.zeros((1, layout.width))
         self.frames: Frames | None = None
+        self._own_size = layout.access.size
 
     def attach(self, env: Env) -> None:
         """Turn to this env, or to the same one after a reset, which may have built a new model."""
         self._env = env
-        data = self._layout.data(env)
+        if self._layout.data_path is None:
+            return
+        self._core = core_of(env)
+        data = self._data()
         if data is None:
             return
         if self.frames is None or self.frames.data is not data:
-            from pncbf_gym.simulation.frames import Frames
+            self._record(data)
+        self.frames.restart()  # type: ignore[union-attr]
 
-            self.frames = Frames(data, self._layout)
-        self.frames.restart()
+    def _data(self) -> Any:
+        return follow(self._core, self._layout.data_path)  # type: ignore[arg-type]
+
+    def _record(self, data: Any) -> "Frames":
+        from pncbf_gym.simulation.frames import Frames
+
+        self._require_size(data)
+        frames = Frames(data, self._layout)
+        before = frames.before_frame if frames.has_forces else None
+        after = self._after_frame if self._is_own_in_python else frames.after_frame
+        self._listener = (before, after)
+        self.frames = frames
+        return frames
+
+    def _present_frames(self) -> "Frames":
+        """Return what records the env's MjData. A step may replace that, as `MjSpec.recompile` does."""
+        old = self.frames
+        assert old is not None
+        data = self._data()
+        if data is old.data:
+            return old
+        new = self._record(data)
+        new.go_on_from(old)
+        if self._is_of_copies:
+            data.warning.number[:] = old.data.warning.number  # These counts tell whether the step has failed.
+        return new
+
+    def _require_size(self, data: Any) -> None:
+        model = data.model
+        access = self._layout.access
+        size = model.nq + model.nv + model.na
+        if access.is_physics and size != access.size:
+            raise InputError(
+                f"The env's model now has {size} numbers in qpos, qvel and act, and its system has {access.size}",
+                "Make a new filter for each size of model, or keep all joints in the model from the start.",
+            )
 
     def watching(self) -> AbstractContextManager[None]:
         """Return a context within which the frames of the env's steps are recorded."""
@@ -64,9 +109,13 @@ class Recorder:
             return nullcontext()
         from pncbf_gym.simulation.hooks import each_frame
 
-        before = self.frames.before_frame if self.frames.has_forces else None
-        after = self._after_frame if self._is_own_in_python else self.frames.after_frame
-        return each_frame(self.frames.data, tuple(map(type, chain(self._env))), (before, after))
+        return each_frame(tuple(map(type, chain(self._env))), self._listener_for)
+
+    def _listener_for(self, data: Any) -> "Listener | None":
+        if data is not self._data():
+            return None
+        self._present_frames()
+        return self._listener
 
     def _after_frame(self) -> None:
         assert self.frames is not None
@@ -93,6 +142,11 @@ class Recorder:
         if len(own) not in sizes:
             raise InputError(f"The env's state has {len(own)} numbers", f"The system needs {layout.access.size}.")
         row[: len(own)] = own
+        self._own_size = len(own)
+
+    def own_in(self, x: Array) -> Array:
+        """Return what `own` would, given the last row of `states`. That saves reading the env again."""
+        return x[: self._own_size]
 
     def states(self, result: tuple[Any, ...] | None) -> Array:
         """Return the state after each frame of the step that gave this `result`, and then the present one.
@@ -100,7 +154,7 @@ class Recorder:
         With no result, there is only the present state, in which a step's info and reward are 0. The next call
         overwrites the array.
         """
-        rows = self._row if self.frames is None else self.frames.end_step()
+        rows = self._row if self.frames is None else self._present_frames().end_step()
         if self._is_own_in_python:
             self._write_own(rows[-1])
         if self._has_extras:

@@ -16,19 +16,20 @@ from pncbf_gym.simulation.snapshot.refusals import refusal
 # These are MuJoCo's numbers for two kinds of joint.
 _FREE = 0
 _BALL = 1
-PHYSICS = object()
+_NESTED = (dict, tuple, list)
+PHYSICS = object()  # In place of `get_state`, this asks for MuJoCo's qpos, qvel and act.
 
 
 def flat(value: Any) -> Array:
-    """The numbers in an array, or in any nesting of dicts, tuples and lists."""
-    if isinstance(value, dict | tuple | list):
+    """Return the numbers in an array, or in any nesting of dicts, tuples and lists, as a new vector."""
+    if isinstance(value, _NESTED):
         return np.concatenate([flat(item) for item in (value.values() if isinstance(value, dict) else value)])
     return np.array(value, dtype=np.float64).ravel()
 
 
 def _rebuilder(like: Any, start: int = 0) -> Callable[[Array], Any]:
-    """A function that gives the entries of a vector from `start` on, in the form of `like`."""
-    if isinstance(like, dict | tuple | list):
+    """Return the inverse of `flat`: it gives a vector's entries from `start` on the nesting and types of `like`."""
+    if isinstance(like, _NESTED):
         items = list(like.values() if isinstance(like, dict) else like)
         starts = np.cumsum([start, *(len(flat(item)) for item in items)]).tolist()
         parts, keys, kind = list(map(_rebuilder, items, starts)), list(like), getattr(like, "_make", type(like))
@@ -57,7 +58,7 @@ def _set_physics(path: Path, env: Env, x: Array) -> None:
     data.qvel = x[model.nq : model.nq + model.nv]
     data.act = x[model.nq + model.nv :]
     mujoco.mj_forward(model, data)
-    data.qacc_warmstart = 0.0  # The template has none either.
+    data.qacc_warmstart = 0.0  # Without the solver's first guess, the next step depends on x alone.
 
 
 def _get_attribute(env: Any) -> Any:
@@ -73,7 +74,10 @@ def _call(name: str, env: Any, *arguments: Any) -> Any:
 
 
 def _of_any_copy(what: str, function: Any) -> Callable[..., Any]:
-    """A method of the user's env must act on the copy instead."""
+    """Return the user's `get_state` or `set_state` as a function that acts on whichever env it is given.
+
+    A bound method of the real env is looked up by name, or else it would act on that env and not on the copy.
+    """
     if isinstance(function, MethodType) and hasattr(function.__self__, "unwrapped"):
         function = function.__name__
     if not (callable(function) or isinstance(function, str)):
@@ -95,7 +99,7 @@ class StateAccess:
         is_physics: Whether it is MuJoCo's qpos, qvel and act.
         names: The name of each entry.
         bounded: The entries that are known to stay within a range, such as those of a joint with stops.
-        turns: Where each quaternion begins, and for that of a free body, where its velocity does.
+        turns: From the first entry of each quaternion to that of its free body's velocity, or None for a ball joint.
     """
 
     def __init__(self, wrapped: Env, data_path: Path | None, get_state: Any = None, set_state: Any = None) -> None:

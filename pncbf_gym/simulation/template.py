@@ -219,7 +219,10 @@ class Template(Transient):
 
 
 def _require_true_copies(template: Template) -> float:
-    """Step a copy in mid-episode beside its original, while a third is stepped otherwise. Return a step's seconds."""
+    """Refuse an env whose copies do not repeat it, and return the seconds that a step takes.
+
+    A copy must follow its original bit for bit while a third takes other actions, which shows any state they share.
+    """
     actions = template.layout.actions
     seconds = []
 

@@ -117,7 +117,7 @@ class _Remote:
 
 
 class LiveEnvs(list[LiveEnv]):
-    """Some live envs."""
+    """The live envs behind one filter, in the order of the vector env."""
 
     def each(self, method: str, *arguments: Any) -> list[Any]:
         """Call a method of them all, and return the results."""

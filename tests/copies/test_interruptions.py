@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 import gymnasium as gym
 import pytest
 
-from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot, contextmanager, in_copy
+from pncbf_gym.simulation.snapshot import TURN, Copy, Snapshot, Turn, contextmanager, in_copy
 
 COUNT = 0
 LOG = []
@@ -67,7 +67,7 @@ def through_a_generator(copy):
         yield env
 
 
-@pytest.mark.parametrize("way", ["alone", "nested", "through a generator"])
+@pytest.mark.parametrize("way", ["alone", "nested", "through a generator", "in a turn"])
 def test_an_interrupt_anywhere_in_a_with_statement_leaves_nothing_behind(way):
     outer = Copy(snapshot := Snapshot(Counting()))
     inner = Copy(snapshot)
@@ -80,9 +80,13 @@ def test_an_interrupt_anywhere_in_a_with_statement_leaves_nothing_behind(way):
                 with inner as env:
                     env.step(2)
 
+    def use_in_a_turn():
+        with Turn():
+            use()
+
     use()
     tried = 0
-    for _ in moments(use):
+    for _ in moments(use_in_a_turn if way == "in a turn" else use):
         tried += 1
         assert (COUNT, id(LOG), id(builtins.open), id(sys.stdout), id(threading.Thread.start)) == before
         assert (LOG, in_copy(), is_free()) == ([], False, True)
@@ -117,3 +121,16 @@ def test_copies_nest_and_may_be_entered_again():
         stack.close()
         counts.append(env.step(0))
     assert (counts, COUNT, is_free()) == ([1, 2, 1, 3, 2, 4], 0, True)
+
+
+def test_between_the_copies_of_one_turn_the_guard_stays_up_and_absorbs_nothing(tmp_path):
+    copy = Copy(Snapshot(Counting()))
+    real = builtins.open
+    with Turn():
+        for name in ("first", "second"):
+            with copy:
+                (tmp_path / f"{name} draft").touch()
+            assert builtins.open is not real
+            (tmp_path / name).touch()
+    assert builtins.open is real
+    assert {path.name for path in tmp_path.iterdir()} == {"first", "second"}

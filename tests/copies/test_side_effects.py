@@ -327,6 +327,8 @@ HELD = {
     "bound write": (lambda: open("rows", "w", buffering=1).write, lambda write: write("row\n")),  # noqa: SIM115
     "gzip": (lambda: gzip.open("rows.gz", "wt"), write),  # noqa: SIM115
     "descriptor": (lambda: os.open("rows", os.O_WRONLY | os.O_CREAT), lambda number: os.write(number, b"row")),
+    "writev": (lambda: os.open("rows", os.O_WRONLY | os.O_CREAT), lambda number: os.writev(number, [b"r", b"ow"])),
+    "pwrite": (lambda: os.open("rows", os.O_WRONLY | os.O_CREAT), lambda number: os.pwrite(number, b"row", 2)),
     "temporary file": (lambda: tempfile.NamedTemporaryFile("w+"), write),  # noqa: SIM115
     "closed temporary file": (tempfile.NamedTemporaryFile, lambda file: file.close()),
     "temporary folder": (tempfile.TemporaryDirectory, lambda folder: folder.cleanup()),
@@ -467,6 +469,13 @@ def test_a_copy_does_not_sleep():
     assert time.monotonic() - began < 20
 
 
+def test_a_copy_does_not_move_a_descriptor_of_the_real_env():
+    descriptor = os.open("log.json", os.O_RDWR)
+    step_copies(Acting(lambda number: os.lseek(number, 1, os.SEEK_SET), descriptor))
+    assert os.read(descriptor, 2) == b"[]"
+    os.close(descriptor)
+
+
 def solve_outside(_):
     subprocess.run(["touch", "log.json"])
     return Path("log.json").read_text()
@@ -482,6 +491,8 @@ REFUSED = {
     "map a file": (lambda _: np.memmap("log.json", np.uint8, "r+"), int),
     "read from the program": (lambda _: float(subprocess.check_output(["echo", "1"])), int),
     "and then read": (solve_outside, int),
+    "call os.mkfifo": (lambda _: os.mkfifo("pipe"), int),
+    "call os.sendfile": (lambda pair: os.sendfile(*pair, 0, 2), lambda: (1, os.open("log.json", os.O_RDONLY))),
     "start a process": (lambda _: os.fork(), int),
     r"Connection \(the attribute 'held'\)": (lambda pipe: pipe.recv(), lambda: multiprocessing.Pipe()[0]),
     "sleep until": (poll, threading.Event),

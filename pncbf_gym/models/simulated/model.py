@@ -36,7 +36,7 @@ from pncbf_gym.simulation.plain_envs import Check, always, check_for, step_from_
 from pncbf_gym.simulation.private_env import PrivateEnv
 from pncbf_gym.simulation.recorder import StateSource
 from pncbf_gym.simulation.simulator import Simulator
-from pncbf_gym.simulation.snapshot import Copy
+from pncbf_gym.simulation.snapshot import Copy, Turn
 
 if TYPE_CHECKING:
     from pncbf_gym.simulation.engine import Engine, Stepping
@@ -75,6 +75,7 @@ class SimulatedModel(Model):
     smooth = False
     feature_reach = 20.0  # Its samples are of random episodes alone, which stay near the start.
     versions = (0.005, 0.1)
+    around_python = Turn  # Each row may enter a copy of the env, which is quicker within one turn.
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float, subject: Surveyed) -> None:
         super().__init__(functions, actions, dt)

@@ -13,7 +13,7 @@ LEARN_INSTEAD = "Use System.from_observations(env, h), which needs only reset an
 MOST_OBSERVED = 128  # The numbers in an observation from which a model can be learned.
 
 _SKIP = (
-    "If the motion does not depend on it, skip it on copies: `from pncbf_gym.simulation.snapshot import in_copy`, "
+    "If the motion does not depend on it, skip it on copies: `from pncbf_gym import in_copy`, "
     "and put that code under `if not in_copy():`."
 )
 

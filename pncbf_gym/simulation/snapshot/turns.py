@@ -108,13 +108,14 @@ def settle(dropped: Any = None) -> None:
         if not state.is_guarded:
             state.is_guarded = True
             GUARD.apply()
+        GUARD.notice_imports()
         _swap_to(_nesting(in_copies))
         INSIDE.frame = in_copies[-1].frame
         INSIDE.copy = in_copies[-1].manager
     else:
-        INSIDE.copy = INSIDE.frame = None
+        INSIDE.copy = INSIDE.frame = INSIDE.sleeper = None
         _swap_to([])
-        if state.is_guarded:
+        if state.is_guarded and not stays:
             GUARD.undo()
             state.is_guarded = False
     if state.takes_turn and not stays:
@@ -172,7 +173,11 @@ class Exit:
 
 
 class Turn:
-    """`with Turn()` holds `TURN` alone, and releases it as surely as a copy does."""
+    """`with Turn()` holds `TURN`, and releases it as surely as a copy does.
+
+    Once a copy inside it has raised the guard, that stays up until the turn ends. It absorbs nothing between two
+    copies, and to raise it anew for each would take as long as a quick env's step.
+    """
 
     def __enter__(self) -> None:
         enter(self, sys._getframe(1))

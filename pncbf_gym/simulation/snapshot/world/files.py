@@ -115,10 +115,32 @@ def write(real: Real, descriptor: int, content: Any) -> int:
     return real(descriptor, content) if draft is None else draft.append(content)
 
 
-def read(real: Real, descriptor: int, count: int) -> bytes:
-    if _drafts().descriptors.get(descriptor, Draft()) is not None:
-        raise refusal_of_act("read with os.read from a descriptor that it did not open for reading alone")
-    return real(descriptor, count)
+def write_parts(real: Real, descriptor: int, parts: Any) -> int:
+    """This stands for `os.writev`."""
+    return os.write(descriptor, b"".join(parts))
+
+
+def write_at(real: Real, descriptor: int, content: Any, position: int) -> int:
+    """This stands for `os.pwrite`. What goes to a descriptor of the real env is dropped."""
+    draft = _drafts().descriptors.get(descriptor)
+    return len(bytes(content)) if draft is None else draft.at(position).write(content)
+
+
+def _is_only_read(descriptor: int) -> bool:
+    """Return whether the copy has itself opened a real file for reading, with this descriptor."""
+    return _drafts().descriptors.get(descriptor, Draft()) is None
+
+
+def seek(real: Real, descriptor: int, position: int, whence: int) -> int:
+    """This stands for `os.lseek`. No other descriptor can be read, so none needs to move."""
+    return real(descriptor, position, whence) if _is_only_read(descriptor) else position
+
+
+def read(real: Real, descriptor: int, amount: Any) -> Any:
+    """This stands for `os.read` and `os.readv`."""
+    if not _is_only_read(descriptor):
+        raise refusal_of_act(f"read with os.{real.__name__} from a descriptor that it did not open for reading alone")
+    return real(descriptor, amount)
 
 
 def status(real: Real, path: Any, **options: Any) -> os.stat_result:

@@ -7,7 +7,6 @@ from typing import Any
 
 from pncbf_gym.simulation.snapshot.finalisers import IMMUTABLE_TYPE, construct
 from pncbf_gym.simulation.snapshot.world.backstop import start_watching
-from pncbf_gym.simulation.snapshot.world.callers import INSIDE
 from pncbf_gym.simulation.snapshot.world.diversions import Diversion, Listener, Patch, real_of
 from pncbf_gym.simulation.snapshot.world.substitutes import SUBSTITUTES
 
@@ -79,7 +78,6 @@ class Guard:
 
     def apply(self) -> None:
         start_watching()
-        self.notice_imports()
         self._is_up = True
         for patch in self._patches.values():
             patch.apply()
@@ -88,7 +86,6 @@ class Guard:
         self._is_up = False
         for patch in reversed(self._patches.values()):
             patch.undo()
-        INSIDE.sleeper = None
 
 
 GUARD = Guard()

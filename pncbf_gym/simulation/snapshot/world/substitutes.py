@@ -31,6 +31,10 @@ def _receive(*arguments: Any, **options: Any) -> None:
     raise refusal_of_act("read from a socket")
 
 
+def _refuse(real: Any, *arguments: Any, **options: Any) -> None:
+    raise refusal_of_act(f"call os.{real.__name__}")
+
+
 def _register(real: Any, function: Any, /, *arguments: Any, **options: Any) -> Any:
     return function
 
@@ -59,8 +63,10 @@ _FILES = {
         "dup": files.duplicate,
         "pipe": files.pipe,
         "close": files.close,
-        "read": files.read,
         "write": files.write,
+        "writev": files.write_parts,
+        "pwrite": files.write_at,
+        "lseek": files.seek,
         "utime": files.set_times,
         "mkdir": files.make_folder,
         "listdir": files.list_folder,
@@ -69,7 +75,10 @@ _FILES = {
         **_all(files.status, "stat lstat"),
         **_all(files.remove, "remove unlink rmdir"),
         **_all(files.rename, "rename replace"),
-        **_all(_skip, "fsync fdatasync chmod chown link symlink truncate ftruncate setxattr"),
+        **_all(files.read, "read readv"),
+        **_all(_skip, "fsync fdatasync chmod chown link symlink truncate ftruncate setxattr posix_fallocate"),
+        # Python has no audit event for these, so nothing else would stop them.
+        **_all(_refuse, "pwritev sendfile splice copy_file_range closerange mkfifo mknod"),
     },
     "shutil": {"rmtree": files.remove_tree, "copyfile": files.copy_file, **_all(_skip, "copystat copymode")},
     "tempfile": {"_TemporaryFileWrapper": files.temporary_file},
@@ -104,7 +113,7 @@ _NETWORK = {
     "socket": {"create_connection": _server},
     "socket:socket": {
         **_all(_send, "send sendto"),
-        **_all(_skip, "connect sendall"),
+        **_all(_skip, "connect sendall shutdown"),
         **_all(_receive, "recv recv_into recvfrom"),
     },
     "urllib.request": {"urlopen": _server},
