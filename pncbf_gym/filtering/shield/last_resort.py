@@ -39,7 +39,7 @@ def _best_swerve(planner: Planner, request: Request, nudges: Array, actions: Arr
     return plans.of(_best(plans, count))
 
 
-def search(planner: Planner, request: Request, *, plain: Planner, held: Planner) -> Offer:
+def search(planner: Planner, request: Request, *, plain: Planner, held: Planner) -> Offer | None:
     """Offer the best plan on the exact model, whether it can be certified or not. Ties go to the agent's action.
 
     The other first actions are the backup policy's, that one with a control at a limit, and every discrete action.
@@ -59,14 +59,17 @@ def search(planner: Planner, request: Request, *, plain: Planner, held: Planner)
     count = options.shape[1]
     chosen = options.reshape(-1, 1, system.n_u)
     plans = plain.plan(request.repeated(count), chosen)
+    missing = held.plan(request.repeated(count), chosen) if planner.errors.missed else plans
+    if not request.has_time():  # A rollout that was cut short has seen no danger, and would look best.
+        return None
     if planner.errors.missed:
-        missing = held.plan(request.repeated(count), chosen)
         return Offer.of(missing.of(_best(plans, count, np.where(missing.worst <= 0, missing.worst, np.inf))), BACKUP)
 
     found = plans.of(_best(plans, count))
     rows = np.flatnonzero(found.worst > -planner.tightening)
     if len(rows) and request.has_time():
         swerves = _best_swerve(plain, request.of(rows), nudges, nudged[rows])
-        helps = swerves.worst < np.minimum(found.worst[rows], 0.0)  # To put a violation off could bring it on.
-        found = found.with_rows(rows[helps], swerves.of(helps))
+        helps = swerves.worst < np.minimum(found.worst[rows], 0.0)  # One that only delays could do harm.
+        if request.has_time():
+            found = found.with_rows(rows[helps], swerves.of(helps))
     return Offer.of(found, BACKUP)
