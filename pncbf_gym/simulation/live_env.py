@@ -116,6 +116,7 @@ class LiveEnv:
         self._reading = Reading(self._x, None, True, None)
         self._model: Any = None
         self._parameters: list[bytes] = []
+        self._views: list[Any] = []  # These show the parameters of `_model` as they now are.
         self._version = 0
         self._changes = 0
         self._transition: Transition | None = None

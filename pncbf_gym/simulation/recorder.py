@@ -112,9 +112,11 @@ class Recorder:
         return each_frame(tuple(map(type, chain(self._env))), self._listener_for)
 
     def _listener_for(self, data: Any) -> "Listener | None":
-        if data is not self._data():
-            return None
-        self._present_frames()
+        assert self.frames is not None
+        if data is not self.frames.data:
+            if data is not self._data():  # It is for scratch work, or another thread's.
+                return None
+            self._present_frames()
         return self._listener
 
     def _after_frame(self) -> None:

@@ -20,6 +20,7 @@ from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.errors import InputError
 from pncbf_gym.models.system import System
 from pncbf_gym.packing import packed
+from pncbf_gym.simulation.snapshot import Turn
 
 _WORTH_PROCESSES = 10.0  # In seconds. Less work than this is done before they have started.
 # A request begins with the index of a function, and a reply with one of these.
@@ -31,7 +32,7 @@ def _serve(connection: Connection, payload: bytes) -> None:
     """Answer requests until the connection is closed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the process that trains, which then ends this one.
     functions = pickle.loads(payload)
-    with suppress(EOFError, ConnectionError):
+    with suppress(EOFError, ConnectionError), Turn():  # Within one turn, a copy of an env is quicker to enter.
         while True:
             request = connection.recv_bytes()
             try:
