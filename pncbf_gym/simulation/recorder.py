@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,16 +59,13 @@ class Recorder:
         self._env = env
         if self._layout.data_path is None:
             return
-        self._core = core_of(env)
+        self._data = partial(follow, core_of(env), self._layout.data_path)  # It gives the MjData that the env now has.
         data = self._data()
         if data is None:
             return
         if self.frames is None or self.frames.data is not data:
             self._record(data)
         self.frames.restart()  # type: ignore[union-attr]
-
-    def _data(self) -> Any:
-        return follow(self._core, self._layout.data_path)  # type: ignore[arg-type]
 
     def _record(self, data: Any) -> "Frames":
         from pncbf_gym.simulation.frames import Frames
