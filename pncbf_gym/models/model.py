@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -145,6 +146,7 @@ class Model(ABC):
         env: The env whose observation is the state, and from which the step must be learned, or None.
         limits: For each entry of h, the `Limit` that it is, or None. It may be empty if there is no `Limit`.
         obstacle_field: The `ObstacleField`, if the state has obstacles that are alike.
+        around_python: It makes the context in which `run` calls a kernel that calls back into Python.
     """
 
     checks, effort = CHEAP
@@ -171,6 +173,7 @@ class Model(ABC):
     env: Any = None
     limits: tuple[Limit | None, ...] = ()
     obstacle_field: Any = None
+    around_python: Callable[[], AbstractContextManager[None]] = nullcontext
 
     def __init__(self, functions: FunctionTable, actions: Actions, dt: float) -> None:
         self.functions = functions
@@ -455,7 +458,8 @@ class Model(ABC):
             over_rows(loop, shared, rows, _PYTHON_SLOWNESS * cost)
             self.functions.raise_pending()
         elif self.functions.in_python:
-            loop(*shared, *rows)
+            with self.around_python():
+                loop(*shared, *rows)
             self.functions.raise_pending()
         elif len(rows[0]) == 1:
             loop(*shared, *rows)
