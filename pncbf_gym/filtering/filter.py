@@ -279,7 +279,7 @@ class SafetyFilter:
         self._loop.reset(pending)
 
     def in_safe_set(self, state: ArrayLike) -> Array:
-        """Return whether one state (n_x,), or each of a batch (N, n_x), is a safe start for the filter as configured."""
+        """Return whether one state (n_x,), or each of a batch (N, n_x), is a safe start for this filter."""
         x = self._states(state)
         return self._loop.is_safe(x.reshape(-1, x.shape[-1])).reshape(x.shape[:-1])
 

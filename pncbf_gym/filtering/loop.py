@@ -16,11 +16,11 @@ from pncbf_gym.errors import InputError, warn
 from pncbf_gym.filtering.alarms import NO_PLAN
 from pncbf_gym.filtering.core import FilterCore
 from pncbf_gym.filtering.decision import Decision
+from pncbf_gym.filtering.given_states import GivenStates
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.filtering.supervisor import Supervisor
 from pncbf_gym.inputs import as_floats, as_shaped
-from pncbf_gym.readers.given import GivenStates
 
 _GENTLE = 0.05  # In half-ranges: the actions that are timed are this far from the backup policy's.
 _TIMINGS = 3

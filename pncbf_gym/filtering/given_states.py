@@ -1,22 +1,20 @@
 """The reader of a control loop. There is no env, so the caller gives the states."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.models.system import System
 from pncbf_gym.readers.reader import Envs, Reader
 from pncbf_gym.simulation.simulator import Simulator
-
-if TYPE_CHECKING:
-    from pncbf_gym.models.system import System
 
 
 class GivenStates(Reader):
     """Returns the states `x` of a system that it was last given."""
 
-    def __init__(self, system: "System") -> None:
+    def __init__(self, system: System) -> None:
         self.x = np.empty((0, 0))
         self._system = system
 
