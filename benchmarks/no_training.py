@@ -24,6 +24,7 @@ import numpy as np
 from arms import ZONES, bang_bang, robosuite_lift, smooth
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecMonitor
 from training import go1
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, VectorSafetyFilterWrapper, limits
@@ -31,7 +32,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.plans.backup import Backup
 from pncbf_gym.plans.plan import Plan
-from pncbf_gym.sb3 import make_filtered_vec_env
+from pncbf_gym.sb3 import SB3VecEnv
 
 Row = dict[str, Any]
 _FIRST_SEED = 500
@@ -174,7 +175,8 @@ def interfaces(steps: int = 1000) -> Iterator[Row]:
 def _learning(name: str, learner: Any, make: Callable[[], Any], count: int, steps: int, **options: Any) -> Row:
     """Time a learner with its default settings, without the filter and behind it."""
     bare = make_vec_env(make, count, _FIRST_SEED)
-    filtered = make_filtered_vec_env(make, count, seed=_FIRST_SEED, **options)
+    sync = gym.vector.SyncVectorEnv([make] * count, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
+    filtered = VecMonitor(SB3VecEnv(VectorSafetyFilterWrapper(sync, **options)))
     rollouts = {"n_steps": 2048 // count} if learner is PPO else {}
     counts = Counter[str]()
 

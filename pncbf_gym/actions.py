@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, Discrete, MultiDiscrete, Space, flatten_space
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Space, Tuple, flatten_space
 from numpy.typing import DTypeLike
 
 from pncbf_gym.arrays import Array
@@ -98,7 +98,8 @@ class Actions:
         if (space.low > self.low).any() or (space.high < self.high).any():
             raise InputError(
                 f"{system}'s control limits, {self.low} to {self.high}, reach beyond the env's action space, "
-                f"{space}. Narrow control_limits to what the env accepts."
+                f"{space}. Narrow the system's control_limits to that. "
+                "To `from_mujoco`, pass action_space=env.action_space."
             )
 
     def for_env(self, u: Array, dtype: DTypeLike | None = None) -> Any:
@@ -206,6 +207,13 @@ class Choices(Actions):
         return allowed @ (self._entries[:, :, None] == np.arange(self._entries.max() + 1)).any(axis=1)
 
 
+def _has_whole_numbers(space: Space[Any]) -> bool:
+    """Return whether any part of a space takes whole numbers, which a flat vector of floats cannot stand for."""
+    if isinstance(space, Dict | Tuple):
+        return any(map(_has_whole_numbers, space.values() if isinstance(space, Dict) else space))
+    return not (isinstance(space, Box) and space.dtype.kind == "f")
+
+
 def actions_of(space: Space) -> Actions:
     """Return the actions of an env's space, or raise an error if the filter cannot work with it."""
     if isinstance(space, Box) and len(space.shape) == 1 and space.dtype.kind == "f" and space.is_bounded():
@@ -228,7 +236,7 @@ def actions_of(space: Space) -> Actions:
         f"MultiDiscrete of 2 to {_MOST_CHOICES} actions"
     )
     flat = flatten_space(space) if space.is_np_flattenable else None
-    if isinstance(space, Discrete | MultiDiscrete) or not (isinstance(flat, Box) and flat.dtype.kind == "f"):
+    if _has_whole_numbers(space) or not (isinstance(flat, Box) and flat.dtype.kind == "f"):
         raise InputError(cause, "Map such actions to the env's with an ActionWrapper, and put the filter outside it.")
     if not flat.is_bounded():
         raise InputError(cause, _GIVE_A_RANGE)

@@ -71,13 +71,13 @@ class Alarms:
             "system=.",
         )
 
-    def no_safe_start(self, attempts: int) -> None:
-        """Warn that so many resets in a row all began outside the safe set."""
+    def no_safe_start(self, attempts: int, cause: str) -> None:
+        """Warn that so many resets in a row all began outside the safe set. The `cause` is that of the last."""
         if NO_START not in self.given:
             self._say(
                 NO_START,
                 f"{attempts} resets of {self._system.name} began inside the filter's safe set, so the last one was "
-                'taken. Watch info["in_safe_set"], or narrow the env\'s starts.',
+                f'taken. {cause} Watch info["in_safe_set"], or narrow the env\'s starts.',
             )
 
     def departure(self, departure: Departure | None) -> None:

@@ -93,7 +93,9 @@ class Session:
         self._plans: Plan | None = None  # These were the last to be certified.
         self._memory = np.empty((count, system.n_u + system.n_x))
         self._pacing = Pacing.blank(count, system)
-        self._ends = None if episode_limit is None else EpisodeEnds(count, episode_limit, system.horizon)
+        self._ends = None
+        if episode_limit is not None and core.barrier.ends_with_episode:
+            self._ends = EpisodeEnds(count, episode_limit, system.horizon)
         self._declare(core)
         self.restart()
 
@@ -211,13 +213,16 @@ class Session:
         else:
             x = self._estimator.estimate(reading, rows)
             self.unread_cycles = 0
-        request = self._with_fallback(self._request(x, nominal, rows, allowed, simulators))
+        request = self._request(x, nominal, rows, allowed, simulators)
+        if self.budget is not None:
+            request = self._with_fallback(request)
         if self._previous_cores and len(x):
             decision, needed = decide_among([core, *self._previous_cores], request, single)
             del self._previous_cores[needed - 1 :]
         else:
             decision = core.decide(request, single, self._explains)
-        request.has_time()  # The budget notes whether the last rollout was cut short.
+        if self.budget is not None:
+            self.budget.left()  # It notes whether the last rollout was cut short.
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places[rows])
         self._remember(decision, x, rows)
@@ -296,21 +301,9 @@ class Session:
             patient = self._changed[rows] < _GOOD_AGENT
         if self._ends is not None and self.core.barrier.ends_with_episode:
             steps_left = self._ends.steps_left(rows)
-        return Request(
-            x,
-            nominal,
-            queue=self._estimator.queue[rows],
-            episodes=self._episodes[rows],
-            allowed=allowed,
-            simulators=simulators,
-            memory=memory,
-            patient=patient,
-            steps_left=steps_left,
-            places=self._places[rows],
-            stored=self._plans,
-            pacing=self._pacing if self._paces else None,
-            budget=self.budget,
-        )
+        queue = self._estimator.queue[rows]
+        own = (self._episodes[rows], allowed, simulators, memory, patient, steps_left, None, self._places[rows])
+        return Request(x, nominal, queue, *own, self._plans, self._pacing if self._paces else None, self.budget)
 
     def _memory_of(self, x: Array, rows: Rows) -> Array:
         """Return the last action and state of some envs. The backup policy fills them in for an episode's start."""

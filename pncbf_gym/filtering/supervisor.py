@@ -143,8 +143,15 @@ class Supervisor:
         rejected = mask & ~self.safe_starts & insists
         if attempt < RESET_ATTEMPTS or not rejected.any():
             return rejected
-        self.alarms.no_safe_start(RESET_ATTEMPTS)
+        self.alarms.no_safe_start(RESET_ATTEMPTS, self._why_unsafe(int(rejected.argmax())))
         return np.zeros_like(mask)
+
+    def _why_unsafe(self, row: int) -> str:
+        """Name the limit that one env is nearest to, and what breaks it if anything does."""
+        h = self.system.h(self._read()[row])
+        entry = int((h / self.system.h_scale).argmax())
+        nearest = f"There the limit {self.system.constraint_names[entry]!r} has h = {h[entry]:.3g}."
+        return nearest if h[entry] <= 0 else f"{nearest} {self.reader.why_broken(row, entry)}".strip()
 
     def follow(self, x: Array, gaps: bool = False) -> tuple[bool, Departure | None]:
         """Compare the states that the last decision has led to with the model's. `gaps` is as for `Session.follow`.

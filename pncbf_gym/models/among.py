@@ -163,6 +163,9 @@ class AmongObstacles(Model):
     def velocities(self) -> range:
         return self._robot.velocities
 
+    def grips(self, changes: Array, affects_h: Array) -> Array:
+        return self._robot.grips(changes, affects_h)
+
     def actuation(self) -> Actuation | None:
         return self._robot.actuation()
 

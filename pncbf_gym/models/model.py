@@ -385,6 +385,10 @@ class Model(ABC):
         """The entries of the state that are MuJoCo's qvel, if it begins with qpos and qvel."""
         return range(0)
 
+    def grips(self, changes: Array, affects_h: Array) -> Array:
+        """Return the controls that a filter leaves to the agent, given how each changes the state (n_u, n_x), and h."""
+        return np.asarray(~affects_h & affects_h.any())
+
     def servos(self) -> tuple[Array, Array]:
         """Return which controls are known to command positions, and which to command speeds, each (n_u,)."""
         actuation = self.actuation()

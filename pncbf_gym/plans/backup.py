@@ -79,10 +79,8 @@ def dice_for(x: Array, count: int = 1) -> Array:
     return (mixed % np.uint64(SEED_BOUND)).astype(float).ravel()
 
 
-def _in_rows(array: Array | None, nothing: Array) -> Array:
-    """Return an array with all its axes but the first flattened, or `nothing` in place of None."""
-    if array is None:
-        return nothing
+def _in_rows(array: Array) -> Array:
+    """Return an array with all its axes but the first flattened."""
     return contiguous(array).reshape(len(array), array.size // (len(array) or 1))
 
 
@@ -154,14 +152,11 @@ class Backup(Transient, ABC):
         """Return the policy's memory at the start of an episode."""
         return np.hstack([self.first_actions(x), x])
 
-    def _memory(self, x: Array, memory: Array | None) -> Array | None:
-        if not self.remembers:
-            return None
-        return self.fresh_memory(x) if memory is None else memory
-
     def act(self, x: Array, memory: Array | None = None) -> Array:
         """Return the controls (N, n_u) for contiguous float64 states (N, n_x)."""
-        return self.system.model.apply(self.program, x, self._memory(x, memory), self.parameters)
+        if self.remembers and memory is None:
+            memory = self.fresh_memory(x)
+        return self.system.model.apply(self.program, x, memory if self.remembers else None, self.parameters)
 
     def __call__(self, x: ArrayLike) -> Array:
         """Return the controls for one state or any batch, (..., n_u)."""
@@ -201,17 +196,19 @@ class Backup(Transient, ABC):
         adversary, targets = attack or (NO_ADVERSARY, never)
         if manoeuvre is not None:
             nudges = Manoeuvres(*manoeuvre).over(int(manoeuvre[1].max(initial=0)))
+        if self.remembers and memory is None:
+            memory = self.fresh_memory(x)
         detours = Detours(
-            _in_rows(self._memory(x, memory), nothing),
-            _in_rows(first, nothing),
-            _in_rows(nudges, nothing),
-            _in_rows(holds, nothing),
-            _in_rows(pushes, nothing),
-            _in_rows(dice, nothing)[:, : model.n_seeds],
+            _in_rows(memory) if self.remembers and memory is not None else nothing,
+            nothing if first is None else _in_rows(first),
+            nothing if nudges is None else _in_rows(nudges),
+            nothing if holds is None else _in_rows(holds),
+            nothing if pushes is None else _in_rows(pushes),
+            nothing if dice is None or not model.n_seeds else _in_rows(dice),
             targets,
             never if patience is None else patience,
             never if steps_left is None else steps_left,
-            _in_rows(course, nothing),
+            nothing if course is None else _in_rows(course),
         )
         lead = (detours.first.shape[1] + detours.nudges.shape[1]) // system.n_u
         plan = Plan.blank(len(x), 0 if kept is None else lead + kept, system.n_x, system.n_u, system.n_h)

@@ -114,6 +114,10 @@ class Reader(ABC):
         """Say what each of `pncbf_gym.limits` covers in the first env, by its entry of h."""
         return {}
 
+    def why_broken(self, row: int, entry: int) -> str:
+        """Say what breaks an entry of h in one env, and how to leave that out, if it is one of `pncbf_gym.limits`."""
+        return ""
+
     def __reduce__(self) -> tuple[Any, ...]:
         # A reader of an env holds views and addresses. Whoever owns it makes a new one for the unpickled env.
         return type(None), ()

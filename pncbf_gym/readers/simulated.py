@@ -95,6 +95,10 @@ class SimulatedReader(Reader):
         lines = list(dict.fromkeys(map(Choice.describe, self._choices, self._readings)))
         return lines + self._advice() if any(reading.doubt for reading in self._readings) else lines
 
+    def why_broken(self, row: int, entry: int) -> str:
+        limit = self._limits[entry] if self._limits else None
+        return "" if limit is None else self.live_envs[row].why_broken(limit)
+
     def describe_limits(self) -> dict[int, str]:
         limits = {entry: limit for entry, limit in enumerate(self._limits) if limit is not None}
         if not limits:

@@ -174,6 +174,8 @@ class Frames:
 
         This also sets `has_failed`, which means something if the MjData's alarms were set to 1.
         """
+        if self.gauge is not None:  # The step may have changed what a limit covers.
+            self.gauge.follow_model()
         self.has_failed = _end_step(self.table)
         rows = self.rows[: self.count + 1]
         self.count = 0

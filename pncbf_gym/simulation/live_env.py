@@ -152,6 +152,12 @@ class LiveEnv:
             return self._setup.stand_in.describe(limits, self._x)
         return list(map(self._recorder.describe, limits))
 
+    def why_broken(self, limit: Limit) -> str:
+        """Say what breaks a limit at the last reading, and which argument would leave that out."""
+        if self._recorder.frames is None and self._setup.stand_in is not None:
+            return self._setup.stand_in.why_broken(limit, self._x)
+        return self._recorder.why_broken(limit)
+
     def _model_version(self, model: Any) -> int:
         """Return 0 if the env's MjModel equals the system's, and else a number that changes whenever it does."""
         if model is not self._model:

@@ -16,6 +16,7 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.envs.registration import find_system, system_with
 from pncbf_gym.errors import InputError, warn
 from pncbf_gym.files import PathLike
+from pncbf_gym.filtering.alarms import UNDECLARED
 from pncbf_gym.filtering.chunks import as_chunks, chunk_result
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.filtering.penalty import Infos, penalty_for, recorded_penalties
@@ -241,3 +242,5 @@ class FilterWrapper(ABC):
         vars(self).update(cloudpickle.loads(state))
         # A reader holds addresses and views of the old env, so it is not pickled.
         self._reader = self._supervisor.reader = reader_for(self.env, self._system, self._read_state)
+        if UNDECLARED in self._supervisor.alarms.given:  # The filter had gone over to copies.
+            self._reader.distrust()

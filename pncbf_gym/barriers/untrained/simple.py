@@ -153,9 +153,12 @@ class Candidates:
 
     def _caught(self, backup: Backup) -> float:
         """Return the share of short run-ups after which a policy's plan is certified, of those that stay safe."""
-        run_ups = self._trials.run_ups(self.holding_action, _NUDGES, 2)
+        if self._system.choices is None:
+            run_ups = self._trials.run_ups(self.holding_action, _NUDGES, 2)
+        else:  # The least that a discrete agent can do is one whole action.
+            run_ups = self._trials.run_ups(self.holding_action, np.ones(len(_NUDGES)), 1)
         plans = self._trials.plans(backup, self._trials.starts(len(run_ups)), run_ups)
-        return float((plans.ending >= IN_TERMINAL_SET).sum() / max((plans.violation > 2).sum(), 1))
+        return float((plans.ending >= IN_TERMINAL_SET).sum() / max((plans.violation > run_ups.shape[1]).sum(), 1))
 
     def _best_on_samples(self) -> Backup | None:
         """Return the policy that holds the most sampled states, and of those the one that stops soonest."""

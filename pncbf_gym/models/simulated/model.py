@@ -237,6 +237,13 @@ class SimulatedModel(Model):
             return range(0)
         return range(self.mujoco_model.nq, self.mujoco_model.nq + self.mujoco_model.nv)
 
+    def grips(self, changes: Array, affects_h: Array) -> Array:
+        if not self.layout.access.is_physics:
+            return super().grips(changes, affects_h)
+        from pncbf_gym.models.simulated.fingers import moves_fingers
+
+        return np.array([moves_fingers(self.mujoco_model, each) for each in changes])
+
     def actuation(self) -> Actuation | None:
         if not self.layout.access.is_physics or self.actions.choices is not None or sys.platform == "win32":
             return None

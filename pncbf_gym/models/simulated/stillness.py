@@ -4,10 +4,10 @@ import mujoco
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.limits.limit import below
 from pncbf_gym.models.aliases import StateFunction
 from pncbf_gym.models.constraints import h_at
 from pncbf_gym.models.model import Stillness
+from pncbf_gym.models.simulated.fingers import finger_joints
 from pncbf_gym.models.simulated.survey import Survey
 from pncbf_gym.simulation.template import Template
 
@@ -18,7 +18,6 @@ _WALKERS_UNIT = 30.0
 # A loose object that h knows nothing of may rock or spin for ever. It must only not go far.
 _BYSTANDERS_UNIT = 1000.0
 _FINGERS_UNIT = 1000.0  # A gripper's fingers creep too. They have stops, and cannot go far.
-_FINGERS_SHARE = 0.1  # A finger has at most this share of its robot's mass.
 _MOVES = (0.1, -0.1, 10.0, -10.0)  # In metres or radians, and the same for each second.
 
 
@@ -26,18 +25,6 @@ def _joints(model: mujoco.MjModel) -> Array:
     """Return the joint that each entry of (qpos, qvel) belongs to."""
     of_positions = np.searchsorted(model.jnt_qposadr, np.arange(model.nq), side="right") - 1
     return np.concatenate([of_positions, model.dof_jntid])
-
-
-def _finger_joints(model: mujoco.MjModel) -> Array:
-    """Return which joints lie in light branches, side by side at the end of a chain of joints, and have stops."""
-    found = np.zeros(model.njnt, bool)
-    is_light = model.body_subtreemass < _FINGERS_SHARE * model.body_subtreemass[model.body_rootid]
-    for palm in np.flatnonzero(is_light & (model.body_weldid != 0)):
-        children = np.flatnonzero(model.body_parentid == palm)
-        branches = [below(model, int(child))[model.jnt_bodyid] & (model.jnt_limited > 0) for child in children]
-        if sum(branch.any() for branch in branches) > 1:
-            found |= np.any(branches, axis=0)
-    return found
 
 
 def _is_walker(model: mujoco.MjModel, root: int) -> bool:
@@ -71,7 +58,7 @@ def stillness_of(template: Template, found: Survey, h: StateFunction, scale: Arr
     units[: layout.access.size] = 1.0
     units[model.nq : model.nq + model.nv] = _VELOCITY_UNIT
     joints = _joints(model)
-    units[: len(joints)][_finger_joints(model)[joints]] *= _FINGERS_UNIT
+    units[: len(joints)][finger_joints(model)[joints]] *= _FINGERS_UNIT
     roots = model.body_rootid[model.jnt_bodyid[joints]]
     groups = np.arange(len(roots))
     for root in model.jnt_bodyid[model.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)]:
