@@ -149,9 +149,7 @@ class SafetyFilter:
         declared = {"disturbance": disturbance, "sensor_noise": sensor_noise, "action_delay": action_delay}
         self._errors = {key: value for key, value in declared.items() if value is not None}
         self._monitor = monitor
-        # On a model with contacts, a reading that is far from its prediction may be that of an impact.
-        restarts = bool(self._errors) and self.system.model.smooth
-        self._loop = Loop(self.core, monitors=monitor, restarts=restarts, budget=self.budget)
+        self._loop = Loop(self.core, monitors=monitor, restarts=bool(self._errors), budget=self.budget)
         if self.budget is not None:
             self._loop.warm_up()
         if barrier is None and backup is None and isinstance(self.barrier, RolloutBarrier):

@@ -26,8 +26,6 @@ from pncbf_gym.plans.plan import FAILED, Plan, Rows
 
 ALL = slice(None)
 _EPISODES = itertools.count()
-# In shares of each state's scale: a reading this far from its prediction, beyond the noise, is of a new episode.
-_JUMP = 0.25
 # The steps between two looks at whether the system's functions still read what they were compiled with.
 _STEPS_BETWEEN_LOOKS = 250
 # Proving a barrier wrong, or finding the least correction, can take hundreds of costly steps. That keeps a good agent
@@ -171,7 +169,7 @@ class Session:
 
     def has_jumped(self, reading: Array) -> Array:
         """Return which envs are so far from where they were expected that they must have been restarted."""
-        allowed = _JUMP * self.core.system.state_scale + 4 * self._declared.errors.noise
+        allowed = self.core.system.model.largest_jump * self.core.system.state_scale + 4 * self._declared.errors.noise
         return np.asarray((np.abs(reading - self._estimator.expected) > allowed).any(axis=1))
 
     def _predicted(self) -> Array:

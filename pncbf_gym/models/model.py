@@ -389,6 +389,11 @@ class Model(ABC):
         """Return the controls that a filter leaves to the agent, given how each changes the state (n_u, n_x), and h."""
         return np.asarray(~affects_h & affects_h.any())
 
+    @property
+    def largest_jump(self) -> float:
+        """In shares of each state's scale: a reading further than this from its prediction is of a new episode."""
+        return 0.25 if self.smooth else np.inf  # An impact can explain any reading.
+
     def servos(self) -> tuple[Array, Array]:
         """Return which controls are known to command positions, and which to command speeds, each (n_u,)."""
         actuation = self.actuation()

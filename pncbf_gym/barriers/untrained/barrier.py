@@ -44,6 +44,11 @@ class RolloutBarrier(Barrier):
         self.stopping_steps = 2 + int((speeds > _MOSTLY_STOPPED * speeds[:, :1]).sum(axis=1).max())
 
     @cached_property
+    def trials(self) -> Trials:
+        """What makes short experiments with the system."""
+        return Trials(self.system)
+
+    @cached_property
     def terminal_set(self) -> TerminalSet:
         return by_rollout(self.system, self.backup.remembers)
 

@@ -14,10 +14,9 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
 from pncbf_gym.filtering.model_error.uncertainty import Tube, Uncertainty
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.shield.planner import Planner
-from pncbf_gym.models.system import System
+from pncbf_gym.filtering.shield.planner import RobustPlanner
+from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.plans.backup import after_steps
-from pncbf_gym.plans.detours import Starts
 from pncbf_gym.plans.plan import Plan
 from pncbf_gym.plans.terminal import TerminalSet
 
@@ -32,9 +31,8 @@ _LEAST_WIDTH = 0.03  # In h_scale.
 _FADED = 1 / 16  # The share of an error that is left after the barrier's `stopping_steps`.
 
 
-def _is_firmly_held(system: System) -> bool:
+def _is_firmly_held(actuation: Actuation | None) -> bool:
     """Return whether position servos drive every joint, and are so strong and stiff that gravity cannot tip one."""
-    actuation = system.model.actuation()
     if actuation is None or actuation.model.nq != actuation.model.nv:
         return False
     import mujoco  # It is an extra.
@@ -60,8 +58,7 @@ def _held(barrier: RolloutBarrier, x: Array, commands: Array, pushes: Array | No
     """Hold each command from its state until the arm has all but stopped. Return the states, and h / h_scale."""
     system = barrier.system
     steps = barrier.stopping_steps
-    start = system.model.at_start()
-    starts = Starts(x, simulators=None if start is None else np.full(len(x), start[1]))
+    starts = barrier.trials.starts(len(x))._replace(x=x)
     h = np.full((len(x), 2 + steps, system.n_h), np.nan)
     terminal = after_steps(system, steps, np.inf)
     plans = barrier.backup.roll_out(starts, terminal, pushes, first=commands[:, None], course=h, kept=steps)
@@ -95,7 +92,7 @@ def measured_tube(barrier: Barrier, errors: Uncertainty) -> Tube | None:
     system = barrier.system
     if not isinstance(barrier, RolloutBarrier) or errors.random:
         return None
-    if not (barrier.backup.holds_command and _is_firmly_held(system)):
+    if not (barrier.backup.holds_command and _is_firmly_held(barrier.trials.actuation)):
         return None
     decay = _FADED ** (1 / barrier.stopping_steps)
     if not errors.is_bounded_error:
@@ -118,7 +115,7 @@ def measured_tube(barrier: Barrier, errors: Uncertainty) -> Tube | None:
     return Tube(max(_LEEWAY * float(np.nanmax(by_pushes + by_noise)), _LEAST_WIDTH), decay)
 
 
-class TubePlanner(Planner):
+class TubePlanner(RobustPlanner):
     """Adds the tube's width to h in a rollout with no errors.
 
     The errors put the arm anywhere in the tube, and it must be able to move on from there. So the added width starts
