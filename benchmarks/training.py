@@ -8,6 +8,7 @@ the folder `--output`, and a later run measures it again without training. It ne
 """
 
 import argparse
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -21,7 +22,16 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from stable_baselines3 import PPO
 
-from pncbf_gym import Barrier, SafetyFilter, System, VectorSafetyFilterWrapper, limits, load_barrier, train
+from pncbf_gym import (
+    Barrier,
+    NeuralBarrier,
+    SafetyFilter,
+    System,
+    VectorSafetyFilterWrapper,
+    limits,
+    load_barrier,
+    train,
+)
 from pncbf_gym.arrays import Array
 from pncbf_gym.commands.reporting.tables import table
 from pncbf_gym.compiled.threads import single_threaded_algebra
@@ -33,7 +43,7 @@ _WARM_UP_STEPS = 20
 _EPISODES = 64  # Of the random agent whose states measure the safe set.
 _EPISODE_STEPS = 50
 _STATES = 1000
-_LOWEST = 0.15  # In metres: the Go1 has fallen if its trunk is lower.
+_LOWEST = 0.15  # In metres: the Go1 has fallen if its IMU is lower.
 _MOST_TILT = 0.6  # In radians.
 
 
@@ -47,6 +57,7 @@ class Go1(gym.Env[Array, Array]):
         self.model = model
         self.data = mujoco.MjData(model)
         self.home = model.key("home").qpos[7:].copy()
+        self._imu = self.data.site("imu")
 
     def _observation(self) -> Array:
         return np.concatenate([self.data.qpos[2:], self.data.qvel])
@@ -60,10 +71,8 @@ class Go1(gym.Env[Array, Array]):
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         self.data.ctrl = self.home + 0.5 * np.asarray(action, float)
         mujoco.mj_step(self.model, self.data, 5)
-        height, _, roll, pitch = self.data.qpos[2:6]
-        upright = 1 - 2 * (roll**2 + pitch**2)
-        # The limit is on the IMU, which lies 2 cm from the trunk's origin.
-        has_fallen = bool(height < _LOWEST - 0.02 or upright < np.cos(_MOST_TILT))
+        mujoco.mj_kinematics(self.model, self.data)
+        has_fallen = bool(self._imu.xpos[2] < _LOWEST or self._imu.xmat[8] < math.cos(_MOST_TILT))
         return self._observation(), float(self.data.qvel[0]), has_fallen, False, {}
 
 
@@ -89,11 +98,11 @@ def go1(path: str) -> Robot:
     )
 
 
-def trained(robot: Robot, path: Path) -> Barrier:
-    """Return the barrier in a file, which is first trained with the default settings if it is missing."""
+def trained(robot: Robot, path: Path, settings: dict[str, Any]) -> NeuralBarrier:
+    """Return the barrier in a file, which is first trained if the file is missing."""
     if not path.exists():
         began = time.process_time()
-        barrier = train(robot.make_system(), output=path)
+        barrier = train(robot.make_system(), output=path, **settings)
         barrier.report["processor_seconds"] = time.process_time() - began
         barrier.save(path)
     return load_barrier(path, robot.make_system())
@@ -149,8 +158,7 @@ def learn(robot: Robot, barrier: Barrier | None, steps: int) -> Learning:
         return Learning(time.process_time() - began, float(np.mean(changed)), int(np.sum(violations)))
 
 
-def rows_for(robot: Robot, path: Path, steps: int) -> list[dict[str, Any]]:
-    learned = trained(robot, path)
+def rows_for(robot: Robot, learned: NeuralBarrier, steps: int) -> list[dict[str, Any]]:
     SafetyFilter(system=robot.make_system())  # This compiles what the cache lacks.
     began = time.process_time()
     untrained = SafetyFilter(system=robot.make_system()).barrier
@@ -161,7 +169,7 @@ def rows_for(robot: Robot, path: Path, steps: int) -> list[dict[str, Any]]:
     rows = []
     for name, barrier, seconds in (
         ("no training", untrained, ready),
-        ("trained", learned, learned.report["processor_seconds"]),  # type: ignore[attr-defined]
+        ("trained", learned, learned.report["processor_seconds"]),
     ):
         learning = learn(robot, barrier, steps)
         rows.append(
@@ -181,14 +189,17 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("robot", choices=("reacher", "go1"))
     parser.add_argument("--model", help="the path of go1.xml")
-    parser.add_argument("--output", type=Path, default=Path("runs/training"), help="the folder for the barriers")
+    parser.add_argument("--output", type=Path, default=Path("results/training"), help="the folder for the barriers")
     parser.add_argument("--steps", type=int, default=4 * _ROLLOUT, help="PPO's steps")
+    parser.add_argument("--polish-rounds", type=int, help="the most rounds of search, if not the default")
     arguments = parser.parse_args()
     if arguments.robot == "go1" and arguments.model is None:
         parser.error("go1 needs --model, the path of go1.xml")
     robot = go1(arguments.model) if arguments.robot == "go1" else reacher()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    rows = rows_for(robot, arguments.output / f"{arguments.robot}.safetensors", arguments.steps)
+    settings = {} if arguments.polish_rounds is None else {"polish_rounds": arguments.polish_rounds}
+    barrier = trained(robot, arguments.output / f"{arguments.robot}.safetensors", settings)
+    rows = rows_for(robot, barrier, arguments.steps)
     print(table(rows))
     return int(any(row["violations"] for row in rows))
 

@@ -63,6 +63,7 @@ class Checks(NamedTuple):
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
         prunes: Whether a rollout may be given up on the barrier's word.
         audit: The microseconds for which a new shield tries its barrier.
+        tried_steps: The numbers of deep steps among which training chooses. See `Record.deep_steps` for what 0 means.
     """
 
     interval: int = ENDLESS
@@ -72,6 +73,7 @@ class Checks(NamedTuple):
     stretch: float = 1.0
     prunes: bool = False
     audit: float = 0.0
+    tried_steps: tuple[int, ...] = (0,)
 
 
 class Effort(NamedTuple):
@@ -84,6 +86,7 @@ class Effort(NamedTuple):
         kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
         explained: The most steps that are simulated to give the reason for a correction.
         missed: The most missed cycles that can be allowed for beside bounded errors. Each takes a dozen rollouts.
+        trial: The share of `value_steps` for one plan at each step of training's last trial. A step takes several.
     """
 
     episodes: int
@@ -93,13 +96,21 @@ class Effort(NamedTuple):
     kept: int = 8
     explained: int = ENDLESS
     missed: int = ENDLESS
+    trial: float = ENDLESS
 
 
 # A step takes about as long as a network does, or hundreds of times as long.
 CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
 COSTLY = (
-    Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
-    Effort(32, 24, stride=2, options=1, kept=64, explained=16, missed=0),
+    Checks(
+        interval=4,
+        misjudged=0.03,
+        depth=0.35,
+        deep_steps=12,
+        prunes=True,
+        tried_steps=(3, 6, 9, 12, 16, 20, 24, 32, 48),
+    ),
+    Effort(32, 24, stride=2, options=1, kept=64, explained=16, missed=0, trial=0.1),
 )
 
 
@@ -202,6 +213,11 @@ class Model(ABC):
     def draw_seeds(self, rng: np.random.Generator, count: int) -> Array:
         """Return the first seeds of so many episodes, (count, n_seeds)."""
         return rng.integers(DICE, size=(count, 1)) if self.random else np.empty((count, 0))
+
+    @property
+    def deep_steps_to_try(self) -> tuple[int, ...]:
+        """The `Record.deep_steps` among which training chooses. Any but 0 needs rollouts that can settle."""
+        return (0,) if self.random else self.checks.tried_steps
 
     @property
     def least_room(self) -> float:

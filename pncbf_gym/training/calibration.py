@@ -32,9 +32,7 @@ _HORIZONS = 5  # The longest that its episodes are. Where steps are costly, they
 _SHIELDED_RATE = 24
 _SHIELDED_SHARE = 1 / 3
 _DEPTH_ROLLOUTS = 16  # On which the depth is chosen, for each of `hostile_episodes`.
-_STRICT_ROLLOUTS = 64  # The same, where the deep steps are chosen too.
-_DEEP_STEPS = (3, 6, 12, 24, 48)
-_MEASURED_PLANS = 128
+_MEASURED_PLANS = 128  # So many show how long plans are.
 
 
 def alpha_at(system: System, rate: float) -> float:
@@ -104,7 +102,7 @@ def _tuned(context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | No
     stride = system.model.effort.stride
     rates = _RATES[stride - 1 :: stride]
     near = []
-    if stride > 1 and initial is not None and initial.report.get("tuning"):
+    if len(rates) < len(_RATES) and initial is not None and initial.report.get("tuning"):
         near = _candidates(context, barrier, [initial.alpha], initial.margin)
     return near or _candidates(context, barrier, [alpha_at(system, rate) for rate in rates], 0.0)
 
@@ -123,34 +121,25 @@ def _with_shield(context: Context, barrier: NeuralBarrier) -> tuple[float, float
     return (bold, _MARGINS[0]) if first else halfway
 
 
-def _trial_starts(context: Context, barrier: NeuralBarrier, rollouts: int) -> Array:
-    x = context.starts(rollouts * context.settings.hostile_episodes, barrier.record.visited)
-    return stretched(context.system, x, context.rng)
+def _with_shortest_plans(context: Context, barrier: NeuralBarrier, choices: tuple[int, ...]) -> NeuralBarrier:
+    """Return the barrier with the depth, and the one of some rising `deep_steps`, that make its plans shortest.
 
-
-def _with_depth(context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
-    """Return the barrier with the depth that its model's own number of deep steps needs."""
-    x = _trial_starts(context, barrier, _DEPTH_ROLLOUTS)
-    terminal = barrier.recorded_terminal_set
-    failures = find_failures(barrier.backup, terminal, x, context.pushes)
-    pardoned = int(context.system.model.checks.misjudged * len(x))
-    return revised(barrier, depth=needed_depth(barrier.backup, terminal, failures, pardoned))
-
-
-def _with_shortest_plans(context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
-    """Return the barrier with the deep steps and the depth that make plans shortest, and end none that would fail.
-
-    A rollout soon passes through a pocket where V errs. So the longer V must stay deep, the less deep it need be.
+    The depth is such that V ends no trial rollout that goes on to fail. A rollout soon passes through a pocket where V
+    errs. So the longer V must stay deep, the less deep it need be.
     """
-    x = _trial_starts(context, barrier, _STRICT_ROLLOUTS)
+    system = context.system
+    # The evidence grows with the logarithm of the number of choices, since any of them might pass by luck.
+    count = _DEPTH_ROLLOUTS * context.settings.hostile_episodes * len(choices).bit_length()
+    x = stretched(system, context.starts(count, barrier.record.visited), context.rng)
     failures = find_failures(barrier.backup, barrier.recorded_terminal_set, x, context.pushes)
-    best = revised(barrier, deep_steps=_DEEP_STEPS[-1], depth=UNTRUSTED)
+    best = revised(barrier, deep_steps=choices[-1], depth=UNTRUSTED)
     shortest = math.inf
-    for steps in _DEEP_STEPS:
+    for steps in choices:
         if steps >= shortest:
             break
         untried = revised(barrier, deep_steps=steps)
-        depth = needed_depth(untried.backup, untried.recorded_terminal_set, failures)
+        pardoned = 0 if steps else int(system.model.checks.misjudged * count)
+        depth = needed_depth(untried.backup, untried.recorded_terminal_set, failures, pardoned)
         if depth == UNTRUSTED:
             continue
         candidate = revised(untried, depth=depth)
@@ -169,12 +158,9 @@ def calibrate(
     if tried:
         best = _best(tried)
         barrier = revised(barrier, alpha=best.alpha, margin=best.margin)
-    model = context.system.model
-    # Cheap steps are followed for horizons in any case, and random ones never settle.
-    may_settle = model.checks.prunes and not model.random
-    if may_settle and (initial is None or initial.record.deep_steps):
-        barrier = _with_shortest_plans(context, barrier)
-    else:
-        barrier = _with_depth(context, barrier)
+    choices = context.system.model.deep_steps_to_try
+    if initial is not None and not initial.record.deep_steps:  # A refined barrier ends its plans as it did before.
+        choices = (0,)
+    barrier = _with_shortest_plans(context, barrier, choices)
     alpha, margin = _with_shield(context, barrier)
     return revised(barrier, shielded_alpha=alpha, shielded_margin=margin), [vars(candidate) for candidate in tried]

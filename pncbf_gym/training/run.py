@@ -36,13 +36,16 @@ from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.trial import chosen_row, trial
 from pncbf_gym.training.visits import of_learners
 
-_MOST_ENVS, _MOST_PROBES = 2048, 4096
-# The filter's settings until they are calibrated: alpha per horizon, and the margin in levels.
-_FIRST_RATE, _FIRST_MARGIN = 12, 0.05
+_MOST_ENVS = 2048
+_MOST_PROBES = 4096
+# These are the filter's settings until they are calibrated.
+_FIRST_RATE = 12  # This is alpha, per horizon.
+_FIRST_MARGIN = 0.05  # In levels.
 # The microseconds between two checks of the shield's rollouts. The longer it is, the less rests on the network.
 _INTERVAL_COST = 200.0
-# A barrier keeps so many of its visited states. A run that goes on from it has them for this share of its new ones.
-_KEPT_STATES, _KNOWN_SHARE = 4096, 0.5
+_KEPT_STATES = 4096  # A finished barrier keeps so many of its visited states.
+_KNOWN_SHARE = 0.5  # A run that goes on from it repeats those up to this share of its new ones.
+_BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
 
 
 def improver_for(system: System) -> Improver:
@@ -77,6 +80,10 @@ class Run:
     def improver(self) -> Improver:
         return improver_for(self.system)
 
+    @property
+    def _hides_bars(self) -> bool | None:
+        return None if self.progress else True  # With None, tqdm draws only on a terminal.
+
     def say(self, line: str) -> None:
         if self.progress:
             tqdm.write(line, sys.stderr)
@@ -85,20 +92,25 @@ class Run:
         record = replace(untrained(context), visited=self.given.astype(np.float32))
         if self.initial is None:
             return record
-        old, new = self.initial.record, record.visited
-        known = old.visited if old.visited.shape[1] == self.system.n_x else new[:0]  # Among as many obstacles.
+        old = self.initial.record
+        new = record.visited
+        known = old.visited
+        if known.shape[1] != self.system.n_x:  # They were visited among another number of obstacles.
+            known = new[:0]
         known = known.repeat(max(1, round(_KNOWN_SHARE * len(new) / max(len(known), 1))), axis=0)
         return replace(record, value=old.value, backup=old.backup, alpha=old.alpha, visited=np.vstack([known, new]))
 
     def _with_learners(self, record: Record) -> Record:
-        settings, bar = self.settings, {"desc": "Training learners", "disable": None if self.progress else True}
-        found = of_learners(self.system, settings.learners, settings.learner_steps, self.seed, **bar)
-        self.checkpoint.save(record := replace(record, visited=np.vstack([record.visited, found], dtype=np.float32)))
+        bar = {"desc": "Training learners", "disable": self._hides_bars}
+        found = of_learners(self.system, self.settings.learners, self.settings.learner_steps, self.seed, **bar)
+        record = replace(record, visited=np.vstack([record.visited, found], dtype=np.float32))
+        self.checkpoint.save(record)
         return record
 
     def _begin(self, context: Context, probes: Array) -> NeuralBarrier:
-        """The barrier of the last finished round, if there is a checkpoint, and else the one before the first."""
-        record, first = self._first_record(context), probes[:0] if self.policy is None else self.policy(probes[:64])
+        """Return the barrier of the last finished round, if there is a checkpoint, or else an untrained one."""
+        record = self._first_record(context)
+        first = probes[:0] if self.policy is None else self.policy(probes[:64])
         inputs = _digest(first.round(4), record.value.packed, record.visited)
         recipe = json.loads(json.dumps({"seed": self.seed, "settings": asdict(self.settings), "inputs": inputs}))
         if resumed := self.checkpoint.resume(context.system, recipe):
@@ -106,10 +118,13 @@ class Run:
             return NeuralBarrier(resumed, context.system)
         self.say(_describe_controls(context.system))
         record = replace(record, report=recipe | {"rounds": []})
-        return NeuralBarrier(self._with_learners(record) if self.settings.learners else record, context.system)
+        if self.settings.learners:
+            record = self._with_learners(record)
+        return NeuralBarrier(record, context.system)
 
     def _next_round(self, context: Context, barrier: NeuralBarrier, plans: list[Round], probes: Array) -> NeuralBarrier:
-        began, done = time.perf_counter(), barrier.report["rounds"]
+        began = time.perf_counter()
+        done = barrier.report["rounds"]
         barrier, metrics = run_round(context, plans[0], barrier, probes)
         metrics = {"kind": plans[0].kind, **metrics, **_measured(context, barrier, probes)}
         metrics["seconds"] = round(time.perf_counter() - began, 2)
@@ -131,7 +146,9 @@ class Run:
         seconds = sum(metrics["seconds"] for metrics in barrier.report["rounds"]) + time.perf_counter() - began
         on, off = ("alpha {:.3g}, margin {:.3g}".format(*barrier.tuning(shield)) for shield in (True, False))
         chosen = chosen_row(barrier, tuning)
-        off += " without" + (f", where {chosen['leaked']:.1%} of hostile episodes broke a limit" if chosen else "")
+        off += " without"
+        if chosen:
+            off += f", where {chosen['leaked']:.1%} of hostile episodes broke a limit"
         self.say(f"Chose {on} with the shield, and {off}.\n{verdict} {seconds:.0f} s in all.")
         summary = {"tuning": tuning, "trial": vars(verdict), "seconds": round(seconds, 1), "cores": available_cores()}
         barrier = revised(barrier, report=barrier.report | summary)
@@ -148,9 +165,8 @@ class Run:
         probes = system.sample(context.rng, min(settings.episodes, _MOST_PROBES))
         barrier = self._begin(context, probes)
         plans = self.improver.rounds(settings, self.policy, self.initial is None)
-        shown = None if self.progress else True
-        steps = settings.labels * system.horizon if system.model.smooth else settings.value_steps  # At least.
-        bar = tqdm(desc=f"Training {system.name}", disable=shown, bar_format="{l_bar}{bar}| {elapsed}<{remaining}")
+        steps = min(settings.labels * system.horizon, settings.value_steps)  # No run takes much fewer.
+        bar = tqdm(desc=f"Training {system.name}", disable=self._hides_bars, bar_format=_BAR)
         with bar, on_every_core(system, steps):
             context.tick = lambda share: bar.update(min(share, bar.total - bar.n))
             while True:
@@ -166,7 +182,7 @@ class Run:
 
 
 def _around(barrier: NeuralBarrier, x: Array) -> NeuralBarrier:
-    """With a box that holds the states x, if it was taken from episodes. The features stay as they are."""
+    """Return the barrier with a box that holds the states x, if its box was taken from episodes."""
     system = around(barrier.system, x)
     if system is barrier.system:
         return barrier
@@ -174,7 +190,9 @@ def _around(barrier: NeuralBarrier, x: Array) -> NeuralBarrier:
 
 
 def untrained(context: Context) -> Record:
-    system, settings, rng = context.system, context.settings, context.rng
+    system = context.system
+    settings = context.settings
+    rng = context.rng
     alpha = alpha_at(system, _FIRST_RATE)
     return Record(
         Identity.of(system),
@@ -194,7 +212,8 @@ def untrained(context: Context) -> Record:
 
 
 def _measured(context: Context, barrier: NeuralBarrier, probes: Array) -> dict[str, float]:
-    values, peaks = barrier(probes), future(context, barrier.backup, probes).max(axis=1)
+    values = barrier(probes)
+    peaks = future(context, barrier.backup, probes).max(axis=1)
     errors = np.abs(values - peaks)[np.abs(peaks) < EDGE]
     metrics = {"unsafe_fraction": float((peaks > 0).mean()), "safe_set": float((values <= 0).mean())}
     return metrics | {"fit_error": float(errors.mean()) if len(errors) else 0.0}
@@ -217,7 +236,7 @@ def _describe(metrics: dict[str, Any]) -> str:
 
 
 def _describe_controls(system: System) -> str:
-    """Each control's range, since (low, high) is easily mistaken for a pair for each control."""
+    """List each control's range, since (low, high) is easily mistaken for a pair for each control."""
     limits = enumerate(zip(system.control_low, system.control_high, strict=True))
     return f"{system.name}'s controls: " + ", ".join(
         f"u[{j}] from {low:.6g} to {high:.6g}" for j, (low, high) in limits

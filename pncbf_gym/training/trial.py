@@ -18,7 +18,6 @@ from pncbf_gym.training.context import Context
 from pncbf_gym.training.rounds import Improver
 
 _LENGTH = 5  # Of the trial's episodes, in those of an attack.
-_PLANNED_SHARE = 0.1  # Of `value_steps`, for one plan at each step of those episodes. A step takes several.
 _FEWEST_STEPS = 50
 _FEWEST_STATES = 256
 _BY_CHANCE = 0.02  # Two filters' shares of so few states may differ by this much.
@@ -60,11 +59,12 @@ class Verdict:
                 f", by plans of {self.plan_steps:.1f} steps. With no training that is "
                 f"{self.untrained['safe_set']:.1%}, by plans of {self.untrained['plan_steps']:.1f}"
             )
-        return f"{text}. {self.search}{self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
+        leaks = f"{self.leaks} of {self.episodes} hostile episodes of {self.steps} steps broke a limit."
+        return f"{text}. {self.search}{leaks}"
 
 
 def _why_lost(improver: Improver, barrier: NeuralBarrier, lost: Array, savable: bool) -> str:
-    """The likely cause of the backup policy's losing these states, and its remedy."""
+    """Return the likely cause of the backup policy's losing these states, and its remedy."""
     system = barrier.system
     rollouts = barrier.backup.roll_out(lost, barrier.terminal_set)
     failed = rollouts.violation < NEVER
@@ -95,7 +95,7 @@ def _why_lost(improver: Improver, barrier: NeuralBarrier, lost: Array, savable: 
 
 
 def chosen_row(barrier: NeuralBarrier, tuning: list[dict[str, float]]) -> dict[str, float] | None:
-    """How the barrier's settings did without the shield."""
+    """Return how the barrier's settings did without the shield."""
     return next((row for row in tuning if (row["alpha"], row["margin"]) == barrier.tuning(shield=False)), None)
 
 
@@ -152,9 +152,8 @@ def _worse_than_untrained(verdict: Verdict, remedy: str) -> list[str]:
         return []
     advice = f"Raise {remedy} and value_steps, or use no barrier."
     if verdict.safe_set < untrained["safe_set"] - _BY_CHANCE:
-        return [
-            f"certifies {verdict.safe_set:.0%} of the states, and no training {untrained['safe_set']:.0%}. {advice}"
-        ]
+        shares = f"{verdict.safe_set:.0%} against {untrained['safe_set']:.0%}"
+        return [f"certifies fewer states than one with no training, {shares}. {advice}"]
     if verdict.plan_steps > untrained["plan_steps"]:
         steps = f"{verdict.plan_steps:.0f} steps against {untrained['plan_steps']:.0f}"
         return [f"is slower than one with no training, since a plan takes {steps}. {advice}"]
@@ -164,9 +163,7 @@ def _worse_than_untrained(verdict: Verdict, remedy: str) -> list[str]:
 def _episode_steps(context: Context, episodes: int, plan_steps: float) -> int:
     """Return the length of the hostile episodes. Where steps are costly, they get a share of what the value got."""
     steps = _LENGTH * attack_steps(context.system)
-    if not context.system.model.checks.prunes:
-        return steps
-    affordable = _PLANNED_SHARE * context.settings.value_steps / max(episodes * plan_steps, 1)
+    affordable = context.system.model.effort.trial * context.settings.value_steps / max(episodes * plan_steps, 1)
     return int(np.clip(affordable, min(_FEWEST_STEPS, steps), steps))
 
 

@@ -60,9 +60,9 @@ class RolloutBarrier(Barrier):
         return f"RolloutBarrier({self.system.name}, {self.backup.name})"
 
 
-def simple_barrier(system: System, with_memory: bool = True) -> RolloutBarrier:
+def simple_barrier(system: System) -> RolloutBarrier:
     """Return the barrier of the best simple backup policy that holds the system."""
-    candidates = Candidates(Trials(system), with_memory)
+    candidates = Candidates(Trials(system), with_memory=True)
     backup = candidates.best()
     if backup is not None:
         return RolloutBarrier(backup, candidates)

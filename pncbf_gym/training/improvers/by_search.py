@@ -24,14 +24,15 @@ from pncbf_gym.training.labels import Labels
 from pncbf_gym.training.rounds import Improver, Round
 from pncbf_gym.training.settings import Settings
 
-# In shares of the states: a round's least gain, and a loss that may be chance among the few that can be afforded.
-_SEARCH_GAIN, _CHANCE = 0.005, 0.015
+_SEARCH_GAIN = 0.005  # A round that saves a smaller share of the states than this is the last.
+_CHANCE = 0.015  # So small a loss may be chance, among the few states that can be afforded.
 # The share of `value_steps` and `final_updates` for the value after a search, which only guides hostile agents.
 _INTERIM = 0.15
 # Contacts make a value rough, and its data are few. So it errs far to the side of caution, and is attacked deep inside.
-_CAUTION, _ATTACK_MARGIN = 12.0, 0.35
-# Labels come from up to so many envs, which each run for at least so many horizons.
-_MOST_ENVS, _HORIZONS = 512, 10
+_CAUTION = 12.0
+_ATTACK_MARGIN = 0.35
+_MOST_ENVS = 512  # Labels come from up to so many envs at once.
+_HORIZONS = 10  # Each of those runs for at least so many horizons.
 _DOUBT = 0.1  # In levels: the change in the value that counts as one in the log-odds of a violation.
 _MANOEUVRES = 8
 
@@ -56,7 +57,8 @@ class _Labeller:
         self._recoveries: Recoveries | None = None
 
     def __call__(self, context: Context, barrier: NeuralBarrier) -> Labels:
-        system, count = context.system, int(np.clip(self._steps // (_HORIZONS * context.system.horizon), 1, _MOST_ENVS))
+        system = context.system
+        count = int(np.clip(self._steps // (_HORIZONS * system.horizon), 1, _MOST_ENVS))
         given = _visited(barrier)
         self._recoveries = self._recoveries or Recoveries(
             system, count, True, context.settings.disturbance, given, context.rng
@@ -69,7 +71,8 @@ class _Labeller:
 
 def _rounds(settings: Settings, first: Policy | None, from_nothing: bool) -> list[Round]:
     def interim(kind: str, improve: Any, least_gain: float | None) -> Round:
-        label, updates = _Labeller(_INTERIM * settings.value_steps), max(1, round(_INTERIM * settings.final_updates))
+        label = _Labeller(_INTERIM * settings.value_steps)
+        updates = max(1, round(_INTERIM * settings.final_updates))
         attack_margin = _ATTACK_MARGIN if plans or not from_nothing else None  # It needs a value.
         return Round(kind, improve, least_gain, label, updates, 1, _CAUTION, attack_margin, _CHANCE)
 
