@@ -50,7 +50,7 @@ class _Step(NamedTuple):
 
 
 class Session:
-    """Joins all that a filter remembers of `count` envs. In its methods, `rows` is an index of some of them.
+    """Holds a filter's state for `count` envs. In its methods, `rows` is an index of some of them.
 
     Args:
         explains: Whether each decision gives the reason for its corrections.
@@ -59,7 +59,7 @@ class Session:
     Attributes:
         core: The filter as it now stands. It allows for more errors than were declared while the envs leave the model.
         monitor: What compares the envs with the model.
-        blind: The cycles since the last reading.
+        unread_cycles: The cycles since the last reading.
         budget: The time that a decision may take, if that is limited. The caller starts it.
         began_safe: False for an env whose start was found to be outside the safe set.
     """
@@ -78,13 +78,13 @@ class Session:
         self.count = count
         self.budget = budget
         self.monitor = ErrorMonitor(system, count, core.errors)
-        self.blind = 0
+        self.unread_cycles = 0
         self.began_safe = np.zeros(count, bool)
         self._explains = explains
         self._alarms = alarms
-        self._former: list[FilterCore] = []  # Some envs are not yet safe by the filter that has replaced these.
+        self._previous_cores: list[FilterCore] = []  # Some envs are not yet safe by the filter that has replaced these.
         self._estimator = Estimator(system, count, core.errors)
-        self._doubt = core.errors.noise  # This bounds the error of the states while there is no reading.
+        self._state_error = core.errors.noise  # This bounds the error of the states while there is no reading.
         self._episodes = np.zeros(count, np.int64)
         self._places = np.arange(count)
         self._steps = 0
@@ -145,7 +145,7 @@ class Session:
         return value, safe
 
     def forget(self) -> None:
-        """Go back to the declared errors, and to thinking well of the agent."""
+        """Go back to the declared errors, and forget how often each env's actions were corrected."""
         self.monitor.forget()
         self._changed[:] = 0.0
         self._allow_for(self._declared.errors)
@@ -154,7 +154,7 @@ class Session:
         """Go over to another filter on the same model. Each env keeps the present one until it is safe by the new."""
         self.drop_plans(ALL)
         remembered = self._remembers
-        self._former.insert(0, self.core)
+        self._previous_cores.insert(0, self.core)
         self.core = core
         self._declare(core)
         self._remembers |= remembered
@@ -176,10 +176,10 @@ class Session:
         """Return the states of a cycle that has no reading. The bound on their errors grows with each such cycle."""
         errors = self.core.errors
         if errors.is_bounded_error:
-            known = replace(errors, noise=self._doubt) if self.blind else errors
+            known = replace(errors, noise=self._state_error) if self.unread_cycles else errors
             reach = step_reach(self.core.system, self._last.before, self._last.action, known)
-            self._doubt = np.maximum(reach, errors.noise)
-        self.blind += 1
+            self._state_error = np.maximum(reach, errors.noise)
+        self.unread_cycles += 1
         return self._estimator.expected.copy()
 
     def decide(
@@ -207,16 +207,17 @@ class Session:
         if reading is None:
             reading = x = self._predicted()
             if core.errors.is_bounded_error:
-                core = core.allowing_for(replace(core.errors, noise=self._doubt))
+                core = core.allowing_for(replace(core.errors, noise=self._state_error))
         else:
             x = self._estimator.estimate(reading, rows)
-            self.blind = 0
-        request = self._request(x, nominal, rows, allowed, simulators)
-        if self._former and len(x):
-            decision, needed = decide_among([core, *self._former], request, single)
-            del self._former[needed - 1 :]
+            self.unread_cycles = 0
+        request = self._with_fallback(self._request(x, nominal, rows, allowed, simulators))
+        if self._previous_cores and len(x):
+            decision, needed = decide_among([core, *self._previous_cores], request, single)
+            del self._previous_cores[needed - 1 :]
         else:
             decision = core.decide(request, single, self._explains)
+        request.has_time()  # The budget notes whether the last rollout was cut short.
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places[rows])
         self._remember(decision, x, rows)
@@ -227,6 +228,20 @@ class Session:
             simulated = None if simulators is None or decision.plan is None else decision.plan.state()
             self._last = _Step(reading, self._estimator.advance(x, decision.action, rows), simulated, rows)
         return decision
+
+    def _with_fallback(self, request: Request) -> Request:
+        """Under a budget, first certify the backup policy for each env that has no stored plan.
+
+        Otherwise an agent whose actions use up the time would never leave any for that.
+        """
+        if self.budget is None or request.places is None:
+            return request
+        lacking = np.arange(len(request.x))
+        if self._plans is not None:
+            lacking = lacking[self._plans.ending[request.places] == FAILED]
+        if len(lacking):
+            self._keep(self.core.fallback(request.of(lacking)), request.places[lacking])
+        return request._replace(stored=self._plans)
 
     def _remember(self, decision: Decision, x: Array, rows: Rows) -> None:
         """Take in a decision at the states x."""
@@ -248,8 +263,9 @@ class Session:
             raise InputError("A chunk is certified by the shield", "Leave it on, or filter one action at a time.")
         self.core.system.model.follow_h()
         request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, simulators)
-        decision = decide_chunks(self.core, request, chunks)
-        self._keep(decision.plan, ALL)
+        decision = decide_chunks(self.core, self._with_fallback(request), chunks)
+        if self.core.errors.is_certain:  # Otherwise each action is checked again, and the stored plan still stands.
+            self._keep(decision.plan, ALL)
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places)
         return decision

@@ -85,7 +85,6 @@ class Effort(NamedTuple):
         options: How many actions the shield tries at once for one state.
         kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
         explained: The most steps that are simulated to give the reason for a correction.
-        missed: The most missed cycles that can be allowed for beside bounded errors. Each takes a dozen rollouts.
         trial: The share of `value_steps` for one plan at each step of training's last trial. A step takes several.
     """
 
@@ -95,7 +94,6 @@ class Effort(NamedTuple):
     options: int = 256
     kept: int = 8
     explained: int = ENDLESS
-    missed: int = ENDLESS
     trial: float = ENDLESS
 
 
@@ -110,7 +108,7 @@ COSTLY = (
         prunes=True,
         tried_steps=(3, 6, 9, 12, 16, 20, 24, 32, 48),
     ),
-    Effort(32, 24, stride=2, options=1, kept=64, explained=16, missed=0, trial=0.1),
+    Effort(32, 24, stride=2, options=1, kept=64, explained=16, trial=0.1),
 )
 
 
@@ -385,6 +383,11 @@ class Model(ABC):
     def stillness(self, scale: Array) -> Stillness:
         """Return what counts as still, given the size of each state's box."""
         return Stillness(scale)
+
+    @property
+    def velocities(self) -> range:
+        """The entries of the state that are MuJoCo's qvel, if it begins with qpos and qvel."""
+        return range(0)
 
     def servos(self) -> tuple[Array, Array]:
         """Return which controls are known to command positions, and which to command speeds, each (n_u,)."""

@@ -17,18 +17,20 @@ from pncbf_gym.filtering.shield.candidates import backups_own
 from pncbf_gym.filtering.shield.linearised import Linearised, courses
 from pncbf_gym.filtering.shield.offer import Offer
 from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.reasons import reasons_in
 from pncbf_gym.filtering.shield.sidesteps import sidesteps
+from pncbf_gym.plans.plan import FAILED, Plan
+from pncbf_gym.plans.terminal import LONG_RUN
 
 _SLACKS = (0.003, 0.015, 0.075)  # Each try of the QP aims so much further from the limits than it must.
 _SHARES = (0.5, 0.8, 1.0)  # Each try after those goes this share of the way to the backup policy's action.
-_MOST_STEPS = 200  # A rollout that is only for slopes is no longer than this.
 
 
 class _Problem(NamedTuple):
     """The QP of each env.
 
     Attributes:
-        steps: The length of its rollouts.
+        steps: The length of its rollouts, (N,).
         wanted, safe: The agent's action and the backup policy's, (N, n_u).
         targets: The action that the QP aims at, (N, n_u).
         bears: Which controls bear on a limit that is in danger, (N, n_u).
@@ -37,13 +39,21 @@ class _Problem(NamedTuple):
     """
 
     model: Linearised
-    steps: int
+    steps: Array
     wanted: Array
     safe: Array
     targets: Array
     bears: Array
     highest: Array
     floor: Array
+
+    def of(self, rows: Array) -> "_Problem":
+        return _Problem(self.model.of(rows), *(np.asarray(column)[rows] for column in self[1:]))
+
+
+def _is_beyond(plans: Plan, request: Request, steps: Array) -> Array:
+    """Return which plans have broken a limit only after a first action and so many `steps` of the backup policy."""
+    return np.asarray((plans.ending == FAILED) & (plans.steps > request.queue.shape[1] + 1 + steps))
 
 
 class Sliding:
@@ -63,20 +73,33 @@ class Sliding:
         """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
         problem = self._problem(planner, request, refused)
         chosen, answers = self._by_qp(planner, request, problem, refused)
-        if not planner.errors.is_certain:  # Each further try would be a try of the filter's luck.
+        # Where a few cases stand for the errors, each further try could pass by chance.
+        if not planner.errors.is_certain and planner.errors.tube is None:
             return chosen
-        return self._towards_backup(planner, request, problem, chosen, answers)
+        rows = planner.refused(chosen.plans)
+        if not len(rows) or not request.has_time():
+            return chosen
+        is_beyond = _is_beyond(chosen.plans, request, problem.steps)[rows]
+        near = rows[~is_beyond]
+        far = rows[is_beyond]
+        if len(near):
+            rest = Offer.of(chosen.plans.of(near), CORRECTED)
+            rest = self._towards_backup(planner, request.of(near), problem.of(near), rest, answers[near])
+            chosen = chosen.with_rows(near, rest)
+        if len(far):  # These answers have put a limit off until after the rollouts for slopes, which must go further.
+            request = request.of(far)._replace(danger=reasons_in(chosen.plans.of(far), self._system.h_scale))
+            problem = self._problem(planner, request, refused)
+            rest, answers = self._by_qp(planner, request, problem, refused)
+            chosen = chosen.with_rows(far, self._towards_backup(planner, request, problem, rest, answers))
+        return chosen
 
     def _scaled(self, u: Array) -> Array:
         return np.asarray((u - self._system.control_centre) / self._system.control_radius)
 
-    def _steps(self, request: Request) -> int:
+    def _steps(self, request: Request) -> Array:
         """Return the length of the rollouts for slopes: until the motion is mostly over, and the danger is past."""
-        steps = float(self._stopping_steps)
-        if request.danger is not None:
-            until = request.danger[:, 1]
-            steps = max(steps, 1.25 * until[np.isfinite(until)].max(initial=0))
-        return int(min(steps, _MOST_STEPS))
+        until = np.zeros(len(request.x)) if request.danger is None else np.nan_to_num(request.danger[:, 1], posinf=0.0)
+        return np.asarray(np.clip(1.25 * until, self._stopping_steps, LONG_RUN), np.int64)
 
     def _problem(self, planner: Planner, request: Request, refused: bool) -> _Problem:
         wanted = self._scaled(request.nominal)
@@ -84,7 +107,7 @@ class Sliding:
         steps = self._steps(request)
         if not refused:
             model = Linearised.by_rollouts(planner, request, wanted, steps)
-            h = np.nan_to_num(courses(planner, request, safe[:, None, None], steps), nan=-1.0)
+            h = np.nan_to_num(courses(planner, request, safe[:, None, None], steps.max()), nan=-1.0)
             now = h.max(axis=2, keepdims=True)
             allowed = self._factor * np.minimum(now + self._margin, 0) - self._margin
             highest = np.minimum(np.broadcast_to(allowed, h.shape), -planner.tightening).reshape(len(h), -1)
@@ -133,17 +156,21 @@ class Sliding:
             model = problem.model.of(waiting)
             if attempt:  # The rollout of the last answer shows by how much the slopes have erred.
                 last = answers[waiting]
-                seen = courses(planner, request.of(waiting), last[:, None, None], problem.steps)
-                model = Linearised(last, np.fmax(seen.reshape(len(last), -1), model.at(last)), model.slopes)
+                seen = courses(planner, request.of(waiting), last[:, None, None], problem.steps.max())
+                values = np.fmax(seen.reshape(len(last), -1), model.at(last))
+                model = Linearised(last, np.where(model.values > -np.inf, values, -np.inf), model.slopes)
             highest = problem.highest[waiting]
             bounds = np.maximum(highest - slack, np.minimum(problem.floor[waiting], highest))
             found = model.nearest(problem.targets[waiting], bounds)
-            is_new = (found != answers[waiting]).any(axis=1) | (not (refused or attempt))
+            is_untried = not (refused or attempt)  # Then even the agent's own action is new.
+            is_new = (found != answers[waiting]).any(axis=1) | is_untried
             answers[waiting] = found
             rows = waiting[is_new]
             if len(rows):
                 chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), answers[rows]))
             waiting = planner.refused(chosen.plans)
+            if planner.errors.is_certain:
+                waiting = waiting[~_is_beyond(chosen.plans, request, problem.steps)[waiting]]
             if not (len(waiting) and len(rows) and request.has_time()):
                 break
         return chosen, answers
