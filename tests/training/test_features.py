@@ -8,7 +8,8 @@ from pncbf_gym.models.frame import TILT, TURN
 from pncbf_gym.models.reframing import for_training
 
 SLED = """<mujoco><option gravity="{slope} 0 -9.8"/><worldbody><geom type="plane" size="9 9 1"/>
-  <body pos="0 0 0.05"><freejoint/><geom type="box" size="0.2 0.2 0.05" mass="1" friction="0.5"/><site name="jet"/></body>
+  <body pos="0 0 0.05"><freejoint/>
+  <geom type="box" size="0.2 0.2 0.05" mass="1" friction="0.5"/><site name="jet"/></body>
   </worldbody><actuator><motor site="jet" gear="15 0 0 0 0 0" ctrlrange="-1 1"/></actuator></mujoco>"""
 
 
