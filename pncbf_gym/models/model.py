@@ -67,6 +67,7 @@ class Checks(NamedTuple):
         stretch: Hostile agents leave the sampled states, so a barrier is tried up to this many times as far out.
         prunes: Whether a rollout may be given up once the barrier predicts that it will fail.
         audit: The microseconds for which a new shield tests its barrier against rollouts.
+        tried_steps: The numbers of deep steps among which training chooses. See `Record.deep_steps` for what 0 means.
     """
 
     interval: int = ENDLESS
@@ -76,6 +77,7 @@ class Checks(NamedTuple):
     stretch: float = 1.0
     prunes: bool = False
     audit: float = 0.0
+    tried_steps: tuple[int, ...] = (0,)
 
 
 class Effort(NamedTuple):
@@ -87,6 +89,7 @@ class Effort(NamedTuple):
         options: How many actions the shield tries at once for one state.
         kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
         explained: The most steps that are simulated to give the reason for a correction.
+        trial: The share of `value_steps` for one plan at each step of training's last trial. A step takes several.
     """
 
     episodes: int
@@ -95,13 +98,15 @@ class Effort(NamedTuple):
     options: int = 256
     kept: int = 8
     explained: int = ENDLESS
+    trial: float = ENDLESS
 
 
+_DEEP_STEPS = (3, 6, 9, 12, 16, 20, 24, 32, 48)
 # A cheap step takes about as long as a call of a network. A costly one takes hundreds of times as long.
 CHEAP = Checks(stretch=10.0, audit=1e5), Effort(episodes=1024, population=192)
 COSTLY = (
-    Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True),
-    Effort(episodes=32, population=24, stride=2, options=1, kept=64, explained=16),
+    Checks(interval=4, misjudged=0.03, depth=0.35, deep_steps=12, prunes=True, tried_steps=_DEEP_STEPS),
+    Effort(episodes=32, population=24, stride=2, options=1, kept=64, explained=16, trial=0.1),
 )
 
 
@@ -210,6 +215,11 @@ class Model(ABC):
         if self.random:
             return rng.integers(SEED_BOUND, size=(count, 1))
         return np.empty((count, 0))
+
+    @property
+    def deep_steps_to_try(self) -> tuple[int, ...]:
+        """The `Record.deep_steps` among which training chooses. Any but 0 needs rollouts that can settle."""
+        return (0,) if self.random else self.checks.tried_steps
 
     @property
     def least_room(self) -> float:
