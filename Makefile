@@ -8,7 +8,7 @@ API = { printf '\043 API reference\n\nBuilt from the docstrings by `make docs`.\
 	for module in pncbf_gym pncbf_gym.limits pncbf_gym.sb3 pncbf_gym.baselines; do echo; $(BIN)/griffe2md -f $$module; done; } \
 	| sed -E 's/ \(<code>.*<\/code>\) / /; s/<code>.*<\/code> – //; s/\[([^]]*)\]\(.pncbf_gym[^)]*\)/\1/g'
 
-.PHONY: demo docs test test-seeds test-slow test-lowest test-newest test-ray test-simulators
+.PHONY: demo docs test test-scenes test-seeds test-slow test-lowest test-newest test-ray test-simulators
 
 demo: .venv/.demo
 	$(BIN)/pncbf-gym demo
@@ -27,6 +27,10 @@ test: .venv/.test
 test-seeds: .venv/.test
 	$(BIN)/pytest -n 2 -m "long and not trains"
 	for seed in 1 2 3 4 5; do $(BIN)/pytest -n 2 -m "trains and not slow" --seed $$seed || exit 1; done
+
+# Hundreds of generated scenes, in which agents look for a leak in the filter that needs no training.
+test-scenes: .venv/.test
+	$(BIN)/python benchmarks/generated_scenes.py --seeds 4000:4300
 
 # Training runs at full size.
 test-slow: .venv/.test
