@@ -71,7 +71,7 @@ def levels_of(system: System, h: Array) -> Array:
         return np.fmin(np.arcsinh(h / system.h_scale), LOST_LEVEL)
 
 
-def dice_for(x: Array, count: int = 1) -> Array:
+def seeds_for(x: Array, count: int = 1) -> Array:
     """Return `count` seeds for each state, (N × count,). They depend on the state alone, and on no generator."""
     mixed: Array = contiguous(x).view(np.uint64) @ np.arange(1, 2 * x.shape[1], 2, dtype=np.uint64)
     mixed = (mixed[:, None] + np.arange(count, dtype=np.uint64)) * _MIXER
@@ -173,7 +173,7 @@ class Backup(Transient, ABC):
         first: Array | None = None,
         nudges: Array | None = None,
         holds: Array | None = None,
-        dice: Array | None = None,
+        seeds: Array | None = None,
         patience: Array | None = None,
         course: Array | None = None,
         attack: tuple[Adversary, Array] | None = None,
@@ -204,7 +204,7 @@ class Backup(Transient, ABC):
             nothing if nudges is None else _in_rows(nudges),
             nothing if holds is None else _in_rows(holds),
             nothing if pushes is None else _in_rows(pushes),
-            nothing if dice is None or not model.n_seeds else _in_rows(dice),
+            nothing if seeds is None or not model.n_seeds else _in_rows(seeds),
             targets,
             never if patience is None else patience,
             never if steps_left is None else steps_left,
@@ -255,9 +255,9 @@ class Backup(Transient, ABC):
 
     def future_levels(self, x: Array, terminal: TerminalSet, pushes: Array) -> Array:
         """Return the largest level of each limit in a rollout, under the worst of the `pushes`, (N, n_h)."""
-        seeds = dice_for(x)
+        seeds = seeds_for(x)
         each_push = (np.tile(push, (len(x), 1)) if push.any() else None for push in pushes)
-        peaks = [self.roll_out(x, terminal, push, dice=seeds).peaks for push in each_push]
+        peaks = [self.roll_out(x, terminal, push, seeds=seeds).peaks for push in each_push]
         return levels_of(self.system, np.max(peaks, axis=0))
 
 

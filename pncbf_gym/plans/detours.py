@@ -81,7 +81,7 @@ class Detours(NamedTuple):
         nudges: What is added to the policy's first controls before they are clipped, (N, steps × n_u).
         holds: Under missed cycles: how long the last first action is held, and then each of the policy's, (N, 2).
         pushes: What is added in every step to the clipped controls, and then to the state, (N, n_u + n_x).
-        dice: The seed of the first step, if the steps are to be random ones, (N, 1).
+        seeds: The seed of the first step, if the steps are to be random ones, (N, 1).
         targets: The limit that the adversary attacks, or -1 for none, (N,).
         patience: From this step on, a rollout is given up where the barrier calls it lost, (N,).
         steps_left: For how many steps the limits must hold, or NEVER if the episode may go on for good, (N,).
@@ -93,7 +93,7 @@ class Detours(NamedTuple):
     nudges: Array
     holds: Array
     pushes: Array
-    dice: Array
+    seeds: Array
     targets: Array
     patience: Array
     steps_left: Array

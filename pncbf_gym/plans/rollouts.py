@@ -410,10 +410,10 @@ def follow_rows(
                 _attack(adversary, detours.targets, step == 0, block, count, first)
             if is_disturbed:
                 _push_controls(block, count, first)
-                _step(model, simulator, handle, detours.dice, step, block.pushed, block, count)
+                _step(model, simulator, handle, detours.seeds, step, block.pushed, block, count)
                 _push_states(block, count, first)
             else:
-                _step(model, simulator, handle, detours.dice, step, block.u, block, count)
+                _step(model, simulator, handle, detours.seeds, step, block.u, block, count)
 
         if simulator and entries[first, _STOP]:
             invoke(entries[first, _STOP], (handle,))

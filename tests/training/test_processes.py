@@ -56,7 +56,7 @@ def test_other_processes_take_the_steps_with_the_same_results_and_are_then_ended
     policy = LinearLaw.of(raft, "damping", 0.0, [[0.0, -1.0]])
 
     def last_states():
-        return policy.roll_out(x, after_steps(raft, 10), dice=np.arange(64.0)).last
+        return policy.roll_out(x, after_steps(raft, 10), seeds=np.arange(64.0)).last
 
     expected = last_states()
     before = multiprocessing.active_children()

@@ -17,7 +17,7 @@ from pncbf_gym.filtering.core import FilterCore
 from pncbf_gym.filtering.model_error.estimator import Estimator, after_queue
 from pncbf_gym.filtering.model_error.tube import measured_tube
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
-from pncbf_gym.plans.backup import dice_for
+from pncbf_gym.plans.backup import seeds_for
 
 _ROOMS = (0.03, 0.06, 0.1, 0.15, 0.22, 0.3)  # The tightenings to try, in levels.
 _SAMPLES = 400  # The states that show how much of the safe set is left.
@@ -48,7 +48,7 @@ def _real_peaks(barrier: Barrier, errors: Uncertainty, readings: Array, rng: np.
     drifts = errors.drift * rng.choice([-1.0, 1.0], readings.shape)
     x = real.measured(rng, readings)
     memory = barrier.backup.fresh_memory(x)
-    seeds = dice_for(x[:1], count)
+    seeds = seeds_for(x[:1], count)
     action = np.zeros((count, system.n_u))
     missed = np.zeros(count, int)
     peaks = np.full(count, -np.inf)

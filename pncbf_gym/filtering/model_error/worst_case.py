@@ -17,7 +17,7 @@ from pncbf_gym.filtering.model_error.estimator import after_queue
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.shield.planner import RobustPlanner
-from pncbf_gym.plans.backup import dice_for
+from pncbf_gym.plans.backup import seeds_for
 from pncbf_gym.plans.detours import Adversary
 from pncbf_gym.plans.plan import Plan
 from pncbf_gym.plans.terminal import TerminalSet
@@ -93,7 +93,7 @@ class WorstCasePlanner(RobustPlanner):
         if self.errors.missed:
             detours["holds"] = np.tile(self._holds.repeat(variants * self._samples, axis=0), (len(first), 1))
         if self.errors.random:
-            detours["dice"] = dice_for(request.x, cases)
+            detours["seeds"] = seeds_for(request.x, cases)
             detours["course"] = np.full((rows, self.system.horizon + 1, self.system.n_h), np.nan)
         plans = super()._plan(request.repeated(cases), first.repeat(cases, axis=0), **detours)
         if self.errors.random:
