@@ -110,6 +110,9 @@ COSTLY = (
 )
 
 
+RESTLESS = -1  # This is the group of the states whose motion never dies away. They must only hardly drift.
+
+
 class Stillness(NamedTuple):
     """What the motion of each state is measured against.
 

@@ -7,7 +7,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.clock import now
 from pncbf_gym.compiled.jit import call, hot_kernel, inner, invoke
-from pncbf_gym.models.model import CompiledModel
+from pncbf_gym.models.model import RESTLESS, CompiledModel
 from pncbf_gym.plans.detours import Adversary, CompiledBackup, Detours
 from pncbf_gym.plans.plan import FAILED, GIVEN_UP, NEVER, OUT_OF_STEPS, Plan
 from pncbf_gym.plans.terminal import LONG_RUN, Course, TerminalSet, believed, ending, watches_state
@@ -105,6 +105,7 @@ def _begin(block: _Block, course: Course, slot: int, row: int, starts: Array, de
     _fill(course.values[slot], np.inf)
     _fill(course.peaks[slot, 0], -np.inf)
     _fill(course.fastest[slot], 0.0)
+    course.fastest[slot, RESTLESS] = np.inf
     _fill(course.paces[slot], np.inf)
     _fill(plan.peaks[row], -np.inf)
     plan.violation[row] = NEVER
@@ -329,7 +330,7 @@ def follow_rows(
         peaks=np.empty((size, terminal.most_steps // terminal.interval + 2, n_h + 2 * n_x if is_watched else n_h)),
         values=np.empty((size, terminal.deep_checks)),
         speeds=np.empty((size, len(terminal.units))),
-        fastest=np.empty((size, len(terminal.units))),
+        fastest=np.empty((size, len(terminal.units) + 1)),
         paces=np.empty((size, 3)),
         last_h=np.empty((size, n_h)),
     )

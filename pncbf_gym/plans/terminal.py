@@ -17,6 +17,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import inner
+from pncbf_gym.models.model import RESTLESS
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.plan import DEEP_INSIDE, EPISODE_ENDS, OUT_OF_STEPS, SETTLED, STEADY, Plan
 
@@ -86,6 +87,7 @@ class Course(NamedTuple):
             state, and of its negative.
         values: The barrier at the last checks, (deep_checks,).
         speeds, fastest: The change of each of the `units`' entries in the last step, and the largest in each group.
+            The last group is `RESTLESS`. Its largest is infinite, so that any motion counts as having died away.
         paces: The largest of those changes now, and one and two steps ago, (3,).
         last_h: h one step ago, (n_h,).
     """
@@ -122,7 +124,8 @@ def by_rollout(system: System, remembers: bool, longest_interval: int = LONG_RUN
     long_run = max(LONG_RUN, 3 * system.horizon)
     controls = system.control_radius if remembers else np.full(system.n_u, np.inf)
     units, groups = system.stillness
-    has_feet = (groups != np.arange(system.n_x)).any()  # They slip, so h cannot be held still for longer.
+    # A walker's feet slip, so h cannot be held still for longer than a long run.
+    has_feet = ((groups != np.arange(system.n_x)) & (groups != RESTLESS)).any()
     return terminal._replace(
         interval=interval,
         most_steps=2 * long_run,

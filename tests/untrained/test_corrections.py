@@ -145,3 +145,18 @@ def test_an_arm_that_swings_into_a_wall_and_back_gets_commands_as_smooth_as_the_
         mujoco.mj_step(model, robot, 10)
     assert np.abs(commands - requests).max() > 0.3
     assert np.abs(np.diff(commands, axis=0)).max() < 1.5 * np.abs(np.diff(requests, axis=0)).max()
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_a_corner_of_a_box_stops_one_robot_there_and_leaves_the_other_alone(motor):
+    wave = np.sin(np.arange(100) / 5)
+    actions = np.float32(np.transpose([0.9 + 0 * wave, 0.9 + 0 * wave, wave, -0.5 * wave]))
+    places, commands, _ = play(filtered(motor, limits.Inside("a", [-0.1, -0.2, -9], [0.3, 0.2, 9])), actions)
+    np.testing.assert_array_equal(commands[:, 2:], actions[:, 2:])
+    assert places[-1, 1] > 0.18
+    assert motor != "position" or places[-1, 0] > 0.28
+
+
+def test_a_servo_reaches_a_far_target_under_a_speed_limit():
+    places = play(filtered("position", limits.Speed("a", 0.3)), [[0.8, -0.4, 0, 0]] * 120)[0]
+    np.testing.assert_allclose(places[-1, :2], [0.8, -0.4], atol=0.01)

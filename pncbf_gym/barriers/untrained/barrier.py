@@ -26,6 +26,7 @@ class RolloutBarrier(Barrier):
     """V_i(x) is the highest level that limit i reaches under the `backup` policy. A filter makes one from h alone.
 
     Attributes:
+        robots: For each limit, the controls of the robots that it concerns, (n_h, n_u).
         stopping_steps: The steps in which that policy does away with most of the motion.
     """
 
@@ -40,6 +41,7 @@ class RolloutBarrier(Barrier):
         super().__init__(backup.system)
         self.backup = backup
         self.alpha = 20 / backup.system.dt
+        self.robots = candidates.trials.robots
         speeds = candidates.speeds(backup)
         self.stopping_steps = 2 + int((speeds > _MOSTLY_STOPPED * speeds[:, :1]).sum(axis=1).max())
 

@@ -29,11 +29,15 @@ _CLEARLY_BETTER = 0.3
 _BRAKE_GAINS = (1.0, 0.5, 0.2)
 
 
+def _constant(system: System, u: Array) -> LinearLaw:
+    return LinearLaw.of(system, f"the constant action {np.round(u, 3).tolist()}", u)
+
+
 def constants(system: System) -> Iterator[LinearLaw]:
     """Yield constant actions, which suit a system that cannot stop."""
     corners = system.control_centre + system.control_radius * control_corners(system, 8)
     for u in corners if system.choices is None or len(system.choices) > len(corners) + 1 else system.choices:
-        yield LinearLaw.of(system, f"the constant action {np.round(u, 3).tolist()}", u)
+        yield _constant(system, u)
 
 
 def _built(make: Callable[[], Iterable[Backup]]) -> list[Backup]:
@@ -60,7 +64,7 @@ class Candidates:
     """
 
     def __init__(self, trials: Trials, with_memory: bool) -> None:
-        self._trials = trials
+        self.trials = trials
         self._system = system = trials.system
         self._with_memory = with_memory
         self._actuation = trials.actuation
@@ -80,14 +84,14 @@ class Candidates:
     def _holding_action(self) -> Array:
         """Start from each servo's own position, and take Gauss-Newton steps on the other controls."""
         system = self._system
-        u = self._first_command.in_numpy(self._trials.starts(1).x)[0]
+        u = self._first_command.in_numpy(self.trials.starts(1).x)[0]
         free = np.flatnonzero(~(self._servos | self._grips))
-        if system.choices is not None or not self._trials.is_costly or not len(free):
+        if system.choices is not None or not self.trials.is_costly or not len(free):
             return u
         for _ in range(2):
             nudges = np.where(u > system.control_centre, -0.05, 0.05) * system.control_radius
             tried = np.vstack([u, u + np.diag(nudges)[free]])
-            x = self._trials.run(self._trials.idle, tried[:, None].repeat(2, axis=1), 0)[0]
+            x = self.trials.run(self.trials.idle, tried[:, None].repeat(2, axis=1), 0)[0]
             moves = np.nan_to_num((x[:, -1] - x[:, 0]) / system.stillness.units)
             steps = np.linalg.lstsq((moves[1:] - moves[0]).T, -moves[0], rcond=1e-3)[0]
             u[free] += steps * nudges[free]
@@ -101,7 +105,7 @@ class Candidates:
     def _stoppers(self) -> list[list[Backup]]:
         """Return policies that stop the system wherever it is, in groups from the simplest on."""
         system = self._system
-        trials = self._trials
+        trials = self.trials
         servos = self._servos & (not self._is_floating)
         if self._with_memory and (servos | self._grips).all():
             return [[self._holding(trials.idle, servos)]]
@@ -120,23 +124,23 @@ class Candidates:
     def _others(self) -> list[Backup]:
         """Return policies that lead back to the start, or suit what cannot stop."""
         system = self._system
-        laws = _built(partial(balancing_laws, self._trials))
+        laws = _built(partial(balancing_laws, self.trials))
         if (np.abs(self.holding_action - system.actions.neutral) > 1e-6 * system.control_radius).any():
             laws.append(LinearLaw.of(system, "the action that holds its start", self.holding_action))
         if "policy" in system.model.functions:
             laws.append(UsersBackup(system, system.model.functions.plain("policy"), system.n_x, "the system's policy"))
-        if not self._trials.is_costly or system.choices is not None:
+        if not self.trials.is_costly or system.choices is not None:
             laws += constants(system)
-        if not self._trials.is_costly and system.choices is None:
+        if not self.trials.is_costly and system.choices is None:
             laws += _built(partial(_regulators, system))
         return [self._holding(law, np.zeros(system.n_u, bool)) for law in laws]
 
     def speeds(self, backup: Backup) -> Array:
         """Return the system's speed in each step after a policy has taken over from some run-ups, (runs, steps)."""
         system = self._system
-        shares = _RUN_UPS if self._trials.is_light else _RUN_UPS[:2]
-        run_ups = self._trials.run_ups(self.holding_action, shares, _RUN_UP_STEPS)
-        x = self._trials.run(backup, run_ups, _STOPPING_STEPS)[0][:, _RUN_UP_STEPS:]
+        shares = _RUN_UPS if self.trials.is_light else _RUN_UPS[:2]
+        run_ups = self.trials.run_ups(self.holding_action, shares, _RUN_UP_STEPS)
+        x = self.trials.run(backup, run_ups, _STOPPING_STEPS)[0][:, _RUN_UP_STEPS:]
         speeds = np.abs(np.diff(x, axis=1)) / system.stillness.units
         return np.asarray(np.nan_to_num(speeds, nan=1 / _STILL).max(axis=2))
 
@@ -154,16 +158,16 @@ class Candidates:
     def _caught(self, backup: Backup) -> float:
         """Return the share of short run-ups after which a policy's plan is certified, of those that stay safe."""
         if self._system.choices is None:
-            run_ups = self._trials.run_ups(self.holding_action, _NUDGES, 2)
+            run_ups = self.trials.run_ups(self.holding_action, _NUDGES, 2)
         else:  # The least that a discrete agent can do is one whole action.
-            run_ups = self._trials.run_ups(self.holding_action, np.ones(len(_NUDGES)), 1)
-        plans = self._trials.plans(backup, self._trials.starts(len(run_ups)), run_ups)
+            run_ups = self.trials.run_ups(self.holding_action, np.ones(len(_NUDGES)), 1)
+        plans = self.trials.plans(backup, self.trials.starts(len(run_ups)), run_ups)
         return float((plans.ending >= IN_TERMINAL_SET).sum() / max((plans.violation > run_ups.shape[1]).sum(), 1))
 
     def _best_on_samples(self) -> Backup | None:
         """Return the policy that holds the most sampled states, and of those the one that stops soonest."""
         system = self._system
-        trials = self._trials
+        trials = self.trials
         self.tried = self._by_speed([*self._stoppers(), self._others()])
         x = np.vstack([system.sample(trials.rng, _SAMPLES), system.sample_start(trials.rng, _SAMPLES // 4)])
         held = [(trials.plans(policy, Starts(x)).ending >= IN_TERMINAL_SET).sum() for policy in self.tried]
@@ -174,22 +178,27 @@ class Candidates:
         """Yield ever less likely policies. Each list is built only if none before it has done well."""
         system = self._system
         yield self._by_speed(self._stoppers())[:_FINALISTS]
-        yield [self._holding(self._trials.idle, np.zeros(system.n_u, bool)), *self._others()]
-        if self._trials.is_light and system.choices is None and not self._is_floating:
+        yield [self._holding(self.trials.idle, np.zeros(system.n_u, bool)), *self._others()]
+        if self.trials.is_light and system.choices is None and not self._is_floating:
             yield _built(partial(_regulators, system))
+        if system.choices is None:  # A control may have to stay at a limit, as a gripper's does while it holds a load.
+            own = np.eye(system.n_u, dtype=bool)
+            sides = (system.control_low, system.control_high)
+            actions = np.vstack([np.where(own, side, self.holding_action) for side in sides])
+            yield [_constant(system, u) for u in actions]
 
     def best(self) -> Backup | None:
         """Return the best policy that holds a start, or None."""
-        if not self._trials.is_costly:
+        if not self.trials.is_costly:
             return self._best_on_samples()
         best = None
         most = -1.0
         for policies in self._in_turn():
             for policy in policies:
                 self.tried.append(policy)
-                if not self._trials.holds_a_start(policy):
+                if not self.trials.holds_a_start(policy):
                     continue
-                caught = self._caught(policy) if self._trials.is_light else 1.0
+                caught = self._caught(policy) if self.trials.is_light else 1.0
                 if caught >= _CAUGHT:
                     return policy
                 if caught > most:

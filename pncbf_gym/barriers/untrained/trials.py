@@ -14,6 +14,8 @@ from pncbf_gym.plans.terminal import by_rollout
 
 _RUNS = 14  # Of random actions, which show how the system moves.
 _RUN_STEPS = 16
+_PUSH_STEPS = 6  # A control is held at a limit for so many steps, to show its effect.
+_ROUNDING = 1e-7  # A smaller effect, in units of a state or of h_scale, is none.
 _BLOWN_UP = 1e9  # In h_scale.
 _STARTS = 32  # The resets that a backup policy may prove itself on, where steps are cheap.
 
@@ -77,6 +79,24 @@ class Trials:
         u = about + np.asarray(shares)[:, None] * (np.where(opposed > 0, actions.high, actions.low) - about)
         actions.admit(u)
         return u[:, None].repeat(steps, axis=1)
+
+    @cached_property
+    def effects(self) -> tuple[Array, Array]:
+        """How each control changes the state (n_u, n_x) between its two limits, and whether it changes each h."""
+        actions = self.system.actions
+        own = np.eye(self.system.n_u, dtype=bool)[:, None]
+        pushed = np.concatenate([np.where(own, side, actions.neutral) for side in (actions.high, actions.low)])
+        x, h = self.run(self.idle, pushed.repeat(_PUSH_STEPS, axis=1), 0)
+        up, down = np.split(x[:, -1], 2)
+        high, low = np.split(h / self.system.h_scale, 2)
+        return np.nan_to_num(up - down), ~(np.abs(high - low) <= _ROUNDING).all(axis=1)
+
+    @cached_property
+    def robots(self) -> Array:
+        """For each limit, the controls that change it, and all others that move the same robots, (n_h, n_u)."""
+        changes, affects = self.effects
+        moves = np.abs(changes) > _ROUNDING * self.system.stillness.units
+        return np.asarray(affects.T | (affects.T @ moves @ moves.T))
 
     @cached_property
     def random_runs(self) -> tuple[Array, Array]:

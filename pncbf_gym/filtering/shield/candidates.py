@@ -122,6 +122,17 @@ def hurried_action(planner: Planner, request: Request) -> Offer | None:
     return Offer.of(planner.plan(request, actions[:, None]), CORRECTED)
 
 
+def local_backups_action(robots: Array, planner: Planner, request: Request) -> Offer | None:
+    """Offer the backup policy's action for the `robots` (n_h, n_u) of the limit in danger, and else the agent's."""
+    if request.danger is None:
+        return None
+    taken_over = robots[request.danger[:, 0].astype(int)] & ~planner.backup.grips
+    if (taken_over | planner.backup.grips).all() or not taken_over.any():
+        return None
+    actions = np.where(taken_over, backups_own(planner, request), request.nominal)
+    return Offer.of(planner.plan(request, actions[:, None]), BACKUP)
+
+
 def _stored(planner: Planner, request: Request, exact: bool) -> Plan:
     """Return the plans that were last certified. If it must be `exact`, one that has not foreseen the state fails."""
     plans = request.own_plans()

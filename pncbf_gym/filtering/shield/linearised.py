@@ -102,6 +102,11 @@ class Linearised(NamedTuple):
     def of(self, rows: Array) -> "Linearised":
         return Linearised(self.about[rows], self.values[rows], self.slopes[rows])
 
+    def joined(self, other: "Linearised", safe: Array, bounds: Array) -> "Linearised":
+        """Return these values followed by another's, which are lowered until the `safe` actions meet their `bounds`."""
+        values = other.at(self.about) - np.maximum(other.at(safe) - bounds, 0.0)
+        return Linearised(self.about, np.hstack([self.values, values]), np.hstack([self.slopes, other.slopes]))
+
     def nearest(self, targets: Array, bounds: Array) -> Array:
         """Return the actions nearest to the `targets` (N, n_u) that keep the values within the `bounds` (N, K)."""
         answers = np.empty(targets.shape)

@@ -110,6 +110,8 @@ def shield_for(
     # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
     exact = errors.without_bounds()
     lenient = planner_for(barrier, exact, tightening if errors.needs_room else 0.0)
+    if errors.is_certain and isinstance(qp, Sliding):
+        order.append(Candidate(partial(candidates.local_backups_action, qp.robots), lenient))
     if errors.is_certain:
         order.append(Candidate(candidates.stored_plan, lenient, urgent=True))
     order.append(Candidate(partial(candidates.backups_action, exact=errors.is_certain), lenient, urgent=True))

@@ -25,6 +25,7 @@ from pncbf_gym.plans.terminal import LONG_RUN
 _SLACKS = (0.003, 0.015, 0.075)  # Each try of the QP aims so much further from the limits than it must.
 _RESTING_SLACK = 0.03  # Servos aim to come to rest this much further off still.
 _RETREAT = 0.002  # Their commands retreat by about so much in a step to get there.
+_MOST_CUTS = 4  # So often, the slopes at an answer that breaks a limit may be added to the QP.
 _SHARES = (0.5, 0.8, 1.0)  # Each try after those goes this share of the way to the backup policy's action.
 
 
@@ -67,6 +68,7 @@ class Sliding:
     def __init__(self, barrier: RolloutBarrier, alpha: float, margin: float) -> None:
         self._system = barrier.system
         self._stopping_steps = barrier.stopping_steps
+        self.robots = barrier.robots
         self._grips = barrier.backup.grips
         self._holds_command = barrier.backup.holds_command
         self._margin = math.sinh(margin)
@@ -163,6 +165,24 @@ class Sliding:
         retreats = _RETREAT * np.linalg.norm(problem.model.slopes, axis=2)
         return np.asarray(np.maximum(problem.highest - slacks, reachable - retreats))
 
+    def _by_cuts(self, planner: Planner, request: Request, problem: _Problem, answers: Array) -> Array:
+        """Improve the QP's `answers` where the slopes have missed a limit, by adding the slopes at each answer.
+
+        Those at the last command show only the nearest face of a box, and nothing of the speed of a robot at rest.
+        """
+        first_bounds = bounds = self._bounds(problem, _SLACKS[0])
+        model = problem.model
+        for _ in range(_MOST_CUTS):
+            seen = courses(planner, request, answers[:, None, None], problem.steps.max()).reshape(len(answers), -1)
+            is_missed = ((seen > problem.highest) & (problem.model.values > -np.inf)).any(axis=1)
+            if not (is_missed.any() and request.has_time()):
+                break
+            cut = Linearised.by_rollouts(planner, request, answers, problem.steps)
+            model = model.joined(cut, problem.safe, first_bounds)
+            bounds = np.hstack([bounds, first_bounds])
+            answers = np.where(is_missed[:, None], model.nearest(problem.targets, bounds), answers)
+        return answers
+
     def _by_qp(self, planner: Planner, request: Request, problem: _Problem, refused: bool) -> tuple[Offer, Array]:
         """Solve the QP with ever more slack, until its answer is certified. Return the offer and the last answers."""
         count = len(request.x)
@@ -177,6 +197,8 @@ class Sliding:
                 values = np.fmax(seen.reshape(len(last), -1), model.at(last))
                 model = Linearised(last, np.where(model.values > -np.inf, values, -np.inf), model.slopes)
             found = model.nearest(problem.targets[waiting], self._bounds(problem, slack)[waiting])
+            if self._holds_command and refused and not attempt:
+                found = self._by_cuts(planner, request, problem, found)
             is_untried = not (refused or attempt)  # Then even the agent's own action is new.
             is_new = (found != answers[waiting]).any(axis=1) | is_untried
             answers[waiting] = found

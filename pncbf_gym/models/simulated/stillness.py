@@ -6,7 +6,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.models.aliases import StateFunction
 from pncbf_gym.models.constraints import h_at
-from pncbf_gym.models.model import Stillness
+from pncbf_gym.models.model import RESTLESS, Stillness
 from pncbf_gym.models.simulated.fingers import finger_joints
 from pncbf_gym.models.simulated.survey import Survey
 from pncbf_gym.simulation.template import Template
@@ -15,9 +15,7 @@ from pncbf_gym.simulation.template import Template
 _VELOCITY_UNIT = 10.0
 # The feet of a robot that stands go on slipping by some millimetres, for hundreds of steps.
 _WALKERS_UNIT = 30.0
-# A loose object that h knows nothing of may rock or spin for ever. It must only not go far.
-_BYSTANDERS_UNIT = 1000.0
-_FINGERS_UNIT = 1000.0  # A gripper's fingers creep too. They have stops, and cannot go far.
+_FINGERS_UNIT = 0.2  # A gripper's fingers creep too, but must not open so far that they drop what they hold.
 _MOVES = (0.1, -0.1, 10.0, -10.0)  # In metres or radians, and the same for each second.
 
 
@@ -58,15 +56,22 @@ def stillness_of(template: Template, found: Survey, h: StateFunction, scale: Arr
     units[: layout.access.size] = 1.0
     units[model.nq : model.nq + model.nv] = _VELOCITY_UNIT
     joints = _joints(model)
-    units[: len(joints)][finger_joints(model)[joints]] *= _FINGERS_UNIT
     roots = model.body_rootid[model.jnt_bodyid[joints]]
     groups = np.arange(len(roots))
+    fingers = np.flatnonzero(finger_joints(model)[joints])
+    units[fingers] *= _FINGERS_UNIT
+    groups[fingers] = RESTLESS
+    loose = []
     for root in model.jnt_bodyid[model.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)]:
         entries = np.flatnonzero(roots == root)
         if _is_walker(model, root):
             units[entries] *= _WALKERS_UNIT
             groups[entries] = entries[0]
-        elif _is_bystander(template, found.x[0], h, entries):
-            units[entries[:3]] = _BYSTANDERS_UNIT
-            units[entries[3:]] = np.inf
+        else:
+            loose.append(entries)
+    # A loose object may rock in its place for ever. That is passed over only if h depends on none that it could hit.
+    if all(_is_bystander(template, found.x[0], h, entries) for entries in loose):
+        for entries in loose:
+            groups[entries] = RESTLESS
+            units[entries[entries >= model.nq]] = np.inf
     return Stillness(units, groups)
