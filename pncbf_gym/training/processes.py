@@ -14,6 +14,7 @@ from functools import partial
 from multiprocessing.connection import Connection
 
 import cloudpickle
+import numpy as np
 from joblib.externals.loky.backend import get_context
 
 from pncbf_gym.compiled.threads import available_cores
@@ -23,6 +24,7 @@ from pncbf_gym.packing import packed
 from pncbf_gym.simulation.snapshot import Turn
 
 _WORTH_PROCESSES = 10.0  # In seconds. Less work than this is done before they have started.
+_SLOW_STEP = 2e-4  # In seconds. To pass a quicker step to another process and back costs about as much as it saves.
 # A request begins with the index of a function, and a reply with one of these.
 _RESULT = b"r"
 _ERROR = b"e"
@@ -72,22 +74,29 @@ def _process(payload: bytes) -> Iterator[Connection]:
 
 
 def _seconds_a_step(system: System) -> float:
+    """Time the steps that training takes. Random ones run in Python even where the usual step is traced."""
     x, u = system.examples
-    system.step_rows(x[:1], u[:1])  # This compiles.
+    seeds = np.arange(float(len(x)))
+    system.model.sampled_steps(x[:1], u[:1], seeds[:1])  # This compiles.
     began = time.thread_time()
-    system.step_rows(x, u)
+    system.model.sampled_steps(x, u, seeds)
     return (time.thread_time() - began) / len(x)
+
+
+def _is_worth_processes(system: System, steps: int) -> bool:
+    seconds = _seconds_a_step(system)
+    return system.model.functions.in_python and seconds >= _SLOW_STEP and steps * seconds >= _WORTH_PROCESSES
 
 
 @contextmanager
 def on_every_core(system: System, steps: int) -> Iterator[None]:
     """Run the system's Python functions in a process for each core, if about so many `steps` make that worth it."""
     functions = system.model.functions
-    _ = system.model.compiled  # A function is known to run in Python only once it has failed to compile.
     cores = available_cores()
-    if cores == 1 or not functions.in_python or steps * _seconds_a_step(system) < _WORTH_PROCESSES:
+    if cores == 1 or not _is_worth_processes(system, steps):
         yield
         return
+    _ = system.model.compiled  # This makes the callbacks of all the functions that kernels call.
     callbacks = functions.callbacks()
     try:
         payload = packed([callback.function for callback in callbacks])

@@ -14,7 +14,7 @@ from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.training import processes
 from pncbf_gym.training.processes import on_every_core
 
-MANY = 10**8
+MANY = 3_000_000
 
 
 class Raft(gym.Env):
@@ -51,7 +51,8 @@ def processes_that_step(system):
     return set(system.model.sampled_steps(x, np.zeros((400, 1)), np.arange(400.0))[:, 1])
 
 
-def test_other_processes_take_the_steps_with_the_same_results_and_are_then_ended(raft):
+def test_other_processes_take_the_steps_with_the_same_results_and_are_then_ended(raft, monkeypatch):
+    monkeypatch.setattr(processes, "_SLOW_STEP", 0.0)
     x = raft.sample(np.random.default_rng(0), 64)
     policy = LinearLaw.of(raft, "damping", 0.0, [[0.0, -1.0]])
 
@@ -70,6 +71,9 @@ def test_other_processes_take_the_steps_with_the_same_results_and_are_then_ended
     assert multiprocessing.active_children() == before
 
 
-def test_a_short_run_starts_no_process(raft):
-    with on_every_core(raft, 100):
+@pytest.mark.parametrize(("steps", "seconds"), [(100, 1e-3), (MANY, 5e-5)], ids=["a short run", "quick steps"])
+def test_no_process_is_started_where_that_would_not_pay(raft, monkeypatch, steps, seconds):
+    processes_that_step(raft)
+    monkeypatch.setattr(processes, "_seconds_a_step", lambda system: seconds)
+    with on_every_core(raft, steps):
         assert processes_that_step(raft) == {os.getpid()}
