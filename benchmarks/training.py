@@ -8,6 +8,7 @@ the folder `--output`, and a later run measures it again without training. It ne
 """
 
 import argparse
+import json
 import math
 import sys
 import time
@@ -191,14 +192,13 @@ def main() -> int:
     parser.add_argument("--model", help="the path of go1.xml")
     parser.add_argument("--output", type=Path, default=Path("results/training"), help="the folder for the barriers")
     parser.add_argument("--steps", type=int, default=4 * _ROLLOUT, help="PPO's steps")
-    parser.add_argument("--polish-rounds", type=int, help="the most rounds of search, if not the default")
+    parser.add_argument("--settings", type=json.loads, default={}, help="settings of train, as JSON")
     arguments = parser.parse_args()
     if arguments.robot == "go1" and arguments.model is None:
         parser.error("go1 needs --model, the path of go1.xml")
     robot = go1(arguments.model) if arguments.robot == "go1" else reacher()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    settings = {} if arguments.polish_rounds is None else {"polish_rounds": arguments.polish_rounds}
-    barrier = trained(robot, arguments.output / f"{arguments.robot}.safetensors", settings)
+    barrier = trained(robot, arguments.output / f"{arguments.robot}.safetensors", arguments.settings)
     rows = rows_for(robot, barrier, arguments.steps)
     print(table(rows))
     return int(any(row["violations"] for row in rows))
