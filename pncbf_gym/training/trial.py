@@ -130,7 +130,8 @@ def _leaking(barrier: NeuralBarrier, leaks: int, episodes: int) -> str:
 def _admitted(safety: SafetyFilter, x: Array) -> tuple[Array, float]:
     """Return which of the states a filter certifies, and the mean steps of the plans that it makes from them."""
     _, certified, plans = safety.core.assess(Request(x, x, x))
-    assert plans is not None
+    if plans is None:  # It has no shield.
+        return certified, 0.0
     return certified, float(plans.steps.mean())
 
 

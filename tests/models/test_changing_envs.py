@@ -187,10 +187,8 @@ def test_on_a_small_simulator_a_rosy_value_hides_no_fall_that_is_half_a_horizon_
         Network([(np.zeros((size, system.n_features)), np.full(size, bias))], "relu")
         for size, bias in ((system.n_h, -20.0), (system.n_u, 0.0))
     )
-    barrier, x = (
-        revised(barrier, value=rosy, backup=idle, depth=0.25, deep_steps=0),
-        np.array([[0, 0.003, 0, 0, 10.5, 5]]),
-    )
+    barrier = revised(barrier, value=rosy, backup=idle, depth=0.25, deep_steps=0)
+    x = np.array([[0, 0.003, 0, 0, 10.5, 5]])
     soon, later = (barrier.backup.roll_out(x, after_steps(system, steps)).worst for steps in (12, 30))
     assert soon < -1.2 < 0 < later
     barrier.save(path := tmp_path / "rosy.safetensors")
