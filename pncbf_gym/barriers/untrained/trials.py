@@ -85,11 +85,13 @@ class Trials:
         """How each control changes the state (n_u, n_x) between its two limits, and whether it changes each h."""
         actions = self.system.actions
         own = np.eye(self.system.n_u, dtype=bool)[:, None]
-        pushed = np.concatenate([np.where(own, side, actions.neutral) for side in (actions.high, actions.low)])
+        sides = [np.where(own, side, actions.neutral) for side in (actions.high, actions.low)]
+        pushed = np.concatenate([*sides, actions.neutral[None, None]])
         x, h = self.run(self.idle, pushed.repeat(_PUSH_STEPS, axis=1), 0)
-        up, down = np.split(x[:, -1], 2)
-        high, low = np.split(h / self.system.h_scale, 2)
-        return np.nan_to_num(up - down), ~(np.abs(high - low) <= _ROUNDING).all(axis=1)
+        up, down = np.split(x[:-1, -1], 2)
+        # Each side is compared with the neutral action, since h may be the same on both.
+        is_same = (np.abs(h[:-1] - h[-1]) <= _ROUNDING * self.system.h_scale).all(axis=1)
+        return np.nan_to_num(up - down), ~np.logical_and(*np.split(is_same, 2))
 
     @cached_property
     def robots(self) -> Array:

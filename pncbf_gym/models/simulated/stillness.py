@@ -25,8 +25,8 @@ def _joints(model: mujoco.MjModel) -> Array:
     return np.concatenate([of_positions, model.dof_jntid])
 
 
-def _is_walker(model: mujoco.MjModel, root: int) -> bool:
-    """Return whether the tree of a free body has a joint that an actuator drives."""
+def _is_driven(model: mujoco.MjModel, root: int) -> bool:
+    """Return whether a kinematic tree has a joint that an actuator drives."""
     on_joints = model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT)
     joints = model.actuator_trnid[on_joints, 0]
     hinges = joints[model.jnt_type[joints] != int(mujoco.mjtJoint.mjJNT_FREE)]
@@ -34,9 +34,9 @@ def _is_walker(model: mujoco.MjModel, root: int) -> bool:
 
 
 def _is_bystander(template: Template, start: Array, h: StateFunction, entries: Array) -> bool:
-    """Return whether the `entries` are those of a single free body, which can be moved anywhere without changing h."""
+    """Return whether the `entries` of the state can be moved anywhere without changing h."""
     reports = template.layout.reports
-    if len(entries) > 7 + 6 or reports.keys or reports.attributes:  # Those reports may tell of any body.
+    if reports.keys or reports.attributes:  # Those reports may tell of any body.
         return False
 
     def values_at(x: Array) -> Array:
@@ -64,13 +64,14 @@ def stillness_of(template: Template, found: Survey, h: StateFunction, scale: Arr
     loose = []
     for root in model.jnt_bodyid[model.jnt_type == int(mujoco.mjtJoint.mjJNT_FREE)]:
         entries = np.flatnonzero(roots == root)
-        if _is_walker(model, root):
+        if _is_driven(model, root):
             units[entries] *= _WALKERS_UNIT
             groups[entries] = entries[0]
-        else:
+        elif len(entries) == 7 + 6:
             loose.append(entries)
-    # A loose object may rock in its place for ever. That is passed over only if h depends on none that it could hit.
-    if all(_is_bystander(template, found.x[0], h, entries) for entries in loose):
+    # A loose object may rock in its place for ever. That is passed over only if h depends on nothing undriven.
+    passive = np.flatnonzero([not _is_driven(model, root) for root in roots])
+    if loose and _is_bystander(template, found.x[0], h, passive):
         for entries in loose:
             groups[entries] = RESTLESS
             units[entries[entries >= model.nq]] = np.inf
