@@ -12,4 +12,4 @@ def grips(trials: Trials) -> Array:
     if not trials.is_costly or system.n_u == 1 or system.choices is not None:
         return np.zeros(system.n_u, bool)
     changes, affects = trials.effects
-    return system.model.grips(changes, affects.any(axis=1))
+    return system.model.grips(changes, np.asarray(affects.any(axis=1)))

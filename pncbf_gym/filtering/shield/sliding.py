@@ -174,7 +174,7 @@ class Sliding:
         model = problem.model
         for _ in range(_MOST_CUTS):
             seen = courses(planner, request, answers[:, None, None], problem.steps.max()).reshape(len(answers), -1)
-            is_missed = ((seen > problem.highest) & (problem.model.values > -np.inf)).any(axis=1)
+            is_missed = np.asarray(((seen > problem.highest) & (problem.model.values > -np.inf)).any(axis=1))
             if not (is_missed.any() and request.has_time()):
                 break
             cut = Linearised.by_rollouts(planner, request, answers, problem.steps)
