@@ -2,6 +2,7 @@
 
 import pickle
 import signal
+import sys
 from functools import partial
 
 import gymnasium as gym
@@ -104,11 +105,16 @@ def test_a_ctrl_c_inside_the_envs_step_is_raised_and_a_reset_recovers(is_declare
 
 
 @pytest.fixture
-def alarm():
-    """A function that has a Ctrl-C arrive after so many seconds of the processor's time."""
+def alarm(monkeypatch):
+    """A function that has a Ctrl-C arrive after so many seconds of the processor's time.
+
+    Python itself discards a Ctrl-C that arrives in a finaliser, as when it collects garbage. That one is sent again.
+    """
+    set_alarm = partial(signal.setitimer, signal.ITIMER_VIRTUAL)
+    monkeypatch.setattr(sys, "unraisablehook", lambda discarded: set_alarm(0.001))
     earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
-    yield partial(signal.setitimer, signal.ITIMER_VIRTUAL)
-    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    yield set_alarm
+    set_alarm(0)
     signal.signal(signal.SIGVTALRM, earlier)
 
 
