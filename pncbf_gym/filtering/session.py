@@ -112,7 +112,6 @@ class Session:
         self.began_safe[rows] = True
         self._pacing.restart(rows)
         self._memory[rows] = np.nan
-        self._lacks_memory = True
         if self._ends is not None:
             self._ends.restart(rows)
         self.drop_plans(rows)
@@ -252,7 +251,6 @@ class Session:
         self._keep(decision.plan, rows)
         if self._remembers:
             self._memory[rows] = np.concatenate([decision.action, x], axis=1)
-            self._lacks_memory &= len(x) < self.count
         if self._ends is not None:
             self._ends.tick(rows)
         if self._paces:
@@ -307,7 +305,7 @@ class Session:
         """Return the last action and state of some envs. The backup policy fills them in for an episode's start."""
         memory = self._memory[rows]
         backup = self.core.barrier.backup
-        if not self._lacks_memory or backup is None or not np.isnan(memory[:, 0]).any():
+        if backup is None or not np.isnan(memory[:, 0]).any():
             return memory
         return np.where(np.isnan(memory), backup.fresh_memory(x), memory)
 

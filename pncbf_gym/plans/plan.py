@@ -6,8 +6,9 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import hot_kernel
+from pncbf_gym.models.model import ENDLESS
 
-NEVER = 2**40
+NEVER = ENDLESS  # This is the step of an event that does not come.
 # These say why a plan ends. From IN_TERMINAL_SET on, each is a condition of the terminal set.
 FAILED, GIVEN_UP, OUT_OF_STEPS, SETTLED, STEADY, DEEP_INSIDE, EPISODE_ENDS = range(7)
 IN_TERMINAL_SET = SETTLED

@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.tracing.reads import Path, follow, name_of
+from pncbf_gym.compiled.tracing.reads import Path, name_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.simulation.layers import Env, core_of
 from pncbf_gym.simulation.snapshot.parts import attributes, walk
@@ -67,11 +67,6 @@ def has_scenery(model: mujoco.MjModel) -> bool:
 def may_sleep(model: mujoco.MjModel) -> bool:
     """Return whether bodies can fall asleep. Which of them sleep is no part of EVERYTHING."""
     return bool(model.opt.enableflags & int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0)))
-
-
-def data_at(env: Env, path: Path) -> mujoco.MjData:
-    """Return the MjData that the unwrapped env keeps at `path`."""
-    return follow(core_of(env), path)
 
 
 def find_data(env: Env, move: Callable[[], object]) -> Path | None:
