@@ -2,11 +2,11 @@
 
     python benchmarks/overhead.py [ahead] [budget] [learning] --workers 1
 
-Run it on an idle machine. It needs the extra `pncbf_gym[mujoco]`, and some two hours. Writes overhead_PART.md.
+`budget` reads the wall clock, so run it on an idle machine. It needs the extra `pncbf_gym[mujoco]`, and an hour or two.
+Writes overhead_PART.md.
 """
 
 import argparse
-import os
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -23,7 +23,10 @@ from pncbf_gym.episodes.jobs import Job
 
 Row = dict[str, Any]
 _ROBOTS, _FIRST_SEED, _EPISODES = AGENTS | {"Ant-v5": (1,)}, 7000, 10
-_BUDGET, _LEARNER_STEPS = 0.004, 200_000
+_BUDGET = 0.004
+_LEARNER_STEPS = 200_000
+_LEARNER_SEED = 4
+_WARM_UP_STEPS = 1  # PPO rounds this up to one rollout.
 
 
 def _episode(env: Any, agent: ppo.Agent, seed: int) -> tuple[bool, int, int, float]:
@@ -69,15 +72,19 @@ def budget(count: int, agent: ppo.Agent) -> Row:
 
 
 def learning(env_id: str, steps: int) -> Row:
-    os.environ.pop("PNCBF_GYM_THREADS", None)  # The filter may use every core.
-    seconds, runs = [], []
-    for barrier in (None, env_id):
-        began = time.perf_counter()
-        runs.append(ppo.learn(env_id, steps, 4, barrier))
-        seconds.append(time.perf_counter() - began)
-    falls = {name: run.counts["falls"] for name, run in zip(("falls, no filter", "filtered"), runs, strict=True)}
-    times = {"seconds, no filter": round(seconds[0]), "time / no filter": round(seconds[1] / seconds[0], 1)}
-    return {"robot": env_id, "steps": steps, **falls, "changed": f"{runs[1].changed:.0%}", **times}
+    """Return the falls of PPO with and without the filter, and the ratio of its processor times on one core."""
+    ppo.learn(env_id, _WARM_UP_STEPS, _LEARNER_SEED, env_id)  # It compiles.
+    bare = ppo.learn(env_id, steps, _LEARNER_SEED)
+    filtered = ppo.learn(env_id, steps, _LEARNER_SEED, env_id)
+    return {
+        "robot": env_id,
+        "steps": steps,
+        "falls, no filter": bare.counts["falls"],
+        "filtered": filtered.counts["falls"],
+        "changed": f"{filtered.changed:.0%}",
+        "best effort": filtered.counts["best effort"],
+        "time / no filter": round(filtered.minutes / bare.minutes, 1),
+    }
 
 
 def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:

@@ -1,4 +1,4 @@
-"""Measure the envs and the filter against references, as ratios in one run.
+"""Measure the envs and the filter against references, as ratios of processor time in one run.
 
     python benchmarks/speed.py [SYSTEM ...]
 
@@ -31,9 +31,10 @@ Row = tuple[str, float, float, str, float | None]
 
 
 def timed(operation: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    began = time.perf_counter()
+    """Return the microseconds of processor time that a call takes, and its result."""
+    began = time.process_time()
     result = operation(*arguments)
-    return 1e6 * (time.perf_counter() - began), result
+    return 1e6 * (time.process_time() - began), result
 
 
 def stepping(env: Any, hold: int, steps: int) -> Timer:
@@ -118,7 +119,7 @@ def peak_memory(env_id: str, count: int) -> float:
 
 
 def first_step_seconds(env_id: str) -> float:
-    """A new process up to its first filtered step that solves a QP, which loads the solver."""
+    """Return a new process's processor time up to its first step that solves a QP, which loads the solver."""
     program = (
         "import gymnasium as gym, pncbf_gym\n"
         f"env = pncbf_gym.SafetyFilterWrapper(gym.make({env_id!r}))\n"
@@ -126,7 +127,13 @@ def first_step_seconds(env_id: str) -> float:
         "while env.step(env.action_space.high)[4]['filter_status'] != 'corrected': pass\n"
         "import os; os._exit(0)"
     )
-    return min(timed(lambda: subprocess.run([sys.executable, "-c", program], check=True))[0] for _ in range(3)) / 1e6
+    seconds = []
+    for _ in range(3):
+        before = os.times()
+        subprocess.run([sys.executable, "-c", program], check=True)
+        after = os.times()
+        seconds.append(after.children_user + after.children_system - before.children_user - before.children_system)
+    return min(seconds)
 
 
 def measure(name: str) -> Iterator[Row]:
@@ -211,7 +218,9 @@ def against_cbfpy() -> Row:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("systems", nargs="*", default=list(BUILT_IN))
-    options, missed = parser.parse_args(), False
+    options = parser.parse_args()
+    os.environ["PNCBF_GYM_THREADS"] = "1"  # Processor time would count the threads that wait.
+    missed = False
     for name in options.systems:
         found, rows = list(measure(name)), []
         if name == "DoubleIntegrator":
