@@ -36,10 +36,10 @@ def output_of(name, capsys):
     return capsys.readouterr().out
 
 
-def run_page(name, heading="# "):
-    """The names that a page's code defines, from a heading on."""
+def run_page(name, heading="# ", blocks=None):
+    """Run a page's code from a heading on, or only its first few blocks. Return the names that it defines."""
     text = (ROOT / name).read_text().partition(heading)[2]
-    Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)))
+    Path("page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[:blocks]))
     return runpy.run_path("page.py")
 
 
@@ -70,14 +70,37 @@ def test_the_control_loop_pages_code_runs():
     assert run_page("docs/control-loop.md", "## Lost readings")["info"]["in_safe_set"]
 
 
+def test_the_filter_pages_example_stops_before_the_wall():
+    info = run_page("docs/filter.md")["info"]
+    assert info["intervened"]
+    assert info["episode_violations"] == 0
+
+
+def test_the_limits_pages_example_describes_its_limits(capsys):
+    run_page("docs/limits.md", blocks=1)
+    output = capsys.readouterr().out
+    assert "zone" in output
+    assert "fingertip" in output
+
+
+def test_the_own_system_pages_example_keeps_its_limits():
+    env = run_page("docs/own-system.md", blocks=1)["env"]
+    env.reset(seed=0)
+    for _ in range(50):
+        info = env.step([1.0])[4]
+    assert info["episode_violations"] == 0
+    assert info["limit"] == "right wall"
+
+
 def test_the_readmes_code_runs():
     names = run_page("README.md")
     assert names["info"]["episode_violations"] == 0
+    assert names["info"]["episode_interventions"] > 0
     assert names["env"].reset(seed=0)[1]["in_safe_set"]
 
 
 def test_links_in_the_docs_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")]:
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name}: {name}"
