@@ -13,10 +13,12 @@ from pncbf_gym.plans.backup import Backup
 
 
 def _best(values: range, scores: Iterator[Value]) -> Value:
-    """The value with the highest of the next scores."""
-    best, highest = float(values[0]), next(scores)
+    """Take a score for each of the values from `scores`, and return the value whose score is highest."""
+    best = float(values[0])
+    highest = next(scores)
     for value, score in zip(values[1:], scores, strict=False):
-        best, highest = where(score > highest, float(value), best), maximum(score, highest)
+        best = where(score > highest, float(value), best)
+        highest = maximum(score, highest)
     return best
 
 
@@ -34,7 +36,8 @@ class BackupPolicy(Backup):
         return self.network.parameters
 
     def formula(self, x: Sequence[Value], memory: Sequence[Value] = ()) -> list[Value]:
-        outputs, actions = self.network.formula(self.system.model, x)[0], self.system.actions
+        outputs = self.network.formula(self.system.model, x)[0]
+        actions = self.system.actions
         if actions.scored:
             scores = iter(outputs)
             return self.as_sent([_best(values, scores) for values in actions.scored])

@@ -1,7 +1,6 @@
 """A multilayer perceptron on a system's features, held in plain arrays."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -16,22 +15,28 @@ from pncbf_gym.errors import BarrierError, require_choice
 from pncbf_gym.models.model import Model
 from pncbf_gym.models.system import System
 
-# The sampled states say little of a feature that they vary by less than the first of these, such as an integrator that
-# starts at zero. A network may be trained on it up to the second.
-_BARELY, _WIDE_REACH = 1.5, 20.0
+OfState = Callable[[Sequence[Value]], Sequence[Value]]
+# The sampled states say little of a feature that varies by less than this, such as an integrator that starts at zero.
+_NARROW_RANGE = 1.5
+_WIDE_REACH = 20.0  # A network may be trained on such a feature up to this size.
 
 
 def feature_bounds(system: System, *, lenient: bool) -> Array:
-    """A range (2, n_features) of three times that of the sampled states' features, or the model's reach if more."""
+    """Return bounds (2, n_features) that span three times the sampled features' range, and at least the model's reach.
+
+    With `lenient`, a feature that the samples hardly vary gets wide bounds.
+    """
     features = system.features(system.sample(np.random.default_rng(0), 1000))
-    low, high = features.min(axis=0), features.max(axis=0)
-    reach = np.maximum(_WIDE_REACH * ((high - low < _BARELY) & lenient), system.model.feature_reach)
+    low = features.min(axis=0)
+    high = features.max(axis=0)
+    is_widened = (high - low < _NARROW_RANGE) & lenient
+    reach = np.maximum(np.where(is_widened, _WIDE_REACH, 0.0), system.model.feature_reach)
     return np.array([np.minimum(2 * low - high, -reach), np.maximum(2 * high - low, reach)])
 
 
 @kernel
 def beyond(bounds: Array, features: Array) -> Array:
-    """Which of the features (N, n_features) are outside `bounds`."""
+    """Return which of the features (N, n_features) are outside `bounds`."""
     return np.asarray((features < bounds[0]) | (features > bounds[1]))
 
 
@@ -51,9 +56,9 @@ class Network:
         self.activation = activation
         self.layers = [(np.array(weight, np.float32), np.array(bias, np.float32)) for weight, bias in layers]
         self.sizes = [self.layers[0][0].shape[1], *(len(bias) for _, bias in self.layers)]
-        self.bounds = np.array(
-            np.outer([-np.inf, np.inf], np.ones(self.sizes[0])) if bounds is None else bounds, np.float32
-        )
+        if bounds is None:
+            bounds = np.outer([-np.inf, np.inf], np.ones(self.sizes[0]))
+        self.bounds = np.array(bounds, np.float32)
         for index, (weight, bias) in enumerate(self.layers):
             if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
                 raise BarrierError(f"The weights of layer {index} hold NaN or inf", "Train the barrier again.")
@@ -63,17 +68,19 @@ class Network:
         self.parameters: int = self.packed.ctypes.data
 
     def formula(self, model: Model, x: Sequence[Value]) -> tuple[list[Value], Value]:
-        """The outputs at the state x, and how many of its features are out of bounds.
+        """Return the outputs at the state x, and how many of its features are out of bounds.
 
         The weights and bounds are left to the program's parameters, so one program serves all networks of a shape.
         """
-        features, graph, start = model.features(x), graph_of(x), self.shape.offsets[-1]
+        features = model.features(x)
+        graph = graph_of(x)
+        start = self.shape.offsets[-1]
         bounds = [graph.node("parameter", (), start + i) for i in range(2 * len(features))]
-        inputs = [clip(*triple) for triple in zip(features, bounds, bounds[len(features) :], strict=False)]
+        inputs = list(map(clip, features, bounds, bounds[len(features) :]))
         return self.shape(inputs, graph), sum(a != b for a, b in zip(features, inputs, strict=True))
 
     def run(self, system: System, x: Array, directions: Array | None = None) -> Array:
-        """The outputs at x (N, n_x), then their derivatives along `directions` (N, k, n_x): (N, 1 + k, outputs)."""
+        """Return the outputs at x (N, n_x) and their derivatives along `directions` (N, k, n_x), as (N, 1 + k, m)."""
         model = system.model
 
         def outputs(x: Sequence[Value]) -> list[Value]:
@@ -84,14 +91,12 @@ class Network:
             return values
         return np.concatenate([values, self.derivatives(model, "outputs", outputs, x, directions)], axis=1)
 
-    def program(self, model: Model, key: Hashable, formula: Callable[[Sequence[Value]], Sequence[Value]]) -> Program:
-        """A `formula` of the state that uses this network, compiled. `key` names all else that it depends on."""
+    def program(self, model: Model, key: Hashable, formula: OfState) -> Program:
+        """Compile a `formula` of the state that uses this network. `key` names all else that it depends on."""
         return model.program((key, self.shape), lambda x, _: formula(x))
 
-    def derivatives(
-        self, model: Model, key: Hashable, formula: Callable[[Sequence[Value]], Any], x: Array, directions: Array
-    ) -> Array:
-        """The derivatives (N, k, outputs) along `directions` of a `formula` with an entry for each output."""
+    def derivatives(self, model: Model, key: Hashable, formula: OfState, x: Array, directions: Array) -> Array:
+        """Return the derivatives (N, k, outputs) along `directions` of a `formula` with an entry for each output."""
         count = self.sizes[-1]
         program = model.program((key, self.shape, "slopes"), lambda x, slopes: pull_back(formula(x), slopes, x), count)
         gradients = model.apply(
@@ -99,5 +104,5 @@ class Network:
         )
         return directions @ gradients.reshape(len(x), count, x.shape[1]).transpose(0, 2, 1)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Network, (self.layers, self.activation, self.bounds)

@@ -24,7 +24,7 @@ from pncbf_gym.errors import BarrierError
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.terminal import SETTLING_ROOM, TerminalSet, by_rollout, by_trend
 
-_FEWEST_INTERVALS = 3  # Between the checks at which V must be deep.
+_FEWEST_INTERVALS = 3  # The steps for which V must be deep span at least this many intervals between checks.
 
 
 class NeuralBarrier(Barrier):
@@ -73,7 +73,7 @@ class NeuralBarrier(Barrier):
 
     @cached_property
     def recorded_terminal_set(self) -> TerminalSet:
-        # It has the depth that training found, which `terminal_set` tries again.
+        # This has the depth that training found. `terminal_set` checks that depth again.
         record = self.record
         checks = self.system.model.checks
         deep_steps = record.deep_steps or checks.deep_steps
@@ -114,7 +114,7 @@ class NeuralBarrier(Barrier):
 
     @cached_property
     def adversary(self) -> Program:  # type: ignore[override]
-        """From x, and u followed by a weight for each limit, to the slopes by x and u of the weighted V one step on."""
+        """The program for the slopes by x and u of a weighted sum of the next V_i. It takes x and (u, weights)."""
         model = self.system.model
         n_u = self.system.n_u
 
@@ -158,5 +158,5 @@ class NeuralBarrier(Barrier):
 
 
 def revised(barrier: NeuralBarrier, **changes: Any) -> NeuralBarrier:
-    """A barrier for the same system, with these changes to its record."""
+    """Return a barrier for the same system, with these changes to its record."""
     return NeuralBarrier(replace(barrier.record, **changes), barrier.system)

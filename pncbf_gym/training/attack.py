@@ -1,7 +1,5 @@
 """Find the states at which a barrier is wrong: too bold for hostile agents, or too timid for the user's."""
 
-from typing import Any
-
 import numpy as np
 
 from pncbf_gym.agents.named import hostile
@@ -15,63 +13,74 @@ from pncbf_gym.models.system import System
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.labels import future
 
-# The states to keep of each episode, of an attack at least, and in all.
-_STATES_PER_EPISODE, _FEWEST_STATES, _MOST_VISITED = 24, 4800, 400_000
-_GIVEN = 0.25  # For each of those, so many of the user's states are added again. A few would otherwise vanish.
-# So many savable states are tried. Those whose level passes _NEARLY_LOST are repeated to this share of the visited.
-_MOST_TRIED, _NEARLY_LOST, _NEEDLESS = 1024, -0.1, 1 / 3
+_STATES_PER_EPISODE = 24  # This many states are kept of each hostile episode.
+_FEWEST_STATES = 4800  # More are kept of each if the whole attack would give fewer than this.
+_MOST_VISITED = 400_000  # A barrier keeps only this many of its newest visited states.
+_GIVEN_SHARE = 0.25  # The user's states are added again in this proportion. A few would otherwise vanish in the rest.
+_MOST_TRIED = 1024  # The backup policy is tried from this many of the savable states.
+_NEARLY_LOST = -0.1  # A savable state counts as lost if its rollout passes this level.
+_LOST_SHARE = 1 / 3  # The lost ones are repeated until they make this share of the visited states.
 
 
 def attack_steps(system: System) -> int:
+    """Return the length of an attack's episodes."""
     return min(system.episode_steps, 2 * system.horizon)
 
 
 def hostile_episodes(
     context: Context, safety: SafetyFilter, starts: Array, steps: int, record: bool = False
 ) -> Outcome:
-    """Under the disturbance that the barrier is to withstand."""
-    agent, options = hostile(safety.barrier, context.rng), dict[str, Any](disturbance=safety.barrier.disturbance)
+    """Run hostile agents behind the filter, under the disturbance that its barrier is to withstand."""
+    agent = hostile(safety.barrier, context.rng)
+    disturbance = safety.barrier.disturbance
     return run_episodes(
-        context.system, safety, agent, starts, steps=steps, seed=context.seed(), record=record, **options
+        context.system, safety, agent, starts, steps=steps, seed=context.seed(), record=record, disturbance=disturbance
     )
 
 
 def attack(context: Context, barrier: NeuralBarrier, share: float) -> tuple[NeuralBarrier, float]:
-    """The barrier with what hostile agents reach added to its visited states, and how often they broke a limit.
+    """Return the barrier with the states that hostile agents reach, and the share of episodes that broke a limit.
 
     The filter's margin is this `share` of the barrier's depth at rest. Most episodes go on from where earlier ones
     got to, and so reach states that no one episode does, such as an aircraft's slow flight.
     """
-    system, rng, count = context.system, context.rng, context.settings.hostile_episodes
-    margin = share * max(-float(np.median(barrier(system.sample_start(rng, count)))), 0.0)
+    system = context.system
+    rng = context.rng
+    count = context.settings.hostile_episodes
+    depth_at_rest = -float(np.median(barrier(system.sample_start(rng, count))))
+    margin = share * max(depth_at_rest, 0.0)
     x = context.starts(4 * count, barrier.record.visited)
-    starts = x[np.argsort(np.maximum(barrier(x), -margin), kind="stable")[:count]]  # Safe, or the nearest misses.
+    # The episodes start in the safe set. If too few states are in it, the nearest ones make up the number.
+    starts = x[np.argsort(np.maximum(barrier(x), -margin), kind="stable")[:count]]
     safety = SafetyFilter(barrier, shield=False, margin=margin)
     outcome = hostile_episodes(context, safety, starts, attack_steps(system), record=True)
 
-    # States from anywhere in each episode, and as many again from shortly before each violation.
-    lengths, shape = outcome.steps[:, None], (count, max(_STATES_PER_EPISODE, _FEWEST_STATES // count))
-    anywhere, rows = (rng.random(shape) * lengths).astype(np.int64), np.arange(count)[:, None]
+    # Keep states from anywhere in each episode, and as many again from shortly before each violation.
+    lengths = outcome.steps[:, None]
+    shape = (count, max(_STATES_PER_EPISODE, _FEWEST_STATES // count))
+    anywhere = (rng.random(shape) * lengths).astype(np.int64)
     before_end = (lengths - 1 - rng.exponential(system.horizon / 6, shape)).clip(0).astype(np.int64)
-    found = [outcome.states[anywhere, rows], outcome.states[before_end, rows][outcome.violated]]
+    episodes = np.arange(count)[:, None]
+    found = [outcome.states[anywhere, episodes], outcome.states[before_end, episodes][outcome.violated]]
     reached = np.concatenate(found).reshape(-1, system.n_x)
     reached = reached[~beyond(context.bounds, system.features(reached)).any(axis=1)]
     if len(context.given):
-        reached = np.concatenate([reached, rng.choice(context.given, int(_GIVEN * anywhere.size))])
+        reached = np.concatenate([reached, rng.choice(context.given, int(_GIVEN_SHARE * anywhere.size))])
     return _having_visited(barrier, rng.permutation(reached)), float(outcome.violated.mean())
 
 
 def with_needless_losses(context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
-    """The barrier with many visits to the savable states that its backup policy loses.
+    """Return the barrier with many visits to the states that the user's agent survives and the backup policy loses.
 
     A few steps of an episode are too rare for training to notice, yet one correction there can change an agent's gait.
     """
-    if not len(x := context.savable):
+    if not len(context.savable):
         return barrier
-    x = x[np.argsort(-barrier(x), kind="stable")[:_MOST_TRIED]]
+    x = context.savable[np.argsort(-barrier(context.savable), kind="stable")[:_MOST_TRIED]]
     lost = x[future(context, barrier.backup, x).max(axis=1) > _NEARLY_LOST]
-    count = int(_NEEDLESS * len(barrier.record.visited))
-    return _having_visited(barrier, context.rng.choice(lost, count)) if len(lost) else barrier
+    if not len(lost):
+        return barrier
+    return _having_visited(barrier, context.rng.choice(lost, int(_LOST_SHARE * len(barrier.record.visited))))
 
 
 def _having_visited(barrier: NeuralBarrier, x: Array) -> NeuralBarrier:

@@ -17,31 +17,37 @@ from pncbf_gym.training.attack import hostile_episodes
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.labels import future
 
-# Candidates for alpha, per horizon; and for the margin, in levels.
-_RATES = (3, 6, 12, 24, 48)
+_RATES = (3, 6, 12, 24, 48)  # These are the candidates for alpha, per horizon.
+# These are the candidates for the margin, in levels.
 _MARGINS = (0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.23, 0.32, 0.45, 0.64, 0.9)
-# These costs count against 1 for a start that is not covered.
-_LEAK_COST = 20
-_HALVING_COST = 0.02  # Of halving alpha for every start.
-# A candidate is tried on these shares of `hostile_episodes` for each agent, until one has leaked so often, or often
-# enough to outweigh all the starts that it covers.
+# A candidate's score is the share of the starts that it covers, less these costs.
+_LEAK_COST = 20  # It multiplies the share of the episodes that leak.
+_HALVING_COST = 0.02  # It is paid for each halving of alpha.
+# Each hostile agent tries a candidate on these growing shares of `hostile_episodes`. That stops early once an agent
+# has made `_ENOUGH_LEAKS`, or enough leaks to outweigh all the starts that the candidate covers.
 _SAMPLES = (0.03, 0.15, 0.3, 0.6)
 _ENOUGH_LEAKS = 5
-_HORIZONS = 5  # The longest that its episodes are. Where steps are costly, they are shorter by the stride.
-# With the shield on, the QP may be bolder: at least this rate, and this share of its own margin.
+_HORIZONS = 5  # Those episodes last at most this many horizons. A model with costly steps divides it by its stride.
+# With the shield on, the QP may be bolder. Its alpha is at least this rate, and its margin is cut to this share.
 _SHIELDED_RATE = 24
 _SHIELDED_SHARE = 1 / 3
-_DEPTH_ROLLOUTS = 16  # On which the depth is chosen, for each of `hostile_episodes`.
-_MEASURED_PLANS = 128  # So many show how long plans are.
+_DEPTH_ROLLOUTS = 16  # The depth is chosen on this many rollouts for each of `hostile_episodes`.
+_MEASURED_PLANS = 128  # The mean length of a plan is measured on this many.
 
 
 def alpha_at(system: System, rate: float) -> float:
+    """Convert a rate per horizon to an alpha, which is per second."""
     return rate / (system.horizon * system.dt)
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """One (alpha, margin): the share of savable starts in its safe set, and its worst agent's leaks."""
+    """An alpha and a margin that were tried.
+
+    Attributes:
+        covered: The share of the savable starts that are in the safe set.
+        leaked: The share of the episodes that broke a limit, for the hostile agent that broke most.
+    """
 
     alpha: float
     margin: float
@@ -58,6 +64,7 @@ def _best(candidates: list[Candidate]) -> Candidate:
 
 
 def _leaked(context: Context, barrier: NeuralBarrier, candidate: Candidate, starts: Array) -> float:
+    """Attack the unshielded filter, and return the share of episodes that leak for the agent that leaks most."""
     safety = SafetyFilter(barrier, shield=False, alpha=candidate.alpha, margin=candidate.margin)
     system = context.system
     leaks = np.zeros(len(HOSTILE))
@@ -97,7 +104,10 @@ def _candidates(context: Context, barrier: NeuralBarrier, alphas: list[float], l
 
 
 def _tuned(context: Context, barrier: NeuralBarrier, initial: NeuralBarrier | None) -> list[Candidate]:
-    """Where not all can be tried, the choice for the `initial` barrier is kept, or given a wider margin."""
+    """Return the candidates that were tried.
+
+    Where steps are too costly to try them all, the `initial` barrier's alpha is kept, and its margin may only widen.
+    """
     system = context.system
     stride = system.model.effort.stride
     rates = _RATES[stride - 1 :: stride]

@@ -5,25 +5,28 @@ import pickle
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pncbf_gym.barriers.file import Record, read_record, write_record
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.errors import InputError, warn
 from pncbf_gym.files import PathLike, require_writable, write_atomically
+from pncbf_gym.models.aliases import Json
 from pncbf_gym.models.system import System
+
+Result = TypeVar("Result")
 
 
 class Checkpoint:
-    """OUTPUT.checkpoint, itself a barrier file. With no output, nothing is kept."""
+    """The file OUTPUT.checkpoint, which is itself a barrier file. With no output, nothing is kept."""
 
     def __init__(self, output: PathLike | None) -> None:
         self.path: Path | None = None
         if output is not None:
             self.path = require_writable(f"{require_writable(output)}.checkpoint")
 
-    def resume(self, system: System, recipe: dict[str, Any]) -> Record | None:
-        """The saved round, if there is one. One from a run with another `recipe` is refused and left alone."""
+    def resume(self, system: System, recipe: Json) -> Record | None:
+        """Return the saved round, if there is one. Raise, and keep the file, if its run had another `recipe`."""
         if self.path is None or not self.path.exists():
             return None
         record = read_record(self.path)
@@ -39,7 +42,7 @@ class Checkpoint:
         self.write(lambda path: write_record(record, path))
 
     def write(self, write: Callable[[Path], object]) -> None:
-        """A run is worth more than its checkpoint, so it goes on where that cannot be kept."""
+        """Call `write` with the path. If that fails, warn and keep no more checkpoints, so that the run goes on."""
         try:
             if self.path is not None:
                 write(self.path)
@@ -48,9 +51,14 @@ class Checkpoint:
             self.path = None
 
     def remove(self, journal: bool = False) -> None:
-        for path in [self.path, *[_journal_at(self.path)] * journal] if self.path is not None else ():
+        """Delete the checkpoint, and with `journal` also the journal beside it."""
+        if self.path is None:
+            return
+        with contextlib.suppress(OSError):
+            self.path.unlink()
+        if journal:
             with contextlib.suppress(OSError):
-                path.unlink()
+                _journal_at(self.path).unlink()
 
 
 def _journal_at(checkpoint: Path) -> Path:
@@ -58,10 +66,13 @@ def _journal_at(checkpoint: Path) -> Path:
 
 
 class Journal:
-    """The results of the finished stages of a run on an env, whose episodes cannot be had again, as pickles."""
+    """The pickled results of the finished stages of a run on an env, whose episodes cannot be repeated."""
 
-    def __init__(self, checkpoint: Checkpoint, recipe: Any, say: Callable[[str], None]) -> None:
-        self._checkpoint, self._entries, self._done, self.say = checkpoint, [recipe], 1, say
+    def __init__(self, checkpoint: Checkpoint, recipe: object, say: Callable[[str], None]) -> None:
+        self.say = say
+        self._checkpoint = checkpoint
+        self._entries: list[Any] = [recipe]
+        self._done = 1
         if checkpoint.path is not None and (path := _journal_at(checkpoint.path)).exists():
             self._entries = pickle.loads(path.read_bytes())
             if self._entries[0] != recipe:
@@ -71,7 +82,8 @@ class Journal:
                 )
             say(f"Resuming after {len(self._entries) - 1} stages, from {path}")
 
-    def once(self, stage: Callable[[], Any]) -> Any:
+    def once(self, stage: Callable[[], Result]) -> Result:
+        """Return the result of the next stage. The stage runs only if the journal does not have its result yet."""
         if self._done == len(self._entries):
             self._entries.append(stage())
             self._checkpoint.write(lambda path: write_atomically(_journal_at(path), pickle.dumps(self._entries)))
@@ -80,10 +92,11 @@ class Journal:
 
 
 def save_somewhere(barrier: NeuralBarrier, output: PathLike) -> None:
-    """At `output` if that can still be written. Its report then says where it is, if that is elsewhere."""
+    """Save the barrier at `output`. If that fails, save it in a temporary folder, and name that file in its report."""
     try:
         barrier.save(output)
     except (InputError, OSError) as error:
-        barrier.save(other := Path(tempfile.mkdtemp(prefix="pncbf_gym-")) / Path(output).name)
+        other = Path(tempfile.mkdtemp(prefix="pncbf_gym-")) / Path(output).name
+        barrier.save(other)
         barrier.report["output"] = str(other)
         warn(f"The barrier is saved as {other} instead. {error}")

@@ -1,7 +1,8 @@
 """Fit the residual of a model to an env's episodes, and describe the error that is left."""
 
+import math
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -17,70 +18,96 @@ from pncbf_gym.training.experience import experience_of
 from pncbf_gym.training.learner import Learner, random_network
 from pncbf_gym.training.steps import FOLDS, Steps
 
-# The network gets an update for so many steps. With many more it would learn their random errors by heart.
-_STEPS_PER_UPDATE, _BATCH = 10, 512
-_SMALLEST = -7.0  # The logarithm of the least size of an error, in the spread of all that the linear map leaves.
-_SIZE_WEIGHT, _FLAG_WEIGHT = 0.05, 4.0  # In the loss, against 1 for a mean.
-# The linear map is fitted to sums over so many steps, in which the noise of all readings but two cancels.
+# The network gets one update for this many steps of data. With many more it would learn the random errors by heart.
+_STEPS_PER_UPDATE = 10
+_BATCH = 512
+_LEAST_LOG_SIZE = -7.0  # The logarithm of an error's predicted size, in the scaled units, is at least this.
+# In the loss, the predicted means have a weight of 1, and the predicted sizes and flags have these.
+_SIZE_WEIGHT = 0.05
+_FLAG_WEIGHT = 4.0
+# The linear map is fitted to sums over this many steps, in which the noise of all readings but two cancels.
 _WINDOW = 4
-# Errors are random if their sums over m steps spread as far as those of independent ones do, within this factor. A
-# drift's spread √m times further, and those of a reading's noise √m times less.
+# Errors are random if their sums over m steps spread as far as those of independent ones do, within this factor. The
+# sums of a drift spread √m times further, and those of a reading's noise √m times less.
 _AS_IF_INDEPENDENT = 1.8
-# The errors that are kept for replay, and the largest, in their sizes. A larger one is of a size that was misjudged.
-_REPLAYED, _LARGEST = 4096, 6.0
-# The observation is not enough if the step before explains this share of an error, which is that share of the motion.
-_EXPLAINED, _OF_MOTION = 0.75, 0.25
+_REPLAYED = 4096  # This many random errors are kept for replay.
+_LARGEST = 6.0  # An error is clipped to this many times its predicted size. A larger one shows a misjudged size.
+# A state lacks something if the step before explains `_EXPLAINED` of the variance of an entry's error, and that
+# variance is at least `_OF_MOTION` of the variance of the entry's motion.
+_EXPLAINED = 0.75
+_OF_MOTION = 0.25
 
 
 def _sparse_fit(inputs: Array, wanted: Array) -> Array:
-    """Least squares on those inputs that help on unseen steps. The others would extrapolate noise."""
+    """Return the least-squares weights of the inputs, with zeros for those that would only extrapolate noise.
+
+    Inputs are added greedily, for as long as each lowers the cross-validated loss in all folds but one.
+    """
     rows = np.column_stack([inputs, wanted])
-    unseen = np.array([part.T @ part for part in np.array_split(rows, FOLDS)])
+    fold_grams = np.array([part.T @ part for part in np.array_split(rows, FOLDS)])
+    whole_gram = fold_grams.sum(axis=0)
     ridge = 1e-6 * len(rows) * np.eye(rows.shape[1])
 
     def fit(grams: Array, used: list[int]) -> Array:
+        """Return the weights for each Gram matrix. A last weight of -1 makes `rows @ weights` the error."""
         weights = np.zeros(grams.shape[:2])
         weights[:, used] = np.linalg.solve((grams + ridge)[:, used][:, :, used], grams[:, used, -1:])[..., 0]
         weights[:, -1] = -1
         return weights
 
     def losses(used: list[int]) -> Array:
-        weights = fit(unseen.sum(axis=0) - unseen, used)
-        return np.einsum("ki,kij,kj->k", weights, unseen, weights)
+        """Return the squared error on each fold of the fit to the other folds."""
+        weights = fit(whole_gram - fold_grams, used)
+        return np.einsum("ki,kij,kj->k", weights, fold_grams, weights)
 
-    used, best = list[int](), unseen[:, -1, -1]
+    used: list[int] = []
+    best = fold_grams[:, -1, -1]
     while tried := {k: losses([*used, k]) for k in range(inputs.shape[1]) if k not in used}:
         k = min(tried, key=lambda k: tried[k].sum())
         if not (tried[k].sum() < 0.97 * best.sum() and (tried[k] < best).sum() >= FOLDS - 1):
             break
-        used, best = [*used, k], tried[k]
-    return fit(unseen.sum(axis=0)[None], used)[0, :-1]
+        used.append(k)
+        best = tried[k]
+    return fit(whole_gram[None], used)[0, :-1]
 
 
-def _surprise(outputs: list[Value], facts: list[Value]) -> list[Value]:
-    """The outputs are each mean, then the logarithm of each error's size. So a rough patch spoils no smooth one.
+def _residual_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
+    """Return the slopes of a loss that measures each error against its predicted size.
 
-    The facts are each target, then whether it is a flag. A flag's output is the logarithm of its odds.
+    So a region where the errors are large does not spoil the fit where they are small. The outputs are the mean of
+    each entry, and then the logarithm of the size of each entry's error. The facts are the target of each entry, and
+    then whether each is a flag. In place of a mean, a flag has its log-odds.
     """
-    count, means, sizes = len(outputs) // 2, [], []
-    for y, log, goal, flag in zip(outputs, outputs[count:], facts, facts[count:], strict=False):
-        z = (y - goal) / exp(clip(log, _SMALLEST, 5.0))
-        means.append(where(flag > 0, _FLAG_WEIGHT * (sigmoid(y) - goal), clip(z, -2.0, 2.0)))
-        sizes.append(_SIZE_WEIGHT * (1 - flag) * where(log < _SMALLEST, -1.0, 1 - minimum(z * z, _LARGEST**2)))
-    return [*means, *sizes]
+    count = len(outputs) // 2
+    by_mean = []
+    by_size = []
+    for y, log_size, target, flag in zip(outputs, outputs[count:], facts, facts[count:], strict=False):
+        z = (y - target) / exp(clip(log_size, _LEAST_LOG_SIZE, 5.0))
+        by_mean.append(where(flag > 0, _FLAG_WEIGHT * (sigmoid(y) - target), clip(z, -2.0, 2.0)))
+        size_slope = where(log_size < _LEAST_LOG_SIZE, -1.0, 1 - minimum(z * z, _LARGEST**2))
+        by_size.append(_SIZE_WEIGHT * (1 - flag) * size_slope)
+    return [*by_mean, *by_size]
 
 
 def _flags(rough: System, steps: Steps) -> Array:
-    """The observations that are 0 or 1, such as a contact."""
+    """Return which state entries are flags, which are always 0 or 1. A contact is one."""
     return rough.model.binary_states(np.concatenate([steps.x, steps.after]))
 
 
-def _in_own_units(
-    layers: list[Any], centre: Array, spread: Array, factors: Array, shifts: Any, bounds: Array | None
+def _unscaled(
+    layers: list[tuple[Array, Array]],
+    centre: Array,
+    spread: Array,
+    factors: Array,
+    shifts: Array | float,
+    bounds: Array | None,
 ) -> Network:
-    """The network of raw inputs and outputs, given one that was fitted to scaled ones."""
-    layers[0] = layers[0][0] / spread, layers[0][1] - layers[0][0] @ (centre / spread)
-    layers[-1] = factors[:, None] * layers[-1][0], factors * layers[-1][1] + shifts
+    """Return the network that gives `factors * layers((inputs - centre) / spread) + shifts`."""
+    layers = list(layers)
+    weight, bias = layers[0]
+    layers[0] = (weight / spread, bias - weight @ (centre / spread))
+    weight, bias = layers[-1]
+    layers[-1] = (factors[:, None] * weight, factors * bias + shifts)
     return Network(layers, "silu", bounds)
 
 
@@ -93,32 +120,45 @@ def _error_sizes(corrected: System, steps: Steps) -> Array:
 
 
 def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, Network]:
-    """A linear map, which extrapolates, and a network for the rest and for the sizes of the errors."""
+    """Fit the model's error. Return a linear map, which extrapolates, and a network for what that leaves.
+
+    The network also predicts the size of the error that is left after both.
+    """
     model = rough.model
     fitting = model.fitting
     program = model.program("residual inputs", lambda x, u: model.residual_inputs(x, u, model.step(x, u)), rough.n_u)
-    inputs, errors = model.apply(program, steps.x, steps.u), steps.errors(_corrected(rough))
-    centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-    spread = np.where(spread > 1e-6 * np.abs(centre), spread, np.inf)
+    inputs = model.apply(program, steps.x, steps.u)
+    errors = steps.errors(_corrected(rough))
+    flags = _flags(rough, steps)
+    centre = inputs.mean(axis=0)
+    spread = inputs.std(axis=0)
+    spread = np.where(spread > 1e-6 * np.abs(centre), spread, np.inf)  # A constant input is scaled to zero.
     scaled = np.column_stack([(inputs - centre) / spread, np.ones(len(inputs))])
+
     weights = np.column_stack([_sparse_fit(steps.sums(scaled, _WINDOW), y) for y in steps.sums(errors, _WINDOW).T])
-    for i in np.flatnonzero(flags := _flags(rough, steps)):  # A flag goes to 1/2 plus its log odds, and is rounded.
-        weights[:, i], weights[i, i], weights[-1, i] = 0, -inputs[:, i].std(), 0.5 - centre[i]
-    linear = _in_own_units([(weights[:-1].T, weights[-1])], centre, spread, np.ones(rough.n_x), 0.0, None)
+    # The linear map takes a flag to 1/2. The network adds its log-odds, and the sum is rounded.
+    for i in np.flatnonzero(flags):
+        weights[:, i] = 0
+        weights[i, i] = -inputs[:, i].std()
+        weights[-1, i] = 0.5 - centre[i]
+    linear = _unscaled([(weights[:-1].T, weights[-1])], centre, spread, np.ones(rough.n_x), 0.0, None)
 
-    rest, updates = errors - scaled @ weights, max(fitting.updates, len(errors) // _STEPS_PER_UPDATE)
-    sizes, seen = np.where(flags, 1.0, rest.std(axis=0) + 1e-30), np.delete(np.arange(len(rest)), steps.held_out)
+    rest = errors - scaled @ weights
+    sizes = np.where(flags, 1.0, rest.std(axis=0) + 1e-30)
+    targets = np.where(flags, steps.after, rest / sizes)
+    updates = max(fitting.updates, len(errors) // _STEPS_PER_UPDATE)
     learner = Learner(random_network(rng, (inputs.shape[1], *fitting.hidden, 2 * rough.n_x), "silu"), 5e-3, updates)
-    examples = learner.examples(
-        scaled[:, :-1], np.hstack([np.where(flags, steps.after, rest / sizes), flags + 0 * rest])
-    )
+    examples = learner.examples(scaled[:, :-1], np.hstack([targets, np.broadcast_to(flags, rest.shape)]))
+    seen = np.delete(np.arange(len(rest)), steps.held_out)
     for _ in range(updates):
-        learner.descend(learner.gradients(_surprise, examples, rng.choice(seen, _BATCH)))
-    layers, bounds = learner.network().layers, np.array([inputs.min(axis=0), inputs.max(axis=0)])
+        learner.descend(learner.gradients(_residual_loss, examples, rng.choice(seen, _BATCH)))
+    bounds = np.array([inputs.min(axis=0), inputs.max(axis=0)])
 
-    def network(used: Array) -> Network:
-        factors, shifts = np.append(sizes * (used | flags), ~flags), np.append(0 * sizes, np.log(sizes))
-        return _in_own_units(list(layers), centre, spread, factors, shifts, bounds)
+    def network(is_used: Array) -> Network:
+        """Return the network in the model's units, with a mean of zero for each entry that is not used."""
+        factors = np.append(sizes * (is_used | flags), ~flags)
+        shifts = np.append(np.zeros(rough.n_x), np.log(sizes))
+        return _unscaled(learner.network().layers, centre, spread, factors, shifts, bounds)
 
     # A mean is used where it helps on unseen steps. Errors count in their own sizes, so a contact's drown no others.
     system = _corrected(rough, linear, network(np.ones(rough.n_x, bool)))
@@ -127,15 +167,17 @@ def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network
     return linear, network(after.mean(axis=0) < (1 - fitting.gain) * before.mean(axis=0))
 
 
-def _without_sizes(network: Network) -> tuple[Network, ...]:
-    """The network's means alone, or nothing if they are all zero."""
+def _without_sizes(network: Network) -> list[Network]:
+    """Return a list of the network without its predicted sizes. The list is empty if all the means are zero."""
     *layers, (weight, bias) = network.layers
-    last = weight[: len(bias) // 2], bias[: len(bias) // 2]
-    return (Network([*layers, last], network.activation, network.bounds),) if last[0].any() else ()
+    n_x = len(bias) // 2
+    if not weight[:n_x].any():
+        return []
+    return [Network([*layers, (weight[:n_x], bias[:n_x])], network.activation, network.bounds)]
 
 
 def bounded(rough: System, residual: Residual, steps: Steps, share: float) -> Residual:
-    """The residual with bounds that cover this `share` of the errors in `steps`, other than the random ones."""
+    """Return the residual with bounds that cover this `share` of the errors in `steps`, other than the random ones."""
     errors = steps.errors(residual.applied_to(rough))
     if residual.errors is not None:
         errors[:, residual.errors.any(axis=0)] = 0
@@ -145,35 +187,49 @@ def bounded(rough: System, residual: Residual, steps: Steps, share: float) -> Re
 
 
 def identified(rough: System, steps: Steps, share: float, reach: float, rng: np.random.Generator) -> Residual:
-    """The residual, with a record of its random errors and bounds on this `share` of the others.
+    """Fit a residual, with a record of the random errors that are left and bounds on this `share` of the others.
 
-    A model that is all residual has only random ones, since its slopes could not steer the shield's adversary. It
-    holds for this share of each state's range, its `reach`, beyond its data.
+    If the whole model is learned, all errors count as random, since its slopes could not steer the shield's adversary.
+    Such a model is trusted for `reach` times each state's range beyond its data.
     """
     linear, network = _fit(rough, steps, rng)
     system = _corrected(rough, linear, network)
-    errors, width, flags = steps.errors(system), windows(rough)[2], _flags(rough, steps)
+    errors = steps.errors(system)
+    flags = _flags(rough, steps)
+    experience = None
     if rough.model.env is not None:
-        random, experience = np.ones(rough.n_x, bool), experience_of(system, steps, flags, reach, rng)
+        is_random = np.ones(rough.n_x, bool)
+        experience = experience_of(system, steps, flags, reach, rng)
     else:
-        as_if = np.sqrt(steps.sums(errors**2, width).mean(axis=0)) + 1e-300
-        growth = np.sqrt((steps.sums(errors, width) ** 2).mean(axis=0)) / as_if
-        random, experience = (growth < _AS_IF_INDEPENDENT) & (growth > 1 / _AS_IF_INDEPENDENT), None
-        random &= errors.std(axis=0) > TOLERANCE * rough.state_scale
-    if not random.any():
+        width = windows(rough)[2]
+        if_independent = np.sqrt(steps.sums(errors**2, width).mean(axis=0)) + 1e-300
+        growth = np.sqrt((steps.sums(errors, width) ** 2).mean(axis=0)) / if_independent
+        is_random = (growth < _AS_IF_INDEPENDENT) & (growth > 1 / _AS_IF_INDEPENDENT)
+        is_random &= errors.std(axis=0) > TOLERANCE * rough.state_scale
+    if not is_random.any():
         return bounded(rough, Residual((linear, *_without_sizes(network)), [], []), steps, share)
-    runs = np.array_split(steps.held_out, -(-len(steps.held_out) // rough.horizon))
+
+    # The errors of unseen steps are kept in runs of a horizon, so that a replay has their correlations.
+    runs = np.array_split(steps.held_out, math.ceil(len(steps.held_out) / rough.horizon))
     rows = np.concatenate([runs[index] for index in rng.permutation(len(runs))])[:_REPLAYED]
-    table = (random * errors / _error_sizes(system, steps))[rows].clip(-_LARGEST, _LARGEST)
+    table = (is_random * errors / _error_sizes(system, steps))[rows].clip(-_LARGEST, _LARGEST)
     table[:, flags] = rng.logistic(size=(len(table), flags.sum())).clip(-_LARGEST, _LARGEST)
-    largest = np.where(flags, _LARGEST, random * np.abs(errors).max(axis=0, keepdims=True))
-    replayed = table.astype(np.float32), largest.astype(np.float32)
-    return bounded(rough, Residual((linear, network), [], [], 0.0, *replayed, experience), steps, share)
+    largest = np.where(flags, _LARGEST, is_random * np.abs(errors).max(axis=0, keepdims=True))
+    residual = Residual(
+        (linear, network),
+        drift=[],
+        noise=[],
+        errors=table.astype(np.float32),
+        largest=largest.astype(np.float32),
+        experience=experience,
+    )
+    return bounded(rough, residual, steps, share)
 
 
 def unobserved(system: System, steps: Steps) -> list[str]:
-    """The states whose motion the model misses, and the step before would have foretold."""
-    errors, moves = steps.errors(system), steps.after - steps.x
+    """Name the state entries whose motion the model misses, although the step before would have predicted it."""
+    errors = steps.errors(system)
+    moves = steps.after - steps.x
     rows = 1 + np.flatnonzero(np.diff(steps.episode) == 0)
     earlier = np.column_stack([moves[rows - 1], steps.u[rows - 1], errors[rows - 1], np.ones(len(rows))])
     if len(rows) < 10 * earlier.shape[1]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pncbf_gym.agents.kinds import Policy
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.backup_policy import BackupPolicy
 from pncbf_gym.barriers.neural import NeuralBarrier, revised
+from pncbf_gym.models.aliases import Json
 from pncbf_gym.models.system import System
 from pncbf_gym.training.attack import attack, with_needless_losses
 from pncbf_gym.training.context import Context
@@ -23,10 +24,11 @@ class Round:
     """What one round plugs into `run_round`.
 
     Attributes:
-        improve: From the barrier as it stands to a better backup policy, or None to keep the present one.
-        least_gain: A new policy that lowers the risk by less is the last of its kind, and one that raises it by
-            more than `chance` is undone. With None it is taken untried.
-        label: From the barrier to states, and the highest levels that its backup policy reaches from them.
+        improve: It returns a better backup policy for the barrier as it stands. With None, the present one is kept.
+        least_gain: If the new policy lowers the risk by less, no more rounds of this kind follow. With None, the new
+            policy is taken untried.
+        chance: A new policy that raises the risk by more than this is undone.
+        label: It returns states, and the highest levels that the barrier's backup policy reaches from them.
         updates, passes: The value network's updates in all, and the batches of labels that they are spread over.
         caution: The weight of an underestimate of the value, against 1 for an overestimate.
         attack_margin: The margin of the filter that hostile agents attack, as a share of the barrier's depth at
@@ -48,9 +50,11 @@ class Improver(NamedTuple):
     """A way to a good backup policy: the part of training that depends on the model.
 
     Attributes:
-        rounds: Those of a run, given its settings, its first policy if any, and whether it starts from nothing.
-        first_policy: The one to start from if the user names none.
-        rescue, rescuer: Which of some states that the backup policy loses a short search can save, and its name.
+        rounds: It plans a run's rounds, given the settings, the first policy if any, and whether there is no barrier
+            to go on from.
+        first_policy: It returns the policy to start from if the user names none.
+        rescue: Given states that the backup policy loses, it returns which of them a short search can save.
+        rescuer: The name of that search in the trial's report.
         remedy: The setting that buys a better policy.
         holds_alone: Whether its barriers can be expected to hold with no shield.
     """
@@ -63,11 +67,9 @@ class Improver(NamedTuple):
     holds_alone: bool
 
 
-def run_round(
-    context: Context, plan: Round, barrier: NeuralBarrier, probes: Array
-) -> tuple[NeuralBarrier, dict[str, Any]]:
-    """The next barrier, and what was seen on the way. Nothing is trained on the `probes`, which judge a new policy."""
-    metrics = dict[str, Any]()
+def run_round(context: Context, plan: Round, barrier: NeuralBarrier, probes: Array) -> tuple[NeuralBarrier, Json]:
+    """Return the next barrier and the round's metrics. The `probes` are states that only judge a new policy."""
+    metrics: Json = {}
     if plan.attack_margin is not None:
         barrier, metrics["hostile_violations"] = attack(context, barrier, plan.attack_margin)
 
@@ -91,8 +93,8 @@ def run_round(
     return barrier, metrics
 
 
-def remaining(plans: list[Round], done: list[dict[str, Any]]) -> list[Round]:
-    """The rounds that may still come, given the metrics of those that are `done`."""
+def remaining(plans: list[Round], done: list[Json]) -> list[Round]:
+    """Return the rounds that may still come, given the metrics of those that are `done`."""
     for metrics in done:
         ran, *plans = plans
         if ran.least_gain is not None and metrics["gain"] < ran.least_gain:

@@ -6,7 +6,6 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
@@ -20,6 +19,7 @@ from pncbf_gym.barriers.neural import NeuralBarrier, revised
 from pncbf_gym.barriers.residual import Residual
 from pncbf_gym.compiled.threads import available_cores
 from pncbf_gym.envs.vector import SystemVectorEnv
+from pncbf_gym.models.aliases import Json
 from pncbf_gym.models.reframing import around
 from pncbf_gym.models.system import System
 from pncbf_gym.training.calibration import alpha_at, calibrate
@@ -29,7 +29,7 @@ from pncbf_gym.training.fitting import EDGE
 from pncbf_gym.training.improvers.by_gradients import BY_GRADIENTS
 from pncbf_gym.training.improvers.by_search import BY_SEARCH
 from pncbf_gym.training.labels import future
-from pncbf_gym.training.learner import random_network
+from pncbf_gym.training.learner import Device, random_network
 from pncbf_gym.training.processes import on_every_core
 from pncbf_gym.training.rounds import Improver, Round, remaining, run_round
 from pncbf_gym.training.settings import Settings
@@ -44,7 +44,7 @@ _FIRST_MARGIN = 0.05  # In levels.
 # The microseconds between two checks of the shield's rollouts. The longer it is, the less rests on the network.
 _INTERVAL_COST = 200.0
 _KEPT_STATES = 4096  # A finished barrier keeps so many of its visited states.
-_KNOWN_SHARE = 0.5  # A run that goes on from it repeats those up to this share of its new ones.
+_KNOWN_SHARE = 0.5  # A run that goes on from that barrier repeats them until they are this share of its new states.
 _BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
 
 
@@ -54,10 +54,13 @@ def improver_for(system: System) -> Improver:
 
 @dataclass(frozen=True)
 class Run:
-    """The arguments of `train`, checked. An `interim` barrier is not tuned or tried.
+    """One run of training on a model. Most fields are the checked arguments of `train`.
 
-    `given` are states to train from, (N, n_x): the user's failures, and those that their agent visits. From the
-    `savable` ones it went on safely. If the run `widens`, the barrier's box comes to hold all that was visited.
+    Attributes:
+        given: States to train from, (N, n_x): the user's failures, and the states that their agent visits.
+        savable: The states from which that agent went on safely.
+        widens: Whether the barrier's state box grows to hold all the states that were visited.
+        interim: Whether the barrier is only a step on the way, and so is neither tuned nor tried.
     """
 
     system: System
@@ -68,7 +71,7 @@ class Run:
     savable: Array = field(default_factory=lambda: np.empty((0, 0)))
     widens: bool = False
     policy: Policy | None = None
-    device: Any = "cpu"
+    device: Device = "cpu"
     progress: bool = True
     on_round: Callable[[NeuralBarrier], object] | None = None
     checkpoint: Checkpoint = field(default_factory=lambda: Checkpoint(None))
@@ -101,6 +104,7 @@ class Run:
         return replace(record, value=old.value, backup=old.backup, alpha=old.alpha, visited=np.vstack([known, new]))
 
     def _with_learners(self, record: Record) -> Record:
+        """Return the record with the states that agents visit while they learn, and keep it as a checkpoint."""
         bar = {"desc": "Training learners", "disable": self._hides_bars}
         found = of_learners(self.system, self.settings.learners, self.settings.learner_steps, self.seed, **bar)
         record = replace(record, visited=np.vstack([record.visited, found], dtype=np.float32))
@@ -136,6 +140,7 @@ class Run:
         return barrier
 
     def _finish(self, context: Context, barrier: NeuralBarrier) -> NeuralBarrier:
+        """Calibrate the barrier, try it, and complete its report."""
         began = time.perf_counter()
         barrier, tuning = calibrate(context, barrier, self.initial, tunes=not self.interim)
         visited = barrier.record.visited.reshape(-1, self.system.n_x)
@@ -155,6 +160,7 @@ class Run:
         return _around(barrier, visited) if self.widens else barrier
 
     def learn(self) -> NeuralBarrier:
+        """Run the rounds that are still to do, and return the finished barrier."""
         system = self.system if self.residual is None else self.residual.applied_to(self.system)
         settings = self.settings
         rng = np.random.default_rng([self.seed, 0])
@@ -190,6 +196,7 @@ def _around(barrier: NeuralBarrier, x: Array) -> NeuralBarrier:
 
 
 def untrained(context: Context) -> Record:
+    """Return the record of a barrier whose networks are random."""
     system = context.system
     settings = context.settings
     rng = context.rng
@@ -223,7 +230,7 @@ def _digest(*arrays: Array) -> str:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
-def _describe(metrics: dict[str, Any]) -> str:
+def _describe(metrics: Json) -> str:
     line = (
         f"{metrics['kind']:7}  policy unsafe {metrics['unsafe_fraction']:6.1%}  safe set {metrics['safe_set']:6.1%}"
         f"  fit error {metrics['fit_error']:.3f}  {metrics['seconds']:4.0f} s"

@@ -1,5 +1,6 @@
 """The settings of a training run."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -55,9 +56,8 @@ class Settings:
             value = getattr(self, item.name)
             if item.type is int:
                 most = next(most for ending, most in _MOST.items() if item.name.endswith(ending))
-                object.__setattr__(
-                    self, item.name, require_count(item.name, value, item.name not in _MAY_BE_ZERO, most)
-                )
+                least = 0 if item.name in _MAY_BE_ZERO else 1
+                object.__setattr__(self, item.name, require_count(item.name, value, least, most))
             elif item.name.endswith("hidden"):
                 if not isinstance(value, list | tuple) or not 0 < len(value) <= MAX_LAYERS:
                     raise InputError(f"{item.name} is {value!r}. Pass 1 to {MAX_LAYERS} widths, such as (64, 64).")
@@ -67,22 +67,22 @@ class Settings:
 
     @classmethod
     def for_system(cls, system: System, **overrides: Any) -> "Settings":
-        """Defaults for the system's size, then what it declares, then `overrides`."""
+        """Return the defaults for the system's size, overridden by those that it declares and then by `overrides`."""
         chosen = system.model.training_defaults(system.horizon) | system.training | overrides
         for key in chosen:
             require_choice("training setting", key, [item.name for item in fields(cls)])
         return cls(**chosen)
 
     def _divided(self, divisor: int, *names: str) -> dict[str, Any]:
-        return {name: -(-getattr(self, name) // divisor) for name in names}
+        return {name: math.ceil(getattr(self, name) / divisor) for name in names}
 
     def for_exploring(self) -> "Settings":
-        """For a barrier that only has to take an env to the states that matter."""
+        """Return cheaper settings, for a barrier that only has to take an env to the states that matter."""
         fewer = self._divided(4, "final_updates", "value_steps")
         return replace(self, final_passes=1, polish_rounds=min(self.polish_rounds, 2), **fewer)
 
     @classmethod
     def for_refining(cls, system: System, **overrides: Any) -> "Settings":
-        """For a short run that goes on from a barrier."""
+        """Return the settings of a short run that goes on from a barrier."""
         fewer = cls.for_system(system)._divided(2, "search_steps", "value_steps", "final_updates")
         return cls.for_system(system, **fewer | {"polish_rounds": 1, "final_passes": 2, "learners": 0} | overrides)

@@ -15,13 +15,19 @@ FOLDS = 5
 
 
 class Steps:
-    """The steps of some episodes that stayed within the limits: x, the control u that took effect, and `after`.
+    """The steps of some episodes that stayed within the limits.
 
-    They are the robot's alone, since the motion of obstacles is not learned.
+    The states are the robot's alone, since the motion of obstacles is not learned.
+
+    Attributes:
+        x, after: The states before and after each step, (N, n_x).
+        u: The control that took effect, (N, n_u). It was sent `delay` steps earlier.
+        episode: The number of each step's episode, (N,).
+        held_out: The indices of the steps that the residual's network is not trained on.
     """
 
     def __init__(self, system: System, outcomes: list[Outcome], delay: int) -> None:
-        parts = list[tuple[Array, ...]]()
+        parts: list[tuple[Array, ...]] = []
         for outcome in outcomes:
             # Beyond a limit, the env may hit a stop or jump.
             for row, count in enumerate(outcome.steps - outcome.violated):
@@ -37,10 +43,13 @@ class Steps:
             )
 
     def errors(self, system: System) -> Array:
-        return model_errors(robot := robot_of(system), self.x, self.u, robot.step_rows(self.x, self.u), self.after)
+        """Return the error of the system's model in each step, (N, n_x)."""
+        robot = robot_of(system)
+        return model_errors(robot, self.x, self.u, robot.step_rows(self.x, self.u), self.after)
 
     def sums(self, values: Array, width: int) -> Array:
-        """For each step, the sum of `values` over it and up to `width` - 1 steps before it in its episode."""
+        """Return for each step the sum of `values` over the last `width` steps of its episode, itself included."""
         totals = np.cumsum(np.vstack([np.zeros(values.shape[1]), values]), axis=0)
-        ends, first = np.arange(1, len(totals)), np.searchsorted(self.episode, self.episode)
+        ends = np.arange(1, len(totals))
+        first = np.searchsorted(self.episode, self.episode)
         return totals[ends] - totals[np.maximum(ends - width, first)]

@@ -12,6 +12,7 @@ from pncbf_gym.agents.kinds import Observer
 from pncbf_gym.agents.policies import as_policy, is_model, resolve_agent, with_wrappers_of
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.file import Record
 from pncbf_gym.barriers.loading import read_barrier
 from pncbf_gym.barriers.neural import NeuralBarrier
 from pncbf_gym.barriers.residual import Residual
@@ -30,11 +31,14 @@ from pncbf_gym.training.checkpoint import Checkpoint, Journal, save_somewhere
 from pncbf_gym.training.settings import Settings
 
 
-def _as_start(initial: Barrier | PathLike, system: System) -> NeuralBarrier | None:
-    """The barrier to go on from, if it was learned for this system. Another only lends its backup policy."""
-    barrier = initial if isinstance(initial, Barrier) else read_barrier(initial)
+def _as_start(initial: Barrier | PathLike | None, system: System) -> NeuralBarrier | None:
+    """Return the barrier to go on from, or None unless `initial` was trained for this system."""
+    if initial is not None and not isinstance(initial, Barrier):
+        initial = read_barrier(initial)
+    if not isinstance(initial, NeuralBarrier):
+        return None
     try:
-        return barrier.bound_to(system) if isinstance(barrier, NeuralBarrier) else None
+        return initial.bound_to(system)
     except BarrierError:
         return None
 
@@ -87,9 +91,12 @@ def train(
     from pncbf_gym.training.run import Run, improver_for
     from pncbf_gym.training.visits import of_agent
 
-    given, agent, policy = env, with_wrappers_of(env, agent), with_wrappers_of(env, policy)
-    if isinstance(system, System) and system.model.make_env is not None:  # It repeats the env exactly.
-        env, system, read_state = system, None, None
+    given_env = env
+    agent = with_wrappers_of(env, agent)
+    policy = with_wrappers_of(env, policy)
+    if isinstance(system, System) and system.model.make_env is not None:  # A copy of the env has no error to correct.
+        env = system
+        system = read_state = None
     real = real_env(env, system, read_state)
     system = resolve_system(env) if real is None else real.system
     real = real or envs_for(None, env, system)
@@ -100,32 +107,40 @@ def train(
     checkpoint = Checkpoint(output)
     if policy is not None and initial is not None:
         raise InputError("Training starts from either policy or initial. Pass one of them.")
-    lender, initial = initial, None if initial is None else _as_start(initial, system)
+    lender = initial  # A barrier that training cannot go on from still lends its backup policy.
+    initial = _as_start(initial, system)
     system = for_training(system) if initial is None else initial.system.uncorrected
     if real is not None:
         real.system = system
-    states = np.empty((0, system.n_x)) if failures is None else failure_states(failures, system)
-    savable = states[:0]
+
+    states = savable = np.empty((0, system.n_x))
+    if failures is not None:
+        states = failure_states(failures, system)
     if agent is not None:
-        # With two models, the statistics serve both.
-        statistics = vec_normalize if is_model(agent) or not is_model(policy) else None
-        vec_normalize = vec_normalize if is_model(policy) else None
-        acts_on = real or envs_for(agent, given, system)
+        # `vec_normalize` is for whichever of the agent and the policy is an SB3 model, or for both.
+        statistics = vec_normalize
+        if not is_model(policy):
+            vec_normalize = None
+        elif not is_model(agent):
+            statistics = None
+        acts_on = real or envs_for(agent, given_env, system)
         agent = resolve_agent(agent, system, initial, seed, statistics, acts_on.envs if acts_on else None)
         if real is None:
             model = initial.system if initial else system
             visited, savable = of_agent(agent, model, acts_on, initial, chosen.env_steps, seed)
             states = np.vstack([states, visited])
+
     if initial is None and lender is not None:
         policy = borrowed(lender, system).act
     elif policy is not None or vec_normalize is not None:
-        acts_on = real or envs_for(policy, given, system)
+        acts_on = real or envs_for(policy, given_env, system)
         policy = as_policy(policy, system, vec_normalize, acts_on.envs if acts_on else None)
         if isinstance(policy, Observer):
             with single_threaded_algebra():
                 policy = imitated(policy, system, acts_on, chosen, seed)
     elif initial is None:
         policy = improver_for(system).first_policy(system)
+
     run = Run(
         system,
         chosen,
@@ -138,12 +153,20 @@ def train(
         device=checked_device(device),
         progress=progress,
         on_round=on_round,
+        checkpoint=checkpoint,
     )
 
-    def learn(rough: System, residual: Residual, earlier: NeuralBarrier | None, seen: Array, last: bool) -> Any:
-        changes: dict[str, Any] = {"settings": chosen if last else chosen.for_exploring(), "interim": not last}
-        changes |= {"initial": earlier or initial, "given": np.vstack([states, seen])}
-        learned = replace(run, system=rough, residual=residual, checkpoint=checkpoint, **changes).learn()
+    def learn(rough: System, residual: Residual, earlier: NeuralBarrier | None, seen: Array, is_last: bool) -> Record:
+        """Train on the corrected model, for one of the lessons on a real env."""
+        learned = replace(
+            run,
+            system=rough,
+            residual=residual,
+            initial=earlier or initial,
+            given=np.vstack([states, seen]),
+            settings=chosen if is_last else chosen.for_exploring(),
+            interim=not is_last,
+        ).learn()
         checkpoint.remove()
         return learned.record
 
@@ -155,7 +178,8 @@ def train(
         else:
             envs = env if isinstance(env, VectorEnv) and find_system(env) else None
             residual = initial.record.residual if initial else None
-            barrier, problems = replace(run, envs=envs, residual=residual, checkpoint=checkpoint).learn(), []
+            barrier = replace(run, envs=envs, residual=residual).learn()
+            problems = []
     if output is not None:
         save_somewhere(barrier, output)
     checkpoint.remove(journal=True)

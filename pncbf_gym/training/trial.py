@@ -17,15 +17,14 @@ from pncbf_gym.training.attack import attack_steps, hostile_episodes
 from pncbf_gym.training.context import Context
 from pncbf_gym.training.rounds import Improver
 
-_LENGTH = 5  # Of the trial's episodes, in those of an attack.
+_LENGTH = 5  # The trial's episodes are this many times as long as an attack's.
 _FEWEST_STEPS = 50
 _FEWEST_STATES = 256
 _BY_CHANCE = 0.02  # Two filters' shares of so few states may differ by this much.
-# The trial warns below these shares.
-_POOR_COVERAGE = 0.8  # Of the savable states.
-_SMALL_SET = 0.02  # Of the sampled states.
-_POOR_SHARE = 0.5  # Of the resets, or of the savable states with no shield.
-_POOR_WITHOUT_SHIELD = 0.05  # The share of hostile episodes that leak, above which it warns.
+_POOR_COVERAGE = 0.8  # The trial warns if less than this share of the savable states is certified.
+_SMALL_SET = 0.02  # It warns if less than this share of the sampled states is certified.
+_POOR_SHARE = 0.5  # It warns below this share of the resets, or of the savable states with no shield.
+_POOR_WITHOUT_SHIELD = 0.05  # It warns if more than this share of hostile episodes leak with no shield.
 
 
 @dataclass
@@ -112,9 +111,8 @@ def _poor_at_resets(context: Context, improver: Improver, safety: SafetyFilter, 
     x = context.system.sample_start(context.rng, context.settings.hostile_episodes)
     if not context.system.has_own_starts or (certified := safety.core.is_safe(x)).mean() >= _POOR_SHARE:
         return []
-    cause = _why_lost(
-        improver, barrier, x[~certified], bool(improver.rescue(context, barrier.backup, x[~certified][:8]).any())
-    )
+    lost = x[~certified]
+    cause = _why_lost(improver, barrier, lost, bool(improver.rescue(context, barrier.backup, lost[:8]).any()))
     return [f"certifies only {certified.mean():.0%} of the env's resets. {cause}"]
 
 

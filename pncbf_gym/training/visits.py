@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,8 @@ from pncbf_gym.episodes.running import Outcome, World
 from pncbf_gym.filtering.filter import SafetyFilter
 from pncbf_gym.models.system import System
 
-_NOISE = 0.3  # The most that is added to an agent's actions, in half-ranges.
-_EPISODES = 16  # At a time, on a model.
+_NOISE = 0.3  # The noise on an agent's actions is at most this many half-ranges.
+_EPISODES = 16  # On a model, this many episodes run at a time.
 
 
 def within_limits(system: System, x: Array) -> Array:
@@ -27,19 +26,20 @@ def within_limits(system: System, x: Array) -> Array:
 
 
 def with_wishes(system: System, x: Array, wanted: Array, changed: Array) -> Array:
-    """The states x, and those that the `wanted` actions would have led to where a filter `changed` them."""
+    """Return the states x, and those to which the `wanted` actions would have led where a filter `changed` them."""
     return within_limits(system, np.concatenate([x, system.step_rows(x[changed], wanted[changed])]))
 
 
 def states_in(system: System, outcome: Outcome) -> Array:
-    """`with_wishes` for recorded episodes."""
+    """Return the states of recorded episodes, and those that the agent would have reached but for the filter."""
     ran = np.arange(len(outcome.actions))[:, None] < outcome.steps
-    x, wanted, sent = outcome.states[:-1][ran], outcome.actions[ran], outcome.sent[ran]
-    return with_wishes(system, x, wanted, (wanted.astype(np.float32) != sent).any(axis=1))
+    wanted = outcome.actions[ran]
+    changed = (wanted.astype(np.float32) != outcome.sent[ran]).any(axis=1)
+    return with_wishes(system, outcome.states[:-1][ran], wanted, changed)
 
 
 def _unsteady(agent: Agent | Observer, system: System, noise: float, rng: np.random.Generator) -> Observer:
-    """For one run, with noise of every size up to `noise` across the envs."""
+    """Return the agent with noise on its actions, for one run. The noise grows from 0 to `noise` across the envs."""
     steps = itertools.count()
 
     def act(world: World, fresh: Array) -> Array:
@@ -54,22 +54,25 @@ def _unsteady(agent: Agent | Observer, system: System, noise: float, rng: np.ran
 def of_agent(
     agent: Agent | Observer, system: System, envs: RealEnv | None, barrier: NeuralBarrier | None, steps: int, seed: int
 ) -> tuple[Array, Array]:
-    """The states that it visits on `envs`, or else on the model, and those from which it is safe alone for a horizon.
+    """Return the states that an agent visits, and those from which it stays safe for a horizon with no filter.
 
-    It takes about half of `steps` in each of three ways. Alone. With noise, since a filter too puts an agent off. And
-    behind `barrier`, since one that has learned to lean on a filter goes nowhere without it.
+    It runs on `envs`, or else on the model, for about half of `steps` in each of three ways. It runs alone. It runs
+    with noise, since a filter too pushes an agent off its path. And it runs behind `barrier`, since an agent that has
+    learned to lean on a filter goes nowhere without one.
     """
     rng = np.random.default_rng([seed, 0xA6E])
 
     def episodes(used: NeuralBarrier | None, noise: float) -> Iterator[Outcome]:
         left = steps / 2
         while left > 0:
-            own, noisy = int(rng.integers(2**31)), _unsteady(agent, system, noise, rng)
+            own_seed = int(rng.integers(2**31))
+            noisy = _unsteady(agent, system, noise, rng)
             if envs is not None:
-                outcome = envs.run(noisy, own, envs.filtered(used) if used else None, budget=left, record=True)
+                outcome = envs.run(noisy, own_seed, envs.filtered(used) if used else None, budget=left, record=True)
             else:
-                safety, starts = SafetyFilter(used) if used else None, system.sample_start(rng, _EPISODES)
-                outcome = run_episodes(system, safety, noisy, starts, seed=own, record=True)
+                safety = SafetyFilter(used) if used else None
+                starts = system.sample_start(rng, _EPISODES)
+                outcome = run_episodes(system, safety, noisy, starts, seed=own_seed, record=True)
             yield outcome
             left -= int(outcome.steps.sum())
 
@@ -80,8 +83,11 @@ def of_agent(
     return rng.permutation(np.concatenate(visited)), rng.permutation(np.concatenate(savable))
 
 
-def of_learners(system: System, count: int, steps: int, seed: int, **bar: Any) -> Array:
-    """From the whole training of so many PPO agents, on private copies with no filter, each in a process of its own."""
+def of_learners(system: System, count: int, steps: int, seed: int, **bar: object) -> Array:
+    """Return the states that `count` PPO agents visit while they learn, with no filter, for `steps` each.
+
+    Each learns on private copies of the env, in a process of its own. `bar` are options of tqdm.
+    """
     rng = np.random.default_rng([seed, 0x6A17])
     jobs = [
         Job("learner", lambda *arguments: states_while_learning(system, *arguments), (index, steps, own))

@@ -15,23 +15,25 @@ from pncbf_gym.training.labels import Labels, from_episodes, from_rollouts, futu
 from pncbf_gym.training.rounds import Improver, Round
 from pncbf_gym.training.settings import Settings
 
-# The first polishing round's learning rate, and the factor on it for each of the next three.
-_RATE, _DECAY = 0.025, 0.6
-# A round's least gain, in shares of the states.
-_ITERATION_GAIN, _POLISH_GAIN = 0.01, 0.002
-_CAUTION, _ATTACK_MARGIN = 3.0, 0.035
+_POLISH_RATE = 0.025  # This is the learning rate of the first polishing round.
+_RATE_DECAY = 0.6  # Each of the next three rounds multiplies it by this.
+# A round that saves a smaller share of the states than this is the last of its kind.
+_ITERATION_GAIN = 0.01
+_POLISH_GAIN = 0.002
+_ATTACK_MARGIN = 0.035
+_Round = partial(Round, passes=1, caution=3.0, attack_margin=None)
 
 
 def _episodes(policy: Policy | None, context: Context, barrier: NeuralBarrier) -> Labels:
+    """Label episodes of `policy`, or else of the backup policy."""
     starts = context.system.sample(context.rng, context.settings.episodes)
     return from_episodes(context, policy or barrier.backup.act, barrier.backup, starts)
 
 
 def _rollouts(count: float, episodes: int, context: Context, barrier: NeuralBarrier) -> Labels:
-    """Mostly single rollouts. A few episodes add the states that the backup policy passes on its way."""
-    labels = from_episodes(
-        context, barrier.backup.act, barrier.backup, context.starts(episodes, barrier.record.visited)
-    )
+    """Label `count` states by rollouts. A few `episodes` add the states that the backup policy passes on its way."""
+    starts = context.starts(episodes, barrier.record.visited)
+    labels = from_episodes(context, barrier.backup.act, barrier.backup, starts)
     if context.pushes.any():  # One episode's future is not the worst, so a few of its states are labelled again.
         x = context.rng.permutation(labels.x)[:episodes]
         labels = Labels(x, future(context, barrier.backup, x))
@@ -39,30 +41,33 @@ def _rollouts(count: float, episodes: int, context: Context, barrier: NeuralBarr
 
 
 def _iterate(policy: Policy | None, context: Context, barrier: NeuralBarrier) -> BackupPolicy:
+    """Take one step of policy iteration from `policy`, or else from the backup policy."""
     return distil(filtered(barrier, policy or barrier.backup.act), context, barrier)
 
 
 def _rounds(settings: Settings, first: Policy | None, from_nothing: bool) -> list[Round]:
-    plans, updates, episodes = [], settings.updates, max(1, settings.episodes // 6)
+    """Plan to imitate the first policy, to iterate on it, to polish it, and at last to refine the value alone."""
+    updates = settings.updates
+    episodes = max(1, settings.episodes // 6)
+    plans = []
     if from_nothing and first is not None:
-        plans.append(
-            Round("first", partial(distil, first), None, partial(_episodes, first), updates, 1, _CAUTION, None)
-        )
+        plans.append(_Round("first", partial(distil, first), None, partial(_episodes, first), updates))
         for index in range(settings.iteration_rounds):
-            improve = partial(_iterate, None if index else first)  # The value is still the first policy's own.
-            plans.append(
-                Round("iterate", improve, _ITERATION_GAIN, partial(_episodes, None), updates, 1, _CAUTION, None)
-            )
+            improve = partial(_iterate, None if index else first)  # At first, the value is the first policy's own.
+            plans.append(_Round("iterate", improve, _ITERATION_GAIN, partial(_episodes, None), updates))
     for index in range(settings.polish_rounds):
-        improve = partial(polish, _RATE * _DECAY ** min(index, 3))
+        improve = partial(polish, _POLISH_RATE * _RATE_DECAY ** min(index, 3))
         label = partial(_rollouts, settings.labels / 2, episodes)
-        plans.append(Round("polish", improve, _POLISH_GAIN, label, updates, 1, _CAUTION, _ATTACK_MARGIN))
-    label, fit = partial(_rollouts, settings.labels, episodes), (settings.final_updates, settings.final_passes)
-    return [*plans, Round("refine", None, None, label, *fit, _CAUTION, _ATTACK_MARGIN)]
+        plans.append(_Round("polish", improve, _POLISH_GAIN, label, updates, attack_margin=_ATTACK_MARGIN))
+    label = partial(_rollouts, settings.labels, episodes)
+    refine = _Round(
+        "refine", None, None, label, settings.final_updates, passes=settings.final_passes, attack_margin=_ATTACK_MARGIN
+    )
+    return [*plans, refine]
 
 
 def _rescue(context: Context, backup: BackupPolicy, lost: Array) -> Array:
     return plan_peaks(backup, lost, restarts=2, iterations=12) <= 0
 
 
-BY_GRADIENTS = Improver(_rounds, first_policy, _rescue, "A planner", "polish_steps", True)
+BY_GRADIENTS = Improver(_rounds, first_policy, _rescue, rescuer="A planner", remedy="polish_steps", holds_alone=True)

@@ -1,7 +1,7 @@
 """For a model with no useful gradient: search for a backup policy by trial and error, and label whole recoveries."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -33,7 +33,7 @@ _CAUTION = 12.0
 _ATTACK_MARGIN = 0.35
 _MOST_ENVS = 512  # Labels come from up to so many envs at once.
 _HORIZONS = 10  # Each of those runs for at least so many horizons.
-_DOUBT = 0.1  # In levels: the change in the value that counts as one in the log-odds of a violation.
+_DOUBT = 0.1  # A rise of the value by this many levels counts as a rise of 1 in the log-odds of a violation.
 _MANOEUVRES = 8
 
 
@@ -42,6 +42,7 @@ def _visited(barrier: NeuralBarrier) -> Array:
 
 
 def risk_of(barrier: Barrier, x: Array) -> Array:
+    """Return the chance of a violation that the barrier's value suggests at each state, (N, 1)."""
     return np.asarray(expit(np.fmin(barrier(x)[:, None], 1) / _DOUBT))
 
 
@@ -50,7 +51,7 @@ def _search(context: Context, barrier: NeuralBarrier) -> BackupPolicy:
 
 
 class _Labeller:
-    """Takes `steps` of the model at each call. Its episodes go on from where the last call's got to."""
+    """Labels recoveries, with `steps` of the model at each call. The episodes go on from one call to the next."""
 
     def __init__(self, steps: float) -> None:
         self._steps = steps
@@ -70,20 +71,22 @@ class _Labeller:
 
 
 def _rounds(settings: Settings, first: Policy | None, from_nothing: bool) -> list[Round]:
-    def interim(kind: str, improve: Any, least_gain: float | None) -> Round:
+    """Plan to imitate the first policy, to search for better ones, and at last to refine the value alone."""
+
+    def interim(kind: str, improve: Callable[[Context, NeuralBarrier], BackupPolicy], gain: float | None) -> Round:
         label = _Labeller(_INTERIM * settings.value_steps)
         updates = max(1, round(_INTERIM * settings.final_updates))
-        attack_margin = _ATTACK_MARGIN if plans or not from_nothing else None  # It needs a value.
-        return Round(kind, improve, least_gain, label, updates, 1, _CAUTION, attack_margin, _CHANCE)
+        attack_margin = _ATTACK_MARGIN if plans or not from_nothing else None  # An attack needs a trained value.
+        return Round(kind, improve, gain, label, updates, 1, _CAUTION, attack_margin, _CHANCE)
 
-    plans = list[Round]()
+    plans: list[Round] = []
     if from_nothing and first is not None:
         plans.append(interim("first", partial(distil, first), None))
     for _ in range(settings.polish_rounds):
         plans.append(interim("search", _search, _SEARCH_GAIN))
     label = _Labeller(settings.value_steps / settings.final_passes)
-    fit = (settings.final_updates, settings.final_passes)
-    return [*plans, Round("refine", None, None, label, *fit, _CAUTION, _ATTACK_MARGIN)]
+    refine = Round("refine", None, None, label, settings.final_updates, settings.final_passes, _CAUTION, _ATTACK_MARGIN)
+    return [*plans, refine]
 
 
 def _rescue(context: Context, backup: BackupPolicy, lost: Array) -> Array:
@@ -104,4 +107,6 @@ def _first_policy(system: System) -> Policy | None:
     return system.declared_policy("policy") or system.model.first_policy(lambda: _simple_policy(system))
 
 
-BY_SEARCH = Improver(_rounds, _first_policy, _rescue, "A few manoeuvres", "search_steps", False)
+BY_SEARCH = Improver(
+    _rounds, _first_policy, _rescue, rescuer="A few manoeuvres", remedy="search_steps", holds_alone=False
+)

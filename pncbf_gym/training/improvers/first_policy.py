@@ -13,14 +13,14 @@ from pncbf_gym.models.system import System
 
 
 def survival(system: System, policy: Policy, starts: Array, steps: int) -> Array:
-    """The share of `steps` for which `policy` keeps each start within the limits, (N,)."""
+    """Return the share of `steps` for which `policy` keeps each start within the limits, (N,)."""
     outcome = run_episodes(system, None, lambda x, step: policy(x), starts, steps=steps)
     return np.asarray((outcome.steps - outcome.violated) / steps)
 
 
 @lru_cache(maxsize=8)
 def first_policy(system: System) -> Policy:
-    """The system's own, or else the one of some simple policies that keeps sampled states safe for longest."""
+    """Return the policy that the system declares, or else the simple one that keeps sampled states safe for longest."""
     if declared := system.declared_policy("policy"):
         return declared
     starts = system.sample(np.random.default_rng(0), 256)

@@ -15,25 +15,30 @@ from pncbf_gym.training.learner import Learner, random_network
 from pncbf_gym.training.settings import Settings
 
 _PASSES = 3
-_SHARE = 0.5  # Of `env_steps`, in all.
-_NOISE = 0.3  # The most that is added to the actions, in half-ranges, so that the agent shows how it recovers.
+_SHARE = 0.5  # All the passes together take this share of `env_steps`.
+_NOISE = 0.3  # Noise of up to this many half-ranges is added to the actions, so that the agent shows how it recovers.
 
 
 def imitated(agent: Observer, system: System, real: RealEnv | None, settings: Settings, seed: int) -> Policy:
-    """The agent drives `real` or the model at first. Then its student does, and the agent says what it would do."""
-    rng, seen, wanted = np.random.default_rng([seed, 0x1A17]), list[Array](), list[Array]()
-    sizes, bounds = (
-        (system.n_features, *settings.backup_hidden, system.actions.n_outputs),
-        feature_bounds(system, lenient=True),
-    )
-    learner = Learner(
-        random_network(rng, sizes, "relu", 0.0, bounds), settings.learning_rate, _PASSES * settings.updates
-    )
-    student, steps = None, _SHARE * settings.env_steps / _PASSES
+    """Return a function of the state that imitates the agent, learned by DAgger (Ross et al., 2011).
+
+    In the first pass the agent drives `real`, or else the model. Then its student drives, and the agent only says what
+    it would do.
+    """
+    rng = np.random.default_rng([seed, 0x1A17])
+    sizes = (system.n_features, *settings.backup_hidden, system.actions.n_outputs)
+    network = random_network(rng, sizes, "relu", 0.0, feature_bounds(system, lenient=True))
+    learner = Learner(network, settings.learning_rate, _PASSES * settings.updates)
+    steps = _SHARE * settings.env_steps / _PASSES
+    seen: list[Array] = []
+    wanted: list[Array] = []
+    student: BackupPolicy | None = None
 
     def drive(world: World, fresh: Array) -> Array:
-        seen.append(x := world.readings())
-        wanted.append(u := system.clip(agent.act(world, fresh)))
+        x = world.readings()
+        u = system.clip(agent.act(world, fresh))
+        seen.append(x)
+        wanted.append(u)
         noise = _NOISE * rng.random((len(x), 1)) * rng.normal(size=u.shape)
         u = (u if student is None else student.act(x)) + system.control_radius * noise
         system.actions.admit(u)

@@ -15,31 +15,35 @@ from pncbf_gym.training.labels import collect
 
 # A wide margin makes the next policy turn away early, which leaves room for the value's errors.
 _MARGIN = 0.4
-_PASSES = 3  # Of distilling, each on new episodes of the student.
+_PASSES = 3  # Distilling takes this many passes, each with new episodes of the student.
 
 
 def filtered(barrier: Barrier, policy: Policy) -> Policy:
-    """`policy` through the CBF-QP of its own value, or where that cannot be met, the action that lowers it most."""
-    qp, errors = BarrierQp(barrier, "compiled", barrier.alpha, _MARGIN, use_backup=False), Uncertainty.declared(barrier)
+    """Return `policy` behind the barrier's QP. Where the QP has no solution, it takes the action that lowers V most."""
+    qp = BarrierQp(barrier, "compiled", barrier.alpha, _MARGIN, use_backup=False)
+    errors = Uncertainty.declared(barrier)
     return lambda x: qp.correct(x, policy(x), errors).action
 
 
 def imitation_loss(outputs: list[Value], wanted: list[Value]) -> list[Value]:
-    """A Huber loss. Going a little past a limit is no error where the teacher is at that limit."""
+    """Return the slopes of a Huber loss. Going a little past a control's limit is no error if the teacher is at it."""
     goals = [where((abs(w) > 0.999) & (y * w > 1), clip(y, -3.0, 3.0), w) for y, w in zip(outputs, wanted, strict=True)]
     return [clip((y - goal) / 0.2, -1.0, 1.0) for y, goal in zip(outputs, goals, strict=True)]
 
 
 def distil(teacher: Policy, context: Context, barrier: NeuralBarrier) -> BackupPolicy:
     """Train the barrier's backup policy to act as `teacher`, on the states that the student itself reaches."""
-    system, updates = context.system, context.settings.updates
-    learner, x = context.learner(barrier.backup.network, updates), np.empty((0, system.n_x))
+    system = context.system
+    updates = context.settings.updates
+    learner = context.learner(barrier.backup.network, updates)
+    x = np.empty((0, system.n_x))
     wanted = np.empty((0, system.n_u))
     for _ in range(_PASSES):
         student = BackupPolicy(system, learner.network())
         starts = system.sample(context.rng, max(1, context.settings.episodes // 6))
         new = np.concatenate([outcome.states[chosen] for outcome, chosen in collect(context, student.act, starts)])
-        x, wanted = np.concatenate([x, new]), np.concatenate([wanted, teacher(new)])
+        x = np.concatenate([x, new])
+        wanted = np.concatenate([wanted, teacher(new)])
         examples = learner.examples(system.features(x), system.actions.outputs_for(wanted))
         for _ in range(max(1, updates // _PASSES)):
             context.update(learner, imitation_loss, examples)

@@ -13,7 +13,7 @@ from pncbf_gym.plans.terminal import TerminalSet
 
 
 def random_manoeuvres(system: System, rng: np.random.Generator, count: int) -> Manoeuvres:
-    """Each control forced to a limit, shifted or left alone, for one step to a third of the horizon."""
+    """Draw manoeuvres of one step to a third of the horizon. Each control is forced to a limit, shifted or left."""
     shape = (count, system.n_u)
     sizes = np.choose(rng.choice(3, shape, p=[0.6, 0.25, 0.15]), [2.0, rng.random(shape), 0.0])
     holds = np.ceil((system.horizon / 3) ** np.sqrt(rng.random(count))).astype(np.int64)
@@ -23,10 +23,10 @@ def random_manoeuvres(system: System, rng: np.random.Generator, count: int) -> M
 def best_manoeuvres(
     policy: BackupPolicy, x: Array, terminal: TerminalSet, pushes: Array, rng: np.random.Generator, tries: int
 ) -> tuple[Manoeuvres, Array]:
-    """The best of `tries` random manoeuvres from each state, and the largest h / h_scale of its rollout."""
+    """Return the best of `tries` random manoeuvres from each state, and the largest h / h_scale of its rollout."""
     tried = random_manoeuvres(policy.system, rng, len(x) * tries)
     worst = policy.roll_out(x.repeat(tries, 0), terminal, pushes.repeat(tries, 0), tried).worst
-    # Of two that do as well, the shorter holds less that is needless.
+    # Of two manoeuvres that do equally well, the shorter is preferred, since less of it is needless.
     scores = np.maximum(worst, -0.3) + 0.1 * tried.holds / policy.system.horizon
     best = scores.reshape(len(x), tries).argmin(axis=1) + tries * np.arange(len(x))
     return Manoeuvres(tried.nudges[best], tried.holds[best]), worst[best]
