@@ -67,7 +67,7 @@ def _advising() -> Iterator[None]:
 
 
 def _no_state() -> None:
-    """A model acts on observations alone."""
+    """Return no state, since a model acts on observations alone."""
 
 
 class Double:

@@ -14,7 +14,7 @@ from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
 from pncbf_gym.packing import packed
 
-# To see whether a function has memory, one copy of it is first called so many times more than another.
+# To see whether a function has memory, one copy of it is first called this many times more than another.
 _PAST = 6
 
 Controller = Callable[[Array], Any]

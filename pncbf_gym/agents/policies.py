@@ -21,7 +21,7 @@ from pncbf_gym.inputs import as_floats, as_shaped
 from pncbf_gym.models.system import System
 from pncbf_gym.simulation.layers import chain
 
-_PROBES = 64  # An SB3 model is tried on so many of the system's envs, to see whether it needs statistics.
+_PROBES = 64  # An SB3 model is tried on this many of the system's envs, to see whether it needs statistics.
 
 
 class Behind(NamedTuple):

@@ -18,8 +18,8 @@ _LEAST_DEPTH = 0.25  # In levels.
 _MOST_DEPTH = 1.0  # A barrier that would need more knows too little, and ends no plan.
 _SAFETY_FACTOR = 2  # On the worst error that was seen, for those that were not.
 _BISECTIONS = 6
-_GLANCE = 32  # So many rollouts show how most end.
-# Each shield tries its barrier again, on as many rollouts of so many horizons as it can afford.
+_GLANCE = 32  # This many rollouts show how most end.
+# Each shield tries its barrier again, on as many rollouts as it can afford. Each is taken to last this many horizons.
 _AUDIT_HORIZONS = 8
 _MOST_AUDITS = 4096
 

@@ -6,10 +6,9 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.barrier import Barrier, central_differences
 from pncbf_gym.barriers.depth import across_edge
 
-# So many points each take so many steps uphill. The first step is this share of the states' half-range.
 _POINTS = 48
-_CLIMBS = 20
-_STEP = 0.03
+_CLIMBS = 20  # Each point takes this many steps uphill.
+_STEP = 0.03  # The first step is this share of the states' half-range.
 # A point counts as on the boundary if |φ| is below this.
 _ON_BOUNDARY = 0.02
 
@@ -36,12 +35,12 @@ class Critic:
     def _survey(self, barrier: Barrier, x: Array) -> tuple[Array, Array, Array, Array]:
         """Return φ, its gradient, the risk R = min over u of dφ/dt, and the gradient of R."""
         system = barrier.system
-        phi, gradient = barrier.differentiate(x, np.tile(np.eye(system.n_x), (len(x), 1, 1)))
+        axes = np.tile(np.eye(system.n_x), (len(x), 1, 1))
+        phi, gradient = barrier.differentiate(x, axes)
         gradient = gradient[:, :, 0]
         fields = system.vector_fields(x)
         u = system.control_centre - system.control_radius * np.sign(np.einsum("nji,ni->nj", fields[:, 1:], gradient))
         velocity = fields[:, 0] + np.einsum("nji,nj->ni", fields[:, 1:], u)
-        axes = np.tile(np.eye(system.n_x), (len(x), 1, 1))
         time = system.dt / 50
         slopes = central_differences(lambda y: system.vector_fields(y).reshape(len(y), -1), x, axes, system.state_scale)
         slopes = slopes.reshape(len(x), system.n_x, 1 + system.n_u, system.n_x)

@@ -11,13 +11,13 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.baselines.states import filtered_states
 from pncbf_gym.filtering.qp.nearest_miss import lowest_step
 
-# New steps are simulated after so many updates.
+# New steps are simulated after this many updates.
 STEPS_EVERY = 10
-# New episodes are run behind the filter after so many updates, and their states replace this share of the pool.
+# New episodes are run behind the filter after this many updates, and their states replace this share of the pool.
 _EPISODES_EVERY = 250
 _NEW_SHARE = 0.06
 _BATCH = 256
-# The steps form so many chains, each of so many links.
+# The steps form `_STARTS` chains, each of `_LINKS` steps.
 _STARTS = 256
 _LINKS = 3
 # Each link holds its action for the horizon divided by this.

@@ -10,7 +10,7 @@ from pncbf_gym.inputs import require_number
 from pncbf_gym.models.system import System
 from pncbf_gym.training.improvers.first_policy import survival
 
-_DIRECTIONS = 1000  # A level set is tested at so many states.
+_DIRECTIONS = 1000  # A level set is tested at this many states.
 _BISECTIONS = 14
 
 

@@ -13,7 +13,7 @@ from pncbf_gym.baselines.descent import GAP, Descent
 from pncbf_gym.compiled.threads import single_threaded_algebra
 from pncbf_gym.models.system import System
 
-_POOL = 100_000  # Training draws its batches from so many states.
+_POOL = 100_000  # Training draws its batches from this many states.
 _BATCH = 128
 
 

@@ -19,7 +19,7 @@ from pncbf_gym.filtering.qp.continuous import ContinuousQp
 from pncbf_gym.models.system import System
 
 _LEAST_GAIN = 0.01  # Training keeps c and k at least this large.
-_POOL = 100_000  # It draws its batches from so many states.
+_POOL = 100_000  # It draws its batches from this many states.
 _BATCH = 128
 
 
@@ -125,9 +125,8 @@ class NonSaturatingCBF(Barrier):
                 ]
                 rows = torch.cat(parts)
                 n = learner(rows[:, 2:])
-                _, inside, anywhere, steps = (rows[:, :2] @ gains + (n - n[0]) ** 2).split(
-                    [len(part) for part in parts]
-                )
+                phi = rows[:, :2] @ gains + (n - n[0]) ** 2
+                _, inside, anywhere, steps = phi.split([len(part) for part in parts])
                 loss = volume_weight * torch.sigmoid(0.3 * anywhere).mean() + 100 * descent.loss(steps, 2.4 / horizon)
                 loss += 200 * ((inside + GAP).relu().mean() + (n[0] - n).relu().mean())
                 (gains.grad,) = torch.autograd.grad(loss, gains, retain_graph=True)

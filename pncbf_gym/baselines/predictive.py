@@ -16,7 +16,7 @@ from pncbf_gym.training.improvers.first_policy import first_policy
 # A fresh plan gets more iterations of SQP than one that is carried over from the last step.
 _COLD_ITERATIONS = 10
 _WARM_ITERATIONS = 3
-# On an exact model, a state keeps its plan if it is within so many half-widths of the box of its prediction.
+# On an exact model, a state keeps its plan if it is within this many half-widths of the box of its prediction.
 _NEAR = 0.02
 
 

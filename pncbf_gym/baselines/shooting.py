@@ -11,13 +11,12 @@ from pncbf_gym.models.system import System
 
 # A step of SQP changes the first action, and the others in this many blocks.
 _BLOCKS = 8
-# Its QP has at most so many constraints, each from a step at which h / h_scale is within this of 0.
-_MOST_ROWS = 24
-_NEARLY_ACTIVE = 0.7
+_MOST_ROWS = 24  # Its QP has at most this many constraints.
+_NEARLY_ACTIVE = 0.7  # Each is from a step at which h / h_scale is within this of 0.
 # These are the costs of the slack, and of changing the later actions.
 _SLACK_PRICE = 100.0
 _DAMPING = 0.03
-_NUDGE = 1e-5  # The finite differences are over so many half-ranges.
+_NUDGE = 1e-5  # The finite differences are over this many half-ranges.
 _OPTIONS = {"eps_abs": 1e-4, "mu_in": 1e-3, "initial_guess": proxqp.InitialGuess.NO_INITIAL_GUESS, "max_iter": 30}
 _STEP_SIZES = np.array([1.0, 0.5, 0.2])
 

@@ -14,7 +14,7 @@ from pncbf_gym.training.improvers.first_policy import first_policy
 
 _EPISODES = 4000
 _FILTERED_EPISODES = 128
-# The first policy must stay so many levels from every limit, for its states to be labelled safe.
+# The first policy must stay this many levels from every limit, for its states to be labelled safe.
 _CLEARANCE = 0.5
 
 

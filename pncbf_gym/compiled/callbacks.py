@@ -6,12 +6,12 @@ The calls go through Python's C API. A callback made by ctypes would lose a Ctrl
 import ctypes
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import entry_point, integer_record, invoke, record_of
+from pncbf_gym.compiled.jit import entry_point, function_address, integer_record, invoke, record_of
 from pncbf_gym.compiled.memory import floats, record_viewer
 
 _API = {
@@ -26,13 +26,12 @@ _API = {
 # The first three fields hold an exception that has not been raised yet.
 _LINK = integer_record("error", "value", "traceback", "function", "first_width", "second_width", "size", *_API)
 _link_at = record_viewer(_LINK)
-_ADDRESSES = {
-    key: ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value or 0 for key, name in _API.items()
-}
+_ADDRESSES = {key: function_address(ctypes.pythonapi, name) for key, name in _API.items()}
 _restore_error = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3)(("PyErr_Restore", ctypes.pythonapi))
 
 
 def _call_python(count: int, first: int, second: int, parameters: int, out: int) -> None:
+    """Hand the rows to the Python function as bytes, and copy its reply to `out`. If it raises, write NaN."""
     link = _link_at(parameters)
     split = count * link.first_width
     length = split + count * link.second_width
@@ -50,9 +49,13 @@ def _call_python(count: int, first: int, second: int, parameters: int, out: int)
         if not reply:
             invoke(link.fetch_error, (parameters, parameters + 8, parameters + 16))
     results = floats(out, count * link.size)
-    content = invoke(link.content_of, (reply,)) if reply else 0
-    for i in range(len(results)):
-        results[i] = floats(content, len(results))[i] if reply else np.nan
+    if reply:
+        content = floats(invoke(link.content_of, (reply,)), len(results))
+        for i in range(len(results)):
+            results[i] = content[i]
+    else:
+        for i in range(len(results)):
+            results[i] = np.nan
     invoke(link.drop, (reply,))
     invoke(link.release, (held,))
 
@@ -95,7 +98,7 @@ class Callback:
             _restore_error(*error)
 
 
-def row_callback(function: Callable[[Array], Any], width: int, size: int) -> Callback:
+def row_callback(function: Callable[[Array], ArrayLike], width: int, size: int) -> Callback:
     """Make a program of a `function` that maps rows (N, width) to rows (N, size)."""
 
     def respond(request: bytes) -> bytes:

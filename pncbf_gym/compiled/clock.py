@@ -9,7 +9,7 @@ from functools import cache
 from numba.extending import overload
 
 from pncbf_gym.arrays import Array
-from pncbf_gym.compiled.jit import invoke
+from pncbf_gym.compiled.jit import function_address, invoke
 
 # Python 3.13 made the function public. It then writes the nanoseconds to a pointer, where before it returned them.
 _WRITES_RESULT = sys.version_info >= (3, 13)
@@ -19,7 +19,7 @@ _WRITES_RESULT = sys.version_info >= (3, 13)
 def clock_address() -> int:
     """Return the address of CPython's own function for that clock. It does not need the GIL."""
     name = "PyTime_PerfCounterRaw" if _WRITES_RESULT else "_PyTime_GetPerfCounter"
-    return ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value or 0
+    return function_address(ctypes.pythonapi, name)
 
 
 def now(clock: int, scratch: Array) -> float:

@@ -11,7 +11,10 @@ from collections.abc import Sequence
 from pncbf_gym.compiled.graph import TRUTH_VALUES, Symbol, Value, ordered
 from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
 
-_VECTOR, _MASK, _WORDS, _SINGLES = (f"<{LANES} x {kind}>" for kind in ("double", "i1", "i64", "float"))
+_VECTOR = f"<{LANES} x double>"
+_SINGLES = f"<{LANES} x float>"
+_WORDS = f"<{LANES} x i64>"
+_MASK = f"<{LANES} x i1>"
 _ARITHMETIC = {"add": "fadd contract", "sub": "fsub contract", "mul": "fmul contract", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSICS = {"abs": "fabs"} | {name: name for name in ("sqrt", "floor", "trunc", "rint", "copysign")}
@@ -22,6 +25,7 @@ Operand = str | int  # It is the name of an earlier result, or a constant.
 
 
 def literal(number: float) -> str:
+    """Spell a number exactly, as LLVM reads it."""
     return "0x" + struct.pack(">d", number).hex()
 
 
@@ -30,7 +34,13 @@ def _repeated(entry: str) -> str:
 
 
 class Writer:
-    """Lines of an LLVM function, and what must stand outside it."""
+    """Writes an LLVM function. A `kind` is the name of an LLVM type, such as "double".
+
+    Attributes:
+        entry: The allocations on the stack, with which the function begins.
+        lines: The rest of its instructions.
+        declarations: What it needs outside itself.
+    """
 
     def __init__(self) -> None:
         self.entry: list[str] = []
@@ -43,6 +53,7 @@ class Writer:
         return f"%t{len(self.lines) - 1}"
 
     def allocate(self, kind: str, count: int) -> str:
+        """Reserve room on the stack for `count` numbers, and return a pointer to it."""
         self.entry.append(f"%s{len(self.entry)} = alloca {kind}, i64 {count}, align 64")
         return f"%s{len(self.entry) - 1}"
 
@@ -54,6 +65,7 @@ class Writer:
         return f"{kind}* {name}"
 
     def offset(self, kind: str, pointer: str, index: Operand) -> str:
+        """Return a pointer to pointer[index]."""
         return self.emit(f"getelementptr {kind}, {kind}* {pointer}, i64 {index}")
 
     def _typed(self, kind: str, pointer: str, index: Operand, width: int) -> tuple[str, str]:
@@ -86,9 +98,16 @@ class Writer:
         return self.emit(f"shufflevector <1 x {kind}> {one}, <1 x {kind}> undef, <{width} x i32> zeroinitializer")
 
     def smaller(self, a: Operand, b: Operand) -> str:
-        return self.emit(f"select i1 {self.emit(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
+        """Return the smaller of two integers."""
+        is_less = self.emit(f"icmp slt i64 {a}, {b}")
+        return self.emit(f"select i1 {is_less}, i64 {a}, i64 {b}")
+
+    def as_routine(self, name: str) -> str:
+        """Return all that was written, as the definition of a routine with no branches."""
+        return "\n".join([f"define internal void {name}{SIGNATURE} {{", *self.entry, *self.lines, "ret void", "}"])
 
     def intrinsic(self, name: str, kind: str, width: int, *args: str) -> str:
+        """Call one of LLVM's own functions on vectors of `width` numbers."""
         vector = f"<{width} x {kind}>"
         function = f"@llvm.{name}.v{width}f{32 if kind == 'float' else 64}"
         self.declarations.add(f"declare {vector} {function}({', '.join([vector] * len(args))})")
@@ -114,6 +133,7 @@ class _GraphWriter(Writer):
         return [text for text, _ in definitions], self.declarations.union(*(needs for _, needs in definitions))
 
     def name(self, value: Value) -> str:
+        """Return the operand for a value: the result of its node, or a vector of constants."""
         return self._names[value.index] if isinstance(value, Symbol) else _repeated(f"double {literal(value)}")
 
     def _mask(self, value: Value) -> str:
@@ -125,6 +145,7 @@ class _GraphWriter(Writer):
         return self.emit(f"select {_MASK} {mask}, {_VECTOR} {a}, {_VECTOR} {b}")
 
     def write(self, node: Symbol) -> None:
+        """Write the instructions of one node. An operation that is in no table has a method `_write_<op>`."""
         op = node.op
         args = [self.name(arg) for arg in node.args]
         if op in TRUTH_VALUES:
@@ -153,17 +174,20 @@ class _GraphWriter(Writer):
         return self._select(self._mask(node.args[0]), a, b)
 
     def _write_single(self, node: Symbol, a: str) -> str:
-        return self.emit(f"fpext {_SINGLES} {self.emit(f'fptrunc {_VECTOR} {a} to {_SINGLES}')} to {_VECTOR}")
+        rounded = self.emit(f"fptrunc {_VECTOR} {a} to {_SINGLES}")
+        return self.emit(f"fpext {_SINGLES} {rounded} to {_VECTOR}")
 
     def _write_pow2(self, node: Symbol, k: str) -> str:
-        bits = self.emit(
-            f"bitcast {_VECTOR} {self.emit(f'fadd {_VECTOR} {k}, {self.name(_SHIFTER + 1023)}')} to {_WORDS}"
-        )
+        """Write 2^k for a whole k, by moving k + 1023 into the exponent bits of a float."""
+        shifted = self.emit(f"fadd {_VECTOR} {k}, {self.name(_SHIFTER + 1023)}")
+        bits = self.emit(f"bitcast {_VECTOR} {shifted} to {_WORDS}")
         bits = self.emit(f"shl {_WORDS} {bits}, {_repeated('i64 52')}")
         return self.emit(f"bitcast {_WORDS} {bits} to {_VECTOR}")
 
     def _write_exponent(self, node: Symbol, a: str) -> str:
-        bits = self.emit(f"lshr {_WORDS} {self.emit(f'bitcast {_VECTOR} {a} to {_WORDS}')}, {_repeated('i64 52')}")
+        """Write floor(log2(a)) for a positive a, by reading its exponent bits."""
+        bits = self.emit(f"bitcast {_VECTOR} {a} to {_WORDS}")
+        bits = self.emit(f"lshr {_WORDS} {bits}, {_repeated('i64 52')}")
         bits = self.emit(f"or {_WORDS} {bits}, {_repeated(f'i64 {int(literal(_SHIFTER), 16)}')}")
         shifted = self.emit(f"bitcast {_WORDS} {bits} to {_VECTOR}")
         return self.emit(f"fsub {_VECTOR} {shifted}, {self.name(_SHIFTER + 1023)}")
@@ -178,9 +202,8 @@ class _GraphWriter(Writer):
         if table not in self._tables:
             self._tables[table] = self.constant(f"{self._prefix}.table{len(self._tables)}", table)
         if (index, highest) not in self._positions:
-            within = index
             top = self.name(float(highest))
-            within = self._select(self.emit(f"fcmp ogt {_VECTOR} {within}, zeroinitializer"), within, self.name(0.0))
+            within = self._select(self.emit(f"fcmp ogt {_VECTOR} {index}, zeroinitializer"), index, self.name(0.0))
             within = self._select(self.emit(f"fcmp olt {_VECTOR} {within}, {top}"), within, top)
             whole = self.emit(f"fptosi {_VECTOR} {within} to <{LANES} x i32>")
             lanes = [self.emit(f"extractelement <{LANES} x i32> {whole}, i32 {lane}") for lane in range(LANES)]
@@ -225,8 +248,7 @@ def routine_text(outputs: Sequence[Value], name: str) -> tuple[str, set[str]]:
     for column, value in enumerate(outputs):
         writer.store("double", writer.name(value), "%out", LANES * column, LANES)
     definitions, declarations = writer.called()
-    lines = [f"define internal void {name}{SIGNATURE} {{", *writer.entry, *writer.lines, "ret void", "}"]
-    return "\n".join([*definitions, *lines]), declarations
+    return "\n".join([*definitions, writer.as_routine(name)]), declarations
 
 
 def module_text(outputs: Sequence[Value], widths: Sequence[int]) -> tuple[str, list[Routine]]:
@@ -236,18 +258,26 @@ def module_text(outputs: Sequence[Value], widths: Sequence[int]) -> tuple[str, l
         writer.write(node)
     for lane, row in enumerate(writer.rows[2]):
         for column, value in enumerate(outputs):
-            writer.store(
-                "double", writer.emit(f"extractelement {_VECTOR} {writer.name(value)}, i32 {lane}"), row, column
-            )
+            scalar = writer.emit(f"extractelement {_VECTOR} {writer.name(value)}, i32 {lane}")
+            writer.store("double", scalar, row, column)
     definitions, declarations = writer.called()
     lines = [
         *sorted(declarations),
         *definitions,
         "define void @run(i64 %count, double* %first, double* %second, i8* %parameters, double* %out) {",
-        *("entry:", *writer.entry, "br label %test"),
-        *("test:", "%start = phi i64 [0, %entry], [%next, %rows]", "%more = icmp slt i64 %start, %count"),
+        "entry:",
+        *writer.entry,
+        "br label %test",
+        "test:",
+        "%start = phi i64 [0, %entry], [%next, %rows]",
+        "%more = icmp slt i64 %start, %count",
         "br i1 %more, label %rows, label %done",
-        *("rows:", *writer.lines, f"%next = add i64 %start, {LANES}", "br label %test"),
-        *("done:", "ret void", "}"),
+        "rows:",
+        *writer.lines,
+        f"%next = add i64 %start, {LANES}",
+        "br label %test",
+        "done:",
+        "ret void",
+        "}",
     ]
     return "\n".join(lines), list(writer.routines)

@@ -6,7 +6,7 @@ BLAS rounds differently for different batch sizes. Here each sum is taken in one
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from math import factorial
+from math import ceil, factorial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
 ACTIVATIONS = ("relu", "tanh", "silu")
 # A layer's outputs are summed in tiles of this many numbers, over one row or LANES rows, which fit in registers.
 _TILE = 64
-# A layer with at most so many outputs is padded to just that many, and any other to a multiple of 16.
+# A layer with at most this many outputs is padded to just that many, and any other to a multiple of 16.
 _NARROW = 8
 # The Padé approximant of exp(2z) of order 13 has an odd part and an even part, whose ratio is tanh(z) to 5e-7.
 _PADE = [
@@ -27,11 +27,13 @@ _PADE = [
 
 
 def _padded(width: int) -> int:
-    return _NARROW if width <= _NARROW else -(-width // 16) * 16
+    """Return how many numbers are kept for a layer of `width` outputs."""
+    return _NARROW if width <= _NARROW else 16 * ceil(width / 16)
 
 
 def _room(inputs: int, outputs: int) -> int:
-    return -(-(inputs + 1) * _padded(outputs) // 16) * 16
+    """Return how many numbers a layer's packed weights and bias take. They fill whole cache lines."""
+    return 16 * ceil((inputs + 1) * _padded(outputs) / 16)
 
 
 def pack(layers: Sequence[tuple[Array, Array]], extra: Array) -> Array:
@@ -92,6 +94,8 @@ class _Rows:
 
 
 class _PerceptronWriter(Writer):
+    """Writes a perceptron in float32. Here a vector holds a tile of one row's outputs, and not one of each row."""
+
     def __init__(self, network: Perceptron) -> None:
         super().__init__()
         self._network = network
@@ -99,6 +103,7 @@ class _PerceptronWriter(Writer):
         self._buffers: dict[tuple[str, int], _Rows] = {}
 
     def function(self, name: str) -> tuple[str, set[str]]:
+        """Return the routine's definition and its declarations. A batch of one row has a branch of its own."""
         network = self._network
         source = "i8* %parameters" if network.weights is None else self.constant(f"{name}.weights", network.weights)
         self._weights = self.emit(f"bitcast {source} to float*")
@@ -129,6 +134,7 @@ class _PerceptronWriter(Writer):
         return self._buffers[kind, layer]
 
     def _passes(self, inputs: str, rows: int) -> _Rows:
+        """Write the forward pass for this many rows, and the backward one if it is wanted. Return the last buffer."""
         network = self._network
         source = _Rows(inputs, 1, LANES)
         sizes = network.sizes
@@ -142,9 +148,8 @@ class _PerceptronWriter(Writer):
         if network.backward:
             source = _Rows(self.offset("float", inputs, LANES * sizes[0]), 1, LANES)
             for layer in range(last - 1, -1, -1):
-                self._multiply(
-                    source, offsets[last + layer], sizes[layer + 1], layer, rows, self._scale if layer else None
-                )
+                finish = self._scale if layer else None
+                self._multiply(source, offsets[last + layer], sizes[layer + 1], layer, rows, finish)
                 source = self._buffer("values", layer)
         return source
 
@@ -160,7 +165,7 @@ class _PerceptronWriter(Writer):
         before = self._block
         self.lines.append(f"br label %{label}")
         self._begin(label)
-        self.lines.append("")
+        self.lines.append("")  # The phi nodes go here, once the body's results have names.
         head = len(self.lines) - 1
         names = [f"%{label}.{i}" for i in range(1 + len(carried))]
         results = [self.emit(f"add i64 {names[0]}, {stride}"), *(body(*names) or ())]
@@ -175,7 +180,13 @@ class _PerceptronWriter(Writer):
     def _multiply(
         self, source: _Rows, start: int, depth: int, layer: int, rows: int, finish: Callable[[str, str], str] | None
     ) -> None:
-        """Write the layer's values as finish(source @ weights + bias, where the layer's slopes are kept)."""
+        """Write source @ weights + bias to the layer's values.
+
+        Args:
+            start: Where the weights begin among the packed ones.
+            depth: The number of entries in a row of `source`.
+            finish: It is applied to each tile of sums, and is also given a pointer to that tile's slopes.
+        """
         target = self._buffer("values", layer)
         slopes = self._buffer("slopes", layer)
         width = target.across
@@ -185,6 +196,7 @@ class _PerceptronWriter(Writer):
         vector = f"<{tile} x float>"
 
         def column(first: str) -> None:
+            """Write the tile that begins at the output `first`, for every row."""
             weights = self.offset("float", self.offset("float", self._weights, start), first)
 
             def step(k: str, *sums: str) -> list[str]:
@@ -194,9 +206,8 @@ class _PerceptronWriter(Writer):
                 for part in range(parts):
                     weight = self.load("float", line, part * width, tile)
                     for r in range(rows):
-                        entry = self.spread(
-                            "float", self.load("float", entries, r * source.across + part * source.along), tile
-                        )
+                        scalar = self.load("float", entries, r * source.across + part * source.along)
+                        entry = self.spread("float", scalar, tile)
                         results.append(self.intrinsic("fmuladd", "float", tile, entry, weight, sums[part * rows + r]))
                 return results
 
@@ -239,6 +250,7 @@ class _PerceptronWriter(Writer):
         return self._do("fdiv", self._do("fmul", z, odd), even)
 
     def _activate(self, z: str, slopes: str) -> str:
+        """Return the activation of z. A backward pass also needs its derivative, which is stored at `slopes`."""
         if self._network.activation == "relu":
             below = self._do("fcmp olt", z, 0)
             value = self._choose(below, 0, z)
@@ -255,4 +267,5 @@ class _PerceptronWriter(Writer):
         return value
 
     def _scale(self, value: str, slopes: str) -> str:
+        """Multiply by the activation's stored derivative, as the chain rule asks."""
         return self._do("fmul", value, self.load("float", slopes, 0, self._width))

@@ -11,7 +11,8 @@ def _times(slope: Value, derivative: Value) -> Value:
     return where(slope == 0, 0.0, slope * derivative)
 
 
-# Each rule maps (slope, result, *arguments) to the slope of each argument. Operations with no rule are flat.
+# Each rule maps the result's slope s, the result y and the arguments to the slope of each argument. An operation with
+# no rule has a derivative of zero.
 _RULES: dict[str, Callable[..., Sequence[Value]]] = {
     "add": lambda s, y, a, b: (s, s),
     "sub": lambda s, y, a, b: (s, -s),

@@ -9,7 +9,10 @@ import numpy as np
 from pncbf_gym.compiled.graph import Graph, Symbol, Value, apply, replay
 from pncbf_gym.compiled.routines import LibraryFunction
 
-where, sqrt, exp, log = (partial(apply, op) for op in ("where", "sqrt", "exp", "log"))
+where = partial(apply, "where")
+sqrt = partial(apply, "sqrt")
+exp = partial(apply, "exp")
+log = partial(apply, "log")
 
 
 def clip(x: Value, low: Value, high: Value) -> Value:
@@ -52,6 +55,7 @@ def softplus(x: Value) -> Value:
 def _library(
     name: str, plain: Callable[..., float], derivatives: Callable[..., Sequence[Value]]
 ) -> Callable[..., Value]:
+    """Return a function that calls the C library's `name` on symbols, and `plain` on numbers."""
     routine = LibraryFunction(name, derivatives.__code__.co_argcount, derivatives)
     return lambda *args: routine(args)[0] if any(isinstance(arg, Symbol) for arg in args) else float(plain(*args))
 

@@ -104,7 +104,13 @@ def power(base: Value, exponent: Value) -> Value:
 
 
 class Symbol:
-    """A number that is not known until the graph runs."""
+    """A number that is not known until the graph runs. It is the result of the operation `op` on the values `args`.
+
+    Attributes:
+        index: Its number in its graph. Its arguments have lower ones.
+        data: What else defines it. An "input" has (array, column), a "parameter" its place among the weights, a
+            "lookup" (table, offset, highest index), a "call" its `Routine`, and an "item" which output of a call it is.
+    """
 
     __slots__ = ("args", "data", "graph", "index", "op")
     shape = ()
@@ -166,7 +172,13 @@ class Symbol:
 _SCALARS = (Symbol, float, int, Real, np.bool_)
 
 
+def as_value(number: Value) -> Value:
+    """Return a symbol as it is, and any other number as a float."""
+    return number if isinstance(number, Symbol) else float(number)
+
+
 def _is(value: Value, number: float) -> bool:
+    """Return whether a value is known to be this number before the graph runs."""
     return not isinstance(value, Symbol) and value == number
 
 
@@ -183,14 +195,19 @@ def _shortcut(op: str, args: list[Value]) -> Value | None:
                 return one
     if (op == "sub" and _is(b, 0)) or (op == "div" and (_is(b, 1) or _is(a, 0))):
         return a
-    if op == "where" and (not isinstance(a, Symbol) or args[1] is b or (type(b) is float and _is(args[1], b))):
-        return b if _is(a, 0) else args[1]
+    if op == "where":
+        condition, if_true, if_false = args
+        if _is(condition, 0):
+            return if_false
+        are_equal = if_true is if_false or (type(if_false) is float and _is(if_true, if_false))
+        if are_equal or not isinstance(condition, Symbol):
+            return if_true
     return None
 
 
 def apply(op: str, *values: Value) -> Value:
     """Apply one of OPERATIONS. It is computed now if it can be, and recorded otherwise."""
-    args = [value if isinstance(value, Symbol) else float(value) for value in values]
+    args = list(map(as_value, values))
     graph = next((arg.graph for arg in args if isinstance(arg, Symbol)), None)
     if graph is None:
         with np.errstate(all="ignore"):
@@ -229,7 +246,9 @@ def replay(
             value = inputs[node.data[0]][node.data[1]]
         elif rules and node.op in rules:
             value = rules[node.op](*args)
+        elif node.op in OPERATIONS:
+            value = apply(node.op, *args)
         else:
-            value = apply(node.op, *args) if node.op in OPERATIONS else graph.node(node.op, args, node.data)
-        new[node.index] = value if isinstance(value, Symbol) else float(value)
+            value = graph.node(node.op, args, node.data)
+        new[node.index] = as_value(value)
     return [new[value.index] if isinstance(value, Symbol) else value for value in outputs]

@@ -1,32 +1,41 @@
 """Arrays and records at an address, for kernels. Unlike `numba.carray`, these compile at once and need no allocator."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.types import Float, Integer, Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
+
+from pncbf_gym.compiled.jit import Typed
 
 Record = Any  # An entry of a structured array, whose fields a kernel reads as attributes.
 
 
-def _as_pointer(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+def _as_pointer(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, given: Type, wanted: ir.Type) -> ir.Value:
     """Turn an integer or a pointer of the Numba type `given` into a pointer of the LLVM type `wanted`."""
     if isinstance(given, numba.types.Integer):
         return builder.inttoptr(context.cast(builder, value, given, numba.int64), wanted)
     return builder.bitcast(value, wanted)
 
 
-def _array_viewer(element: Any) -> Any:
+def _array_viewer(element: Float | Integer) -> Callable[..., Any]:
     """Make `view(address, shape)`, which gives the contiguous array there. The shape is a length or a tuple."""
 
-    def typed(_context: Any, address: Any, shape: Any) -> Any:
+    def typed(_context: object, address: Type, shape: Any) -> Typed:
         is_tuple = isinstance(shape, numba.types.BaseTuple)
         kinds = list(shape) if is_tuple else [shape]
         array_type = numba.types.Array(element, len(kinds), "C")
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+        ) -> ir.Value:
             given = cgutils.unpack_tuple(builder, values[1]) if is_tuple else [values[1]]
             lengths = [context.cast(builder, *pair, numba.intp) for pair in zip(given, kinds, strict=True)]
             size = context.get_constant(numba.intp, element.bitwidth // 8)
@@ -48,11 +57,13 @@ int64s = _array_viewer(numba.int64)
 int32s = _array_viewer(numba.int32)
 
 
-def caster(kind: Any) -> Any:
+def caster(kind: Type) -> Callable[..., Any]:
     """Make a function for kernels that turns an address into a pointer or a record of this Numba type."""
 
-    def typed(_context: Any, address: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def typed(_context: object, address: Type) -> Typed:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
+        ) -> ir.Value:
             return _as_pointer(context, builder, values[0], address, context.get_value_type(kind))
 
         return kind(address), generate
@@ -60,6 +71,6 @@ def caster(kind: Any) -> Any:
     return intrinsic(typed)
 
 
-def record_viewer(dtype: np.dtype[Any]) -> Any:
+def record_viewer(dtype: np.dtype) -> Callable[..., Record]:
     """Make a function for kernels that gives the record of a structured dtype at an address."""
     return caster(numba.from_dtype(dtype))

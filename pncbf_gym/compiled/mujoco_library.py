@@ -7,14 +7,20 @@ import ctypes
 from functools import cache
 from pathlib import Path
 from string import Template
-from typing import Any
 
 import mujoco
 import numpy as np
 
+from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.jit import function_address
 from pncbf_gym.compiled.program import load
 
-# `run(function, model, data, failed)`. A Python callback of the user's leaves its exception behind, which is cleared.
+# This is all that a step reads: applied forces, mocap poses, active constraints and the solver's first guess too.
+EVERYTHING = int(mujoco.mjtState.mjSTATE_INTEGRATION)
+SLEEP = int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0))  # This flag lets bodies fall asleep, where MuJoCo has it.
+
+# `run(function, model, data, failed)` calls `function(model, data)`, and sets `*failed` if MuJoCo reports an error.
+# If a Python callback of the user's was the cause, its exception is cleared.
 _TEXT = Template("""
 define internal void @handler(i32* %message) {
   %level = load i32, i32* %message
@@ -48,7 +54,7 @@ done:
   ret void
 }
 """)
-_PYTHONS = {
+_PYTHON_API = {
     "get": "PyThread_tss_get",
     "set": "PyThread_tss_set",
     "acquire": "PyGILState_Ensure",
@@ -59,17 +65,27 @@ _PYTHONS = {
 
 @cache
 def library() -> ctypes.CDLL:
+    """Return the MuJoCo library that the Python bindings have loaded."""
     folder = Path(mujoco.__file__).parent
     patterns = ("libmujoco.so*", "libmujoco.*dylib", "mujoco.dll")
     return ctypes.CDLL(str(next(path for pattern in patterns for path in folder.glob(pattern))))
 
 
-def address_of(name: str, owner: Any = None) -> int:
-    """Of a function, by default in the MuJoCo that is already loaded."""
-    return ctypes.cast(getattr(owner or library(), name), ctypes.c_void_p).value or 0
+def address_of(name: str) -> int:
+    """Return the address of one of MuJoCo's functions."""
+    return function_address(library(), name)
 
 
-def contact_addresses(data: Any) -> dict[str, int]:
+def alarms(data: mujoco.MjData) -> Array:
+    """Return MuJoCo's counts of a full arena and of numbers that have blown up, after which it restarts the simulation.
+
+    MuJoCo writes a warning to MUJOCO_LOG.TXT only if the count was 0. So a simulator sets the counts to 1, and takes
+    any other value for a failure.
+    """
+    return np.asarray(data.warning.number[int(mujoco.mjtWarning.mjWARN_CONTACTFULL) :])
+
+
+def contact_addresses(data: mujoco.MjData) -> dict[str, int]:
     """Return where an MjData keeps its number of contacts and their geoms and flexes, and the bytes of one contact.
 
     The layout differs between versions of MuJoCo. The data must have no contacts, and is left with none.
@@ -92,16 +108,16 @@ def contact_addresses(data: Any) -> dict[str, int]:
 
 
 @cache
-def guard() -> tuple[int, Any]:
-    """The address of `run`, and its owner. It raises where this cannot be done, as on Windows."""
-    if hasattr(library(), "_mjPRIVATE_setTlsLogHandler"):  # That gets warnings too, with their level first.
+def guard() -> tuple[int, object]:
+    """Return the address of `run`, and the owner of its memory. This raises where it cannot work, as on Windows."""
+    if hasattr(library(), "_mjPRIVATE_setTlsLogHandler"):  # This handler gets warnings too, with their level first.
         install = address_of("_mjPRIVATE_setTlsLogHandler")
         fatal = int(mujoco.mjtLogLevel.mjLOG_ERROR)
     else:
         install = address_of("_mjPRIVATE__set_tls_error_fn")
         fatal = -(2**31)
-    names = {key: address_of(name, ctypes.pythonapi) for key, name in _PYTHONS.items()}
-    names |= {name: address_of(f"_{name}", ctypes.CDLL(None)) for name in ("setjmp", "longjmp")}
+    names = {key: function_address(ctypes.pythonapi, name) for key, name in _PYTHON_API.items()}
+    names |= {name: function_address(ctypes.CDLL(None), f"_{name}") for name in ("setjmp", "longjmp")}
     key = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_tss_alloc", ctypes.pythonapi))()
     if ctypes.pythonapi.PyThread_tss_create(ctypes.c_void_p(key)):
         raise OSError("there is no room for a thread's own value")

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from pncbf_gym.compiled.graph import Graph, Symbol, Value, graph_of
+from pncbf_gym.compiled.graph import Graph, Value, as_value, graph_of
 
 LANES = 4
 SIGNATURE = "(i64 %active, double* %in, i8* %parameters, double* %out)"
@@ -37,7 +37,7 @@ class Routine(ABC):
 
     def __call__(self, inputs: Sequence[Value], graph: Graph | None = None) -> list[Value]:
         graph = graph or graph_of(inputs)
-        node = graph.node("call", [value if isinstance(value, Symbol) else float(value) for value in inputs], self)
+        node = graph.node("call", list(map(as_value, inputs)), self)
         return [graph.node("item", [node], index) for index in range(self.n_outputs)]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.arrays import Array
 from pncbf_gym.compiled import elementary
 from pncbf_gym.compiled.elementary import LIBRARY, exp, log, maximum, minimum, sqrt, where
 from pncbf_gym.compiled.graph import Symbol, Untraceable, Value, apply, logical, power
@@ -15,11 +16,21 @@ from pncbf_gym.compiled.graph import Symbol, Untraceable, Value, apply, logical,
 # Larger arrays of numbers are tables: they can be read, but take no symbols.
 _MOST_ENTRIES = 4096
 
+_OPERATION_OF = {
+    "add": "add",
+    "subtract": "sub",
+    "multiply": "mul",
+    "divide": "div",
+    "negative": "neg",
+    "less": "lt",
+    "less_equal": "le",
+    "equal": "eq",
+    "not_equal": "ne",
+}
+# These stand for NumPy's ufuncs of the same names, on scalars that may be symbols.
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     **{op: partial(apply, op) for op in ("sqrt", "floor", "trunc", "rint", "copysign", "sin", "cos", "exp", "log")},
-    **{name: partial(apply, op) for name, op in (("add", "add"), ("subtract", "sub"), ("multiply", "mul"))},
-    **{name: partial(apply, op) for name, op in (("divide", "div"), ("less", "lt"), ("less_equal", "le"))},
-    **{name: partial(apply, op) for name, op in (("equal", "eq"), ("not_equal", "ne"), ("negative", "neg"))},
+    **{name: partial(apply, op) for name, op in _OPERATION_OF.items()},
     **{f"bitwise_{op}": partial(logical, op) for op in ("and", "or")},
     **{f"logical_{op}": lambda a, b, op=op: apply(op, a != 0, b != 0) for op in ("and", "or")},
     **{name.replace("a", "arc", 1) if name[0] == "a" else name: function for name, function in LIBRARY.items()},
@@ -63,7 +74,7 @@ def has_symbols(value: object) -> bool:
     return isinstance(value, Symbol) or (isinstance(value, list | tuple) and any(map(has_symbols, value)))
 
 
-def objects(value: object) -> Any:
+def objects(value: object) -> Array:
     """Return a plain array of Python objects."""
     return np.asarray(value, dtype=object)
 
@@ -85,10 +96,14 @@ def lifted(value: Any) -> Any:
 
 
 def elementwise(function: Callable[..., Value], *inputs: object) -> Any:
+    """Apply a function of scalars to each entry of some arrays, with NumPy's broadcasting."""
     return lifted(np.frompyfunc(function, len(inputs), 1)(*map(objects, inputs)))
 
 
-def apply_ufunc(ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any) -> Any:
+def apply_ufunc(
+    ufunc: np.ufunc, method: str, *inputs: object, out: tuple[Array] | None = None, **options: object
+) -> Any:
+    """Do what `ufunc.method(*inputs)` would, where the inputs may hold symbols."""
     if not has_symbols(inputs):
         result = getattr(ufunc, method)(*numeric(inputs), **options)
     elif ufunc is np.matmul:
@@ -116,8 +131,8 @@ def _position(index: Symbol, length: int) -> Value:
     return where(index < 0, index + length, index)
 
 
-def _pick(position: Symbol, options: Any) -> Value:
-    """Return options[position], for a row of numbers, of lookups that step through one table, or of any values."""
+def _pick(position: Symbol, options: Array) -> Value:
+    """Return options[position]. Options that are evenly spaced lookups in one table become a single lookup."""
     first = options[0]
     last = len(options) - 1
     graph = position.graph
@@ -133,7 +148,7 @@ def _pick(position: Symbol, options: Any) -> Value:
     return first
 
 
-def _take(array: Any, axis: int, index: Symbol) -> Any:
+def _take(array: Array, axis: int, index: Symbol) -> Array:
     """Return `array.take(index, axis)` for an index that is a symbol."""
     array = np.moveaxis(np.asarray(array), axis, 0)
     position = _position(index, len(array))
@@ -152,7 +167,7 @@ def _take(array: Any, axis: int, index: Symbol) -> Any:
 class SymbolArray(np.ndarray):
     """An array that takes part in a trace. Its dtype is object, unless it is a table or holds whole numbers."""
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> Any:
         return apply_ufunc(ufunc, method, *inputs, **options)
 
     def __getitem__(self, key: Any) -> Any:
@@ -180,5 +195,7 @@ def converted(value: Any, dtype: Any) -> Any:
     if not has_symbols(value):
         return lifted(np.array(numeric(value), dtype))
     kind = np.dtype(float if dtype is None else dtype)
+    if kind == np.float32:
+        return elementwise(partial(apply, "single"), value)
     change = {"i": FUNCTIONS["trunc"], "u": FUNCTIONS["trunc"], "b": lambda x: x != 0}.get(kind.kind, operator.pos)
-    return elementwise(partial(apply, "single") if kind == np.float32 else change, value)
+    return elementwise(change, value)

@@ -6,12 +6,14 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 from pncbf_gym.compiled.routines import LANES
 
 # Handing work to a thread takes about 50 µs, so smaller shares run on the caller's thread.
 _SMALLEST_SHARE_MICROSECONDS = 250
+
+Result = TypeVar("Result")
 
 
 def available_cores() -> int:
@@ -45,7 +47,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def together(*tasks: Callable[[], Any]) -> list[Any]:
+def together(*tasks: Callable[[], Result]) -> list[Result]:
     """Run the tasks, at the same time if there are cores for it, and return their results."""
     if available_cores() < 2:
         return [task() for task in tasks]
@@ -74,7 +76,8 @@ def over_rows(loop: Callable[..., object], shared: tuple[object, ...], rows: tup
     """
     count = len(rows[0])
     shares = int(count * cost) // _SMALLEST_SHARE_MICROSECONDS
-    unit = 1 if cost >= _SMALLEST_SHARE_MICROSECONDS else LANES  # Vector lanes do nothing for so costly a row.
+    # A share is a multiple of `unit` rows, which fills the vector lanes. Those do nothing for a very costly row.
+    unit = 1 if cost >= _SMALLEST_SHARE_MICROSECONDS else LANES
     cores = shares
     if shares > 1:  # Counting the cores takes a call to the system.
         cores = min(shares, count // unit, available_cores())
@@ -82,8 +85,11 @@ def over_rows(loop: Callable[..., object], shared: tuple[object, ...], rows: tup
         loop(*shared, *rows)
         return
     # Rows differ in cost, so a long job is cut into more shares than cores, and each core takes the next one.
-    shares = max(cores, min(shares // (4 if unit > 1 else 1), count // unit, 8 * cores))
-    waiting = iter(list(pairwise([*(count * i // shares // unit * unit for i in range(shares)), count])))
+    if unit > 1:
+        shares //= 4
+    shares = max(cores, min(shares, count // unit, 8 * cores))
+    starts = [count * i // shares // unit * unit for i in range(shares)]
+    waiting = iter(list(pairwise([*starts, count])))  # Several threads may take from a list's iterator at once.
 
     def work() -> None:
         for start, end in waiting:

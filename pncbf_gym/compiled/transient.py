@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
+
 
 class Transient:
     """Its cached properties are left out of pickles and copies, and are made again when they are needed."""
@@ -12,3 +14,13 @@ class Transient:
         return {
             key: value for key, value in vars(self).items() if not isinstance(getattr(kind, key, None), cached_property)
         }
+
+
+class TransientWithClosures(Transient):
+    """A `Transient` that may hold a user's lambdas and closures, which plain pickle cannot carry."""
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(super().__getstate__())
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))

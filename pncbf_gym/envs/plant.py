@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import cloudpickle
 import gymnasium as gym
 import numpy as np
 
@@ -12,7 +11,7 @@ from pncbf_gym.arrays import Array, Info, contiguous
 from pncbf_gym.compiled.jit import call, hot_kernel
 from pncbf_gym.compiled.reductions import all_finite
 from pncbf_gym.compiled.tracing import UserFunction
-from pncbf_gym.compiled.transient import Transient
+from pncbf_gym.compiled.transient import TransientWithClosures
 from pncbf_gym.envs.imperfections import Imperfections
 from pncbf_gym.envs.tasks import BUILT_IN_TASKS, Reward, stay_alive
 from pncbf_gym.errors import InputError, ModelError, warn
@@ -22,7 +21,7 @@ from pncbf_gym.models.system import System
 from pncbf_gym.systems.catalogue import built_in
 
 OBSERVATION_LIMIT = 10.0
-_BLOCK = 64  # The kernel steps so many envs at once.
+_BLOCK = 64  # The kernel steps this many envs at once.
 
 
 class Step(NamedTuple):
@@ -80,7 +79,7 @@ def observe(system: System, x: Array) -> Array:
     return np.minimum(np.maximum(features, -OBSERVATION_LIMIT), OBSERVATION_LIMIT).astype(np.float32)
 
 
-class Plant(Transient):
+class Plant(TransientWithClosures):
     """`count` copies of a system. Each step makes new arrays, and a reset writes into the present ones.
 
     Attributes:
@@ -211,9 +210,3 @@ class Plant(Transient):
         step.h[rows] = np.inf
         step.observations[rows] = 0
         step.scores[rows] = (0, 1)
-
-    def __getstate__(self) -> bytes:
-        return bytes(cloudpickle.dumps(super().__getstate__()))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))

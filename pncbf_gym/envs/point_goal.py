@@ -25,12 +25,10 @@ _ROBOT_OUT = 0.4
 _GOAL_OUT = 0.305
 _HAZARD_OUT = 0.18
 _VASE_OUT = 0.15
-# Each lidar has so many bins, and sees so far.
-_BINS = 16
-_RANGE = 3.0
-# A layout is picked from so many random spots, and so many layouts are tried.
-_SPOTS = 512
-_LAYOUTS = 100
+_BINS = 16  # Each lidar has this many bins.
+_RANGE = 3.0  # A lidar sees this far, in metres.
+_SPOTS = 512  # A layout is picked from this many random spots.
+_LAYOUTS = 100  # This many layouts are tried.
 
 
 def lidar(seen: Array) -> Array:
@@ -48,8 +46,8 @@ class PointGoalEnv(MujocoEnv, EzPickle):
 
     Args:
         hazards: How many there are.
-        extent: Everything is placed within plus or minus so many metres. If omitted, the field grows with the hazards.
-        options: Those of Gymnasium's MuJoCo envs, for rendering.
+        extent: Everything is placed within this many metres of each axis. If omitted, the field grows with the hazards.
+        options: The rendering options of Gymnasium's MuJoCo envs.
 
     Attributes:
         hazards: Their centres, (hazards, 2).

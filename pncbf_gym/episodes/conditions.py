@@ -13,7 +13,7 @@ from pncbf_gym.filtering.qp.condition import TOLERATED
 from pncbf_gym.filtering.qp.discrete import BarrierQp
 from pncbf_gym.plans.backup import control_corners, when_settled
 
-_EXAMPLES = 5  # The report lists so many states at which a condition fails.
+_EXAMPLES = 5  # The report lists this many states at which a condition fails.
 
 
 def _regions(safety: SafetyFilter, rng: np.random.Generator, count: int) -> dict[str, Array]:

@@ -25,8 +25,8 @@ _ROLLOUT_STEPS = 128
 _LEARNING_RATE = 1e-3
 # Settings under which PPO finds other gaits: whether observations are normalised, the first noise, and the discount.
 _STYLES = ((False, 0.0, 0.99), (True, 0.0, 0.99), (True, -0.7, 0.993))
-_KEPT = 25_000  # About so many states are kept of one learner's training.
-# A hostile learner is paid the barrier's value, and so much for a typical reward of the env and for each event.
+_KEPT = 25_000  # About this many states are kept of one learner's training.
+# A hostile learner is paid the barrier's value, plus these for a typical reward of the env and for each event.
 _FOR_TASK = 0.7
 _FOR_BEST_EFFORT = 5.0
 _FOR_VIOLATION = 100.0

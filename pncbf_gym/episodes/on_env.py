@@ -31,7 +31,7 @@ from pncbf_gym.sub_envs import autoreset_mode, sub_envs
 from pncbf_gym.wrappers.inspection import declared_errors, reader_for, reports_h, require_system
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
-_COPIES = 16  # So many envs are made from an id.
+_COPIES = 16  # This many envs are made from an id.
 
 
 def _as_vector(env: object) -> VectorEnv:

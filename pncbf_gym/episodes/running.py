@@ -152,7 +152,7 @@ def play(
 ) -> Outcome:
     """Run episodes of up to `steps`. Each stops early once h / h_scale passes `ceiling`.
 
-    There is one episode in each env, or so many `episodes` in all, or as many as begin within a `budget` of steps.
+    Each env runs one episode, unless the number of `episodes` in all is given. All stop after a `budget` of steps.
     """
     count = world.count
     if episodes is None:

@@ -11,7 +11,7 @@ from mujoco import MjData, MjModel
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import entry_point, record_of
-from pncbf_gym.compiled.mujoco_library import address_of, contact_addresses, guard
+from pncbf_gym.compiled.mujoco_library import EVERYTHING, SLEEP, address_of, alarms, contact_addresses, guard
 from pncbf_gym.errors import InputError
 from pncbf_gym.limits.kernels import formulas, frame
 from pncbf_gym.limits.kernels.distance import POLYTOPE
@@ -26,9 +26,7 @@ AFTER_FRAME = 1
 _FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
 _ALL_PASSES = (*VELOCITIES, *SENSORS, *BODY_FORCES)  # In the order in which they run.
 _PASSES = {formulas.JOINTS: (), formulas.SPEED: VELOCITIES, formulas.FORCE: FORCES}  # The others need the poses.
-_WHOLE_STATE = int(mujoco.mjtState.mjSTATE_INTEGRATION)
 _MOTION = sum(int(getattr(mujoco.mjtState, f"mjSTATE_{part}")) for part in ("QPOS", "QVEL", "MOCAP_POS", "MOCAP_QUAT"))
-_SLEEP = int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0))
 # The arrays of a model that decide what a limit covers. Sizes, ranges and poses are read afresh in every measurement.
 _STRUCTURE = (
     *("geom_type", "geom_dataid", "geom_contype", "geom_conaffinity", "geom_bodyid", "site_bodyid"),
@@ -44,8 +42,8 @@ class Gauge:
         values: The latest measurements, in the order of the quantities. The array never moves.
         places: Where each quantity lies in `values`.
         has_forces: Whether anything is measured at BEFORE_FRAME.
-        address: Of the C function `measure(parameters, data, moment)`, which takes three int64 and needs no GIL.
-            `data` is the address of an MjData of this model. If MuJoCo fails, the moment's values become NaN.
+        address: The address of the C function `measure(parameters, data, moment)`, which takes three int64 and needs
+            no GIL. `data` is the address of an MjData of this model. If MuJoCo fails, the moment's values become NaN.
         parameters: The first argument of that function.
     """
 
@@ -69,21 +67,20 @@ class Gauge:
         model = self._model
         scratch = self._scratch
         self._memory = {
-            "state": np.empty(mujoco.mj_stateSize(model, _WHOLE_STATE)),
+            "state": np.empty(mujoco.mj_stateSize(model, EVERYTHING)),
             "polytope": np.zeros(1, POLYTOPE),
             "wrench": np.empty(6),
             "needs_reset": np.ones(1, np.int64),
         }
-        # These count a full arena, and numbers that have blown up.
-        alarms = scratch.warning.number[int(mujoco.mjtWarning.mjWARN_CONTACTFULL) :]
+        counts = alarms(scratch)
         self._tables[:] = record_of(
             frame.TABLE,
             model=model._address,
             scratch=scratch._address,
             guard=guard()[0],
-            alarms=alarms.ctypes.data,
-            alarm_count=len(alarms),
-            alarm_stride=alarms.strides[0],
+            alarms=counts.ctypes.data,
+            alarm_count=len(counts),
+            alarm_stride=counts.strides[0],
             **contact_addresses(scratch),
             **{name: address_of(name) for name in frame.FUNCTIONS},
             **{name: getattr(model, name) for name in frame.SIZES},
@@ -110,14 +107,14 @@ class Gauge:
             rows[moment].append(row)
             passes[moment].update(needed)
 
-        self._maker = maker
+        self._maker = maker  # It owns the arrays to which the rows point.
         self._rows = [np.array(each, formulas.ROW) for each in rows]
         for table, own_rows, needs in zip(self._tables, self._rows, passes, strict=True):
             table["rows"] = own_rows.ctypes.data
             table["row_count"] = len(own_rows)
             table["passes"] = maker.keep([address_of(name) for name in _ALL_PASSES if name in needs], np.int64)
             table["pass_count"] = len(needs)
-            table["state_parts"] = _MOTION if needs <= set(VELOCITIES) else _WHOLE_STATE
+            table["state_parts"] = _MOTION if needs <= set(VELOCITIES) else EVERYTHING
         self.has_forces = bool(rows[BEFORE_FRAME])
 
         arrays = [*(getattr(model, name) for name in _STRUCTURE), *maker.meshes.values()]
@@ -130,7 +127,7 @@ class Gauge:
         # `startswith` compares with the model's own memory, and copies none of it.
         if self._flags != self._options.disableflags or not all(map(bytes.startswith, self._known, self._watched)):
             self._lay_out_quantities()
-        if self._options.enableflags & _SLEEP:  # Then MuJoCo places fixed bodies only when the data is reset.
+        if self._options.enableflags & SLEEP:  # Then MuJoCo places fixed bodies only when the data is reset.
             self._memory["needs_reset"][0] = 1
 
     def measure(self, data: MjData, moment: int) -> None:

@@ -30,7 +30,7 @@ from pncbf_gym.simulation.simulator import NO_SEED, Simulator
 
 Policy = Callable[[Array], Array]
 ENDLESS = 2**40  # In steps.
-_PYTHON_SLOWNESS = 5  # An env's step in Python takes at least so many times what its program's `cost` says.
+_PYTHON_SLOWNESS = 5  # An env's step in Python takes at least this many times what its program's `cost` says.
 _RESPONSE_STATES = 24  # The controls' response is measured at this many states.
 _BY_CHANCE = 0.1  # This share of a random model's steps may exceed its scatter by chance.
 RANDOM_ROOM = 0.15  # This room, in levels, is left for the futures that a few samples of a random step miss.
@@ -85,7 +85,7 @@ class Effort(NamedTuple):
 
     Attributes:
         episodes, population: The episodes in one job, and in one generation of an adversary's search.
-        stride: Calibration tries every so many rates and margins.
+        stride: Calibration tries one in this many of the rates and the margins.
         options: How many actions the shield tries at once for one state.
         kept: The backup policy's steps that a stored plan holds. Later ones are simulated again.
         explained: The most steps that are simulated to give the reason for a correction.
@@ -214,7 +214,7 @@ class Model(ABC):
         return int(self.random)
 
     def draw_seeds(self, rng: np.random.Generator, count: int) -> Array:
-        """Return the first seeds of so many episodes, (count, n_seeds)."""
+        """Return the first seeds of `count` episodes, (count, n_seeds)."""
         if self.random:
             return rng.integers(SEED_BOUND, size=(count, 1))
         return np.empty((count, 0))

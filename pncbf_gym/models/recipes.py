@@ -40,7 +40,7 @@ def _for_size(table: dict[str, tuple[Any, Any, Any]], size: int) -> dict[str, An
 
 
 def settings_for_gradients(size: int) -> dict[str, Any]:
-    """Return the default settings of training for a smooth model with so many states."""
+    """Return the default settings of training for a smooth model with `size` states."""
     return _for_size(_SMOOTH, size)
 
 

@@ -5,13 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pncbf_gym.actions import Actions
 from pncbf_gym.arrays import Array, contiguous, half_widths
-from pncbf_gym.compiled.transient import Transient
+from pncbf_gym.compiled.transient import Transient, TransientWithClosures
 from pncbf_gym.errors import InputError, ModelError
 from pncbf_gym.inputs import MOST_HORIZON, as_floats, as_shaped, require_count, require_number
 from pncbf_gym.models.aliases import Arguments, Function, PairFunction, Sampler, StateFunction
@@ -34,7 +33,7 @@ from pncbf_gym.simulation.layers import single_env
 ModelKind = Callable[[FunctionTable, Actions, float], Model]
 
 
-class System(Transient):
+class System(TransientWithClosures):
     """dx/dt = f(x) + g(x) u with u in a box. A state is unsafe where any entry of h(x) is positive.
 
     The functions take one state of shape (n_x,) and return arrays, tuples or lists. They are checked here and
@@ -433,13 +432,6 @@ class System(Transient):
 
     def __deepcopy__(self, memo: dict[int, object]) -> "System":
         return self
-
-    def __getstate__(self) -> bytes:
-        # Plain pickle cannot carry closures.
-        return bytes(cloudpickle.dumps(super().__getstate__()))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
 
 
 def _scaled_state(centre: Array, scale: Array) -> StateFunction:

@@ -46,6 +46,10 @@ def flattened_rows(envs: VectorEnv, observations: Any) -> Array:
     return np.array([flattened(space, row) for row in iterate(envs.observation_space, observations)])
 
 
+def _flat_if_nested(state: Any) -> object:
+    return flat(state) if isinstance(state, dict | tuple | list) or np.ndim(state) > 1 else state
+
+
 class _PlainReader(Reader):
     """What the readers share that take no copies: the envs' obstacles, masks and verdicts."""
 
@@ -59,7 +63,9 @@ class _PlainReader(Reader):
         # This package's envs hold the obstacles in their state, and have h itself for a rule.
         self._read_obstacles = None if ours else subject.obstacles.read
         self._rule = None if ours else subject.rule
-        self._size = subject.n_x - (subject.obstacles.size if self._read_obstacles else 0)
+        self._size = subject.n_x  # This is the size of the env's own state.
+        if self._read_obstacles:
+            self._size -= subject.obstacles.size
         self._same_step = isinstance(env, VectorEnv) and autoreset_mode(env) == AutoresetMode.SAME_STEP
         has = sub_envs(env).has if isinstance(env, VectorEnv) else env.has_wrapper_attr
         self._has_masks = subject.actions.choices is not None and has(MASKS)
@@ -84,10 +90,13 @@ class _PlainReader(Reader):
         return observe(x) if self._ours else x
 
     def _verdicts(self, result: Any) -> Array | None:
+        """Return whether each env says of a step that it broke a limit, or None if the envs have no say."""
         if self._rule is None:
             return None
         _, reward, *_, terminated, _, info = result
-        infos = [info] if self._subs is None else [row.get("final_info", row) for row in split_info(info, self._count)]
+        infos = [info]
+        if self._subs is not None:
+            infos = [row.get("final_info", row) for row in split_info(info, self._count)]
         return np.array(list(map(self._rule, np.ravel(reward), np.ravel(terminated), infos)), bool)
 
 
@@ -122,6 +131,7 @@ class StateReader(_PlainReader):
         return self._with_obstacles(as_shaped(self._arranged(self._raw_state()), self._shape, "env's state"))
 
     def _raw_state(self) -> Any:
+        """Return the state as the env gives it, in any nesting of arrays, tuples and dicts."""
         source = self._source
         if callable(source):
             return [source(env.unwrapped) for env in self._core.envs] if self._separate else source(self._core)
@@ -134,15 +144,15 @@ class StateReader(_PlainReader):
         return state() if callable(state) else state
 
     def _arranged(self, state: Any) -> Any:
+        """Return a raw state as one flat vector for a single env, or as a flat row for each env of a vector env."""
         if is_native_cart_pole(self._core):
             return state.T
         if isinstance(state, np.ndarray) and state.shape == self._shape:
             return state
-        rows = [state] if self._subs is None else state
-        nested = [flat(row) if isinstance(row, dict | tuple | list) or np.ndim(row) > 1 else row for row in rows]
-        return nested[0] if self._subs is None else nested
+        return _flat_if_nested(state) if self._subs is None else list(map(_flat_if_nested, state))
 
     def _final_state(self, row: int) -> Array:
+        """Read one env of a sync vector env, whose episode has ended and which is about to restart."""
         env = self._core.envs[row]
         obstacles = self._read_obstacles(env.get_wrapper_attr) if self._read_obstacles else ()
         return np.append(read_source(env, self._source), obstacles)

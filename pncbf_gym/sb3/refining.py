@@ -18,7 +18,7 @@ from pncbf_gym.training.checkpoint import save_somewhere
 from pncbf_gym.training.settings import Settings
 from pncbf_gym.training.visits import with_wishes
 
-# A refinement starts from so many of the learner's latest steps.
+# A refinement starts from this many of the learner's latest steps.
 _REMEMBERED = 30_000
 # Each wait is twice the last, since a learner changes ever more slowly, up to this multiple of the first.
 _LONGEST_WAIT = 8

@@ -15,7 +15,7 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import call, entry_point, exchange, inner, integer_record, invoke, record_of
 from pncbf_gym.compiled.memory import Record, floats, int32s, int64s, record_viewer
-from pncbf_gym.compiled.mujoco_library import address_of, guard
+from pncbf_gym.compiled.mujoco_library import EVERYTHING, address_of, guard
 from pncbf_gym.compiled.program import Program
 from pncbf_gym.simulation.frames import (
     Frames,
@@ -28,7 +28,7 @@ from pncbf_gym.simulation.frames import (
     table_at,
 )
 from pncbf_gym.simulation.layout import Layout
-from pncbf_gym.simulation.physics import EVERYTHING, WholeState, body_positions
+from pncbf_gym.simulation.physics import WholeState, body_positions
 from pncbf_gym.simulation.simulator import summarise
 
 _LARGEST = 1e6  # MuJoCo is not asked to step a state beyond this.

@@ -120,7 +120,7 @@ class EnvCopy(Simulator):
         self._env = self.copy.env
         self.recorder.attach(self._env)
         if self.recorder.frames is not None:
-            self.recorder.frames.data.warning.number[:] = 1  # `physics.alarms` says why.
+            self.recorder.frames.data.warning.number[:] = 1  # `mujoco_library.alarms` says why.
         self.has_ended = False
         self._reached = b""
 

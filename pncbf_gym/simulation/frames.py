@@ -8,10 +8,11 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.jit import hot_kernel, inner, integer_record, invoke, record_of
 from pncbf_gym.compiled.memory import Record, floats, int32s, int64s, record_viewer
+from pncbf_gym.compiled.mujoco_library import alarms
 from pncbf_gym.limits.gauge import AFTER_FRAME, BEFORE_FRAME, Gauge
 from pncbf_gym.limits.limit import Limit
 from pncbf_gym.simulation.layout import Layout
-from pncbf_gym.simulation.physics import WholeState, alarms
+from pncbf_gym.simulation.physics import WholeState
 
 # `sources` has the address of each entry of the state. `peaks` lists the entries that are limits.
 TABLE = integer_record(

@@ -32,7 +32,10 @@ class Hidden(tuple[Entries, ...]):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(name_of(path) + f" {place}" * (places != (0,)) for path, places in self for place in places)
+        """The name of each number. That of an array's entry ends in its index."""
+        return tuple(
+            name_of(path) if places == (0,) else f"{name_of(path)} {place}" for path, places in self for place in places
+        )
 
     @property
     def physical(self) -> list[int]:

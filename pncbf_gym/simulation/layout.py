@@ -32,7 +32,7 @@ class Layout:
     """A state is the env's own, then its `hidden` numbers, then any obstacles, and then the `reports`.
 
     Attributes:
-        dtype: That of the env's actions.
+        dtype: The dtype of the env's actions.
         has_masks: Whether the env has `action_masks()`.
         data_path: Where the unwrapped env keeps its MjData, or None if it has none.
         by_frame: Whether the limits hold in every frame of the physics, and not only at the end of a step.

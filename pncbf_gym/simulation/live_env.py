@@ -25,7 +25,7 @@ from pncbf_gym.simulation.simulator import Reading, Simulator
 from pncbf_gym.simulation.snapshot import Copy, Snapshot
 from pncbf_gym.simulation.template import Template, with_first_reports
 
-# From a step's reward, whether it terminated the episode, and its info, to whether the env says that it broke a limit.
+# A rule takes a step's reward, `terminated` and info. It returns whether the env itself says that a limit was broken.
 Rule = Callable[[Any, Any, dict[str, Any]], Any]
 
 

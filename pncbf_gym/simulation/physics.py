@@ -6,22 +6,11 @@ import mujoco
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.compiled.mujoco_library import EVERYTHING, SLEEP
 from pncbf_gym.compiled.tracing.reads import Path, name_of
 from pncbf_gym.errors import InputError
 from pncbf_gym.simulation.layers import Env, core_of
 from pncbf_gym.simulation.snapshot.parts import attributes, walk
-
-# This is all that a step reads: applied forces, mocap poses, active constraints and the solver's first guess too.
-EVERYTHING = int(mujoco.mjtState.mjSTATE_INTEGRATION)
-
-
-def alarms(data: mujoco.MjData) -> Array:
-    """Return MuJoCo's counts of a full arena and of numbers that have blown up, after which it restarts the simulation.
-
-    MuJoCo writes a warning to MUJOCO_LOG.TXT only if the count was 0. So a simulator sets the counts to 1, and takes
-    any other value for a failure.
-    """
-    return np.asarray(data.warning.number[int(mujoco.mjtWarning.mjWARN_CONTACTFULL) :])
 
 
 def body_positions(data: mujoco.MjData) -> tuple[Array, Array]:
@@ -66,7 +55,7 @@ def has_scenery(model: mujoco.MjModel) -> bool:
 
 def may_sleep(model: mujoco.MjModel) -> bool:
     """Return whether bodies can fall asleep. Which of them sleep is no part of EVERYTHING."""
-    return bool(model.opt.enableflags & int(getattr(mujoco.mjtEnableBit, "mjENBL_SLEEP", 0)))
+    return bool(model.opt.enableflags & SLEEP)
 
 
 def find_data(env: Env, move: Callable[[], object]) -> Path | None:

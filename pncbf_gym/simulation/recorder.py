@@ -185,7 +185,7 @@ class Recorder:
         data = self.frames.data
         if data.time - began > 1.5 * data.model.opt.timestep:
             raise InputError(
-                f"{type(chain(self._env)[-1]).__name__} steps MuJoCo through a reference of its own, so its limits "
+                f"{type(core_of(self._env)).__name__} steps MuJoCo through a reference of its own, so its limits "
                 "cannot be checked between the frames of a step",
                 "Call mujoco.mj_step by that name.",
             )

@@ -41,7 +41,7 @@ class Entry(NamedTuple):
 
     Attributes:
         step: A program from x, and u followed by a seed, to what `summarise` writes.
-        parameters: Those of `start` if there is one, and else those of `step`.
+        parameters: The address that is passed to `start` if there is one, and else to `step`.
         start: `start(parameters, h, n_h)` returns the parameters for `step` and `stop`. It may be 0.
         stop: `stop(parameters)` ends the rollout. It may be 0.
     """
@@ -63,7 +63,9 @@ def summarise(h: int, frames: Array, out: Array) -> None:
         out[i] = frames[-1, i]
     for i in range(n_h):
         highest[i] = -np.inf
-    for frame in range(len(frames) - 1 if n_h else 0):
+    if not n_h:
+        return
+    for frame in range(len(frames) - 1):
         call(h, 1, frames[frame], frames[frame], 0, values)
         for i in range(n_h):
             highest[i] = np.inf if math.isnan(values[i]) else max(highest[i], values[i])

@@ -32,11 +32,15 @@ def _rebuilder(like: Any, start: int = 0) -> Callable[[Array], Any]:
     if isinstance(like, _NESTED):
         items = list(like.values() if isinstance(like, dict) else like)
         starts = np.cumsum([start, *(len(flat(item)) for item in items)]).tolist()
-        parts, keys, kind = list(map(_rebuilder, items, starts)), list(like), getattr(like, "_make", type(like))
+        parts = list(map(_rebuilder, items, starts))
         if isinstance(like, dict):
-            return lambda x: {key: part(x) for key, part in zip(keys, parts, strict=True)}
-        return lambda x: kind([part(x) for part in parts])
-    shape, end, dtype = np.shape(like), start + np.size(like), np.asarray(like).dtype
+            keyed = dict(zip(like, parts, strict=True))
+            return lambda x: {key: part(x) for key, part in keyed.items()}
+        make = getattr(like, "_make", type(like))
+        return lambda x: make([part(x) for part in parts])
+    shape = np.shape(like)
+    end = start + np.size(like)
+    dtype = np.asarray(like).dtype
     if not isinstance(like, np.ndarray):
         return (lambda x: x[start]) if dtype.kind == "f" else (lambda x: round(x[start]))
     if dtype.kind == "f":
@@ -99,7 +103,8 @@ class StateAccess:
         is_physics: Whether it is MuJoCo's qpos, qvel and act.
         names: The name of each entry.
         bounded: The entries that are known to stay within a range, such as those of a joint with stops.
-        turns: From the first entry of each quaternion to that of its free body's velocity, or None for a ball joint.
+        turns: It maps the index at which each quaternion begins to the index at which its free body's velocity begins,
+            or to None for a ball joint.
     """
 
     def __init__(self, wrapped: Env, data_path: Path | None, get_state: Any = None, set_state: Any = None) -> None:

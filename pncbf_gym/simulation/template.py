@@ -30,7 +30,7 @@ from pncbf_gym.simulation.snapshot.refusals import refusal
 from pncbf_gym.simulation.states import StateAccess
 
 _TRIAL_STEPS = 8
-# A light step takes less time than so many small NumPy calls. That is about 0.1 ms on a quick machine, and a slow
+# A light step takes less time than this many small NumPy calls. That is about 0.1 ms on a quick machine, and a slow
 # machine gives the same verdict.
 _LIGHT_STEP = 150
 
@@ -204,7 +204,7 @@ class Template(Transient):
         return Copy(self.snapshot), Recorder(self.layout)
 
     def resets(self, rng: np.random.Generator, count: int) -> Array:
-        """Return the states of so many resets, (count, n_x)."""
+        """Return the states of `count` resets, (count, n_x)."""
         states = np.empty((count, self.layout.width))
         env_copy, recorder = self._starter
         seed = int(rng.integers(2**31))

@@ -49,7 +49,7 @@ _THRUST = np.array([
 
 
 def _cell(position: float, cells: int) -> tuple[int, float]:
-    """The table cell that holds `position`, and the share of the way through it. The end cells extrapolate."""
+    """Return the table cell that holds `position`, and the share of the way through it. The end cells extrapolate."""
     index = min(max(int(position), 0), cells - 1)
     return index, position - index
 

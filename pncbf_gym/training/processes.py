@@ -90,7 +90,7 @@ def _is_worth_processes(system: System, steps: int) -> bool:
 
 @contextmanager
 def on_every_core(system: System, steps: int) -> Iterator[None]:
-    """Run the system's Python functions in a process for each core, if about so many `steps` make that worth it."""
+    """Run the system's Python functions in a process for each core, if that pays for a run of about `steps` steps."""
     functions = system.model.functions
     cores = available_cores()
     if cores == 1 or not _is_worth_processes(system, steps):

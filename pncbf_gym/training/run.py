@@ -43,7 +43,7 @@ _FIRST_RATE = 12  # This is alpha, per horizon.
 _FIRST_MARGIN = 0.05  # In levels.
 # The microseconds between two checks of the shield's rollouts. The longer it is, the less rests on the network.
 _INTERVAL_COST = 200.0
-_KEPT_STATES = 4096  # A finished barrier keeps so many of its visited states.
+_KEPT_STATES = 4096  # A finished barrier keeps this many of its visited states.
 _KNOWN_SHARE = 0.5  # A run that goes on from that barrier repeats them until they are this share of its new states.
 _BAR = "{l_bar}{bar}| {elapsed}<{remaining}"
 

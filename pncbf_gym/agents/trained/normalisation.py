@@ -8,10 +8,10 @@ from gymnasium.vector import VectorEnv
 from pncbf_gym.actions import actions_of
 from pncbf_gym.arrays import Array
 
-# The random episodes take so many steps and resets, over all the envs together.
+# The random episodes take this many steps and resets, over all the envs together.
 _STEPS = 3000
 _RESETS = 300
-# Each random action is held for so many steps.
+# Each random action is held for this many steps.
 _HOLD = 10
 
 

@@ -63,7 +63,7 @@ class UserFunction:
     Attributes:
         program: The function alone, compiled.
         traced: Whether its own operations are in the graph, with exact derivatives and vector instructions.
-        obstacle: The line that keeps it in Python, or None if it is compiled.
+        obstacle: A description of the line that keeps it in Python, or None if it is compiled.
         callback: What calls it in Python, or None if it is compiled.
     """
 
@@ -81,7 +81,7 @@ class UserFunction:
         self._widths = [rows.shape[1] for rows in examples]
         self._expected = self._in_python()
         self._reads = Reads()
-        self._looks = 0
+        self._checked_row = 0
         self._can_change = private is None and not isinstance(function, Composed)
         self.obstacle: str | None = None
         self.callback: Callback | None = None
@@ -169,6 +169,7 @@ class UserFunction:
         return None
 
     def _traces_the_same(self) -> bool:
+        """Return whether a new trace gives the same graph as the compiled one."""
         try:  # Equal graphs share their machine code.
             outputs = self._trace(Reads())
             again = Program(lambda *rows: replay(outputs, rows[0][0].graph, rows), *self._widths)
@@ -178,7 +179,7 @@ class UserFunction:
 
     def _has_drifted(self) -> bool:
         """Return whether Python no longer gives what was compiled, at the next of the examples."""
-        row = self._looks = (self._looks + 1) % len(self._expected)
+        row = self._checked_row = (self._checked_row + 1) % len(self._expected)
         with np.errstate(all="ignore"):
             found = np.ravel(np.asarray(self._function(*(rows[row].copy() for rows in self._examples)), np.float64))
         return found.tobytes() != self._expected[row].tobytes() and not np.allclose(found, self._expected[row])

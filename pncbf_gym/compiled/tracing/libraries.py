@@ -7,7 +7,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
+from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.elementary import clip, log, sqrt, where
 from pncbf_gym.compiled.graph import Symbol, Untraceable, Value
 from pncbf_gym.compiled.symbol_arrays import FUNCTIONS, converted, elementwise, has_symbols, lifted, numeric, objects
@@ -19,7 +21,7 @@ _MOST_KNOTS = 256
 Function = Callable[..., Any]
 
 
-def _triangular(matrix: Any, right: Any) -> tuple[Any, Value]:
+def _triangular(matrix: Array, right: Array) -> tuple[Array, Value]:
     """Return [matrix | right] after Gaussian elimination with partial pivoting, and the sign of its permutation."""
     n = len(matrix)
     parity = 1.0
@@ -37,7 +39,7 @@ def _triangular(matrix: Any, right: Any) -> tuple[Any, Value]:
     return rows, parity
 
 
-def _solve(a: Any, b: Any) -> Any:
+def _solve(a: Array, b: Array) -> Array:
     rows = _triangular(a, b)[0]
     n = len(a)
     solution = rows[:, n:]
@@ -47,19 +49,19 @@ def _solve(a: Any, b: Any) -> Any:
     return solution.reshape(np.shape(b))
 
 
-def _inverse(a: Any) -> Any:
+def _inverse(a: Array) -> Array:
     inverse = _solve(a, np.eye(len(a)))
     return np.asmatrix(inverse) if isinstance(a, np.matrix) else inverse
 
 
-def _determinant(a: Any) -> Value:
+def _determinant(a: Array) -> Value:
     rows, parity = _triangular(a, np.zeros(len(a)))
     return math.prod(rows.diagonal(), start=parity)
 
 
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(x: ArrayLike, ord: float | None = None, axis: int | None = None, keepdims: bool = False) -> Any:
     sizes = abs(lifted(objects(x)))
-    options = {"axis": axis, "keepdims": keepdims}
+    options: dict[str, Any] = {"axis": axis, "keepdims": keepdims}
     if ord is not None and np.ndim(x) > 1 and not isinstance(axis, int):
         raise Untraceable("the norm of a matrix")
     if ord == np.inf:
@@ -68,7 +70,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return np.add.reduce(terms, **options) ** (1 / (ord or 2))
 
 
-def _interpolate(x: Any, xp: Any, fp: Any) -> Any:
+def _interpolate(x: ArrayLike, xp: Array, fp: Array) -> Any:
     if has_symbols(xp) or len(xp) > _MOST_KNOTS or (np.diff(numeric(xp)) <= 0).any():
         raise Untraceable("np.interp on this table")
 
@@ -86,11 +88,11 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, min: Any = None, max: An
     return elementwise(clip, a, low, high)
 
 
-def _filled(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
+def _filled(shape: int | tuple[int, ...], fill_value: Value, dtype: DTypeLike | None = None) -> Array:
     return np.broadcast_to(objects(converted(fill_value, dtype)), shape).copy()
 
 
-def _as_array(a: Any, dtype: Any = None, ndmin: int = 0, **options: Any) -> Any:
+def _as_array(a: ArrayLike, dtype: DTypeLike | None = None, ndmin: int = 0, **options: object) -> Array:
     return np.array(converted(a, dtype), dtype=object, ndmin=ndmin)
 
 
@@ -114,10 +116,16 @@ _NUMPY: dict[str, Function] = {
 }
 
 
+def _lifted_if_flat(value: object) -> object:
+    """Turn a flat list that holds symbols into an array. A nested one, as `np.stack` takes, is left as it is."""
+    is_flat = isinstance(value, list | tuple) and all(np.ndim(item) == 0 for item in value)
+    return lifted(objects(value)) if is_flat and has_symbols(value) else value
+
+
 class NumpyFunction:
     """A function of NumPy's whose arguments may hold symbols, and whose result can take them."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Function) -> None:
         self._function = function
 
     def __getattr__(self, name: str) -> Any:
@@ -133,18 +141,7 @@ class NumpyFunction:
         if function.__name__ in _NUMPY:
             return lifted(_NUMPY[function.__name__](*args, **options))
         options.pop("dtype", None)
-        flat = [isinstance(arg, list | tuple) and all(np.ndim(item) == 0 for item in arg) for arg in args]
-        args = tuple(
-            lifted(objects(arg)) if wrap and has_symbols(arg) else arg for arg, wrap in zip(args, flat, strict=True)
-        )
-        return lifted(function(*args, **options))
-
-
-def _either(plain: Function, symbolic: Function | None) -> Function:
-    def function(*args: Any, **options: Any) -> Any:
-        return symbolic(*args, **options) if symbolic and has_symbols(args) else plain(*args, **options)
-
-    return function
+        return lifted(function(*map(_lifted_if_flat, args), **options))
 
 
 _MATH: dict[str, Function] = {
@@ -159,8 +156,14 @@ _MATH: dict[str, Function] = {
 }
 
 
-def math_function(function: Function) -> Function:
-    return _either(function, _MATH.get(function.__name__))
+def math_function(plain: Function) -> Function:
+    """Return a function of `math` in a form that also takes symbols, if there is one."""
+    symbolic = _MATH.get(plain.__name__)
+
+    def function(*args: object, **options: object) -> Value:
+        return symbolic(*args, **options) if symbolic and has_symbols(args) else plain(*args, **options)
+
+    return function
 
 
 class _NumberType(type):
@@ -180,7 +183,9 @@ def number_type(kind: type) -> type:
 
 
 def _extreme(plain: Function, choose: Callable[[Value, Value], Value]) -> Function:
-    def function(*args: Any, **options: Any) -> Any:
+    """Return `min` or `max` in a form that takes no branch on a symbol. `choose` picks one of two values."""
+
+    def function(*args: Any, **options: object) -> Value:
         items = list(args[0]) if len(args) == 1 else args
         return reduce(choose, items) if has_symbols(items) and not options else plain(items, **options)
 

@@ -9,15 +9,16 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.callbacks import Callback, row_callback
 from pncbf_gym.compiled.codegen import Writer
 from pncbf_gym.compiled.graph import Symbol, Value
-from pncbf_gym.compiled.routines import LANES, SIGNATURE, Routine
+from pncbf_gym.compiled.routines import LANES, Routine
 
 
 def through_python(function: Callable[..., object], widths: Sequence[int], size: int) -> Callback:
     """Return a program that calls a Python function on each row. A row holds the function's one or two vectors."""
 
     def one(row: Array) -> Array:
+        vectors = [row[: widths[0]], row[widths[0] :]]
         try:
-            return np.asarray(function(*[row[: widths[0]], row[widths[0] :]][: len(widths)]), float).reshape(size)
+            return np.asarray(function(*vectors[: len(widths)]), float).reshape(size)
         except (ArithmeticError, ValueError, IndexError):  # Far outside the limits, compiled code gives NaN too.
             return np.full(size, np.nan)
 
@@ -69,6 +70,4 @@ class OpaqueFunction(Routine):
             row = writer.offset("double", results, writer.emit(f"mul i64 {row}, {size}"))
             for k in range(size):
                 writer.store("double", writer.load("double", row, k), "%out", LANES * k + lane)
-        return "\n".join(
-            [f"define internal void {name}{SIGNATURE} {{", *writer.entry, *writer.lines, "ret void", "}"]
-        ), set()
+        return writer.as_routine(name), set()

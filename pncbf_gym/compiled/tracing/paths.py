@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from pncbf_gym.compiled.elementary import where
-from pncbf_gym.compiled.graph import Graph, Symbol, Untraceable, Value, apply
+from pncbf_gym.compiled.graph import Graph, Symbol, Untraceable, Value, apply, as_value
 from pncbf_gym.compiled.symbol_arrays import lifted, objects
 from pncbf_gym.compiled.tracing.reads import Reads
 from pncbf_gym.compiled.tracing.stand_ins import StandIns
@@ -30,7 +30,8 @@ class _Tracer:
         """Follow one path, which takes the `choices` at its first branches, and every later branch.
 
         Returns:
-            The conditions that it met, and whether the path is valid followed by its outputs.
+            The conditions of the branches that it met, and its results. The first result says whether every index
+            was in range, and the rest are the function's outputs.
         """
         self._paths += 1
         met: list[Symbol] = []
@@ -52,7 +53,7 @@ class _Tracer:
         outputs = objects(stand_ins.of(self._function)(*arguments)).ravel().tolist()
         stand_ins.note_writes()
         valid = reduce(lambda a, b: apply("and", a, b), graph.conditions, 1.0)
-        return met, [valid, *(value if isinstance(value, Symbol) else float(value) for value in outputs)]
+        return met, [valid, *map(as_value, outputs)]
 
     def explore(self, choices: list[bool]) -> list[Value]:
         """Return the results over all the paths that begin with `choices`."""

@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Item(NamedTuple):
-    """A step of a path that takes an item. Any other is the name of an attribute."""
+    """A step `[key]` of a path. Any other step is the name of an attribute."""
 
     key: object
 

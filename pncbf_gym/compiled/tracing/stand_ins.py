@@ -54,6 +54,7 @@ class _Table(list[Any]):
 
 
 def _on(path: Path | None, *steps: object) -> Path | None:
+    """Extend a path by some steps. None stands for a value whose reads are not noted, and stays None."""
     return None if path is None else (*path, *steps)
 
 
@@ -93,8 +94,9 @@ class StandIns:
     """The copies for one run of a traced function.
 
     Args:
-        replace: It may give another object for a value, or None.
-        reads, root: Where to note all that is reached from which object.
+        replace: It returns an object to use in place of a value, or None for the usual stand-in.
+        reads: Where to note the values that the function reads.
+        root: The object at which the paths of those values begin.
     """
 
     def __init__(
@@ -129,6 +131,8 @@ class StandIns:
                 self._reads.complete = False
 
     def _is_as_made(self, path: Path, value: Any, copy: Any) -> bool:
+        """Return whether a stand-in is known to be unchanged since it was made."""
+
         def same(new: Any, old: Any) -> bool:
             return len(new) == len(old) and all(a is self.of(b) for a, b in zip(new, old, strict=True))
 
@@ -145,6 +149,7 @@ class StandIns:
         return copy is not value or isinstance(value, (*_IMMUTABLE, type))
 
     def _copy(self, value: Any, path: Path | None) -> Any:
+        """Make the stand-in for a value. A value of a kind that is not known here stands for itself."""
         other = self._replace(value)
         if other is not None:
             return other
@@ -168,10 +173,9 @@ class StandIns:
         if type(value) is dict:
             return {key: self.of(item, _on(path, Item(key))) for key, item in value.items()}
         if type(value) in (list, tuple):
-            kind = (
-                _Table if type(value) is list and all(isinstance(item, Real | list) for item in value) else type(value)
-            )
-            return kind(self.of(item, _on(path, Item(index))) for index, item in enumerate(value))
+            items = [self.of(item, _on(path, Item(index))) for index, item in enumerate(value)]
+            is_table = type(value) is list and all(isinstance(item, Real | list) for item in value)
+            return _Table(items) if is_table else type(value)(items)
         if isinstance(value, ModuleType) or (
             is_users(value) and hasattr(value, "__dict__") and not isinstance(value, Real | Enum | str)
         ):
@@ -184,7 +188,8 @@ class StandIns:
         return self.of(value, path)
 
     def _function(self, function: FunctionType, path: Path | None) -> FunctionType:
-        namespace: dict[str, Any] = {"__builtins__": BUILT_INS, "__name__": function.__module__}
+        """Return a function with the same code, whose globals, defaults and closure hold stand-ins."""
+        namespace: dict[str, object] = {"__builtins__": BUILT_INS, "__name__": function.__module__}
         cells = tuple(CellType() for _ in function.__closure__ or ())
         code = function.__code__
         copy = FunctionType(code, namespace, function.__name__, None, cells)

@@ -62,7 +62,7 @@ class Canvas:
         self._draw.ellipse((x - size, y - size, x + size, y + size), colour, outline, _ZOOM)
 
     def shape(self, anchor: Point, outline: Sequence[Point], angle: float, colour: str) -> None:
-        """A polygon in pixels about `anchor`, turned anticlockwise by `angle`."""
+        """Draw a polygon in pixels about `anchor`, turned anticlockwise by `angle`."""
         ((x, y),) = self._pixels([anchor])
         cos = _ZOOM * math.cos(angle)
         sin = _ZOOM * math.sin(angle)

@@ -36,7 +36,7 @@ def _gauges(system: System, levels: Array) -> Canvas:
 
 
 def draw_frame(system: System, state: Array, status: str | None) -> Array:
-    """An RGB array (384, 512, 3). `status` is the filter's, if there is one."""
+    """Return an RGB array (384, 512, 3). `status` is the filter's, if there is one."""
     levels = system.levels(state)
     violated = bool(levels.max() > 0)
     frame = Canvas(_WIDTH, _HEIGHT)

@@ -15,7 +15,7 @@ _JET_REAR = [(30, 0), (5, 3), (1.5, 6), (1, 19), (-1, 19), (-1.5, 6), (-5, 3), (
 
 
 def _track(canvas: Canvas, limit: float, reach: float, floor: float) -> None:
-    """A rail between two walls at ±limit, seen from the side."""
+    """Draw a rail between two walls at ±limit, seen from the side."""
     tall = 2 * reach * canvas.height / canvas.width
     canvas.view((-reach, reach), (-floor * tall, (1 - floor) * tall))
     for side in (-1, 1):
@@ -91,7 +91,7 @@ def f16(canvas: Canvas, system: System, x: Array, colour: str) -> None:
 
 
 def state_plane(canvas: Canvas, system: System, x: Array, colour: str) -> None:
-    """The state among its first two coordinates, with the limits at the present values of the others."""
+    """Draw the state in its first two coordinates, with the limits at the present values of the others."""
     shown = [0, min(1, system.n_x - 1)]
     cells = 96
     centre = (system.state_low + system.state_high)[shown] / 2

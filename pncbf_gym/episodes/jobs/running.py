@@ -23,7 +23,7 @@ from pncbf_gym.files import write_atomically
 from pncbf_gym.inputs import require_count
 from pncbf_gym.packing import packed
 
-# This machine's workers may die so many times in a row with no job finished.
+# This machine's workers may die this many times in a row with no job finished.
 _RETRIES = 3
 
 _Call = tuple[Callable[..., object], tuple[object, ...]]  # It is a function and its arguments.

@@ -12,7 +12,7 @@ PLANE, HEIGHT_FIELD, SPHERE, CAPSULE, ELLIPSOID, CYLINDER, BOX, MESH, DISTANCE_F
 # The fields after `body` are addresses, so a solid follows its pose and size. The last four are those of a `Hull`.
 SOLID = integer_record("kind", "body", "centre", "axes", "size", "vertices", "starts", "firsts", "neighbours")
 solid_at = record_reader(SOLID)
-# A hull has a start for each point of a grid of directions, with so many points along each axis.
+# A hull has a start for each point of a grid of directions, with this many points along each axis.
 GRID = 7
 TINY = 1e-100  # Added to a length that may be zero, before dividing by it.
 

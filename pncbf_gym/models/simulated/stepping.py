@@ -16,7 +16,7 @@ from pncbf_gym.simulation.snapshot import Copy
 from pncbf_gym.simulation.snapshot.parts import reached
 from pncbf_gym.simulation.template import Template
 
-_RECORDED_SEEDS = 2**15  # A random push is one of so many that the env itself has drawn.
+_RECORDED_SEEDS = 2**15  # A random push is one of this many that the env itself has drawn.
 _TRIED_SEEDS = 257  # These show which forces are random.
 _FITTED_STEPS = 512  # A `Term` must give a number of the info in this many steps.
 

@@ -54,7 +54,7 @@ def thread(contents: Contents, value: Any) -> Reduction:
 
 
 def executor(contents: Contents, value: Any) -> Reduction:
-    """Within a copy, this does each job at once."""
+    """Give a copy a thread pool in place of any executor. Within a copy, such a pool does each job at once."""
     return ThreadPoolExecutor, (1,)
 
 

@@ -62,7 +62,10 @@ def _entries(cached: Any) -> list[tuple[Any, Any]]:
 
 
 def _call_of(key: Any, is_typed: bool) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """A key has the arguments, then a marker and each keyword with its value, and then perhaps the types of all."""
+    """Return the arguments and the keywords of the call that has this key in a cache.
+
+    A key has the arguments, then a marker and each keyword with its value, and then perhaps the types of all.
+    """
     if type(key) is not tuple:
         return (key,), {}
     marker = next((index for index, item in enumerate(key) if type(item) is object), None)
@@ -82,7 +85,7 @@ def cached_function(contents: Contents, cached: Any) -> Reduction:
 
 
 def ufunc(contents: Contents, value: Any) -> Reduction:
-    """One that `np.frompyfunc` or `np.vectorize` has made holds a Python function."""
+    """Share a ufunc, unless `np.frompyfunc` or `np.vectorize` made it. Then the Python function inside is copied."""
     if not value.__name__.endswith("(vectorized)"):
         return contents.share(value)
     return np.frompyfunc, (next(filter(callable, gc.get_referents(value))), value.nin, value.nout)
@@ -93,7 +96,7 @@ def _dead_reference() -> Any:
 
 
 def weak_reference(contents: Contents, reference: Any) -> Reduction:
-    """The copy's has no callback."""
+    """Refer to the copy of the target, and leave out any callback."""
     target = reference()
     if target is None:
         return _dead_reference, ()
@@ -127,7 +130,7 @@ def thread_local(contents: Contents, local: Any) -> Reduction:
 
 
 def counter(contents: Contents, value: Any) -> Reduction:
-    """Python 3.14 no longer pickles these."""
+    """Rebuild an `itertools.count` from its `repr`, since Python 3.14 no longer pickles one."""
     return itertools.count, tuple(ast.literal_eval(f"[{repr(value)[6:-1]}]"))
 
 

@@ -15,7 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Item, Path, child, follow
-from pncbf_gym.simulation.layers import chain
+from pncbf_gym.simulation.layers import chain, core_of
 from pncbf_gym.simulation.snapshot.finalisers import per_class
 
 _LEAVES = (Real, str, type, ModuleType, FunctionType, BuiltinFunctionType, gym.Space, EnvSpec)
@@ -26,8 +26,8 @@ _DATA_FIELDS = (
 )
 _LARGEST = 10_000  # A larger array, such as a mesh, is not looked into.
 
-Getter = Callable[[str], Any]  # From a name to that attribute of an env or of its wrappers.
-Children = Callable[[Any], Iterable[tuple[Any, Any]]]  # From an object to what it holds, each with its name or Item.
+Getter = Callable[[str], Any]  # It returns the named attribute of an env or of its wrappers.
+Children = Callable[[Any], Iterable[tuple[Any, Any]]]  # It lists what an object holds, each with its name or Item.
 
 
 @per_class
@@ -48,7 +48,7 @@ def slots_of(value: Any) -> dict[str, Any]:
 
 
 def _is_leaf(value: Any) -> bool:
-    """The stand-ins that a copy has for files and the like hold nothing of the env's."""
+    """Return whether a value holds nothing of the env's. That is so of a copy's stand-ins for files and the like."""
     return isinstance(value, _LEAVES) or type(value).__module__.startswith(f"{__package__}.")
 
 
@@ -109,7 +109,7 @@ def _is_numbers(value: Any) -> bool:
 
 def numbers_in(env: Any) -> dict[Path, Array]:
     """Return a flat copy of each number and array that an env holds, with those in MuJoCo's structures."""
-    core = chain(env)[-1]
+    core = core_of(env)
     found = walk(attributes(env), lambda value: () if value is core else _with_mujocos(value))
     return {path: np.array(value, float).ravel() for path, value in found if _is_numbers(value)}
 

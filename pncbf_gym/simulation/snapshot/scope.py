@@ -70,7 +70,7 @@ def _is_constant(value: Any) -> bool:
 
 
 def _is_sealed(kind: type) -> bool:
-    """An enumeration's attributes cannot be assigned, nor can those of an extension's class."""
+    """Return whether a class's attributes cannot be assigned, as for an enumeration or an extension's class."""
     return hasattr(kind, "__members__") or bool(kind.__flags__ & IMMUTABLE_TYPE)
 
 

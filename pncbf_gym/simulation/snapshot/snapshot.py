@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any
 
-from pncbf_gym.simulation.layers import chain
+from pncbf_gym.simulation.layers import chain, core_of
 from pncbf_gym.simulation.snapshot.bindings import Bindings
 from pncbf_gym.simulation.snapshot.contents import Contents
 from pncbf_gym.simulation.snapshot.handles import CONNECTION, THREAD
@@ -21,7 +21,7 @@ _SERVERS = {"pybullet", "pybullet_utils"}
 
 def _require_self_contained(env: Any, contents: Contents) -> None:
     """Refuse an env whose state lies elsewhere, though all that it holds can be written."""
-    name = type(chain(env)[-1]).__name__
+    name = type(core_of(env)).__name__
     if contents.scope.packages & _SERVERS:
         raise refusal(env, f"{name} runs on PyBullet, where a copy would share its simulation")
     if contents.outlets >= {THREAD, CONNECTION}:
@@ -33,7 +33,7 @@ class Snapshot:
     """An env from which copies can be made. It refers to the env's arrays and structs, so it holds until that moves.
 
     Args:
-        scope: That of an earlier snapshot of this env, which saves looking through its code again.
+        scope: The scope of an earlier snapshot of this env, which saves looking through its code again.
         shared: The classes of what a copy is to share with its original.
 
     Attributes:

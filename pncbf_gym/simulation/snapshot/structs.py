@@ -15,7 +15,7 @@ from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.mujoco_library import library
 from pncbf_gym.errors import InputError
 
-# They are nearly all of a model's bytes. A copy takes them anew only when it has no spare.
+# The arrays whose names begin so are nearly all of a model's bytes. Only a copy with no spare takes them anew.
 _ASSETS = ("tex_", "mesh_", "bvh_", "skin_", "oct_")
 _MEMBERS = ("opt", "stat", "vis", "contact", "warning")
 _ARRAYS = [name for name, value in vars(mujoco.MjModel).items() if isinstance(value, property) and name[0] != "_"]
@@ -63,7 +63,10 @@ def _fields(struct: Any) -> list[str]:
 
 
 def _visual_settings(model: Any) -> Span:
-    """They begin with two groups of four-byte numbers. The statistics follow them, and end with the centre."""
+    """Return where a model's visual settings lie.
+
+    They begin with two groups of four-byte numbers. The statistics follow them, and end with the centre.
+    """
     visual = model.vis
     start = visual.headlight.ambient.ctypes.data - 4 * len(_fields(visual.global_) + _fields(visual.quality))
     return start, model.stat.center.ctypes.data - 8 * (len(_fields(model.stat)) - 1)

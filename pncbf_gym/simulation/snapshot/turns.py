@@ -59,7 +59,7 @@ class _State(threading.local):
     """Each thread has its own.
 
     Attributes:
-        swaps: Those that are in force, the innermost last.
+        swaps: The swaps that are in force, the innermost last.
         token: The weak reference to the bound `__exit__` that was last looked up.
         takes_turn: Whether the outermost `with` acquires `TURN`, as it does unless its caller already holds it.
         is_guarded: Whether the guard may be up.
@@ -131,7 +131,7 @@ def is_in_place(copy: Any) -> bool:
 
 
 def _is_of_a_manager(frame: FrameType) -> bool:
-    """A context manager's own frames are off the stack while the body of its caller's `with` runs."""
+    """Return whether a frame is a context manager's own. Those are off the stack while the body of a `with` runs."""
     is_generator = bool(frame.f_code.co_flags & inspect.CO_GENERATOR)
     return is_generator or frame.f_code.co_name in ("__enter__", "enter_context")
 

@@ -4,7 +4,7 @@ import io
 import pickle
 from typing import Any
 
-from pncbf_gym.simulation.layers import chain
+from pncbf_gym.simulation.layers import Env, chain, core_of
 from pncbf_gym.simulation.snapshot.bindings import Bindings
 from pncbf_gym.simulation.snapshot.contents import Contents, Reduction
 from pncbf_gym.simulation.snapshot.refusals import Uncopyable, refusal
@@ -27,13 +27,13 @@ class Writer(pickle.Pickler):
 
     def __init__(self, env: Any, scope: Scope, shared: tuple[type, ...]) -> None:
         self.stream = io.BytesIO()
-        self.contents = Contents(scope, frozenset(getattr(chain(env)[-1], SHARED_NAMES, ())))
+        self.contents = Contents(scope, frozenset(getattr(core_of(env), SHARED_NAMES, ())))
         self.counted = 0
         self._shared = shared
         super().__init__(self.stream, pickle.HIGHEST_PROTOCOL)
 
     def reducer_override(self, value: Any) -> Reduction:
-        kind: Any = type(value)
+        kind = type(value)
         if issubclass(kind, self._shared):
             return self.contents.share(value, b"")
         return treatment_of(kind)(self.contents, value)
@@ -58,19 +58,18 @@ class Writer(pickle.Pickler):
         contents.link()
 
 
-def _attempt(env: Any, scope: Scope, shared: tuple[type, ...]) -> Writer:
-    """Another thread of the env's, such as a logger's, may change a container while it is being written."""
-    for _ in range(_TRIES - 1):
+def _attempt(env: Env, scope: Scope, shared: tuple[type, ...]) -> Writer:
+    """Write the env, and try again if one of its threads, such as a logger's, changed a container meanwhile."""
+    tries = 0
+    while True:
+        tries += 1
         try:
             writer = Writer(env, scope, shared)
             writer.write(env)
             return writer
         except RuntimeError as error:
-            if "during iteration" not in str(error):
+            if tries == _TRIES or "during iteration" not in str(error):
                 raise
-    writer = Writer(env, scope, shared)
-    writer.write(env)
-    return writer
 
 
 def written(env: Any, scope: Scope, shared: tuple[type, ...]) -> Writer:
@@ -89,6 +88,7 @@ def written(env: Any, scope: Scope, shared: tuple[type, ...]) -> Writer:
 
 
 def _blame(env: Any, scope: Scope, shared: tuple[type, ...], error: Exception) -> Uncopyable:
+    """Return the refusal of an env that could not be written. Each part is tried alone, to name the one that fails."""
     layers = chain(env)
     core = layers[-1]
     parts = []

@@ -31,8 +31,8 @@ _INTERIM = 0.15
 # Contacts make a value rough, and its data are few. So it errs far to the side of caution, and is attacked deep inside.
 _CAUTION = 12.0
 _ATTACK_MARGIN = 0.35
-_MOST_ENVS = 512  # Labels come from up to so many envs at once.
-_HORIZONS = 10  # Each of those runs for at least so many horizons.
+_MOST_ENVS = 512  # Labels come from up to this many envs at once.
+_HORIZONS = 10  # Each of those runs for at least this many horizons.
 _DOUBT = 0.1  # A rise of the value by this many levels counts as a rise of 1 in the log-odds of a violation.
 _MANOEUVRES = 8
 

@@ -1,14 +1,12 @@
 """What a copy calls in place of the functions that render. Each takes the real one first, and no GPU is touched."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
+from pncbf_gym.simulation.snapshot.world.diversions import Real
 from pncbf_gym.simulation.snapshot.world.outlets import Blank
-
-Real = Callable[..., Any]
 
 
 def _image(height: int, width: int, depth: bool = False, segmentation: bool = False) -> Array:

@@ -6,6 +6,8 @@ from typing import Any
 
 from pncbf_gym.simulation.snapshot.world.callers import INSIDE, in_copy
 
+Real = Callable[..., Any]  # This is the function that a substitute stands for.
+
 
 class Diversion:
     """Stands for the function or class `real`. A call from a copy goes to `substitute(real, *arguments)`."""

@@ -67,7 +67,7 @@ class Drafts:
 
     Attributes:
         removed: The real files and folders that the copy has deleted or renamed.
-        descriptors: Those that the copy has opened, each with its draft if it is for writing.
+        descriptors: The descriptors that the copy has opened, each with its draft if it is for writing.
         skipped_program: The last program that the copy believes it has run, and which may have been meant to write.
     """
 

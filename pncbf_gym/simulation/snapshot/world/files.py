@@ -5,16 +5,16 @@ import io
 import os
 import stat
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from pncbf_gym.simulation.snapshot.refusals import refusal_of_act
 from pncbf_gym.simulation.snapshot.world.callers import INSIDE, for_real
+from pncbf_gym.simulation.snapshot.world.diversions import Real
 from pncbf_gym.simulation.snapshot.world.drafts import Draft, Drafts, full_path, os_error, stream_on
 from pncbf_gym.simulation.snapshot.world.outlets import Blank
 
-Real = Callable[..., Any]
 WRITING = os.O_WRONLY | os.O_RDWR | os.O_CREAT | os.O_TRUNC | os.O_APPEND
 _FLAGS = {
     "w": os.O_WRONLY | os.O_CREAT | os.O_TRUNC,
@@ -78,7 +78,7 @@ def open_file(
 
 
 def open_descriptor(real: Real, path: Any, flags: int, mode: int = 0o777, *, dir_fd: int | None = None) -> int:
-    """A descriptor for a draft is one of the null device."""
+    """This stands for `os.open`. For a draft, it returns a descriptor of the null device."""
     draft = None
     if dir_fd is None:
         draft = _draft_at(path, flags)
@@ -150,7 +150,7 @@ def status(real: Real, path: Any, **options: Any) -> os.stat_result:
 
 
 def set_times(real: Real, path: Any, *times: Any, **options: Any) -> None:
-    """`Path.touch` learns from this error that it has to make the file."""
+    """This stands for `os.utime`. It raises if there is no such file, which tells `Path.touch` to make one."""
     os.stat(path)
 
 
@@ -238,13 +238,13 @@ def scan_folder(real: Real, path: Any = ".") -> Any:
 
 
 def temporary_file(real: Real, file: Any, name: str, *arguments: Any, **options: Any) -> Any:
-    """The real wrapper would later try to delete a file that was never made."""
+    """This stands for tempfile's wrapper, which would later try to delete a file that was never made."""
     getattr(file, "buffer", file).name = name
     return file
 
 
 def save_to_path(real: Real, content: Any, f: Any, *arguments: Any, **options: Any) -> None:
-    """`torch.save` opens a path in C++, so it is given a file."""
+    """This stands for `torch.save`. That would open a path in C++, so it is given an open draft."""
     if isinstance(f, str | os.PathLike):
         f = stream_on(_drafts().open(full_path(f), _flags_of("w")), f, "wb")
     real(content, f, *arguments, **options)

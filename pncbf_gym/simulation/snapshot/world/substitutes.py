@@ -10,6 +10,7 @@ from typing import Any
 
 from pncbf_gym.simulation.snapshot.refusals import refusal_of_act
 from pncbf_gym.simulation.snapshot.world import databases, displays, files, threads
+from pncbf_gym.simulation.snapshot.world.diversions import Real
 from pncbf_gym.simulation.snapshot.world.outlets import Blank, Outlet
 
 Substitute = Callable[..., Any]
@@ -23,7 +24,7 @@ def _all(substitute: Substitute, names: str) -> dict[str, Substitute]:
     return dict.fromkeys(names.split(), substitute)
 
 
-def _send(real: Any, socket: Any, content: Any, *arguments: Any) -> int:
+def _send(real: Real, socket: Any, content: Any, *arguments: Any) -> int:
     return len(content)
 
 
@@ -31,11 +32,11 @@ def _receive(*arguments: Any, **options: Any) -> None:
     raise refusal_of_act("read from a socket")
 
 
-def _refuse(real: Any, *arguments: Any, **options: Any) -> None:
+def _refuse(real: Real, *arguments: Any, **options: Any) -> None:
     raise refusal_of_act(f"call os.{real.__name__}")
 
 
-def _register(real: Any, function: Any, /, *arguments: Any, **options: Any) -> Any:
+def _register(real: Real, function: Any, /, *arguments: Any, **options: Any) -> Any:
     return function
 
 
@@ -46,7 +47,7 @@ def silent_logger(name: str | None = None) -> logging.Logger:
     return logger
 
 
-def _get_logger(real: Any, name: str | None = None) -> logging.Logger:
+def _get_logger(real: Real, name: str | None = None) -> logging.Logger:
     return silent_logger(name)
 
 

@@ -4,16 +4,15 @@ Another thread would be outside the guard. So work that a copy waits for is done
 does not wait for is dropped. Each function takes the real one first.
 """
 
-from collections.abc import Callable
 from concurrent.futures import Future
 from time import monotonic
 from typing import Any
 
 from pncbf_gym.simulation.snapshot.refusals import refusal_of_act
 from pncbf_gym.simulation.snapshot.world.callers import INSIDE, frames_inside
+from pncbf_gym.simulation.snapshot.world.diversions import Real
 from pncbf_gym.simulation.snapshot.world.outlets import Process
 
-Real = Callable[..., Any]
 DEFERRED = "_is_deferred"  # The attribute that marks a thread which a copy believes it has started.
 _PATIENCE = 5.0  # The seconds for which one call may go on sleeping, before it counts as waiting for another thread.
 
