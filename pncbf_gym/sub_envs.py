@@ -100,7 +100,7 @@ class SubEnvs:
         else:
             self._own.setdefault(name, {}).update(dict.fromkeys(rows, value))
 
-    def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+    def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: object) -> list[Any]:
         if name == "get_wrapper_attr":
             return self.get(args[0], rows)
         if name == "has_wrapper_attr":
@@ -140,7 +140,7 @@ class _SyncSubEnvs(SubEnvs):
     def set(self, name: str, value: object, rows: Sequence[int] | None = None) -> None:
         self.call("set_wrapper_attr", rows, name, value)
 
-    def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+    def call(self, name: str, rows: Sequence[int] | None, *args: object, **options: object) -> list[Any]:
         return [self.core.envs[row].get_wrapper_attr(name)(*args, **options) for row in self._rows(rows)]
 
 
@@ -168,14 +168,14 @@ class _AsyncSubEnvs(_SyncSubEnvs):
         env.close()
         return [type(layer) for layer in layers(env)]
 
-    def call(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+    def call(self, name: str, rows: Sequence[int] | None, *args: object, **options: object) -> list[Any]:
         # A worker dies of any exception, so it is asked first whether it has the name.
         wanted = args[0] if name == "get_wrapper_attr" else name
         if wanted not in (*_ROW_FOR_EACH, "has_wrapper_attr") and not all(self.call("has_wrapper_attr", rows, wanted)):
             raise AttributeError(f"The env has no attribute {wanted!r}.")
         return self.send(name, rows, *args, **options)
 
-    def send(self, name: str, rows: Sequence[int] | None, *args: Any, **options: Any) -> list[Any]:
+    def send(self, name: str, rows: Sequence[int] | None, *args: object, **options: object) -> list[Any]:
         """Call a method with no check. Each env must have it, and it must raise nothing."""
         if rows is None:
             return list(self.core.call(name, *args, **options))

@@ -163,7 +163,7 @@ class _OfModel(Double):
         return agent(self._batch(observation), self._fresh, _no_state)[row]
 
 
-def double_of(agent: object, vec_normalize: object, env: Any, barrier: Barrier) -> Double:
+def double_of(agent: object, vec_normalize: object, env: object, barrier: Barrier) -> Double:
     """Return the double of an agent that acts on `env`, and is given as `evaluate` takes it."""
     if is_model(agent):
         return _OfModel(loaded(agent), vec_normalize, env)

@@ -148,8 +148,8 @@ class _PerceptronWriter(Writer):
         if network.backward:
             source = _Rows(self.offset("float", inputs, LANES * sizes[0]), 1, LANES)
             for layer in range(last - 1, -1, -1):
-                finish = self._scale if layer else None
-                self._multiply(source, offsets[last + layer], sizes[layer + 1], layer, rows, finish)
+                scale = self._scale if layer else None
+                self._multiply(source, offsets[last + layer], sizes[layer + 1], layer, rows, scale)
                 source = self._buffer("values", layer)
         return source
 

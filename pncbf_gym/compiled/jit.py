@@ -133,7 +133,7 @@ def _jump(
 
 
 @intrinsic
-def invoke(_context: object, address: Type, arguments: Type) -> Typed:
+def invoke(_context: object, address: Type, arguments: Any) -> Typed:
     """In a kernel, call the C function at `address` with the tuple's integers or pointers.
 
     Returns the function's integer or pointer, which means nothing if the function has none.

@@ -8,7 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.core.base import BaseContext
-from numba.core.types import Float, Integer, Type
+from numba.core.types import Type
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
@@ -25,7 +25,7 @@ def _as_pointer(context: BaseContext, builder: ir.IRBuilder, value: ir.Value, gi
     return builder.bitcast(value, wanted)
 
 
-def _array_viewer(element: Float | Integer) -> Callable[..., Any]:
+def _array_viewer(element: Any) -> Callable[..., Any]:
     """Make `view(address, shape)`, which gives the contiguous array there. The shape is a length or a tuple."""
 
     def typed(_context: object, address: Type, shape: Any) -> Typed:

@@ -185,7 +185,7 @@ class SymbolArray(np.ndarray):
                 axis += 1
         return lifted(result[()])
 
-    def astype(self, dtype: Any, *args: Any, **options: Any) -> Any:
+    def astype(self, dtype: object, *args: object, **options: object) -> Any:
         return converted(self, dtype)
 
 

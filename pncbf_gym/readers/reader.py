@@ -118,6 +118,6 @@ class Reader(ABC):
         """Say what breaks an entry of h in one env, and how to leave that out, if it is one of `pncbf_gym.limits`."""
         return ""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A reader of an env holds views and addresses. Whoever owns it makes a new one for the unpickled env.
         return type(None), ()

@@ -7,7 +7,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Path, name_of
-from pncbf_gym.simulation.layers import chain
+from pncbf_gym.simulation.layers import Env, chain
 from pncbf_gym.simulation.snapshot.parts import Getter, numbers_in, reached, replaced
 
 
@@ -51,7 +51,7 @@ class Hidden(tuple[Entries, ...]):
         return [[name_of(path), list(places)] for path, places in self]
 
     @classmethod
-    def named(cls, env: Any, saved: list[Any]) -> "Hidden":
+    def named(cls, env: Env, saved: list[Any]) -> "Hidden":
         """Rebuild the hidden numbers from their `saved` form. Any that this env lacks are left out."""
         paths = {name_of(path): path for path in numbers_in(env)}
         return cls(Entries(paths[name], tuple(places)) for name, places in saved if name in paths)
@@ -60,7 +60,7 @@ class Hidden(tuple[Entries, ...]):
         """Return the present values, given an env's `get_wrapper_attr`."""
         return np.concatenate([np.empty(0), *(np.ravel(reached(get, path))[list(places)] for path, places in self)])
 
-    def write(self, env: Any, values: Array) -> None:
+    def write(self, env: Env, values: Array) -> None:
         """Put the `values` into an env, in the order that `read` gives them."""
         start = 0
         for path, places in self:

@@ -58,7 +58,7 @@ def single_env(env: Any) -> Any:
     return core_of(one_env(env))
 
 
-def is_stock(layer: Any) -> bool:
+def is_stock(layer: Env) -> bool:
     """Return whether a wrapper or an env is of a package whose code is known, and still has its class's `step`."""
     return package_of(type(layer)) in STOCK and "step" not in vars(layer)
 

@@ -20,7 +20,7 @@ _NESTED = (dict, tuple, list)
 PHYSICS = object()  # In place of `get_state`, this asks for MuJoCo's qpos, qvel and act.
 
 
-def flat(value: Any) -> Array:
+def flat(value: object) -> Array:
     """Return the numbers in an array, or in any nesting of dicts, tuples and lists, as a new vector."""
     if isinstance(value, _NESTED):
         return np.concatenate([flat(item) for item in (value.values() if isinstance(value, dict) else value)])
@@ -73,11 +73,11 @@ def _set_attribute(env: Any, state: Any) -> None:
     env.state = state
 
 
-def _call(name: str, env: Any, *arguments: Any) -> Any:
+def _call(name: str, env: Env, *arguments: object) -> Any:
     return getattr(env, name)(*arguments)
 
 
-def _of_any_copy(what: str, function: Any) -> Callable[..., Any]:
+def _of_any_copy(what: str, function: object) -> Callable[..., Any]:
     """Return the user's `get_state` or `set_state` as a function that acts on whichever env it is given.
 
     A bound method of the real env is looked up by name, or else it would act on that env and not on the copy.

@@ -31,7 +31,7 @@ class _Served(LiveEnv):
         self._contexts = ExitStack()
         self._contexts.enter_context(self._open.start())
 
-    def use(self, method: str, *arguments: Any) -> Any:
+    def use(self, method: str, *arguments: object) -> Any:
         return getattr(self._open, method)(*arguments)
 
     def check_time(self) -> None:
@@ -51,7 +51,7 @@ class _Served(LiveEnv):
 _SERVED: dict[int, _Served] = {}
 
 
-def _serve(key: int, method: str, *arguments: Any) -> tuple[Any, Exception | None]:
+def _serve(key: int, method: str, *arguments: object) -> tuple[Any, Exception | None]:
     """Answer a call in a worker. A worker would die of any exception, so that is returned."""
     try:
         if method != "install":
@@ -105,7 +105,7 @@ class _Remote:
         self._is_light = is_light
         self._ask = ask
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def _call(self, method: str, *arguments: object) -> Any:
         return self._ask(method, *arguments)[0]
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
@@ -119,7 +119,7 @@ class _Remote:
 class LiveEnvs(list[LiveEnv]):
     """The live envs behind one filter, in the order of the vector env."""
 
-    def each(self, method: str, *arguments: Any) -> list[Any]:
+    def each(self, method: str, *arguments: object) -> list[Any]:
         """Call a method of them all, and return the results."""
         return [getattr(live, method)(*arguments) for live in self]
 
@@ -132,14 +132,14 @@ class _InWorkers(LiveEnvs):
         self._subs.set(_DOOR, _serve)
         self.each("install", cloudpickle.dumps(setup))
 
-    def _ask(self, rows: list[int] | None, method: str, *arguments: Any) -> list[Any]:
+    def _ask(self, rows: list[int] | None, method: str, *arguments: object) -> list[Any]:
         answers = self._subs.send(_DOOR, rows, self._key, method, *arguments)  # type: ignore[attr-defined]
         for _, error in answers:
             if error is not None:
                 raise error
         return [answer for answer, _ in answers]
 
-    def each(self, method: str, *arguments: Any) -> list[Any]:
+    def each(self, method: str, *arguments: object) -> list[Any]:
         return self._ask(None, method, *arguments)
 
 

@@ -132,7 +132,7 @@ class NumpyFunction:
         member = getattr(self._function, name)
         return NumpyFunction(member) if callable(member) else member
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: object, **options: object) -> Any:
         function = self._function
         args = tuple(getattr(arg, "stands_for", arg) for arg in args)
         options = {key: getattr(value, "stands_for", value) for key, value in options.items()}
@@ -171,10 +171,10 @@ class _NumberType(type):
 
     stands_for: Any
 
-    def __call__(cls, value: Any = 0, *args: Any) -> Any:
+    def __call__(cls, value: object = 0, *args: object) -> Any:
         return converted(value, cls.stands_for) if has_symbols(value) else cls.stands_for(value, *args)
 
-    def __instancecheck__(cls, value: Any) -> bool:
+    def __instancecheck__(cls, value: object) -> bool:
         return isinstance(0.0 if isinstance(value, Symbol) else value, cls.stands_for)
 
 

@@ -74,10 +74,10 @@ class _Members:
             return self.__stand_ins.of(declared.fget, _on(self.__path, "__class__", name, "fget"))(self)
         return self.__stand_ins.of(getattr(self.__original, name), _on(self.__path, name))
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: object, **options: object) -> Any:
         return self.__getattr__("__call__")(*args, **options)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: object) -> Any:
         return self.__getattr__("__getitem__")(key)
 
     def __bool__(self) -> bool:
@@ -108,7 +108,7 @@ class StandIns:
         self._made: dict[int, tuple[Any, Any]] = {}
         self._noted = list[tuple[Path, Any, Any]]()
 
-    def of(self, value: Any, path: Path | None = None) -> Any:
+    def of(self, value: object, path: Path | None = None) -> Any:
         """Return the stand-in for a value that was reached by `path`, and note that it was read."""
         if value is self._root:
             path = ()
@@ -130,7 +130,7 @@ class StandIns:
             elif not self._is_as_made(path, value, copy):
                 self._reads.complete = False
 
-    def _is_as_made(self, path: Path, value: Any, copy: Any) -> bool:
+    def _is_as_made(self, path: Path, value: object, copy: Any) -> bool:
         """Return whether a stand-in is known to be unchanged since it was made."""
 
         def same(new: Any, old: Any) -> bool:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from operator import call
-from types import ModuleType
+from types import CellType, ModuleType
 from typing import Any, NamedTuple
 
 GLOBAL = "global"
@@ -56,21 +56,21 @@ class Binding(NamedTuple):
         return partial(getattr, self.owner, self.name, Unbound), partial(_assign_attribute, self.owner, self.name)
 
 
-def _read_cell(cell: Any) -> Any:
+def _read_cell(cell: CellType) -> Any:
     try:
         return cell.cell_contents
     except ValueError:
         return Unbound
 
 
-def _assign_item(names: dict[str, Any], name: str, value: Any) -> None:
+def _assign_item(names: dict[str, Any], name: str, value: object) -> None:
     if value is Unbound:
         del names[name]
     else:
         names[name] = value
 
 
-def _assign_attribute(owner: Any, name: str, value: Any) -> None:
+def _assign_attribute(owner: object, name: str, value: object) -> None:
     if value is Unbound:
         delattr(owner, name)
     else:

@@ -23,7 +23,7 @@ class Shared:
 
     __slots__ = ("counts", "value")
 
-    def __init__(self, value: Any, counts: bool = True) -> None:
+    def __init__(self, value: object, counts: bool = True) -> None:
         self.value = value
         self.counts = counts
 
@@ -62,7 +62,7 @@ class Contents:
         self._places: dict[int, tuple[int, Any]] = {}
         self._views: dict[int, Array] = {}
 
-    def share(self, value: Any, mark: bytes | None = None) -> Reduction:
+    def share(self, value: object, mark: bytes | None = None) -> Reduction:
         """Let copies have this very object. Its identity goes into the fingerprint, unless a `mark` is given."""
         self.marks.append(self.scope.identity(value) if mark is None else mark)
         self.objects.append(value)
@@ -118,7 +118,7 @@ class Contents:
         for place, element in self.elements.items():
             self._link_element(place, element)
 
-    def _link_element(self, place: int, element: Any) -> None:
+    def _link_element(self, place: int, element: object) -> None:
         """An element whose spec the env does not hold stays shared, since no copy can compile it."""
         from pncbf_gym.simulation.snapshot.specs import place_of
 

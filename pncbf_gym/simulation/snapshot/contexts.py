@@ -14,7 +14,7 @@ Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 
-def _leave(context: "_Context", *exception: Any) -> bool | None:
+def _leave(context: "_Context", *exception: object) -> bool | None:
     try:
         return context.manager.__exit__(*exception)
     finally:
@@ -38,7 +38,7 @@ class _Context:
         self.manager = manager
         self.token: Any = None
 
-    def close(self, dropped: Any = None) -> None:
+    def close(self, dropped: object = None) -> None:
         self.manager.gen.close()
 
     def __enter__(self) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Result = TypeVar("Result")
 
@@ -14,7 +14,7 @@ def per_class(function: Callable[[type], Result]) -> Callable[[type], Result]:
     return cache(function)  # type: ignore[return-value]
 
 
-def _do_nothing(value: Any) -> None:
+def _do_nothing(value: object) -> None:
     pass
 
 
@@ -34,13 +34,13 @@ def harmless(kind: type) -> type:
     return type.__new__(type(kind), kind.__name__, (kind,), members)
 
 
-def disarm(value: Any) -> None:
+def disarm(value: object) -> None:
     """Take the finaliser from an object that belongs to a copy."""
     if has_finaliser(type(value)):
         object.__setattr__(value, "__class__", harmless(type(value)))
 
 
-def construct(real: Callable[..., None], value: Any, /, *arguments: Any, **options: Any) -> None:
+def construct(real: Callable[..., None], value: object, /, *arguments: object, **options: object) -> None:
     """A copy calls this in place of the `__init__` of a class with a finaliser, which could run at any later time."""
     disarm(value)
     if real is not object.__init__:

@@ -24,24 +24,24 @@ _OWN_DRAFTS = Drafts()  # Any instance is read back as the copy's own.
 _FILES = (io.FileIO, DraftFile)
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     return f"the real env's {type(value).__name__}"
 
 
-def blank(contents: Contents, value: Any) -> Reduction:
+def blank(contents: Contents, value: object) -> Reduction:
     return Blank, (_label(value),)
 
 
-def outlet(contents: Contents, value: Any) -> Reduction:
+def outlet(contents: Contents, value: object) -> Reduction:
     return Outlet, (_label(value),)
 
 
-def connection(contents: Contents, value: Any) -> Reduction:
+def connection(contents: Contents, value: object) -> Reduction:
     contents.outlets.add(CONNECTION)
     return outlet(contents, value)
 
 
-def process(contents: Contents, value: Any) -> Reduction:
+def process(contents: Contents, value: object) -> Reduction:
     contents.outlets.add(CONNECTION)
     return Process, (_label(value),)
 
@@ -53,7 +53,7 @@ def thread(contents: Contents, value: Any) -> Reduction:
     return Process, (_label(value),)
 
 
-def executor(contents: Contents, value: Any) -> Reduction:
+def executor(contents: Contents, value: object) -> Reduction:
     """Give a copy a thread pool in place of any executor. Within a copy, such a pool does each job at once."""
     return ThreadPoolExecutor, (1,)
 
@@ -109,6 +109,6 @@ def hdf5(contents: Contents, value: Any) -> Reduction:
     return blank(contents, value)
 
 
-def surface(contents: Contents, value: Any) -> Reduction:
+def surface(contents: Contents, value: object) -> Reduction:
     """A picture of pygame's may be a map that a step reads. Drawing on it does not count as a change of the env."""
     return methodcaller("copy"), (Shared(value, counts=False),)

@@ -21,7 +21,7 @@ from pncbf_gym.simulation.snapshot.contents import Contents, Reduction
 from pncbf_gym.simulation.snapshot.world.outlets import Outlet
 
 
-def same(value: Any) -> Any:
+def same(value: object) -> Any:
     return value
 
 
@@ -32,7 +32,7 @@ class _Primed:
         self.function = function
         self.answers: list[Any] = []
 
-    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, /, *arguments: object, **options: object) -> Any:
         return self.answers.pop() if self.answers else self.function(*arguments, **options)
 
 
@@ -61,7 +61,7 @@ def _entries(cached: Any) -> list[tuple[Any, Any]]:
     return [(key, result) for key, result, kind in triples if kind is link][: len(table)]
 
 
-def _call_of(key: Any, is_typed: bool) -> tuple[tuple[Any, ...], dict[str, Any]]:
+def _call_of(key: object, is_typed: bool) -> tuple[tuple[Any, ...], dict[str, Any]]:
     """Return the arguments and the keywords of the call that has this key in a cache.
 
     A key has the arguments, then a marker and each keyword with its value, and then perhaps the types of all.
@@ -95,7 +95,7 @@ def _dead_reference() -> Any:
     return weakref.ref(set())
 
 
-def weak_reference(contents: Contents, reference: Any) -> Reduction:
+def weak_reference(contents: Contents, reference: weakref.ref[object]) -> Reduction:
     """Refer to the copy of the target, and leave out any callback."""
     target = reference()
     if target is None:
@@ -114,25 +114,25 @@ def weak_dictionary(contents: Contents, dictionary: Any) -> Reduction:
     return type(dictionary), (), None, None, iter(list(dictionary.items()))
 
 
-def dictionary_view(contents: Contents, view: Any) -> Reduction:
+def dictionary_view(contents: Contents, view: object) -> Reduction:
     dictionary = gc.get_referents(view)[0]
     if type(view) is MappingProxyType:
         return MappingProxyType, (dictionary,)
     return methodcaller(type(view).__name__.partition("_")[2]), (dictionary,)
 
 
-def _fill_local(local: Any, attributes: dict[str, Any]) -> None:
+def _fill_local(local: threading.local, attributes: dict[str, Any]) -> None:
     vars(local).update(attributes)
 
 
-def thread_local(contents: Contents, local: Any) -> Reduction:
+def thread_local(contents: Contents, local: threading.local) -> Reduction:
     return threading.local.__new__, (type(local),), dict(vars(local)), None, None, _fill_local
 
 
-def counter(contents: Contents, value: Any) -> Reduction:
+def counter(contents: Contents, value: object) -> Reduction:
     """Rebuild an `itertools.count` from its `repr`, since Python 3.14 no longer pickles one."""
     return itertools.count, tuple(ast.literal_eval(f"[{repr(value)[6:-1]}]"))
 
 
-def lock(contents: Contents, value: Any) -> Reduction:
+def lock(contents: Contents, value: object) -> Reduction:
     return threading.RLock if hasattr(value, "_is_owned") else threading.Lock, ()

@@ -38,7 +38,7 @@ def lying_in(view: Array, memories: list[Memory]) -> tuple[Recipe, int] | None:
     return None
 
 
-def linked_member(value: Any, structs: list[Any]) -> Recipe:
+def linked_member(value: object, structs: list[Any]) -> Recipe:
     """Return the recipe for an object of MuJoCo's, such as `data.body("hand")`, which may be part of a struct."""
     from pncbf_gym.simulation.snapshot.structs import part_of
 

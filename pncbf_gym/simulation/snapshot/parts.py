@@ -15,7 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.reads import Item, Path, child, follow
-from pncbf_gym.simulation.layers import chain, core_of
+from pncbf_gym.simulation.layers import Env, chain, core_of
 from pncbf_gym.simulation.snapshot.finalisers import per_class
 
 _LEAVES = (Real, str, type, ModuleType, FunctionType, BuiltinFunctionType, gym.Space, EnvSpec)
@@ -36,7 +36,7 @@ def _slots(kind: type) -> dict[str, Any]:
     return {name: slot for base in bases for name, slot in vars(base).items() if type(slot) is MemberDescriptorType}
 
 
-def slots_of(value: Any) -> dict[str, Any]:
+def slots_of(value: object) -> dict[str, Any]:
     """Return the attributes that an object keeps in `__slots__`, and that have been set."""
     found = {}
     for name, slot in _slots(type(value)).items():
@@ -47,12 +47,12 @@ def slots_of(value: Any) -> dict[str, Any]:
     return found
 
 
-def _is_leaf(value: Any) -> bool:
+def _is_leaf(value: object) -> bool:
     """Return whether a value holds nothing of the env's. That is so of a copy's stand-ins for files and the like."""
     return isinstance(value, _LEAVES) or type(value).__module__.startswith(f"{__package__}.")
 
 
-def _children(value: Any) -> Iterator[tuple[Any, Any]]:
+def _children(value: object) -> Iterator[tuple[Any, Any]]:
     if _is_leaf(value):
         return
     if isinstance(value, dict):
@@ -64,7 +64,7 @@ def _children(value: Any) -> Iterator[tuple[Any, Any]]:
     yield from slots_of(value).items()
 
 
-def _with_mujocos(value: Any) -> Iterable[tuple[Any, Any]]:
+def _with_mujocos(value: object) -> Iterable[tuple[Any, Any]]:
     mujoco = sys.modules.get("mujoco")
     if mujoco and isinstance(value, mujoco.MjData):
         return [(name, getattr(value, name)) for name in _DATA_FIELDS if hasattr(value, name)]
@@ -87,7 +87,7 @@ def walk(roots: Iterable[tuple[Any, Any]], children: Children = _children) -> It
         waiting += (((*path, step), item) for step, item in children(value))
 
 
-def attributes(env: Any) -> list[tuple[str, Any]]:
+def attributes(env: Env) -> list[tuple[str, Any]]:
     """Return the attributes that `get_wrapper_attr` finds, other than the env and its wrappers."""
     layers = chain(env)
     found = {name: value for layer in reversed(layers) for name, value in _children(layer)}
@@ -101,13 +101,13 @@ def parts_of(roots: Iterable[Any], shared: Iterable[Any] = ()) -> list[Any]:
     return [part for _, part in found if id(part) not in ends]
 
 
-def _is_numbers(value: Any) -> bool:
+def _is_numbers(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "biuf" and 0 < value.size <= _LARGEST
     return isinstance(value, Real | np.bool_)
 
 
-def numbers_in(env: Any) -> dict[Path, Array]:
+def numbers_in(env: Env) -> dict[Path, Array]:
     """Return a flat copy of each number and array that an env holds, with those in MuJoCo's structures."""
     core = core_of(env)
     found = walk(attributes(env), lambda value: () if value is core else _with_mujocos(value))

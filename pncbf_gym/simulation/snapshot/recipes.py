@@ -16,7 +16,7 @@ def array_copy(array: Array, made: Any) -> Array:
     return array.copy("K")
 
 
-def deep_copy(value: Any, made: Any) -> Any:
+def deep_copy(value: object, made: Any) -> Any:
     other = copy.deepcopy(value)
     if other is not value:
         disarm(other)
@@ -57,5 +57,7 @@ def element(place: int, name: str, index: int, made: Any) -> Any:
     return getattr(made.objects[place], name)[index]
 
 
-def view(owner: Recipe, shape: Any, dtype: Any, offset: int, strides: Any, made: Any) -> Array:
+def view(
+    owner: Recipe, shape: tuple[int, ...], dtype: np.dtype, offset: int, strides: tuple[int, ...], made: Any
+) -> Array:
     return np.ndarray(shape, dtype, owner(made).ravel("K"), offset, strides)

@@ -37,7 +37,7 @@ def _has_image(space: Any) -> bool:
     return isinstance(space, gym.spaces.Box) and len(space.shape) > 1 and space.dtype == np.uint8
 
 
-def _can_be_learned(env: Any) -> bool:
+def _can_be_learned(env: object) -> bool:
     space = getattr(env, "observation_space", None)
     if not isinstance(space, gym.Space) or not space.is_np_flattenable:
         return False

@@ -46,7 +46,7 @@ def _is_installed(file: str | None) -> bool:
     return "-packages" in file or any(path.parent.glob(f"{path.stem}-*.dist-info"))
 
 
-def is_code(value: Any) -> bool:
+def is_code(value: object) -> bool:
     """Return whether a value is a module, a class or a function that is not tied to any one object."""
     if type(value) is CACHED_FUNCTION:
         return is_code(value.__wrapped__) and not is_local(value.__wrapped__)
@@ -55,17 +55,17 @@ def is_code(value: Any) -> bool:
     return isinstance(value, type | ModuleType) or hasattr(type(value), "__get__")
 
 
-def is_local(function: Any) -> bool:
+def is_local(function: object) -> bool:
     """Return whether a function was made by a call or a lambda, so that an env may make a new one in every step."""
     return isinstance(function, FunctionType) and "<" in function.__code__.co_qualname
 
 
-def _is_decorator(value: Any) -> bool:
+def _is_decorator(value: object) -> bool:
     """Return whether some code is an instance of a user's class, and so may have state."""
     return not isinstance(value, type | ModuleType) and is_users(type(value)) and not _is_sealed(type(value))
 
 
-def _is_constant(value: Any) -> bool:
+def _is_constant(value: object) -> bool:
     return isinstance(value, _CONSTANTS) or (type(value) is tuple and all(map(_is_constant, value)))
 
 
@@ -123,20 +123,20 @@ class Scope:
         """Return a number that grows whenever more names are found."""
         return len(self._watched) + len(self.bindings)
 
-    def identity(self, value: Any) -> bytes:
+    def identity(self, value: object) -> bytes:
         """Return bytes that stand for this object. It is kept alive, so that no other can get the same."""
         address = id(value)
         self._kept[address] = value
         return address.to_bytes(8)
 
-    def _follows(self, code: Any) -> bool:
+    def _follows(self, code: object) -> bool:
         package = package_of(code)
         self.packages.add(package)
         if not is_users(code) or package in STOCK:
             return False
         return package in self._envs or not _is_installed(getattr(sys.modules.get(package), "__file__", None))
 
-    def visit(self, code: Any) -> None:
+    def visit(self, code: object) -> None:
         """Take in a module, a class or a function, and the code that it names."""
         waiting = [code]
         while waiting:
@@ -159,7 +159,7 @@ class Scope:
             for code in self._in_module(module, self._names):
                 self.visit(code)
 
-    def _inside(self, code: Any) -> Iterator[Any]:
+    def _inside(self, code: object) -> Iterator[Any]:
         if isinstance(code, FunctionType):
             for binding in cells_of(code):
                 self.bindings.add(binding)

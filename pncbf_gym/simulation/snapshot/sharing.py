@@ -14,7 +14,7 @@ from pncbf_gym.simulation.snapshot.world.databases import contents_of
 SHARED_NAMES = "shared_with_copies"  # The attribute of an env that lists what its user knows never to change.
 
 
-def _held_by(value: Any) -> Iterator[Any]:
+def _held_by(value: object) -> Iterator[Any]:
     """Yield all that a value refers to, even through an extension's objects, but not through classes and modules."""
     seen = {id(value)}
     waiting = [value]
@@ -33,12 +33,12 @@ def _held_by(value: Any) -> Iterator[Any]:
                 waiting.append(other)
 
 
-def is_bound_to_env(value: Any) -> bool:
+def is_bound_to_env(value: object) -> bool:
     """Return whether a value leads to an env or to MuJoCo's data, so that using it could act on those."""
     return any(issubclass(type(part), gym.Env) or type(part).__name__ == "MjData" for part in _held_by(value))
 
 
-def may_be_shared(value: Any) -> bool:
+def may_be_shared(value: object) -> bool:
     """Return False for what is bound to the env, or is known to change: an iterator, a thread or a Box2D world."""
     kinds = set(map(type, _held_by(value)))
     changes = any(hasattr(kind, "__next__") or kind.__name__ in ("Thread", "SwigPyObject") for kind in kinds)
@@ -48,10 +48,10 @@ def may_be_shared(value: Any) -> bool:
 class _Rebuilt:
     """It is pickled as a call."""
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., Any], *arguments: object) -> None:
         self._call = function, arguments
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self._call
 
 

@@ -19,7 +19,7 @@ from pncbf_gym.simulation.snapshot.writer import written
 _SERVERS = {"pybullet", "pybullet_utils"}
 
 
-def _require_self_contained(env: Any, contents: Contents) -> None:
+def _require_self_contained(env: object, contents: Contents) -> None:
     """Refuse an env whose state lies elsewhere, though all that it holds can be written."""
     name = type(core_of(env)).__name__
     if contents.scope.packages & _SERVERS:
@@ -48,7 +48,7 @@ class Snapshot:
         Uncopyable: If some part of the env can be neither copied, shared nor replaced by a stand-in.
     """
 
-    def __init__(self, env: Any, scope: Scope | None = None, shared: tuple[type, ...] = ()) -> None:
+    def __init__(self, env: object, scope: Scope | None = None, shared: tuple[type, ...] = ()) -> None:
         self.scope: Any = scope or Scope(list(map(type, chain(env))))
         with Turn():  # Otherwise the bindings could be those of another thread's copy.
             GUARD.notice_imports()

@@ -8,7 +8,7 @@ import mujoco
 _LISTS = [name for name, value in vars(mujoco.MjSpec).items() if isinstance(value, property) and name.endswith("s")]
 
 
-def copied(spec: Any) -> Any:
+def copied(spec: mujoco.MjSpec) -> Any:
     """Return a copy of a spec. It is compiled, since `data.bind` accepts only the elements of such a one."""
     other = spec.copy()
     with suppress(ValueError):  # The env may be about to finish it.
@@ -47,15 +47,15 @@ class LazySpec:
             raise AttributeError(name)
         return getattr(self.own(), name)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         setattr(self.own(), name, value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         spec = self.own()
         return _from_text, (spec.to_xml(), dict(spec.assets), spec.modelfiledir)
 
 
-def place_of(element: Any, spec: Any) -> tuple[str, int] | None:
+def place_of(element: object, spec: mujoco.MjSpec) -> tuple[str, int] | None:
     """Return the name of the spec's list that has `element`, and its index there."""
     for name in _LISTS:
         members = getattr(spec, name)

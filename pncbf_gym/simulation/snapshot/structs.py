@@ -19,7 +19,6 @@ from pncbf_gym.errors import InputError
 _ASSETS = ("tex_", "mesh_", "bvh_", "skin_", "oct_")
 _MEMBERS = ("opt", "stat", "vis", "contact", "warning")
 _ARRAYS = [name for name, value in vars(mujoco.MjModel).items() if isinstance(value, property) and name[0] != "_"]
-
 Span = tuple[int, int]  # The address of a first byte, and that of the byte after the last.
 
 
@@ -40,7 +39,7 @@ class Layout(NamedTuple):
 _LAYOUTS: WeakKeyDictionary[Any, Layout] = WeakKeyDictionary()
 
 
-def bytes_at(span: Span, owner: Any = None) -> Array:
+def bytes_at(span: Span, owner: object = None) -> Array:
     """Return a view of some memory, which keeps `owner` alive."""
     start, end = span
     memory: Any = (ctypes.c_uint8 * (end - start)).from_address(start)
@@ -62,7 +61,7 @@ def _fields(struct: Any) -> list[str]:
     return [name for name in dir(struct) if not name.startswith("_")]
 
 
-def _visual_settings(model: Any) -> Span:
+def _visual_settings(model: mujoco.MjModel) -> Span:
     """Return where a model's visual settings lie.
 
     They begin with two groups of four-byte numbers. The statistics follow them, and end with the centre.
@@ -94,7 +93,7 @@ def _is_parameter(name: str) -> bool:
     return _is_copied(name) and not name.endswith(("_rgba", "_matid")) and not name.startswith("mat_")
 
 
-def _layout_of_model(model: Any) -> Layout:
+def _layout_of_model(model: mujoco.MjModel) -> Layout:
     values = {name: getattr(model, name) for name in _ARRAYS}
     arrays = {name: _span(value) for name, value in values.items() if isinstance(value, np.ndarray) and value.size}
     fields = model._address, _span(model.stat.center)[1]
@@ -104,7 +103,7 @@ def _layout_of_model(model: Any) -> Layout:
     return Layout((fields, _buffer(model, model.qpos0)), list(map(bytes_at, copied)), list(map(bytes_at, read)))
 
 
-def _layout_of_data(data: Any) -> Layout:
+def _layout_of_data(data: mujoco.MjData) -> Layout:
     """A step may read more than the integration state, such as the bodies' positions from the step before."""
     arrays = _buffer(data, data.qpos)
     return Layout(((data._address, _span(data.energy)[1]), arrays), [], [bytes_at(arrays)])
@@ -118,7 +117,7 @@ def layout_of(struct: Any) -> Layout:
     return layout
 
 
-def parameters_of(model: Any) -> list[Array]:
+def parameters_of(model: mujoco.MjModel) -> list[Array]:
     """Return views of all that a model holds but its assets, colours and visual settings, in a few runs of bytes."""
     return [bytes_at(_span(run), model) for run in layout_of(model).read]
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from pncbf_gym.arrays import Array
 from pncbf_gym.compiled.tracing.stand_ins import STOCK, is_users, package_of
 from pncbf_gym.generators import GLOBALS
 from pncbf_gym.simulation.snapshot import handles, holders, recipes
@@ -34,7 +35,7 @@ _LARGE_BOUNDS = 10_000  # A space's bounds with more entries are those of an ima
 _ONLOOKERS = {"RecordVideo", "HumanRendering", "RenderCollection", "Monitor", "Autoreset", "PassiveEnvChecker"}
 
 
-def _shared(contents: Contents, value: Any) -> Reduction:
+def _shared(contents: Contents, value: object) -> Reduction:
     return contents.share(value)
 
 
@@ -42,7 +43,7 @@ def _marked(contents: Contents, marker: Shared) -> Reduction:
     return contents.share(marker.value, None if marker.counts else b"")
 
 
-def _natively(contents: Contents, value: Any) -> Reduction:
+def _natively(contents: Contents, value: object) -> Reduction:
     return NotImplemented
 
 
@@ -94,7 +95,7 @@ def _method(contents: Contents, method: MethodType) -> Reduction:
     return MethodType, (method.__func__, method.__self__)
 
 
-def _descriptor(contents: Contents, value: Any) -> Reduction:
+def _descriptor(contents: Contents, value: object) -> Reduction:
     """Any other thing that acts as a function, such as one of Cython's."""
     if is_bound_to_env(value):
         raise TypeError(f"it has a {type(value).__name__} that is bound to the env")
@@ -102,19 +103,19 @@ def _descriptor(contents: Contents, value: Any) -> Reduction:
     return contents.share(value)
 
 
-def _generator(contents: Contents, generator: Any) -> Reduction:
+def _generator(contents: Contents, generator: object) -> Reduction:
     return contents.share(generator) if any(generator is each for each in GLOBALS) else NotImplemented
 
 
-def _scalar(contents: Contents, number: Any) -> Reduction:
+def _scalar(contents: Contents, number: np.generic) -> Reduction:
     return contents.share(number, number.dtype.char.encode() + number.tobytes())
 
 
-def _array(contents: Contents, array: Any) -> Reduction:
+def _array(contents: Contents, array: Array) -> Reduction:
     return NotImplemented if array.dtype.hasobject else (fetch, (contents.place_of_array(array),))
 
 
-def _drafts(contents: Contents, value: Any) -> Reduction:
+def _drafts(contents: Contents, value: object) -> Reduction:
     return fetch, (contents.make(recipes.drafts),)
 
 
@@ -134,7 +135,7 @@ def _spec(contents: Contents, spec: Any) -> Reduction:
     return fetch, (place,)
 
 
-def _element(contents: Contents, element: Any) -> Reduction:
+def _element(contents: Contents, element: object) -> Reduction:
     contents.elements[len(contents.objects)] = element
     return contents.share(element)
 
@@ -151,7 +152,7 @@ def _new(kind: type) -> Any:
     return object.__new__(kind)
 
 
-def _fill(value: Any, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+def _fill(value: object, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
     attributes, slots = state
     if attributes:
         vars(value).update(attributes)
@@ -159,18 +160,18 @@ def _fill(value: Any, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
         object.__setattr__(value, name, item)
 
 
-def _with_attributes(value: Any, attributes: dict[str, Any]) -> Reduction:
+def _with_attributes(value: object, attributes: dict[str, Any]) -> Reduction:
     return _new, (harmless(type(value)),), (attributes, slots_of(value)), None, None, _fill
 
 
-def _by_attributes(contents: Contents, value: Any) -> Reduction:
+def _by_attributes(contents: Contents, value: object) -> Reduction:
     attributes = dict(vars(value)) if type(value).__dictoffset__ else {}
     if "render_mode" in attributes and attributes["render_mode"] == "human":
         attributes["render_mode"] = None
     return _with_attributes(value, attributes)
 
 
-def shared_by_request(value: Any) -> Shared:
+def shared_by_request(value: object) -> Shared:
     """Mark a value that the user has asked to share."""
     if is_bound_to_env(value):
         raise TypeError(f"it is in {SHARED_NAMES}, but refers to the env, which a copy would then move")
@@ -196,7 +197,7 @@ def _space(contents: Contents, space: Any) -> Reduction:
     return _with_attributes(space, attributes)
 
 
-def _by_its_own_method(contents: Contents, value: Any) -> Reduction:
+def _by_its_own_method(contents: Contents, value: object) -> Reduction:
     """`__deepcopy__` would give the object another env than the copy, or the real one. So it is used only if free."""
     if is_bound_to_env(value):
         return _by_attributes(contents, value) if _is_attributes(type(value)) else _by_its_reduction(contents, value)

@@ -96,7 +96,7 @@ def _swap_to(copies: list[Any]) -> None:
         swaps[-1].apply()
 
 
-def settle(dropped: Any = None) -> None:
+def settle(dropped: object = None) -> None:
     """Bring the lock, the guard and the bindings into line with this thread's open `with` statements."""
     state = _STATE
     stays = [stay for stay in state.stays if stay.is_open()]

@@ -4,7 +4,7 @@ import io
 import pickle
 from typing import Any
 
-from pncbf_gym.simulation.layers import Env, chain, core_of
+from pncbf_gym.simulation.layers import chain, core_of
 from pncbf_gym.simulation.snapshot.bindings import Bindings
 from pncbf_gym.simulation.snapshot.contents import Contents, Reduction
 from pncbf_gym.simulation.snapshot.refusals import Uncopyable, refusal
@@ -25,23 +25,23 @@ class Writer(pickle.Pickler):
         counted: The length of the part of the stream that belongs in the fingerprint.
     """
 
-    def __init__(self, env: Any, scope: Scope, shared: tuple[type, ...]) -> None:
+    def __init__(self, env: object, scope: Scope, shared: tuple[type, ...]) -> None:
         self.stream = io.BytesIO()
         self.contents = Contents(scope, frozenset(getattr(core_of(env), SHARED_NAMES, ())))
         self.counted = 0
         self._shared = shared
         super().__init__(self.stream, pickle.HIGHEST_PROTOCOL)
 
-    def reducer_override(self, value: Any) -> Reduction:
+    def reducer_override(self, value: object) -> Reduction:
         kind = type(value)
         if issubclass(kind, self._shared):
             return self.contents.share(value, b"")
         return treatment_of(kind)(self.contents, value)
 
-    def as_requested(self, name: str, value: Any) -> Any:
+    def as_requested(self, name: str, value: object) -> Any:
         return shared_by_request(value) if name in self.contents.shared_names else value
 
-    def write(self, env: Any) -> None:
+    def write(self, env: object) -> None:
         contents = self.contents
         self.dump(env)
         done = 0
@@ -58,7 +58,7 @@ class Writer(pickle.Pickler):
         contents.link()
 
 
-def _attempt(env: Env, scope: Scope, shared: tuple[type, ...]) -> Writer:
+def _attempt(env: object, scope: Scope, shared: tuple[type, ...]) -> Writer:
     """Write the env, and try again if one of its threads, such as a logger's, changed a container meanwhile."""
     tries = 0
     while True:
@@ -72,7 +72,7 @@ def _attempt(env: Env, scope: Scope, shared: tuple[type, ...]) -> Writer:
                 raise
 
 
-def written(env: Any, scope: Scope, shared: tuple[type, ...]) -> Writer:
+def written(env: object, scope: Scope, shared: tuple[type, ...]) -> Writer:
     """Return a writer that has written the env with all of its bindings, and bring `scope` up to date."""
     if not scope.is_current():
         scope.forget()
@@ -87,7 +87,7 @@ def written(env: Any, scope: Scope, shared: tuple[type, ...]) -> Writer:
     return writer
 
 
-def _blame(env: Any, scope: Scope, shared: tuple[type, ...], error: Exception) -> Uncopyable:
+def _blame(env: object, scope: Scope, shared: tuple[type, ...], error: Exception) -> Uncopyable:
     """Return the refusal of an env that could not be written. Each part is tried alone, to name the one that fails."""
     layers = chain(env)
     core = layers[-1]

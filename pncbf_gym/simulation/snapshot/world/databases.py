@@ -7,12 +7,14 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from pncbf_gym.files import PathLike
+
 _MOST_WAITING = 10_000
 _WRITING = ("execute", "executemany", "executescript")
 _real_connect = sqlite3.connect
 
 
-def contents_of(source: Any) -> bytes:
+def contents_of(source: bytes | Path | sqlite3.Connection) -> bytes:
     """Return the bytes of the database that a connection or a path leads to."""
     if isinstance(source, bytes):
         return source
@@ -34,7 +36,7 @@ class Database:
 
     __slots__ = ("_private", "_source", "_waiting", "isolation_level", "row_factory")
 
-    def __init__(self, source: Any, row_factory: Any = None) -> None:
+    def __init__(self, source: bytes | Path | sqlite3.Connection, row_factory: Any = None) -> None:
         self.row_factory = row_factory
         self._source = source
         self._private: sqlite3.Connection | None = None
@@ -79,7 +81,7 @@ class Database:
     def __exit__(self, *exception: object) -> None:
         self.commit()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Database, (contents_of(self.caught_up()), self.row_factory)
 
     __del__ = close
@@ -107,7 +109,7 @@ class Cursor:
         if name not in _WRITING:
             return getattr(self._caught_up(), name)
 
-        def deferred(*arguments: Any) -> "Cursor":
+        def deferred(*arguments: object) -> "Cursor":
             self.connection.defer(self, name, arguments)
             return self
 
@@ -116,11 +118,11 @@ class Cursor:
     def __iter__(self) -> Iterator[Any]:
         return iter(self._caught_up())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Cursor, (self.connection,)
 
 
-def connect(real: Callable[..., Any], database: Any, *arguments: Any, **options: Any) -> Any:
+def connect(real: Callable[..., Any], database: PathLike, *arguments: object, **options: object) -> Any:
     """A copy calls this in place of `sqlite3.connect`."""
     name = os.fsdecode(database)
     if name == ":memory:":

@@ -19,7 +19,7 @@ def _image(height: int, width: int, depth: bool = False, segmentation: bool = Fa
 
 
 def make_renderer(
-    real: Real, renderer: Any, model: Any, height: int = 240, width: int = 320, *arguments: Any, **options: Any
+    real: Real, renderer: Any, model: Any, height: int = 240, width: int = 320, *arguments: object, **options: object
 ) -> None:
     """This stands for the constructor of `mujoco.Renderer`."""
     renderer._model = model
@@ -38,7 +38,7 @@ def render(real: Real, renderer: Any, *, out: Array | None = None) -> Array:
     return out
 
 
-def read_pixels(real: Real, rgb: Array | None, depth: Array | None, *arguments: Any, **options: Any) -> None:
+def read_pixels(real: Real, rgb: Array | None, depth: Array | None, *arguments: object, **options: object) -> None:
     """This stands for `mujoco.mjr_readPixels`."""
     for image in (rgb, depth):
         if image is not None:
@@ -60,19 +60,19 @@ def render_physics(
     physics: Any,
     height: int = 240,
     width: int = 320,
-    camera_id: Any = -1,
-    overlays: Any = (),
+    camera_id: int | str = -1,
+    overlays: object = (),
     depth: bool = False,
     segmentation: bool = False,
-    *arguments: Any,
-    **options: Any,
+    *arguments: object,
+    **options: object,
 ) -> Array:
     """This stands for dm_control's `Physics.render`."""
     return _image(height, width, depth, segmentation)
 
 
 def render_camera(
-    real: Real, camera: Any, overlays: Any = (), depth: bool = False, segmentation: bool = False, **options: Any
+    real: Real, camera: Any, overlays: object = (), depth: bool = False, segmentation: bool = False, **options: object
 ) -> Array:
     """This stands for dm_control's `Camera.render`."""
     return _image(camera.height, camera.width, depth, segmentation)
@@ -83,7 +83,7 @@ def make_contexts(real: Real, physics: Any) -> None:
     physics._contexts = Blank("a graphics context")
 
 
-def make_robosuite_context(real: Real, context: Any, sim: Any, *arguments: Any, **options: Any) -> None:
+def make_robosuite_context(real: Real, context: Any, sim: Any, *arguments: object, **options: object) -> None:
     """This stands for the constructor of robosuite's `MjRenderContext`, which also runs a forward pass."""
     context.con = context.gl_ctx = context.scn = context.cam = context.vopt = context.pert = Blank("a renderer")
     sim.forward()
@@ -91,14 +91,20 @@ def make_robosuite_context(real: Real, context: Any, sim: Any, *arguments: Any, 
 
 
 def render_robosuite(
-    real: Real, sim: Any, width: int, height: int, *, depth: bool = False, segmentation: bool = False, **options: Any
+    real: Real, sim: Any, width: int, height: int, *, depth: bool = False, segmentation: bool = False, **options: object
 ) -> Any:
     """This stands for robosuite's `MjSim.render`."""
     image = _image(height, width, segmentation=segmentation)
     return (image, _image(height, width, depth=True)) if depth else image
 
 
-def make_figure(real: Real, num: Any = None, figsize: Any = None, dpi: Any = None, **options: Any) -> Any:
+def make_figure(
+    real: Real,
+    num: int | str | None = None,
+    figsize: tuple[float, float] | None = None,
+    dpi: float | None = None,
+    **options: object,
+) -> Any:
     """This stands for `pyplot.figure`. The figure is one that pyplot does not know, so it never gets a window."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
@@ -106,7 +112,7 @@ def make_figure(real: Real, num: Any = None, figsize: Any = None, dpi: Any = Non
     return FigureCanvasAgg(Figure(figsize, dpi)).figure
 
 
-def make_window(real: Real, size: Any = (0, 0), *arguments: Any, **options: Any) -> Any:
+def make_window(real: Real, size: tuple[int, int] = (0, 0), *arguments: object, **options: object) -> Any:
     """This stands for `pygame.display.set_mode`."""
     import pygame
 

@@ -1,6 +1,6 @@
 """Functions that are replaced while a copy is in use. To all but that copy, they still behave as the real ones."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MethodType, ModuleType
 from typing import Any
 
@@ -19,12 +19,12 @@ class Diversion:
         self.substitute = substitute
         self.is_method = is_method
 
-    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, /, *arguments: object, **options: object) -> Any:
         if in_copy():
             return self.substitute(self.real, *arguments, **options)
         return self.real(*arguments, **options)
 
-    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
         if self.is_method and instance is not None:
             return MethodType(self, instance)
         return self
@@ -40,22 +40,22 @@ class Diversion:
         return hash(self.real)
 
     # A class may be tested for, subclassed or named in an annotation while it is replaced.
-    def __instancecheck__(self, instance: Any) -> bool:
+    def __instancecheck__(self, instance: object) -> bool:
         return isinstance(instance, self.real)
 
     def __mro_entries__(self, bases: tuple[Any, ...]) -> tuple[type]:
         return (self.real,)
 
-    def __getitem__(self, parameters: Any) -> Any:
+    def __getitem__(self, parameters: object) -> Any:
         return self.real[parameters]
 
-    def __or__(self, other: Any) -> Any:
+    def __or__(self, other: object) -> Any:
         return self.real | other
 
-    def __ror__(self, other: Any) -> Any:
+    def __ror__(self, other: object) -> Any:
         return other | self.real
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Diversion, (self.real, self.substitute, self.is_method)
 
 
@@ -64,7 +64,7 @@ class Listener(Diversion):
 
     __slots__ = ()
 
-    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, /, *arguments: object, **options: object) -> Any:
         if INSIDE.copy is not None:
             return self.substitute(self.real, *arguments, **options)
         return self.real(*arguments, **options)
@@ -78,10 +78,10 @@ class QuietStream:
     def __init__(self, real: Any) -> None:
         self.real = real
 
-    def write(self, content: Any) -> int:
+    def write(self, content: str | bytes) -> int:
         return len(content) if in_copy() else self.real.write(content)
 
-    def writelines(self, lines: Any) -> None:
+    def writelines(self, lines: Iterable[str]) -> None:
         if not in_copy():
             self.real.writelines(lines)
 

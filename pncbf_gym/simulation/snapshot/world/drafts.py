@@ -6,6 +6,7 @@ import os
 import stat
 from typing import Any
 
+from pncbf_gym.files import PathLike
 from pncbf_gym.simulation.snapshot.refusals import refusal_of_act
 
 # A copy may be stepped for hours in training, so it forgets its oldest files and the start of a very long one.
@@ -16,7 +17,7 @@ _real_open = open
 _real_stat = os.stat
 
 
-def full_path(path: Any) -> str:
+def full_path(path: PathLike | bytes) -> str:
     return os.path.abspath(os.fsdecode(path))
 
 
@@ -207,7 +208,12 @@ _NULL = _real_open(os.devnull, "wb", buffering=0)
 
 
 def stream_on(
-    draft: Draft, name: Any, mode: str, encoding: Any = None, errors: Any = None, newline: Any = None
+    draft: Draft,
+    name: PathLike,
+    mode: str,
+    encoding: str | None = None,
+    errors: str | None = None,
+    newline: str | None = None,
 ) -> io.IOBase:
     """Return what `open` would, for a file whose contents are `draft`."""
     file: Any = DraftFile(draft, name, mode)

@@ -5,10 +5,11 @@ import io
 import os
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from pncbf_gym.files import PathLike
 from pncbf_gym.simulation.snapshot.refusals import refusal_of_act
 from pncbf_gym.simulation.snapshot.world.callers import INSIDE, for_real
 from pncbf_gym.simulation.snapshot.world.diversions import Real
@@ -51,11 +52,11 @@ def open_file(
     file: Any,
     mode: str = "r",
     buffering: int = -1,
-    encoding: Any = None,
-    errors: Any = None,
-    newline: Any = None,
+    encoding: str | None = None,
+    errors: str | None = None,
+    newline: str | None = None,
     closefd: bool = True,
-    opener: Any = None,
+    opener: Callable[[str, int], int] | None = None,
 ) -> Any:
     flags = _flags_of(mode)
     if opener is not None and not isinstance(file, int):
@@ -77,7 +78,7 @@ def open_file(
     return stream_on(draft, file, mode, encoding, errors, newline)
 
 
-def open_descriptor(real: Real, path: Any, flags: int, mode: int = 0o777, *, dir_fd: int | None = None) -> int:
+def open_descriptor(real: Real, path: PathLike, flags: int, mode: int = 0o777, *, dir_fd: int | None = None) -> int:
     """This stands for `os.open`. For a draft, it returns a descriptor of the null device."""
     draft = None
     if dir_fd is None:
@@ -110,17 +111,17 @@ def close(real: Real, descriptor: int) -> None:
         real(descriptor)
 
 
-def write(real: Real, descriptor: int, content: Any) -> int:
+def write(real: Real, descriptor: int, content: bytes) -> int:
     draft = _drafts().descriptors.get(descriptor, Draft())
     return real(descriptor, content) if draft is None else draft.append(content)
 
 
-def write_parts(real: Real, descriptor: int, parts: Any) -> int:
+def write_parts(real: Real, descriptor: int, parts: Iterable[bytes]) -> int:
     """This stands for `os.writev`."""
     return os.write(descriptor, b"".join(parts))
 
 
-def write_at(real: Real, descriptor: int, content: Any, position: int) -> int:
+def write_at(real: Real, descriptor: int, content: bytes, position: int) -> int:
     """This stands for `os.pwrite`. What goes to a descriptor of the real env is dropped."""
     draft = _drafts().descriptors.get(descriptor)
     return len(bytes(content)) if draft is None else draft.at(position).write(content)
@@ -143,40 +144,40 @@ def read(real: Real, descriptor: int, amount: Any) -> Any:
     return real(descriptor, amount)
 
 
-def status(real: Real, path: Any, **options: Any) -> os.stat_result:
+def status(real: Real, path: PathLike, **options: object) -> os.stat_result:
     if isinstance(path, int) or options.get("dir_fd") is not None or not _drafts().is_changed(full_path(path)):
         return real(path, **options)
     return _drafts().status(full_path(path))
 
 
-def set_times(real: Real, path: Any, *times: Any, **options: Any) -> None:
+def set_times(real: Real, path: PathLike, *times: object, **options: object) -> None:
     """This stands for `os.utime`. It raises if there is no such file, which tells `Path.touch` to make one."""
     os.stat(path)
 
 
-def make_folder(real: Real, path: Any, mode: int = 0o777, **options: Any) -> None:
+def make_folder(real: Real, path: PathLike, mode: int = 0o777, **options: object) -> None:
     path = full_path(path)
     if _drafts().exists(path):
         raise os_error(errno.EEXIST, path)
     _drafts().folders.add(path)
 
 
-def remove(real: Real, path: Any, *, dir_fd: int | None = None) -> None:
+def remove(real: Real, path: PathLike, *, dir_fd: int | None = None) -> None:
     if dir_fd is None:
         _drafts().remove(full_path(path))
 
 
-def remove_tree(real: Real, path: Any, *arguments: Any, **options: Any) -> None:
+def remove_tree(real: Real, path: PathLike, *arguments: object, **options: object) -> None:
     if _drafts().exists(full_path(path)):
         _drafts().remove(full_path(path))
 
 
-def copy_file(real: Real, src: Any, dst: Any, **options: Any) -> Any:
+def copy_file(real: Real, src: PathLike, dst: PathLike, **options: object) -> Any:
     _drafts().put(full_path(dst), _drafts().open(full_path(src), os.O_RDONLY).copy())
     return dst
 
 
-def rename(real: Real, src: Any, dst: Any, **options: Any) -> None:
+def rename(real: Real, src: PathLike, dst: PathLike, **options: object) -> None:
     if stat.S_ISDIR(os.stat(src).st_mode):
         _drafts().folders.add(full_path(dst))
     else:
@@ -184,7 +185,7 @@ def rename(real: Real, src: Any, dst: Any, **options: Any) -> None:
     _drafts().remove(full_path(src))
 
 
-def list_folder(real: Real, path: Any = ".") -> list[str]:
+def list_folder(real: Real, path: PathLike = ".") -> list[str]:
     drafts = _drafts()
     if isinstance(path, int) or not (drafts.files or drafts.folders or drafts.removed):
         return real(path)
@@ -230,27 +231,27 @@ class _Entries:
     __exit__ = close
 
 
-def scan_folder(real: Real, path: Any = ".") -> Any:
+def scan_folder(real: Real, path: PathLike = ".") -> Any:
     drafts = _drafts()
     if isinstance(path, int) or not (drafts.files or drafts.folders or drafts.removed):
         return real(path)
     return _Entries(os.fsdecode(path))
 
 
-def temporary_file(real: Real, file: Any, name: str, *arguments: Any, **options: Any) -> Any:
+def temporary_file(real: Real, file: Any, name: str, *arguments: object, **options: object) -> Any:
     """This stands for tempfile's wrapper, which would later try to delete a file that was never made."""
     getattr(file, "buffer", file).name = name
     return file
 
 
-def save_to_path(real: Real, content: Any, f: Any, *arguments: Any, **options: Any) -> None:
+def save_to_path(real: Real, content: object, f: Any, *arguments: object, **options: object) -> None:
     """This stands for `torch.save`. That would open a path in C++, so it is given an open draft."""
     if isinstance(f, str | os.PathLike):
         f = stream_on(_drafts().open(full_path(f), _flags_of("w")), f, "wb")
     real(content, f, *arguments, **options)
 
 
-def load_model(real: Real, filename: Any, *arguments: Any, **options: Any) -> Any:
+def load_model(real: Real, filename: PathLike, *arguments: object, **options: object) -> Any:
     """MuJoCo reads files in C++, so it is handed those that the copy has written."""
     drafts = _drafts()
     if arguments or options or full_path(filename) not in drafts.files:
@@ -267,7 +268,7 @@ def save_model(real: Real, m: Any, filename: Any = None, buffer: Any = None) -> 
         real(m, None, buffer)
 
 
-def save_xml(real: Real, filename: Any, m: Any) -> None:
+def save_xml(real: Real, filename: PathLike, m: Any) -> None:
     """This stands for `mujoco.mj_saveLastXML`, with which robosuite gets a model's text at a reset.
 
     MuJoCo writes that text only to a path, so it is given the path of a file that has no name in any folder.
@@ -279,11 +280,11 @@ def save_xml(real: Real, filename: Any, m: Any) -> None:
     _drafts().open(full_path(filename), _flags_of("w")).append(text)
 
 
-def open_hdf5(real: Real, name: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
+def open_hdf5(real: Real, name: Any, mode: str = "r", *arguments: object, **options: object) -> Any:
     return real(name, mode, *arguments, **options) if mode == "r" else Blank("an HDF5 file")
 
 
-def reopened(drafts: Drafts, name: Any, mode: str, encoding: Any, position: int | None) -> io.IOBase:
+def reopened(drafts: Drafts, name: Any, mode: str, encoding: str | None, position: int | None) -> io.IOBase:
     """Return a copy's own file in place of one that the real env holds open, and that can be read at `position`."""
     if isinstance(name, str | bytes | os.PathLike) and drafts.exists(full_path(name)):
         draft = drafts.open(full_path(name), os.O_RDONLY)

@@ -52,7 +52,7 @@ class Guard:
             del self._waiting[place]
         self._module_count = count
 
-    def _import(self, real: Callable[..., Any], *arguments: Any) -> Any:
+    def _import(self, real: Callable[..., Any], *arguments: object) -> Any:
         """A copy may be the first to import a library, and use it in the next line."""
         module = real(*arguments)
         self.notice_imports()
@@ -69,7 +69,7 @@ class Guard:
         """Return whether a method of this class is replaced while a copy is in use."""
         return any(patch.owner is kind and name in patch.replacements for patch in self._patches.values())
 
-    def diversion_of(self, value: Any) -> Diversion | None:
+    def diversion_of(self, value: object) -> Diversion | None:
         """Return what a copy gets for a function or class that the env's code holds its own reference to."""
         try:
             return self._diversions.get(real_of(value))

@@ -29,13 +29,13 @@ class Outlet:
         object.__setattr__(self, "_label", label)
         object.__setattr__(self, "_is_result", is_result)
 
-    def _absorb(self, *arguments: Any, **options: Any) -> Any:
+    def _absorb(self, *arguments: object, **options: object) -> Any:
         return type(self)(self._label, is_result=True)
 
-    def _ignore(self, *arguments: Any) -> None:
+    def _ignore(self, *arguments: object) -> None:
         pass
 
-    def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
+    def _refuse(self, *arguments: object, **options: object) -> NoReturn:
         raise refusal_of_act(f"read from {self._label}{self._place()}")
 
     def _place(self) -> str:
@@ -74,7 +74,7 @@ class Outlet:
     def __format__(self, specification: str) -> str:
         return repr(self)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self._label, self._is_result)
 
     __hash__ = object.__hash__
@@ -140,6 +140,6 @@ class Process(Outlet):
     def join(self, timeout: float | None = None) -> None:
         self.wait()
 
-    def communicate(self, input: Any = None, timeout: float | None = None) -> tuple[Any, Any]:
+    def communicate(self, input: object = None, timeout: float | None = None) -> tuple[Any, Any]:
         self.wait()
         return self._absorb(), self._absorb()

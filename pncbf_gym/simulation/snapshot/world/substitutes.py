@@ -16,7 +16,7 @@ from pncbf_gym.simulation.snapshot.world.outlets import Blank, Outlet
 Substitute = Callable[..., Any]
 
 
-def _giving(result: Any) -> Substitute:
+def _giving(result: object) -> Substitute:
     return lambda *arguments, **options: result
 
 
@@ -24,19 +24,19 @@ def _all(substitute: Substitute, names: str) -> dict[str, Substitute]:
     return dict.fromkeys(names.split(), substitute)
 
 
-def _send(real: Real, socket: Any, content: Any, *arguments: Any) -> int:
+def _send(real: Real, socket: object, content: bytes, *arguments: object) -> int:
     return len(content)
 
 
-def _receive(*arguments: Any, **options: Any) -> None:
+def _receive(*arguments: object, **options: object) -> None:
     raise refusal_of_act("read from a socket")
 
 
-def _refuse(real: Real, *arguments: Any, **options: Any) -> None:
+def _refuse(real: Real, *arguments: object, **options: object) -> None:
     raise refusal_of_act(f"call os.{real.__name__}")
 
 
-def _register(real: Real, function: Any, /, *arguments: Any, **options: Any) -> Any:
+def _register(real: Real, function: object, /, *arguments: object, **options: object) -> Any:
     return function
 
 

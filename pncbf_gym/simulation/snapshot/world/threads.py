@@ -4,7 +4,9 @@ Another thread would be outside the guard. So work that a copy waits for is done
 does not wait for is dropped. Each function takes the real one first.
 """
 
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
+from queue import Queue
+from threading import Condition, Thread
 from time import monotonic
 from typing import Any
 
@@ -17,17 +19,17 @@ DEFERRED = "_is_deferred"  # The attribute that marks a thread which a copy beli
 _PATIENCE = 5.0  # The seconds for which one call may go on sleeping, before it counts as waiting for another thread.
 
 
-def start(real: Real, thread: Any) -> None:
+def start(real: Real, thread: Thread) -> None:
     setattr(thread, DEFERRED, True)
 
 
-def join(real: Real, thread: Any, timeout: float | None = None) -> None:
+def join(real: Real, thread: Thread, timeout: float | None = None) -> None:
     if getattr(thread, DEFERRED, False):
         setattr(thread, DEFERRED, False)
         thread.run()
 
 
-def submit(real: Real, executor: Any, function: Real, /, *arguments: Any, **options: Any) -> Future[Any]:
+def submit(real: Real, executor: Executor, function: Real, /, *arguments: object, **options: object) -> Future[Any]:
     future = Future[Any]()
     try:
         future.set_result(function(*arguments, **options))
@@ -36,14 +38,14 @@ def submit(real: Real, executor: Any, function: Real, /, *arguments: Any, **opti
     return future
 
 
-def wait(real: Real, condition: Any, timeout: float | None = None) -> bool:
+def wait(real: Real, condition: Condition, timeout: float | None = None) -> bool:
     if timeout is None:
         raise refusal_of_act("wait for another thread")
     sleep(real, timeout)
     return False
 
 
-def put(real: Real, queue: Any, item: Any, block: bool = True, timeout: float | None = None) -> None:
+def put(real: Real, queue: Queue[object], item: object, block: bool = True, timeout: float | None = None) -> None:
     """No thread empties a copy's queue, so an item that would wait for room is dropped."""
     if not (block and queue.full()):
         real(queue, item, block, timeout)
@@ -60,7 +62,7 @@ def sleep(real: Real, seconds: float) -> None:
         raise refusal_of_act("sleep until another thread has done something")
 
 
-def run_program(real: Real, args: Any, *arguments: Any, **options: Any) -> Process:
+def run_program(real: Real, args: object, *arguments: object, **options: object) -> Process:
     label = f"the program {str(args)[:80]}"
     INSIDE.copy.drafts.skipped_program = label
     return Process(label)
