@@ -19,6 +19,14 @@ def _errors_of(core: VectorEnv) -> Sequence[str]:
     return getattr(core, "error_names", ())
 
 
+def make_envs(env_id: str, count: int) -> VectorEnv:
+    """Return a sync vector env of `count` envs, or raise an `InputError` if the id cannot be made."""
+    try:
+        return gym.make_vec(env_id, count, "sync")
+    except gym.error.Error as error:
+        raise InputError(f"Cannot make the env {env_id!r}: {error}") from None
+
+
 def layers(env: object) -> Iterator[Any]:
     """Yield the wrappers of an env or a vector env, from the outside in."""
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):

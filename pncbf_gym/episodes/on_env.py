@@ -27,7 +27,7 @@ from pncbf_gym.models.system import System
 from pncbf_gym.readers.inside import wrapper_types
 from pncbf_gym.simulation.layers import without_action_wrappers
 from pncbf_gym.simulation.recorder import StateSource
-from pncbf_gym.sub_envs import autoreset_mode, sub_envs
+from pncbf_gym.sub_envs import autoreset_mode, make_envs, sub_envs
 from pncbf_gym.wrappers.inspection import declared_errors, reader_for, reports_h, require_system
 from pncbf_gym.wrappers.vector import VectorSafetyFilterWrapper
 
@@ -40,10 +40,7 @@ def _as_vector(env: object) -> VectorEnv:
     An env object is used itself, since a copy from its spec would lose what was changed by hand.
     """
     if isinstance(env, str):
-        try:
-            return gym.make_vec(env, _COPIES, "sync")
-        except gym.error.Error as error:
-            raise InputError(f"Cannot make the env {env!r}: {error}") from None
+        return make_envs(env, _COPIES)
     if isinstance(env, gym.Env):
         return SyncVectorEnv([lambda: env])
     if not isinstance(env, VectorEnv):

@@ -28,7 +28,8 @@ from pncbf_gym.readers.state import ObservationReader, flattened, flattened_rows
 from pncbf_gym.simulation.layers import action_space_of, one_env, single_env
 from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
 from pncbf_gym.simulation.recorder import StateSource
-from pncbf_gym.simulation.snapshot.refusals import MOST_OBSERVED
+from pncbf_gym.simulation.snapshot.refusals import MOST_OBSERVED, images_in
+from pncbf_gym.sub_envs import make_envs
 
 COPIES = 8  # An env that is given by its id is made this many times.
 _EXAMPLES = 64  # A saved frame holds this many of the env's states.
@@ -130,18 +131,11 @@ class Observed(Model):
 
 def _require_vector(space: gym.Space) -> None:
     """Raise unless an observation space flattens to a short vector, and holds no image."""
-    leaves = [space]
-    while leaves:
-        leaf = leaves.pop()
-        if isinstance(leaf, gym.spaces.Dict):
-            leaves += leaf.spaces.values()
-        elif isinstance(leaf, gym.spaces.Tuple):
-            leaves += leaf.spaces
-        elif isinstance(leaf, gym.spaces.Box) and len(leaf.shape) > 1 and leaf.dtype == np.uint8:
-            raise InputError(
-                f"The observation has an image, of shape {leaf.shape}, and no model is learned from pixels. Wrap the "
-                "env so that it shows positions and velocities, and put the filter inside any wrapper that draws them."
-            )
+    if images := images_in(space):
+        raise InputError(
+            f"The observation has an image, of shape {images[-1].shape}, and no model is learned from pixels. Wrap the "
+            "env so that it shows positions and velocities, and put the filter inside any wrapper that draws them."
+        )
     if not space.is_np_flattenable or gym.spaces.flatdim(space) > MOST_OBSERVED:
         raise InputError(
             f"The observation space is {str(space)[:200]}. A model is learned from at most {MOST_OBSERVED} numbers, "
@@ -175,10 +169,7 @@ def _safe_start(env: Envs, name: str, h: object) -> tuple[Array, Constraints]:
 def observed_arguments(env: Envs | str, h: object, options: Arguments) -> Arguments:
     """Return what `System.from_observations` passes to `System`."""
     if isinstance(env, str):
-        try:
-            env = gym.make_vec(env, COPIES, "sync")
-        except gym.error.Error as error:
-            raise InputError(f"Cannot make the env {env!r}: {error}") from None
+        env = make_envs(env, COPIES)
     core = single_env(env)
     h, rule, known_options, _ = limits_for(core, h)  # A learned model's room covers more than h's own error.
     options = options_of(env, core, known_options, options)

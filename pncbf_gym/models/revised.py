@@ -6,8 +6,18 @@ from pncbf_gym.readers.reader import Envs, Reader
 from pncbf_gym.simulation.layout import NO_OBSTACLES, ObstacleAccess
 from pncbf_gym.simulation.recorder import StateSource
 
-_INHERITED = ("smooth", "feature_reach", "rule", "env", "is_of_env", "frame", "shield_first")
-_TABLES = ("checks", "effort", "fitting")
+_INHERITED = (
+    "smooth",
+    "feature_reach",
+    "rule",
+    "env",
+    "is_of_env",
+    "frame",
+    "shield_first",
+    "checks",
+    "effort",
+    "fitting",
+)
 
 
 class Revised(Model):
@@ -15,7 +25,7 @@ class Revised(Model):
 
     def __init__(self, rough: Model, random: bool) -> None:
         super().__init__(rough.functions, rough.actions, rough.dt)
-        for name in (*_INHERITED, *_TABLES):
+        for name in _INHERITED:
             setattr(self, name, getattr(rough, name))
         self._rough = rough
         self.random = random

@@ -89,11 +89,6 @@ def _residual_loss(outputs: list[Value], facts: list[Value]) -> list[Value]:
     return [*by_mean, *by_size]
 
 
-def _flags(rough: System, steps: Steps) -> Array:
-    """Return which state entries are flags, which are always 0 or 1. A contact is one."""
-    return rough.model.binary_states(np.concatenate([steps.x, steps.after]))
-
-
 def _unscaled(
     layers: list[tuple[Array, Array]],
     centre: Array,
@@ -119,7 +114,7 @@ def _error_sizes(corrected: System, steps: Steps) -> Array:
     return cast(Corrected, corrected.model).sizes(steps.x, steps.u)
 
 
-def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network, Network]:
+def _fit(rough: System, steps: Steps, flags: Array, rng: np.random.Generator) -> tuple[Network, Network]:
     """Fit the model's error. Return a linear map, which extrapolates, and a network for what that leaves.
 
     The network also predicts the size of the error that is left after both.
@@ -129,7 +124,6 @@ def _fit(rough: System, steps: Steps, rng: np.random.Generator) -> tuple[Network
     program = model.program("residual inputs", lambda x, u: model.residual_inputs(x, u, model.step(x, u)), rough.n_u)
     inputs = model.apply(program, steps.x, steps.u)
     errors = steps.errors(_corrected(rough))
-    flags = _flags(rough, steps)
     centre = inputs.mean(axis=0)
     spread = inputs.std(axis=0)
     spread = np.where(spread > 1e-6 * np.abs(centre), spread, np.inf)  # A constant input is scaled to zero.
@@ -192,10 +186,11 @@ def identified(rough: System, steps: Steps, share: float, reach: float, rng: np.
     If the whole model is learned, all errors count as random, since its slopes could not steer the shield's adversary.
     Such a model is trusted for `reach` times each state's range beyond its data.
     """
-    linear, network = _fit(rough, steps, rng)
+    # A flag is a state entry that is always 0 or 1, such as a contact.
+    flags = rough.model.binary_states(np.concatenate([steps.x, steps.after]))
+    linear, network = _fit(rough, steps, flags, rng)
     system = _corrected(rough, linear, network)
     errors = steps.errors(system)
-    flags = _flags(rough, steps)
     experience = None
     if rough.model.env is not None:
         is_random = np.ones(rough.n_x, bool)

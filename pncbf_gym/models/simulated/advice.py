@@ -47,9 +47,4 @@ def suited_to(h: object, env: Env, error: Uncopyable) -> Uncopyable:
     """Return the refusal with a remedy that suits h. A model that is learned from observations has no info to give."""
     if not needs_simulator(h):
         return error
-    remedy = _other_way(env)
-    if error.repair:
-        remedy = f"{error.repair} Otherwise: {remedy}"
-    suited = Uncopyable(error.cause, remedy)
-    suited.repair = error.repair
-    return suited
+    return Uncopyable.advising(error.cause, error.repair, _other_way(env))

@@ -28,20 +28,28 @@ class Uncopyable(InputError):
 
     repair = ""
 
+    @classmethod
+    def advising(cls, cause: object, repair: str, otherwise: str) -> "Uncopyable":
+        """Return the error whose remedy is the `repair`, if there is one, and then the way that needs no copy."""
+        error = cls(cause, f"{repair} Otherwise: {otherwise}" if repair else otherwise)
+        error.repair = repair
+        return error
 
-def _has_image(space: Any) -> bool:
-    if isinstance(space, gym.spaces.Dict):
-        return any(map(_has_image, space.spaces.values()))
-    if isinstance(space, gym.spaces.Tuple):
-        return any(map(_has_image, space.spaces))
-    return isinstance(space, gym.spaces.Box) and len(space.shape) > 1 and space.dtype == np.uint8
+
+def images_in(space: gym.Space) -> list[gym.Space]:
+    """Return the parts of an observation space that are images."""
+    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+        parts = space.values() if isinstance(space, gym.spaces.Dict) else space
+        return [image for part in parts for image in images_in(part)]
+    is_image = isinstance(space, gym.spaces.Box) and len(space.shape) > 1 and space.dtype == np.uint8
+    return [space] if is_image else []
 
 
 def _can_be_learned(env: object) -> bool:
     space = getattr(env, "observation_space", None)
     if not isinstance(space, gym.Space) or not space.is_np_flattenable:
         return False
-    return not _has_image(space) and gym.spaces.flatdim(space) <= MOST_OBSERVED
+    return not images_in(space) and gym.spaces.flatdim(space) <= MOST_OBSERVED
 
 
 def refusal(env: Any, cause: str, repair: str = "", layer: Any = None) -> Uncopyable:
@@ -49,14 +57,11 @@ def refusal(env: Any, cause: str, repair: str = "", layer: Any = None) -> Uncopy
     if isinstance(layer, gym.Wrapper):
         name = type(layer).__name__
         repair = f"If {name} only watches, put it outside the filter: {name}(SafetyFilterWrapper(env, ...)). {repair}"
-    repair = repair.strip()
     if _can_be_learned(env):
         otherwise = f"{LEARN_INSTEAD}."
     else:
         otherwise = "Keep all that a step depends on in numbers, arrays and plain objects."
-    error = Uncopyable(cause, f"{repair} Otherwise: {otherwise}" if repair else otherwise)
-    error.repair = repair
-    return error
+    return Uncopyable.advising(cause, repair.strip(), otherwise)
 
 
 def refusal_of_act(act: str) -> Uncopyable:
