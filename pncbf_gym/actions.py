@@ -59,17 +59,25 @@ class Actions:
         """The number of outputs of a policy network for these actions."""
         return sum(map(len, self.scored)) or len(self.low)
 
+    def scaled(self, u: Array) -> Array:
+        """Return controls (..., n_u) on a scale that runs from -1 to 1 over the range of each."""
+        return np.asarray((u - self.centre) / self.radius)
+
+    def unscaled(self, scaled: Array) -> Array:
+        """Undo `scaled`."""
+        return np.asarray(self.centre + self.radius * scaled)
+
     def from_outputs(self, outputs: Array) -> Array:
         """Return the controls (N, n_u), not clipped, for a policy network's outputs."""
         if not self.scored:
-            return np.asarray(self.centre + self.radius * outputs)
+            return self.unscaled(outputs)
         scores = np.split(outputs, np.cumsum([len(values) for values in self.scored[:-1]]), axis=1)
         return np.asarray(self.low + np.column_stack([part.argmax(axis=1) for part in scores]))
 
     def outputs_for(self, u: Array) -> Array:
         """Return the outputs that give u. Scores lie close together, so that a search's noise reaches other actions."""
         if not self.scored:
-            return np.asarray((u - self.centre) / self.radius)
+            return self.scaled(u)
         return np.hstack([0.4 * (np.rint(u[:, j, None]) == values) for j, values in enumerate(self.scored)])
 
     def require(self, u: Array) -> None:

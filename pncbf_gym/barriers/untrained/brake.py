@@ -122,8 +122,12 @@ class Brake(Backup):
         damping = model.dof_damping - (model.actuator_biasprm[:, 2] * model.actuator_biastype) @ actuation.moments**2
         decay = np.clip(damping * model.dof_invweight0 * system.dt, 1e-6, 50.0)
         forces = actuation.moments.T * actuation.strengths
-        self._coasting = np.exp(-decay)  # The share of its speed that a joint keeps over a step with no force.
-        self._rates = forces.any(axis=1) * decay / (1 - self._coasting) / system.dt
+        coasting = np.exp(-decay)  # This is the share of its speed that a joint keeps over a step with no force.
+        self._is_driven = forces.any(axis=1)
+        self._stopping_rates = self._is_driven * coasting * decay / (1 - coasting) / system.dt
+        self._damping = self._is_driven * damping
+        # A joint's mean speed in a step lies this share of the way from its first speed to its last.
+        self._lateness = np.clip(1 / (1 - coasting) - 1 / decay, 0.5, 1.0)
         self._to_ctrl = np.linalg.pinv(forces)
         self._to_action = np.linalg.pinv(actuation.matrix)
 
@@ -142,11 +146,13 @@ class Brake(Backup):
         velocities = slice(model.nq, model.nq + model.nv)
         now = np.array(x[velocities], object)
         earlier = np.array(before[velocities], object)
-        to_stop = self._rates * self._coasting * now
-        as_seen = self._rates * (now - self._coasting * earlier)
+        to_stop = self._stopping_rates * now
+        as_seen = self._is_driven / self.system.dt * (now - earlier)
         # The velocity is halved, since that is its mean over a step in which the robot stops.
         forces = np.array(self._inverse([*x[: model.nq], *now / 2, *to_stop, *as_seen]), object)
-        return [_times(self._to_ctrl, part) for part in np.split(forces, 3)]
+        holding, stopping, seen = np.split(forces, 3)
+        seen = seen + self._damping * (earlier + self._lateness * (now - earlier))
+        return [_times(self._to_ctrl, part) for part in (holding, stopping, seen)]
 
     def _as_action(self, ctrl: Array) -> list[Value]:
         return self.as_sent(_times(self._to_action, ctrl - self._actuation.offset).tolist())

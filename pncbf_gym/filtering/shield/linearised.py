@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, contiguous
 from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.qp import active_set
 from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.models.slopes import slopes_by_control
 from pncbf_gym.plans.backup import after_steps
 
-_NUDGE = 0.01  # This is the step of the finite differences.
+_NUDGE = 0.002  # This is the step of the finite differences.
 _MOST_ROWS = 12  # A QP has at most so many constraints.
 NO_BEARING = 1e-6  # A smaller slope is only rounding.
 
@@ -59,19 +60,19 @@ def courses(planner: Planner, request: Request, actions: Array, steps: int) -> A
     system = planner.system
     count, tries, length, n_u = actions.shape
     delay = request.queue.shape[1]
-    u = system.control_centre + system.control_radius * actions.reshape(-1, length, n_u)
+    u = system.actions.unscaled(actions.reshape(-1, length, n_u))
     h = np.full((len(u), delay + 1 + length + steps, system.n_h), np.nan)
     planner.roll_out(request.repeated(tries), u, after_steps(system, steps, np.inf), course=h)
     return np.asarray(h[:, delay + 1 :] / system.h_scale).reshape(count, tries, -1, system.n_h)
 
 
 class Linearised(NamedTuple):
-    """The K values of h in each env's rollout are about `values + slopes @ (action - about)`.
+    """The course of h in each env's rollout is about `values + slopes @ (action - about)`.
 
     Attributes:
         about: The action at which the slopes were taken, (N, n_u).
-        values: Each limit's h in each step, or -inf after the rollout's end, (N, K).
-        slopes: Their slopes by the action, (N, K, n_u).
+        values: Each limit's h in each of T steps, or -inf after the rollout's end, (N, T, n_h).
+        slopes: Their slopes by the action, (N, T, n_h, n_u).
     """
 
     about: Array
@@ -81,34 +82,48 @@ class Linearised(NamedTuple):
     @classmethod
     def by_rollouts(cls, planner: Planner, request: Request, about: Array, steps: Array) -> "Linearised":
         """Take the slopes from a rollout for each control that the filter may change, of so many `steps` (N,)."""
-        free = np.flatnonzero(~planner.backup.grips)
-        nudges = np.where(about[:, free] > 0, -_NUDGE, _NUDGE)
-        tried = about[:, None].repeat(1 + len(free), axis=1)
-        tried[:, 1 + np.arange(len(free)), free] += nudges
-        h = courses(planner, request, tried[:, :, None], steps.max()).reshape(*tried.shape[:2], -1)
-        slopes = np.zeros((len(about), h.shape[2], planner.system.n_u))
-        with np.errstate(invalid="ignore"):
-            slopes[:, :, free] = ((h[:, 1:] - h[:, :1]) / nudges[:, :, None]).swapaxes(1, 2)
+        free = ~planner.backup.grips
+
+        def course_after(controls: Array) -> Array:
+            tries = about[:, None].repeat(controls.shape[1], axis=1)
+            tries[:, :, free] = controls
+            return courses(planner, request, tries[:, :, None], steps.max()).reshape(*tries.shape[:2], -1)
+
+        h, by_control = slopes_by_control(course_after, about[:, free], _NUDGE)
+        slopes = np.zeros((*h.shape, len(free)))
+        slopes[:, :, free] = by_control.swapaxes(1, 2)
+        slopes[~np.isfinite(slopes) | (np.abs(slopes) <= NO_BEARING)] = 0.0
+        values = np.where(np.isfinite(h), h, -1.0).reshape(len(h), -1, planner.system.n_h)
+        slopes = slopes.reshape(*values.shape, -1)
         # No env's answer may depend on the longer rollouts of another.
-        is_past = np.arange(h.shape[2]) // planner.system.n_h > steps[:, None]
-        slopes[~(np.abs(slopes) > NO_BEARING) | np.isinf(slopes) | is_past[:, :, None]] = 0.0
-        values = np.where(np.isfinite(h[:, 0]), h[:, 0], -1.0)
-        return cls(about, np.where(is_past, -np.inf, values), slopes)
+        is_past = np.arange(values.shape[1]) > steps[:, None]
+        values[is_past] = -np.inf
+        slopes[is_past] = 0.0
+        return cls(about, values, slopes)
 
     def at(self, actions: Array) -> Array:
         """Return the values that the slopes foretell for other actions (N, n_u)."""
-        return np.asarray(self.values + (self.slopes @ (actions - self.about)[:, :, None])[:, :, 0])
+        return np.asarray(self.values + (self.slopes @ (actions - self.about)[:, None, :, None])[..., 0])
+
+    def steps(self) -> Array:
+        """Return the number of each step, (N, T)."""
+        count, length, _ = self.values.shape
+        return np.tile(np.arange(length), (count, 1))
 
     def of(self, rows: Array) -> "Linearised":
+        """Return the slopes of some envs."""
         return Linearised(self.about[rows], self.values[rows], self.slopes[rows])
 
-    def joined(self, other: "Linearised", safe: Array, bounds: Array) -> "Linearised":
-        """Return these values followed by another's, which are lowered until the `safe` actions meet their `bounds`."""
-        values = other.at(self.about) - np.maximum(other.at(safe) - bounds, 0.0)
-        return Linearised(self.about, np.hstack([self.values, values]), np.hstack([self.slopes, other.slopes]))
+    def joined(self, other: "Linearised") -> "Linearised":
+        """Return these steps followed by another's, so that a QP keeps within both."""
+        values = np.hstack([self.values, other.at(self.about)])
+        return Linearised(self.about, values, np.hstack([self.slopes, other.slopes]))
 
     def nearest(self, targets: Array, bounds: Array) -> Array:
-        """Return the actions nearest to the `targets` (N, n_u) that keep the values within the `bounds` (N, K)."""
-        answers = np.empty(targets.shape)
-        _solve(self.values, self.slopes, self.about, bounds, targets, answers)
+        """Return the actions nearest to the `targets` (N, n_u) that keep the values within `bounds` (N, T, n_h)."""
+        count, n_u = targets.shape
+        values = contiguous(self.values).reshape(count, -1)
+        slopes = contiguous(self.slopes).reshape(count, -1, n_u)
+        answers = np.empty((count, n_u))
+        _solve(values, slopes, contiguous(self.about), contiguous(bounds).reshape(count, -1), targets, answers)
         return answers

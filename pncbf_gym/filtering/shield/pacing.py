@@ -9,7 +9,7 @@ from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.plan import Rows
 
-# A command that swings to and fro under a steady request has its pace cut. Otherwise the pace recovers.
+# A command of position that swings to and fro under a steady request has its pace cut. Otherwise the pace recovers.
 _CUT = 0.4
 _GAIN = 1.2
 _LEAST_PACE = 0.01
@@ -23,7 +23,7 @@ class Pacing(NamedTuple):
     Attributes:
         commands, requests: The last action that was sent and the last that the agent wanted, or NaN, (N, n_u).
         moves: How the last command differed from the one before, (N, n_u).
-        paces: The share of the way to the agent's action that the next correction aims at, (N,).
+        paces: The share of the way to the agent's positions that the next correction aims at, (N,).
         states: The last state, (N, n_x).
         fastest: The highest speed of the state in this episode, (N,).
         stalled: For how many steps in a row the env has been corrected and has made no headway, (N,).

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pncbf_gym.barriers.barrier import Barrier
+from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
 from pncbf_gym.filtering.model_error.planners import planner_for
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import BEST_EFFORT, Request
@@ -110,8 +111,8 @@ def shield_for(
     # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
     exact = errors.without_bounds()
     lenient = planner_for(barrier, exact, tightening if errors.needs_room else 0.0)
-    if errors.is_certain and isinstance(qp, Sliding):
-        order.append(Candidate(partial(candidates.local_backups_action, qp.robots), lenient))
+    if errors.is_certain and qp is not None and isinstance(barrier, RolloutBarrier):
+        order.append(Candidate(partial(candidates.local_backups_action, barrier.robots), lenient))
     if errors.is_certain:
         order.append(Candidate(candidates.stored_plan, lenient, urgent=True))
     order.append(Candidate(partial(candidates.backups_action, exact=errors.is_certain), lenient, urgent=True))

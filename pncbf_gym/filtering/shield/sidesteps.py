@@ -1,20 +1,24 @@
 """Find a way round for an agent that pushes straight at an obstacle, so that sliding gets it nowhere.
 
-The ways along the limit are tried in simulation. One is taken only if the agent's own action is free at its end. Before
-a wall there is none, and the robot stays at rest. Actions are scaled to [-1, 1] here.
+The ways along the limit are tried in simulation. One is taken only if the agent's own action then carries the robot
+past the obstacle. Before a wall there is none, and the robot stays at rest. Actions are scaled to [-1, 1] here.
 """
 
 import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.shield.linearised import Linearised, courses
+from pncbf_gym.filtering.shield.linearised import NO_BEARING, courses
 from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.projection import Projection
 
 _STALLED_STEPS = 6  # A way round is sought after so many steps with no headway.
 _MOST_SEARCHES = 3  # Then the filter gives up, until the agent has been free for a while.
 _LENGTHS = (8, 16, 32)  # These are the steps of the ways that are tried, the shortest first.
-_AHEAD_STEPS = 12  # The agent's action must then be safe for so many.
+_AHEAD_STEPS = 12  # The agent's action must then be safe for at least so many.
+_MOST_AHEAD_STEPS = 32  # Within so many, it must have stopped nearing the limit.
+_TILT = 0.05  # A way leads this much away from the limit, so that a flat face does not bar it.
+_MOST_DETOUR = 2.0  # An offset is at most so many times the least correction.
 _POSITION_RATE = 0.01  # The offset of a command of position grows by so much in each step.
 _RATE = 0.1  # That of any other command grows by so much.
 
@@ -24,31 +28,36 @@ def _offsets(directions: Array, steps: Array | int) -> Array:
     return np.asarray(np.clip(directions * steps, -1.0, 1.0))
 
 
-def _directions(planner: Planner, normal: Array, bears: Array) -> Array:
+def _directions(planner: Planner, normal: Array) -> Array:
     """Return the first step of each way along a limit whose slopes by the action are `normal`, (K, n_u)."""
     rates = np.where(planner.backup.positions, _POSITION_RATE, _RATE)
     unit = normal * rates / np.linalg.norm(normal * rates)
-    along = np.eye(len(unit))[bears] - np.outer(unit[bears], unit)
+    along = (np.eye(len(unit)) - np.outer(unit, unit))[~planner.backup.grips]
     sizes = np.linalg.norm(along, axis=1, keepdims=True)
     along = (along / np.maximum(sizes, 0.3))[sizes[:, 0] > 0.3]  # A control that all but faces the limit gives no way.
-    return np.asarray(np.vstack([along, -along]) * rates)
+    return np.asarray((np.vstack([along, -along]) - _TILT * unit) * rates)
 
 
-def _way_round(
-    planner: Planner, request: Request, linearised: Linearised, wanted: Array, bears: Array
-) -> tuple[Array, int]:
+def _clearance_ahead(h: Array) -> Array:
+    """Return how far some courses of h (K, steps) stay from the limit until they are past it, or -inf if never."""
+    is_past = np.diff(h, axis=1)[:, _AHEAD_STEPS - 2 :] <= NO_BEARING
+    clearances = -np.maximum.accumulate(h, axis=1)[:, _AHEAD_STEPS - 1 :]
+    return np.asarray(np.where(is_past, clearances, -np.inf).max(axis=1))
+
+
+def _way_round(planner: Planner, request: Request, problem: Projection, normal: Array) -> tuple[Array, int]:
     """Return the direction and the length of one env's shortest way round. The length is 0 if there is none."""
-    normal = linearised.slopes[0, linearised.at(wanted)[0].argmax()]
-    directions = _directions(planner, normal, bears) if normal.any() else np.empty((0, len(normal)))
-    base = np.where(bears, linearised.about[0], wanted[0])
+    wanted = problem.wanted[0]
+    directions = _directions(planner, normal) if normal.any() else np.empty((0, len(normal)))
+    base = np.where(problem.bearing(request.danger)[0], problem.last[0], wanted)
     for length in _LENGTHS:
         if not (len(directions) and request.has_time()):
             break
         aside = base + _offsets(directions[:, None], np.arange(1, length + 1)[:, None])
-        ahead = np.broadcast_to(wanted[0], (len(directions), _AHEAD_STEPS, len(base)))
+        ahead = np.broadcast_to(wanted, (len(directions), _MOST_AHEAD_STEPS, len(base)))
         tries = np.concatenate([aside, ahead], axis=1).clip(-1, 1)
         h = courses(planner, request, tries[None], 0)[0].max(axis=2)
-        clearance = -h[:, length:].max(axis=1)
+        clearance = _clearance_ahead(h[:, length:])
         is_open = h[:, :length].max(axis=1) <= 0
         is_free = is_open & (clearance >= planner.tightening)
         if is_free.any():
@@ -57,13 +66,8 @@ def _way_round(
     return np.zeros(len(base)), 0
 
 
-def sidesteps(planner: Planner, request: Request, linearised: Linearised, wanted: Array, bears: Array) -> Array:
-    """Return what to add to each env's `wanted` action, which has been refused, (N, n_u).
-
-    Args:
-        linearised: The slopes at each env's last command.
-        bears: Which controls bear on the limit in danger, (N, n_u).
-    """
+def sidesteps(planner: Planner, request: Request, problem: Projection) -> Array:
+    """Return what to add to each env's action, which has been refused, (N, n_u)."""
     pacing = request.pacing
     envs = request.places
     assert pacing is not None and envs is not None
@@ -71,7 +75,7 @@ def sidesteps(planner: Planner, request: Request, linearised: Linearised, wanted
     for row in np.flatnonzero(is_stuck):
         env = envs[row]
         rows = np.array([row])
-        direction, length = _way_round(planner, request.of(rows), linearised.of(rows), wanted[rows], bears[row])
+        direction, length = _way_round(planner, request.of(rows), problem.of(rows), problem.normals()[row])
         pacing.sidesteps[env] = direction
         pacing.progress[env] = (0, length)
         pacing.searches[env] += 1
@@ -79,4 +83,10 @@ def sidesteps(planner: Planner, request: Request, linearised: Linearised, wanted
     taken, lengths = pacing.progress[envs].T
     # The offset grows for the length of the way, and then shrinks again at the same rate.
     steps = np.maximum(np.minimum(taken + 1, 2 * lengths - taken), 0)
-    return _offsets(pacing.sidesteps[envs], steps[:, None])
+    offsets = _offsets(pacing.sidesteps[envs], steps[:, None])
+    if not offsets.any():
+        return offsets
+    # An offset fades with the least correction that is needed, so that there is no jump to an action that passes.
+    least = problem.excess().max(axis=1) / np.maximum(np.linalg.norm(problem.normals(), axis=1), NO_BEARING)
+    sizes = np.maximum(np.linalg.norm(offsets, axis=1), NO_BEARING)
+    return np.asarray(offsets * np.minimum(_MOST_DETOUR * least / sizes, 1.0)[:, None])

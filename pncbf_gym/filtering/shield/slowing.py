@@ -41,7 +41,7 @@ def _bearing(planner: Planner, request: Request, chunk: Array, limit: int) -> Ar
     """Return the controls whose speed bears on a `limit`. Grippers keep time with them if all others do."""
     system = planner.system
     alone = [_stretched(planner, request, chunk, 0.5, own)[: len(chunk)] for own in np.eye(system.n_u, dtype=bool)]
-    tries = (np.array([chunk, *alone]) - system.control_centre) / system.control_radius
+    tries = system.actions.scaled(np.array([chunk, *alone]))
     h = courses(planner, request, tries[None], 0)[0, :, :, limit]
     bears = ~(np.abs(h[1:] - h[0]) <= NO_BEARING).all(axis=1)
     is_steady = (tries[1:] == tries[0]).all(axis=(1, 2))  # Slowing does not change such a control.
