@@ -12,6 +12,7 @@ from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, limits
 from pncbf_gym.plans.backup import Backup
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+ARM = str(Path(__file__).parents[2] / "examples/robots/arm.xml")
 HEAD = """<body name="{name}" pos="0 0 {height}"><geom size="0.05" mass="1"/>
   <joint name="{name}x" type="slide" axis="1 0 0" damping="1"/>
   <joint name="{name}y" type="slide" axis="0 1 0" damping="1"/></body>"""
@@ -132,7 +133,7 @@ def test_the_steps_simulated_for_a_chunk_grow_in_step_with_its_length(kind, monk
 
 
 def test_an_arm_that_swings_into_a_wall_and_back_gets_commands_as_smooth_as_the_requests():
-    model = mujoco.MjModel.from_xml_path(str(Path(__file__).parents[2] / "examples/robots/arm.xml"))
+    model = mujoco.MjModel.from_xml_path(ARM)
     wall = limits.Clearance("turret", limits.Box([-1, 0.25, 0], [1, 0.5, 1.5]))
     safety = SafetyFilter(system=System.from_mujoco(model, wall, frames=10))
     robot = mujoco.MjData(model)
@@ -160,3 +161,53 @@ def test_a_corner_of_a_box_stops_one_robot_there_and_leaves_the_other_alone(moto
 def test_a_servo_reaches_a_far_target_under_a_speed_limit():
     places = play(filtered("position", limits.Speed("a", 0.3)), [[0.8, -0.4, 0, 0]] * 120)[0]
     np.testing.assert_allclose(places[-1, :2], [0.8, -0.4], atol=0.01)
+
+
+def driven_arm(motor, h):
+    """Return the example's arm with other motors, and a filter for it."""
+    spec = mujoco.MjSpec.from_file(ARM)
+    is_torque = motor == "torque"
+    for actuator in spec.actuators:
+        actuator.gainprm[0] = 1.0 if is_torque else 60.0
+        actuator.biasprm[:3] = [0, 0, 0 if is_torque else -60.0]
+        actuator.ctrlrange = [-30, 30] if is_torque else [-1.5, 1.5]
+    for body in spec.bodies:
+        body.gravcomp = float(motor == "velocity")
+    model = spec.compile()
+    model.dof_damping[:] = 1.5
+    return model, SafetyFilter(system=System.from_mujoco(model, h, frames=10))
+
+
+@pytest.mark.parametrize("motor", ["torque", "velocity"])
+@pytest.mark.parametrize("side", [9.0, 0.15], ids=["floor", "corner"])
+def test_an_arm_whose_goal_lies_beyond_a_limit_comes_to_rest_beside_it(motor, side):
+    model, safety = driven_arm(motor, limits.Inside("hand", [-9, -9, 0.2], [9, side, 9]))
+    robot = mujoco.MjData(model)
+    robot.qpos = model.key_qpos[0]
+    commands = []
+    for _ in range(200):
+        mujoco.mj_forward(model, robot)
+        error = np.array([0.8, 1.2, 1.4, 0.6]) - robot.qpos
+        request = 30 * error - 3 * robot.qvel + robot.qfrc_bias if motor == "torque" else 3 * error
+        robot.ctrl, info = safety(np.r_[robot.qpos, robot.qvel], request)
+        commands.append(robot.ctrl / model.actuator_ctrlrange[:, 1])
+        mujoco.mj_step(model, robot, 10)
+    assert info["filter_status"] == "corrected"
+    hand = robot.body("hand").xpos
+    assert 0 < min(hand[2] - 0.2, side - hand[1]) < 0.005
+    assert np.abs(np.diff(commands[-80:], axis=0)).max() < 0.02
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_a_push_straight_into_a_square_corner_is_corrected_and_settles_there(motor):
+    env = filtered(motor, limits.Inside("a", [-0.3, -0.3, -9], [0.3, 0.3, 9]))
+    places, commands, info = play(env, [[1, 1, 0, 0]] * 100)
+    assert info["filter_status"] == "corrected"
+    assert np.abs(np.diff(commands[-40:], axis=0)).max() < 0.005
+    assert places[-1, :2].min() > 0.24
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_an_agent_that_pushes_at_the_flat_face_of_a_box_gets_round_it(motor):
+    env = filtered(motor, limits.Clearance("a", limits.Box([0.25, -0.08, -1], [0.35, 0.08, 1])))
+    assert play(env, [[0.7, 0, 0, 0]] * 150)[0][-1, 0] > 0.6

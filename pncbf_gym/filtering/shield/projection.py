@@ -98,7 +98,9 @@ class Projection(NamedTuple):
         standoff = np.minimum(RECOIL * excess, _MOST_STANDOFF)
         fading = excess / np.maximum(excess + self.gaps, _LEAST_SLACK)
         cushion = _LEAST_SLACK + fading * (self.gaps + _CLOSING * (standoff - self.gaps))
-        answers = self.course.nearest(targets, np.maximum((self.highest - cushion - slack)[:, None], self.floor))
+        # A torque that placed the robot exactly after one step would have to swing to and fro, so that step has leeway.
+        cushions = np.where(self.steps[:, :, None] == 0, 0.5, 1.0) * cushion[:, None]
+        answers = self.course.nearest(targets, np.maximum(self.highest[:, None] - cushions - slack, self.floor))
         # Slopes that were taken where a motor saturates can ask for more than the safe action, which is known to do.
         fallback = np.where(answers == targets, targets, self.safe)
         is_too_far = np.linalg.norm(answers - targets, axis=1) > np.linalg.norm(self.safe - targets, axis=1)

@@ -8,9 +8,10 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.shield.linearised import NO_BEARING, courses
+from pncbf_gym.filtering.shield.linearised import NO_BEARING
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.projection import Projection
+from pncbf_gym.plans.backup import after_steps
 
 _STALLED_STEPS = 6  # A way round is sought after so many steps with no headway.
 _MOST_SEARCHES = 3  # Then the filter gives up, until the agent has been free for a while.
@@ -45,25 +46,39 @@ def _clearance_ahead(h: Array) -> Array:
     return np.asarray(np.where(is_past, clearances, -np.inf).max(axis=1))
 
 
+def _courses_of(planner: Planner, request: Request, departures: Array) -> Array:
+    """Return the highest h in each step of some ways, (K, steps), which depart so far from the backup policy's action.
+
+    That policy goes on braking, so a torque acts as a speed would, and does not fling the robot clear of the limit.
+    """
+    system = planner.system
+    count, steps, n_u = departures.shape
+    is_held = planner.backup.positions | planner.backup.grips  # The policy keeps what was added to these.
+    nudges = system.control_radius * np.where(is_held, np.diff(departures, axis=1, prepend=0.0), departures)
+    h = np.full((count, request.queue.shape[1] + 1 + steps, system.n_h), np.nan)
+    terminal = after_steps(system, steps, np.inf)
+    planner.roll_out(request.repeated(count), np.empty((count, 0, n_u)), terminal, nudges=nudges, course=h)
+    return np.asarray((h[:, -steps:] / system.h_scale).max(axis=2))
+
+
 def _way_round(planner: Planner, request: Request, problem: Projection, normal: Array) -> tuple[Array, int]:
     """Return the direction and the length of one env's shortest way round. The length is 0 if there is none."""
-    wanted = problem.wanted[0]
+    push = (problem.wanted - problem.safe)[0]
+    base = np.where(problem.bearing(request.danger)[0], 0.0, push)
     directions = _directions(planner, normal) if normal.any() else np.empty((0, len(normal)))
-    base = np.where(problem.bearing(request.danger)[0], problem.last[0], wanted)
     for length in _LENGTHS:
         if not (len(directions) and request.has_time()):
             break
         aside = base + _offsets(directions[:, None], np.arange(1, length + 1)[:, None])
-        ahead = np.broadcast_to(wanted, (len(directions), _MOST_AHEAD_STEPS, len(base)))
-        tries = np.concatenate([aside, ahead], axis=1).clip(-1, 1)
-        h = courses(planner, request, tries[None], 0)[0].max(axis=2)
+        ahead = np.broadcast_to(push, (len(directions), _MOST_AHEAD_STEPS, len(push)))
+        h = _courses_of(planner, request, np.concatenate([aside, ahead], axis=1))
         clearance = _clearance_ahead(h[:, length:])
         is_open = h[:, :length].max(axis=1) <= 0
         is_free = is_open & (clearance >= planner.tightening)
         if is_free.any():
             return directions[np.where(is_free, clearance, -np.inf).argmax()], length
         directions = directions[is_open]
-    return np.zeros(len(base)), 0
+    return np.zeros(len(push)), 0
 
 
 def sidesteps(planner: Planner, request: Request, problem: Projection) -> Array:
@@ -71,15 +86,16 @@ def sidesteps(planner: Planner, request: Request, problem: Projection) -> Array:
     pacing = request.pacing
     envs = request.places
     assert pacing is not None and envs is not None
-    is_stuck = (pacing.stalled[envs] >= _STALLED_STEPS) & (pacing.searches[envs] < _MOST_SEARCHES)
-    for row in np.flatnonzero(is_stuck):
+    taken, lengths = pacing.progress[envs].T
+    is_stuck = (pacing.stalled[envs] >= _STALLED_STEPS) & (taken >= 2 * lengths)
+    for row in np.flatnonzero(is_stuck & (pacing.searches[envs] < _MOST_SEARCHES)):
         env = envs[row]
         rows = np.array([row])
         direction, length = _way_round(planner, request.of(rows), problem.of(rows), problem.normals()[row])
         pacing.sidesteps[env] = direction
         pacing.progress[env] = (0, length)
         pacing.searches[env] += 1
-        pacing.stalled[env] = -length  # There is no new search while this way is being taken.
+        pacing.stalled[env] = 0
     taken, lengths = pacing.progress[envs].T
     # The offset grows for the length of the way, and then shrinks again at the same rate.
     steps = np.maximum(np.minimum(taken + 1, 2 * lengths - taken), 0)
