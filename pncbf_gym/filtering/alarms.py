@@ -10,6 +10,7 @@ from pncbf_gym.filtering.core import FilterCore
 from pncbf_gym.filtering.decision import Decision
 from pncbf_gym.filtering.model_error.monitor import Departure
 from pncbf_gym.filtering.proposal import BEST_EFFORT
+from pncbf_gym.filtering.shield.budget import Budget
 from pncbf_gym.models.system import System
 
 # Each kind of warning is known by its first words.
@@ -24,9 +25,10 @@ ALARMS = f"{DEPARTS}|{NO_PLAN}|{BROKEN}"
 
 
 class Episodes(Protocol):
-    """What the warnings need to know of a `Session`: its filter, and whether each env began in the safe set."""
+    """What the warnings need to know of a `Session`: its filter, its budget, and which envs began in the safe set."""
 
     core: FilterCore
+    budget: Budget | None
     began_safe: Array
 
 
@@ -97,6 +99,8 @@ class Alarms:
             return "The env has departed from its model. Correct the model, or declare its error."
         if not self._began_safe[row]:
             return 'The episode began outside the safe set. Check info["in_safe_set"], or narrow the env\'s starts.'
+        if session.budget is not None and session.budget.ran_out:
+            return "The time ran out before a plan was certified. Raise time_budget, or free a core."
         if not session.core.shield:
             return "Without the shield, the filter trusts its barrier. Leave the shield on, or raise margin."
         if not session.core.errors.is_certain:

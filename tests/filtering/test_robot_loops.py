@@ -199,6 +199,13 @@ def test_with_no_time_for_corrections_an_arm_is_still_certified_and_comes_up_to_
     assert "best effort" not in {info["filter_status"] for info in infos}
 
 
+def test_a_best_effort_for_lack_of_time_is_put_down_to_that(arm, monkeypatch):
+    safety = SafetyFilter(system=arm, time_budget=60.0)
+    on_a_slow_machine(safety, monkeypatch, steps=1)
+    with pytest.warns(PncbfWarning, match="The time ran out"):
+        assert safety(np.r_[HOME[:4], 1, 0, 0, 0], INTO_WALL)[1]["filter_status"] == "best effort"
+
+
 def test_a_chunk_that_runs_out_of_time_ends_in_the_backup_policys_actions(arm, monkeypatch):
     safety = SafetyFilter(system=arm, time_budget=60.0, **errors_of(arm))
     chunk = np.linspace(HOME[:4], INTO_WALL, 40)

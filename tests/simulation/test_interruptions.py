@@ -112,6 +112,8 @@ def alarm(monkeypatch):
     """
     set_alarm = partial(signal.setitimer, signal.ITIMER_VIRTUAL)
     monkeypatch.setattr(sys, "unraisablehook", lambda discarded: set_alarm(0.001))
+    for name in ("mj_step", "mj_step2"):  # A Ctrl-C may leave these wrapped, so they are restored after the test.
+        monkeypatch.setattr(mujoco, name, getattr(mujoco, name))
     earlier = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     yield set_alarm
     set_alarm(0)

@@ -92,8 +92,7 @@ def test_of_two_data_the_one_that_counts_can_be_named():
 
 def test_an_env_that_hides_its_frames_is_told_how_to_show_them():
     class Hiding(Cart):
-        # An earlier test's Ctrl-C may have left mujoco.mj_step wrapped, and a wrapper shows its frames.
-        def step(self, action, advance=mujoco._functions.mj_step):
+        def step(self, action, advance=mujoco.mj_step):
             self.drive(action)
             advance(self.model, self.data, self.frames)
             return self.observe(), 0.0, False, False, {}
