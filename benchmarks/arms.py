@@ -27,7 +27,8 @@ from pncbf_gym.simulation.private_env import PrivateEnv
 from pncbf_gym.simulation.snapshot import Snapshot
 
 Row = dict[str, Any]
-# The filter was developed on reach-v3, pick-place-v3, push-v3, door-open-v3 and drawer-close-v3.
+# The filter was developed on other tasks: reach, pick-place, push, door-open, drawer-close, drawer-open, faucet-open,
+# basketball and button-press-wall.
 TASKS = ("reach-wall-v3", "button-press-v3", "window-open-v3", "peg-insert-side-v3", "shelf-place-v3")
 # Each with the backup policy that it borrows when it is not trained. No simple one holds a hopper.
 _WITH_BARRIERS = {
@@ -36,7 +37,7 @@ _WITH_BARRIERS = {
     "CartPole-v1": None,
     "Hopper-v5": "Hopper-v5",
 }
-_FIRST_SEED, _EPISODES, _CHUNK = 100, 20, 16
+_FIRST_SEED, _EPISODES, _CHUNK = 300, 20, 16
 _FEW = 2  # So many episodes of each task are also run behind a filter that only stops.
 _FAR = np.array([0.6, 0.9, 0.7])
 

@@ -4,7 +4,6 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import count
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -18,6 +17,7 @@ ARM, RADIUS, MARGIN = "right_l0", 0.04, 0.0
 _DEPTHS = 0.015, 0.04  # In metres: how far the ball reaches into the volume that the arm sweeps.
 _CLEAR = 0.02  # And how far it is from the poses that the task cannot do without.
 _STEPS, _TRIES = 500, 1000
+_MOST_SEEDS = 500
 _STUCK, _STUCK_STEPS = 0.002, 25
 Agent = Callable[[Array], Array]
 
@@ -102,9 +102,10 @@ def _ball_for(task: str, seed: int) -> Array | None:
 
 def scenes(task: str, first_seed: int) -> Iterator[Scene]:
     """One for each seed that has room for such a ball."""
-    for seed in count(first_seed):
+    for seed in range(first_seed, first_seed + _MOST_SEEDS):
         if (centre := _ball_for(task, seed)) is not None:
             yield Scene(task, seed, centre)
+    raise ValueError(f"Too few of {_MOST_SEEDS} layouts of {task} have room for a ball. Choose another task.")
 
 
 class Episode(NamedTuple):

@@ -3,8 +3,9 @@
     python benchmarks/training.py reacher
     python benchmarks/training.py go1 --model go1.xml
 
-The Go1's model is that of MuJoCo Playground. Times are processor time, summed over all threads. Each barrier is kept in
-the folder `--output`, and a later run measures it again without training. It needs `pncbf_gym[mujoco,sb3]`.
+The Go1's model is that of MuJoCo Playground. Times are on the wall clock, so the machine should be idle. Each barrier is
+kept in the folder `--output`, and a later run measures it again without training.
+It needs `pncbf_gym[mujoco,sb3]`.
 """
 
 import argparse
@@ -102,10 +103,7 @@ def go1(path: str) -> Robot:
 def trained(robot: Robot, path: Path, settings: dict[str, Any]) -> NeuralBarrier:
     """Return the barrier in a file, which is first trained if the file is missing."""
     if not path.exists():
-        began = time.process_time()
-        barrier = train(robot.make_system(), output=path, **settings)
-        barrier.report["processor_seconds"] = time.process_time() - began
-        barrier.save(path)
+        train(robot.make_system(), output=path, **settings)
     return load_barrier(path, robot.make_system())
 
 
@@ -154,23 +152,23 @@ def learn(robot: Robot, barrier: Barrier | None, steps: int) -> Learning:
 
     with single_threaded_algebra():
         model = PPO("MlpPolicy", SB3VecEnv(envs), n_steps=_ROLLOUT // _ENVS, seed=0, device="cpu")
-        began = time.process_time()
+        began = time.perf_counter()
         model.learn(steps, count)
-        return Learning(time.process_time() - began, float(np.mean(changed)), int(np.sum(violations)))
+        return Learning(time.perf_counter() - began, float(np.mean(changed)), int(np.sum(violations)))
 
 
 def rows_for(robot: Robot, learned: NeuralBarrier, steps: int) -> list[dict[str, Any]]:
     SafetyFilter(system=robot.make_system())  # This compiles what the cache lacks.
-    began = time.process_time()
+    began = time.perf_counter()
     untrained = SafetyFilter(system=robot.make_system()).barrier
-    ready = time.process_time() - began
+    ready = time.perf_counter() - began
     states = random_states(untrained.system)
     bare = learn(robot, None, steps)
     print(f"With no filter, PPO took {bare.seconds:.1f} s for {steps} steps, and fell {bare.violations} times.")
     rows = []
     for name, barrier, seconds in (
         ("no training", untrained, ready),
-        ("trained", learned, learned.report["processor_seconds"]),
+        ("trained", learned, learned.report["seconds"]),
     ):
         learning = learn(robot, barrier, steps)
         rows.append(
