@@ -3,9 +3,9 @@
     python benchmarks/training.py reacher
     python benchmarks/training.py go1 --model go1.xml
 
-The Go1's model is that of MuJoCo Playground. Times are on the wall clock, so the machine should be idle. Each barrier is
-kept in the folder `--output`, and a later run measures it again without training.
-It needs `pncbf_gym[mujoco,sb3]`.
+The Go1's model is that of MuJoCo Playground. Times are on the wall clock, so the machine should be idle. Each barrier
+is kept in the folder `--output`, and a later run measures it again without training. It needs
+`pncbf_gym[mujoco,sb3]`.
 """
 
 import argparse

@@ -94,12 +94,12 @@ class FilterCore:
     @property
     def planner(self) -> Planner:
         """The planner that certifies the agent's own actions."""
-        return self._shields[0].candidates[0].planner
+        return self._shields[0].strict
 
     def fallback(self, request: Request) -> Plan:
         """Return the backup policy's plan from each state. It has FAILED unless the shield could fall back on it."""
         shield = self._shields[0]
-        return shield._replace(starts=shield.candidates[-1].planner).admit(request)
+        return shield._replace(starts=shield.lenient).admit(request)
 
     def decide(self, request: Request, single: bool = False, explains: bool = False) -> Decision:
         """Filter the agent's actions, which are clipped in place.

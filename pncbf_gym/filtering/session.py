@@ -297,9 +297,21 @@ class Session:
             patient = self._changed[rows] < _GOOD_AGENT
         if self._ends is not None and self.core.barrier.ends_with_episode:
             steps_left = self._ends.steps_left(rows)
-        queue = self._estimator.queue[rows]
-        own = (self._episodes[rows], allowed, simulators, memory, patient, steps_left, None, self._places[rows])
-        return Request(x, nominal, queue, *own, self._plans, self._pacing if self._paces else None, self.budget)
+        return Request(
+            x,
+            nominal,
+            self._estimator.queue[rows],
+            episodes=self._episodes[rows],
+            allowed=allowed,
+            simulators=simulators,
+            memory=memory,
+            patient=patient,
+            steps_left=steps_left,
+            places=self._places[rows],
+            stored=self._plans,
+            pacing=self._pacing if self._paces else None,
+            budget=self.budget,
+        )
 
     def _memory_of(self, x: Array, rows: Rows) -> Array:
         """Return the last action and state of some envs. The backup policy fills them in for an episode's start."""

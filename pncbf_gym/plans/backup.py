@@ -274,6 +274,8 @@ class HeldPolicy(Backup):
         self.name = policy.name
         self.remembers = policy.remembers
         self.grips = policy.grips
+        self.positions = policy.positions
+        self.rates = policy.rates
 
     def first_actions(self, x: Array) -> Array:
         return self._policy.first_actions(x)

@@ -386,7 +386,7 @@ def follow_rows(
                     _note_peaks(terminal, block.after[k], h, course.peaks[slot, checks])
                 if is_watched and step > lead:
                     _note_speeds(terminal, block, k, course, slot)
-                may_end = reason != FAILED and step > lead and (step - lead >= earliest or left <= 0)
+                may_end = reason != FAILED and step > plan.chosen[row] and (step - lead >= earliest or left <= 0)
                 if may_end and (is_check or is_watched):
                     reason = ending(terminal, course, slot, checks + 1 if is_check else 0, h, left, row, plan)
                 if is_watched:

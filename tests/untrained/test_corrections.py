@@ -9,7 +9,10 @@ import pytest
 from carts import Cart, brake, wall
 
 from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, limits
+from pncbf_gym.filtering.proposal import Request
+from pncbf_gym.filtering.shield.candidates import backups_own
 from pncbf_gym.plans.backup import Backup
+from pncbf_gym.plans.detours import Manoeuvres
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
 ARM = str(Path(__file__).parents[2] / "examples/robots/arm.xml")
@@ -211,3 +214,21 @@ def test_a_push_straight_into_a_square_corner_is_corrected_and_settles_there(mot
 def test_an_agent_that_pushes_at_the_flat_face_of_a_box_gets_round_it(motor):
     env = filtered(motor, limits.Clearance("a", limits.Box([0.25, -0.08, -1], [0.35, 0.08, 1])))
     assert play(env, [[0.7, 0, 0, 0]] * 150)[0][-1, 0] > 0.6
+
+
+def test_under_a_delay_the_backup_policy_acts_as_it_does_in_its_rollout():
+    safety = driven_arm("torque", limits.Inside("hand", [-9, -9, 0.2], [9, 9, 9]))[1]
+    planner = safety.core.planner
+    x, simulators = safety.system.first_start()
+    queue = np.tile([10.0, -5.0, 0.0, 1.0], (1, 3, 1))
+    request = Request(x, queue[:, 0], queue, simulators=simulators, memory=planner.backup.fresh_memory(x))
+    plan = planner.plan(request, queue[:, :0])
+    np.testing.assert_allclose(backups_own(planner, request), plan.actions[:, 3], atol=1e-4)
+
+
+def test_no_plan_settles_while_a_swerve_is_still_held():
+    safety = filtered("torque", WALL).filter
+    x, simulators = safety.system.first_start()
+    request = Request(x, x, np.empty((1, 0, 4)), simulators=simulators)
+    swerve = Manoeuvres(np.zeros((1, 4)), np.array([30]))
+    assert safety.core.planner.plan(request, np.zeros((1, 1, 4)), manoeuvre=swerve).steps > 31

@@ -38,7 +38,8 @@ def planned_action(planner: Planner, request: Request) -> Offer | None:
     if follows is None:
         return None
     assert request.stored is not None
-    if follows.all() and len(follows) == len(request.stored.taken):
+    # Later candidates overwrite the plans of an offer that are refused, so only certified ones go without a copy.
+    if follows.all() and len(follows) == len(request.stored.taken) and not len(planner.refused(request.stored)):
         return Offer.of(request.stored, CORRECTED)
     plans = _stored(planner, request, exact=False)
     plans.ending[~follows] = FAILED
@@ -92,9 +93,18 @@ def qps_action(qp: Corrector, planner: Planner, request: Request, *, refused: bo
     return Offer.of(found, CORRECTED)
 
 
+def _backup_after_queue(planner: Planner, request: Request) -> Array:
+    """Return the backup policy's action for the moment at which it would take effect. It may be NaN."""
+    queue = request.queue
+    if not queue.shape[1]:
+        return planner.backup.act(request.x, request.memory)
+    before = after_queue(planner.system, request.x, queue[:, :-1])
+    return planner.backup.act(after_queue(planner.system, before, queue[:, -1:]), np.hstack([queue[:, -1], before]))
+
+
 def backups_own(planner: Planner, request: Request) -> Array:
-    """Return the backup policy's action for the moment at which it would take effect."""
-    action = planner.backup.act(after_queue(planner.system, request.x, request.queue), request.memory)
+    """Return the backup policy's next action, or the agent's where that is not finite."""
+    action = _backup_after_queue(planner, request)
     return np.where(np.isfinite(action), action, request.nominal)
 
 
@@ -149,6 +159,10 @@ def stored_plan(planner: Planner, request: Request) -> Offer:
     sent = plans.taken + request.queue.shape[1]
     ends_soon = (sent >= plans.chosen) & (plans.steps - sent <= planner.terminal_set.interval)
     plans.ending[ends_soon | (sent >= plans.kept)] = FAILED
+    if request.allowed is not None and request.simulators is None:  # A model may not know of every mask.
+        actions = plans.actions[np.arange(len(sent)), np.minimum(sent, plans.actions.shape[1] - 1), None]
+        allowed = planner.system.actions.nearest_allowed(actions, request.allowed)
+        plans.ending[(allowed != actions).any(axis=(1, 2))] = FAILED
     return Offer.of(plans, BACKUP)
 
 
@@ -158,8 +172,9 @@ def backups_action(planner: Planner, request: Request, *, exact: bool) -> Offer:
     After a plan that ended in the terminal set, that action is part of the plan. So a new rollout need not end there
     again, as long as it is not seen to break a limit.
     """
-    plans = planner.plan(request, backups_own(planner, request)[:, None])
-    unfinished = plans.ending == OUT_OF_STEPS
+    own = _backup_after_queue(planner, request)
+    plans = planner.plan(request, np.where(np.isfinite(own), own, request.nominal)[:, None])
+    unfinished = (plans.ending == OUT_OF_STEPS) & np.isfinite(own).all(axis=1)
     if unfinished.any():
         earlier = _stored(planner, request, exact)
         has_taken_over = earlier.taken + request.queue.shape[1] >= earlier.chosen

@@ -9,9 +9,10 @@ from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.models.system import System
 from pncbf_gym.plans.plan import Rows
 
-# A command of position that swings to and fro under a steady request has its pace cut. Otherwise the pace recovers.
-_CUT = 0.4
-_GAIN = 1.2
+# A command of position that swings to and fro under a steady request slows down by the first of these
+# factors. Otherwise its pace recovers by the second.
+_SLOWING = 0.4
+_RECOVERY = 1.2
 _LEAST_PACE = 0.01
 _HEADWAY = 0.05  # An env makes headway while it moves at over this share of its highest speed in the episode.
 _FREE_STEPS = 40  # After so many steps with no correction, an env has left its obstacle behind.
@@ -21,26 +22,26 @@ class Pacing(NamedTuple):
     """The last steps of some envs. Each array has a row for each env, and actions are scaled to [-1, 1].
 
     Attributes:
-        commands, requests: The last action that was sent and the last that the agent wanted, or NaN, (N, n_u).
+        commands, nominals: The last action that was sent and the last that the agent wanted, or NaN, (N, n_u).
         moves: How the last command differed from the one before, (N, n_u).
         paces: The share of the way to the agent's positions that the next correction aims at, (N,).
         states: The last state, (N, n_x).
         fastest: The highest speed of the state in this episode, (N,).
         stalled: For how many steps in a row the env has been corrected and has made no headway, (N,).
-        passed: For how many steps in a row it has not been corrected, (N,).
+        uncorrected: For how many steps in a row it has not been corrected, (N,).
         searches: How often a way round has been sought since it was last free, (N,).
         sidesteps: The direction of the way round that it is taking, (N, n_u).
         progress: How many steps of that way it has taken, and how many there are, (N, 2).
     """
 
     commands: Array
-    requests: Array
+    nominals: Array
     moves: Array
     paces: Array
     states: Array
     fastest: Array
     stalled: Array
-    passed: Array
+    uncorrected: Array
     searches: Array
     sidesteps: Array
     progress: Array
@@ -50,13 +51,13 @@ class Pacing(NamedTuple):
         """Return the pacing of so many envs, each at the start of an episode."""
         pacing = cls(
             commands=np.empty((count, system.n_u)),
-            requests=np.empty((count, system.n_u)),
+            nominals=np.empty((count, system.n_u)),
             moves=np.empty((count, system.n_u)),
             paces=np.empty(count),
             states=np.empty((count, system.n_x)),
             fastest=np.empty(count),
             stalled=np.empty(count, np.int64),
-            passed=np.empty(count, np.int64),
+            uncorrected=np.empty(count, np.int64),
             searches=np.empty(count, np.int64),
             sidesteps=np.empty((count, system.n_u)),
             progress=np.empty((count, 2), np.int64),
@@ -95,15 +96,15 @@ def _note(pacing: Pacing, centre: Array, radius: Array, units: Array, step: tupl
             move = command - pacing.commands[env, j]
             agreement += move * pacing.moves[env, j]
             largest_move = max(largest_move, abs(move))
-            largest_request = max(largest_request, abs(request - pacing.requests[env, j]))
+            largest_request = max(largest_request, abs(request - pacing.nominals[env, j]))
             is_corrected |= command != request
             pacing.moves[env, j] = move
-            pacing.requests[env, j] = request
+            pacing.nominals[env, j] = request
             pacing.commands[env, j] = command
         if agreement < 0 and largest_move > 2 * largest_request:
-            pacing.paces[env] = max(pacing.paces[env] * _CUT, _LEAST_PACE)
+            pacing.paces[env] = max(pacing.paces[env] * _SLOWING, _LEAST_PACE)
         else:
-            pacing.paces[env] = min(pacing.paces[env] * _GAIN, 1.0)
+            pacing.paces[env] = min(pacing.paces[env] * _RECOVERY, 1.0)
 
         speed = 0.0
         for i in range(len(units)):
@@ -112,7 +113,7 @@ def _note(pacing: Pacing, centre: Array, radius: Array, units: Array, step: tupl
         pacing.fastest[env] = max(pacing.fastest[env], speed)
         is_stalled = is_corrected and speed <= _HEADWAY * pacing.fastest[env]
         pacing.stalled[env] = pacing.stalled[env] + 1 if is_stalled else 0
-        pacing.passed[env] = 0 if is_corrected else pacing.passed[env] + 1
+        pacing.uncorrected[env] = 0 if is_corrected else pacing.uncorrected[env] + 1
         pacing.progress[env, 0] += 1
-        if pacing.passed[env] >= _FREE_STEPS:
+        if pacing.uncorrected[env] >= _FREE_STEPS:
             pacing.searches[env] = 0

@@ -33,10 +33,15 @@ class Candidate(NamedTuple):
 class Shield(NamedTuple):
     """Tries its `candidates` in order. It knows neither what the model is, nor what the backup policy is.
 
-    The planner `starts` judges a state for which no action has been chosen.
+    Attributes:
+        strict: The planner that certifies the agent's actions, and corrections.
+        lenient: The planner that certifies the backup policy's actions.
+        starts: The planner that judges a state for which no action has been chosen.
     """
 
     candidates: Sequence[Candidate]
+    strict: Planner
+    lenient: Planner
     starts: Planner
 
     def decide(self, request: Request) -> Offer:
@@ -70,7 +75,7 @@ class Shield(NamedTuple):
         return plans
 
 
-def _near_the_agents(planner: Planner, barrier: Barrier, qp: Corrections | None, shield_first: bool) -> list[Candidate]:
+def _near_nominal(planner: Planner, barrier: Barrier, qp: Corrections | None, shield_first: bool) -> list[Candidate]:
     """Return the candidates that offer the agent's action, or one near it."""
     errors = planner.errors
     # The shield can miss the worst bounded error, so under such errors a trained barrier's QP always has its say.
@@ -106,9 +111,10 @@ def shield_for(
         shield_first: Whether the agent's action is tried as it is. Otherwise it must meet the QP's condition too.
     """
     tightening = math.sinh(max(errors.room, margin)) + barrier.system.slack + barrier.tightening
-    order = _near_the_agents(planner_for(barrier, errors, max(tightening, CLEARANCE)), barrier, qp, shield_first)
+    strict = planner_for(barrier, errors, max(tightening, CLEARANCE))
+    order = _near_nominal(strict, barrier, qp, shield_first)
 
-    # The backup policy need not beat the worst error. On an exact model it may use up the tightening.
+    # The backup policy need not beat the worst error. On an exact model its plans need only keep h <= 0.
     exact = errors.without_bounds()
     lenient = planner_for(barrier, exact, tightening if errors.needs_room else 0.0)
     if errors.is_certain and qp is not None and isinstance(barrier, RolloutBarrier):
@@ -118,4 +124,4 @@ def shield_for(
     order.append(Candidate(partial(candidates.backups_action, exact=errors.is_certain), lenient, urgent=True))
     plain = planner_for(barrier, replace(exact, missed=0), 0.0)
     order.append(Candidate(partial(search, plain=plain, held=planner_for(barrier, exact, 0.0)), lenient))
-    return Shield(order, planner_for(barrier, errors, tightening))
+    return Shield(order, strict, lenient, planner_for(barrier, errors, tightening))

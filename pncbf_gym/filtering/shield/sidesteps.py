@@ -8,7 +8,8 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.shield.linearised import NO_BEARING
+from pncbf_gym.filtering.shield.linearised import NEGLIGIBLE
+from pncbf_gym.filtering.shield.pacing import Pacing
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.projection import Projection
 from pncbf_gym.plans.backup import after_steps
@@ -39,15 +40,15 @@ def _directions(planner: Planner, normal: Array) -> Array:
     return np.asarray((np.vstack([along, -along]) - _TILT * unit) * rates)
 
 
-def _clearance_ahead(h: Array) -> Array:
-    """Return how far some courses of h (K, steps) stay from the limit until they are past it, or -inf if never."""
-    is_past = np.diff(h, axis=1)[:, _AHEAD_STEPS - 2 :] <= NO_BEARING
-    clearances = -np.maximum.accumulate(h, axis=1)[:, _AHEAD_STEPS - 1 :]
+def _clearance_ahead(h: Array, limit: int) -> Array:
+    """Return how far some rollouts' h (K, steps, n_h) stays below 0 until it is past one `limit`, or -inf if never."""
+    is_past = np.diff(h[:, :, limit], axis=1)[:, _AHEAD_STEPS - 2 :] <= NEGLIGIBLE
+    clearances = -np.maximum.accumulate(h.max(axis=2), axis=1)[:, _AHEAD_STEPS - 1 :]
     return np.asarray(np.where(is_past, clearances, -np.inf).max(axis=1))
 
 
 def _courses_of(planner: Planner, request: Request, departures: Array) -> Array:
-    """Return the highest h in each step of some ways, (K, steps), which depart so far from the backup policy's action.
+    """Return h (K, steps, n_h) along some ways, whose actions differ from the backup policy's by `departures`.
 
     That policy goes on braking, so a torque acts as a speed would, and does not fling the robot clear of the limit.
     """
@@ -58,13 +59,14 @@ def _courses_of(planner: Planner, request: Request, departures: Array) -> Array:
     h = np.full((count, request.queue.shape[1] + 1 + steps, system.n_h), np.nan)
     terminal = after_steps(system, steps, np.inf)
     planner.roll_out(request.repeated(count), np.empty((count, 0, n_u)), terminal, nudges=nudges, course=h)
-    return np.asarray((h[:, -steps:] / system.h_scale).max(axis=2))
+    return np.asarray(h[:, -steps:] / system.h_scale)
 
 
-def _way_round(planner: Planner, request: Request, problem: Projection, normal: Array) -> tuple[Array, int]:
+def _way_round(planner: Planner, request: Request, problem: Projection) -> tuple[Array, int]:
     """Return the direction and the length of one env's shortest way round. The length is 0 if there is none."""
-    push = (problem.wanted - problem.safe)[0]
-    base = np.where(problem.bearing(request.danger)[0], 0.0, push)
+    normal = problem.normals()[0]
+    push = (problem.nominal - problem.fallback)[0]
+    base = np.where(problem.relevant_controls(request.danger)[0], 0.0, push)
     directions = _directions(planner, normal) if normal.any() else np.empty((0, len(normal)))
     for length in _LENGTHS:
         if not (len(directions) and request.has_time()):
@@ -72,8 +74,8 @@ def _way_round(planner: Planner, request: Request, problem: Projection, normal: 
         aside = base + _offsets(directions[:, None], np.arange(1, length + 1)[:, None])
         ahead = np.broadcast_to(push, (len(directions), _MOST_AHEAD_STEPS, len(push)))
         h = _courses_of(planner, request, np.concatenate([aside, ahead], axis=1))
-        clearance = _clearance_ahead(h[:, length:])
-        is_open = h[:, :length].max(axis=1) <= 0
+        clearance = _clearance_ahead(h[:, length:], int(problem.excess().argmax()))
+        is_open = h[:, :length].max(axis=(1, 2)) <= 0
         is_free = is_open & (clearance >= planner.tightening)
         if is_free.any():
             return directions[np.where(is_free, clearance, -np.inf).argmax()], length
@@ -81,28 +83,31 @@ def _way_round(planner: Planner, request: Request, problem: Projection, normal: 
     return np.zeros(len(push)), 0
 
 
-def sidesteps(planner: Planner, request: Request, problem: Projection) -> Array:
-    """Return what to add to each env's action, which has been refused, (N, n_u)."""
-    pacing = request.pacing
+def seek_ways_round(planner: Planner, request: Request, problem: Projection, pacing: Pacing) -> None:
+    """Seek a way round for each env that is stuck and is not on one yet, and note the result in the `pacing`."""
     envs = request.places
-    assert pacing is not None and envs is not None
+    assert envs is not None
     taken, lengths = pacing.progress[envs].T
     is_stuck = (pacing.stalled[envs] >= _STALLED_STEPS) & (taken >= 2 * lengths)
     for row in np.flatnonzero(is_stuck & (pacing.searches[envs] < _MOST_SEARCHES)):
         env = envs[row]
         rows = np.array([row])
-        direction, length = _way_round(planner, request.of(rows), problem.of(rows), problem.normals()[row])
+        direction, length = _way_round(planner, request.of(rows), problem.of(rows))
         pacing.sidesteps[env] = direction
         pacing.progress[env] = (0, length)
         pacing.searches[env] += 1
         pacing.stalled[env] = 0
-    taken, lengths = pacing.progress[envs].T
+
+
+def sidesteps(request: Request, problem: Projection, pacing: Pacing) -> Array:
+    """Return what to add to each env's refused action, so that it follows its way round, (N, n_u)."""
+    taken, lengths = pacing.progress[request.places].T
     # The offset grows for the length of the way, and then shrinks again at the same rate.
     steps = np.maximum(np.minimum(taken + 1, 2 * lengths - taken), 0)
-    offsets = _offsets(pacing.sidesteps[envs], steps[:, None])
+    offsets = _offsets(pacing.sidesteps[request.places], steps[:, None])
     if not offsets.any():
         return offsets
     # An offset fades with the least correction that is needed, so that there is no jump to an action that passes.
-    least = problem.excess().max(axis=1) / np.maximum(np.linalg.norm(problem.normals(), axis=1), NO_BEARING)
-    sizes = np.maximum(np.linalg.norm(offsets, axis=1), NO_BEARING)
+    least = problem.excess().max(axis=1) / np.maximum(np.linalg.norm(problem.normals(), axis=1), NEGLIGIBLE)
+    sizes = np.maximum(np.linalg.norm(offsets, axis=1), NEGLIGIBLE)
     return np.asarray(offsets * np.minimum(_MOST_DETOUR * least / sizes, 1.0)[:, None])

@@ -6,6 +6,7 @@ Kolmanovsky, Automatica 2017). Actions are scaled to [-1, 1] here, and h is in u
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,29 +17,40 @@ from pncbf_gym.filtering.shield.candidates import backups_own
 from pncbf_gym.filtering.shield.linearised import Linearised, courses
 from pncbf_gym.filtering.shield.offer import Offer
 from pncbf_gym.filtering.shield.planner import Planner
-from pncbf_gym.filtering.shield.projection import RECOIL, Projection
+from pncbf_gym.filtering.shield.projection import Projection
 from pncbf_gym.filtering.shield.reasons import reasons_in
-from pncbf_gym.filtering.shield.sidesteps import sidesteps
+from pncbf_gym.filtering.shield.sidesteps import seek_ways_round, sidesteps
 from pncbf_gym.plans.plan import FAILED
 from pncbf_gym.plans.terminal import LONG_RUN
 
-_SLACKS = (0.0, 0.0, 0.003, 0.012, 0.07)  # Each try of the QP aims so much further from the limits.
-_SHARES = (0.5, 0.8, 1.0)  # Each try after those goes this share of the way to the backup policy's action.
+_RECOIL = 0.1  # A torque or a velocity may brake harder than the backup policy, by this share of the agent's push.
+_BACKUP_BLENDS = (0.5, 0.8, 1.0)  # Once the cuts have failed, each try goes this share of the way to the fallback.
 
 
-def _between(start: Array, end: Array, share: Array | float) -> Array:
-    """Return actions about this `share` of the way from `start` to `end`.
+class _Try(NamedTuple):
+    """One solution of the QP.
 
-    Each control goes a slightly different share. Otherwise a robot that is pushed straight into a corner would have
-    its slopes taken on the kink between two faces, where they show neither.
+    Attributes:
+        servo_share, other_share: Where new slopes are taken, for position servos and for other controls. Each is a
+            share of the way from the last command to the action that was last refused.
+        extra: The clearance that is added to the QP's own.
     """
-    return np.asarray(start + share ** np.linspace(1.0, 1.2, start.shape[1]) * (end - start))
+
+    servo_share: float
+    other_share: float
+    extra: float
+
+
+# A servo's target may lie far beyond an obstacle, so its first slopes are those at its last command. Those of other
+# controls are taken halfway, since the last command sits on the kink of a corner, and the agent's may saturate a motor.
+_TRIES = (_Try(0.0, 0.5, 0.0), _Try(1.0, 0.5, 0.0), _Try(1.0, 1.0, 0.003), _Try(0.9, 0.9, 0.012), _Try(1.0, 1.0, 0.07))
 
 
 class Sliding:
     """Offers the nearest action whose rollout stays within the limits.
 
-    With a low `alpha` it acts before any action is refused, and keeps W = V + margin within exp(-alpha dt) W(now).
+    With a low `alpha` it acts before any action is refused. It then keeps V + margin below exp(-alpha dt) times its
+    present value, where V is the highest h in the backup policy's rollout.
     """
 
     def __init__(self, barrier: RolloutBarrier, alpha: float, margin: float) -> None:
@@ -47,59 +59,72 @@ class Sliding:
         self._backup = barrier.backup
         self._margin = math.sinh(margin)
         self._factor = math.exp(-alpha * barrier.system.dt)
-        # Slopes are taken at these shares of the way from the last command to the agent's action, and then to each
-        # answer that is refused. A servo's target may lie far beyond an obstacle, so its slopes begin where it is. The
-        # last torque or velocity lies on the kink of any corner, and the agent's own may saturate the motors.
-        is_servo = barrier.backup.positions
-        self._first_share = np.where(is_servo, 0.0, 0.5)
-        self._cut_shares: tuple[Array | float, ...] = (np.where(is_servo, 1.0, 0.5), 1.0, 0.9, 1.0)
 
     def __call__(self, planner: Planner, request: Request, *, refused: bool) -> Offer:
         """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
         if refused:
             problem = self._after_refusal(planner, request)
-            return self._by_cuts(planner, request, problem, self._targets(planner, request, problem), problem.wanted)
+            return self._by_cuts(planner, request, problem, self._targets(planner, request, problem), problem.nominal)
         problem = self._before_refusal(planner, request)
-        return self._by_cuts(planner, request, problem, problem.wanted, tried=np.full(problem.wanted.shape, np.nan))
+        return self._by_cuts(planner, request, problem, problem.nominal, tried=np.full(problem.nominal.shape, np.nan))
 
-    def _steps(self, request: Request) -> Array:
+    def _horizon(self, request: Request) -> Array:
         """Return the length of the rollouts for slopes: until the motion is mostly over, and the danger is past."""
         until = np.zeros(len(request.x)) if request.danger is None else np.nan_to_num(request.danger[:, 1], posinf=0.0)
         return np.asarray(np.clip(1.25 * until, self._stopping_steps, LONG_RUN), np.int64)
 
-    def _wanted_and_safe(self, planner: Planner, request: Request) -> tuple[Array, Array]:
-        """Return the agent's action, and the backup policy's with the agent's grips."""
+    def _linearised(self, planner: Planner, request: Request, last: Array, refused: Array, attempt: int) -> Linearised:
+        """Take the slopes for one of the `_TRIES`, between the `last` commands and some `refused` actions.
+
+        Each control goes a slightly different share of the way. Otherwise a robot that is pushed straight into a corner
+        would have its slopes taken on the kink between two faces, where they show neither.
+        """
+        shares = np.where(self._backup.positions, _TRIES[attempt].servo_share, _TRIES[attempt].other_share)
+        about = last + shares ** np.linspace(1.0, 1.2, len(shares)) * (refused - last)
+        return Linearised.by_rollouts(planner, request, about, self._horizon(request))
+
+    def _nominal_and_backup(self, planner: Planner, request: Request) -> tuple[Array, Array]:
+        """Return the agent's action and the backup policy's. The controls of grippers are the agent's in both."""
         actions = self._system.actions
-        wanted = actions.scaled(request.nominal)
-        return wanted, np.where(self._backup.grips, wanted, actions.scaled(backups_own(planner, request)))
+        nominal = actions.scaled(request.nominal)
+        return nominal, np.where(self._backup.grips, nominal, actions.scaled(backups_own(planner, request)))
 
     def _before_refusal(self, planner: Planner, request: Request) -> Projection:
         """Return the QP of the barrier's condition, which the agent's action may well meet."""
-        wanted, safe = self._wanted_and_safe(planner, request)
-        steps = self._steps(request)
-        course = Linearised.by_rollouts(planner, request, wanted, steps)
-        floor = np.nan_to_num(courses(planner, request, safe[:, None, None], steps.max())[:, 0], nan=-1.0)
-        allowed = self._factor * np.minimum(floor.max(axis=1) + self._margin, 0) - self._margin
-        highest = np.minimum(allowed, -planner.tightening)
-        floor = np.minimum(floor, highest[:, None])
-        return Projection(wanted, safe, wanted, highest, np.zeros(highest.shape), course, floor, course.steps())
+        nominal, fallback = self._nominal_and_backup(planner, request)
+        steps = self._horizon(request)
+        linearised = Linearised.by_rollouts(planner, request, nominal, steps)
+        h = np.nan_to_num(courses(planner, request, fallback[:, None, None], steps.max())[:, 0], nan=-1.0)
+        allowed = self._factor * np.minimum(h.max(axis=1) + self._margin, 0) - self._margin
+        ceiling = np.minimum(allowed, -planner.tightening)
+        return Projection(
+            nominal,
+            fallback,
+            last=nominal,
+            ceiling=ceiling,
+            last_clearance=np.zeros(ceiling.shape),
+            linearised=linearised,
+            under_fallback=np.minimum(h, ceiling[:, None]),
+            steps=linearised.steps(),
+        )
 
     def _after_refusal(self, planner: Planner, request: Request) -> Projection:
         """Return the QP for an action that has been refused. It moves on from the last command and the last plan."""
-        wanted, safe = self._wanted_and_safe(planner, request)
-        last = safe
+        nominal, fallback = self._nominal_and_backup(planner, request)
+        last = fallback
         if request.pacing is not None:
             commands = request.pacing.commands[request.places]
-            last = np.where(np.isnan(commands) | self._backup.grips, safe, commands)
-        highest = np.full((len(wanted), self._system.n_h), -planner.tightening)
-        gaps = np.zeros(highest.shape)
+            last = np.where(np.isnan(commands) | self._backup.grips, fallback, commands)
+        ceiling = np.full((len(nominal), self._system.n_h), -planner.tightening)
+        last_clearance = np.zeros(ceiling.shape)
         if not self._backup.holds_command:
-            safe = np.clip(safe - RECOIL * (wanted - safe), -1, 1)
-            gaps = np.maximum(highest - self._last_peaks(request), 0.0)
-        about = _between(last, wanted, self._first_share)
-        course = Linearised.by_rollouts(planner, request, about, self._steps(request))
-        floor = np.minimum(course.at(safe), (highest - gaps)[:, None])
-        return Projection(wanted, safe, last, highest, gaps, course, floor, course.steps())
+            fallback = np.clip(fallback - _RECOIL * (nominal - fallback), -1, 1)
+            last_clearance = np.maximum(ceiling - self._last_peaks(request), 0.0)
+        linearised = self._linearised(planner, request, last, nominal, attempt=0)
+        # The backup policy does no worse than the last plan, whatever slopes from elsewhere say.
+        under_fallback = np.minimum(linearised.at(fallback), (ceiling - last_clearance)[:, None])
+        steps = linearised.steps()
+        return Projection(nominal, fallback, last, ceiling, last_clearance, linearised, under_fallback, steps)
 
     def _last_peaks(self, request: Request) -> Array:
         """Return how high each h rose in each env's last certified plan, or 0 if there is none, (N, n_h)."""
@@ -111,17 +136,18 @@ class Sliding:
     def _targets(self, planner: Planner, request: Request, problem: Projection) -> Array:
         """Return the actions that the QP aims at: the agent's, with any sidestep, and at the pace of the servos."""
         if request.pacing is None:
-            return problem.wanted
-        bears = problem.bearing(request.danger)
-        aims = problem.wanted + sidesteps(planner, request, problem)
+            return problem.nominal
+        is_relevant = problem.relevant_controls(request.danger)
+        seek_ways_round(planner, request, problem, request.pacing)
+        aims = problem.nominal + sidesteps(request, problem, request.pacing)
         paced = problem.last + request.pacing.paces[request.places, None] * (aims - problem.last)
-        return np.where(bears & self._backup.positions, paced, aims)
+        return np.where(is_relevant & self._backup.positions, paced, aims)
 
-    def _solve(self, problem: Projection, targets: Array, slack: float) -> Array:
-        """Return the QP's answers, with some extra `slack`."""
+    def _solve(self, problem: Projection, targets: Array, extra: float) -> Array:
+        """Return the QP's answers, with some `extra` clearance."""
         if self._backup.holds_command:
-            return problem.for_servos(targets, slack, self._stopping_steps)
-        return problem.cushioned(targets, slack)
+            return problem.for_servos(targets, extra, self._stopping_steps)
+        return problem.cushioned(targets, extra)
 
     def _offer(self, planner: Planner, request: Request, answers: Array) -> Offer:
         """Offer the plans that begin with the `answers`. A control that is the agent's keeps its value bit for bit."""
@@ -138,7 +164,7 @@ class Sliding:
 
         The actions that were last `tried` have been refused, so they are not rolled out again.
         """
-        answers = self._solve(problem, targets, _SLACKS[cuts])
+        answers = self._solve(problem, targets, _TRIES[cuts].extra)
         chosen = Offer.of(planner.nothing(len(answers)), CORRECTED)
         danger = np.zeros((len(answers), 2)) if request.danger is None else request.danger.copy()
         new = np.flatnonzero((answers != tried).any(axis=1))
@@ -153,10 +179,9 @@ class Sliding:
         request = request._replace(danger=danger).of(rows)
         problem = problem.of(rows)
         answers = answers[rows]
-        if cuts == len(self._cut_shares):
+        if cuts + 1 == len(_TRIES):
             return chosen.with_rows(rows, self._towards_backup(planner, request, problem, answers))
-        about = _between(problem.last, answers, self._cut_shares[cuts])
-        problem = problem.with_cut(Linearised.by_rollouts(planner, request, about, self._steps(request)))
+        problem = problem.with_cut(self._linearised(planner, request, problem.last, answers, cuts + 1))
         return chosen.with_rows(rows, self._by_cuts(planner, request, problem, targets[rows], answers, cuts + 1))
 
     def _towards_backup(self, planner: Planner, request: Request, problem: Projection, answers: Array) -> Offer:
@@ -165,11 +190,11 @@ class Sliding:
         # Where a few cases stand for the errors, each further try could pass by chance.
         if not planner.errors.is_certain and planner.errors.tube is None:
             return chosen
-        bears = problem.bearing(request.danger)
-        moves = bears | ~bears.any(axis=1, keepdims=True)
-        for share in _SHARES:
+        is_relevant = problem.relevant_controls(request.danger)
+        moves = is_relevant | ~is_relevant.any(axis=1, keepdims=True)
+        for share in _BACKUP_BLENDS:
             rows = planner.refused(chosen.plans)
             if len(rows) and request.has_time():
-                blends = np.where(moves, answers + share * (problem.safe - answers), problem.wanted)
+                blends = np.where(moves, answers + share * (problem.fallback - answers), problem.nominal)
                 chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), blends[rows]))
         return chosen

@@ -10,7 +10,7 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.shield.linearised import NO_BEARING, courses
+from pncbf_gym.filtering.shield.linearised import NEGLIGIBLE, courses
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.plans.plan import Plan
 
@@ -43,7 +43,7 @@ def _bearing(planner: Planner, request: Request, chunk: Array, limit: int) -> Ar
     alone = [_stretched(planner, request, chunk, 0.5, own)[: len(chunk)] for own in np.eye(system.n_u, dtype=bool)]
     tries = system.actions.scaled(np.array([chunk, *alone]))
     h = courses(planner, request, tries[None], 0)[0, :, :, limit]
-    bears = ~(np.abs(h[1:] - h[0]) <= NO_BEARING).all(axis=1)
+    bears = ~(np.abs(h[1:] - h[0]) <= NEGLIGIBLE).all(axis=1)
     is_steady = (tries[1:] == tries[0]).all(axis=(1, 2))  # Slowing does not change such a control.
     return np.asarray(bears | (bears | is_steady | planner.backup.grips).all())
 
