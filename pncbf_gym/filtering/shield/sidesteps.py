@@ -66,15 +66,20 @@ def _way_round(planner: Planner, request: Request, problem: Projection) -> tuple
     """Return the direction and the length of one env's shortest way round. The length is 0 if there is none."""
     normal = problem.normals()[0]
     push = (problem.nominal - problem.fallback)[0]
+    limit = int(problem.excess().argmax())
+    # Pushed on regardless, the robot would come out behind an obstacle, but sink ever deeper into a wall.
+    through = _courses_of(planner, request, np.tile(push, (1, _MOST_AHEAD_STEPS, 1)))[0, :, limit]
+    if not normal.any() or (np.diff(through) > NEGLIGIBLE).all():
+        return np.zeros(len(push)), 0
     base = np.where(problem.relevant_controls(request.danger)[0], 0.0, push)
-    directions = _directions(planner, normal) if normal.any() else np.empty((0, len(normal)))
+    directions = _directions(planner, normal)
     for length in _LENGTHS:
         if not (len(directions) and request.has_time()):
             break
         aside = base + _offsets(directions[:, None], np.arange(1, length + 1)[:, None])
         ahead = np.broadcast_to(push, (len(directions), _MOST_AHEAD_STEPS, len(push)))
         h = _courses_of(planner, request, np.concatenate([aside, ahead], axis=1))
-        clearance = _clearance_ahead(h[:, length:], int(problem.excess().argmax()))
+        clearance = _clearance_ahead(h[:, length:], limit)
         is_open = h[:, :length].max(axis=(1, 2)) <= 0
         is_free = is_open & (clearance >= planner.tightening)
         if is_free.any():
