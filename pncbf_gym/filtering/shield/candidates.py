@@ -132,6 +132,23 @@ def hurried_action(planner: Planner, request: Request) -> Offer | None:
     return Offer.of(planner.plan(request, actions[:, None]), CORRECTED)
 
 
+def retreating_action(strict: Planner, planner: Planner, request: Request) -> Offer | None:
+    """Offer the agent's action where its plan stays and ends no nearer to any limit than the backup policy's.
+
+    A robot that is already within the `strict` planner's tightening could otherwise never leave it.
+    """
+    if request.stored is not None and not len(strict.refused(request.stored.of(request.places))):
+        return None
+    ceiling = strict.terminal_set.ceiling
+    backups = planner.plan(request, backups_own(planner, request)[:, None])
+    plans = planner.plan(request, request.nominal[:, None])
+    h = planner.system.h
+    is_no_nearer = plans.peaks <= np.maximum(backups.peaks, ceiling)
+    is_no_nearer &= h(plans.last) <= np.maximum(h(backups.last), ceiling)
+    plans.ending[~is_no_nearer.all(axis=1) | (backups.ending < IN_TERMINAL_SET)] = FAILED
+    return Offer.of(plans, CORRECTED)
+
+
 def local_backups_action(robots: Array, planner: Planner, request: Request) -> Offer | None:
     """Offer the backup policy's action for the `robots` (n_h, n_u) of the limit in danger, and else the agent's."""
     if request.danger is None:

@@ -32,7 +32,8 @@ class Projection(NamedTuple):
         nominal: The agent's action, (N, n_u).
         fallback: An action that should keep the limits, which is about the backup policy's, (N, n_u).
         last: The last command, (N, n_u).
-        ceiling: The highest value of each h that may be accepted, (N, n_h).
+        ceiling: The highest value of each h that can be certified, (N, n_h).
+        allowed: The highest that a low `alpha` allows, which needs no clearance, or else inf, (N, n_h).
         last_clearance: How far below the ceiling the last certified plan stayed, or 0 if that is unknown, (N, n_h).
         linearised: h in each of T steps of a rollout, with its slopes. Each cut appends the steps of its own rollout.
         under_fallback: Those values of h under the fallback. The QP need not do better, (N, T, n_h).
@@ -43,6 +44,7 @@ class Projection(NamedTuple):
     fallback: Array
     last: Array
     ceiling: Array
+    allowed: Array
     last_clearance: Array
     linearised: Linearised
     under_fallback: Array
@@ -77,10 +79,15 @@ class Projection(NamedTuple):
         """Return which controls affect a limit that is in danger, (N, n_u). `danger` is as in a `Request`."""
         about, values, slopes = self.linearised
         reach = values + np.abs(slopes * (self.nominal - about)[:, None, None]).sum(axis=3)
-        in_danger = reach.max(axis=1) > self.ceiling - _NEAR
+        in_danger = reach.max(axis=1) > np.minimum(self.ceiling - _NEAR, self.allowed)
         if danger is not None:
             in_danger[np.arange(len(danger)), danger[:, 0].astype(int)] = True
         return np.asarray((slopes.any(axis=1) & in_danger[:, :, None]).any(axis=1))
+
+    def _nearest(self, targets: Array, clearances: Array, least: Array) -> Array:
+        """Solve the QP with some `clearances`, but ask no h to be lower than `least`. Both are (N, T, n_h)."""
+        bounds = np.minimum(self.ceiling[:, None] - clearances, self.allowed[:, None])
+        return self.linearised.nearest(targets, np.maximum(bounds, least))
 
     def for_servos(self, targets: Array, extra: float, stopping_steps: int) -> Array:
         """Return the commands of position that are nearest to the `targets`, with some `extra` clearance.
@@ -90,8 +97,7 @@ class Projection(NamedTuple):
         """
         clearances = extra + _SERVO_CLEARANCE + _RESTING_CLEARANCE * np.minimum(self.steps / stopping_steps, 1)
         retreats = _SERVO_RETREAT * np.linalg.norm(self.linearised.slopes, axis=3)
-        bounds = np.maximum(self.ceiling[:, None] - clearances[:, :, None], self.under_fallback - retreats)
-        return self.linearised.nearest(targets, bounds)
+        return self._nearest(targets, clearances[:, :, None], self.under_fallback - retreats)
 
     def cushioned(self, targets: Array, extra: float) -> Array:
         """Return the torques or velocities that are nearest to the `targets`, with some `extra` clearance.
@@ -108,7 +114,7 @@ class Projection(NamedTuple):
         clearance = _LEAST_CLEARANCE + fading * (last + _CLOSING * (standoff - last))
         # A torque that placed the robot exactly after one step would have to swing to and fro, so that step has leeway.
         clearances = extra + np.where(self.steps[:, :, None] == 0, 0.5, 1.0) * clearance[:, None]
-        answers = self.linearised.nearest(targets, np.maximum(self.ceiling[:, None] - clearances, self.under_fallback))
+        answers = self._nearest(targets, clearances, self.under_fallback)
 
         # Slopes from where a motor saturates can ask for a larger correction than the fallback. That is never needed
         # after a plan that had clearance.

@@ -117,7 +117,8 @@ def shield_for(
     # The backup policy need not beat the worst error. On an exact model its plans need only keep h <= 0.
     exact = errors.without_bounds()
     lenient = planner_for(barrier, exact, tightening if errors.needs_room else 0.0)
-    if errors.is_certain and qp is not None and isinstance(barrier, RolloutBarrier):
+    if errors.is_certain and isinstance(barrier, RolloutBarrier):
+        order.append(Candidate(partial(candidates.retreating_action, strict), lenient))
         order.append(Candidate(partial(candidates.local_backups_action, barrier.robots), lenient))
     if errors.is_certain:
         order.append(Candidate(candidates.stored_plan, lenient, urgent=True))

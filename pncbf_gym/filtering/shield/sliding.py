@@ -13,8 +13,8 @@ import numpy as np
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
 from pncbf_gym.filtering.proposal import CORRECTED, Request
-from pncbf_gym.filtering.shield.candidates import backups_own
-from pncbf_gym.filtering.shield.linearised import Linearised, courses
+from pncbf_gym.filtering.shield.candidates import agents_action, backups_own
+from pncbf_gym.filtering.shield.linearised import Linearised
 from pncbf_gym.filtering.shield.offer import Offer
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.projection import Projection
@@ -63,10 +63,24 @@ class Sliding:
     def __call__(self, planner: Planner, request: Request, *, refused: bool) -> Offer:
         """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
         if refused:
-            problem = self._after_refusal(planner, request)
+            problem = self._projection(planner, request, np.full((len(request.x), self._system.n_h), np.inf))
             return self._by_cuts(planner, request, problem, self._targets(planner, request, problem), problem.nominal)
-        problem = self._before_refusal(planner, request)
-        return self._by_cuts(planner, request, problem, problem.nominal, tried=np.full(problem.nominal.shape, np.nan))
+
+        own = agents_action(planner, request)
+        allowed = self._allowed_by_alpha(planner, request)
+        is_too_fast = (own.plans.peaks / self._system.h_scale > allowed).any(axis=1)
+        rows = np.union1d(planner.refused(own.plans), np.flatnonzero(is_too_fast))
+        if not len(rows):
+            return own
+        request = request._replace(danger=own.reasons).of(rows)
+        problem = self._projection(planner, request, allowed[rows])
+        targets = self._targets(planner, request, problem)
+        return own.with_rows(rows, self._by_cuts(planner, request, problem, targets, np.full(targets.shape, np.nan)))
+
+    def _allowed_by_alpha(self, planner: Planner, request: Request) -> Array:
+        """Return how high the barrier's condition lets each h rise in the next plan, (N, n_h)."""
+        values = planner.plan(request, backups_own(planner, request)[:, None]).peaks / self._system.h_scale
+        return np.asarray(self._factor * np.minimum(values + self._margin, 0) - self._margin)
 
     def _horizon(self, request: Request) -> Array:
         """Return the length of the rollouts for slopes: until the motion is mostly over, and the danger is past."""
@@ -83,34 +97,11 @@ class Sliding:
         about = last + shares ** np.linspace(1.0, 1.2, len(shares)) * (refused - last)
         return Linearised.by_rollouts(planner, request, about, self._horizon(request))
 
-    def _nominal_and_backup(self, planner: Planner, request: Request) -> tuple[Array, Array]:
-        """Return the agent's action and the backup policy's. The controls of grippers are the agent's in both."""
+    def _projection(self, planner: Planner, request: Request, allowed: Array) -> Projection:
+        """Return the QP, which moves on from the last command and the last plan. `allowed` is as in a `Projection`."""
         actions = self._system.actions
         nominal = actions.scaled(request.nominal)
-        return nominal, np.where(self._backup.grips, nominal, actions.scaled(backups_own(planner, request)))
-
-    def _before_refusal(self, planner: Planner, request: Request) -> Projection:
-        """Return the QP of the barrier's condition, which the agent's action may well meet."""
-        nominal, fallback = self._nominal_and_backup(planner, request)
-        steps = self._horizon(request)
-        linearised = Linearised.by_rollouts(planner, request, nominal, steps)
-        h = np.nan_to_num(courses(planner, request, fallback[:, None, None], steps.max())[:, 0], nan=-1.0)
-        allowed = self._factor * np.minimum(h.max(axis=1) + self._margin, 0) - self._margin
-        ceiling = np.minimum(allowed, -planner.tightening)
-        return Projection(
-            nominal,
-            fallback,
-            last=nominal,
-            ceiling=ceiling,
-            last_clearance=np.zeros(ceiling.shape),
-            linearised=linearised,
-            under_fallback=np.minimum(h, ceiling[:, None]),
-            steps=linearised.steps(),
-        )
-
-    def _after_refusal(self, planner: Planner, request: Request) -> Projection:
-        """Return the QP for an action that has been refused. It moves on from the last command and the last plan."""
-        nominal, fallback = self._nominal_and_backup(planner, request)
+        fallback = np.where(self._backup.grips, nominal, actions.scaled(backups_own(planner, request)))
         last = fallback
         if request.pacing is not None:
             commands = request.pacing.commands[request.places]
@@ -124,7 +115,7 @@ class Sliding:
         # The backup policy does no worse than the last plan, whatever slopes from elsewhere say.
         under_fallback = np.minimum(linearised.at(fallback), (ceiling - last_clearance)[:, None])
         steps = linearised.steps()
-        return Projection(nominal, fallback, last, ceiling, last_clearance, linearised, under_fallback, steps)
+        return Projection(nominal, fallback, last, ceiling, allowed, last_clearance, linearised, under_fallback, steps)
 
     def _last_peaks(self, request: Request) -> Array:
         """Return how high each h rose in each env's last certified plan, or 0 if there is none, (N, n_h)."""
