@@ -61,7 +61,10 @@ def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan
     """
     delay = request.queue.shape[1]
     places = np.arange(len(chunks))
-    pacing = None if request.pacing is None or request.places is None else request.pacing.of(request.places)
+    kept_pacing = request.pacing
+    envs = request.places
+    assert envs is not None
+    pacing = None if kept_pacing is None else kept_pacing.of(envs)
     request = request._replace(stored=request.own_plans(), pacing=pacing, places=places)
     windows: list[tuple[Array, Array]] = []
     steps = []
@@ -87,6 +90,8 @@ def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan
             request = request._replace(queue=plans.actions)
             break
 
+    if kept_pacing is not None and pacing is not None:
+        kept_pacing.put(envs, pacing)
     assert plans is not None
     action, status, reasons = (np.stack(column, axis=1) for column in zip(*steps, strict=True))
     plans.chosen[:] = np.maximum(plans.chosen, plans.taken + request.queue.shape[1])

@@ -91,6 +91,7 @@ class Session:
         self._plans: Plan | None = None  # These were the last to be certified.
         self._memory = np.empty((count, system.n_u + system.n_x))
         self._pacing = Pacing.blank(count, system)
+        self._chunk_pacing = Pacing.blank(count, system)  # By this, a way round goes on from one chunk to the next.
         self._ends = None
         if episode_limit is not None and core.barrier.ends_with_episode:
             self._ends = EpisodeEnds(count, episode_limit, system.horizon)
@@ -111,6 +112,7 @@ class Session:
         self.monitor.restart(rows)
         self.began_safe[rows] = True
         self._pacing.restart(rows)
+        self._chunk_pacing.restart(rows)
         self._memory[rows] = np.nan
         if self._ends is not None:
             self._ends.restart(rows)
@@ -264,6 +266,10 @@ class Session:
             raise InputError("A chunk is certified by the shield", "Leave it on, or filter one action at a time.")
         self.core.system.model.follow_h()
         request = self._request(self._estimator.estimate(reading, ALL), reading, ALL, None, simulators)
+        if self._paces:
+            self._chunk_pacing.commands[:] = self._pacing.commands
+            self._chunk_pacing.states[:] = self._pacing.states
+            request = request._replace(pacing=self._chunk_pacing)
         decision = decide_chunks(self.core, self._with_fallback(request), chunks)
         if self.core.errors.is_certain:  # Otherwise each action is checked again, and the stored plan still stands.
             self._keep(decision.plan, ALL)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from carts import Cart, brake, wall
 
-from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, limits
+from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, VectorSafetyFilterWrapper, limits
 from pncbf_gym.filtering.proposal import Request
 from pncbf_gym.filtering.shield.candidates import backups_own
 from pncbf_gym.plans.backup import Backup
@@ -44,10 +44,10 @@ class Heads(Cart):
         return self.data.qpos.copy()
 
 
-def filtered(motor, h, declared=True):
+def filtered(motor, h, declared=True, **settings):
     env = Heads(motor)
     options = {"system": System.from_mujoco(env.model, h, frames=5)} if declared else {"h": h}
-    env = SafetyFilterWrapper(env, **options)
+    env = SafetyFilterWrapper(env, **options, **settings)
     env.reset(seed=0)
     return env
 
@@ -232,3 +232,53 @@ def test_no_plan_settles_while_a_swerve_is_still_held():
     request = Request(x, x, np.empty((1, 0, 4)), simulators=simulators)
     swerve = Manoeuvres(np.zeros((1, 4)), np.array([30]))
     assert safety.core.planner.plan(request, np.zeros((1, 1, 4)), manoeuvre=swerve).steps > 31
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_a_low_alpha_slows_the_approach_to_a_limit_and_settles(motor):
+    requests = np.outer(np.minimum(np.arange(160) / 20, 1), [0.8, 0, 0, 0])
+    early, commands, _ = play(filtered(motor, WALL, alpha=1.0), requests)
+    late = play(filtered(motor, WALL), requests)[0]
+    assert early[30, 0] < late[30, 0] - 0.02
+    assert early[-1, 0] > 0.28
+    assert np.abs(np.diff(commands[-40:], axis=0)).max() < 0.005
+
+
+def test_a_low_alpha_survives_a_step_in_which_every_env_restarts():
+    envs = gym.vector.SyncVectorEnv([lambda: gym.wrappers.TimeLimit(Heads("torque"), 3)] * 2)
+    envs = VectorSafetyFilterWrapper(envs, h=WALL, alpha=3.0)
+    envs.reset(seed=0)
+    assert sum(envs.step(np.ones((2, 4), np.float32))[3].all() for _ in range(8)) == 2
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_commands_settle_under_a_delay_too(motor):
+    env = Heads(motor)
+    safety = SafetyFilter(system=System.from_mujoco(env.model, WALL, frames=5), action_delay=2)
+    commands = [np.zeros(4)] * 2
+    for _ in range(120):
+        commands.append(safety(np.r_[env.data.qpos, env.data.qvel], [0.8, 0, 0, 0])[0])
+        env.data.ctrl = commands[-3]
+        mujoco.mj_step(env.model, env.data, 5)
+    assert 0.29 < env.data.qpos[0] < 0.2995
+    assert np.abs(np.diff(commands[-40:], axis=0)).max() < 0.005
+
+
+@pytest.mark.parametrize("motor", ["torque", "velocity"])
+def test_a_robot_that_all_but_touches_a_limit_may_back_away_gently_and_no_nearer(motor):
+    safety = SafetyFilter(system=System.from_mujoco(Heads(motor).model, WALL, frames=5))
+    x = np.r_[0.29999, np.zeros(7)]
+    assert safety(x, [1e-4, 0, 0, 0])[1]["intervened"]
+    assert safety(x, [-0.002, 0, 0, 0])[1]["filter_status"] == "passed"
+
+
+def test_a_slow_agent_gets_round_a_ball():
+    places = play(filtered("velocity", BALL), [[0.04, 0, 0, 0]] * 330)[0]
+    assert places[-1, 0] > 0.42
+
+
+def test_a_way_round_goes_on_from_one_short_chunk_to_the_next():
+    env = filtered("velocity", BALL)
+    for _ in range(30):
+        places = play(env, env.filter_chunk(np.tile([0.5, 0, 0, 0], (4, 1)))[0])[0]
+    assert places[-1, 0] > 0.6

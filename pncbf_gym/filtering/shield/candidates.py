@@ -137,7 +137,8 @@ def retreating_action(strict: Planner, planner: Planner, request: Request) -> Of
 
     A robot that is already within the `strict` planner's tightening could otherwise never leave it.
     """
-    if request.stored is not None and not len(strict.refused(request.stored.of(request.places))):
+    stored = request.own_plans()
+    if stored is not None and not len(strict.refused(stored)):
         return None
     ceiling = strict.terminal_set.ceiling
     backups = planner.plan(request, backups_own(planner, request)[:, None])

@@ -17,6 +17,7 @@ from pncbf_gym.plans.backup import after_steps
 
 _NUDGE = 0.002  # This is the step of the finite differences.
 _MOST_ROWS = 12  # A QP has at most so many constraints.
+_FAINT = 0.002  # A control whose slope is less than this share of another's is left to the agent.
 NEGLIGIBLE = 1e-6  # A smaller slope, or change of h, is only rounding.
 
 
@@ -92,7 +93,9 @@ class Linearised(NamedTuple):
         h, by_control = slopes_by_control(course_after, about[:, free], _NUDGE)
         slopes = np.zeros((*h.shape, len(free)))
         slopes[:, :, free] = by_control.swapaxes(1, 2)
-        slopes[~np.isfinite(slopes) | (np.abs(slopes) <= NEGLIGIBLE)] = 0.0
+        slopes[~np.isfinite(slopes)] = 0.0
+        sizes = np.abs(slopes)
+        slopes[sizes <= np.maximum(_FAINT * sizes.max(axis=2, keepdims=True), NEGLIGIBLE)] = 0.0
         # A rollout that has blown up or run out of time gives no constraint. The answer is still certified on its own.
         values = np.where(np.isfinite(h), h, -1.0).reshape(len(h), -1, planner.system.n_h)
         slopes = slopes.reshape(*values.shape, -1)

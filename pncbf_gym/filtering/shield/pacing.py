@@ -25,6 +25,7 @@ class Pacing(NamedTuple):
         commands, nominals: The last action that was sent and the last that the agent wanted, or NaN, (N, n_u).
         moves: How the last command differed from the one before, (N, n_u).
         paces: The share of the way to the agent's positions that the next correction aims at, (N,).
+        in_corner: Whether the last correction needed a cut, as where the robot touches a limit in two places, (N,).
         states: The last state, (N, n_x).
         fastest: The highest speed of the state in this episode, (N,).
         stalled: For how many steps in a row the env has been corrected and has made no headway, (N,).
@@ -38,6 +39,7 @@ class Pacing(NamedTuple):
     nominals: Array
     moves: Array
     paces: Array
+    in_corner: Array
     states: Array
     fastest: Array
     stalled: Array
@@ -54,13 +56,14 @@ class Pacing(NamedTuple):
             nominals=np.empty((count, system.n_u)),
             moves=np.empty((count, system.n_u)),
             paces=np.empty(count),
+            in_corner=np.empty(count, bool),
             states=np.empty((count, system.n_x)),
             fastest=np.empty(count),
             stalled=np.empty(count, np.int64),
             uncorrected=np.empty(count, np.int64),
             searches=np.empty(count, np.int64),
             sidesteps=np.empty((count, system.n_u)),
-            progress=np.empty((count, 2), np.int64),
+            progress=np.empty((count, 2)),
         )
         pacing.restart(slice(None))
         return pacing
@@ -75,6 +78,11 @@ class Pacing(NamedTuple):
     def of(self, rows: Array) -> "Pacing":
         """Return a copy of some envs' rows."""
         return Pacing._make([column[rows] for column in self])
+
+    def put(self, rows: Array, other: "Pacing") -> None:
+        """Replace some envs' rows."""
+        for column, new in zip(self, other, strict=True):
+            column[rows] = new
 
     def note(self, system: System, envs: Array, x: Array, nominal: Array, action: Array) -> None:
         """Take in the states of some envs, what their agents wanted, and what was sent."""
@@ -114,6 +122,7 @@ def _note(pacing: Pacing, centre: Array, radius: Array, units: Array, step: tupl
         is_stalled = is_corrected and speed <= _HEADWAY * pacing.fastest[env]
         pacing.stalled[env] = pacing.stalled[env] + 1 if is_stalled else 0
         pacing.uncorrected[env] = 0 if is_corrected else pacing.uncorrected[env] + 1
+        pacing.in_corner[env] &= is_corrected
         pacing.progress[env, 0] += 1
         if pacing.uncorrected[env] >= _FREE_STEPS:
             pacing.searches[env] = 0

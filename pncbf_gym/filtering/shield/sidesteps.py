@@ -21,6 +21,8 @@ _AHEAD_STEPS = 12  # The agent's action must then be safe for at least so many.
 _MOST_AHEAD_STEPS = 32  # Within so many, it must have stopped nearing the limit.
 _TILT = 0.05  # A way leads this much away from the limit, so that a flat face does not bar it.
 _MOST_DETOUR = 2.0  # An offset is at most so many times the least correction.
+_MOST_DAWDLING = 0.9  # A step in which an offset has faded still counts for all but this much of a step.
+_LEAST_PUSH = 0.5  # A gentler push is tried at this strength, so that it gets past an obstacle in few steps.
 _POSITION_RATE = 0.01  # The offset of a command of position grows by so much in each step.
 _RATE = 0.1  # That of any other command grows by so much.
 
@@ -66,12 +68,15 @@ def _way_round(planner: Planner, request: Request, problem: Projection) -> tuple
     """Return the direction and the length of one env's shortest way round. The length is 0 if there is none."""
     normal = problem.normals()[0]
     push = (problem.nominal - problem.fallback)[0]
+    is_relevant = problem.relevant_controls(request.danger)[0]
+    is_hurried = is_relevant & ~planner.backup.positions
+    push[is_hurried] *= max(1.0, _LEAST_PUSH / np.abs(push[is_hurried]).max(initial=NEGLIGIBLE))
     limit = int(problem.excess().argmax())
     # Pushed on regardless, the robot would come out behind an obstacle, but sink ever deeper into a wall.
     through = _courses_of(planner, request, np.tile(push, (1, _MOST_AHEAD_STEPS, 1)))[0, :, limit]
     if not normal.any() or (np.diff(through) > NEGLIGIBLE).all():
         return np.zeros(len(push)), 0
-    base = np.where(problem.relevant_controls(request.danger)[0], 0.0, push)
+    base = np.where(is_relevant, 0.0, push)
     directions = _directions(planner, normal)
     for length in _LENGTHS:
         if not (len(directions) and request.has_time()):
@@ -104,15 +109,20 @@ def seek_ways_round(planner: Planner, request: Request, problem: Projection, pac
         pacing.stalled[env] = 0
 
 
-def sidesteps(request: Request, problem: Projection, pacing: Pacing) -> Array:
-    """Return what to add to each env's refused action, so that it follows its way round, (N, n_u)."""
+def step_aside(request: Request, problem: Projection, pacing: Pacing) -> Array:
+    """Return what to add to each env's refused action, so that it follows its way round, (N, n_u).
+
+    An offset fades with the least correction that is needed, so that there is no jump to an action that passes. A way
+    whose offset has faded takes so much longer, which is noted in the `pacing`.
+    """
     taken, lengths = pacing.progress[request.places].T
     # The offset grows for the length of the way, and then shrinks again at the same rate.
     steps = np.maximum(np.minimum(taken + 1, 2 * lengths - taken), 0)
     offsets = _offsets(pacing.sidesteps[request.places], steps[:, None])
     if not offsets.any():
         return offsets
-    # An offset fades with the least correction that is needed, so that there is no jump to an action that passes.
     least = problem.excess().max(axis=1) / np.maximum(np.linalg.norm(problem.normals(), axis=1), NEGLIGIBLE)
     sizes = np.maximum(np.linalg.norm(offsets, axis=1), NEGLIGIBLE)
-    return np.asarray(offsets * np.minimum(_MOST_DETOUR * least / sizes, 1.0)[:, None])
+    shares = np.minimum(_MOST_DETOUR * least / sizes, 1.0)
+    pacing.progress[request.places, 0] -= np.minimum(1 - shares, _MOST_DAWDLING)
+    return np.asarray(offsets * shares[:, None])

@@ -16,14 +16,16 @@ from pncbf_gym.filtering.proposal import CORRECTED, Request
 from pncbf_gym.filtering.shield.candidates import agents_action, backups_own
 from pncbf_gym.filtering.shield.linearised import Linearised
 from pncbf_gym.filtering.shield.offer import Offer
+from pncbf_gym.filtering.shield.pacing import Pacing
 from pncbf_gym.filtering.shield.planner import Planner
 from pncbf_gym.filtering.shield.projection import Projection
 from pncbf_gym.filtering.shield.reasons import reasons_in
-from pncbf_gym.filtering.shield.sidesteps import seek_ways_round, sidesteps
+from pncbf_gym.filtering.shield.sidesteps import seek_ways_round, step_aside
 from pncbf_gym.plans.plan import FAILED
 from pncbf_gym.plans.terminal import LONG_RUN
 
 _RECOIL = 0.1  # A torque or a velocity may brake harder than the backup policy, by this share of the agent's push.
+_SAME = 1e-3  # A cut that moves the answer by less than this was not needed.
 _BACKUP_BLENDS = (0.5, 0.8, 1.0)  # Once the cuts have failed, each try goes this share of the way to the fallback.
 
 
@@ -63,8 +65,8 @@ class Sliding:
     def __call__(self, planner: Planner, request: Request, *, refused: bool) -> Offer:
         """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
         if refused:
-            problem = self._projection(planner, request, np.full((len(request.x), self._system.n_h), np.inf))
-            return self._by_cuts(planner, request, problem, self._targets(planner, request, problem), problem.nominal)
+            allowed = np.full((len(request.x), self._system.n_h), np.inf)
+            return self._corrected(planner, request, allowed, tried=self._system.actions.scaled(request.nominal))
 
         own = agents_action(planner, request)
         allowed = self._allowed_by_alpha(planner, request)
@@ -73,9 +75,34 @@ class Sliding:
         if not len(rows):
             return own
         request = request._replace(danger=own.reasons).of(rows)
-        problem = self._projection(planner, request, allowed[rows])
-        targets = self._targets(planner, request, problem)
-        return own.with_rows(rows, self._by_cuts(planner, request, problem, targets, np.full(targets.shape, np.nan)))
+        untried = np.full(request.nominal.shape, np.nan)
+        return own.with_rows(rows, self._corrected(planner, request, allowed[rows], tried=untried))
+
+    def _corrected(self, planner: Planner, request: Request, allowed: Array, tried: Array) -> Offer:
+        """Offer a correction for each env. `allowed` is as in a `Projection`, and `tried` as in `_by_cuts`.
+
+        An env that needed a cut in its last step begins with one. Otherwise a correction would use up its clearance
+        from the second face of a corner in one step, and win it back in the next.
+        """
+        problem = self._projection(planner, request, allowed)
+        if request.pacing is None:
+            return self._by_cuts(planner, request, problem, problem.nominal, tried, cuts=0)
+        targets = self._targets(planner, request, problem, request.pacing)
+        uncut = self._solve(problem, targets, 0.0)
+        chosen = Offer.of(planner.nothing(len(targets)), CORRECTED)
+        for cuts in (0, 1):
+            rows = np.flatnonzero(request.pacing.in_corner[request.places] == cuts)
+            if len(rows):
+                own = request.of(rows)
+                part = problem.of(rows)
+                if cuts:
+                    part = part.with_cut(self._linearised(planner, own, part.last, uncut[rows], cuts))
+                chosen = chosen.with_rows(rows, self._by_cuts(planner, own, part, targets[rows], tried[rows], cuts))
+        actions = chosen.plans.actions[:, request.queue.shape[1]]
+        sent = np.where(chosen.plans.ending[:, None] == FAILED, request.nominal, actions)
+        is_moved = np.abs(self._system.actions.scaled(sent) - uncut) > _SAME
+        request.pacing.in_corner[request.places] = is_moved.any(axis=1)
+        return chosen
 
     def _allowed_by_alpha(self, planner: Planner, request: Request) -> Array:
         """Return how high the barrier's condition lets each h rise in the next plan, (N, n_h)."""
@@ -124,14 +151,12 @@ class Sliding:
         is_certified = request.stored.ending[request.places] != FAILED
         return np.where(is_certified[:, None], request.stored.peaks[request.places], 0.0) / self._system.h_scale
 
-    def _targets(self, planner: Planner, request: Request, problem: Projection) -> Array:
+    def _targets(self, planner: Planner, request: Request, problem: Projection, pacing: Pacing) -> Array:
         """Return the actions that the QP aims at: the agent's, with any sidestep, and at the pace of the servos."""
-        if request.pacing is None:
-            return problem.nominal
         is_relevant = problem.relevant_controls(request.danger)
-        seek_ways_round(planner, request, problem, request.pacing)
-        aims = problem.nominal + sidesteps(request, problem, request.pacing)
-        paced = problem.last + request.pacing.paces[request.places, None] * (aims - problem.last)
+        seek_ways_round(planner, request, problem, pacing)
+        aims = problem.nominal + step_aside(request, problem, pacing)
+        paced = problem.last + pacing.paces[request.places, None] * (aims - problem.last)
         return np.where(is_relevant & self._backup.positions, paced, aims)
 
     def _solve(self, problem: Projection, targets: Array, extra: float) -> Array:
@@ -149,7 +174,7 @@ class Sliding:
         return Offer.of(planner.plan(request, np.where(is_unchanged, request.nominal, actions)[:, None]), CORRECTED)
 
     def _by_cuts(
-        self, planner: Planner, request: Request, problem: Projection, targets: Array, tried: Array, cuts: int = 0
+        self, planner: Planner, request: Request, problem: Projection, targets: Array, tried: Array, cuts: int
     ) -> Offer:
         """Offer the QP's answers after so many `cuts`. Where one is refused, add a cut near it, and try again.
 
