@@ -30,7 +30,7 @@ test-seeds: .venv/.test
 
 # Hundreds of generated scenes, in which agents look for a leak in the filter that needs no training.
 test-scenes: .venv/.test
-	$(BIN)/python benchmarks/generated_scenes.py --seeds 5000:5300
+	$(BIN)/python benchmarks/generated_scenes.py --seeds 6000:6300
 
 # Training runs at full size.
 test-slow: .venv/.test

@@ -150,6 +150,8 @@ class FilterCore:
             stored = self.decide(request, bool(single)).plan
             for offer, planner, _ in shield.candidates:
                 offer(planner, request._replace(stored=stored))
+            if corrections := self.offers[single]:  # Under a low alpha, a safe action does not get as far as the QP.
+                corrections(shield.strict, request, refused=True)
 
     def _by_qp_alone(self, request: Request, qp: Corrector) -> Proposal:
         """Return the QP's actions. One that the env forbids gives way to the nearest that is allowed, and safe."""

@@ -14,6 +14,7 @@ from pncbf_gym.plans.plan import Rows
 _SLOWING = 0.4
 _RECOVERY = 1.2
 _LEAST_PACE = 0.01
+_STEADY = 0.05  # A request that changes by less than this in a step is steady.
 _HEADWAY = 0.05  # An env makes headway while it moves at over this share of its highest speed in the episode.
 _FREE_STEPS = 40  # After so many steps with no correction, an env has left its obstacle behind.
 
@@ -25,7 +26,7 @@ class Pacing(NamedTuple):
         commands, nominals: The last action that was sent and the last that the agent wanted, or NaN, (N, n_u).
         moves: How the last command differed from the one before, (N, n_u).
         paces: The share of the way to the agent's positions that the next correction aims at, (N,).
-        in_corner: Whether the last correction needed a cut, as where the robot touches a limit in two places, (N,).
+        in_corner: Whether the last correction of a steady request needed a cut, as it does in a corner, (N,).
         states: The last state, (N, n_x).
         fastest: The highest speed of the state in this episode, (N,).
         stalled: For how many steps in a row the env has been corrected and has made no headway, (N,).
@@ -122,7 +123,7 @@ def _note(pacing: Pacing, centre: Array, radius: Array, units: Array, step: tupl
         is_stalled = is_corrected and speed <= _HEADWAY * pacing.fastest[env]
         pacing.stalled[env] = pacing.stalled[env] + 1 if is_stalled else 0
         pacing.uncorrected[env] = 0 if is_corrected else pacing.uncorrected[env] + 1
-        pacing.in_corner[env] &= is_corrected
+        pacing.in_corner[env] &= is_corrected and largest_request < _STEADY
         pacing.progress[env, 0] += 1
         if pacing.uncorrected[env] >= _FREE_STEPS:
             pacing.searches[env] = 0

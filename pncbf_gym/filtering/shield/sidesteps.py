@@ -49,17 +49,18 @@ def _clearance_ahead(h: Array, limit: int) -> Array:
     return np.asarray(np.where(is_past, clearances, -np.inf).max(axis=1))
 
 
-def _courses_of(planner: Planner, request: Request, departures: Array) -> Array:
+def _courses_of(planner: Planner, request: Request, departures: Array, ceiling: float) -> Array:
     """Return h (K, steps, n_h) along some ways, whose actions differ from the backup policy's by `departures`.
 
     That policy goes on braking, so a torque acts as a speed would, and does not fling the robot clear of the limit.
+    Once h has passed the `ceiling`, it is NaN.
     """
     system = planner.system
     count, steps, n_u = departures.shape
     is_held = planner.backup.positions | planner.backup.grips  # The policy keeps what was added to these.
     nudges = system.control_radius * np.where(is_held, np.diff(departures, axis=1, prepend=0.0), departures)
     h = np.full((count, request.queue.shape[1] + 1 + steps, system.n_h), np.nan)
-    terminal = after_steps(system, steps, np.inf)
+    terminal = after_steps(system, steps, ceiling)
     planner.roll_out(request.repeated(count), np.empty((count, 0, n_u)), terminal, nudges=nudges, course=h)
     return np.asarray(h[:, -steps:] / system.h_scale)
 
@@ -73,7 +74,7 @@ def _way_round(planner: Planner, request: Request, problem: Projection) -> tuple
     push[is_hurried] *= max(1.0, _LEAST_PUSH / np.abs(push[is_hurried]).max(initial=NEGLIGIBLE))
     limit = int(problem.excess().argmax())
     # Pushed on regardless, the robot would come out behind an obstacle, but sink ever deeper into a wall.
-    through = _courses_of(planner, request, np.tile(push, (1, _MOST_AHEAD_STEPS, 1)))[0, :, limit]
+    through = _courses_of(planner, request, np.tile(push, (1, _MOST_AHEAD_STEPS, 1)), np.inf)[0, :, limit]
     if not normal.any() or (np.diff(through) > NEGLIGIBLE).all():
         return np.zeros(len(push)), 0
     base = np.where(is_relevant, 0.0, push)
@@ -83,7 +84,7 @@ def _way_round(planner: Planner, request: Request, problem: Projection) -> tuple
             break
         aside = base + _offsets(directions[:, None], np.arange(1, length + 1)[:, None])
         ahead = np.broadcast_to(push, (len(directions), _MOST_AHEAD_STEPS, len(push)))
-        h = _courses_of(planner, request, np.concatenate([aside, ahead], axis=1))
+        h = _courses_of(planner, request, np.concatenate([aside, ahead], axis=1), 0.0)
         clearance = _clearance_ahead(h[:, length:], limit)
         is_open = h[:, :length].max(axis=(1, 2)) <= 0
         is_free = is_open & (clearance >= planner.tightening)

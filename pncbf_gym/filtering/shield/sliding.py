@@ -25,6 +25,7 @@ from pncbf_gym.plans.plan import FAILED
 from pncbf_gym.plans.terminal import LONG_RUN
 
 _RECOIL = 0.1  # A torque or a velocity may brake harder than the backup policy, by this share of the agent's push.
+_ALIKE = 0.005  # Two answers are alike if they differ by less than this share of the correction.
 _SAME = 1e-3  # A cut that moves the answer by less than this was not needed.
 _BACKUP_BLENDS = (0.5, 0.8, 1.0)  # Once the cuts have failed, each try goes this share of the way to the fallback.
 
@@ -45,7 +46,7 @@ class _Try(NamedTuple):
 
 # A servo's target may lie far beyond an obstacle, so its first slopes are those at its last command. Those of other
 # controls are taken halfway, since the last command sits on the kink of a corner, and the agent's may saturate a motor.
-_TRIES = (_Try(0.0, 0.5, 0.0), _Try(1.0, 0.5, 0.0), _Try(1.0, 1.0, 0.003), _Try(0.9, 0.9, 0.012), _Try(1.0, 1.0, 0.07))
+_TRIES = (_Try(0.0, 0.5, 0.0), _Try(1.0, 0.5, 0.0), _Try(0.9, 0.9, 0.012), _Try(1.0, 1.0, 0.07))
 
 
 class Sliding:
@@ -96,7 +97,7 @@ class Sliding:
                 own = request.of(rows)
                 part = problem.of(rows)
                 if cuts:
-                    part = part.with_cut(self._linearised(planner, own, part.last, uncut[rows], cuts))
+                    part = self._with_cut(planner, own, part, uncut[rows], cuts)
                 chosen = chosen.with_rows(rows, self._by_cuts(planner, own, part, targets[rows], tried[rows], cuts))
         actions = chosen.plans.actions[:, request.queue.shape[1]]
         sent = np.where(chosen.plans.ending[:, None] == FAILED, request.nominal, actions)
@@ -123,6 +124,14 @@ class Sliding:
         shares = np.where(self._backup.positions, _TRIES[attempt].servo_share, _TRIES[attempt].other_share)
         about = last + shares ** np.linspace(1.0, 1.2, len(shares)) * (refused - last)
         return Linearised.by_rollouts(planner, request, about, self._horizon(request))
+
+    def _with_cut(
+        self, planner: Planner, request: Request, problem: Projection, refused: Array, cuts: int
+    ) -> Projection:
+        """Return the QP with a cut near some `refused` actions. A random model needs only more clearance."""
+        if planner.errors.random:
+            return problem
+        return problem.with_cut(self._linearised(planner, request, problem.last, refused, cuts))
 
     def _projection(self, planner: Planner, request: Request, allowed: Array) -> Projection:
         """Return the QP, which moves on from the last command and the last plan. `allowed` is as in a `Projection`."""
@@ -178,12 +187,13 @@ class Sliding:
     ) -> Offer:
         """Offer the QP's answers after so many `cuts`. Where one is refused, add a cut near it, and try again.
 
-        The actions that were last `tried` have been refused, so they are not rolled out again.
+        The actions that were last `tried` have been refused, so answers much like them are not rolled out.
         """
         answers = self._solve(problem, targets, _TRIES[cuts].extra)
         chosen = Offer.of(planner.nothing(len(answers)), CORRECTED)
         danger = np.zeros((len(answers), 2)) if request.danger is None else request.danger.copy()
-        new = np.flatnonzero((answers != tried).any(axis=1))
+        is_alike = np.abs(answers - tried).max(axis=1) <= _ALIKE * np.abs(tried - problem.nominal).max(axis=1)
+        new = np.flatnonzero(~is_alike)
         if len(new):
             offer = self._offer(planner, request.of(new), answers[new])
             chosen = chosen.with_rows(new, offer)
@@ -197,7 +207,7 @@ class Sliding:
         answers = answers[rows]
         if cuts + 1 == len(_TRIES):
             return chosen.with_rows(rows, self._towards_backup(planner, request, problem, answers))
-        problem = problem.with_cut(self._linearised(planner, request, problem.last, answers, cuts + 1))
+        problem = self._with_cut(planner, request, problem, answers, cuts + 1)
         return chosen.with_rows(rows, self._by_cuts(planner, request, problem, targets[rows], answers, cuts + 1))
 
     def _towards_backup(self, planner: Planner, request: Request, problem: Projection, answers: Array) -> Offer:
