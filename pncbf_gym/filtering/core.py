@@ -94,12 +94,12 @@ class FilterCore:
     @property
     def planner(self) -> Planner:
         """The planner that certifies the agent's own actions."""
-        return self._shields[0].candidates[0].planner
+        return self._shields[0].strict
 
     def fallback(self, request: Request) -> Plan:
         """Return the backup policy's plan from each state. It has FAILED unless the shield could fall back on it."""
         shield = self._shields[0]
-        return shield._replace(starts=shield.candidates[-1].planner).admit(request)
+        return shield._replace(starts=shield.lenient).admit(request)
 
     def decide(self, request: Request, single: bool = False, explains: bool = False) -> Decision:
         """Filter the agent's actions, which are clipped in place.
@@ -150,6 +150,8 @@ class FilterCore:
             stored = self.decide(request, bool(single)).plan
             for offer, planner, _ in shield.candidates:
                 offer(planner, request._replace(stored=stored))
+            if corrections := self.offers[single]:  # Under a low alpha, a safe action does not get as far as the QP.
+                corrections(shield.strict, request, refused=True)
 
     def _by_qp_alone(self, request: Request, qp: Corrector) -> Proposal:
         """Return the QP's actions. One that the env forbids gives way to the nearest that is allowed, and safe."""

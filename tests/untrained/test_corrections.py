@@ -8,10 +8,14 @@ import numpy as np
 import pytest
 from carts import Cart, brake, wall
 
-from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, limits
+from pncbf_gym import SafetyFilter, SafetyFilterWrapper, System, VectorSafetyFilterWrapper, limits
+from pncbf_gym.filtering.proposal import Request
+from pncbf_gym.filtering.shield.candidates import backups_own
 from pncbf_gym.plans.backup import Backup
+from pncbf_gym.plans.detours import Manoeuvres
 
 pytestmark = pytest.mark.filterwarnings("error::pncbf_gym.PncbfWarning")
+ARM = str(Path(__file__).parents[2] / "examples/robots/arm.xml")
 HEAD = """<body name="{name}" pos="0 0 {height}"><geom size="0.05" mass="1"/>
   <joint name="{name}x" type="slide" axis="1 0 0" damping="1"/>
   <joint name="{name}y" type="slide" axis="0 1 0" damping="1"/></body>"""
@@ -40,10 +44,10 @@ class Heads(Cart):
         return self.data.qpos.copy()
 
 
-def filtered(motor, h, declared=True):
+def filtered(motor, h, declared=True, **settings):
     env = Heads(motor)
     options = {"system": System.from_mujoco(env.model, h, frames=5)} if declared else {"h": h}
-    env = SafetyFilterWrapper(env, **options)
+    env = SafetyFilterWrapper(env, **options, **settings)
     env.reset(seed=0)
     return env
 
@@ -132,7 +136,7 @@ def test_the_steps_simulated_for_a_chunk_grow_in_step_with_its_length(kind, monk
 
 
 def test_an_arm_that_swings_into_a_wall_and_back_gets_commands_as_smooth_as_the_requests():
-    model = mujoco.MjModel.from_xml_path(str(Path(__file__).parents[2] / "examples/robots/arm.xml"))
+    model = mujoco.MjModel.from_xml_path(ARM)
     wall = limits.Clearance("turret", limits.Box([-1, 0.25, 0], [1, 0.5, 1.5]))
     safety = SafetyFilter(system=System.from_mujoco(model, wall, frames=10))
     robot = mujoco.MjData(model)
@@ -160,3 +164,121 @@ def test_a_corner_of_a_box_stops_one_robot_there_and_leaves_the_other_alone(moto
 def test_a_servo_reaches_a_far_target_under_a_speed_limit():
     places = play(filtered("position", limits.Speed("a", 0.3)), [[0.8, -0.4, 0, 0]] * 120)[0]
     np.testing.assert_allclose(places[-1, :2], [0.8, -0.4], atol=0.01)
+
+
+def driven_arm(motor, h):
+    """Return the example's arm with other motors, and a filter for it."""
+    spec = mujoco.MjSpec.from_file(ARM)
+    is_torque = motor == "torque"
+    for actuator in spec.actuators:
+        actuator.gainprm[0] = 1.0 if is_torque else 60.0
+        actuator.biasprm[:3] = [0, 0, 0 if is_torque else -60.0]
+        actuator.ctrlrange = [-30, 30] if is_torque else [-1.5, 1.5]
+    for body in spec.bodies:
+        body.gravcomp = float(motor == "velocity")
+    model = spec.compile()
+    model.dof_damping[:] = 1.5
+    return model, SafetyFilter(system=System.from_mujoco(model, h, frames=10))
+
+
+@pytest.mark.parametrize("motor", ["torque", "velocity"])
+@pytest.mark.parametrize("side", [9.0, 0.15], ids=["floor", "corner"])
+def test_an_arm_whose_goal_lies_beyond_a_limit_comes_to_rest_beside_it(motor, side):
+    model, safety = driven_arm(motor, limits.Inside("hand", [-9, -9, 0.2], [9, side, 9]))
+    robot = mujoco.MjData(model)
+    robot.qpos = model.key_qpos[0]
+    commands = []
+    for _ in range(200):
+        mujoco.mj_forward(model, robot)
+        error = np.array([0.8, 1.2, 1.4, 0.6]) - robot.qpos
+        request = 30 * error - 3 * robot.qvel + robot.qfrc_bias if motor == "torque" else 3 * error
+        robot.ctrl, info = safety(np.r_[robot.qpos, robot.qvel], request)
+        commands.append(robot.ctrl / model.actuator_ctrlrange[:, 1])
+        mujoco.mj_step(model, robot, 10)
+    assert info["filter_status"] == "corrected"
+    hand = robot.body("hand").xpos
+    assert 0 < min(hand[2] - 0.2, side - hand[1]) < 0.005
+    assert np.abs(np.diff(commands[-80:], axis=0)).max() < 0.02
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_a_push_straight_into_a_square_corner_is_corrected_and_settles_there(motor):
+    env = filtered(motor, limits.Inside("a", [-0.3, -0.3, -9], [0.3, 0.3, 9]))
+    places, commands, info = play(env, [[1, 1, 0, 0]] * 100)
+    assert info["filter_status"] == "corrected"
+    assert np.abs(np.diff(commands[-40:], axis=0)).max() < 0.005
+    assert places[-1, :2].min() > 0.24
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_an_agent_that_pushes_at_the_flat_face_of_a_box_gets_round_it(motor):
+    env = filtered(motor, limits.Clearance("a", limits.Box([0.25, -0.08, -1], [0.35, 0.08, 1])))
+    assert play(env, [[0.7, 0, 0, 0]] * 150)[0][-1, 0] > 0.6
+
+
+def test_under_a_delay_the_backup_policy_acts_as_it_does_in_its_rollout():
+    safety = driven_arm("torque", limits.Inside("hand", [-9, -9, 0.2], [9, 9, 9]))[1]
+    planner = safety.core.planner
+    x, simulators = safety.system.first_start()
+    queue = np.tile([10.0, -5.0, 0.0, 1.0], (1, 3, 1))
+    request = Request(x, queue[:, 0], queue, simulators=simulators, memory=planner.backup.fresh_memory(x))
+    plan = planner.plan(request, queue[:, :0])
+    np.testing.assert_allclose(backups_own(planner, request), plan.actions[:, 3], atol=1e-4)
+
+
+def test_no_plan_settles_while_a_swerve_is_still_held():
+    safety = filtered("torque", WALL).filter
+    x, simulators = safety.system.first_start()
+    request = Request(x, x, np.empty((1, 0, 4)), simulators=simulators)
+    swerve = Manoeuvres(np.zeros((1, 4)), np.array([30]))
+    assert safety.core.planner.plan(request, np.zeros((1, 1, 4)), manoeuvre=swerve).steps > 31
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_a_low_alpha_slows_the_approach_to_a_limit_and_settles(motor):
+    requests = np.outer(np.minimum(np.arange(160) / 20, 1), [0.8, 0, 0, 0])
+    early, commands, _ = play(filtered(motor, WALL, alpha=1.0), requests)
+    late = play(filtered(motor, WALL), requests)[0]
+    assert early[30, 0] < late[30, 0] - 0.02
+    assert early[-1, 0] > 0.28
+    assert np.abs(np.diff(commands[-40:], axis=0)).max() < 0.005
+
+
+def test_a_low_alpha_survives_a_step_in_which_every_env_restarts():
+    envs = gym.vector.SyncVectorEnv([lambda: gym.wrappers.TimeLimit(Heads("torque"), 3)] * 2)
+    envs = VectorSafetyFilterWrapper(envs, h=WALL, alpha=3.0)
+    envs.reset(seed=0)
+    assert sum(envs.step(np.ones((2, 4), np.float32))[3].all() for _ in range(8)) == 2
+
+
+@pytest.mark.parametrize("motor", MOTORS)
+def test_commands_settle_under_a_delay_too(motor):
+    env = Heads(motor)
+    safety = SafetyFilter(system=System.from_mujoco(env.model, WALL, frames=5), action_delay=2)
+    commands = [np.zeros(4)] * 2
+    for _ in range(120):
+        commands.append(safety(np.r_[env.data.qpos, env.data.qvel], [0.8, 0, 0, 0])[0])
+        env.data.ctrl = commands[-3]
+        mujoco.mj_step(env.model, env.data, 5)
+    assert 0.29 < env.data.qpos[0] < 0.2995
+    assert np.abs(np.diff(commands[-40:], axis=0)).max() < 0.005
+
+
+@pytest.mark.parametrize("motor", ["torque", "velocity"])
+def test_a_robot_that_all_but_touches_a_limit_may_back_away_gently_and_no_nearer(motor):
+    safety = SafetyFilter(system=System.from_mujoco(Heads(motor).model, WALL, frames=5))
+    x = np.r_[0.29999, np.zeros(7)]
+    assert safety(x, [1e-4, 0, 0, 0])[1]["intervened"]
+    assert safety(x, [-0.002, 0, 0, 0])[1]["filter_status"] == "passed"
+
+
+def test_a_slow_agent_gets_round_a_ball():
+    places = play(filtered("velocity", BALL), [[0.04, 0, 0, 0]] * 330)[0]
+    assert places[-1, 0] > 0.42
+
+
+def test_a_way_round_goes_on_from_one_short_chunk_to_the_next():
+    env = filtered("velocity", BALL)
+    for _ in range(30):
+        places = play(env, env.filter_chunk(np.tile([0.5, 0, 0, 0], (4, 1)))[0])[0]
+    assert places[-1, 0] > 0.6

@@ -1,8 +1,8 @@
 """Corrections for a barrier that has no network: a QP on the slopes of rollouts, so that an agent slides along a limit.
 
-Each limit gives a constraint at each step of the rollout. The slopes are taken at the last command, and the new
-command moves on from there. Under a backup policy that holds its command, this is a reference governor (Garone, Di
-Cairano and Kolmanovsky, Automatica 2017). Actions are scaled to [-1, 1] here, and h is in units of h_scale.
+Each limit gives a constraint at each step of the rollout. Where the QP's answer is refused, the slopes near that answer
+are added as a cut. Under a backup policy that holds its command, this is a reference governor (Garone, Di Cairano and
+Kolmanovsky, Automatica 2017). Actions are scaled to [-1, 1] here, and h is in units of h_scale.
 """
 
 import math
@@ -12,219 +12,215 @@ import numpy as np
 
 from pncbf_gym.arrays import Array
 from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
-from pncbf_gym.filtering.proposal import BACKUP, CORRECTED, Request
-from pncbf_gym.filtering.shield.candidates import backups_own
-from pncbf_gym.filtering.shield.linearised import Linearised, courses
+from pncbf_gym.filtering.proposal import CORRECTED, Request
+from pncbf_gym.filtering.shield.candidates import agents_action, backups_own
+from pncbf_gym.filtering.shield.linearised import Linearised
 from pncbf_gym.filtering.shield.offer import Offer
+from pncbf_gym.filtering.shield.pacing import Pacing
 from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.projection import Projection
 from pncbf_gym.filtering.shield.reasons import reasons_in
-from pncbf_gym.filtering.shield.sidesteps import sidesteps
-from pncbf_gym.plans.plan import FAILED, Plan
+from pncbf_gym.filtering.shield.sidesteps import seek_ways_round, step_aside
+from pncbf_gym.plans.plan import FAILED
 from pncbf_gym.plans.terminal import LONG_RUN
 
-_SLACKS = (0.003, 0.015, 0.075)  # Each try of the QP aims so much further from the limits than it must.
-_RESTING_SLACK = 0.03  # Servos aim to come to rest this much further off still.
-_RETREAT = 0.002  # Their commands retreat by about so much in a step to get there.
-_MOST_CUTS = 4  # So often, the slopes at an answer that breaks a limit may be added to the QP.
-_SHARES = (0.5, 0.8, 1.0)  # Each try after those goes this share of the way to the backup policy's action.
+_RECOIL = 0.1  # A torque or a velocity may brake harder than the backup policy, by this share of the agent's push.
+_ALIKE = 0.005  # Two answers are alike if they differ by less than this share of the correction.
+_SAME = 1e-3  # A cut that moves the answer by less than this was not needed.
+_BACKUP_BLENDS = (0.5, 0.8, 1.0)  # Once the cuts have failed, each try goes this share of the way to the fallback.
 
 
-class _Problem(NamedTuple):
-    """The QP of each env.
+class _Try(NamedTuple):
+    """One solution of the QP.
 
     Attributes:
-        steps: The length of its rollouts, (N,).
-        wanted, safe: The agent's action and the backup policy's, (N, n_u).
-        targets: The action that the QP aims at, (N, n_u).
-        bears: Which controls bear on a limit that is in danger, (N, n_u).
-        highest: How high each of the model's values may be, (N, K).
-        floor: How high each is under the backup policy's action. The QP never asks for less, (N, K).
+        servo_share, other_share: Where new slopes are taken, for position servos and for other controls. Each is a
+            share of the way from the last command to the action that was last refused.
+        extra: The clearance that is added to the QP's own.
     """
 
-    model: Linearised
-    steps: Array
-    wanted: Array
-    safe: Array
-    targets: Array
-    bears: Array
-    highest: Array
-    floor: Array
-
-    def of(self, rows: Array) -> "_Problem":
-        return _Problem(self.model.of(rows), *(np.asarray(column)[rows] for column in self[1:]))
+    servo_share: float
+    other_share: float
+    extra: float
 
 
-def _is_beyond(plans: Plan, request: Request, steps: Array) -> Array:
-    """Return which plans have broken a limit only after a first action and so many `steps` of the backup policy."""
-    return np.asarray((plans.ending == FAILED) & (plans.steps > request.queue.shape[1] + 1 + steps))
+# A servo's target may lie far beyond an obstacle, so its first slopes are those at its last command. Those of other
+# controls are taken halfway, since the last command sits on the kink of a corner, and the agent's may saturate a motor.
+_TRIES = (_Try(0.0, 0.5, 0.0), _Try(1.0, 0.5, 0.0), _Try(0.9, 0.9, 0.012), _Try(1.0, 1.0, 0.07))
 
 
 class Sliding:
     """Offers the nearest action whose rollout stays within the limits.
 
-    With a low `alpha` it acts before any action is refused, and keeps W = V + margin within exp(-alpha dt) W(now).
+    With a low `alpha` it acts before any action is refused. It then keeps V + margin below exp(-alpha dt) times its
+    present value, where V is the highest h in the backup policy's rollout.
     """
 
     def __init__(self, barrier: RolloutBarrier, alpha: float, margin: float) -> None:
         self._system = barrier.system
         self._stopping_steps = barrier.stopping_steps
-        self.robots = barrier.robots
-        self._grips = barrier.backup.grips
-        self._holds_command = barrier.backup.holds_command
+        self._backup = barrier.backup
         self._margin = math.sinh(margin)
         self._factor = math.exp(-alpha * barrier.system.dt)
 
     def __call__(self, planner: Planner, request: Request, *, refused: bool) -> Offer:
         """Offer a plan for each env. Unless the agent's own action has been `refused`, a plan may begin with it."""
-        problem = self._problem(planner, request, refused)
-        chosen, answers = self._by_qp(planner, request, problem, refused)
-        # Where a few cases stand for the errors, each further try could pass by chance.
-        if not planner.errors.is_certain and planner.errors.tube is None:
-            return chosen
-        rows = planner.refused(chosen.plans)
-        if not len(rows) or not request.has_time():
-            return chosen
-        is_beyond = _is_beyond(chosen.plans, request, problem.steps)[rows]
-        near = rows[~is_beyond]
-        far = rows[is_beyond]
-        if len(near):
-            rest = Offer.of(chosen.plans.of(near), CORRECTED)
-            rest = self._towards_backup(planner, request.of(near), problem.of(near), rest, answers[near])
-            chosen = chosen.with_rows(near, rest)
-        if len(far):  # These answers have put a limit off until after the rollouts for slopes, which must go further.
-            request = request.of(far)._replace(danger=reasons_in(chosen.plans.of(far), self._system.h_scale))
-            problem = self._problem(planner, request, refused)
-            rest, answers = self._by_qp(planner, request, problem, refused)
-            chosen = chosen.with_rows(far, self._towards_backup(planner, request, problem, rest, answers))
+        if refused:
+            allowed = np.full((len(request.x), self._system.n_h), np.inf)
+            return self._corrected(planner, request, allowed, tried=self._system.actions.scaled(request.nominal))
+
+        own = agents_action(planner, request)
+        allowed = self._allowed_by_alpha(planner, request)
+        is_too_fast = (own.plans.peaks / self._system.h_scale > allowed).any(axis=1)
+        rows = np.union1d(planner.refused(own.plans), np.flatnonzero(is_too_fast))
+        if not len(rows):
+            return own
+        request = request._replace(danger=own.reasons).of(rows)
+        untried = np.full(request.nominal.shape, np.nan)
+        return own.with_rows(rows, self._corrected(planner, request, allowed[rows], tried=untried))
+
+    def _corrected(self, planner: Planner, request: Request, allowed: Array, tried: Array) -> Offer:
+        """Offer a correction for each env. `allowed` is as in a `Projection`, and `tried` as in `_by_cuts`.
+
+        An env that needed a cut in its last step begins with one. Otherwise a correction would use up its clearance
+        from the second face of a corner in one step, and win it back in the next.
+        """
+        problem = self._projection(planner, request, allowed)
+        if request.pacing is None:
+            return self._by_cuts(planner, request, problem, problem.nominal, tried, cuts=0)
+        targets = self._targets(planner, request, problem, request.pacing)
+        uncut = self._solve(problem, targets, 0.0)
+        chosen = Offer.of(planner.nothing(len(targets)), CORRECTED)
+        for cuts in (0, 1):
+            rows = np.flatnonzero(request.pacing.in_corner[request.places] == cuts)
+            if len(rows):
+                own = request.of(rows)
+                part = problem.of(rows)
+                if cuts:
+                    part = self._with_cut(planner, own, part, uncut[rows], cuts)
+                chosen = chosen.with_rows(rows, self._by_cuts(planner, own, part, targets[rows], tried[rows], cuts))
+        actions = chosen.plans.actions[:, request.queue.shape[1]]
+        sent = np.where(chosen.plans.ending[:, None] == FAILED, request.nominal, actions)
+        is_moved = np.abs(self._system.actions.scaled(sent) - uncut) > _SAME
+        request.pacing.in_corner[request.places] = is_moved.any(axis=1)
         return chosen
 
-    def _scaled(self, u: Array) -> Array:
-        return np.asarray((u - self._system.control_centre) / self._system.control_radius)
+    def _allowed_by_alpha(self, planner: Planner, request: Request) -> Array:
+        """Return how high the barrier's condition lets each h rise in the next plan, (N, n_h)."""
+        values = planner.plan(request, backups_own(planner, request)[:, None]).peaks / self._system.h_scale
+        return np.asarray(self._factor * np.minimum(values + self._margin, 0) - self._margin)
 
-    def _steps(self, request: Request) -> Array:
+    def _horizon(self, request: Request) -> Array:
         """Return the length of the rollouts for slopes: until the motion is mostly over, and the danger is past."""
         until = np.zeros(len(request.x)) if request.danger is None else np.nan_to_num(request.danger[:, 1], posinf=0.0)
         return np.asarray(np.clip(1.25 * until, self._stopping_steps, LONG_RUN), np.int64)
 
-    def _problem(self, planner: Planner, request: Request, refused: bool) -> _Problem:
-        wanted = self._scaled(request.nominal)
-        safe = np.where(self._grips, wanted, self._scaled(backups_own(planner, request)))
-        steps = self._steps(request)
-        if not refused:
-            model = Linearised.by_rollouts(planner, request, wanted, steps)
-            h = np.nan_to_num(courses(planner, request, safe[:, None, None], steps.max()), nan=-1.0)
-            now = h.max(axis=2, keepdims=True)
-            allowed = self._factor * np.minimum(now + self._margin, 0) - self._margin
-            highest = np.minimum(np.broadcast_to(allowed, h.shape), -planner.tightening).reshape(len(h), -1)
-            bears = self._bearing(request, model, wanted, highest)
-            return _Problem(model, steps, wanted, safe, wanted, bears, highest, h.reshape(len(h), -1))
+    def _linearised(self, planner: Planner, request: Request, last: Array, refused: Array, attempt: int) -> Linearised:
+        """Take the slopes for one of the `_TRIES`, between the `last` commands and some `refused` actions.
 
-        about = safe
+        Each control goes a slightly different share of the way. Otherwise a robot that is pushed straight into a corner
+        would have its slopes taken on the kink between two faces, where they show neither.
+        """
+        shares = np.where(self._backup.positions, _TRIES[attempt].servo_share, _TRIES[attempt].other_share)
+        about = last + shares ** np.linspace(1.0, 1.2, len(shares)) * (refused - last)
+        return Linearised.by_rollouts(planner, request, about, self._horizon(request))
+
+    def _with_cut(
+        self, planner: Planner, request: Request, problem: Projection, refused: Array, cuts: int
+    ) -> Projection:
+        """Return the QP with a cut near some `refused` actions. A random model needs only more clearance."""
+        if planner.errors.random:
+            return problem
+        return problem.with_cut(self._linearised(planner, request, problem.last, refused, cuts))
+
+    def _projection(self, planner: Planner, request: Request, allowed: Array) -> Projection:
+        """Return the QP, which moves on from the last command and the last plan. `allowed` is as in a `Projection`."""
+        actions = self._system.actions
+        nominal = actions.scaled(request.nominal)
+        fallback = np.where(self._backup.grips, nominal, actions.scaled(backups_own(planner, request)))
+        last = fallback
         if request.pacing is not None:
             commands = request.pacing.commands[request.places]
-            about = np.where(np.isnan(commands) | self._grips, safe, commands)
-        model = Linearised.by_rollouts(planner, request, about, steps)
-        highest = np.full(model.values.shape, -planner.tightening)
-        bears = self._bearing(request, model, wanted, highest)
-        targets = wanted
-        if request.pacing is not None:
-            aim = wanted + sidesteps(planner, request, model, wanted, bears)
-            targets = np.where(bears, about + request.pacing.paces[request.places, None] * (aim - about), wanted)
-        return _Problem(model, steps, wanted, safe, targets, bears, highest, model.at(safe))
+            last = np.where(np.isnan(commands) | self._backup.grips, fallback, commands)
+        ceiling = np.full((len(nominal), self._system.n_h), -planner.tightening)
+        last_clearance = np.zeros(ceiling.shape)
+        if not self._backup.holds_command:
+            fallback = np.clip(fallback - _RECOIL * (nominal - fallback), -1, 1)
+            last_clearance = np.maximum(ceiling - self._last_peaks(request), 0.0)
+        linearised = self._linearised(planner, request, last, nominal, attempt=0)
+        # The backup policy does no worse than the last plan, whatever slopes from elsewhere say.
+        under_fallback = np.minimum(linearised.at(fallback), (ceiling - last_clearance)[:, None])
+        steps = linearised.steps()
+        return Projection(nominal, fallback, last, ceiling, allowed, last_clearance, linearised, under_fallback, steps)
 
-    def _bearing(self, request: Request, model: Linearised, wanted: Array, highest: Array) -> Array:
-        """Return which controls bear on a limit that is in danger, (N, n_u)."""
-        count, _, n_u = model.slopes.shape
-        n_h = self._system.n_h
-        reach = model.values + np.abs(model.slopes * (wanted - model.about)[:, None]).sum(axis=2)
-        in_danger = (reach > highest - _SLACKS[-1]).reshape(count, -1, n_h).any(axis=1)
-        if request.danger is not None:
-            in_danger[np.arange(count), request.danger[:, 0].astype(int)] = True
-        moves = (model.slopes != 0).reshape(count, -1, n_h, n_u).any(axis=1)
-        return np.asarray((moves & in_danger[:, :, None]).any(axis=1))
+    def _last_peaks(self, request: Request) -> Array:
+        """Return how high each h rose in each env's last certified plan, or 0 if there is none, (N, n_h)."""
+        if request.stored is None:
+            return np.zeros((len(request.x), self._system.n_h))
+        is_certified = request.stored.ending[request.places] != FAILED
+        return np.where(is_certified[:, None], request.stored.peaks[request.places], 0.0) / self._system.h_scale
 
-    def _offer(self, planner: Planner, request: Request, answers: Array, status: int = CORRECTED) -> Offer:
+    def _targets(self, planner: Planner, request: Request, problem: Projection, pacing: Pacing) -> Array:
+        """Return the actions that the QP aims at: the agent's, with any sidestep, and at the pace of the servos."""
+        is_relevant = problem.relevant_controls(request.danger)
+        seek_ways_round(planner, request, problem, pacing)
+        aims = problem.nominal + step_aside(request, problem, pacing)
+        paced = problem.last + pacing.paces[request.places, None] * (aims - problem.last)
+        return np.where(is_relevant & self._backup.positions, paced, aims)
+
+    def _solve(self, problem: Projection, targets: Array, extra: float) -> Array:
+        """Return the QP's answers, with some `extra` clearance."""
+        if self._backup.holds_command:
+            return problem.for_servos(targets, extra, self._stopping_steps)
+        return problem.cushioned(targets, extra)
+
+    def _offer(self, planner: Planner, request: Request, answers: Array) -> Offer:
         """Offer the plans that begin with the `answers`. A control that is the agent's keeps its value bit for bit."""
         system = self._system
-        actions = system.control_centre + system.control_radius * answers
+        actions = system.actions.unscaled(answers)
         system.actions.admit(actions)
         is_unchanged = np.abs(actions - request.nominal) < 1e-6 * system.control_radius
-        return Offer.of(planner.plan(request, np.where(is_unchanged, request.nominal, actions)[:, None]), status)
+        return Offer.of(planner.plan(request, np.where(is_unchanged, request.nominal, actions)[:, None]), CORRECTED)
 
-    def _bounds(self, problem: _Problem, slack: float) -> Array:
-        """Return how high the QP lets each value be: some `slack` below what can be certified, if that is in reach.
-
-        Servos aim further off at the end of a rollout, and ease back to there. Otherwise a quick joint could not move
-        while a slow one rests against the limit. Other commands must not retreat: the agent's would pass, and so on.
-        """
-        reachable = np.minimum(problem.floor, problem.highest)
-        if not self._holds_command:
-            return np.asarray(np.maximum(problem.highest - slack, reachable))
-        steps = np.arange(reachable.shape[1]) // self._system.n_h
-        slacks = slack + _RESTING_SLACK * np.minimum(steps / self._stopping_steps, 1)
-        retreats = _RETREAT * np.linalg.norm(problem.model.slopes, axis=2)
-        return np.asarray(np.maximum(problem.highest - slacks, reachable - retreats))
-
-    def _by_cuts(self, planner: Planner, request: Request, problem: _Problem, answers: Array) -> Array:
-        """Improve the QP's `answers` where the slopes have missed a limit, by adding the slopes at each answer.
-
-        Those at the last command show only the nearest face of a box, and nothing of the speed of a robot at rest.
-        """
-        first_bounds = bounds = self._bounds(problem, _SLACKS[0])
-        model = problem.model
-        for _ in range(_MOST_CUTS):
-            seen = courses(planner, request, answers[:, None, None], problem.steps.max()).reshape(len(answers), -1)
-            is_missed = np.asarray(((seen > problem.highest) & (problem.model.values > -np.inf)).any(axis=1))
-            if not (is_missed.any() and request.has_time()):
-                break
-            cut = Linearised.by_rollouts(planner, request, answers, problem.steps)
-            model = model.joined(cut, problem.safe, first_bounds)
-            bounds = np.hstack([bounds, first_bounds])
-            answers = np.where(is_missed[:, None], model.nearest(problem.targets, bounds), answers)
-        return answers
-
-    def _by_qp(self, planner: Planner, request: Request, problem: _Problem, refused: bool) -> tuple[Offer, Array]:
-        """Solve the QP with ever more slack, until its answer is certified. Return the offer and the last answers."""
-        count = len(request.x)
-        answers = problem.wanted.copy()
-        chosen = Offer.of(planner.nothing(count), CORRECTED)
-        waiting = np.arange(count)
-        for attempt, slack in enumerate(_SLACKS):
-            model = problem.model.of(waiting)
-            if attempt:  # The rollout of the last answer shows by how much the slopes have erred.
-                last = answers[waiting]
-                seen = courses(planner, request.of(waiting), last[:, None, None], problem.steps.max())
-                values = np.fmax(seen.reshape(len(last), -1), model.at(last))
-                model = Linearised(last, np.where(model.values > -np.inf, values, -np.inf), model.slopes)
-            found = model.nearest(problem.targets[waiting], self._bounds(problem, slack)[waiting])
-            if self._holds_command and refused and not attempt:
-                found = self._by_cuts(planner, request, problem, found)
-            is_untried = not (refused or attempt)  # Then even the agent's own action is new.
-            is_new = (found != answers[waiting]).any(axis=1) | is_untried
-            answers[waiting] = found
-            rows = waiting[is_new]
-            if len(rows):
-                chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), answers[rows]))
-            waiting = planner.refused(chosen.plans)
-            if planner.errors.is_certain:
-                waiting = waiting[~_is_beyond(chosen.plans, request, problem.steps)[waiting]]
-            if not (len(waiting) and len(rows) and request.has_time()):
-                break
-        return chosen, answers
-
-    def _towards_backup(
-        self, planner: Planner, request: Request, problem: _Problem, chosen: Offer, answers: Array
+    def _by_cuts(
+        self, planner: Planner, request: Request, problem: Projection, targets: Array, tried: Array, cuts: int
     ) -> Offer:
-        """Where no answer was certified, move the controls that bear on the danger towards the backup policy's."""
-        for share in _SHARES:
+        """Offer the QP's answers after so many `cuts`. Where one is refused, add a cut near it, and try again.
+
+        The actions that were last `tried` have been refused, so answers much like them are not rolled out.
+        """
+        answers = self._solve(problem, targets, _TRIES[cuts].extra)
+        chosen = Offer.of(planner.nothing(len(answers)), CORRECTED)
+        danger = np.zeros((len(answers), 2)) if request.danger is None else request.danger.copy()
+        is_alike = np.abs(answers - tried).max(axis=1) <= _ALIKE * np.abs(tried - problem.nominal).max(axis=1)
+        new = np.flatnonzero(~is_alike)
+        if len(new):
+            offer = self._offer(planner, request.of(new), answers[new])
+            chosen = chosen.with_rows(new, offer)
+            danger[new] = reasons_in(offer.plans, self._system.h_scale)
+        rows = planner.refused(chosen.plans)
+        if not (len(rows) and request.has_time()):
+            return chosen
+
+        request = request._replace(danger=danger).of(rows)
+        problem = problem.of(rows)
+        answers = answers[rows]
+        if cuts + 1 == len(_TRIES):
+            return chosen.with_rows(rows, self._towards_backup(planner, request, problem, answers))
+        problem = self._with_cut(planner, request, problem, answers, cuts + 1)
+        return chosen.with_rows(rows, self._by_cuts(planner, request, problem, targets[rows], answers, cuts + 1))
+
+    def _towards_backup(self, planner: Planner, request: Request, problem: Projection, answers: Array) -> Offer:
+        """Move the controls that bear on the danger from some refused `answers` towards the backup policy's."""
+        chosen = Offer.of(planner.nothing(len(answers)), CORRECTED)
+        # Where a few cases stand for the errors, each further try could pass by chance.
+        if not planner.errors.is_certain and planner.errors.tube is None:
+            return chosen
+        is_relevant = problem.relevant_controls(request.danger)
+        moves = is_relevant | ~is_relevant.any(axis=1, keepdims=True)
+        for share in _BACKUP_BLENDS:
             rows = planner.refused(chosen.plans)
-            if not (len(rows) and request.has_time()):
-                break
-            moves = problem.bears | ~problem.bears.any(axis=1, keepdims=True)
-            if share == 1:  # The backup policy's whole action is a later candidate of the shield.
-                rows = rows[~(moves[rows] | self._grips).all(axis=1)]
-            if len(rows):
-                blends = np.where(moves, answers + share * (problem.safe - answers), problem.wanted)
-                status = BACKUP if share == 1 else CORRECTED
-                chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), blends[rows], status))
+            if len(rows) and request.has_time():
+                blends = np.where(moves, answers + share * (problem.fallback - answers), problem.nominal)
+                chosen = chosen.with_rows(rows, self._offer(planner, request.of(rows), blends[rows]))
         return chosen
