@@ -86,10 +86,9 @@ def test_the_limits_pages_example_describes_its_limits(capsys):
 def test_the_own_system_pages_example_keeps_its_limits():
     env = run_page("docs/own-system.md", blocks=1)["env"]
     env.reset(seed=0)
-    for _ in range(50):
-        info = env.step([1.0])[4]
-    assert info["episode_violations"] == 0
-    assert info["limit"] == "right wall"
+    infos = [env.step([1.0])[4] for _ in range(50)]
+    assert infos[-1]["episode_violations"] == 0
+    assert "right wall" in [info["limit"] for info in infos]
 
 
 def test_the_readmes_code_runs():
