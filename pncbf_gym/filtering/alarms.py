@@ -1,5 +1,6 @@
 """The warnings that a filter gives when it can no longer keep its promise. Each is given once."""
 
+import traceback
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ UNDECLARED = "The env does more"
 NO_PLAN = "No safe action"
 NO_START = "None of"
 BROKEN = "A limit was broken"
+RAISED = "The env's step raised"
 OVERRULED = "The env says"
 # A caller whose very task is to count failures can silence the warnings of them by this pattern.
 ALARMS = f"{DEPARTS}|{NO_PLAN}|{BROKEN}"
@@ -93,6 +95,7 @@ class Alarms:
 
     def _cause(self, session: Episodes, row: int) -> str:
         """Give the likeliest reason that one env has left the safe set, and the remedy."""
+        self._system.model.functions.warn_of_changes()
         if self._system.model.functions.h_has_changed:
             return "h has changed, perhaps too late to keep the new limit. Change a limit between episodes, or slowly."
         if DEPARTS in self.given:
@@ -118,6 +121,17 @@ class Alarms:
             rows_per_env = len(decision.status) // len(envs)
             cause = self._cause(session, envs[decision.status.argmax() // rows_per_env])
             self._say(NO_PLAN, f"was found for {self._system.name}, so the filter acts as a `best effort`. {cause}")
+
+    def index_errors(self, simulators: Array) -> None:
+        """Warn of an IndexError in a simulated step. It counts as unsafe, so a bug would act as an unseen wall."""
+        for simulator in simulators:
+            if RAISED not in self.given and simulator and isinstance(simulator.failure, IndexError):
+                place = traceback.extract_tb(simulator.failure.__traceback__)[-1]
+                self._say(
+                    RAISED,
+                    f"{simulator.failure!r} on a copy, in line {place.lineno} of {place.filename}. The filter keeps "
+                    "the agent away from such states. Mend the step, or raise an ArithmeticError where that is meant.",
+                )
 
     def violation(self, h: Array, session: Episodes) -> None:
         """Warn of the highest of the limit values h (N, n_h) after a step that has broken a limit."""

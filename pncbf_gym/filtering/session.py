@@ -224,6 +224,8 @@ class Session:
             self.budget.left()  # It notes whether the last rollout was cut short.
         if self._alarms is not None:
             self._alarms.decision(decision, self, self._places[rows])
+            if simulators is not None:
+                self._alarms.index_errors(simulators)
         self._remember(decision, x, rows)
         if core.errors.is_exact:
             self._estimator.expected[rows] = decision.after

@@ -56,7 +56,6 @@ class EnvCopy(Simulator):
         copy: The copy on which the present rollout runs.
         result: What that copy's last step returned.
         has_ended: Whether that copy's episode has ended.
-        failure: The exception for which a step was last taken to have failed.
     """
 
     method = "by the env's own step, on a copy"
@@ -71,7 +70,6 @@ class EnvCopy(Simulator):
         self._supply = supply
         self._generators: list[Any] | None = None
         self.copy: Any = None
-        self.failure: Exception | None = None
 
     @contextmanager
     def start(self) -> Iterator[None]:

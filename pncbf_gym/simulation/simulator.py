@@ -83,6 +83,7 @@ class Simulator(ABC):
         method: How it simulates, in words that follow "Steps are simulated".
         as_trained: Whether the env is known to be the one that a barrier has learned, and not to change with time.
         keeps_time: Whether the env's future may depend on more than its state, as on a clock or a count of steps.
+        failure: The exception for which a step was last taken to have failed.
         is_light: Whether a step is so quick that a thousand of them take about a tenth of a second at most.
         in_python: Whether its steps run in Python. Then a rollout must be made within `start()`, and on one thread.
         cost: A rough time for one step, in microseconds.
@@ -92,6 +93,7 @@ class Simulator(ABC):
     as_trained = False
     keeps_time = True
     is_light = True
+    failure: Exception | None = None
     in_python = True
     cost = 0.0
     _callback: Callback | None = None

@@ -1,6 +1,7 @@
 """Copies nest, and Ctrl-C at any bytecode leaves no lock held, no name swapped and no guard up."""
 
 import builtins
+import gc
 import itertools
 import sys
 import threading
@@ -42,6 +43,7 @@ def interrupted(function, moment):
         return trace
 
     sys._getframe().f_trace_opcodes = True  # Python 3.12 sends no such events until a running frame has asked.
+    gc.disable()  # Python would discard an interrupt in the finaliser of an earlier test's garbage.
     sys.settrace(trace)
     try:
         function()
@@ -49,6 +51,7 @@ def interrupted(function, moment):
         return error
     finally:
         sys.settrace(None)
+        gc.enable()
     assert next(count) <= moment, "The interrupt was swallowed."
     return None
 

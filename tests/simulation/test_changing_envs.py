@@ -104,6 +104,14 @@ def test_an_error_on_a_copy_says_so_and_its_remedy_works():
     assert_stops_at_the_wall(SafetyFilterWrapper(Fragile(ArithmeticError), h=wall))
 
 
+def test_an_index_error_that_acts_as_a_wall_is_named():
+    env = SafetyFilterWrapper(Fragile(IndexError), h=lambda x: x[0] - 10)
+    env.reset(seed=0)
+    with pytest.warns(PncbfWarning, match=r"raised IndexError.* line \d+ of .*test_changing_envs"):
+        infos = [env.step([1.0])[4] for _ in range(30)]
+    assert infos[-1]["intervened"]
+
+
 class Wearing(gym.Env):
     """Its motor weakens with each step, and its class keeps the count."""
 

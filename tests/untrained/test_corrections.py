@@ -282,3 +282,17 @@ def test_a_way_round_goes_on_from_one_short_chunk_to_the_next():
     for _ in range(30):
         places = play(env, env.filter_chunk(np.tile([0.5, 0, 0, 0], (4, 1)))[0])[0]
     assert places[-1, 0] > 0.6
+
+
+def test_a_cart_given_by_its_equations_is_braked_and_its_commands_settle_at_a_wall():
+    options = {"control_limits": (-1, 1), "state_box": ([-1, -1], [1, 1]), "dt": 0.1}
+    cart = System("Cart", lambda x: (x[1], -0.1 * x[1]), lambda x: (0, 1), lambda x: (x[0] - 1, -1 - x[0]), **options)
+    safety = SafetyFilter(system=cart)
+    x = np.zeros(2)
+    commands = []
+    for _ in range(80):
+        commands.append(safety(x, [1.0])[0])
+        x = cart.step(x, commands[-1])
+    assert safety.backup == "braking"
+    assert 0.98 < x[0] < 1
+    assert np.abs(commands[-40:]).max() < 0.005

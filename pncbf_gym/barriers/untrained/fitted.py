@@ -10,7 +10,7 @@ from pncbf_gym.barriers.untrained.trials import Trials
 
 _EXPLAINED = 0.7  # A state is fed back only if a linear fit explains this share of its changes.
 _UNSTABLE = 1.02  # A system falls by itself if some motion grows by this factor in a step.
-_CUTOFF = 0.02  # A control that has less than this share of the strongest one's effect is not used.
+_CUTOFF = 0.02  # A control or a state that has less than this share of the strongest one's effect is not used.
 
 
 def _fit(inputs: Array, outputs: Array) -> tuple[Array, Array]:
@@ -54,16 +54,21 @@ def stopping_laws(trials: Trials) -> Iterator[LinearLaw]:
     neutral = system.actions.neutral
 
     def on_x(gain: Array) -> Array:
+        # A faint gain is an error of the fit. On a position it would be a spring, under which nothing comes to rest.
+        is_faint = np.abs(gain) < _CUTOFF * np.abs(gain).max(axis=1, keepdims=True)
         whole = np.zeros((system.n_u, system.n_x))
-        whole[:, states] = radius[:, None] * gain / spread
+        whole[:, states] = radius[:, None] * np.where(is_faint, 0.0, gain) / spread
         return whole
 
-    # Act against the velocities, where the model knows which states those are.
+    # Act against the velocities. If the model does not know which states those are, act against the state's own drift.
     is_velocity = np.isin(states, system.model.velocities)
     if is_velocity.any():
         gain = np.linalg.pinv(b * is_velocity[:, None], _CUTOFF) * is_velocity
-        for share in (0.3, 0.9):
-            yield LinearLaw.of(system, "braking", neutral, -share * on_x(gain))
+    else:
+        drift = a - np.eye(len(a))
+        gain = np.linalg.pinv(drift @ b, _CUTOFF) @ drift @ a
+    for share in (0.3, 0.9):
+        yield LinearLaw.of(system, "braking", neutral, -share * on_x(gain))
 
     # Take the action after which the next step moves least.
     x, u = trials.random_runs

@@ -22,6 +22,7 @@ _RUN_UPS = np.array([1.0, 1.0, 0.2, 0.2])  # Each is this share of the way to a 
 _NUDGES = np.repeat([0.01, 0.03, 0.1], 2)  # The same, for run-ups of two steps, which should all be caught.
 _CAUGHT = 0.5  # No other policy is tried once one has caught this share of those.
 _FINALISTS = 4
+_NEARLY_MOST = 0.93  # A policy that holds this share of the samples that the best one holds is as good.
 _STILL = 1e-8  # No speed counts as lower than this.
 # A law is preferred to a simpler one only if it leaves this share of the speed. Far from the start, where it was not
 # fitted, it may do harm.
@@ -165,13 +166,18 @@ class Candidates:
         return float((plans.ending >= IN_TERMINAL_SET).sum() / max((plans.violation > run_ups.shape[1]).sum(), 1))
 
     def _best_on_samples(self) -> Backup | None:
-        """Return the policy that holds the most sampled states, and of those the one that stops soonest."""
+        """Of the policies that hold nearly the most sampled states, return the one that stops soonest.
+
+        One that leads back to the start may hold a few more. But its way back can cross an obstacle, and at a limit it
+        pulls away, so that corrections swing to and fro.
+        """
         system = self._system
         trials = self.trials
         self.tried = self._by_speed([*self._stoppers(), self._others()])
         x = np.vstack([system.sample(trials.rng, _SAMPLES), system.sample_start(trials.rng, _SAMPLES // 4)])
-        held = [(trials.plans(policy, Starts(x)).ending >= IN_TERMINAL_SET).sum() for policy in self.tried]
-        ranked = (self.tried[index] for index in np.argsort(np.negative(held), kind="stable")[:_FINALISTS])
+        held = np.array([(trials.plans(policy, Starts(x)).ending >= IN_TERMINAL_SET).sum() for policy in self.tried])
+        scores = np.minimum(held, _NEARLY_MOST * held.max())
+        ranked = (self.tried[index] for index in np.argsort(-scores, kind="stable")[:_FINALISTS])
         return next(filter(trials.holds_a_start, ranked), None)
 
     def _in_turn(self) -> Iterator[list[Backup]]:

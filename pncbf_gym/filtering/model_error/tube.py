@@ -14,7 +14,7 @@ from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.barriers.untrained.barrier import RolloutBarrier
 from pncbf_gym.filtering.model_error.uncertainty import Tube, Uncertainty
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.planner import RobustPlanner
 from pncbf_gym.models.actuation import Actuation
 from pncbf_gym.plans.backup import after_steps
 from pncbf_gym.plans.plan import Plan
@@ -115,7 +115,7 @@ def measured_tube(barrier: Barrier, errors: Uncertainty) -> Tube | None:
     return Tube(max(_LEEWAY * float(np.nanmax(by_pushes + by_noise)), _LEAST_WIDTH), decay)
 
 
-class TubePlanner(Planner):
+class TubePlanner(RobustPlanner):
     """Adds the tube's width to h in a rollout with no errors.
 
     The errors put the arm anywhere in the tube, and it must be able to move on from there. So the added width starts

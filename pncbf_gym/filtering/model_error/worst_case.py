@@ -16,7 +16,7 @@ from pncbf_gym.compiled.jit import kernel
 from pncbf_gym.filtering.model_error.estimator import after_queue
 from pncbf_gym.filtering.model_error.uncertainty import Uncertainty
 from pncbf_gym.filtering.proposal import Request
-from pncbf_gym.filtering.shield.planner import Planner
+from pncbf_gym.filtering.shield.planner import RobustPlanner
 from pncbf_gym.plans.backup import seeds_for
 from pncbf_gym.plans.detours import Adversary
 from pncbf_gym.plans.plan import Plan
@@ -67,7 +67,7 @@ def _contradicts_v(values: Array, h: Array, peaks: Array, h_scale: Array) -> Arr
     return found
 
 
-class WorstCasePlanner(Planner):
+class WorstCasePlanner(RobustPlanner):
     """Has a case for each sample of a random model, and for each way to miss cycles."""
 
     def __init__(self, barrier: Barrier, errors: Uncertainty, tightening: float) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pncbf_gym.arrays import Array
+from pncbf_gym.arrays import Array, Info
 from pncbf_gym.barriers.barrier import Barrier
 from pncbf_gym.compiled.jit import hot_kernel
 from pncbf_gym.compiled.transient import Transient
@@ -28,7 +28,7 @@ def _find_refused(ending: Array, worst: Array, highest: float, rows: Array) -> i
 class Planner(Transient):
     """Rolls out a barrier's backup policy into its terminal set, on the exact model.
 
-    The planners in `model_error` allow for `errors` too. Each makes the rollouts that it needs in `_plan`.
+    A `RobustPlanner` allows for `errors` too.
 
     Args:
         tightening: How far from every limit a plan must stay to be certified, in h_scale.
@@ -73,6 +73,12 @@ class Planner(Transient):
             patience: After so many steps, a plan is given up if the planner `prunes` and the barrier calls it lost.
             detours: Further options of `Backup.roll_out`.
         """
+        first = self._first_actions(request, chosen, patience, detours)
+        terminal = request.within_time(self.terminal_set)
+        return self.backup.roll_out(request.starts, terminal, first=first, kept=self._kept, **detours)
+
+    def _first_actions(self, request: Request, chosen: Array, patience: Array | int | None, detours: Info) -> Array:
+        """Return the actions in flight and the `chosen` ones together, and add the options for them to `detours`."""
         first = self.system.actions.nearest_allowed(chosen, request.allowed)
         if request.queue.shape[1]:
             first = np.concatenate([request.queue, first], axis=1)
@@ -80,12 +86,7 @@ class Planner(Transient):
             detours["patience"] = np.full(len(first), patience)
         if chosen.shape[1]:  # No action can change the states that those in flight lead to.
             detours["unjudged"] = request.queue.shape[1] + 1
-        return self._plan(request, first, **detours)
-
-    def _plan(self, request: Request, first: Array, **detours: Any) -> Plan:
-        """Roll out the actions `first`, which begin with those in flight, and then the backup policy."""
-        terminal = request.within_time(self.terminal_set)
-        return self.backup.roll_out(request.starts, terminal, first=first, kept=self._kept, **detours)
+        return first
 
     def first_certified(self, request: Request, options: Array) -> Plan:
         """Return each state's plan for the first of its `options` (N, K, n_u) that can be certified, if any can."""
@@ -113,3 +114,16 @@ class Planner(Transient):
         terminal = request.within_time(terminal)
         unjudged = request.queue.shape[1] + 1
         return self.backup.roll_out(request.starts, terminal, first=first, unjudged=unjudged, **detours)
+
+
+class RobustPlanner(Planner):
+    """The base of the planners in `model_error`. Each makes the rollouts that its errors need, in `_plan`."""
+
+    def plan(self, request: Request, chosen: Array, patience: Array | int | None = None, **detours: Any) -> Plan:
+        first = self._first_actions(request, chosen, patience, detours)
+        return self._plan(request, first, **detours)
+
+    def _plan(self, request: Request, first: Array, **detours: Any) -> Plan:
+        """Roll out the actions `first`, which begin with those in flight, and then the backup policy."""
+        terminal = request.within_time(self.terminal_set)
+        return self.backup.roll_out(request.starts, terminal, first=first, kept=self._kept, **detours)

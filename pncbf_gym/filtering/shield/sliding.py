@@ -146,16 +146,16 @@ class Sliding:
         last_clearance = np.zeros(ceiling.shape)
         if not self._backup.holds_command:
             fallback = np.clip(fallback - _RECOIL * (nominal - fallback), -1, 1)
-            last_clearance = np.maximum(ceiling - self._last_peaks(request), 0.0)
+            last_clearance = np.maximum(ceiling - self._last_peaks(planner, request), 0.0)
         linearised = self._linearised(planner, request, last, nominal, attempt=0)
         # The backup policy does no worse than the last plan, whatever slopes from elsewhere say.
         under_fallback = np.minimum(linearised.at(fallback), (ceiling - last_clearance)[:, None])
         steps = linearised.steps()
         return Projection(nominal, fallback, last, ceiling, allowed, last_clearance, linearised, under_fallback, steps)
 
-    def _last_peaks(self, request: Request) -> Array:
-        """Return how high each h rose in each env's last certified plan, or 0 if there is none, (N, n_h)."""
-        if request.stored is None:
+    def _last_peaks(self, planner: Planner, request: Request) -> Array:
+        """Return how high each h rose in each env's last plan, or 0 if that says nothing of the next, (N, n_h)."""
+        if request.stored is None or not planner.errors.is_certain:
             return np.zeros((len(request.x), self._system.n_h))
         is_certified = request.stored.ending[request.places] != FAILED
         return np.where(is_certified[:, None], request.stored.peaks[request.places], 0.0) / self._system.h_scale
