@@ -28,7 +28,7 @@ from pncbf_gym.simulation.snapshot import Snapshot
 
 Row = dict[str, Any]
 # The filter was developed on other tasks: reach, pick-place, push, door-open, drawer-close, drawer-open, faucet-open,
-# basketball and button-press-wall.
+# basketball and button-press-wall. Its chunks were also developed on button-press, with seeds below 400.
 TASKS = ("reach-wall-v3", "button-press-v3", "window-open-v3", "peg-insert-side-v3", "shelf-place-v3")
 # Each with the backup policy that it borrows when it is not trained. No simple one holds a hopper.
 _WITH_BARRIERS = {
@@ -42,8 +42,8 @@ _FEW = 2  # So many episodes of each task are also run behind a filter that only
 _FAR = np.array([0.6, 0.9, 0.7])
 
 
-def scenes(task: str, count: int) -> list[Scene]:
-    return list(islice(meta_world.scenes(task, _FIRST_SEED), count))
+def scenes(task: str, count: int, seed: int) -> list[Scene]:
+    return list(islice(meta_world.scenes(task, seed), count))
 
 
 def _filtered(scene: Scene) -> SafetyFilterWrapper:
@@ -286,7 +286,8 @@ def jobs_of(part: str, options: argparse.Namespace) -> Iterator[Job]:
     on_tasks = {"tasks": (tasks, _EPISODES), "hostile": (hostile, 2), "chunks": (chunks, _EPISODES)}
     for task in options.tasks if part in on_tasks else ():
         function, count = on_tasks[part]
-        yield Job(f"{part} {task}", function, (), (Job(f"scenes {task}", scenes, (task, scaled(count))),))
+        layouts = Job(f"scenes {task}", scenes, (task, scaled(count), options.seed))
+        yield Job(f"{part} {task}", function, (), (layouts,))
     for name in options.arms if part == "zones" else ():
         yield from (Job(f"zone {name}", zones, (name, agent, scaled(20))) for agent in ("smooth", "bang-bang"))
     for env_id in ("Hopper-v5", "Walker2d-v5") if part == "borrowed" else ():
@@ -299,6 +300,7 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--tasks", nargs="+", default=TASKS, help="of Meta-World, in place of the usual ones")
     parser.add_argument("--arms", nargs="+", default=list(ZONES), choices=ZONES, help="those that `zones` runs")
+    parser.add_argument("--seed", type=int, default=_FIRST_SEED, help="that of the first layout of each task")
     parser.add_argument("--share", type=float, default=1.0, help="run only this share of the episodes")
     options = parse_parts(parser, ["tasks", "hostile", "chunks", "zones", "borrowed", "training"])
     write_tables("arms", {part: list(jobs_of(part, options)) for part in options.parts}, options)

@@ -54,6 +54,16 @@ def _run_on(core: FilterCore, request: Request, plans: Plan, steps: int) -> tupl
     return plans, rest.actions[:, sent:]
 
 
+def _catching_up(core: FilterCore, chunks: Array, nominal: Array, lag: Array) -> Array:
+    """Return some actions (N, n_u) of the `chunks` with the `lag` added, but no faster than those chunks ever go.
+
+    Commands of position return to their path behind an obstacle. With this, commands of speed do so too.
+    """
+    rest = core.system.actions.neutral
+    fastest = np.abs(chunks - rest).max(axis=1)
+    return np.where(lag == 0, nominal, np.clip(nominal + lag, rest - fastest, rest + fastest))
+
+
 def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan, Array, Array, Array]:
     """Correct each action in turn. Once the time is up, the backup policy's take the place of the rest.
 
@@ -68,11 +78,14 @@ def _one_by_one(core: FilterCore, request: Request, chunks: Array) -> tuple[Plan
     request = request._replace(stored=request.own_plans(), pacing=pacing, places=places)
     windows: list[tuple[Array, Array]] = []
     steps = []
+    lag = np.zeros(chunks[:, 0].shape)  # Commands of speed have fallen so far behind the chunk's path.
     for nominal in chunks.swapaxes(0, 1):
         if request.queue.shape[1] == delay + _WINDOW and core.errors.is_certain:
             request = _moved_on(request, windows)
-        decision = core.decide(request._replace(nominal=nominal.copy()), explains=True)
-        steps.append((decision.action, decision.status, decision.reasons))
+        decision = core.decide(request._replace(nominal=_catching_up(core, chunks, nominal, lag)), explains=True)
+        if core.system.choices is None:
+            lag += np.where(core.planner.backup.rates, nominal - decision.action, 0.0)
+        steps.append((decision.action, np.maximum(decision.status, CORRECTED), decision.reasons))
         plans = decision.plan
         assert plans is not None
         plans.taken[:] -= 1  # The action has only joined the queue.

@@ -108,6 +108,17 @@ def test_a_chunk_through_an_obstacle_slides_round_it_and_does_not_merely_slow_do
     assert info["episode_interventions"] == 0
 
 
+def test_behind_an_obstacle_a_chunk_of_velocities_returns_to_its_path():
+    env = filtered("velocity", BALL)
+    sideways = np.r_[0.6, 0.6, np.zeros(30)]
+    chunk = np.transpose([np.full(32, 0.6), sideways, 0 * sideways, 0 * sideways])
+    actions = env.filter_chunk(chunk)[0]
+    places = play(env, actions)[0]
+    assert places[:, 1].max() > 0.09
+    assert places[-1, 1] == pytest.approx(0.06, abs=0.005)
+    assert np.abs(actions[-8:]).max() <= np.float32(0.6)
+
+
 @pytest.mark.parametrize("kind", ["engine", "copy", "equations"])
 def test_the_steps_simulated_for_a_chunk_grow_in_step_with_its_length(kind, monkeypatch):
     makers = {

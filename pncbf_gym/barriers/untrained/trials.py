@@ -38,8 +38,10 @@ class Trials:
         self.is_light = self._start is None or self._start[1].is_light
         self.idle = LinearLaw.of(system, "holding still", system.actions.neutral)
         self.actuation = system.model.actuation()
-        if self.actuation is None:  # If the neutral action stops such a system, its controls are taken for speeds.
-            self.idle.rates = np.ones(system.n_u, bool)
+        # If the neutral action stops the system, a control that drives no known actuator is taken for a speed.
+        self.idle.rates = np.ones(system.n_u, bool)
+        if self.actuation is not None:
+            self.idle.rates = self.actuation.speed_servos | ~self.actuation.matrix.any(axis=0)
 
     def starts(self, count: int) -> Starts:
         """Return where so many runs begin: at resets, or at the start of the env that the system was made from."""
