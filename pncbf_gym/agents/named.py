@@ -20,7 +20,7 @@ HOSTILE = ("erratic", "bang-bang", "gradient", "sweep", "jitter")
 
 def _scaled(system: System, unit: Array) -> Array:
     """Return the controls that lie `unit` half-ranges from the centre, within the limits."""
-    return system.clip(system.control_centre + system.control_radius * unit)
+    return system.clip(system.actions.unscaled(unit))
 
 
 def _held(decide: Callable[[Array], Array], steps: int) -> Agent:

@@ -18,7 +18,7 @@ def _play(safety: SafetyFilter, starts: Array, plans: Array) -> Outcome:
     system = safety.system
 
     def agent(x: Array, step: int) -> Array:
-        return system.control_centre + system.control_radius * plans[:, step * _KNOTS // system.episode_steps]
+        return system.actions.unscaled(plans[:, step * _KNOTS // system.episode_steps])
 
     errors = {key: value for key, value in safety.options.items() if key in ERRORS}
     return run_episodes(system, safety, agent, starts, record=True, **errors)

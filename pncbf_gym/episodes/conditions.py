@@ -39,7 +39,7 @@ def _descent_shortfall(safety: SafetyFilter, x: Array) -> Array:
     system = safety.system
     barrier = safety.barrier
     allowed = math.exp(-safety.alpha * system.dt) * (barrier.evaluate(x) + safety.margin) - safety.margin
-    corners = system.control_centre + system.control_radius * control_corners(system)
+    corners = system.actions.unscaled(control_corners(system))
     tried = [np.tile(u, (len(x), 1)) for u in (system.control_centre, *corners)]
     if barrier.backup is not None:
         tried.append(barrier.backup.act(x))

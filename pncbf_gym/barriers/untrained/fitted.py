@@ -97,7 +97,7 @@ def balancing_laws(trials: Trials) -> Iterator[LinearLaw]:
     start = x[:, 0, states].mean(axis=0)
     scale = x[:, 1:][inside][:, states].std(axis=0) + trials.spread[states]
     scaled = (x[..., states] - start) / scale
-    controls = (u - system.control_centre) / system.control_radius
+    controls = system.actions.scaled(u)
     inputs = np.column_stack([scaled[:, :-1][inside], controls[inside], np.ones(inside.sum())])
     a, b, bias = np.hsplit(np.linalg.lstsq(inputs, scaled[:, 1:][inside])[0].T, [len(states), -1])
     if np.abs(np.linalg.eigvals(a)).max() <= _UNSTABLE:

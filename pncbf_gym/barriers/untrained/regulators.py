@@ -23,7 +23,7 @@ def equilibrium(system: System) -> tuple[Array, Array]:
         near = states[np.argmin(np.linalg.norm((states - near) / scale, axis=1) + system.levels(states).max(axis=1))]
 
     def point(z: Array) -> tuple[Array, Array]:
-        return near + scale * z[:n_x], system.control_centre + system.control_radius * z[n_x:]
+        return near + scale * z[:n_x], system.actions.unscaled(z[n_x:])
 
     def residuals(z: Array) -> Array:
         x, u = point(z)

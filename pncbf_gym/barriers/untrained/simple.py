@@ -36,7 +36,7 @@ def _constant(system: System, u: Array) -> LinearLaw:
 
 def constants(system: System) -> Iterator[LinearLaw]:
     """Yield constant actions, which suit a system that cannot stop."""
-    corners = system.control_centre + system.control_radius * control_corners(system, 8)
+    corners = system.actions.unscaled(control_corners(system, 8))
     for u in corners if system.choices is None or len(system.choices) > len(corners) + 1 else system.choices:
         yield _constant(system, u)
 

@@ -158,7 +158,7 @@ class Recoveries:
     def _random_controls(self, count: int) -> Array:
         system = self._system
         shares = self._rng.uniform(-2, 2, (count, system.n_u))
-        return system.clip(system.control_centre + system.control_radius * shares)
+        return system.clip(system.actions.unscaled(shares))
 
     def _step(self, policy: Policy, risk: Risk) -> Stretch:
         """Take one step in every env, and restart those whose episodes end."""
